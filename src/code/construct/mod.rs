@@ -1,0 +1,3 @@
+//! The paper's constructions.
+
+pub(super) mod moore;

@@ -1,0 +1,3 @@
+//! Long codes folded onto few slots.
+
+pub(super) mod pairs;
