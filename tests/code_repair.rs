@@ -6,7 +6,7 @@ use peelfs::code::Layout;
 fn two_lost_disks_are_recovered_on_every_count_of_disks() {
     let mut rng = fastrand::Rng::with_seed(1);
     for r in 1..30 {
-        let layout = Layout::for_disks(r + 4, Some(2), Some(r)).unwrap();
+        let layout = Layout::for_disks(r + 6, Some(2), Some(r)).unwrap();
         layout.verify().unwrap();
         assert_eq!(layout.k() * (r + 2), layout.n() * r);
         let mut stripe: Vec<Vec<u8>> = (0..layout.n()).map(|_| rng.u64(..).to_le_bytes().to_vec()).collect();
