@@ -1,27 +1,79 @@
 //! Chooses a layout for a number of disks.
 
-use super::construct::moore;
+use num_traits::ToPrimitive;
+
+use super::construct::Construction;
 use super::error::{Error, check_parameters};
-use super::fold::pairs;
+use super::fold::{catalogue, pairs};
 use super::layout::Layout;
 
-const DEFAULT_LOCALITY: usize = 6;
+/// The most cells in a pool's stripe. More would make the cells too small to read and write efficiently.
+const MAX_STRIPE: usize = 2000;
+
+/// The largest locality that is chosen without being asked for.
+pub(crate) const DEFAULT_LOCALITY: usize = 6;
 
 impl Layout {
-    /// The layout for a pool of `disks` disks. Its width is at most `disks`.
+    /// The layout for a pool of `disks` disks. It meets the [rate bound](super::rate_bound), has at most `disks`
+    /// slots and 2,000 cells, and takes no search to find.
+    ///
+    /// The tolerance defaults to 2, or to 1 with fewer than 4 disks, and the locality to the largest up to 6 that
+    /// fits. Of the layouts known, it takes the one with the fewest slots, unless a wider one fits whose stripe is
+    /// shorter by a third or more. Later versions may know better layouts, so store the parts of the one you use.
+    ///
+    /// ```
+    /// use peelfs::code::Layout;
+    ///
+    /// let folded = Layout::for_disks(8, Some(4), Some(2))?;
+    /// assert_eq!((folded.width(), folded.n()), (8, 40));
+    /// let petersen = Layout::for_disks(15, Some(4), Some(2))?;
+    /// assert_eq!((petersen.width(), petersen.n()), (15, 15));
+    /// # Ok::<(), peelfs::code::Error>(())
+    /// ```
     pub fn for_disks(disks: usize, tolerate: Option<usize>, locality: Option<usize>) -> Result<Layout, Error> {
         let t = tolerate.unwrap_or(if disks < 4 { 1 } else { 2 });
         check_parameters(locality.unwrap_or(1), t)?;
-        let build = |r: usize| match (r, t) {
-            (1, _) => Layout::unfolded(1, t, moore::cycle(t + 1)).ok(),
-            (_, 1) => Layout::unfolded(r, 1, moore::dipole(r)).ok(),
-            (_, 2) => pairs::layout(r).ok(),
-            (..=43, 3) => Layout::unfolded(r, 3, moore::complete_bipartite(r + 1)).ok(),
-            _ => None,
-        };
+        if disks <= t {
+            let instead = if disks > 1 { format!(", or tolerate at most {}", disks - 1) } else { String::new() };
+            let message = format!("tolerance {t} needs at least {} disks, not {disks}: add disks{instead}", t + 1);
+            return Err(Error::Impossible(message));
+        }
         let localities = locality.map_or(1..=DEFAULT_LOCALITY, |r| r..=r);
-        let fitting = localities.rev().filter_map(build).find(|layout| layout.width() <= disks);
-        fitting
-            .ok_or_else(|| Error::Impossible(format!("no such layout fits {disks} disks; add disks or ask for less")))
+        let r = *localities.end();
+        localities.rev().find_map(|r| fitting(disks, r, t)).ok_or_else(|| does_not_fit(disks, r, t))
     }
+}
+
+/// The layouts that a pool may use, narrowest first.
+fn known(r: usize, t: usize) -> Vec<Layout> {
+    let short = |construction: &Construction| {
+        construction.length(r, t).and_then(|length| length.to_usize()).is_some_and(|length| length <= MAX_STRIPE)
+    };
+    let unfolded = [Construction::Moore, Construction::Merged].into_iter().find(short);
+    let mut layouts: Vec<Layout> = catalogue::layouts(r, t).collect();
+    if t == 2 && layouts.is_empty() && unfolded.is_some() {
+        layouts.extend(pairs::layout(r).ok().filter(|layout| layout.n() <= MAX_STRIPE));
+    }
+    layouts.extend(unfolded.and_then(|construction| construction.build(r, t).ok()));
+    layouts.sort_by_key(Layout::width);
+    layouts
+}
+
+/// The layout with exactly these parameters for this many disks, if one fits.
+pub(crate) fn fitting(disks: usize, r: usize, t: usize) -> Option<Layout> {
+    check_parameters(r, t).ok()?;
+    let fit = known(r, t).into_iter().filter(|layout| layout.width() <= disks);
+    fit.reduce(|narrow, wide| if 3 * wide.n() <= 2 * narrow.n() { wide } else { narrow })
+}
+
+fn does_not_fit(disks: usize, r: usize, t: usize) -> Error {
+    let cause = match known(r, t).first() {
+        Some(layout) => format!("tolerance {t} with locality {r} needs {} disks, not {disks}", layout.width()),
+        None => format!("no layout of up to {MAX_STRIPE} cells is known for tolerance {t} with locality {r}"),
+    };
+    // A mirror always fits, since there are more than t disks.
+    let locality = (1..r).rev().find(|&r| fitting(disks, r, t).is_some()).unwrap_or(1);
+    let tolerance = (1..t).rev().find(|&t| fitting(disks, r, t).is_some());
+    let or = tolerance.map_or(String::new(), |t| format!(" or tolerance {t}"));
+    Error::Impossible(format!("{cause}; locality {locality}{or} would fit"))
 }

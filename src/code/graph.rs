@@ -48,6 +48,7 @@ pub(super) struct Graph {
 pub(super) struct Tree {
     /// The vertices, breadth first.
     pub order: Vec<u32>,
+    pub depth: Vec<u32>,
     /// Each vertex's lowest-numbered edge to the level above. Roots have none.
     pub up: Vec<Option<u32>>,
 }
@@ -103,7 +104,7 @@ impl Graph {
                 }
             }
         }
-        Tree { order, up }
+        Tree { order, depth, up }
     }
 
     /// The cells of a shortest cycle, if there is one of at most `limit` cells.

@@ -3,7 +3,7 @@
 //! Every `Layout` holds these invariants: no vertex but 0 has more than r+1 cells, no slot is empty, and the parity
 //! cells form a spanning forest. That it survives t lost slots is a claim, which `verify` proves.
 
-use super::error::{Error, MAX_CELLS, check_parameters};
+use super::error::{Error, MAX_CELLS, MAX_PARAMETER, check_parameters};
 use super::forest::Forest;
 use super::graph::{Edge, Graph, Groups, dense};
 
@@ -58,6 +58,31 @@ impl Layout {
     ) -> Result<Layout, Error> {
         check_edges(&edges)?;
         Layout::assemble(r, t, Graph::new(edges), slots, data)
+    }
+
+    /// The code of any graph, with a slot for each cell. Its degrees give `r` and its girth gives `t`.
+    ///
+    /// Vertex 0 may have any degree. Vertices are numbered up to at most twice the number of edges.
+    ///
+    /// ```
+    /// let code = peelfs::code::Layout::from_graph(vec![(0, 1), (0, 2), (0, 3), (1, 2), (2, 3), (3, 1)])?;
+    /// assert_eq!((code.r(), code.t(), code.k()), (2, 2, 3));
+    /// # Ok::<(), peelfs::code::Error>(())
+    /// ```
+    pub fn from_graph(edges: Vec<(u32, u32)>) -> Result<Layout, Error> {
+        check_edges(&edges)?;
+        let graph = Graph::new(edges.clone());
+        let widest = (1..graph.vertices() as u32).map(|vertex| graph.at(vertex).len()).max().unwrap_or(0);
+        if widest > MAX_PARAMETER + 1 {
+            let limit = MAX_PARAMETER + 1;
+            return Err(Error::TooLarge(format!(
+                "a vertex has {widest} edges, and only vertex 0 may have over {limit}"
+            )));
+        }
+        let cycle = graph.shortest_cycle(edges.len());
+        let girth =
+            cycle.ok_or_else(|| Error::Impossible("the graph has no cycle, so its code holds no data".into()))?.len();
+        Layout::unfolded(widest - 1, MAX_PARAMETER.min(girth - 1), edges)
     }
 
     /// A layout whose parity cells are the paper's layers: the breadth-first tree from vertex 0.

@@ -65,6 +65,17 @@ impl Layout {
             direct
         }
     }
+
+    /// The number of cells read to rebuild a slot when all the others survive.
+    pub(crate) fn reads_to_rebuild(&self, slot: usize) -> usize {
+        let lost = self.cells_in_slot(slot);
+        self.plan(lost, lost, &|_| 1).reads.len()
+    }
+
+    /// The bytes read for each byte rebuilt when one disk is lost, on average over the slots.
+    pub(crate) fn reads_per_rebuilt_byte(&self) -> f64 {
+        (0..self.width()).map(|slot| self.reads_to_rebuild(slot)).sum::<usize>() as f64 / self.n() as f64
+    }
 }
 
 /// A lost cell and the check that recovers it.

@@ -45,7 +45,7 @@ pub(super) fn cheapest(cells: usize, groups: &[Vec<Reads>]) -> Vec<usize> {
         bill.add(&ways[way]);
         chosen.push(way);
     }
-    if groups.len() < 2 {
+    if groups.len() < 2 || bill.total == 0 {
         return chosen;
     }
 

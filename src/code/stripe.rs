@@ -5,12 +5,9 @@ use super::layout::{Layout, Step};
 use super::planner::Plan;
 use super::xor::xor;
 
-/// A cell is used by two checks. Working through this many bytes of the stripe at a time keeps it in the
-/// second-level cache between them.
-const WORKING_SET: usize = 256 << 10;
-
-/// Shorter runs than a page defeat the hardware prefetcher.
-const MIN_PIECE: usize = 4096;
+/// A cell is used by two checks, and working through this much of each cell at a time keeps it in cache between
+/// them. Shorter pieces lose more to the hardware prefetcher than they gain.
+const PIECE: usize = 16 << 10;
 
 impl Layout {
     /// Fills in the parity cells of a stripe from its [data cells](Self::data_cells).
@@ -28,7 +25,7 @@ impl Layout {
     /// # Panics
     /// Unless there are `n` cells of one length, and the lost ones are among them.
     pub fn decode(&self, cells: &mut [impl AsMut<[u8]>], lost: &[u32]) -> Result<Plan, Error> {
-        let plan = self.plan(lost, lost, &|_| 1);
+        let plan = self.plan(lost, lost, &|_| 0);
         self.run(&plan.steps, cells);
         if plan.unrecoverable.is_empty() { Ok(plan) } else { Err(Error::Unrecoverable(plan.unrecoverable)) }
     }
@@ -38,13 +35,17 @@ impl Layout {
         let mut cells: Vec<&mut [u8]> = cells.iter_mut().map(AsMut::as_mut).collect();
         let len = cells[0].len();
         assert!(cells.iter().all(|cell| cell.len() == len), "the cells of a stripe have one length");
-        let piece = (WORKING_SET / self.n()).next_multiple_of(MIN_PIECE).max(MIN_PIECE);
-        for start in (0..len).step_by(piece) {
-            let range = start..len.min(start + piece);
+        let mut spare: Vec<&[u8]> = Vec::new();
+        for start in (0..len).step_by(PIECE) {
+            let range = start..len.min(start + PIECE);
             for step in steps {
                 let target = std::mem::take(&mut cells[step.cell as usize]);
-                let sources: Vec<&[u8]> = step.helpers.iter().map(|&h| &cells[h as usize][range.clone()]).collect();
+                let mut sources = spare;
+                sources.extend(step.helpers.iter().map(|&helper| &cells[helper as usize][range.clone()]));
                 xor(&mut target[range.clone()], &sources);
+                // Collecting in place keeps the allocation and ends the borrow.
+                sources.clear();
+                spare = sources.into_iter().map(|_| &[][..]).collect();
                 cells[step.cell as usize] = target;
             }
         }

@@ -1,0 +1,142 @@
+//! Reads a graph from a list of edges, as people, spreadsheets and graph libraries write them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::Context;
+
+use super::describe::MAX_MEASURED_CELLS as MAX_EDGES;
+use crate::cli::Usage;
+use crate::code::Layout;
+
+const MAX_BYTES: u64 = 16 << 20;
+
+/// The code of the graph in this file, or on standard input for `-`.
+pub fn read(path: &Path) -> anyhow::Result<Layout> {
+    let piped = path == Path::new("-");
+    let name = if piped { "standard input".into() } else { path.display().to_string() };
+    let mut bytes = Vec::new();
+    let mut fill = |source: &mut dyn Read| source.take(MAX_BYTES + 1).read_to_end(&mut bytes);
+    let filled =
+        if piped { fill(&mut std::io::stdin()) } else { File::open(path).and_then(|mut file| fill(&mut file)) };
+    filled.with_context(|| format!("cannot read {name}"))?;
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(Usage(format!("{name} is past the limit of {} MiB", MAX_BYTES >> 20)).into());
+    }
+    let layout = parse(&decode(&bytes)).and_then(|edges| Layout::from_graph(edges).map_err(|error| error.to_string()));
+    Ok(layout.map_err(|cause| Usage(format!("{name}: {cause}")))?)
+}
+
+/// UTF-16 if a byte-order mark says so, and otherwise UTF-8. Names are only compared, so for a legacy code page it
+/// is enough that different bytes stay different.
+fn decode(bytes: &[u8]) -> String {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<u16>>())
+    };
+    match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        _ => str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), String::from),
+    }
+}
+
+struct Row<'a> {
+    line: usize,
+    text: &'a str,
+    fields: Vec<&'a str>,
+}
+
+impl<'a> Row<'a> {
+    fn new(line: usize, text: &'a str) -> Row<'a> {
+        let content = text.split(['#', '%']).next().unwrap_or(text);
+        let content = content.split("//").next().unwrap_or(content);
+        let padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}' | '\u{200b}' | '\u{1a}');
+        let split = |separator: fn(char) -> bool| {
+            content
+                .split(separator)
+                .map(|field| field.trim_matches(padding))
+                .filter(|field| !field.is_empty())
+                .collect()
+        };
+        // A name may hold spaces when something else separates the names.
+        let delimited = content.trim().contains(is_delimiter);
+        Row { line, text, fields: split(if delimited { is_delimiter } else { char::is_whitespace }) }
+    }
+
+    fn error(&self, problem: &str) -> String {
+        let shown: String = self.text.trim().chars().take(40).collect();
+        format!("line {} ({shown:?}) {problem}", self.line)
+    }
+}
+
+fn is_delimiter(c: char) -> bool {
+    matches!(c, ',' | ';' | '\t' | '|')
+}
+
+fn is_number(field: &str) -> bool {
+    field.parse::<u64>().is_ok()
+}
+
+/// Numbers sort by value, before names.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Vertex<'a> {
+    Number(u64),
+    Name(&'a str),
+}
+
+fn parse(text: &str) -> Result<Vec<(u32, u32)>, String> {
+    if text.contains('\0') {
+        return Err("it is not text; save the edges as UTF-8, one a line".into());
+    }
+    let lines = text.lines().flat_map(|line| line.split('\r')).zip(1..);
+    let rows = lines.map(|(text, line)| Row::new(line, text)).filter(|row| !row.fields.is_empty());
+    let rows: Vec<Row> = rows.take(MAX_EDGES + 2).collect();
+    let rows = without_header(&rows);
+    if rows.is_empty() {
+        return Err("it holds no edges; write one a line, as in `0 1`".into());
+    }
+    if rows.len() > MAX_EDGES {
+        return Err(format!("it is past the limit of {MAX_EDGES} edges"));
+    }
+
+    // Among numbered vertices a name is a slip of the hand, not one more vertex.
+    let numbered = rows.iter().flat_map(|row| &row.fields).filter(|field| is_number(field)).count() >= rows.len();
+    let mut edges = Vec::new();
+    for row in rows {
+        let [u, v] = row.fields[..] else {
+            return Err(row.error("is not an edge: write two vertices, as in `0 1`, or start a comment with #"));
+        };
+        if numbered && !(is_number(u) && is_number(v)) {
+            return Err(row.error("has a vertex that is not a whole number from 0 up, as the others are"));
+        }
+        let [u, v] = [u, v].map(|field| field.parse().map_or(Vertex::Name(field), Vertex::Number));
+        if u == v {
+            return Err(row.error("joins a vertex to itself, so no check would protect that cell"));
+        }
+        edges.push([u, v]);
+    }
+    Ok(renumber(&edges))
+}
+
+/// The first row is a header if it has several names, none of which is a number or comes again.
+fn without_header<'a, 'b>(rows: &'a [Row<'b>]) -> &'a [Row<'b>] {
+    let Some((first, rest)) = rows.split_first() else { return rows };
+    let mut is_vertex: HashMap<&str, bool> = first.fields.iter().map(|&field| (field, is_number(field))).collect();
+    for &field in rest.iter().flat_map(|row| &row.fields) {
+        is_vertex.entry(field).and_modify(|seen| *seen = true);
+    }
+    if first.fields.len() > 1 && !is_vertex.values().any(|&seen| seen) { rest } else { rows }
+}
+
+/// Numbers the vertices in order. Vertex 0 stays at infinity; without one, the widest goes there.
+fn renumber(edges: &[[Vertex; 2]]) -> Vec<(u32, u32)> {
+    let mut degrees: BTreeMap<Vertex, usize> = BTreeMap::new();
+    edges.iter().flatten().for_each(|&vertex| *degrees.entry(vertex).or_default() += 1);
+    let widest = degrees.iter().rev().max_by_key(|&(&vertex, &degree)| (vertex == Vertex::Number(0), degree));
+    let infinity = widest.map(|(&vertex, _)| vertex);
+    let others = degrees.keys().copied().filter(|&vertex| Some(vertex) != infinity);
+    let numbers: BTreeMap<Vertex, u32> = infinity.into_iter().chain(others).zip(0..).collect();
+    edges.iter().map(|[u, v]| (numbers[u], numbers[v])).collect()
+}

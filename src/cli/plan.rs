@@ -1,0 +1,228 @@
+//! `peelfs plan`: the layouts that fit some disks, beside Reed-Solomon on the same disks.
+
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use bytesize::ByteSize;
+use comfy_table::{CellAlignment, Table, presets};
+use serde::Serialize;
+
+use super::Usage;
+use crate::code::choose::{DEFAULT_LOCALITY, fitting};
+use crate::code::space::fill;
+use crate::code::{Layout, usable_bytes};
+
+/// The table's reach, where no option says otherwise.
+const MAX_TOLERANCE: usize = 11;
+const MAX_MIRROR_TOLERANCE: usize = 4;
+const MAX_LOCALITY: usize = 64;
+
+/// Compare the layouts that fit some disks
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  peelfs plan --disks 8
+  peelfs plan --tolerate 3 '/mnt/disk*'")]
+pub struct Args {
+    /// Plan for this many disks of one size
+    #[arg(long = "disks", value_name = "N", conflicts_with = "paths", required_unless_present = "paths")]
+    count: Option<usize>,
+    /// Plan for these directories and their free space; nothing is written to them
+    #[arg(value_name = "DISK")]
+    paths: Vec<PathBuf>,
+    /// Show only layouts that survive the loss of this many disks, at every locality
+    #[arg(long, value_name = "T")]
+    tolerate: Option<usize>,
+    /// Show only layouts that repair from this many helpers
+    #[arg(long, value_name = "R")]
+    locality: Option<usize>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    disks: usize,
+    free_bytes: Option<u64>,
+    choices: Vec<Choice>,
+}
+
+#[derive(Serialize)]
+struct Choice {
+    t: usize,
+    r: usize,
+    n: usize,
+    k: usize,
+    width: usize,
+    /// Whether `create` picks it, given the same disks and options.
+    default: bool,
+    #[serde(flatten)]
+    cost: Cost,
+    /// The share of the ways to lose t+1 of a stripe's disks that destroy none of it.
+    survival: f64,
+    survival_sampled: bool,
+    /// Reed-Solomon with the same tolerance over all the disks.
+    reed_solomon: Cost,
+    /// Reed-Solomon with the same tolerance in stripes of r data disks.
+    reed_solomon_same_helpers: Cost,
+}
+
+#[derive(Serialize)]
+struct Cost {
+    /// The share of the disks' space that holds data.
+    usable: f64,
+    usable_bytes: Option<u64>,
+    /// The bytes read for each byte rebuilt when one disk is lost.
+    reads: f64,
+}
+
+impl Cost {
+    fn new(rate: f64, reads: f64, free: &[u64], usable_bytes: impl Fn() -> u64) -> Cost {
+        let usable_bytes = (!free.is_empty()).then(usable_bytes);
+        let total: f64 = free.iter().map(|&bytes| bytes as f64).sum();
+        Cost { usable: usable_bytes.map_or(rate, |bytes| bytes as f64 / total.max(1.0)), usable_bytes, reads }
+    }
+
+    fn reed_solomon(k: usize, t: usize, free: &[u64]) -> Cost {
+        Cost::new(k as f64 / (k + t) as f64, k as f64, free, || fill(vec![1; k + t], k, free))
+    }
+
+    fn space(&self) -> String {
+        let percent = format!("{:.0}%", 100.0 * self.usable);
+        self.usable_bytes.map_or(percent.clone(), |bytes| format!("{} {percent}", ByteSize(bytes)))
+    }
+}
+
+/// Runs the command.
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let free = free_space(&args.paths)?;
+    let disks = args.count.unwrap_or(free.len());
+    let default = Layout::for_disks(disks, args.tolerate, args.locality);
+    let layouts = layouts(disks, &args);
+    if let (Err(error), true) = (&default, layouts.is_empty()) {
+        return Err(Usage(error.to_string()).into());
+    }
+    let choice = |layout: &Layout| {
+        let (t, r, survival) = (layout.t(), layout.r(), layout.survival());
+        Choice {
+            t,
+            r,
+            n: layout.n(),
+            k: layout.k(),
+            width: layout.width(),
+            default: default.as_ref() == Ok(layout),
+            cost: Cost::new(layout.rate().to_f64(), layout.reads_per_rebuilt_byte(), &free, || {
+                usable_bytes(layout, &free)
+            }),
+            survival: survival.share,
+            survival_sampled: survival.sampled,
+            reed_solomon: Cost::reed_solomon(disks - t, t, &free),
+            reed_solomon_same_helpers: Cost::reed_solomon(r, t, &free),
+        }
+    };
+    let free_bytes = free.iter().copied().reduce(u64::saturating_add);
+    let report = Report { disks, free_bytes, choices: layouts.iter().map(choice).collect() };
+    let text = if args.json { serde_json::to_string_pretty(&report)? } else { table(&report) };
+    Ok(writeln!(std::io::stdout(), "{text}")?)
+}
+
+fn layouts(disks: usize, args: &Args) -> Vec<Layout> {
+    let mut layouts = Vec::new();
+    for t in args.tolerate.map_or(1..=MAX_TOLERANCE, |t| t..=t) {
+        let localities = args.locality.map_or(1..=MAX_LOCALITY, |r| r..=r);
+        let mut fit: Vec<Layout> = localities.filter_map(|r| fitting(disks, r, t)).collect();
+        if args.tolerate.is_none() {
+            // An overview: the small localities, the largest, and no endless mirrors.
+            let largest = fit.last().map(Layout::r);
+            fit.retain(|layout| layout.r() <= DEFAULT_LOCALITY || Some(layout.r()) == largest);
+            fit.retain(|layout| layout.r() > 1 || t <= MAX_MIRROR_TOLERANCE);
+        }
+        layouts.append(&mut fit);
+    }
+    layouts
+}
+
+/// The free bytes of each disk. Directories on one filesystem get equal shares of its space.
+fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<u64>> {
+    let mut disks: Vec<(PathBuf, u64, u64)> = Vec::new();
+    for path in paths {
+        let (name, home) = locate(path)?;
+        if disks.iter().any(|(other, ..)| *other == name) {
+            return Err(Usage(format!("{} is named twice; name each disk once", path.display())).into());
+        }
+        let context = || format!("cannot measure {}", path.display());
+        let space = nix::sys::statvfs::statvfs(&home).with_context(context)?;
+        let free = u128::from(space.blocks_available()) * u128::from(space.fragment_size());
+        disks.push((name, home.metadata().with_context(context)?.dev(), free.try_into().unwrap_or(u64::MAX)));
+    }
+    let sharing = |device: u64| disks.iter().filter(|disk| disk.1 == device).count() as u64;
+    let shared = disks.iter().filter(|disk| sharing(disk.1) > 1).count();
+    if shared > 0 {
+        eprintln!("peelfs: {shared} of the disks share a filesystem, so they share its space and would fail together");
+    }
+    Ok(disks.iter().map(|&(_, device, free)| free / sharing(device)).collect())
+}
+
+/// A disk's one true name, and the directory to measure: itself, or its parent if `create` would have to make it.
+fn locate(path: &Path) -> anyhow::Result<(PathBuf, PathBuf)> {
+    let absolute = std::path::absolute(path).with_context(|| format!("cannot find {path:?}"))?;
+    let found = match (absolute.canonicalize(), absolute.parent(), absolute.file_name()) {
+        (Ok(name), ..) => Some((name.clone(), name)),
+        (_, Some(parent), Some(last)) => parent.canonicalize().ok().map(|parent| (parent.join(last), parent)),
+        _ => None,
+    };
+    let hint = || Usage(format!("{} is not a directory; name each drive by where it is mounted", path.display()));
+    Ok(found.filter(|(_, home)| home.is_dir()).ok_or_else(hint)?)
+}
+
+fn table(report: &Report) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header([
+        "",
+        "\ntolerate",
+        "\nlocality",
+        "\nusable",
+        "\nreads",
+        "one\nmore",
+        "stripe\ndisks",
+        "\ncells",
+        "RS\nusable",
+        "RS\nreads",
+        "narrow RS\nusable",
+    ]);
+    for choice in &report.choices {
+        // Rounded down, so that it never promises what is not so.
+        let survival = (choice.survival * 1000.0).floor().min(999.0) / 10.0;
+        table.add_row([
+            if choice.default { "*" } else { "" }.into(),
+            choice.t.to_string(),
+            choice.r.to_string(),
+            choice.cost.space(),
+            format!("{:.2}", choice.cost.reads),
+            format!("{}{survival:.1}%", if choice.survival_sampled { "~" } else { "" }),
+            choice.width.to_string(),
+            choice.n.to_string(),
+            choice.reed_solomon.space(),
+            choice.reed_solomon.reads.to_string(),
+            choice.reed_solomon_same_helpers.space(),
+        ]);
+    }
+    for column in table.column_iter_mut() {
+        column.set_cell_alignment(CellAlignment::Right);
+        column.set_padding((0, 2));
+    }
+    let size = report.free_bytes.map_or(" of one size".into(), |bytes| format!(" with {} free", ByteSize(bytes)));
+    format!("{} disks{size}\n\n{}\n\n{KEY}", report.disks, table.trim_fmt())
+}
+
+const KEY: &str = "\
+*          what `peelfs create` picks; --tolerate and --locality pick another
+tolerate   any this many disks may fail
+locality   the most helpers read to repair a block
+reads      bytes read for each byte rebuilt when one disk fails
+one more   how often a stripe survives one failure more among its disks (RS: never)
+RS         Reed-Solomon over all the disks, with the same tolerance
+narrow RS  Reed-Solomon in stripes so narrow that it reads `locality` helpers";

@@ -1,0 +1,159 @@
+//! `peelfs code` and `peelfs plan`, run as a user runs them.
+
+use std::process::{Command, Output};
+
+use peelfs::code::Layout;
+use serde_json::{Value, json};
+
+fn run(line: &str) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_peelfs")).args(line.split(' ')).output().unwrap()
+}
+
+fn stdout(line: &str) -> String {
+    let output = run(line);
+    assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn parsed(line: &str) -> Value {
+    serde_json::from_str(&stdout(line)).unwrap()
+}
+
+fn assert_refused(line: &str, reason: &str) {
+    let output = run(line);
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert_eq!((output.status.code(), message.lines().count()), (Some(2), 1), "{line}: {message}");
+    assert!(message.contains(reason) && output.stdout.is_empty(), "{line}: {message}");
+}
+
+fn with_graph<T>(bytes: &[u8], act: impl Fn(&str) -> T) -> T {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    act(&format!("code --format json --graph {}", file.path().display()))
+}
+
+#[test]
+fn json_describes_the_layout_that_a_pool_gets() {
+    let layout = Layout::for_disks(9, Some(3), Some(3)).unwrap();
+    let code = parsed("code --tolerate 3 --locality 3 --disks 9 --format json");
+    assert_eq!(json!(["r", "t", "n", "k", "width"].map(|key| &code[key])), json!([3, 3, 128, 72, 8]));
+    assert_eq!((&code["edges"], &code["slots"]), (&json!(layout.edges()), &json!(layout.slots())));
+}
+
+#[test]
+fn text_shows_the_staircase_the_encoding_and_the_distance_from_the_bound() {
+    let text = stdout("code --tolerate 4 --locality 6");
+    for part in ["rate-optimal", "D0 7 x 7", "A1 7 x 42", "D1 42 x 42", "C 42 x 126", "42 of its 42 cells"] {
+        assert!(text.contains(part), "{part} is not in {text}");
+    }
+    assert!(stdout("code --tolerate 4 --locality 3 --length 50").contains("dimension-optimal"));
+    assert!(stdout("code --tolerate 4 --locality 3 --length 6").contains("2 short"));
+    assert!(!stdout("code --tolerate 4 --locality 2").contains("optimal"));
+}
+
+#[test]
+fn pictures_have_a_line_for_each_cell_and_a_colour_for_each_slot() {
+    for (format, line, attribute) in [("svg", "<path", "stroke=\""), ("dot", " -- ", "color=\"")] {
+        let picture = stdout(&format!("code --disks 14 --tolerate 4 --locality 4 --format {format}"));
+        let lines = picture.lines().filter(|text| text.contains(line));
+        let mut colours: Vec<&str> = lines.map(|text| &text.split(attribute).nth(1).unwrap()[..7]).collect();
+        assert_eq!(colours.len(), 182);
+        colours.sort_unstable();
+        colours.dedup();
+        assert_eq!(colours.len(), 14);
+    }
+}
+
+#[test]
+fn the_picture_in_the_docs_is_current() {
+    assert_eq!(stdout("code --disks 6 --format svg"), include_str!("../docs/layout.svg"));
+}
+
+#[test]
+fn impossible_requests_say_what_would_work() {
+    assert_refused("code --tolerate 3 --locality 3 --disks 7", "needs 8 disks, not 7; locality 2 or tolerance 2");
+    assert_refused("code --tolerate 0 --locality 3", "from 1 to");
+    assert_refused("code --tolerate 6 --locality 3 --construction moore", "it needs");
+    assert_refused("code --tolerate 11 --locality 3 --construction general", "1059968 cells");
+    assert_refused("plan --disks 1", "at least 2 disks");
+    assert_refused("plan --disks 4 --tolerate 4", "tolerate at most 3");
+    assert_refused("plan --disks 4 --locality 99999999999999", "from 1 to");
+}
+
+#[test]
+fn a_graph_may_be_written_in_many_ways() {
+    let plain = "0 1\n0 2\n0 3\n1 2\n1 3\n2 3\n";
+    let expected = with_graph(plain.as_bytes(), parsed);
+    assert_eq!(json!(["r", "t", "n", "k"].map(|key| &expected[key])), json!([2, 2, 6, 3]));
+    let texts = [
+        "\u{feff}from,to\r\n0,1\r\n0, 2\r\n\"0\",\"3\"\r\n,\r\n1,2\r\n1,3\r\n2,3",
+        "# K4\n\nsource node\ttarget node\n0\t1 # first\n0\t2\n0\t3\n1\t2\n1\t3\n2\t3\n",
+        "1;2\r1;3\r1;4\r2;3\r2;4\r3;4\r",
+        "u v\na b\na c\na d\nb c\nb d\nc d\n",
+        "0 10\n0 200\n0 3000000000000\n10 200\n10 3000000000000\n200 3000000000000\n",
+    ];
+    let utf16: Vec<u8> = format!("\u{feff}{plain}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in texts.map(str::as_bytes).into_iter().chain([&utf16[..]]) {
+        assert_eq!(with_graph(bytes, parsed), expected, "{}", String::from_utf8_lossy(bytes));
+    }
+}
+
+#[test]
+fn a_bad_graph_is_refused_with_its_line() {
+    for (text, reason) in [
+        ("0 1\n# note\n1 x\n2 0\n", "line 3"),
+        ("0 x\n1 2\n2 0\n", "line 1"),
+        ("0 1\r\n1 2 3\r\n", "line 2"),
+        ("0 1\n1\n", "line 2"),
+        ("0 1\n1 -2\n", "line 2"),
+        ("0 1\n2 2\n", "line 2"),
+        ("0 1\n1 2\n", "no cycle"),
+        ("from,to\n", "no edges"),
+        ("\0\x01\x02", "not text"),
+        (&"0 1\n".repeat(100_001), "limit"),
+    ] {
+        with_graph(text.as_bytes(), |line| assert_refused(line, reason));
+    }
+}
+
+#[test]
+fn plan_marks_the_default_and_gives_reed_solomon_its_due() {
+    let plan = parsed("plan --disks 8 --json");
+    let choices = plan["choices"].as_array().unwrap();
+    let defaults: Vec<&Value> = choices.iter().filter(|choice| choice["default"] == true).collect();
+    assert_eq!(json!(defaults.iter().map(|choice| [&choice["t"], &choice["r"]]).collect::<Vec<_>>()), json!([[2, 6]]));
+    let triple = choices.iter().find(|choice| choice["t"] == 3 && choice["r"] == 3).unwrap();
+    assert_eq!((&triple["usable"], &triple["reed_solomon"]["usable"]), (&json!(0.5625), &json!(0.625)));
+    assert_eq!(triple["reed_solomon"]["reads"], 5.0);
+    assert_eq!(
+        stdout("plan --disks 8").lines().filter(|line| line.starts_with('*') && line.contains("75%")).count(),
+        1
+    );
+}
+
+#[test]
+fn plan_counts_the_losses_of_one_more_that_are_survived() {
+    // The Petersen graph has 12 pentagons among its 3003 sets of five edges.
+    let petersen = &parsed("plan --disks 15 --tolerate 4 --locality 2 --json")["choices"][0];
+    assert!((petersen["survival"].as_f64().unwrap() - 2991.0 / 3003.0).abs() < 1e-12);
+    // K(7,7) has 441 squares among its 211876 sets of four, which are too many to try.
+    let bipartite = &parsed("plan --disks 49 --tolerate 3 --locality 6 --json")["choices"][0];
+    assert_eq!(bipartite["survival_sampled"], true);
+    assert!((bipartite["survival"].as_f64().unwrap() - (1.0 - 441.0 / 211_876.0)).abs() < 0.001);
+}
+
+#[test]
+fn directories_on_one_filesystem_share_its_space() {
+    let root = tempfile::tempdir().unwrap();
+    let disk = |name: &str| root.path().join(name).display().to_string();
+    let plan = parsed(&format!("plan --json {}", ["a", "b", "c", "d"].map(disk).join(" ")));
+    let space = nix::sys::statvfs::statvfs(root.path()).unwrap();
+    let free = plan["free_bytes"].as_u64().unwrap();
+    assert!(free > 0 && free <= space.blocks() * space.fragment_size());
+    let default = plan["choices"].as_array().unwrap().iter().find(|choice| choice["default"] == true).unwrap();
+    assert!((default["usable"].as_f64().unwrap() - 0.5).abs() < 0.01);
+    assert_eq!(root.path().read_dir().unwrap().count(), 0);
+
+    assert_refused(&format!("plan {} {}", disk("a"), disk("./a")), "twice");
+    assert_refused(&format!("plan {} {}", disk("a"), disk("b/c")), "not a directory");
+}
