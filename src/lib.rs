@@ -2,6 +2,26 @@
 //!
 //! The library's only public part is [`code`]: the mathematics of the layouts, with no I/O.
 
+pub mod code;
+
+// The program, its tests and its benchmarks use these. They may change in any release.
 #[doc(hidden)]
 pub mod cli;
-pub mod code;
+#[doc(hidden)]
+pub mod disk;
+#[doc(hidden)]
+pub mod error;
+#[doc(hidden)]
+pub mod fs;
+#[doc(hidden)]
+pub mod meta;
+#[doc(hidden)]
+pub mod pool;
+#[doc(hidden)]
+pub mod store;
+#[doc(hidden)]
+pub mod upkeep;
+
+mod daemon;
+mod fuse;
+mod text;

@@ -1,34 +1,91 @@
 //! The command line: arguments, tables, progress bars and JSON.
+//!
+//! Results go to standard output, and messages to standard error.
 
+mod args;
 mod code;
+mod create;
+mod demo;
+mod disks;
+mod extract;
+mod jobs;
+mod manuals;
+mod metrics;
+mod mount;
+mod output;
 mod plan;
+mod pool;
+mod report;
+mod status;
 
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
+use anyhow::Result;
 use clap::Parser;
+
+use crate::text::printable;
+use args::{Cli, Command};
 
 /// A request that cannot be met as it was typed. It ends the program with exit code 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Usage(String);
 
-#[derive(Parser)]
-#[command(version, about)]
-enum Command {
-    Plan(plan::Args),
-    Code(code::Args),
+/// How a command ends. The numbers never change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Degraded = 3,
+    DataLoss = 4,
 }
 
 /// Runs the command in the program's arguments.
 pub fn main() -> ExitCode {
-    let result = match Command::parse() {
-        Command::Plan(args) => plan::run(args),
-        Command::Code(args) => code::run(args),
-    };
-    let Err(error) = result else { return ExitCode::SUCCESS };
-    if error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) {
-        return ExitCode::SUCCESS;
+    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    // For a line of fstab, `mount` runs `peelfs SOURCE MOUNTPOINT -o OPTIONS`. No command has a slash in its name.
+    if arguments.len() > 2 && !arguments[1].as_bytes().starts_with(b"-") && arguments[1].as_bytes().contains(&b'/') {
+        arguments.insert(1, "mount".into());
     }
-    eprintln!("peelfs: {error:#}");
-    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    let exit = run(Cli::parse_from(arguments).command).unwrap_or_else(|error| {
+        if error.chain().any(is_closed_pipe) {
+            return Exit::Done;
+        }
+        let _ = writeln!(io::stderr(), "peelfs: {}", printable(&format!("{error:#}")));
+        if error.is::<Usage>() { Exit::Usage } else { Exit::Failed }
+    });
+    ExitCode::from(exit as u8)
+}
+
+fn is_closed_pipe(error: &(dyn std::error::Error + 'static)) -> bool {
+    let from_json = || error.downcast_ref::<serde_json::Error>()?.io_error_kind();
+    error.downcast_ref::<io::Error>().map(io::Error::kind).or_else(from_json) == Some(io::ErrorKind::BrokenPipe)
+}
+
+fn run(command: Command) -> Result<Exit> {
+    if !matches!(command, Command::Mount(_)) {
+        output::log_messages();
+    }
+    let done = |()| Exit::Done;
+    match command {
+        Command::Demo { disks } => demo::run(disks.into()).map(done),
+        Command::Plan(arguments) => plan::run(arguments).map(done),
+        Command::Code(arguments) => code::run(arguments).map(done),
+        Command::Create { shape, disks } => create::run(&shape, &disks).map(done),
+        Command::Mount(arguments) => mount::mount(arguments).map(done),
+        Command::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(done),
+        Command::Status { target, prometheus } => status::run(&target, prometheus),
+        Command::Scrub { target, detach, pause, resume } => jobs::scrub(&target, detach, pause, resume),
+        Command::Repair { target, detach } => jobs::repair(&target, detach),
+        Command::Drill { target, lose } => jobs::drill(&target, lose),
+        Command::History(target) => jobs::history(&target).map(done),
+        Command::Disk(change) => jobs::disk(change),
+        Command::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
+        Command::Extract { disks, to, keep_partial } => extract::run(&disks, &to, keep_partial),
+        Command::Manuals { directory } => manuals::run(&directory).map(done),
+    }
 }

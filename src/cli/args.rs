@@ -1,0 +1,219 @@
+//! The commands and their arguments.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+const MOUNT_HELP: &str = "\
+Mount options:
+  ro, allow_other, allow_root, nosuid, nodev, noexec, sync, dirsync, noatime
+                     as for any filesystem
+  index=DIR          where the index is kept (default: $PEELFS_STATE_DIR, /var/lib/peelfs
+                     for root, or ~/.local/state/peelfs)
+  cache=256M         memory for readahead and the index
+  commit=5s          the longest that a change waits to become durable without fsync
+  io_timeout=30s     a disk that does not answer for this long is faulted
+  scrub=30d          the time between scrubs, or off
+  rebuild_after=15m  how long a disk is away before it is rebuilt on spare disks; with off,
+                     nothing is rebuilt until `peelfs repair`
+  wait=0s            how long to wait for disks that are not there yet
+  on_event=PROGRAM   run when a disk goes or returns, rot is found, data is lost or a job ends
+  force              declare the missing disks gone for good, and write without them
+
+Example:
+  peelfs mount -o allow_other '/mnt/disk*' /srv/pool";
+
+/// Turns a few disks into one directory that survives the loss of any t of them.
+///
+/// A DISK is a directory, usually where a drive is mounted. Disks can also be joined by ':' or given as a quoted glob.
+/// A POOL is the mount point of a mounted pool, or the disks of one that is not mounted.
+#[derive(Parser)]
+#[command(name = "peelfs", version, max_term_width = 100)]
+#[command(after_help = "Exit codes: 0 done, 1 failed, 2 bad usage, 3 degraded, 4 some data cannot be recovered.\n\n\
+    Example:\n  peelfs create /mnt/disk{1..6}\n  peelfs mount /mnt/disk{1..6} /srv/pool")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a pool in temporary directories, break it, and watch it heal
+    #[command(after_help = "Example:\n  peelfs demo --disks 8")]
+    Demo {
+        /// How many disks the pool has
+        #[arg(long, value_name = "N", default_value_t = 6, value_parser = clap::value_parser!(u8).range(2..=64))]
+        disks: u8,
+    },
+    Plan(super::plan::Args),
+    Code(super::code::Args),
+    /// Make a pool on empty directories
+    #[command(after_help = "Example:\n  peelfs create --tolerate 2 /mnt/disk{1..6}")]
+    Create {
+        #[command(flatten)]
+        shape: Shape,
+        /// Empty directories, each on a drive of its own
+        #[arg(value_name = "DISK", required = true)]
+        disks: Vec<OsString>,
+    },
+    /// Mount a pool, and return once it answers
+    #[command(after_help = MOUNT_HELP, override_usage = "peelfs mount [--foreground] [-o OPTION,...] <DISK>... <MOUNTPOINT>")]
+    Mount(Mount),
+    /// Unmount a pool, and return once everything is durable
+    #[command(alias = "umount", after_help = "Example:\n  peelfs unmount /srv/pool")]
+    Unmount {
+        /// Unmount even if the last changes cannot be saved
+        #[arg(long)]
+        force: bool,
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+    },
+    /// Show the state of a pool, and what to do about it
+    #[command(
+        after_help = "Exits 0 if the pool is healthy, 3 if it is degraded, and 4 if data is lost.\n\nExample:\n  peelfs status /srv/pool"
+    )]
+    Status {
+        #[command(flatten)]
+        target: Target,
+        /// Print Prometheus metrics
+        #[arg(long, conflicts_with = "json")]
+        prometheus: bool,
+    },
+    /// Read and check every block, and mend what is damaged
+    #[command(after_help = "Exits as `status` does afterwards.\n\nExample:\n  peelfs scrub /srv/pool")]
+    Scrub {
+        #[command(flatten)]
+        target: Target,
+        /// Start the scrub and return
+        #[arg(long, group = "action")]
+        detach: bool,
+        /// Stop the scrub where it is
+        #[arg(long, group = "action")]
+        pause: bool,
+        /// Take up a paused scrub in the background
+        #[arg(long, group = "action")]
+        resume: bool,
+    },
+    /// Restore full redundancy, and finish any change of disks or layout
+    #[command(after_help = "Exits as `status` does afterwards.\n\nExample:\n  peelfs repair /srv/pool")]
+    Repair {
+        #[command(flatten)]
+        target: Target,
+        /// Start the repair and return
+        #[arg(long)]
+        detach: bool,
+    },
+    /// Rehearse the loss of disks: rebuild them in memory, write nothing, and report the cost
+    #[command(after_help = "Example:\n  peelfs drill /srv/pool --lose /mnt/disk3")]
+    Drill {
+        #[command(flatten)]
+        target: Target,
+        /// A disk to do without, by path or id
+        #[arg(long, value_name = "DISK", required = true)]
+        lose: Vec<OsString>,
+    },
+    /// List each failure with what its repair cost
+    #[command(after_help = "Example:\n  peelfs history /srv/pool")]
+    History(Target),
+    /// Add, remove or replace a disk
+    #[command(subcommand, after_help = "Example:\n  peelfs disk replace /srv/pool /mnt/disk3 /mnt/disk7")]
+    Disk(Disk),
+    /// Move a mounted pool to another layout
+    #[command(
+        after_help = "Without --tolerate, the tolerance stays as it is.\n\nExample:\n  peelfs reshape /srv/pool --tolerate 3"
+    )]
+    Reshape {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Copy the files out of a pool, without FUSE and without writing to its disks
+    #[command(
+        after_help = "Exits 4 if some files cannot be recovered.\n\nExample:\n  peelfs extract '/mnt/disk*' --to /backup/rescued"
+    )]
+    Extract {
+        /// The disks that are left
+        #[arg(value_name = "DISK", required = true)]
+        disks: Vec<OsString>,
+        /// An empty or new directory
+        #[arg(long, value_name = "DIR")]
+        to: PathBuf,
+        /// Keep damaged files too, with holes where they cannot be read
+        #[arg(long)]
+        keep_partial: bool,
+    },
+    /// Write the man pages and shell completions
+    #[command(after_help = "Example:\n  peelfs manuals /usr/local/share")]
+    Manuals {
+        /// A `share` directory, under which they go to their usual places
+        directory: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct Shape {
+    /// How many disks may fail [default: 2, or 1 with fewer than 4 disks]
+    #[arg(long, value_name = "T")]
+    pub tolerate: Option<usize>,
+    /// The most helpers that one repair reads [default: the most that fit, up to 6]
+    #[arg(long, value_name = "R")]
+    pub locality: Option<usize>,
+}
+
+#[derive(Args)]
+pub struct Target {
+    /// The mount point, or the disks of a pool that is not mounted
+    #[arg(required = true)]
+    pub pool: Vec<OsString>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Mount {
+    /// Stay in the foreground, and log to standard error
+    #[arg(long, short)]
+    pub foreground: bool,
+    /// Mount options, separated by commas
+    #[arg(short = 'o', value_name = "OPTION,...")]
+    pub options: Vec<OsString>,
+    /// The disks, and last the mount point
+    #[arg(value_name = "PATH", required = true)]
+    pub paths: Vec<OsString>,
+}
+
+#[derive(Subcommand)]
+pub enum Disk {
+    /// Add a disk of any size, and move shards to it so that its space can be used
+    #[command(after_help = "Example:\n  peelfs disk add /srv/pool /mnt/disk7")]
+    Add {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// An empty directory
+        disk: PathBuf,
+    },
+    /// Move a disk's shards to the others, and drop it
+    #[command(after_help = "Example:\n  peelfs disk remove /srv/pool /mnt/disk3")]
+    Remove {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// Its path or id; it may be dead
+        disk: OsString,
+    },
+    /// Put a new disk in the place of another, which is copied if it still works
+    #[command(after_help = "Example:\n  peelfs disk replace /srv/pool /mnt/disk3 /mnt/disk7")]
+    Replace {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// The path or id of the disk to drop; it may be dead
+        old: OsString,
+        /// An empty directory
+        new: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}

@@ -1,0 +1,36 @@
+//! Lists of disks as people type them: one by one, joined by `:`, or as a glob.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+
+use super::Usage;
+use crate::text::shown;
+
+/// The paths that `arguments` stand for. A name that exists is taken as it is, whatever characters it has.
+pub fn expand(arguments: &[OsString]) -> Result<Vec<PathBuf>> {
+    let exists = |name: &OsStr| Path::new(name).symlink_metadata().is_ok();
+    let (mut paths, mut unmatched) = (Vec::new(), None);
+    for argument in arguments {
+        let listed =
+            argument.as_bytes().split(|byte| *byte == b':').filter(|name| !name.is_empty()).map(OsStr::from_bytes);
+        for name in if exists(argument) { vec![&**argument] } else { listed.collect() } {
+            let Some(pattern) = name.to_str().filter(|text| text.contains(['*', '?', '[']) && !exists(name)) else {
+                paths.push(name.into());
+                continue;
+            };
+            let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+            let matches = glob::glob_with(pattern, options)
+                .map_err(|error| Usage(format!("{pattern} is not a valid glob: {}", error.msg)))?;
+            unmatched = Some(name);
+            paths.extend(matches.flatten().filter(|path| !path.is_file()));
+        }
+    }
+    match unmatched {
+        _ if !paths.is_empty() => Ok(paths),
+        Some(pattern) => bail!("no directory matches {}; check that the drives are mounted", shown(pattern.as_ref())),
+        None => Err(Usage("no disk is named; name at least one directory".into()).into()),
+    }
+}

@@ -1,0 +1,63 @@
+//! `peelfs extract`.
+
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+
+use super::output::{Bar, print, tell, warn};
+use super::{Exit, disks};
+use crate::daemon::open_when_free;
+use crate::pool::{Access, PoolOptions, directories, extract, resolve};
+use crate::text::{count, lossless, printable, shown, size};
+
+pub fn run(names: &[OsString], to: &Path, keep_partial: bool) -> Result<Exit> {
+    let (media, target) = (directories(&disks::expand(names)?)?, shown(to));
+    if let Some(disk) = media.iter().find(|disk| resolve(to).starts_with(resolve(disk.path()))) {
+        bail!(
+            "{target} is inside the disk {}, which must not be written to; choose another directory",
+            shown(disk.path())
+        );
+    }
+    if fs::read_dir(to).is_ok_and(|entries| entries.flatten().any(|entry| entry.file_name() != "lost+found")) {
+        bail!("{target} is not empty; name an empty or new directory");
+    }
+    let pool = open_when_free(&media, &PoolOptions::new(Access::Inspect))?;
+    // Until it is filled, nobody else may put a symlink where a file is about to be.
+    let made = DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(to)
+        .and_then(|()| fs::set_permissions(to, PermissionsExt::from_mode(0o700)));
+    made.with_context(|| format!("{target} cannot be used; name a directory of your own"))?;
+    if let Some(reason) = pool.read_only_reason() {
+        warn(format_args!("{reason}, so the last changes before a crash may be absent"));
+    }
+    let (bar, total) = (Bar::default(), pool.store.capacity().used);
+    let extracted = extract(&pool.fs, to, keep_partial, &|done| bar.show("extract", done, total))
+        .with_context(|| format!("{target} cannot be written"))?;
+    bar.clear();
+    pool.close()?;
+    print(format_args!("saved {} ({}) in {target}", count(extracted.files as usize, "file"), size(extracted.bytes)))?;
+    for path in &extracted.damaged {
+        print(format_args!("damaged  {}", printable(&lossless(path))))?;
+    }
+    for (path, cause) in &extracted.failed {
+        print(format_args!("failed   {}: {cause}", printable(&lossless(path))))?;
+    }
+    if !extracted.damaged.is_empty() {
+        let kept = if keep_partial {
+            "they have holes where data is lost"
+        } else {
+            "--keep-partial saves what is left of them"
+        };
+        tell(format_args!(
+            "peelfs: {} cannot be recovered from these disks; {kept}",
+            count(extracted.damaged.len(), "file")
+        ));
+        return Ok(Exit::DataLoss);
+    }
+    Ok(if extracted.failed.is_empty() { Exit::Done } else { Exit::Failed })
+}

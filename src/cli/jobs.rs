@@ -1,0 +1,129 @@
+//! The operator's commands: scrub, repair, drill, history, and changing the disks or the layout.
+
+use std::ffi::OsString;
+use std::path::{Path, absolute};
+
+use anyhow::Result;
+
+use super::args::{Disk, Shape, Target};
+use super::output::{print, print_json, tell};
+use super::pool::Handle;
+use super::{Exit, Usage, report, status};
+use crate::daemon::{Request, ScrubAction};
+use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RepairReport, State, Status};
+use crate::text::shown;
+
+fn show(report: &RepairReport, json: bool) -> Result<()> {
+    if json { print_json(report) } else { print(report::render(report)) }
+}
+
+/// Says what is still wrong after a job, and ends as `status` would.
+fn verdict(pool: &Handle) -> Result<Exit> {
+    let status: Status = pool.call(Request::Status)?;
+    if status.state != State::Healthy {
+        tell(format_args!("peelfs: {}", status::headline(&status)));
+        status::actions(&status).iter().for_each(tell);
+    }
+    Ok(status::exit(status.state))
+}
+
+fn start(pool: &Handle, request: Request, job: &str, json: bool) -> Result<Exit> {
+    if !pool.is_mounted() {
+        return Err(
+            Usage(format!("only a mounted pool can {job} in the background; mount it, or leave out --detach")).into()
+        );
+    }
+    pool.call::<()>(request)?;
+    tell(format_args!("the {job} is running; `peelfs status` shows its progress"));
+    if json {
+        print_json(&serde_json::json!({ "started": true }))?;
+    }
+    Ok(Exit::Done)
+}
+
+pub fn scrub(target: &Target, detach: bool, pause: bool, resume: bool) -> Result<Exit> {
+    let pool = Handle::reach(&target.pool, Access::Write)?;
+    if pause {
+        let paused: bool = pool.call(Request::Scrub(ScrubAction::Pause))?;
+        tell(if paused { "the scrub is paused; --resume takes it up again" } else { "no scrub is running" });
+        return if target.json { print_json(&serde_json::json!({ "paused": paused })) } else { Ok(()) }
+            .map(|()| Exit::Done);
+    }
+    if detach || (resume && pool.is_mounted()) {
+        return start(&pool, Request::Scrub(ScrubAction::Detach), "scrub", target.json);
+    }
+    show(&pool.call(Request::Scrub(ScrubAction::Run))?, target.json)?;
+    verdict(&pool)
+}
+
+pub fn repair(target: &Target, detach: bool) -> Result<Exit> {
+    let pool = Handle::reach(&target.pool, Access::Write)?;
+    if detach {
+        return start(&pool, Request::Repair { detach }, "repair", target.json);
+    }
+    let before: Status = pool.call(Request::Status)?;
+    if before.read_only_reason.is_some() {
+        // A disk that has just come back may have made it writable.
+        let nothing = RepairReport { damaged_files: before.damaged_files, ..RepairReport::default() };
+        show(&pool.call(Request::Repair { detach }).unwrap_or(nothing), target.json)?;
+    } else {
+        show(&pool.call(Request::Repair { detach })?, target.json)?;
+    }
+    verdict(&pool)
+}
+
+fn loss(report: &RepairReport) -> Exit {
+    if report.damaged_files.is_empty() { Exit::Done } else { Exit::DataLoss }
+}
+
+pub fn drill(target: &Target, lose: Vec<OsString>) -> Result<Exit> {
+    let drill: DrillReport = Handle::reach(&target.pool, Access::Inspect)?
+        .call(Request::Drill(lose.into_iter().map(DiskName::new).collect()))?;
+    if target.json { print_json(&drill) } else { print(report::render_drill(&drill)) }?;
+    Ok(loss(&drill.report))
+}
+
+pub fn history(target: &Target) -> Result<()> {
+    let entries: Vec<HistoryEntry> = Handle::reach(&target.pool, Access::Inspect)?.call(Request::History)?;
+    if target.json { print_json(&entries) } else { print(report::render_history(&entries)) }
+}
+
+fn remind(disk: &Path) {
+    tell(format_args!(
+        "name {} with the other disks from now on, in fstab or the pool's settings file too",
+        shown(disk)
+    ));
+}
+
+pub fn disk(change: Disk) -> Result<Exit> {
+    match change {
+        Disk::Add { mountpoint, disk } => {
+            let advice: Option<String> = Handle::mounted(&mountpoint)?.call(Request::Add(absolute(&disk)?.into()))?;
+            print(format_args!("added {}", shown(&disk)))?;
+            advice.map(print).transpose()?;
+            remind(&disk);
+            Ok(Exit::Done)
+        }
+        Disk::Remove { mountpoint, disk } => {
+            let report = Handle::mounted(&mountpoint)?.call(Request::Remove(DiskName::new(disk.clone())))?;
+            print(format_args!("removed {}", shown(disk.as_ref())))?;
+            show(&report, false).map(|()| loss(&report))
+        }
+        Disk::Replace { mountpoint, old, new, json } => {
+            let report =
+                Handle::mounted(&mountpoint)?.call(Request::Replace(DiskName::new(old), absolute(&new)?.into()))?;
+            show(&report, json)?;
+            remind(&new);
+            Ok(loss(&report))
+        }
+    }
+}
+
+pub fn reshape(mountpoint: &Path, shape: &Shape) -> Result<Exit> {
+    let pool = Handle::mounted(mountpoint)?;
+    let report: RepairReport = pool.call(Request::Reshape { tolerate: shape.tolerate, locality: shape.locality })?;
+    let after: Status = pool.call(Request::Status)?;
+    print(format_args!("the pool survives the loss of {}", status::layout(&after.layout, after.disks.len())))?;
+    report.damaged_files.iter().for_each(|path| tell(format_args!("{path} is damaged, and keeps its old layout")));
+    Ok(loss(&report))
+}

@@ -1,0 +1,85 @@
+//! The status in Prometheus's text format. Names are only ever added.
+
+use std::fmt::Write;
+
+use crate::pool::{DiskStatus, State, Status};
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+struct Metrics<'a> {
+    pool: Labels<'a>,
+    text: String,
+}
+
+impl<'a> Metrics<'a> {
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels<'a>, u64)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.text, "# HELP peelfs_{name} {help}\n# TYPE peelfs_{name} {kind}");
+        for (labels, value) in samples {
+            let escape = |value: &str| value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+            let labels: Vec<_> =
+                self.pool.iter().chain(&labels).map(|(name, value)| format!("{name}=\"{}\"", escape(value))).collect();
+            let _ = writeln!(self.text, "peelfs_{name}{{{}}} {value}", labels.join(","));
+        }
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: u64) {
+        self.family(name, help, [(Vec::new(), value)]);
+    }
+}
+
+pub fn render(status: &Status) -> String {
+    let pool = vec![("pool", &*status.id), ("mountpoint", status.mountpoint.as_deref().unwrap_or_default())];
+    let mut metrics = Metrics { pool, text: String::new() };
+    let states = [("healthy", State::Healthy), ("degraded", State::Degraded), ("data-loss", State::DataLoss)];
+    metrics.family(
+        "state",
+        "1 for the state that the pool is in.",
+        states.map(|(name, state)| (vec![("state", name)], (status.state == state).into())),
+    );
+    metrics.single("writable", "1 if the pool can be written.", status.writable.into());
+    metrics.single("tolerance_configured", "Disks that the layout may lose.", status.tolerance.configured as u64);
+    metrics.single("tolerance_remaining", "Disks that may still fail.", status.tolerance.remaining as u64);
+    metrics.single("capacity_bytes", "File data that the pool can hold.", status.capacity.total_bytes);
+    metrics.single("used_bytes", "File data that the pool holds.", status.capacity.used_bytes);
+    metrics.single("damaged_files", "Files that cannot be read in full.", status.damaged_files.len() as u64);
+    metrics.single(
+        "repair_rebuilt_bytes_total",
+        "Bytes worked out from helpers since the mount.",
+        status.repair.rebuilt_bytes,
+    );
+    metrics.single("repair_read_bytes_total", "Bytes of helpers read since the mount.", status.repair.read_bytes);
+    let last_scrub = status.scrub.last_ended.map(|ended| (Vec::new(), ended.max(0) as u64));
+    metrics.family("last_scrub_timestamp_seconds", "When the last scrub ended.", last_scrub);
+
+    let mut jobs: Vec<_> = status.jobs.iter().collect();
+    jobs.sort_by_key(|job| &job.job);
+    jobs.dedup_by_key(|job| &job.job);
+    metrics.family(
+        "job_done_bytes",
+        "What a running job has done.",
+        jobs.iter().map(|job| (vec![("name", &*job.job)], job.done_bytes)),
+    );
+    metrics.family(
+        "job_size_bytes",
+        "What a running job has to do in all.",
+        jobs.iter().map(|job| (vec![("name", &*job.job)], job.total_bytes)),
+    );
+
+    let mut by_disk = |name: &str, help: &str, value: fn(&DiskStatus) -> u64| {
+        metrics.family(
+            name,
+            help,
+            status.disks.iter().map(|disk| (vec![("disk", &*disk.id), ("path", &*disk.path)], value(disk))),
+        );
+    };
+    by_disk("disk_online", "1 if the disk works.", |disk| (disk.state == "online").into());
+    by_disk("disk_shard_bytes", "Shards that belong on the disk.", |disk| disk.shard_bytes);
+    by_disk("disk_behind_bytes", "Shards of the disk that are absent or damaged.", |disk| disk.behind_bytes);
+    by_disk("disk_read_bytes_total", "Bytes read from the disk since the mount.", |disk| disk.read_bytes);
+    by_disk("disk_written_bytes_total", "Bytes written to the disk since the mount.", |disk| disk.written_bytes);
+    by_disk("disk_read_errors_total", "Reads that failed since the mount.", |disk| disk.read_errors);
+    by_disk("disk_write_errors_total", "Writes that failed since the mount.", |disk| disk.write_errors);
+    by_disk("disk_checksum_errors_total", "Checksums that failed since the mount.", |disk| disk.checksum_errors);
+    metrics.text
+}

@@ -1,0 +1,81 @@
+//! Reaching the pool that a command names: through its daemon if it is mounted, and otherwise by opening it.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use serde::de::DeserializeOwned;
+
+use super::disks::expand;
+use super::output::Bar;
+use crate::daemon::{Client, Mount, Request, execute, open_when_free};
+use crate::error::Error;
+use crate::pool::{Access, Pool, PoolOptions, directories, identify};
+use crate::text::shown;
+
+pub enum Handle {
+    Mounted(Client),
+    Opened(Arc<Pool>),
+}
+
+impl Handle {
+    /// The pool that is mounted at `mountpoint`.
+    pub fn mounted(mountpoint: &Path) -> Result<Handle> {
+        match Mount::at(mountpoint) {
+            Some(mount) => Ok(Handle::Mounted(Client::of_mount(mount)?)),
+            None => bail!(
+                "no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists",
+                shown(mountpoint)
+            ),
+        }
+    }
+
+    /// The pool at a mount point or on some disks. One that is not mounted is opened with its index in memory.
+    pub fn reach(names: &[OsString], access: Access) -> Result<Handle> {
+        if let [only] = names
+            && Mount::at(only.as_ref()).is_some()
+        {
+            return Handle::mounted(only.as_ref());
+        }
+        let (media, options) = (directories(&expand(names)?)?, PoolOptions::new(access));
+        match (Pool::open(&media, options.clone()), identify(&media)) {
+            (Err(Error::Busy(_)), Some(pool)) => match Client::of_pool(pool).pop() {
+                Some(client) => Handle::mounted(&client.mount.point),
+                None => open_when_free(&media, &options).map(Handle::Opened),
+            },
+            (Err(_), None) if media.len() == 1 && media[0].path().read_dir().is_ok() => {
+                bail!(
+                    "{} is neither a mounted pool nor a disk of one; name the mount point, or the pool's disks",
+                    shown(media[0].path())
+                )
+            }
+            (opened, _) => Ok(Handle::Opened(opened?)),
+        }
+    }
+
+    pub fn is_mounted(&self) -> bool {
+        matches!(self, Handle::Mounted(_))
+    }
+
+    /// Carries out a request, with a progress bar if it takes a while.
+    pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
+        let bar = Bar::default();
+        let value = match self {
+            Handle::Mounted(client) => client.call(&request, |progress| bar.show_job(&progress))?,
+            Handle::Opened(pool) => execute(pool, None, &request, |progress| bar.show_job(&progress))?,
+        };
+        Ok(serde_json::from_value(value)?)
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // Each request has committed its own work, so nothing depends on this.
+        if let Handle::Opened(pool) = self
+            && let Err(error) = pool.close()
+        {
+            super::output::warn(format_args!("the pool was not closed cleanly: {error}"));
+        }
+    }
+}

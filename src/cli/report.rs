@@ -1,0 +1,78 @@
+//! Repair reports, as people read them.
+
+use super::output::table;
+use super::status::date;
+use crate::pool::{DrillReport, HistoryEntry, RepairReport};
+use crate::text::{count, printable, size};
+
+pub fn ratio(read: u64, rebuilt: u64) -> String {
+    if rebuilt == 0 { "-".into() } else { format!("{:.2}", read as f64 / rebuilt as f64) }
+}
+
+pub fn cost(report: &RepairReport) -> String {
+    let (read, rebuilt) = (report.read_bytes, report.rebuilt_bytes);
+    format!("{} rebuilt from {} read ({} bytes a byte)", size(rebuilt), size(read), ratio(read, rebuilt))
+}
+
+fn summary(report: &RepairReport) -> Vec<(&'static str, String)> {
+    let mut lines = Vec::from_iter(report.checked_bytes.map(|checked| ("checked", size(checked))));
+    lines.push(("repair", if report.rebuilt_bytes == 0 { "no data needed rebuilding".into() } else { cost(report) }));
+    if report.max_helpers > 0 {
+        lines.push((
+            "peeling",
+            format!(
+                "at most {} a cell, {} deep",
+                count(report.max_helpers as usize, "helper"),
+                count(report.depth as usize, "step")
+            ),
+        ));
+    }
+    lines.push(("time", format!("{:.2} s", report.seconds)));
+    lines
+}
+
+fn page(report: &RepairReport, mut lines: Vec<(&str, String)>) -> String {
+    lines.extend(report.damaged_files.iter().map(|path| ("damaged", printable(path))));
+    let mut text = lines.iter().map(|(label, value)| format!("{label:<9}{value}")).collect::<Vec<_>>().join("\n");
+    if report.disks.iter().any(|disk| disk.read_bytes + disk.written_bytes > 0) {
+        let rows =
+            report.disks.iter().map(|disk| vec![disk.path.clone(), size(disk.read_bytes), size(disk.written_bytes)]);
+        text = text + "\n\n" + &table(&["disk", "read", "written"], 1, rows);
+    }
+    text
+}
+
+pub fn render(report: &RepairReport) -> String {
+    page(report, summary(report))
+}
+
+pub fn render_drill(drill: &DrillReport) -> String {
+    let (mut lines, other) = (summary(&drill.report), &drill.reed_solomon_computed);
+    let (read, per_byte) = (size(other.read_bytes), ratio(other.read_bytes, other.rebuilt_bytes));
+    lines
+        .push(("compare", format!("Reed-Solomon would read {read} ({per_byte} bytes a byte; computed, not measured)")));
+    page(&drill.report, lines)
+}
+
+pub fn render_history(entries: &[HistoryEntry]) -> String {
+    if entries.is_empty() {
+        return "no failures".into();
+    }
+    let row = |entry: &HistoryEntry| {
+        let report = &entry.report;
+        let what =
+            [date(entry.began), entry.path.clone(), entry.cause.clone(), entry.ended.map_or("not yet".into(), date)];
+        let cost = [
+            size(report.rebuilt_bytes),
+            size(report.read_bytes),
+            ratio(report.read_bytes, report.rebuilt_bytes),
+            report.max_helpers.to_string(),
+        ];
+        what.into_iter().chain(cost).chain([report.damaged_files.len().to_string()]).collect()
+    };
+    table(
+        &["began", "disk", "failure", "repaired", "rebuilt", "read", "a byte", "helpers", "damaged files"],
+        4,
+        entries.iter().map(row),
+    )
+}

@@ -1,0 +1,65 @@
+//! Starting the daemon in the background.
+//!
+//! The command runs itself again, since a process with threads cannot safely fork, and hears through a pipe how the
+//! mount is going.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize};
+
+use super::options::state_directory;
+
+/// Set in the environment of the process that is to be the daemon.
+pub(super) const DETACHED: &str = "PEELFS_DETACHED";
+/// A longer log is set aside at the next mount, in place of the one before.
+const LONGEST_LOG: u64 = 4 << 20;
+
+/// What a daemon has to say while it starts.
+#[derive(Serialize, Deserialize)]
+pub enum Notice {
+    /// The bytes done and the bytes in all of rebuilding the index.
+    Indexing(u64, u64),
+    Warning(String),
+    Ready,
+    Failed(String),
+}
+
+pub fn is_detached() -> bool {
+    std::env::var_os(DETACHED).is_some()
+}
+
+fn open_log() -> Option<File> {
+    let directory = state_directory()?;
+    DirBuilder::new().recursive(true).mode(0o700).create(&directory).ok()?;
+    let path = directory.join("peelfs.log");
+    if fs::metadata(&path).is_ok_and(|log| log.len() > LONGEST_LOG) {
+        let _ = fs::rename(&path, directory.join("peelfs.log.old"));
+    }
+    File::options().append(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW).open(path).ok()
+}
+
+/// Runs this same command as a daemon, and returns once it is ready.
+pub fn spawn(mut notice: impl FnMut(Notice)) -> Result<()> {
+    let mut command =
+        Command::new(std::env::current_exe().context("the program cannot find itself; is /proc mounted?")?);
+    command.args(std::env::args_os().skip(1)).env(DETACHED, "1").stdin(Stdio::null()).stdout(Stdio::piped());
+    let mut daemon = command
+        .stderr(open_log().map_or_else(Stdio::null, Stdio::from))
+        .spawn()
+        .context("the daemon cannot be started")?;
+    for line in daemon.stdout.take().into_iter().flat_map(|pipe| BufReader::new(pipe).lines()) {
+        match serde_json::from_str(&line?)? {
+            Notice::Ready => return Ok(()),
+            Notice::Failed(message) => {
+                daemon.wait()?;
+                bail!(message);
+            }
+            other => notice(other),
+        }
+    }
+    bail!("the daemon ended while it was starting ({}); mount with --foreground to see why", daemon.wait()?)
+}

@@ -1,0 +1,135 @@
+//! A command's end of the control socket.
+
+use std::io::{BufRead, BufReader};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::unistd::geteuid;
+use serde_json::Value;
+
+use super::control::{PREFIX, Reply, send, tag};
+use super::{Mount, Request, unmount};
+use crate::disk::PoolId;
+use crate::text::shown;
+use crate::upkeep::Progress;
+
+/// How long a daemon that has closed its pool is given to leave the process table.
+const EXIT_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Client {
+    pub mount: Mount,
+    socket: String,
+    pid: i32,
+}
+
+/// The names of the daemons' sockets, each with its pool's tag and its mount's device.
+fn sockets() -> Vec<(String, String, String)> {
+    let table = std::fs::read("/proc/net/unix").unwrap_or_default();
+    let parse = |line: &str| {
+        let name = line.rsplit(' ').next()?.strip_prefix('@')?;
+        let mut parts = name.strip_prefix(PREFIX)?.split('/');
+        Some((name.into(), parts.next()?.into(), parts.next()?.into()))
+    };
+    let mut sockets: Vec<_> = String::from_utf8_lossy(&table).lines().filter_map(parse).collect();
+    sockets.sort();
+    sockets.dedup();
+    sockets
+}
+
+/// Connects to `socket` if it is held by whoever made the mount. Returns that process too.
+fn connect(socket: &str, mount: &Mount) -> Option<(UnixStream, i32)> {
+    let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(socket).ok()?).ok()?;
+    let peer = getsockopt(&stream, PeerCredentials).ok().filter(|peer| peer.uid() == mount.owner)?;
+    Some((stream, peer.pid()))
+}
+
+fn receive(reader: &mut impl BufRead) -> Result<Reply> {
+    let mut line = String::new();
+    if reader.read_line(&mut line).unwrap_or(0) == 0 {
+        bail!("the daemon ended without an answer; its log says why");
+    }
+    serde_json::from_str(&line).context("the daemon is of another version; unmount and mount the pool")
+}
+
+impl Client {
+    fn find(mount: &Mount, pool: Option<PoolId>) -> Option<Client> {
+        let fits = |(_, of_pool, device): &(String, String, String)| {
+            *device == mount.device && pool.is_none_or(|pool| tag(pool) == *of_pool)
+        };
+        let clients = sockets()
+            .into_iter()
+            .filter(fits)
+            .filter_map(|(socket, ..)| Some(Client { pid: connect(&socket, mount)?.1, socket, mount: mount.clone() }));
+        // A device number is reused as soon as it is unmounted, while its last daemon may still be closing.
+        clients.max_by_key(|client| started(client.pid))
+    }
+
+    /// The daemon of `mount`.
+    pub fn of_mount(mount: Mount) -> Result<Client> {
+        let point = shown(&mount.point);
+        if !geteuid().is_root() && geteuid().as_raw() != mount.owner {
+            bail!("{point} was mounted by another user; run this as that user, or as root");
+        }
+        match Client::find(&mount, None) {
+            Some(client) => Ok(client),
+            None if mount.is_dead() => {
+                bail!("the daemon of {point} has died; `peelfs mount` clears the dead mount and mounts the pool again")
+            }
+            None => bail!(
+                "the daemon of {point} cannot be reached; run this in the network namespace that it was mounted in"
+            ),
+        }
+    }
+
+    /// The daemons that have `pool` mounted. There is more than one only if the pool was copied.
+    pub fn of_pool(pool: PoolId) -> Vec<Client> {
+        Mount::all().iter().filter_map(|mount| Client::find(mount, Some(pool))).collect()
+    }
+
+    fn ask(&self, request: &Request) -> Result<BufReader<UnixStream>> {
+        let (stream, _) = connect(&self.socket, &self.mount).context("the daemon has ended; mount the pool again")?;
+        send(&stream, request).context("the daemon does not take requests from this user")?;
+        Ok(BufReader::new(stream))
+    }
+
+    pub fn call(&self, request: &Request, progress: impl FnMut(Progress)) -> Result<Value> {
+        outcome(&mut self.ask(request)?, progress)
+    }
+
+    /// Unmounts, and returns when all is durable and the daemon has gone.
+    pub fn unmount(&self) -> Result<()> {
+        let mut reader = self.ask(&Request::AwaitEnd)?;
+        receive(&mut reader)?;
+        unmount(&self.mount.point, false)?;
+        let ended = outcome(&mut reader, |_| ());
+        let began = Instant::now();
+        while process_field(self.pid, 0).is_some_and(|state| state != "Z") && began.elapsed() < EXIT_PATIENCE {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        ended.map(drop)
+    }
+}
+
+fn outcome(reader: &mut impl BufRead, mut progress: impl FnMut(Progress)) -> Result<Value> {
+    loop {
+        match receive(reader)? {
+            Reply::Progress(so_far) => progress(so_far),
+            Reply::Waiting => {}
+            Reply::Done(value) => return Ok(value),
+            Reply::Failed(message) => bail!(message),
+        }
+    }
+}
+
+/// A field of `/proc/PID/stat`, counted from the one after the process's name.
+fn process_field(pid: i32, field: usize) -> Option<String> {
+    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+    String::from_utf8_lossy(&stat).rsplit(')').next()?.split_whitespace().nth(field).map(String::from)
+}
+
+fn started(pid: i32) -> (Option<u64>, i32) {
+    (process_field(pid, 19).and_then(|ticks| ticks.parse().ok()), pid)
+}

@@ -1,0 +1,17 @@
+//! The daemon: the life of the process that serves a mount, its control socket, and its alerts.
+
+mod alerts;
+mod background;
+mod client;
+mod control;
+mod mounts;
+mod options;
+mod requests;
+mod serve;
+
+pub use background::{Notice, is_detached, spawn};
+pub use client::Client;
+pub use mounts::{Mount, unmount};
+pub use options::MountOptions;
+pub use requests::{Request, ScrubAction, execute};
+pub use serve::{open_when_free, serve};

@@ -1,0 +1,106 @@
+//! The kernel's table of mounts, and unmounting.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+
+use crate::pool::resolve;
+use crate::text::shown;
+
+/// A mounted pool.
+#[derive(Clone, Debug)]
+pub struct Mount {
+    pub point: PathBuf,
+    /// `major:minor`.
+    pub device: String,
+    /// Who mounted it.
+    pub owner: u32,
+}
+
+/// The kernel writes a space, a tab, a newline or a backslash as three octal digits.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut pieces = field.split(|byte| *byte == b'\\');
+    let mut bytes = pieces.next().unwrap_or_default().to_vec();
+    for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
+        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes).into()
+}
+
+fn parse(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+    let rest = &fields[fields.iter().position(|field| *field == b"-")? + 1..];
+    let options = std::str::from_utf8(rest.last()?).ok().filter(|_| rest[0] == b"fuse.peelfs")?;
+    let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
+    Some(Mount { point: unescape(fields.get(4)?), device: String::from_utf8_lossy(fields[2]).into(), owner })
+}
+
+impl Mount {
+    pub fn all() -> Vec<Mount> {
+        std::fs::read("/proc/self/mountinfo")
+            .unwrap_or_default()
+            .split(|byte| *byte == b'\n')
+            .filter_map(parse)
+            .collect()
+    }
+
+    /// The pool that is mounted at `path`.
+    pub fn at(path: &Path) -> Option<Mount> {
+        let path = resolve(path);
+        Mount::all().into_iter().rfind(|mount| mount.point == path)
+    }
+
+    /// Whether its daemon has gone without unmounting.
+    pub fn is_dead(&self) -> bool {
+        matches!(nix::sys::statfs::statfs(&self.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+    }
+}
+
+/// Unmounts `point`. If `lazy`, it does so even while files are open.
+pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
+    let busy = || {
+        format!(
+            "{} is in use; close the files that are open in it (`fuser -vm` lists them) and try again",
+            shown(point)
+        )
+    };
+    match umount2(point, if lazy { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+        Ok(()) => Ok(()),
+        Err(Errno::EBUSY) => bail!(busy()),
+        Err(Errno::EPERM) => {
+            let helper = Command::new("fusermount3")
+                .arg(if lazy { "-uz" } else { "-u" })
+                .arg("--")
+                .arg(point)
+                .env("LC_ALL", "C")
+                .output();
+            let output = helper.context("only root can unmount without fusermount3; install the fuse3 package")?;
+            match String::from_utf8_lossy(&output.stderr).trim() {
+                _ if output.status.success() => Ok(()),
+                complaint if complaint.contains("busy") => bail!(busy()),
+                complaint => bail!("{complaint}; unmount it as the user who mounted it, or as root"),
+            }
+        }
+        Err(errno) => bail!("{} cannot be unmounted: {}", shown(point), errno.desc()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_pools_are_read_from_the_table() {
+        let mount =
+            parse(b"50 1 0:44 / /srv/my\\040pool\\134 rw shared:1 - fuse.peelfs /a:/b rw,user_id=1000,group_id=9")
+                .unwrap();
+        assert_eq!((mount.point.to_str(), &*mount.device, mount.owner), (Some("/srv/my pool\\"), "0:44", 1000));
+        assert!(parse(b"50 1 0:44 / /srv rw - fuse.other /a rw,user_id=0").is_none());
+    }
+}

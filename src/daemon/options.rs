@@ -1,0 +1,207 @@
+//! Mount options.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use nix::unistd::geteuid;
+
+use crate::fuse::KernelOptions;
+use crate::meta::IndexOptions;
+use crate::pool::{Access, PoolOptions, Schedule};
+use crate::text::{lossless, printable};
+
+const LEAST_CACHE: u64 = 1 << 20;
+/// Longer durations are refused, since a clock could not count that far.
+const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+/// Options that are meant for `mount` or systemd, or that ask for what is done anyway.
+const IGNORED: [&str; 23] = [
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "user",
+    "users",
+    "nouser",
+    "owner",
+    "group",
+    "_netdev",
+    "default_permissions",
+    "atime",
+    "noatime",
+    "relatime",
+    "norelatime",
+    "strictatime",
+    "nostrictatime",
+    "diratime",
+    "nodiratime",
+    "lazytime",
+    "nolazytime",
+    "silent",
+    "loud",
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MountOptions {
+    pub kernel: KernelOptions,
+    pub index: Option<PathBuf>,
+    pub cache: u64,
+    pub io_timeout: Duration,
+    pub schedule: Schedule,
+    pub on_event: Option<PathBuf>,
+    pub force: bool,
+    /// How long to wait for disks that are not there yet.
+    pub wait: Duration,
+}
+
+impl Default for MountOptions {
+    fn default() -> Self {
+        // As on any filesystem that root mounts. Other users are not allowed these.
+        let root = geteuid().is_root();
+        MountOptions {
+            kernel: KernelOptions { dev: root, suid: root, ..KernelOptions::default() },
+            index: None,
+            cache: 256 << 20,
+            io_timeout: Duration::from_secs(30),
+            schedule: Schedule::default(),
+            on_event: None,
+            force: false,
+            wait: Duration::ZERO,
+        }
+    }
+}
+
+/// Where indexes and the log are kept.
+pub fn state_directory() -> Option<PathBuf> {
+    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let usual = || match geteuid().is_root() {
+        true => Some("/var/lib/peelfs".into()),
+        false => Some(
+            variable("XDG_STATE_HOME").or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("peelfs"),
+        ),
+    };
+    variable("PEELFS_STATE_DIR").or_else(usual).and_then(|path| std::path::absolute(path).ok())
+}
+
+/// A duration with a unit, or a number of seconds.
+fn duration(text: &str) -> Option<Duration> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|duration| *duration <= LONGEST)
+}
+
+/// A size. A bare K, M or G is a power of two, as it is in other mount options.
+fn size(text: &str) -> Option<u64> {
+    let binary = text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']);
+    Some(if binary { format!("{text}iB") } else { text.into() }.parse::<bytesize::ByteSize>().ok()?.0)
+}
+
+impl MountOptions {
+    /// Reads lists of options that are separated by commas. A later one overrides an earlier.
+    pub fn parse(lists: &[OsString]) -> Result<MountOptions, String> {
+        let mut options = MountOptions::default();
+        for option in lists
+            .iter()
+            .flat_map(|list| list.as_bytes().split(|byte| *byte == b','))
+            .filter(|option| !option.is_empty())
+        {
+            let mut halves = option.splitn(2, |byte| *byte == b'=');
+            options
+                .set(&printable(&lossless(halves.next().unwrap_or_default())), halves.next().map(OsStr::from_bytes))?;
+        }
+        if options.force && options.kernel.read_only {
+            return Err("`force` changes the pool, so it cannot go with `ro`; leave one of them out".into());
+        }
+        Ok(options)
+    }
+
+    fn set(&mut self, name: &str, value: Option<&OsStr>) -> Result<(), String> {
+        let text = printable(&lossless(value.unwrap_or_default().as_bytes()));
+        let wrong = |wanted: &str| format!("the mount option `{name}={text}` needs {wanted}");
+        let path = |wanted| value.and_then(|path| std::path::absolute(path).ok()).ok_or_else(|| wrong(wanted));
+        let positive = |wanted| duration(&text).filter(|duration| !duration.is_zero()).ok_or_else(|| wrong(wanted));
+        let kernel = &mut self.kernel;
+        match (name, value) {
+            ("ro" | "rw", None) => kernel.read_only = name == "ro",
+            ("dev" | "nodev", None) => kernel.dev = name == "dev",
+            ("suid" | "nosuid", None) => kernel.suid = name == "suid",
+            ("exec" | "noexec", None) => kernel.noexec = name == "noexec",
+            ("sync" | "async", None) => kernel.sync = name == "sync",
+            ("dirsync", None) => kernel.dirsync = true,
+            ("allow_other", None) => kernel.allow_other = true,
+            ("allow_root", None) => kernel.allow_root = true,
+            ("force", None) => self.force = true,
+            ("index", _) => self.index = Some(path("a directory")?),
+            ("on_event", _) => self.on_event = Some(path("the path of a program")?),
+            ("cache", _) => {
+                self.cache = size(&text)
+                    .filter(|size| *size >= LEAST_CACHE)
+                    .ok_or_else(|| wrong("a size of at least 1M, such as 256M"))?
+            }
+            ("commit", _) => self.schedule.commit = positive("a duration, such as 5s")?,
+            ("io_timeout", _) => self.io_timeout = positive("a duration, such as 30s")?,
+            ("scrub", _) if text == "off" => self.schedule.scrub = None,
+            ("scrub", _) => self.schedule.scrub = Some(positive("a duration, such as 30d, or `off`")?),
+            ("rebuild_after", _) if text == "off" => self.schedule.rebuild_after = None,
+            ("rebuild_after", _) => {
+                self.schedule.rebuild_after =
+                    Some(duration(&text).ok_or_else(|| wrong("a duration, such as 15m, or `off`"))?)
+            }
+            ("wait", _) => self.wait = duration(&text).ok_or_else(|| wrong("a duration, such as 30s"))?,
+            ("remount", _) => return Err("a pool cannot be remounted; unmount it and mount it again".into()),
+            ("comment" | "user", _) => {}
+            (_, None) if IGNORED.contains(&name) => {}
+            _ if name.starts_with("x-") || name.starts_with("X-") => {}
+            (_, Some(_)) => {
+                return Err(format!("unknown mount option `{name}={text}`; `peelfs mount --help` lists them"));
+            }
+            (_, None) => return Err(format!("unknown mount option `{name}`; `peelfs mount --help` lists them")),
+        }
+        Ok(())
+    }
+
+    pub fn pool_options(&self) -> PoolOptions {
+        let mut options = PoolOptions::new(match (self.kernel.read_only, self.force) {
+            (true, _) => Access::Read,
+            (false, true) => Access::Force,
+            (false, false) => Access::Write,
+        });
+        options.pace.timeout = self.io_timeout;
+        // The rest is left for segments being written, and for sled, which takes several times what it is given.
+        options.store.cache = self.cache / 2;
+        options.store.index = IndexOptions {
+            directory: self.index.clone().or_else(state_directory),
+            cache: self.cache / 16,
+            progress: None,
+        };
+        options
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(list: &str) -> Result<MountOptions, String> {
+        MountOptions::parse(&[list.into()])
+    }
+
+    #[test]
+    fn values_are_read_as_people_type_them() {
+        for (text, bytes) in [("256M", 256 << 20), ("1.5g", 3 << 29), ("64MiB", 64 << 20), ("100 MB", 100_000_000)] {
+            assert_eq!(parse(&format!("cache={text}")).unwrap().cache, bytes);
+        }
+        for (text, millis) in [("5", 5000), ("500ms", 500), ("1m30s", 90_000), ("2 hours", 7_200_000), ("0.5", 500)] {
+            assert_eq!(parse(&format!("commit={text}")).unwrap().schedule.commit, Duration::from_millis(millis));
+        }
+        assert_eq!(parse("scrub=off").unwrap().schedule.scrub, None);
+        assert_eq!(parse("defaults,nofail,x-systemd.after=a.mount,ro,rw"), Ok(MountOptions::default()));
+    }
+
+    #[test]
+    fn a_bad_option_is_named() {
+        for bad in ["cach=1G", "cache=lots", "cache=1", "commit=0", "scrub=", "index=", "ro=1", "io_timeout=1e30"] {
+            assert!(parse(bad).unwrap_err().contains(bad), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! Serving a mount, from the first check to the last commit.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use crossbeam_channel::Receiver;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SigSet, Signal};
+use sd_notify::NotifyState;
+
+use super::alerts::Alerts;
+use super::control::Control;
+use super::{Client, Mount, MountOptions, Notice, unmount};
+use crate::disk::Medium;
+use crate::error::Error;
+use crate::pool::{Pool, PoolOptions, directories, identify, resolve};
+use crate::text::{count, shown};
+
+/// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
+const BUSY_PATIENCE: Duration = Duration::from_secs(120);
+/// How far the kernel reads ahead in a file. Its default of 128 KiB makes for many small requests.
+const READAHEAD_KIB: &str = "2048";
+/// The longest source in the table of mounts.
+const LONGEST_SOURCE: usize = 1024;
+
+/// Why the daemon ends.
+enum End {
+    Unmounted,
+    Signal,
+}
+
+/// Opens a pool, waiting for a daemon that has been unmounted and is still writing.
+pub fn open_when_free(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Result<Arc<Pool>> {
+    let began = Instant::now();
+    loop {
+        match Pool::open(media, options.clone()) {
+            Err(Error::Busy(_)) if began.elapsed() < BUSY_PATIENCE => {}
+            opened => return Ok(opened?),
+        }
+        // The device of a daemon that is closing may already be another mount's, but only for a moment.
+        if let Some(client) = identify(media)
+            .and_then(|pool| Client::of_pool(pool).pop())
+            .filter(|_| began.elapsed() > Duration::from_millis(200))
+        {
+            bail!("the pool is already mounted at {}; use it there, or unmount it first", shown(&client.mount.point));
+        }
+        thread::sleep(Duration::from_millis(fastrand::u64(10..60)));
+    }
+}
+
+/// Checks the mount point, and clears a mount that a dead daemon left on it.
+fn prepare_mountpoint(mountpoint: &Path, media: &[Arc<dyn Medium>], index: Option<&Path>) -> Result<()> {
+    let point = shown(mountpoint);
+    while let Some(mount) = Mount::at(mountpoint) {
+        if !mount.is_dead() {
+            bail!("a pool is already mounted at {point}; unmount it first, or choose another mount point");
+        }
+        unmount(mountpoint, true)?;
+    }
+    match mountpoint.metadata() {
+        Ok(stat) if stat.is_dir() => {}
+        Ok(_) => bail!("the mount point {point} is not a directory; name an empty directory"),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            bail!("the mount point {point} does not exist; make it with mkdir")
+        }
+        Err(error) => bail!("the mount point {point} cannot be used: {error}"),
+    }
+    for medium in media {
+        let (disk, name) = (resolve(medium.path()), shown(medium.path()));
+        if mountpoint.starts_with(&disk) {
+            bail!("the mount point {point} is inside the disk {name}; choose a directory outside the disks");
+        } else if disk.starts_with(mountpoint) {
+            bail!("the disk {name} is inside the mount point {point}, which would hide it; choose another mount point");
+        }
+    }
+    if let Some(index) = index.filter(|index| resolve(index).starts_with(mountpoint)) {
+        bail!("the index {} would be inside the mount point; give another with -o index=DIR", shown(index));
+    }
+    Ok(())
+}
+
+/// Says what to install or change if FUSE cannot be used.
+fn check_fuse() -> Result<()> {
+    match File::options().read(true).write(true).open("/dev/fuse") {
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            bail!("FUSE cannot be used: this user may not open /dev/fuse; run as root, or `chmod 666 /dev/fuse`")
+        }
+        Err(error) => bail!(
+            "FUSE cannot be used: /dev/fuse: {error}; run `modprobe fuse`, or give the container `--device /dev/fuse --cap-add SYS_ADMIN`"
+        ),
+    }
+}
+
+fn check_hook(program: &Path) -> Result<()> {
+    if !program.metadata().is_ok_and(|stat| stat.is_file() && stat.permissions().mode() & 0o111 != 0) {
+        bail!("on_event={} is not a program that can be run; give the path of an executable file", shown(program));
+    }
+    Ok(())
+}
+
+fn prepare_process() -> Result<Receiver<End>> {
+    // A thread that died alone would leave requests unanswered for ever. What was committed is safe.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        tracing::error!("peelfs has met a bug and stops; mount the pool again, and please report this");
+        std::process::abort();
+    }));
+    if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    #[cfg(target_env = "gnu")]
+    // SAFETY: mallopt only sets a parameter of the allocator, and no other thread exists yet. Without it, each of many
+    // threads would keep freed memory in an arena of its own.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 2);
+    }
+    let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
+    signals.thread_block()?;
+    let (sender, receiver) = crossbeam_channel::bounded(1);
+    thread::Builder::new().name("signals".into()).spawn(move || signals.wait().map(|_| sender.send(End::Signal)))?;
+    Ok(receiver)
+}
+
+/// Opens the pool. While disks are missing it tries again until `wait` is over, without writing anything.
+fn open(
+    disks: &dyn Fn() -> Result<Vec<PathBuf>>,
+    mountpoint: &Path,
+    options: &PoolOptions,
+    wait: Duration,
+    signals: &Receiver<End>,
+) -> Result<Arc<Pool>> {
+    let began = Instant::now();
+    loop {
+        let media = disks().and_then(|paths| Ok(directories(&paths)?));
+        let index = options.store.index.directory.as_deref();
+        prepare_mountpoint(mountpoint, media.as_deref().unwrap_or_default(), index)?;
+        if began.elapsed() >= wait || media.as_ref().is_ok_and(|media| Pool::is_complete(media, options)) {
+            return open_when_free(&media?, options);
+        }
+        let _ = sd_notify::notify(&[NotifyState::Status("waiting for disks")]);
+        if signals.recv_timeout(Duration::from_millis(500)).is_ok() {
+            bail!("stopped while waiting for the disks");
+        }
+    }
+}
+
+fn warnings(pool: &Pool, read_only: bool) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let away: Vec<_> =
+        pool.store.disks.all().iter().filter(|disk| disk.online().is_none()).map(|disk| shown(&disk.path())).collect();
+    if !away.is_empty() {
+        warnings.push(format!(
+            "the pool is degraded: {} missing ({}); `peelfs status` says what to do",
+            count(away.len(), "disk"),
+            away.join(", ")
+        ));
+    }
+    if let Some(reason) = pool.read_only_reason().filter(|_| !read_only) {
+        warnings.push(format!("the pool is mounted read-only: {reason}"));
+    }
+    warnings.extend(
+        pool.store
+            .index_trouble()
+            .map(|cause| format!("the index is held in memory, since it cannot be kept on its drive ({cause})")),
+    );
+    warnings
+}
+
+/// Mounts the pool on the disks that `disks` lists, and serves it until it is unmounted or a signal comes.
+pub fn serve(
+    source: &[OsString],
+    disks: &dyn Fn() -> Result<Vec<PathBuf>>,
+    mountpoint: &Path,
+    options: &MountOptions,
+    notice: Arc<dyn Fn(Notice) + Send + Sync>,
+) -> Result<()> {
+    let signals = prepare_process()?;
+    let mountpoint = resolve(mountpoint);
+    check_fuse()?;
+    options.on_event.as_deref().map(check_hook).transpose()?;
+    let alerts = Alerts::new(options.on_event.clone(), &mountpoint);
+    let mut pool_options = options.pool_options();
+    let indexing = notice.clone();
+    pool_options.store.index.progress = Some(Arc::new(move |done, total| {
+        let _ = sd_notify::notify(&[
+            NotifyState::Status("rebuilding the index"),
+            NotifyState::ExtendTimeoutUsec(60_000_000),
+        ]);
+        indexing(Notice::Indexing(done, total));
+    }));
+    pool_options.events = alerts.sink();
+    let pool = open(disks, &mountpoint, &pool_options, options.wait, &signals)?;
+
+    let mut source = source.iter().map(|disk| shown(disk.as_ref())).collect::<Vec<_>>().join(":");
+    if source.len() > LONGEST_SOURCE || source.contains([',', '\\']) {
+        source = "peelfs".into();
+    }
+    let mut control = None;
+    let served = run(&pool, &source, &mountpoint, options, &signals, |listening| {
+        control = Some(listening);
+        warnings(&pool, options.kernel.read_only).into_iter().for_each(|warning| notice(Notice::Warning(warning)));
+        notice(Notice::Ready);
+    });
+    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    let closed = pool.close().map_err(|error| format!("the last changes could not be saved: {error}"));
+    alerts.drain();
+    control.inspect(|control| control.end(closed.clone()));
+    tracing::info!("{} is unmounted", shown(&mountpoint));
+    served.and(closed.map_err(|message| anyhow!(message)))
+}
+
+fn run(
+    pool: &Arc<Pool>,
+    source: &str,
+    mountpoint: &Path,
+    options: &MountOptions,
+    signals: &Receiver<End>,
+    ready: impl FnOnce(Arc<Control>),
+) -> Result<()> {
+    let kernel = crate::fuse::KernelOptions { read_only: !pool.store.has_begun(), ..options.kernel.clone() };
+    let session = crate::fuse::mount(pool.fs.clone(), source, mountpoint, &kernel).map_err(|error| {
+        let remedy = if nix::unistd::geteuid().is_root() {
+            "in a container, add `--cap-add SYS_ADMIN`"
+        } else {
+            "install fuse3, and mount on a directory of your own"
+        };
+        anyhow!("FUSE cannot mount {}: {}; {remedy}", shown(mountpoint), error.to_string().trim().replace('\n', " "))
+    })?;
+    let mount = Mount::at(mountpoint).context("the mount is not in /proc/self/mountinfo")?;
+    let control =
+        Control::listen(pool.clone(), mountpoint, &mount.device).context("the control socket cannot be opened")?;
+    // Only root may, and without it reads are merely slower.
+    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB);
+    pool.start(options.schedule)?;
+    std::env::set_current_dir("/")?;
+    let (sender, unmounted) = crossbeam_channel::bounded(1);
+    thread::Builder::new().name("fuse".into()).spawn(move || {
+        if let Err(error) = session.run() {
+            tracing::error!("the connection to the kernel failed: {error}");
+        }
+        sender.send(End::Unmounted)
+    })?;
+    mountpoint.metadata().context("the mount does not answer")?;
+    tracing::info!("{} is mounted", shown(mountpoint));
+    let _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status("mounted")]);
+    ready(control);
+
+    if let Ok(End::Signal) = crossbeam_channel::select! { recv(signals) -> end => end, recv(unmounted) -> end => end } {
+        for mount in Mount::all().into_iter().filter(|other| other.device == mount.device).rev() {
+            // Pages that were changed through mmap are still with the kernel.
+            let _ = File::open(&mount.point).map(nix::unistd::syncfs);
+            if let Err(error) = unmount(&mount.point, true) {
+                tracing::warn!("{error}");
+            }
+        }
+    }
+    Ok(())
+}

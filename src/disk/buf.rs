@@ -1,0 +1,115 @@
+//! Buffers aligned for direct I/O. Large ones are recycled, because faulting in fresh pages costs more than hashing.
+
+use std::ops::{Deref, DerefMut};
+
+use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
+
+/// Every read and write of a disk starts and ends on a multiple of this, in the file and in memory.
+pub const SECTOR: usize = 4096;
+
+/// Buffers up to this size come from the allocator.
+const SMALL: usize = 32 << 10;
+/// The most bytes that wait to be used again.
+const MOST_SPARE: usize = 96 << 20;
+
+static SPARE: Mutex<Spare> = Mutex::new(Spare { maps: Vec::new(), bytes: 0 });
+
+struct Spare {
+    maps: Vec<MmapMut>,
+    bytes: usize,
+}
+
+/// A buffer that starts on a sector boundary.
+pub struct Buf {
+    memory: Memory,
+    len: usize,
+}
+
+enum Memory {
+    Heap { bytes: Vec<u8>, start: usize },
+    Mapped(MmapMut),
+}
+
+impl Buf {
+    /// A buffer that may hold anything from an earlier use.
+    pub fn dirty(len: usize) -> Buf {
+        let mapped = if len > SMALL { map(len.next_power_of_two()) } else { None };
+        let memory = mapped.map(Memory::Mapped).unwrap_or_else(|| {
+            let bytes = vec![0; len + SECTOR];
+            let start = bytes.as_ptr().addr().wrapping_neg() % SECTOR;
+            Memory::Heap { bytes, start }
+        });
+        Buf { memory, len }
+    }
+
+    /// `bytes`, followed by zeros up to `len`.
+    pub fn padded(bytes: &[u8], len: usize) -> Buf {
+        let mut buf = Buf::dirty(len);
+        buf[..bytes.len()].copy_from_slice(bytes);
+        buf[bytes.len()..].fill(0);
+        buf
+    }
+
+    /// `bytes`, followed by zeros up to the end of a sector.
+    pub fn sectors(bytes: &[u8]) -> Buf {
+        Buf::padded(bytes, bytes.len().next_multiple_of(SECTOR))
+    }
+
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+    }
+
+    /// Gives the spare buffers back to the kernel.
+    pub fn release_spare() {
+        let mut spare = SPARE.lock();
+        spare.maps.clear();
+        spare.bytes = 0;
+    }
+}
+
+fn map(capacity: usize) -> Option<MmapMut> {
+    let mut spare = SPARE.lock();
+    if let Some(found) = spare.maps.iter().rposition(|map| map.len() == capacity) {
+        spare.bytes -= capacity;
+        return Some(spare.maps.remove(found));
+    }
+    drop(spare);
+    let map = MmapMut::map_anon(capacity).ok()?;
+    // Huge pages are only faster: without them everything works the same.
+    let _ = map.advise(Advice::HugePage);
+    Some(map)
+}
+
+impl Drop for Buf {
+    fn drop(&mut self) {
+        let empty = Memory::Heap { bytes: Vec::new(), start: 0 };
+        let Memory::Mapped(map) = std::mem::replace(&mut self.memory, empty) else { return };
+        let mut spare = SPARE.lock();
+        spare.bytes += map.len();
+        spare.maps.push(map);
+        while spare.bytes > MOST_SPARE {
+            spare.bytes -= spare.maps.remove(0).len();
+        }
+    }
+}
+
+impl Deref for Buf {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match &self.memory {
+            Memory::Heap { bytes, start } => &bytes[*start..][..self.len],
+            Memory::Mapped(map) => &map[..self.len],
+        }
+    }
+}
+
+impl DerefMut for Buf {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        match &mut self.memory {
+            Memory::Heap { bytes, start } => &mut bytes[*start..][..self.len],
+            Memory::Mapped(map) => &mut map[..self.len],
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! A directory as a medium.
+//!
+//! Every file is reached from a descriptor of the directory, never by path. So when a drive is unmounted, nothing is
+//! written to the empty directory that it leaves behind.
+
+use std::collections::HashMap;
+use std::fs::{File, TryLockError};
+use std::io::{self, IoSlice};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use nix::dir::Dir;
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, OFlag, PosixFadviseAdvice, fallocate, openat, posix_fadvise};
+use nix::sys::stat::{Mode, mkdirat};
+use nix::sys::statvfs::fstatvfs;
+use nix::sys::uio::pwritev;
+use nix::unistd::{UnlinkatFlags, unlinkat};
+use parking_lot::Mutex;
+
+use super::{Area, Medium, Name, SECTOR, Space};
+
+const MOST_OPEN_FILES: usize = 128;
+const MOST_PARTS: usize = libc::UIO_MAXIOV as usize;
+
+pub struct Directory {
+    path: PathBuf,
+    root: Mutex<Option<Arc<Root>>>,
+}
+
+struct Root {
+    directory: File,
+    /// Files in recent use. Each probe empties it, so that a file deleted behind our back is noticed.
+    files: Mutex<HashMap<(Name, bool), Arc<File>>>,
+    /// Whether the filesystem takes `O_DIRECT`.
+    direct: AtomicBool,
+}
+
+impl Directory {
+    pub fn new(path: PathBuf) -> Directory {
+        Directory { path, root: Mutex::new(None) }
+    }
+
+    fn root(&self) -> io::Result<Arc<Root>> {
+        self.root.lock().clone().ok_or_else(|| Errno::ENODEV.into())
+    }
+}
+
+fn relative(name: &Name) -> PathBuf {
+    Path::new(name.area.directory()).join(&name.file)
+}
+
+impl Root {
+    fn open(&self, path: &Path, flags: OFlag) -> nix::Result<File> {
+        // O_NONBLOCK keeps a stray FIFO from hanging the open, and means nothing to a regular file.
+        let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK;
+        let open = |flags| openat(&self.directory, path, flags, Mode::S_IRUSR | Mode::S_IWUSR);
+        // Only a file's owner may ask for O_NOATIME.
+        open(flags | OFlag::O_NOATIME)
+            .or_else(|errno| if errno == Errno::EPERM { open(flags) } else { Err(errno) })
+            .map(File::from)
+    }
+
+    fn open_area(&self, area: Area) -> nix::Result<File> {
+        self.open(Path::new(area.directory()), OFlag::O_DIRECTORY)
+    }
+
+    fn file(&self, name: &Name, flags: OFlag) -> io::Result<Arc<File>> {
+        let key = (name.clone(), flags.contains(OFlag::O_WRONLY));
+        if !flags.contains(OFlag::O_CREAT)
+            && let Some(file) = self.files.lock().get(&key)
+        {
+            return Ok(file.clone());
+        }
+        let direct = self.direct.load(Ordering::Relaxed);
+        let file = match self.open(&relative(name), if direct { flags | OFlag::O_DIRECT } else { flags }) {
+            Ok(file) => Arc::new(file),
+            Err(Errno::EINVAL) if direct => {
+                self.direct.store(false, Ordering::Relaxed);
+                return self.file(name, flags);
+            }
+            Err(Errno::ENOENT) if flags.contains(OFlag::O_CREAT) && name.area != Area::Root => {
+                match mkdirat(&self.directory, name.area.directory(), Mode::S_IRWXU) {
+                    Ok(()) | Err(Errno::EEXIST) => self.directory.sync_all()?,
+                    Err(errno) => return Err(errno.into()),
+                }
+                self.open(&relative(name), flags)?;
+                return self.file(name, flags);
+            }
+            Err(errno) => return Err(errno.into()),
+        };
+        if !direct {
+            // Readahead would fetch cells that a repair does not need.
+            let _ = posix_fadvise(&*file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
+        }
+        if self.files.lock().len() >= MOST_OPEN_FILES {
+            self.close_files();
+        }
+        let replaced = self.files.lock().insert(key, file.clone());
+        drop(replaced);
+        Ok(file)
+    }
+
+    /// Closing can hang, so it happens outside the lock.
+    fn close_files(&self) {
+        let files = std::mem::take(&mut *self.files.lock());
+        drop(files);
+    }
+
+    /// Runs `io` on a file, and again without `O_DIRECT` if the filesystem opened it that way but will not use it so.
+    fn with_file<T>(&self, name: &Name, flags: OFlag, mut io: impl FnMut(&File) -> io::Result<T>) -> io::Result<T> {
+        match io(&*self.file(name, flags)?) {
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
+                self.direct.store(false, Ordering::Relaxed);
+                self.close_files();
+                io(&*self.file(name, flags)?)
+            }
+            result => result,
+        }
+    }
+
+    /// Without direct I/O, keeps the page cache from answering for the medium and from holding a second copy.
+    fn uncache(&self, file: &File, offset: u64, len: usize) {
+        if !self.direct.load(Ordering::Relaxed) {
+            let _ = posix_fadvise(file, offset as i64, len as i64, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        }
+    }
+}
+
+impl Medium for Directory {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn attach(&self, exclusive: bool) -> io::Result<()> {
+        self.detach();
+        let directory = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(&self.path)?;
+        match if exclusive { directory.try_lock() } else { directory.try_lock_shared() } {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(io::ErrorKind::WouldBlock.into()),
+            Err(TryLockError::Error(error)) => return Err(error),
+        }
+        *self.root.lock() = Some(Arc::new(Root { directory, files: Mutex::default(), direct: AtomicBool::new(true) }));
+        Ok(())
+    }
+
+    fn detach(&self) {
+        let root = self.root.lock().take();
+        if let Some(root) = root {
+            // A call that hangs keeps the descriptor open, and with it the lock.
+            let _ = root.directory.unlock();
+        }
+    }
+
+    fn probe(&self, witness: &Name) -> io::Result<()> {
+        let root = self.root()?;
+        root.close_files();
+        let (attached, there) = (root.directory.metadata()?, self.path.metadata()?);
+        if (attached.dev(), attached.ino()) != (there.dev(), there.ino()) {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        // A filesystem that has shut down still answers stat, but refuses open.
+        root.open(&relative(witness), OFlag::O_RDONLY)?;
+        Ok(())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let root = self.root()?;
+        let stat = fstatvfs(&root.directory)?;
+        let bytes = |blocks: libc::fsblkcnt_t| (u128::from(blocks) * u128::from(stat.fragment_size())) as u64;
+        Ok(Space {
+            total: bytes(stat.blocks()),
+            free: bytes(stat.blocks_available()),
+            filesystem: root.directory.metadata()?.dev(),
+        })
+    }
+
+    fn list(&self, area: Area) -> io::Result<Vec<String>> {
+        let directory = match self.root()?.open_area(area) {
+            Err(Errno::ENOENT) => return Ok(Vec::new()),
+            directory => directory?,
+        };
+        let mut names = Vec::new();
+        for entry in Dir::from_fd(directory.into())?.iter() {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            if name != "." && name != ".." {
+                names.push(name);
+            }
+        }
+        Ok(names)
+    }
+
+    fn len(&self, name: &Name) -> io::Result<u64> {
+        Ok(self.root()?.open(&relative(name), OFlag::O_RDONLY)?.metadata()?.len())
+    }
+
+    fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
+        let root = self.root()?;
+        root.with_file(name, OFlag::O_RDONLY, |file| {
+            root.uncache(file, offset, buf.len());
+            let mut done = 0;
+            while done < buf.len() && done % SECTOR == 0 {
+                match file.read_at(&mut buf[done..], offset + done as u64) {
+                    Ok(0) => break,
+                    Ok(read) => done += read,
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            root.uncache(file, offset, buf.len());
+            Ok(done)
+        })
+    }
+
+    fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let flags = if offset == 0 { OFlag::O_WRONLY | OFlag::O_CREAT } else { OFlag::O_WRONLY };
+        self.root()?.with_file(name, flags, |file| {
+            let mut slices: Vec<_> =
+                parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
+            let (mut rest, mut offset) = (&mut slices[..], offset);
+            while !rest.is_empty() {
+                match pwritev(file, &rest[..rest.len().min(MOST_PARTS)], offset as i64) {
+                    // Only a filesystem that has run out of room stops inside a sector.
+                    Ok(written) if written == 0 || written % SECTOR != 0 => return Err(Errno::ENOSPC.into()),
+                    Ok(written) => {
+                        offset += written as u64;
+                        IoSlice::advance_slices(&mut rest, written);
+                    }
+                    Err(Errno::EINTR) => {}
+                    Err(errno) => return Err(errno.into()),
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn allocate(&self, name: &Name, len: u64) -> io::Result<()> {
+        let file = self.root()?.open(&relative(name), OFlag::O_WRONLY | OFlag::O_CREAT)?;
+        Ok(fallocate(&file, FallocateFlags::empty(), 0, len as i64)?)
+    }
+
+    fn sync(&self, name: &Name) -> io::Result<()> {
+        let root = self.root()?;
+        let file = root.file(name, OFlag::O_WRONLY)?;
+        file.sync_data()?;
+        root.uncache(&file, 0, 0);
+        // A deleted file takes writes and syncs without complaint, and stores nothing.
+        if file.metadata()?.nlink() == 0 {
+            root.close_files();
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        Ok(())
+    }
+
+    fn sync_area(&self, area: Area) -> io::Result<()> {
+        self.root()?.open_area(area)?.sync_all()
+    }
+
+    fn remove(&self, name: &Name) -> io::Result<()> {
+        let root = self.root()?;
+        let open = [false, true].map(|writable| root.files.lock().remove(&(name.clone(), writable)));
+        drop(open);
+        let path = relative(name);
+        match unlinkat(&root.directory, &path, UnlinkatFlags::NoRemoveDir) {
+            Err(Errno::EISDIR) => Ok(unlinkat(&root.directory, &path, UnlinkatFlags::RemoveDir)?),
+            result => Ok(result?),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! The label, which makes a directory a disk of a pool.
+//!
+//! It is kept twice and the copies are written one after the other, so a power cut spoils at most one. An empty file
+//! repeats the two ids in its name, so that a disk whose every byte has rotted is still known, and can be healed.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Area, Buf, CHECKSUM, DiskError, DiskId, DiskResult, Link, Name, PoolId, Serial};
+
+const COPIES: [&str; 2] = ["label.a", "label.b"];
+const MAGIC: &[u8; 8] = b"peelfs\0\0";
+/// The version of everything on the disks.
+const VERSION: u32 = 1;
+/// The feature flags that this program understands.
+const FEATURES: u64 = 0;
+const HEADER: usize = 24;
+const LONGEST: usize = 32 << 10;
+
+/// A place in a pool's history: a journal, and a count of its records.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub journal: Serial,
+    pub records: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub pool: PoolId,
+    pub disk: DiskId,
+    /// The last time that the pool was opened for writing with this disk.
+    pub epoch: u32,
+    /// A position that was acknowledged. A history that ends before it has lost something.
+    pub floor: Position,
+    /// Disks that `force` declared gone for good.
+    pub expelled: Vec<DiskId>,
+}
+
+/// What a directory turned out to be.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Found {
+    /// Not a disk.
+    Nothing,
+    /// A disk. Unless it is `intact`, a copy of its label is damaged or behind.
+    Disk { label: Label, intact: bool },
+    /// A disk in a format that this program does not know.
+    Newer { version: u32, features: u64 },
+}
+
+impl Label {
+    pub fn new(pool: PoolId, disk: DiskId) -> Label {
+        Label { pool, disk, epoch: 0, floor: Position::default(), expelled: Vec::new() }
+    }
+
+    /// The empty file that names a disk.
+    pub fn marker(pool: PoolId, disk: DiskId) -> Name {
+        Area::Root.file(format!("id-{pool}-{disk}"))
+    }
+
+    /// The least that is known of a disk from the name of its marker.
+    pub fn from_marker(name: &str) -> Option<Label> {
+        let (pool, disk) = name.strip_prefix("id-")?.split_once('-')?;
+        let pool = PoolId(u128::from_str_radix(pool, 16).ok()?.to_be_bytes());
+        Some(Label::new(pool, DiskId(u32::from_str_radix(disk, 16).ok()?)))
+    }
+
+    pub fn encode(&self) -> Buf {
+        let body = postcard::to_stdvec(self).expect("a label has nothing that cannot be encoded");
+        let length = (body.len() as u32).to_le_bytes();
+        let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &length, &FEATURES.to_le_bytes(), &body].concat();
+        bytes.extend(blake3::hash(&bytes).as_bytes());
+        Buf::sectors(&bytes)
+    }
+
+    /// Parses one copy. Damage gives [`Found::Nothing`].
+    pub fn decode(bytes: &[u8]) -> Found {
+        let parse = || {
+            let (version, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
+            let (length, rest) = rest.split_first_chunk()?;
+            let (features, rest) = rest.split_first_chunk()?;
+            let (body, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+            if blake3::hash(&bytes[..HEADER + body.len()]) != *rest.first_chunk::<CHECKSUM>()? {
+                return None;
+            }
+            let (version, features) = (u32::from_le_bytes(*version), u64::from_le_bytes(*features));
+            if version != VERSION || features != FEATURES {
+                return Some(Found::Newer { version, features });
+            }
+            Some(Found::Disk { label: postcard::from_bytes(body).ok()?, intact: true })
+        };
+        parse().unwrap_or(Found::Nothing)
+    }
+
+    pub fn read(link: &Link) -> DiskResult<Found> {
+        let names = link.list(Area::Root)?;
+        let marked = names.iter().find_map(|name| Label::from_marker(name));
+        let mut copies = Vec::new();
+        let mut present = false;
+        for name in COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)) {
+            present = true;
+            let mut buf = Buf::dirty(LONGEST);
+            match link.read(&Area::Root.file(name), 0, &mut buf).map(|_| Label::decode(&buf)) {
+                // The marker exposes a label that was written to the wrong disk.
+                Ok(Found::Disk { label, .. }) if marked.as_ref().is_none_or(|marked| marked.ids() == label.ids()) => {
+                    copies.push(label);
+                }
+                Ok(newer @ Found::Newer { .. }) => return Ok(newer),
+                Err(error) if name == COPIES[1] && copies.is_empty() => return Err(error),
+                _ => {}
+            }
+        }
+        let intact = marked.is_some() && matches!(&copies[..], [a, b] if a == b);
+        let best = copies.into_iter().max_by_key(|label| (label.epoch, label.floor));
+        Ok(best.or(marked.filter(|_| present)).map_or(Found::Nothing, |label| Found::Disk { label, intact }))
+    }
+
+    /// Fails if the disk is no longer there. It reads nothing, so a drive that sleeps stays asleep.
+    pub fn probe(link: &Link, pool: PoolId, disk: DiskId) -> DiskResult<()> {
+        let probe = |witness: Name| link.timed(false, |medium| medium.probe(&witness));
+        probe(Label::marker(pool, disk)).or_else(|_| probe(Area::Root.file(COPIES[0])))
+    }
+
+    pub fn ids(&self) -> (PoolId, DiskId) {
+        (self.pool, self.disk)
+    }
+
+    pub fn write(&self, link: &Link) -> DiskResult<()> {
+        let bytes = self.encode();
+        link.write(&Label::marker(self.pool, self.disk), 0, &[])?;
+        for copy in COPIES {
+            let name = Area::Root.file(copy);
+            link.write(&name, 0, &[&bytes])?;
+            link.sync_new(&name)?;
+        }
+        Ok(())
+    }
+
+    /// Removes everything that a pool put on a disk. The label goes last, so that an interrupted wipe can be resumed.
+    pub fn wipe(link: &Link) -> DiskResult<()> {
+        for area in Area::NESTED {
+            link.list(area)?.into_iter().try_for_each(|name| link.remove(&area.file(name)))?;
+            link.remove(&Area::Root.file(area.directory()))?;
+        }
+        link.drop_ballast()?;
+        let markers = link.list(Area::Root)?.into_iter().filter(|name| Label::from_marker(name).is_some());
+        markers.chain(COPIES.map(String::from)).try_for_each(|name| link.remove(&Area::Root.file(name)))?;
+        link.timed(false, |medium| medium.sync_area(Area::Root)).or_else(|error| match error {
+            DiskError::NotFound => Ok(()),
+            error => Err(error),
+        })
+    }
+}

@@ -1,0 +1,326 @@
+//! One spell of using a medium: its threads, deadlines and counters.
+//!
+//! A link that has failed never works again. A disk that comes back gets a new one, so a job that was queued before
+//! the failure cannot write afterwards, and what was known about the old link's files is not trusted.
+
+use std::io;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::{Area, Medium, Name, Space, Workers};
+use crate::text::shown;
+
+/// A read that has taken this long marks its disk as slow, and other reads go around it.
+const SLOW: Duration = Duration::from_millis(400);
+/// This many read errors in a row fault a disk.
+const MOST_READ_ERRORS: u32 = 16;
+/// A file that only holds space. It is given up when the filesystem fills, so that accepted writes still fit.
+const BALLAST: &str = "reserve";
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DiskError {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("no space left")]
+    Full,
+    #[error("in use by another process")]
+    Busy,
+    #[error("the disk has failed")]
+    Failed,
+    #[error("{0}")]
+    Io(String),
+}
+
+pub type DiskResult<T> = Result<T, DiskError>;
+
+impl From<io::Error> for DiskError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound => DiskError::NotFound,
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => DiskError::Full,
+            io::ErrorKind::WouldBlock => DiskError::Busy,
+            _ => DiskError::Io(error.to_string()),
+        }
+    }
+}
+
+/// What has happened on a disk since the pool was opened.
+#[derive(Default)]
+pub struct Counters {
+    pub read_bytes: AtomicU64,
+    pub written_bytes: AtomicU64,
+    pub read_errors: AtomicU64,
+    pub write_errors: AtomicU64,
+    pub checksum_errors: AtomicU64,
+}
+
+/// Kinds of work that never wait for each other.
+#[derive(Clone, Copy)]
+pub enum Lane {
+    /// Reads that somebody is waiting for.
+    Read,
+    /// Readahead, in order, so that a drive streams.
+    Ahead,
+    /// Shards and checkpoints.
+    Write,
+    /// The journal, in order.
+    Journal,
+    /// Reads of scrub and repair.
+    Upkeep,
+    /// Labels and probes.
+    Watch,
+}
+
+/// How a link runs its I/O.
+#[derive(Clone, Copy, Debug)]
+pub struct Pace {
+    /// A call that takes longer faults the disk.
+    pub timeout: Duration,
+    /// Without threads every job runs as it is submitted, which makes a simulation repeatable.
+    pub threads: bool,
+}
+
+pub struct Link {
+    medium: Arc<dyn Medium>,
+    counters: Arc<Counters>,
+    timeout: Duration,
+    lanes: [Workers; 6],
+    /// When each call in progress began, and whether it is a read.
+    calls: Mutex<Vec<(Instant, bool)>>,
+    fault: OnceLock<String>,
+    read_errors_in_a_row: AtomicU32,
+    space: Mutex<Space>,
+    ballast: AtomicU64,
+}
+
+impl Link {
+    pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, pace: Pace) -> Arc<Link> {
+        let lanes = [("read", 8), ("ahead", 1), ("write", 2), ("journal", 1), ("upkeep", 1), ("watch", 1)];
+        Arc::new(Link {
+            medium,
+            counters,
+            timeout: pace.timeout,
+            lanes: lanes.map(|(name, threads)| Workers::new(name, if pace.threads { threads } else { 0 })),
+            calls: Mutex::default(),
+            fault: OnceLock::new(),
+            read_errors_in_a_row: AtomicU32::new(0),
+            space: Mutex::default(),
+            ballast: AtomicU64::new(0),
+        })
+    }
+
+    pub fn medium(&self) -> &Arc<dyn Medium> {
+        &self.medium
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// Queues `job`. The methods below that touch the medium belong inside such a job.
+    pub fn submit<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        job: impl FnOnce(&Link) -> DiskResult<T> + Send + 'static,
+    ) -> Ticket<T> {
+        let ticket = Ticket { link: self.clone(), outcome: Arc::new((Mutex::new(None), Condvar::new())) };
+        let Ticket { link, outcome } = ticket.clone();
+        self.lanes[lane as usize].run(move || {
+            let result = job(&link);
+            *outcome.0.lock() = Some(result);
+            outcome.1.notify_all();
+        });
+        ticket
+    }
+
+    /// Why the link failed, if it has.
+    pub fn fault(&self) -> Option<&str> {
+        self.fault.get().map(String::as_str)
+    }
+
+    pub fn fail(&self, reason: impl ToString) {
+        if self.fault.set(reason.to_string()).is_ok() {
+            tracing::debug!("{}: {}", shown(self.medium.path()), reason.to_string());
+        }
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.calls.lock().iter().any(|&(began, read)| read && began.elapsed() > SLOW)
+    }
+
+    /// Whether reads can be expected to work, as they do on a disk that has only turned read-only.
+    pub fn is_readable(&self) -> bool {
+        self.fault().is_none() || (self.read_errors_in_a_row.load(Relaxed) == 0 && !self.is_hung())
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.calls.lock().is_empty()
+    }
+
+    /// Whether a call has outlasted the timeout, which also fails the link.
+    pub fn is_hung(&self) -> bool {
+        let hung = self.calls.lock().iter().any(|(began, _)| began.elapsed() > self.timeout);
+        if hung {
+            self.fail(format!("no answer within {}", humantime::format_duration(self.timeout)));
+        }
+        hung
+    }
+
+    /// Runs any call of the medium under the deadline.
+    pub fn timed<T>(&self, read: bool, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
+        let entry = (Instant::now(), read);
+        self.calls.lock().push(entry);
+        let result = call(&*self.medium);
+        let mut calls = self.calls.lock();
+        if let Some(at) = calls.iter().position(|call| *call == entry) {
+            calls.swap_remove(at);
+        }
+        Ok(result?)
+    }
+
+    fn reading<T>(&self, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
+        let result = self.timed(true, call);
+        if let Err(DiskError::Io(cause)) = &result {
+            self.counters.read_errors.fetch_add(1, Relaxed);
+            if self.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= MOST_READ_ERRORS {
+                self.fail(format!("reads fail: {cause}"));
+            }
+        }
+        result
+    }
+
+    /// Any error but a full filesystem or a vanished file fails the link: after a failed write or sync, nothing is
+    /// known about what the disk holds.
+    fn changing(&self, call: impl FnOnce(&dyn Medium) -> io::Result<()>) -> DiskResult<()> {
+        if self.fault().is_some() {
+            return Err(DiskError::Failed);
+        }
+        let result = self.timed(false, call);
+        if let Err(DiskError::Io(cause)) = &result {
+            self.counters.write_errors.fetch_add(1, Relaxed);
+            self.fail(format!("writes fail: {cause}"));
+        }
+        result
+    }
+
+    pub fn list(&self, area: Area) -> DiskResult<Vec<String>> {
+        let mut names = self.reading(|medium| medium.list(area))?;
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    pub fn len(&self, name: &Name) -> DiskResult<u64> {
+        self.reading(|medium| medium.len(name))
+    }
+
+    /// Fills `buf`, with zeros past the end of the file, and returns how much of it the file had.
+    pub fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> DiskResult<usize> {
+        let read = self.reading(|medium| medium.read(name, offset, buf))?;
+        self.read_errors_in_a_row.store(0, Relaxed);
+        self.counters.read_bytes.fetch_add(read as u64, Relaxed);
+        buf[read..].fill(0);
+        Ok(read)
+    }
+
+    pub fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> DiskResult<()> {
+        let write = || self.changing(|medium| medium.write(name, offset, parts));
+        match write() {
+            Err(DiskError::Full) => self.drop_ballast().and_then(|()| write()),
+            result => result,
+        }?;
+        self.counters.written_bytes.fetch_add(parts.iter().map(|part| part.len() as u64).sum(), Relaxed);
+        Ok(())
+    }
+
+    pub fn sync(&self, name: &Name) -> DiskResult<()> {
+        self.changing(|medium| medium.sync(name))
+    }
+
+    /// Makes a file that may be new durable: its bytes, then its name.
+    pub fn sync_new(&self, name: &Name) -> DiskResult<()> {
+        self.sync(name)?;
+        self.changing(|medium| medium.sync_area(name.area))
+    }
+
+    /// Removes a file if it is there.
+    pub fn remove(&self, name: &Name) -> DiskResult<()> {
+        match self.changing(|medium| medium.remove(name)) {
+            Err(DiskError::NotFound) => Ok(()),
+            result => result,
+        }
+    }
+
+    /// The filesystem as it was last measured.
+    pub fn space(&self) -> Space {
+        *self.space.lock()
+    }
+
+    pub fn measure(&self) -> DiskResult<()> {
+        *self.space.lock() = self.timed(false, |medium| medium.space())?;
+        Ok(())
+    }
+
+    /// The bytes of ballast that the disk holds.
+    pub fn ballast(&self) -> u64 {
+        self.ballast.load(Relaxed)
+    }
+
+    /// Grows the ballast to `len` if there is room.
+    pub fn hold_ballast(&self, len: u64) -> DiskResult<()> {
+        let name = Area::Root.file(BALLAST);
+        let held = self.timed(false, |medium| medium.len(&name)).unwrap_or(0);
+        self.ballast.store(held, Relaxed);
+        if held < len && self.space().free >= len - held && self.fault().is_none() {
+            self.timed(false, |medium| medium.allocate(&name, len))?;
+            self.ballast.store(len, Relaxed);
+        }
+        self.measure()
+    }
+
+    pub fn drop_ballast(&self) -> DiskResult<()> {
+        self.ballast.store(0, Relaxed);
+        self.remove(&Area::Root.file(BALLAST))
+    }
+}
+
+/// The outcome of a job, once it has one.
+pub struct Ticket<T> {
+    link: Arc<Link>,
+    outcome: Arc<(Mutex<Option<DiskResult<T>>>, Condvar)>,
+}
+
+impl<T> Clone for Ticket<T> {
+    fn clone(&self) -> Self {
+        Ticket { link: self.link.clone(), outcome: self.outcome.clone() }
+    }
+}
+
+impl<T: Clone> Ticket<T> {
+    pub fn link(&self) -> &Arc<Link> {
+        &self.link
+    }
+
+    /// The outcome, or `None` if there is none by `deadline`. A job on a hung disk has failed.
+    pub fn wait_until(&self, deadline: Instant) -> Option<DiskResult<T>> {
+        let mut outcome = self.outcome.0.lock();
+        if outcome.is_none() {
+            self.outcome.1.wait_until(&mut outcome, deadline);
+        }
+        outcome.clone().or_else(|| self.link.is_hung().then_some(Err(DiskError::Failed)))
+    }
+
+    pub fn poll(&self) -> Option<DiskResult<T>> {
+        self.wait_until(Instant::now())
+    }
+
+    pub fn wait(&self) -> DiskResult<T> {
+        loop {
+            if let Some(outcome) = self.wait_until(Instant::now() + Duration::from_millis(50)) {
+                return outcome;
+            }
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! The trait that all disk I/O goes through.
+
+use std::io;
+use std::path::Path;
+
+/// One of the directories of a disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Area {
+    Root,
+    Shards,
+    Journal,
+    Checkpoint,
+}
+
+impl Area {
+    /// The areas below the root.
+    pub const NESTED: [Area; 3] = [Area::Shards, Area::Journal, Area::Checkpoint];
+
+    pub fn directory(self) -> &'static str {
+        match self {
+            Area::Root => ".",
+            Area::Shards => "shards",
+            Area::Journal => "journal",
+            Area::Checkpoint => "checkpoint",
+        }
+    }
+
+    pub fn file(self, name: impl ToString) -> Name {
+        Name { area: self, file: name.to_string() }
+    }
+}
+
+/// A file of a disk.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name {
+    pub area: Area,
+    pub file: String,
+}
+
+/// The filesystem under a disk.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+    /// Equal for disks that share their space.
+    pub filesystem: u64,
+}
+
+/// A place that holds files.
+///
+/// Offsets, lengths and buffers are aligned to [`SECTOR`](super::SECTOR). A file's bytes are durable after
+/// [`sync`](Medium::sync), and its name after [`sync_area`](Medium::sync_area). Until then a power cut may keep any
+/// of the sectors written. Any call may fail or hang, and a read may return wrong bytes.
+pub trait Medium: Send + Sync {
+    fn path(&self) -> &Path;
+
+    /// Starts to use the medium. Fails with `WouldBlock` if another process excludes this one.
+    fn attach(&self, exclusive: bool) -> io::Result<()>;
+
+    /// Lets go of the medium, without waiting for calls that hang. Later calls fail.
+    fn detach(&self);
+
+    /// Fails if the path no longer leads to what was attached, or `witness` is gone. Does not wake a sleeping drive.
+    fn probe(&self, witness: &Name) -> io::Result<()>;
+
+    fn space(&self) -> io::Result<Space>;
+
+    fn list(&self, area: Area) -> io::Result<Vec<String>>;
+
+    fn len(&self, name: &Name) -> io::Result<u64>;
+
+    /// Reads from the medium itself, not from a cache. Returns less than `buf` holds only at the end of the file.
+    fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize>;
+
+    /// Writes `parts` one after another. Only a write at offset 0 creates the file.
+    fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()>;
+
+    /// Makes a file that occupies `len` bytes, whose content does not matter.
+    fn allocate(&self, name: &Name, len: u64) -> io::Result<()>;
+
+    fn sync(&self, name: &Name) -> io::Result<()>;
+
+    fn sync_area(&self, area: Area) -> io::Result<()>;
+
+    fn remove(&self, name: &Name) -> io::Result<()>;
+}

@@ -1,0 +1,202 @@
+//! The disks of a pool, and the rule for when there are enough of them to write.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+use serde::{Deserialize, Serialize};
+
+use super::{Counters, DiskId, DiskResult, Lane, Link, PoolId};
+
+/// What the pool means to do with a disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    Active,
+    /// It went missing, and all that it held was rebuilt on the others. It becomes active again if it returns.
+    Vacated,
+    /// `force` declared it gone for good.
+    Expelled,
+}
+
+/// A disk as the pool records it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: DiskId,
+    /// Where it was last seen. This names a missing disk to people, and is never used to find one.
+    pub path: Vec<u8>,
+    pub standing: Standing,
+    /// Whether its shards are being moved away, after which it is dropped.
+    pub leaving: bool,
+    /// The disk that takes its shards, if it is being replaced.
+    pub successor: Option<DiskId>,
+}
+
+impl Member {
+    pub fn new(id: DiskId) -> Member {
+        Member { id, path: Vec::new(), standing: Standing::Active, leaving: false, successor: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Online,
+    /// It is there but fails. It is never written, and read only when nothing else will do.
+    Faulted,
+    Missing,
+}
+
+pub struct Disk {
+    pub id: DiskId,
+    pub counters: Arc<Counters>,
+    member: Mutex<Member>,
+    link: RwLock<Option<Arc<Link>>>,
+    /// Why it was let go, if it failed rather than vanished.
+    parting: Mutex<Option<String>>,
+}
+
+impl Disk {
+    pub fn new(id: DiskId) -> Arc<Disk> {
+        Arc::new(Disk {
+            id,
+            counters: Arc::default(),
+            member: Mutex::new(Member::new(id)),
+            link: RwLock::new(None),
+            parting: Mutex::new(None),
+        })
+    }
+
+    pub fn member(&self) -> Member {
+        self.member.lock().clone()
+    }
+
+    pub fn amend(&self, change: impl FnOnce(&mut Member)) {
+        change(&mut self.member.lock());
+    }
+
+    pub fn standing(&self) -> Standing {
+        self.member.lock().standing
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.member.lock().leaving
+    }
+
+    pub fn path(&self) -> PathBuf {
+        OsString::from_vec(self.member.lock().path.clone()).into()
+    }
+
+    pub fn connect(&self, link: Arc<Link>) {
+        self.member.lock().path = link.medium().path().as_os_str().as_bytes().to_vec();
+        *self.link.write() = Some(link);
+    }
+
+    /// Lets go of the disk, which failed for `cause` if there is one.
+    pub fn disconnect(&self, cause: Option<String>) {
+        *self.parting.lock() = cause;
+        let link = self.link.write().take();
+        if let Some(link) = link {
+            link.fail("disconnected");
+            link.medium().detach();
+        }
+    }
+
+    /// What is wrong with a disk that is there but does not work.
+    pub fn fault(&self) -> Option<String> {
+        self.link().map_or_else(|| self.parting.lock().clone(), |link| link.fault().map(String::from))
+    }
+
+    /// The link, even if it has failed.
+    pub fn link(&self) -> Option<Arc<Link>> {
+        self.link.read().clone()
+    }
+
+    /// The link, if it works.
+    pub fn online(&self) -> Option<Arc<Link>> {
+        self.link().filter(|link| link.fault().is_none())
+    }
+
+    pub fn health(&self) -> Health {
+        match (self.online(), self.fault()) {
+            (Some(_), _) => Health::Online,
+            (None, Some(_)) => Health::Faulted,
+            (None, None) => Health::Missing,
+        }
+    }
+}
+
+pub struct Disks {
+    pub pool: PoolId,
+    list: RwLock<Vec<Arc<Disk>>>,
+    tolerance: AtomicUsize,
+}
+
+impl Disks {
+    pub fn new(pool: PoolId, list: Vec<Arc<Disk>>) -> Arc<Disks> {
+        Arc::new(Disks { pool, list: RwLock::new(list), tolerance: AtomicUsize::new(0) })
+    }
+
+    pub fn all(&self) -> Vec<Arc<Disk>> {
+        self.list.read().clone()
+    }
+
+    pub fn get(&self, id: DiskId) -> Option<Arc<Disk>> {
+        self.list.read().iter().find(|disk| disk.id == id).cloned()
+    }
+
+    pub fn edit(&self, change: impl FnOnce(&mut Vec<Arc<Disk>>)) {
+        change(&mut self.list.write());
+    }
+
+    /// The disks that work, with their links.
+    pub fn online(&self) -> Vec<(Arc<Disk>, Arc<Link>)> {
+        self.list.read().iter().filter_map(|disk| Some((disk.clone(), disk.online()?))).collect()
+    }
+
+    /// Runs `job` on every disk that works, all at once, and waits for the outcomes.
+    pub fn each<T: Clone + Send + 'static>(
+        &self,
+        lane: Lane,
+        job: impl Fn(DiskId, &Link) -> DiskResult<T> + Clone + Send + 'static,
+    ) -> Vec<(Arc<Disk>, DiskResult<T>)> {
+        let submit = |(disk, link): (Arc<Disk>, Arc<Link>)| {
+            let (id, job) = (disk.id, job.clone());
+            (disk, link.submit(lane, move |link| job(id, link)))
+        };
+        let tickets: Vec<_> = self.online().into_iter().map(submit).collect();
+        tickets.into_iter().map(|(disk, ticket)| (disk, ticket.wait())).collect()
+    }
+
+    /// How many disks may be missing while the pool is written. Every commit is on one more than that.
+    pub fn tolerance(&self) -> usize {
+        self.tolerance.load(Relaxed)
+    }
+
+    pub fn set_tolerance(&self, tolerance: usize) {
+        self.tolerance.store(tolerance, Relaxed);
+    }
+
+    /// How many of the active disks work, and how many do not.
+    pub fn attendance(&self) -> (usize, usize) {
+        let list = self.list.read();
+        let active = list.iter().filter(|disk| disk.standing() == Standing::Active);
+        active.fold((0, 0), |(present, absent), disk| match disk.online() {
+            Some(_) => (present + 1, absent),
+            None => (present, absent + 1),
+        })
+    }
+
+    /// Whether a pool may start to write. Two sets of more than half always share a disk, so there is one history.
+    pub fn may_begin(&self) -> bool {
+        let (present, absent) = self.attendance();
+        present > absent && absent <= self.tolerance()
+    }
+
+    /// Whether a pool may go on writing. Half is enough, since the other half cannot begin.
+    pub fn may_continue(&self) -> bool {
+        let (present, absent) = self.attendance();
+        present > 0 && present >= absent && absent <= self.tolerance()
+    }
+}

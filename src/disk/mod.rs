@@ -1,0 +1,23 @@
+//! Disks: the one trait behind all their I/O, their labels, health, deadlines and counters.
+//!
+//! A [`Medium`] is a place that holds files. A [`Link`] is one spell of using a medium: it runs the I/O on threads of
+//! its own, so that a caller can walk away from a disk that hangs. A [`Disk`] is a member of the pool, with a link
+//! while it is present.
+
+mod buf;
+mod dir;
+mod ids;
+mod label;
+mod link;
+mod medium;
+mod members;
+mod workers;
+
+pub use buf::{Buf, SECTOR};
+pub use dir::Directory;
+pub use ids::{CHECKSUM, Checksum, DiskId, PoolId, Serial, Serials};
+pub use label::{Found, Label, Position};
+pub use link::{Counters, DiskError, DiskResult, Lane, Link, Pace, Ticket};
+pub use medium::{Area, Medium, Name, Space};
+pub use members::{Disk, Disks, Health, Member, Standing};
+pub use workers::Workers;

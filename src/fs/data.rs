@@ -1,0 +1,164 @@
+//! The contents of regular files.
+
+use std::ops::Range;
+
+use nix::errno::Errno;
+
+use super::inode::LONGEST_FILE;
+use super::{Fs, Ino, Inode, extent};
+use crate::disk::Buf;
+use crate::error::{Error, Result};
+use crate::store::{Need, Slice};
+
+/// What `fallocate` is to do.
+#[derive(Clone, Copy)]
+pub struct Allocate {
+    /// Whether the range reads as zeros afterwards.
+    pub clear: bool,
+    /// Whether the file grows to the end of the range.
+    pub grow: bool,
+    /// Whether to fail unless the pool could hold the range.
+    pub check_room: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+fn range(offset: u64, len: u64) -> Result<Range<u64>> {
+    Ok(offset..offset.checked_add(len).filter(|end| *end <= LONGEST_FILE).ok_or(Errno::EFBIG)?)
+}
+
+impl Fs {
+    /// Up to `len` bytes from `offset`, fewer only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Slice> {
+        self.store.touch();
+        self.read_ahead(ino, offset, len);
+        let (range, extents, located) = {
+            let view = self.store.view();
+            let size = Inode::load_file(view.tree(), ino)?.size;
+            let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
+            let extents = extent::map(view.tree(), ino, &range)?;
+            let located = extents.iter().map(|extent| view.locate(extent.span)).collect::<Result<Vec<_>>>()?;
+            (range, extents, located)
+        };
+        let len = (range.end - range.start) as usize;
+        let slices = self.store.read(&located)?;
+        if let [only] = &slices[..]
+            && let [whole] = &only[..]
+            && whole.len() == len
+        {
+            return Ok(whole.clone());
+        }
+        let (mut buf, mut done) = (Buf::dirty(len), 0);
+        for (extent, slices) in extents.iter().zip(slices) {
+            let start = (extent.start - range.start) as usize;
+            buf.get_mut(done..start).ok_or(Error::Damaged("an extent"))?.fill(0);
+            done = start;
+            for slice in slices {
+                buf[done..][..slice.len()].copy_from_slice(&slice);
+                done += slice.len();
+            }
+        }
+        buf[done..].fill(0);
+        Ok(buf.into())
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool) -> Result<()> {
+        range(offset, bytes.len() as u64)?;
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.with_room(bytes.len(), |txn| {
+            let mut inode = Inode::load_file(txn.tree(), ino)?;
+            extent::write(txn, ino, &mut inode, offset, bytes)?;
+            inode.modified(self.now());
+            if drop_privileges {
+                inode.drop_privileges();
+            }
+            inode.save(txn.tree(), ino);
+            Ok(())
+        })
+    }
+
+    /// Nothing is ever written in place, so no space can be set aside for a range. It is only checked.
+    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocate) -> Result<()> {
+        self.store.touch();
+        let range = range(offset, len)?;
+        if how.check_room {
+            let stored: u64 = extent::map(self.store.view().tree(), ino, &range)?
+                .iter()
+                .map(|extent| u64::from(extent.span.len))
+                .sum();
+            if len.saturating_sub(stored) > self.store.capacity().free {
+                return Err(Error::NoSpace);
+            }
+        }
+        self.store.transact(Need::Nothing, |txn| {
+            let mut inode = Inode::load_file(txn.tree(), ino)?;
+            if how.clear {
+                extent::punch(txn, ino, &mut inode, range.clone())?;
+            }
+            if how.grow {
+                inode.size = inode.size.max(range.end);
+            }
+            inode.modified(self.now());
+            inode.save(txn.tree(), ino);
+            Ok(())
+        })
+    }
+
+    /// The first offset from `offset` on that holds data, or that is in a hole. The end of the file is a hole.
+    pub fn seek(&self, ino: Ino, offset: u64, what: Seek) -> Result<u64> {
+        let view = self.store.view();
+        if offset >= Inode::load_file(view.tree(), ino)?.size {
+            return Err(Errno::ENXIO.into());
+        }
+        let (mut data, mut hole) = (None, offset);
+        extent::scan(view.tree(), ino, offset, |extent| {
+            data.get_or_insert(extent.start.max(offset));
+            let joined = extent.start <= hole;
+            if joined {
+                hole = extent.end();
+            }
+            joined && what == Seek::Hole
+        })?;
+        Ok(if what == Seek::Hole { hole } else { data.ok_or(Errno::ENXIO)? })
+    }
+
+    /// Copies up to `len` bytes, keeping holes, and returns how many. An error after some were copied ends it early.
+    pub fn copy(&self, (from, from_offset): (Ino, u64), (to, to_offset): (Ino, u64), len: u64) -> Result<u64> {
+        const STEP: u64 = 1 << 20;
+        let len = len.min(self.inode(from)?.size.saturating_sub(from_offset));
+        range(to_offset, len)?;
+        let step = |done: u64| {
+            let at = from_offset + done;
+            let data = match self.seek(from, at, Seek::Data) {
+                Err(Error::Posix(Errno::ENXIO)) => u64::MAX,
+                found => found?,
+            };
+            if data > at {
+                let hole = (data - at).min(len - done);
+                self.allocate(to, to_offset + done, hole, Allocate { clear: true, grow: true, check_room: false })?;
+                return Ok(hole);
+            }
+            let mut end = at;
+            for extent in extent::map(self.store.view().tree(), from, &(at..at + STEP.min(len - done)))? {
+                end = if extent.start == end { extent.end() } else { break };
+            }
+            let bytes = self.read(from, at, (end - at) as usize)?;
+            self.write(to, to_offset + done, &bytes, false).map(|()| bytes.len() as u64)
+        };
+        let mut done = 0;
+        while done < len {
+            match step(done) {
+                Err(error) if done == 0 => return Err(error),
+                Ok(0) | Err(_) => break,
+                Ok(copied) => done += copied,
+            }
+        }
+        Ok(done)
+    }
+}

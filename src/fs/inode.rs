@@ -1,0 +1,197 @@
+//! Inodes, and reading and changing their attributes.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::{Fs, acl, extent, xattr};
+use crate::error::Result;
+use crate::meta::{Table, Tree};
+use crate::store::Need;
+
+/// An inode's number. It stays the same across mounts, and one that was committed is never used again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Ino = Ino(1);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+/// Seconds from 1970, which may be negative, and nanoseconds after them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Time {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+const NANOS: i128 = 1_000_000_000;
+
+impl Time {
+    pub fn now() -> Time {
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Time {
+        let nanos = time
+            .duration_since(UNIX_EPOCH)
+            .map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128);
+        Time { seconds: nanos.div_euclid(NANOS) as i64, nanos: nanos.rem_euclid(NANOS) as u32 }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> SystemTime {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let whole = if time.seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        whole.and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into()))).unwrap_or(UNIX_EPOCH)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub kind: Kind,
+    /// The permission bits, with setuid, setgid and sticky.
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub size: u64,
+    /// The bytes in its extents.
+    pub stored: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub born: Time,
+    pub device: u32,
+    /// The epoch of its birth. A number that was handed out just before a crash comes again with another.
+    pub generation: u32,
+    /// How many extended attributes it has.
+    pub xattrs: u32,
+    /// Of a directory: the one that it is in.
+    pub parent: Ino,
+    /// Of a directory: the last position that was given to an entry.
+    pub last_position: u64,
+}
+
+const SETUID: u16 = 0o4000;
+pub const SETGID: u16 = 0o2000;
+const GROUP_EXECUTE: u16 = 0o010;
+/// The longest file.
+pub const LONGEST_FILE: u64 = i64::MAX as u64;
+
+impl Inode {
+    pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32, now: Time) -> Inode {
+        Inode {
+            kind,
+            mode,
+            uid,
+            gid,
+            links: 1,
+            size: 0,
+            stored: 0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            born: now,
+            device: 0,
+            generation: 0,
+            xattrs: 0,
+            parent: Ino::default(),
+            last_position: 0,
+        }
+    }
+
+    pub(super) fn load(tree: &Tree, ino: Ino) -> Result<Inode> {
+        Ok(tree.get(&Table::Inode.at(ino.0))?.ok_or(Errno::ENOENT)?)
+    }
+
+    /// Loads a regular file.
+    pub(super) fn load_file(tree: &Tree, ino: Ino) -> Result<Inode> {
+        let inode = Inode::load(tree, ino)?;
+        match inode.kind {
+            Kind::File => Ok(inode),
+            Kind::Directory => Err(Errno::EISDIR.into()),
+            _ => Err(Errno::EINVAL.into()),
+        }
+    }
+
+    pub(super) fn save(&self, tree: &mut Tree, ino: Ino) {
+        tree.put(Table::Inode.at(ino.0), self);
+    }
+
+    pub(super) fn modified(&mut self, now: Time) {
+        (self.mtime, self.ctime) = (now, now);
+    }
+
+    /// Setgid without group execute is no privilege, and stays.
+    pub(super) fn drop_privileges(&mut self) {
+        if self.kind != Kind::Directory {
+            self.mode &= !(SETUID | if self.mode & GROUP_EXECUTE == 0 { 0 } else { SETGID });
+        }
+    }
+}
+
+/// Attributes to change.
+#[derive(Clone, Default)]
+pub struct Attributes {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// Whether to clear setuid and setgid.
+    pub drop_privileges: bool,
+}
+
+impl Fs {
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        Inode::load(self.store.view().tree(), ino)
+    }
+
+    pub fn set_attributes(&self, ino: Ino, change: &Attributes) -> Result<Inode> {
+        self.store.touch();
+        self.store.transact(Need::Nothing, |txn| {
+            let mut inode =
+                if change.size.is_some() { Inode::load_file(txn.tree(), ino) } else { Inode::load(txn.tree(), ino) }?;
+            inode.ctime = self.now();
+            if let Some(size) = change.size {
+                if size > LONGEST_FILE {
+                    return Err(Errno::EFBIG.into());
+                }
+                extent::punch(txn, ino, &mut inode, size..u64::MAX)?;
+                (inode.size, inode.mtime) = (size, inode.ctime);
+            }
+            if change.drop_privileges {
+                inode.drop_privileges();
+            }
+            if let Some(mode) = change.mode {
+                inode.mode = mode & 0o7777;
+                if let Some(old) = xattr::get(txn.tree(), ino, &inode, acl::ACCESS)? {
+                    let new = acl::with_mode(&old, inode.mode)?;
+                    xattr::put(txn.tree(), ino, &mut inode, acl::ACCESS, Some(&new))?;
+                }
+            }
+            inode.uid = change.uid.unwrap_or(inode.uid);
+            inode.gid = change.gid.unwrap_or(inode.gid);
+            inode.atime = change.atime.unwrap_or(inode.atime);
+            inode.mtime = change.mtime.unwrap_or(inode.mtime);
+            inode.save(txn.tree(), ino);
+            Ok(inode)
+        })
+    }
+}

@@ -1,0 +1,267 @@
+//! Directories: finding, listing, adding and removing names.
+//!
+//! Each name is kept twice: by name, and by a position that never changes. Listing goes by position, so it can resume
+//! anywhere while the directory changes, and meets files in the order in which they lie on the disks.
+
+use nix::errno::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::inode::SETGID;
+use super::{Fs, Ino, Inode, Kind, Time, acl, xattr};
+use crate::error::{Error, Result};
+use crate::meta::{Key, Table, Tree, decode};
+use crate::store::Need;
+
+pub const LONGEST_NAME: usize = 255;
+const LONGEST_TARGET: usize = 4095;
+/// The room that the pool must have for a new name.
+const NAME_ROOM: usize = 4096;
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Entry {
+    pub ino: Ino,
+    pub position: u64,
+}
+
+/// A name in a listing.
+pub struct DirEntry<'a> {
+    pub position: u64,
+    pub name: &'a [u8],
+    pub ino: Ino,
+    pub kind: Kind,
+}
+
+/// An inode to make.
+#[derive(Clone, Copy)]
+pub struct NewNode<'a> {
+    pub kind: Kind,
+    pub mode: u16,
+    /// Applies unless the directory has a default ACL.
+    pub umask: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    /// What a symlink points to.
+    pub target: &'a [u8],
+}
+
+fn is_name(name: &[u8]) -> bool {
+    !matches!(name, b"" | b"." | b"..")
+        && name.len() <= LONGEST_NAME
+        && !name.iter().any(|byte| matches!(byte, b'/' | 0))
+}
+
+pub(super) fn find(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+    match name.len() {
+        0..=LONGEST_NAME if is_name(name) => tree.get(&Table::Entry.at(directory.0).name(name)),
+        0..=LONGEST_NAME => Err(Errno::EINVAL.into()),
+        _ => Err(Errno::ENAMETOOLONG.into()),
+    }
+}
+
+pub(super) fn put(tree: &mut Tree, directory: Ino, name: &[u8], entry: Entry, kind: Kind) {
+    tree.put(Table::Entry.at(directory.0).name(name), &entry);
+    tree.put(Table::Listing.at(directory.0).number(entry.position), &(entry.ino, kind, name));
+}
+
+pub(super) fn delete(tree: &mut Tree, directory: Ino, name: &[u8], entry: Entry) {
+    tree.delete(Table::Entry.at(directory.0).name(name));
+    tree.delete(Table::Listing.at(directory.0).number(entry.position));
+}
+
+/// Visits the names after position `after`, until `visit` returns false.
+pub(super) fn list(
+    tree: &Tree,
+    directory: Ino,
+    after: u64,
+    mut visit: impl FnMut(DirEntry) -> Result<bool>,
+) -> Result<()> {
+    let prefix = Table::Listing.at(directory.0);
+    let Some(first) = after.checked_add(1) else { return Ok(()) };
+    tree.scan(&prefix, &prefix.clone().number(first), |mut rest, value| {
+        let (ino, kind, name) = decode(value)?;
+        if !is_name(name) {
+            return Err(Error::Damaged("a name in a directory"));
+        }
+        visit(DirEntry { position: Key::take_number(&mut rest)?, name, ino, kind })
+    })
+}
+
+/// Loads a directory that has not been removed, lets `change` work on it, and saves it as modified.
+pub(super) fn edit_directory<T>(
+    tree: &mut Tree,
+    ino: Ino,
+    now: Time,
+    change: impl FnOnce(&mut Inode) -> T,
+) -> Result<T> {
+    let mut directory = Inode::load(tree, ino)?;
+    match (directory.kind, directory.links) {
+        (Kind::Directory, 1..) => {}
+        (Kind::Directory, 0) => return Err(Errno::ENOENT.into()),
+        _ => return Err(Errno::ENOTDIR.into()),
+    }
+    let result = change(&mut directory);
+    directory.modified(now);
+    directory.save(tree, ino);
+    Ok(result)
+}
+
+pub(super) fn next_position(directory: &mut Inode) -> u64 {
+    directory.last_position += 1;
+    directory.last_position
+}
+
+fn attach(tree: &mut Tree, parent: Ino, name: &[u8], ino: Ino, kind: Kind, now: Time) -> Result<()> {
+    if find(tree, parent, name)?.is_some() {
+        return Err(Errno::EEXIST.into());
+    }
+    let position = edit_directory(tree, parent, now, |directory| {
+        directory.links = directory.links.saturating_add((kind == Kind::Directory).into());
+        next_position(directory)
+    })?;
+    put(tree, parent, name, Entry { ino, position }, kind);
+    Ok(())
+}
+
+/// Takes a link from an inode whose name is going. Returns whether that was its last.
+pub(super) fn unlink(tree: &mut Tree, ino: Ino, as_directory: bool, now: Time) -> Result<bool> {
+    let mut inode = Inode::load(tree, ino)?;
+    match (inode.kind == Kind::Directory, as_directory) {
+        (true, false) => return Err(Errno::EISDIR.into()),
+        (false, true) => return Err(Errno::ENOTDIR.into()),
+        (true, true) => list(tree, ino, 0, |_| Err(Errno::ENOTEMPTY.into()))?,
+        (false, false) => {}
+    }
+    inode.links = if as_directory { 0 } else { inode.links.saturating_sub(1) };
+    inode.ctime = now;
+    inode.save(tree, ino);
+    if inode.links == 0 {
+        tree.put(Table::Orphan.at(ino.0), &());
+    }
+    Ok(inode.links == 0)
+}
+
+/// The operations that return an inode give the caller a reference to it, to be given back with [`Fs::forget`].
+impl Fs {
+    pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
+        self.store.touch();
+        let view = self.store.view();
+        // An NFS server finds an inode that the kernel has forgotten through these two.
+        let ino = match name {
+            b"." => parent,
+            b".." => Inode::load(view.tree(), parent)?.parent,
+            name => find(view.tree(), parent, name)?.ok_or(Errno::ENOENT)?.ino,
+        };
+        let inode = Some(Inode::load(view.tree(), ino)?).filter(|inode| inode.links > 0).ok_or(Errno::ENOENT)?;
+        self.refer(ino);
+        Ok((ino, inode))
+    }
+
+    /// Visits the names after position `after`, until `visit` returns false.
+    pub fn list(&self, directory: Ino, after: u64, mut visit: impl FnMut(DirEntry) -> bool) -> Result<()> {
+        self.store.touch();
+        list(self.store.view().tree(), directory, after, |entry| Ok(visit(entry)))
+    }
+
+    /// Like [`Fs::list`], with the inodes. The caller gets a reference to each that it returns true for.
+    pub fn list_inodes(
+        &self,
+        directory: Ino,
+        after: u64,
+        mut visit: impl FnMut(DirEntry, &Inode) -> bool,
+    ) -> Result<()> {
+        self.store.touch();
+        let view = self.store.view();
+        list(view.tree(), directory, after, |entry| {
+            let ino = entry.ino;
+            let taken = visit(entry, &Inode::load(view.tree(), ino)?);
+            if taken {
+                self.refer(ino);
+            }
+            Ok(taken)
+        })
+    }
+
+    /// Makes an inode in `parent`. Without a name it lives only until it is forgotten, unless it is linked first.
+    pub fn create(&self, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Result<(Ino, Inode)> {
+        if node.target.len() > LONGEST_TARGET {
+            return Err(Errno::ENAMETOOLONG.into());
+        }
+        self.with_room(NAME_ROOM, |txn| {
+            let (tree, now) = (txn.tree(), self.now());
+            let directory = Inode::load(tree, parent)?;
+            let ino = Ino(tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?);
+            tree.put(Table::NextInode.key(), &ino.0.checked_add(1).ok_or(Error::NoSpace)?);
+            let mut inode = Inode::new(node.kind, node.mode & 0o7777, node.uid, node.gid, now);
+            (inode.device, inode.generation) = (node.device, self.store.epoch());
+            if directory.mode & SETGID != 0 {
+                inode.gid = directory.gid;
+                inode.mode |= if node.kind == Kind::Directory { SETGID } else { 0 };
+            }
+            match (node.kind, xattr::get(tree, parent, &directory, acl::DEFAULT)?) {
+                (Kind::Symlink, _) => {
+                    (inode.mode, inode.size) = (0o777, node.target.len() as u64);
+                    tree.put(Table::Target.at(ino.0), node.target);
+                }
+                (_, None) => inode.mode &= !(node.umask & 0o777),
+                (kind, Some(default)) => {
+                    let access = acl::inherit(&default, &mut inode.mode)?;
+                    xattr::put(tree, ino, &mut inode, acl::ACCESS, access.as_deref())?;
+                    xattr::put(tree, ino, &mut inode, acl::DEFAULT, (kind == Kind::Directory).then_some(&default))?;
+                }
+            }
+            if node.kind == Kind::Directory {
+                (inode.links, inode.parent) = (2, parent);
+            }
+            if let Some(name) = name {
+                attach(tree, parent, name, ino, node.kind, now)?;
+            } else {
+                inode.links = 0;
+                tree.put(Table::Orphan.at(ino.0), &());
+                self.note_orphan(ino, true);
+            }
+            inode.save(tree, ino);
+            self.refer(ino);
+            Ok((ino, inode))
+        })
+    }
+
+    pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
+        self.with_room(NAME_ROOM, |txn| {
+            let tree = txn.tree();
+            let mut inode = Inode::load(tree, ino)?;
+            if inode.kind == Kind::Directory {
+                return Err(Errno::EPERM.into());
+            }
+            inode.links = inode.links.checked_add(1).ok_or(Errno::EMLINK)?;
+            inode.ctime = self.now();
+            attach(tree, parent, name, ino, inode.kind, inode.ctime)?;
+            inode.save(tree, ino);
+            if inode.links == 1 {
+                tree.delete(Table::Orphan.at(ino.0));
+                self.note_orphan(ino, false);
+            }
+            self.refer(ino);
+            Ok(inode)
+        })
+    }
+
+    /// `rmdir` if `directory`, and otherwise `unlink`.
+    pub fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
+        self.store.touch();
+        let orphan = self.store.transact(Need::Nothing, |txn| {
+            let (tree, now) = (txn.tree(), self.now());
+            let entry = find(tree, parent, name)?.ok_or(Errno::ENOENT)?;
+            let last = unlink(tree, entry.ino, directory, now)?;
+            delete(tree, parent, name, entry);
+            edit_directory(tree, parent, now, |parent| parent.links -= u32::from(directory))?;
+            Ok(last.then_some(entry.ino))
+        })?;
+        orphan.into_iter().for_each(|orphan| self.abandon(orphan));
+        Ok(())
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        Ok(self.store.view().tree().get(&Table::Target.at(ino.0))?.ok_or(Errno::EINVAL)?)
+    }
+}

@@ -1,0 +1,105 @@
+//! Inodes without a name. One lives on while the kernel refers to it, and is listed in the tree so that a crash does
+//! not leak it.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::{Fs, Ino, Inode, extent, xattr};
+use crate::error::Result;
+use crate::meta::Table;
+use crate::store::Need;
+
+/// The extents that one transaction frees, so that deleting a huge file does not stall the others.
+const EXTENTS_AT_A_TIME: usize = 2048;
+
+#[derive(Default)]
+pub struct References {
+    counts: HashMap<Ino, u64>,
+    orphans: BTreeSet<Ino>,
+    /// How many orphans are being reclaimed now.
+    reclaiming: usize,
+}
+
+impl Fs {
+    /// The caller holds a view or a transaction, so the inode cannot lose its last name meanwhile.
+    pub(super) fn refer(&self, ino: Ino) {
+        *self.references.lock().counts.entry(ino).or_default() += 1;
+    }
+
+    pub(super) fn note_orphan(&self, ino: Ino, orphan: bool) {
+        let orphans = &mut self.references.lock().orphans;
+        if orphan {
+            orphans.insert(ino)
+        } else {
+            orphans.remove(&ino)
+        };
+    }
+
+    /// Whether space may be about to come free, once the kernel lets go of a deleted file.
+    pub(super) fn has_orphans(&self) -> bool {
+        let references = self.references.lock();
+        !references.orphans.is_empty() || references.reclaiming > 0
+    }
+
+    pub(super) fn is_reclaiming(&self) -> bool {
+        self.references.lock().reclaiming > 0
+    }
+
+    /// Called when an inode has lost its last name.
+    pub(super) fn abandon(&self, ino: Ino) {
+        self.note_orphan(ino, true);
+        self.forget(ino, 0);
+    }
+
+    /// Gives back `count` references.
+    pub fn forget(&self, ino: Ino, count: u64) {
+        let mut references = self.references.lock();
+        match references.counts.get_mut(&ino) {
+            Some(held) if *held > count => return *held -= count,
+            _ => references.counts.remove(&ino),
+        };
+        if references.orphans.remove(&ino) {
+            references.reclaiming += 1;
+            drop(references);
+            if let Err(error) = self.reclaim(ino) {
+                tracing::warn!("a deleted file keeps its space until the pool is unmounted: {error}");
+            }
+            self.references.lock().reclaiming -= 1;
+        }
+    }
+
+    /// Frees every orphan. Nothing may refer to them: the pool is not mounted yet, or no longer.
+    pub fn reclaim_orphans(&self) -> Result<()> {
+        let orphans = self.store.view().tree().numbered::<()>(&Table::Orphan.key())?;
+        orphans.into_iter().try_for_each(|(ino, ())| self.reclaim(Ino(ino)))
+    }
+
+    fn reclaim(&self, ino: Ino) -> Result<()> {
+        let step = |txn: &mut crate::store::Txn| {
+            if txn.tree().get::<()>(&Table::Orphan.at(ino.0))?.is_none() {
+                return Ok(true);
+            }
+            let mut inode = Inode::load(txn.tree(), ino)?;
+            let (mut seen, mut end) = (0, 0);
+            extent::scan(txn.tree(), ino, 0, |extent| {
+                (seen, end) = (seen + 1, extent.end());
+                seen < EXTENTS_AT_A_TIME
+            })?;
+            extent::punch(txn, ino, &mut inode, 0..end)?;
+            if seen == EXTENTS_AT_A_TIME && inode.stored > 0 && inode.size > 0 {
+                inode.save(txn.tree(), ino);
+                return Ok(false);
+            }
+            for name in xattr::names(txn.tree(), ino, &inode)? {
+                xattr::put(txn.tree(), ino, &mut inode, &name, None)?;
+            }
+            if inode.kind == super::Kind::Symlink {
+                txn.tree().delete(Table::Target.at(ino.0));
+            }
+            txn.tree().delete(Table::Inode.at(ino.0));
+            txn.tree().delete(Table::Orphan.at(ino.0));
+            Ok(true)
+        };
+        while !self.store.transact(Need::Upkeep, step)? {}
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+//! Noticing files that are read in order, and reading far enough ahead of them to keep every disk busy.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use super::{Fs, Ino, extent};
+
+/// The kernel asks for at least this much at a time when it reads ahead itself.
+const SEQUENTIAL: usize = 64 << 10;
+/// The kernel's requests reach different threads, and so arrive a little out of order.
+const SLACK: u64 = 4 << 20;
+/// A stream is followed once it has read this much.
+const PROVEN: u64 = 1 << 20;
+const MOST_STREAMS: usize = 32;
+const FORGOTTEN: Duration = Duration::from_secs(10);
+/// A stream that was read this lately takes its share of the budget.
+const ACTIVE: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub struct Streams(Vec<Stream>);
+
+struct Stream {
+    ino: Ino,
+    next: u64,
+    read: u64,
+    /// Where readahead has got to.
+    ahead: u64,
+    used: Instant,
+}
+
+impl Streams {
+    /// Notes a read, and returns what to read ahead for it.
+    fn follow(&mut self, ino: Ino, offset: u64, len: u64, budget: u64) -> Option<Range<u64>> {
+        let now = Instant::now();
+        self.0.retain(|stream| now - stream.used < FORGOTTEN);
+        let found = self
+            .0
+            .iter()
+            .position(|stream| stream.ino == ino && stream.next.abs_diff(offset) <= SLACK.min(stream.read));
+        let mut stream =
+            found.map_or(Stream { ino, next: offset, read: 0, ahead: offset, used: now }, |at| self.0.remove(at));
+        (stream.next, stream.read, stream.used) = (stream.next.max(offset.saturating_add(len)), stream.read + len, now);
+        let others = self.0.iter().filter(|other| other.read > PROVEN && now - other.used < ACTIVE).count() as u64;
+        let wanted = stream.ahead.max(offset)..stream.next.saturating_add((stream.read * 4).min(budget / (others + 1)));
+        let due = stream.read > PROVEN && wanted.end >= wanted.start.saturating_add(PROVEN);
+        if due {
+            stream.ahead = wanted.end;
+        }
+        if self.0.len() == MOST_STREAMS {
+            self.0.remove(0);
+        }
+        self.0.push(stream);
+        due.then_some(wanted)
+    }
+}
+
+impl Fs {
+    pub(super) fn read_ahead(&self, ino: Ino, offset: u64, len: usize) {
+        if len < SEQUENTIAL {
+            return;
+        }
+        let Some(range) = self.streams.lock().follow(ino, offset, len as u64, self.store.readahead_budget()) else {
+            return;
+        };
+        let located: Vec<_> = {
+            let view = self.store.view();
+            // An error here is met again, and reported, by the read itself.
+            let extents = extent::map(view.tree(), ino, &range).unwrap_or_default();
+            extents
+                .iter()
+                .filter(|extent| view.stripe(extent.span.segment).is_some())
+                .filter_map(|extent| view.locate(extent.span).ok())
+                .collect()
+        };
+        located.iter().for_each(|located| self.store.read_ahead(located));
+    }
+}

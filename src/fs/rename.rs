@@ -1,0 +1,84 @@
+//! Renaming, in one transaction.
+
+use nix::errno::Errno;
+
+use super::names::{self, Entry};
+use super::{Fs, Ino, Inode, Kind, Time};
+use crate::error::Result;
+use crate::meta::Tree;
+use crate::store::Need;
+
+/// What happens if the new name exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// Refuses to move a directory into itself.
+fn check_outside(tree: &Tree, moved: Ino, mut destination: Ino) -> Result<()> {
+    // Far deeper than any path, but finite if the parents on the disks form a loop.
+    for _ in 0..1 << 20 {
+        if destination == moved {
+            return Err(Errno::EINVAL.into());
+        }
+        if destination == Ino::ROOT {
+            return Ok(());
+        }
+        destination = Inode::load(tree, destination)?.parent;
+    }
+    Err(Errno::ELOOP.into())
+}
+
+/// Updates an inode that goes from one directory to another, and the two directories. Returns its kind.
+fn carry(tree: &mut Tree, ino: Ino, from: Ino, to: Ino, now: Time) -> Result<Kind> {
+    let mut inode = Inode::load(tree, ino)?;
+    let subdirectory = u32::from(inode.kind == Kind::Directory);
+    if inode.kind == Kind::Directory && from != to {
+        check_outside(tree, ino, to)?;
+        inode.parent = to;
+    }
+    inode.ctime = now;
+    inode.save(tree, ino);
+    names::edit_directory(tree, to, now, |to| to.links = to.links.saturating_add(subdirectory))?;
+    names::edit_directory(tree, from, now, |from| from.links -= subdirectory)?;
+    Ok(inode.kind)
+}
+
+impl Fs {
+    pub fn rename(&self, (from, old): (Ino, &[u8]), (to, new): (Ino, &[u8]), how: Rename) -> Result<()> {
+        self.store.touch();
+        let orphan = self.store.transact(Need::Nothing, |txn| {
+            let (tree, now) = (txn.tree(), self.now());
+            let source = names::find(tree, from, old)?.ok_or(Errno::ENOENT)?;
+            let target = match (names::find(tree, to, new)?, how) {
+                (Some(_), Rename::NoReplace) => return Err(Errno::EEXIST.into()),
+                (None, Rename::Exchange) => return Err(Errno::ENOENT.into()),
+                (Some(target), _) if target.ino == source.ino => return Ok(None),
+                (target, _) => target,
+            };
+            let kind = carry(tree, source.ino, from, to, now)?;
+            names::delete(tree, from, old, source);
+            // A name that is reused keeps its position, so a listing in progress meets it once.
+            let (position, orphan) = match target {
+                Some(target) if how == Rename::Exchange => {
+                    let kind = carry(tree, target.ino, to, from, now)?;
+                    names::put(tree, from, old, Entry { ino: target.ino, ..source }, kind);
+                    (target.position, None)
+                }
+                Some(target) => {
+                    let last = names::unlink(tree, target.ino, kind == Kind::Directory, now)?;
+                    names::edit_directory(tree, to, now, |to| to.links -= u32::from(kind == Kind::Directory))?;
+                    (target.position, last.then_some(target.ino))
+                }
+                None if from == to => (source.position, None),
+                None => (names::edit_directory(tree, to, now, names::next_position)?, None),
+            };
+            names::put(tree, to, new, Entry { ino: source.ino, position }, kind);
+            Ok(orphan)
+        })?;
+        orphan.into_iter().for_each(|orphan| self.abandon(orphan));
+        Ok(())
+    }
+}

@@ -1,0 +1,123 @@
+//! Extended attributes.
+
+use nix::errno::Errno;
+
+use super::inode::SETGID;
+use super::{Fs, Ino, Inode, Kind, acl};
+use crate::error::Result;
+use crate::meta::{Key, Table, Tree};
+use crate::store::Need;
+
+const LONGEST_VALUE: usize = 64 << 10;
+/// The kernel cannot list more names than fit in this, and an inode that cannot be listed cannot be backed up.
+const LONGEST_LIST: usize = 64 << 10;
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+
+#[derive(Clone, Copy, Default)]
+pub struct SetXattr {
+    pub must_exist: bool,
+    pub must_be_new: bool,
+    /// Whether setting the access ACL clears setgid, as it does for a caller outside the file's group.
+    pub drop_setgid: bool,
+}
+
+fn key(ino: Ino, name: &[u8]) -> Key {
+    Table::Xattr.at(ino.0).name(name)
+}
+
+pub(super) fn get(tree: &Tree, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
+    if inode.xattrs == 0 { Ok(None) } else { tree.get(&key(ino, name)) }
+}
+
+/// Sets or removes an attribute, and says whether it existed. The caller saves the inode.
+pub(super) fn put(tree: &mut Tree, ino: Ino, inode: &mut Inode, name: &[u8], value: Option<&[u8]>) -> Result<bool> {
+    let existed = get(tree, ino, inode, name)?.is_some();
+    inode.xattrs = (inode.xattrs - u32::from(existed)).saturating_add(value.is_some().into());
+    match value {
+        Some(value) => tree.put(key(ino, name), value),
+        None if existed => tree.delete(key(ino, name)),
+        None => {}
+    }
+    Ok(existed)
+}
+
+pub(super) fn names(tree: &Tree, ino: Ino, inode: &Inode) -> Result<Vec<Vec<u8>>> {
+    let mut names = Vec::new();
+    if inode.xattrs > 0 {
+        tree.scan(&key(ino, b""), &key(ino, b""), |name, _| {
+            names.push(name.to_vec());
+            Ok(true)
+        })?;
+    }
+    Ok(names)
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
+        Some([]) => Err(Errno::EINVAL.into()),
+        None if name != acl::ACCESS && name != acl::DEFAULT => Err(Errno::EOPNOTSUPP.into()),
+        _ => Ok(()),
+    }
+}
+
+impl Fs {
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        check_name(name)?;
+        let view = self.store.view();
+        Ok(get(view.tree(), ino, &Inode::load(view.tree(), ino)?, name)?.ok_or(Errno::ENODATA)?)
+    }
+
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        let view = self.store.view();
+        names(view.tree(), ino, &Inode::load(view.tree(), ino)?)
+    }
+
+    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
+        check_name(name)?;
+        if value.len() > LONGEST_VALUE {
+            return Err(Errno::E2BIG.into());
+        }
+        // Every disk holds a copy.
+        self.with_room(value.len() * self.store.disks.all().len(), |txn| {
+            let tree = txn.tree();
+            let mut inode = Inode::load(tree, ino)?;
+            let mut value = Some(value);
+            if name == acl::ACCESS {
+                // An ACL that says no more than the mode is not kept.
+                let extended = acl::to_mode(value.unwrap_or_default(), &mut inode.mode)?;
+                value = value.filter(|_| extended);
+                inode.mode &= !if how.drop_setgid { SETGID } else { 0 };
+            } else if name == acl::DEFAULT {
+                acl::to_mode(value.unwrap_or_default(), &mut 0)?;
+                if inode.kind != Kind::Directory {
+                    return Err(Errno::EACCES.into());
+                }
+            }
+            match put(tree, ino, &mut inode, name, value)? {
+                true if how.must_be_new => return Err(Errno::EEXIST.into()),
+                false if how.must_exist => return Err(Errno::ENODATA.into()),
+                false if names(tree, ino, &inode)?.iter().map(|name| name.len() + 1).sum::<usize>() > LONGEST_LIST => {
+                    return Err(Errno::ENOSPC.into());
+                }
+                _ => {}
+            }
+            inode.ctime = self.now();
+            inode.save(tree, ino);
+            Ok(())
+        })
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        check_name(name)?;
+        self.store.transact(Need::Nothing, |txn| {
+            let mut inode = Inode::load(txn.tree(), ino)?;
+            // Removing an ACL that is not there succeeds.
+            if !put(txn.tree(), ino, &mut inode, name, None)? && name != acl::ACCESS && name != acl::DEFAULT {
+                return Err(Errno::ENODATA.into());
+            }
+            inode.ctime = self.now();
+            inode.save(txn.tree(), ino);
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,505 @@
+//! One handler for each request.
+//!
+//! Every change comes through the kernel, so it may cache names, attributes and pages for as long as it likes. Files
+//! are not opened and closed here at all: an inode lives until the kernel forgets it, which saves two trips a file.
+//! Locks are left to the kernel too.
+
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use fuser::{BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo};
+use fuser::{InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, TimeOrNow, WriteFlags};
+use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry};
+use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
+use nix::errno::Errno as Posix;
+use parking_lot::Mutex;
+
+use super::convert::{attributes, errno, file_type, is_member, is_root, kind};
+use crate::error::{Error, Result};
+use crate::fs::{
+    ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr,
+};
+
+const TTL: Duration = Duration::from_secs(86_400);
+const LONGEST_REQUEST: u32 = 1 << 20;
+/// The most that one `copy_file_range` copies, since it cannot be interrupted.
+const LONGEST_COPY: u64 = 64 << 20;
+/// `.` and `..` take the first two offsets of a listing.
+const DOTS: u64 = 2;
+
+pub struct Handlers {
+    fs: Arc<Fs>,
+    /// Whether a change to a directory is committed before it is answered.
+    dirsync: bool,
+    /// Whether the kernel can do without `open`.
+    openless: bool,
+    /// For each open directory, the last position that it had when its listing began. Stopping there ends a listing
+    /// whose reader makes a new name for each that it meets.
+    listings: Mutex<HashMap<u64, u64>>,
+    handles: AtomicU64,
+}
+
+fn ino(number: INodeNo) -> Ino {
+    Ino(number.0)
+}
+
+fn node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
+    NewNode { kind, mode: mode as u16, umask: umask as u16, uid: owner.uid, gid: owner.gid, device: 0, target: b"" }
+}
+
+fn generation(inode: &Inode) -> Generation {
+    Generation(inode.generation.into())
+}
+
+/// Replies with `$ok`, or with the error.
+macro_rules! answer {
+    ($reply:ident, $result:expr, $value:pat => $ok:expr) => {
+        match $result {
+            Ok($value) => $ok,
+            Err(error) => $reply.error(errno(error)),
+        }
+    };
+    ($reply:ident, $result:expr) => {
+        answer!($reply, $result, () => $reply.ok())
+    };
+}
+
+fn answer_entry(reply: ReplyEntry, result: Result<(Ino, Inode)>) {
+    answer!(reply, result, (ino, inode) => reply.entry(&TTL, &attributes(ino, &inode), generation(&inode)));
+}
+
+fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
+    answer!(reply, result, value => match size as usize {
+        0 => reply.size(value.len() as u32),
+        size if size < value.len() => reply.error(Errno::ERANGE),
+        _ => reply.data(&value),
+    });
+}
+
+impl Handlers {
+    pub fn new(fs: Arc<Fs>, dirsync: bool) -> Handlers {
+        Handlers { fs, dirsync, openless: false, listings: Mutex::default(), handles: AtomicU64::new(0) }
+    }
+
+    /// Ends a change to a directory.
+    fn named<T>(&self, result: Result<T>) -> Result<T> {
+        result.and_then(|value| if self.dirsync { self.fs.store.sync().map(|()| value) } else { Ok(value) })
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<(Ino, Inode)> {
+        self.named(self.fs.create(ino(parent), Some(name.as_bytes()), node))
+    }
+
+    /// Starts or resumes a listing. Gives `dot` those of `.` and `..` that are due, and returns the positions to list.
+    fn begin_listing(
+        &self,
+        directory: Ino,
+        handle: FileHandle,
+        offset: u64,
+        mut dot: impl FnMut(&str, u64, Ino, &Inode),
+    ) -> Result<(u64, u64)> {
+        let inode = self.fs.inode(directory)?;
+        if offset == 0 {
+            self.listings.lock().insert(handle.0, inode.last_position);
+            dot(".", 1, directory, &inode);
+        }
+        if offset < DOTS {
+            dot("..", DOTS, inode.parent, &inode);
+        }
+        Ok((offset.saturating_sub(DOTS), self.listings.lock().get(&handle.0).copied().unwrap_or(u64::MAX)))
+    }
+
+    /// The kernel leaves it to us to clear setuid when a file is changed, and does not always say when.
+    fn drop_privileges(&self, request: &Request, file: Ino) -> Result<()> {
+        if !is_root(request) && self.fs.inode(file)?.mode & 0o6000 != 0 {
+            self.fs.set_attributes(file, &Attributes { drop_privileges: true, ..Attributes::default() })?;
+        }
+        Ok(())
+    }
+}
+
+impl Filesystem for Handlers {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let wanted = [
+            InitFlags::FUSE_EXPORT_SUPPORT,
+            InitFlags::FUSE_DONT_MASK,
+            InitFlags::FUSE_DO_READDIRPLUS,
+            InitFlags::FUSE_ASYNC_DIO,
+            InitFlags::FUSE_PARALLEL_DIROPS,
+            InitFlags::FUSE_POSIX_ACL,
+            InitFlags::FUSE_CACHE_SYMLINKS,
+            InitFlags::FUSE_HANDLE_KILLPRIV_V2,
+        ];
+        // Each is asked for alone, since one that an older kernel lacks would fail them all.
+        wanted.into_iter().for_each(|capability| _ = config.add_capabilities(capability));
+        self.openless = config.capabilities().contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        let _ = config.set_max_write(LONGEST_REQUEST);
+        let _ = config.set_max_background(64);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.fs.lookup(ino(parent), name.as_bytes()) {
+            // Inode 0 lets the kernel remember that the name does not exist.
+            Err(Error::Posix(Posix::ENOENT)) => reply.entry(
+                &TTL,
+                &attributes(Ino(0), &Inode::new(Kind::File, 0, 0, 0, Default::default())),
+                Generation(0),
+            ),
+            result => answer_entry(reply, result),
+        }
+    }
+
+    fn forget(&self, _: &Request, file: INodeNo, count: u64) {
+        self.fs.forget(ino(file), count);
+    }
+
+    fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.fs.inode(ino(file)), inode => reply.attr(&TTL, &attributes(ino(file), &inode)));
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        kill_suid_gid: bool,
+        reply: ReplyAttr,
+    ) {
+        let now = self.fs.now();
+        let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
+        // Before a write to a setuid file the kernel sends a request that changes nothing, and caches its answer.
+        let empty = (mode, uid, gid, size) == (None, None, None, None) && atime.is_none() && mtime.is_none();
+        let drop_privileges = kill_suid_gid || (empty && !is_root(request));
+        let change = Attributes {
+            mode: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            size,
+            atime: atime.map(time),
+            mtime: mtime.map(time),
+            drop_privileges,
+        };
+        answer!(reply, self.fs.set_attributes(ino(file), &change), inode => reply.attr(&TTL, &attributes(ino(file), &inode)));
+    }
+
+    fn readlink(&self, _: &Request, file: INodeNo, reply: ReplyData) {
+        answer!(reply, self.fs.read_link(ino(file)), target => reply.data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let kind = kind(mode).ok_or(Posix::EINVAL.into());
+        answer_entry(
+            reply,
+            kind.and_then(|kind| self.make(parent, name, NewNode { device, ..node(kind, mode, umask, owner) })),
+        );
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        answer_entry(reply, self.make(parent, name, node(Kind::Directory, mode, umask, owner)));
+    }
+
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let target = target.as_os_str().as_bytes();
+        answer_entry(reply, self.make(parent, name, NewNode { target, ..node(Kind::Symlink, 0, 0, owner) }));
+    }
+
+    /// The kernel then uses `mknod`, which needs no `release`.
+    fn create(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        answer!(reply, self.fs.create(ino(parent), None, node(Kind::File, mode, umask, owner)), (ino, inode) => {
+            // The kernel takes a link off what it is given, as if the file had had a name.
+            let linked = Inode { links: 1, ..inode };
+            reply.created(&TTL, &attributes(ino, &linked), generation(&linked), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+        });
+    }
+
+    fn link(&self, _: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        answer_entry(
+            reply,
+            self.named(self.fs.link(ino(file), ino(parent), name.as_bytes())).map(|inode| (ino(file), inode)),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), false)));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), true)));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        old: &OsStr,
+        to: INodeNo,
+        new: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags.bits() {
+            0 => Rename::Replace,
+            libc::RENAME_NOREPLACE => Rename::NoReplace,
+            libc::RENAME_EXCHANGE => Rename::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        answer!(reply, self.named(self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), how)));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.openless {
+            reply.error(Errno::ENOSYS)
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        file: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        answer!(reply, self.fs.read(ino(file), offset, size as usize), bytes => reply.data(&bytes));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        file: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        answer!(reply, self.fs.write(ino(file), offset, data, drop_privileges), () => reply.written(data.len() as u32));
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(reply, self.fs.store.sync());
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(reply, self.fs.store.sync());
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        answer!(reply, self.fs.store.sync());
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(FileHandle(self.handles.fetch_add(1, Relaxed)), FopenFlags::empty());
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.listings.lock().remove(&handle.0);
+        reply.ok();
+    }
+
+    fn readdir(&self, _: &Request, directory: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let begun = self.begin_listing(ino(directory), handle, offset, |name, next, ino, _| {
+            _ = reply.add(INodeNo(ino.0), next, file_type(Kind::Directory), name)
+        });
+        let listed = begun.and_then(|(after, last)| {
+            self.fs.list(ino(directory), after, |entry| {
+                entry.position <= last
+                    && !reply.add(
+                        INodeNo(entry.ino.0),
+                        entry.position + DOTS,
+                        file_type(entry.kind),
+                        OsStr::from_bytes(entry.name),
+                    )
+            })
+        });
+        answer!(reply, listed);
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        directory: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let mut add = |name: &OsStr, next, ino: Ino, inode: &Inode| {
+            !reply.add(INodeNo(ino.0), next, name, &TTL, &attributes(ino, inode), generation(inode))
+        };
+        // The kernel takes no reference for the dots, and ignores their attributes.
+        let begun = self.begin_listing(ino(directory), handle, offset, |name, next, ino, inode| {
+            _ = add(name.as_ref(), next, ino, inode)
+        });
+        let listed = begun.and_then(|(after, last)| {
+            self.fs.list_inodes(ino(directory), after, |entry, inode| {
+                entry.position <= last && add(OsStr::from_bytes(entry.name), entry.position + DOTS, entry.ino, inode)
+            })
+        });
+        answer!(reply, listed);
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        const BLOCK: u64 = 4096;
+        let capacity = self.fs.store.capacity();
+        let (used, free) = (capacity.used.div_ceil(BLOCK), capacity.free / BLOCK);
+        // Inodes have no limit of their own. A total of 0 tells `df -i` so.
+        reply.statfs(used + free, free, free, 0, 0, BLOCK as u32, LONGEST_NAME as u32, BLOCK as u32);
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let outsider =
+            || self.fs.inode(ino(file)).is_ok_and(|inode| !is_root(request) && !is_member(request, inode.gid));
+        let how = SetXattr {
+            must_exist: flags & libc::XATTR_REPLACE != 0,
+            must_be_new: flags & libc::XATTR_CREATE != 0,
+            drop_setgid: name.as_bytes() == ACCESS_ACL && outsider(),
+        };
+        answer!(reply, self.fs.set_xattr(ino(file), name.as_bytes(), value, how));
+    }
+
+    fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        answer_xattr(reply, size, self.fs.xattr(ino(file), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, file: INodeNo, size: u32, reply: ReplyXattr) {
+        let visible = |name: &Vec<u8>| is_root(request) || !name.starts_with(b"trusted.");
+        let list = |names: Vec<Vec<u8>>| {
+            names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
+        };
+        answer_xattr(reply, size, self.fs.xattr_names(ino(file)).map(list));
+    }
+
+    fn removexattr(&self, _: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.remove_xattr(ino(file), name.as_bytes()));
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+        let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => Allocate { clear: false, grow, check_room: true },
+            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
+                Allocate { clear: true, grow, check_room: false }
+            }
+            _ => return reply.error(Errno::EOPNOTSUPP),
+        };
+        answer!(
+            reply,
+            self.drop_privileges(request, ino(file)).and_then(|()| self.fs.allocate(ino(file), offset, length, how))
+        );
+    }
+
+    fn lseek(&self, _: &Request, file: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let what = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        answer!(reply, self.fs.seek(ino(file), offset as u64, what), found => reply.offset(found as i64));
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let copy = |()| self.fs.copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
+        answer!(reply, self.drop_privileges(request, ino(to)).and_then(copy), copied => reply.written(copied as u32));
+    }
+}

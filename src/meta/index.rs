@@ -1,0 +1,194 @@
+//! The index: the checkpoint in a form that can be searched.
+//!
+//! sled is slow and hungry with many small keys, so entries are packed into pages of about 2 KiB, each stored under a
+//! key that is not before any in it. If sled fails, the index is rebuilt in memory from the disks and the pool goes on.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::entries::{self, Changes, Entries, Entry, encode};
+use super::journal::Journal;
+use super::run;
+use super::shelf::{Bytes, Home, Shelf};
+use crate::disk::Checksum;
+use crate::error::{Error, Result};
+use crate::text::shown;
+
+const PAGE: usize = 2048;
+/// The key of the last page. No table starts with this byte.
+const LAST: &[u8] = &[0xff];
+
+#[derive(Clone, Default)]
+pub struct IndexOptions {
+    /// The directory that holds the indexes of pools. Without one the index is kept in memory.
+    pub directory: Option<PathBuf>,
+    pub cache: u64,
+    /// Told the bytes done and the bytes in all, while the index is rebuilt.
+    pub progress: Option<Arc<dyn Fn(u64, u64) + Send + Sync>>,
+}
+
+pub struct Index {
+    journal: Arc<Journal>,
+    /// `None` once closed.
+    shelf: RwLock<Option<Shelf>>,
+    trouble: Mutex<Option<String>>,
+}
+
+/// Cuts a stream of entries into pages.
+#[derive(Default)]
+struct Packer {
+    page: Vec<u8>,
+    last_key: Vec<u8>,
+}
+
+impl Packer {
+    fn push(&mut self, shelf: &mut Shelf, entry: Entry, limit: usize) -> io::Result<()> {
+        if entry.1.is_none() {
+            return Ok(());
+        }
+        if self.page.len() >= limit {
+            shelf.put(&self.last_key, &self.page)?;
+            self.page.clear();
+        }
+        entries::push(&mut self.page, entry);
+        entry.0.clone_into(&mut self.last_key);
+        Ok(())
+    }
+}
+
+fn digest(journal: &Journal) -> Checksum {
+    blake3::hash(&encode(&journal.runs())).into()
+}
+
+fn unusable(error: io::Error) -> Error {
+    Error::Failed(error.to_string())
+}
+
+/// Loads the checkpoint into an empty shelf.
+fn fill(journal: &Journal, shelf: &mut Shelf, progress: &dyn Fn(u64, u64)) -> Result<()> {
+    let (total, mut done, mut told) = (journal.checkpoint_len(), 0, 0);
+    let mut packer = Packer::default();
+    run::merge(journal.disks(), &journal.runs(), &Changes::new(), |entry| {
+        if entry.0 >= LAST {
+            return Err(Error::Damaged("a key of the checkpoint"));
+        }
+        done += (entry.0.len() + entry.1.map_or(0, <[u8]>::len) + 3) as u64;
+        if done >= told + (1 << 20) {
+            told = done;
+            progress(done.min(total), total);
+        }
+        packer.push(shelf, entry, PAGE).map(|()| true).map_err(unusable)
+    })?;
+    shelf.put(LAST, &packer.page).map_err(unusable)
+}
+
+impl Index {
+    /// Opens the index of the journal's checkpoint, rebuilding it unless it is exactly that.
+    pub fn open(journal: Arc<Journal>, options: &IndexOptions) -> Result<Index> {
+        let progress = |done, total| options.progress.iter().for_each(|progress| progress(done, total));
+        let index = Index { journal, shelf: RwLock::new(None), trouble: Mutex::new(None) };
+        let journal = &*index.journal;
+        let on_drive = options.directory.as_ref().and_then(|directory| {
+            let path = directory.join(journal.disks().pool.to_string());
+            let claimed = Home::claim(&path, options.cache).and_then(|home| home.into_shelf(&digest(journal)));
+            let filled = claimed.map_err(unusable).and_then(|(mut shelf, current)| {
+                if !current {
+                    tracing::debug!("rebuilding the index in {}", shown(&path));
+                    fill(journal, &mut shelf, &progress)?;
+                }
+                Ok(shelf)
+            });
+            filled.inspect_err(|error| index.report(format!("{}: {error}", shown(&path)))).ok()
+        });
+        let shelf = on_drive.map_or_else(|| index.in_memory(&progress), Ok)?;
+        *index.shelf.write() = Some(shelf);
+        Ok(index)
+    }
+
+    fn in_memory(&self, progress: &dyn Fn(u64, u64)) -> Result<Shelf> {
+        let mut shelf = Shelf::Memory(BTreeMap::new());
+        fill(&self.journal, &mut shelf, progress)?;
+        Ok(shelf)
+    }
+
+    fn report(&self, cause: String) {
+        tracing::warn!("the index cannot be kept on its drive ({cause}), so it is held in memory");
+        *self.trouble.lock() = Some(cause);
+    }
+
+    /// Why the index is in memory instead of where it was meant to be.
+    pub fn trouble(&self) -> Option<String> {
+        self.trouble.lock().clone()
+    }
+
+    /// Replaces a shelf that failed. Changes that were being applied still lie over the index, so it does not matter
+    /// whether the checkpoint that is loaded has them.
+    fn rescue(&self, shelf: &mut Option<Shelf>, cause: &Error) -> Result<()> {
+        if matches!(shelf, Some(Shelf::Sled { .. })) {
+            self.report(cause.to_string());
+            // A checkpoint that ends meanwhile removes the runs that are being read.
+            let rebuilt = self.in_memory(&|_, _| ()).or_else(|_| self.in_memory(&|_, _| ()))?;
+            *shelf = Some(rebuilt);
+        }
+        Ok(())
+    }
+
+    /// The page that would hold `key`, with the last key that it could hold.
+    pub fn page(&self, key: &[u8]) -> Result<Option<(Bytes, Bytes)>> {
+        let seek = || self.shelf.read().as_ref().ok_or_else(closed)?.seek(key).map_err(unusable);
+        seek().or_else(|cause| {
+            self.rescue(&mut self.shelf.write(), &cause)?;
+            seek()
+        })
+    }
+
+    /// Brings the index from the previous checkpoint to the journal's present one, which differs by `changes`.
+    pub fn apply(&self, changes: &Changes) -> Result<()> {
+        let mut changes = changes.iter().map(|(key, value)| (&key[..], value.as_deref())).peekable();
+        while changes.peek().is_some() {
+            let mut guard = self.shelf.write();
+            if let Err(cause) = apply_page(guard.as_mut().ok_or_else(closed)?, &mut changes) {
+                return self.rescue(&mut guard, &cause);
+            }
+            parking_lot::RwLockWriteGuard::unlock_fair(guard);
+        }
+        Ok(())
+    }
+
+    /// Closes the index. If it is `current`, the next mount may use it.
+    pub fn close(&self, current: bool) {
+        if let Some(shelf) = self.shelf.write().take().filter(|_| current)
+            && let Err(error) = shelf.close(&digest(&self.journal))
+        {
+            tracing::warn!("the index could not be saved ({error}); the next mount rebuilds it");
+        }
+    }
+}
+
+fn closed() -> Error {
+    Error::Failed("the pool is closed".into())
+}
+
+/// Applies those of `changes` that fall into the same page as the first.
+fn apply_page<'a>(shelf: &mut Shelf, changes: &mut std::iter::Peekable<impl Iterator<Item = Entry<'a>>>) -> Result<()> {
+    let Some((first, _)) = changes.peek() else { return Ok(()) };
+    let (bound, old) = shelf.seek(first).map_err(unusable)?.unwrap_or_else(|| (LAST.into(), Bytes::default()));
+    let mut merged: Vec<Entry> = Vec::new();
+    let mut entries = Entries(&old).collect::<Result<Vec<_>>>()?.into_iter().peekable();
+    while let Some(change) = changes.next_if(|(key, _)| *key <= &bound[..] || bound == LAST) {
+        merged.extend(std::iter::from_fn(|| entries.next_if(|(key, _)| *key < change.0)));
+        entries.next_if(|(key, _)| *key == change.0);
+        merged.push(change);
+    }
+    merged.extend(entries);
+    // A page is only split when it has doubled, and then evenly, so that no slivers are left.
+    let size: usize = merged.iter().filter_map(|(key, value)| Some(key.len() + value.as_ref()?.len() + 3)).sum();
+    let limit = size / (size / PAGE).max(1) + 1;
+    let mut packer = Packer::default();
+    merged.into_iter().try_for_each(|entry| packer.push(shelf, entry, limit)).map_err(unusable)?;
+    if old == packer.page { Ok(()) } else { shelf.put(&bound, &packer.page).map_err(unusable) }
+}

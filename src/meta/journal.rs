@@ -1,0 +1,273 @@
+//! Writing the journal and its checkpoints to the disks.
+//!
+//! A record is acknowledged once it is synced on one disk more than may be missing, or on every disk that works if
+//! fewer are left. The other disks get it from [`Journal::spread`], in batches, while nobody waits.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::entries::{self, Changes, encode};
+use super::record::{self, Record, Recovered};
+use super::replica::{Log, Replica};
+use super::run::{self, Run, Writer};
+use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Lane, Link, Position, Serials, Ticket};
+use crate::error::{Error, Result, fail};
+
+/// How long a commit waits for the disks that it chose, before it asks the others too.
+const PATIENCE: Duration = Duration::from_millis(300);
+
+/// Which disks a commit waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// Enough to survive the loss of as many disks as the pool tolerates.
+    Enough,
+    /// All that work. A change to the rule of how many are enough must be seen by any later majority.
+    All,
+}
+
+pub struct Journal {
+    disks: Arc<Disks>,
+    serials: Arc<Serials>,
+    /// The runs of the last acknowledged journal.
+    runs: Mutex<Vec<Run>>,
+    /// The journal that takes the next record. After a failure there is none: its last record may be on some disks,
+    /// so a new journal has to take its place.
+    log: Mutex<Option<Arc<Log>>>,
+    head: Mutex<(Position, Checksum)>,
+    replicas: Mutex<BTreeMap<DiskId, Arc<Replica>>>,
+}
+
+impl Journal {
+    pub fn new(disks: Arc<Disks>, serials: Arc<Serials>, found: &Recovered) -> Journal {
+        let journal = Journal {
+            disks,
+            serials,
+            runs: Mutex::new(found.runs.clone()),
+            log: Mutex::new(None),
+            head: Mutex::new((found.position, found.head)),
+            replicas: Mutex::default(),
+        };
+        journal.replicas();
+        for replica in found.holders.iter().filter_map(|disk| journal.replicas.lock().get(disk).cloned()) {
+            for &run in &found.runs {
+                if replica.link.submit(Lane::Read, move |link| link.len(&run.name())).wait() == Ok(run.file_len()) {
+                    replica.credit(&run);
+                }
+            }
+        }
+        journal
+    }
+
+    pub(super) fn disks(&self) -> &Disks {
+        &self.disks
+    }
+
+    pub(super) fn runs(&self) -> Vec<Run> {
+        self.runs.lock().clone()
+    }
+
+    pub fn position(&self) -> Position {
+        self.head.lock().0
+    }
+
+    /// The bytes of the journal on each disk.
+    pub fn bytes(&self) -> u64 {
+        self.log.lock().as_ref().map_or(0, |log| log.len())
+    }
+
+    /// The bytes of the checkpoint on each disk.
+    pub fn checkpoint_len(&self) -> u64 {
+        self.runs.lock().iter().fold(0, |sum, run| sum.saturating_add(run.len))
+    }
+
+    /// The replicas of the disks that work. A disk with a new link starts with nothing to its credit.
+    fn replicas(&self) -> Vec<Arc<Replica>> {
+        let mut known = self.replicas.lock();
+        let mut old = std::mem::take(&mut *known);
+        for (disk, link) in self.disks.online() {
+            let same = old.remove(&disk.id).filter(|replica| Arc::ptr_eq(&replica.link, &link));
+            known.insert(disk.id, same.unwrap_or_else(|| Replica::new(link)));
+        }
+        known.values().cloned().collect()
+    }
+
+    /// Makes `changes` durable. `earlier` is every change since the checkpoint, oldest first, which a new journal
+    /// must repeat. Only one thread at a time may call this or [`Journal::restart`].
+    pub fn append(&self, earlier: &[&Changes], changes: &Changes, reach: Reach) -> Result<()> {
+        let log = self.log.lock().clone();
+        let Some(log) = log else { return self.restart(self.runs(), &[earlier, &[changes]].concat(), reach) };
+        let mut payload = Vec::new();
+        entries::push_all(&mut payload, changes);
+        self.write(log, &payload, reach)
+    }
+
+    /// Starts a new journal from a checkpoint and the changes since.
+    pub fn restart(&self, runs: Vec<Run>, since: &[&Changes], reach: Reach) -> Result<()> {
+        let mut payload = encode(&runs);
+        since.iter().for_each(|changes| entries::push_all(&mut payload, changes));
+        let log = Arc::new(Log {
+            serial: self.serials.next(),
+            runs,
+            records: RwLock::default(),
+            acknowledged: AtomicBool::new(false),
+        });
+        self.write(log.clone(), &payload, reach)?;
+        log.acknowledged.store(true, Relaxed);
+        self.runs.lock().clone_from(&log.runs);
+        self.spread();
+        Ok(())
+    }
+
+    fn write(&self, log: Arc<Log>, payload: &[u8], reach: Reach) -> Result<()> {
+        if payload.len() > record::LONGEST {
+            fail!("one commit cannot hold more than 1 GiB of metadata");
+        }
+        let mut head = *self.head.lock();
+        if !payload.is_empty() {
+            let record = Record::new(self.disks.pool, log.serial, log.len(), head.1, payload);
+            let mut records = log.records.write();
+            head = (Position { journal: log.serial, records: records.len() as u64 + 1 }, record.checksum());
+            records.push(record);
+        }
+        let written = self.replicate(&log, reach);
+        if written.is_ok() {
+            *self.head.lock() = head;
+        }
+        *self.log.lock() = written.is_ok().then_some(log);
+        written
+    }
+
+    fn replicate(&self, log: &Arc<Log>, reach: Reach) -> Result<()> {
+        let wanted = log.records.read().len();
+        let holds = |replica: &Arc<Replica>| replica.records(log) >= wanted;
+        let enough = || {
+            let replicas = self.replicas();
+            let needed = (self.disks.tolerance() + 1).min(replicas.len());
+            self.disks.may_continue() && replicas.iter().filter(|replica| holds(replica)).count() >= needed
+        };
+        if !self.disks.may_continue() {
+            return Err(Error::ReadOnly);
+        }
+        let mut waiting = self.replicas();
+        waiting.sort_by_cached_key(|replica| {
+            (!replica.is_equipped(&log.runs), std::cmp::Reverse(replica.records(log)), replica.is_busy())
+        });
+        let mut pushes: Vec<Ticket<()>> = Vec::new();
+        if reach == Reach::Enough {
+            let ready = waiting
+                .iter()
+                .take(self.disks.tolerance() + 1)
+                .take_while(|replica| replica.is_equipped(&log.runs))
+                .count();
+            pushes.extend(waiting.drain(..ready).map(|replica| replica.push(log)));
+            let deadline = Instant::now() + PATIENCE;
+            pushes.iter().for_each(|push| _ = push.wait_until(deadline));
+            if enough() {
+                return Ok(());
+            }
+        }
+        pushes.extend(waiting.iter().filter(|replica| replica.is_equipped(&log.runs)).map(|replica| replica.push(log)));
+        while let Some(push) = pushes.iter().find(|push| push.poll().is_none()) {
+            push.wait_until(Instant::now() + Duration::from_millis(2));
+            if reach == Reach::Enough && enough() {
+                return Ok(());
+            }
+        }
+        let mut full = pushes.iter().any(|push| push.wait() == Err(DiskError::Full));
+        // What is left are disks that came back or lost their files, and need the runs first.
+        for replica in self.replicas().iter().filter(|replica| !holds(replica)) {
+            if reach == Reach::Enough && enough() {
+                break;
+            }
+            let pushed = replica.equip(&self.disks, &log.runs).and_then(|()| Ok(replica.push(log).wait()?));
+            full |= pushed == Err(Error::NoSpace);
+        }
+        match (enough(), self.disks.may_continue(), full) {
+            (true, ..) => Ok(()),
+            (_, false, _) => Err(Error::ReadOnly),
+            (_, _, true) => Err(Error::NoSpace),
+            _ => fail!("too few disks took the journal; `peelfs status` names those that fail"),
+        }
+    }
+
+    /// Starts to bring every disk that has the runs up to date.
+    pub fn spread(&self) -> Vec<Ticket<()>> {
+        let Some(log) = self.log.lock().clone() else { return Vec::new() };
+        let behind =
+            |replica: &&Arc<Replica>| replica.is_equipped(&log.runs) && !replica.is_current(&log) && !replica.is_busy();
+        self.replicas().iter().filter(behind).map(|replica| replica.push(&log)).collect()
+    }
+
+    /// Gives the runs to the disks that lack them. No checkpoint may be written meanwhile.
+    pub fn equip(&self) {
+        let runs = self.runs();
+        let size = self.checkpoint_len();
+        for replica in self.replicas().iter().filter(|replica| replica.link.space().free > size) {
+            if let Err(error) = replica.equip(&self.disks, &runs) {
+                tracing::debug!("cannot copy the checkpoint: {error}");
+            }
+        }
+    }
+
+    /// Writes `changes` as a run, and returns the runs of the new checkpoint. The newest runs are merged into it
+    /// while they are not much larger, so there are few runs and each entry is rewritten only a few times.
+    pub fn write_run(&self, changes: &Changes) -> Result<Vec<Run>> {
+        let mut runs = self.runs();
+        let mut size: u64 =
+            changes.iter().map(|(key, value)| (key.len() + value.as_ref().map_or(0, Vec::len)) as u64).sum();
+        let mut kept = runs.len();
+        while kept > 0 && runs[kept - 1].len <= 2 * size.max(64 << 10) {
+            kept -= 1;
+            size += runs[kept].len;
+        }
+        let serial = self.serials.next();
+        let mut writer = Writer::new(&self.disks, serial);
+        let merged = run::merge(&self.disks, &runs.split_off(kept), changes, |entry| {
+            // A delete matters only while an older run may hold its key.
+            if entry.1.is_some() || kept > 0 {
+                writer.push(entry);
+            }
+            Ok(true)
+        });
+        let (run, holders) = writer.finish();
+        let replicas = self.replicas();
+        let holds = |link: &Arc<Link>| holders.iter().any(|holder| Arc::ptr_eq(holder, link));
+        let complete = merged.is_ok() && holders.len() >= (self.disks.tolerance() + 1).min(replicas.len());
+        for replica in replicas {
+            if complete && holds(&replica.link) {
+                replica.credit(&run);
+            } else {
+                replica.link.submit(Lane::Write, move |link| link.remove(&Area::Checkpoint.file(serial)));
+            }
+        }
+        merged?;
+        runs.push(run);
+        if complete { Ok(runs) } else { Err(Error::NoSpace) }
+    }
+
+    /// Checks every disk's copy of the checkpoint and the journal, and mends it if `write`. Returns for each disk the
+    /// bytes checked and the bytes that were wrong. No checkpoint may be written meanwhile.
+    pub fn scrub(&self, write: bool) -> Result<Vec<(DiskId, u64, u64)>> {
+        let (runs, log) = (self.runs(), self.log.lock().clone());
+        self.replicas();
+        let replicas = self.replicas.lock().clone();
+        let mut found = Vec::new();
+        for (disk, replica) in replicas {
+            let (mut checked, mut wrong) =
+                log.as_ref().and_then(|log| replica.scrub(log).wait().ok()).unwrap_or_default();
+            for run in &runs {
+                match run.mend(&self.disks, &replica.link, write) {
+                    Ok(mended) => (checked, wrong) = (checked + run.file_len(), wrong + mended),
+                    Err(error @ Error::Damaged(_)) => return Err(error),
+                    Err(error) => tracing::debug!("cannot mend the checkpoint: {error}"),
+                }
+            }
+            found.push((disk, checked, wrong));
+        }
+        Ok(found)
+    }
+}

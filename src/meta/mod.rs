@@ -1,0 +1,22 @@
+//! Metadata: one ordered map from keys to values, kept on the disks and served from an index.
+//!
+//! On the disks the map is a checkpoint (a few sorted runs) and a journal of the changes since. The index holds the
+//! checkpoint in sled, and the [`Tree`] lays the later changes over it in memory. Nothing flows from the index back
+//! to the disks: a checkpoint is merged from the earlier runs and the journal's changes.
+
+mod entries;
+mod index;
+mod journal;
+mod key;
+mod record;
+mod replica;
+mod run;
+mod shelf;
+mod tree;
+
+pub use entries::{Changes, Entries, decode, encode};
+pub use index::{Index, IndexOptions};
+pub use journal::{Journal, Reach};
+pub use key::{Key, Table};
+pub use record::{Recovered, recover};
+pub use tree::Tree;

@@ -1,0 +1,201 @@
+//! Journal records, and finding the newest history on a set of disks.
+//!
+//! A journal is one file with the same bytes on every disk. Its first record names the runs of a checkpoint and holds
+//! every change since, so one journal and its runs are the whole map. A journal has one writer, ever, and a record
+//! starts on a sector of its own, so a torn write cannot harm the records before it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::entries::{Changes, Entries};
+use super::key::Key;
+use super::run::{Run, merge};
+use crate::disk::{Area, Buf, CHECKSUM, Checksum, DiskId, Disks, Lane, Link, PoolId, Position, SECTOR, Serial};
+use crate::error::{Error, Result};
+
+/// The record's checksum, the checksum of the one before it, and the length of its payload.
+const HEADER: usize = 2 * CHECKSUM + 8;
+/// The longest payload.
+pub const LONGEST: usize = 1 << 30;
+/// How much of a journal is read at a time.
+const WINDOW: usize = 256 << 10;
+const MOST_RUNS: usize = 64;
+
+/// A record as it lies in the file, padded to a sector.
+#[derive(Clone)]
+pub struct Record {
+    pub offset: u64,
+    pub bytes: Arc<Buf>,
+}
+
+impl Record {
+    pub fn new(pool: PoolId, journal: Serial, offset: u64, previous: Checksum, payload: &[u8]) -> Record {
+        let end = HEADER + payload.len();
+        let mut buf = Buf::dirty(end.next_multiple_of(SECTOR));
+        buf[CHECKSUM..2 * CHECKSUM].copy_from_slice(&previous);
+        buf[2 * CHECKSUM..HEADER].copy_from_slice(&(payload.len() as u64).to_le_bytes());
+        buf[HEADER..end].copy_from_slice(payload);
+        buf[end..].fill(0);
+        let checksum = pool.checksum(journal, offset, &buf[CHECKSUM..end]);
+        buf[..CHECKSUM].copy_from_slice(&checksum);
+        Record { offset, bytes: Arc::new(buf) }
+    }
+
+    pub fn end(&self) -> u64 {
+        self.offset + self.bytes.len() as u64
+    }
+
+    pub fn checksum(&self) -> Checksum {
+        std::array::from_fn(|at| self.bytes[at])
+    }
+}
+
+/// The history that the disks hold.
+#[derive(Default)]
+pub struct Recovered {
+    pub position: Position,
+    /// The checksum of the last record.
+    pub head: Checksum,
+    pub runs: Vec<Run>,
+    pub changes: Changes,
+    /// The disks that held the first record, and so had synced every run.
+    pub holders: Vec<DiskId>,
+    /// Whether records follow one that no disk has whole. A record is only written once the one before it is
+    /// acknowledged, so that is damage and not a power cut.
+    pub broken: bool,
+    /// The newest epoch in the name of any journal, readable or not.
+    pub last_epoch: u32,
+}
+
+impl Recovered {
+    /// The value of `key`, which must sort before every other key.
+    pub fn first_value(&self, disks: &Disks, key: &Key) -> Result<Option<Vec<u8>>> {
+        let mut first = None;
+        merge(disks, &self.runs, &self.changes, |(found, value)| {
+            first = value.filter(|_| found == key.0).map(<[u8]>::to_vec);
+            Ok(false)
+        })?;
+        Ok(first)
+    }
+}
+
+/// One disk's copy of a journal.
+struct Copy {
+    disk: DiskId,
+    link: Arc<Link>,
+    pool: PoolId,
+    journal: Serial,
+    len: u64,
+    window: (u64, Arc<Buf>),
+}
+
+struct Parsed {
+    checksum: Checksum,
+    previous: Checksum,
+    payload: Vec<u8>,
+}
+
+impl Copy {
+    fn bytes(&mut self, offset: u64, len: usize) -> Option<&[u8]> {
+        let end = offset.checked_add(len as u64).filter(|end| *end <= self.len)?;
+        if offset < self.window.0 || end > self.window.0 + self.window.1.len() as u64 {
+            let name = Area::Journal.file(self.journal);
+            let read = |len: usize| {
+                let name = name.clone();
+                let job = move |link: &Link| {
+                    let mut buf = Buf::dirty(len.next_multiple_of(SECTOR));
+                    link.read(&name, offset, &mut buf).map(|_| Arc::new(buf))
+                };
+                self.link.submit(Lane::Read, job).wait().ok()
+            };
+            // A bad sector further on must not hide this record.
+            self.window = (offset, read(len.max(WINDOW.min((self.len - offset) as usize))).or_else(|| read(len))?);
+        }
+        Some(&self.window.1[(offset - self.window.0) as usize..][..len])
+    }
+
+    fn record(&mut self, offset: u64) -> Option<Parsed> {
+        let (pool, journal) = (self.pool, self.journal);
+        let len = u64::from_le_bytes(*self.bytes(offset, HEADER)?.last_chunk()?);
+        let len = usize::try_from(len).ok().filter(|len| (1..=LONGEST).contains(len))?;
+        let (checksum, covered) = self.bytes(offset, HEADER + len)?.split_first_chunk()?;
+        (pool.checksum(journal, offset, covered) == *checksum).then_some(())?;
+        Some(Parsed {
+            checksum: *checksum,
+            previous: *covered.first_chunk()?,
+            payload: covered[HEADER - CHECKSUM..].to_vec(),
+        })
+    }
+}
+
+/// Reads the newest journal that has a first record, taking each record from any disk that has it whole.
+pub fn recover(disks: &Disks) -> Result<Recovered> {
+    let mut journals: BTreeMap<Serial, Vec<Copy>> = BTreeMap::new();
+    let listings = disks.each(Lane::Read, |_, link| {
+        let names = link.list(Area::Journal)?;
+        let sized = |name: &String| Some((Serial::parse(name)?, link.len(&Area::Journal.file(name)).ok()?));
+        Ok(names.iter().filter_map(sized).collect::<Vec<_>>())
+    });
+    for (disk, listing) in listings {
+        let (Some(link), Ok(listing)) = (disk.link(), listing) else {
+            // A disk whose journal is unknown must not count towards the disks that vouch for this history.
+            disk.link().inspect(|link| link.fail("its journal cannot be listed"));
+            continue;
+        };
+        for (journal, len) in listing {
+            let window = (0, Arc::new(Buf::dirty(0)));
+            journals.entry(journal).or_default().push(Copy {
+                disk: disk.id,
+                link: link.clone(),
+                pool: disks.pool,
+                journal,
+                len,
+                window,
+            });
+        }
+    }
+    let last_epoch = journals.last_key_value().map_or(0, |(journal, _)| journal.epoch());
+    for (journal, mut copies) in journals.into_iter().rev() {
+        if let Some(recovered) = replay(journal, &mut copies)? {
+            return Ok(Recovered { last_epoch, ..recovered });
+        }
+    }
+    Err(Error::Failed("none of these disks has a readable journal; connect more of the pool's disks".into()))
+}
+
+fn replay(journal: Serial, copies: &mut [Copy]) -> Result<Option<Recovered>> {
+    let mut found = Recovered { position: Position { journal, records: 0 }, ..Recovered::default() };
+    found.holders = copies.iter_mut().filter_map(|copy| copy.record(0).map(|_| copy.disk)).collect();
+    let mut offset = 0;
+    loop {
+        let follows = |record: &Parsed| offset == 0 || record.previous == found.head;
+        let next =
+            copies.iter_mut().enumerate().find_map(|(at, copy)| Some((at, copy.record(offset).filter(follows)?)));
+        let Some((at, record)) = next else { break };
+        // Stay with the copy that worked.
+        copies.swap(0, at);
+        let mut payload = &record.payload[..];
+        if offset == 0 {
+            let runs = postcard::take_from_bytes::<Vec<Run>>(payload).ok().filter(|(runs, _)| runs.len() <= MOST_RUNS);
+            (found.runs, payload) = runs.ok_or(Error::Damaged("the journal's list of runs"))?;
+        }
+        for entry in Entries(payload) {
+            let (key, value) = entry?;
+            found.changes.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+        }
+        found.head = record.checksum;
+        found.position.records += 1;
+        offset += (HEADER + record.payload.len()).next_multiple_of(SECTOR) as u64;
+    }
+    let later = |copy: &mut Copy| {
+        let end = copy.len.min(offset + LONGEST as u64 / 16);
+        (offset..end).step_by(SECTOR).skip(1).any(|offset| copy.record(offset).is_some())
+    };
+    found.broken = copies.iter_mut().any(later);
+    if offset == 0 && found.broken {
+        copies.iter().for_each(|copy| _ = copy.link.counters().checksum_errors.fetch_add(1, Relaxed));
+        return Err(Error::Damaged("the start of the journal, on every disk that is present,"));
+    }
+    Ok((offset > 0).then_some(found))
+}

@@ -1,0 +1,197 @@
+//! One disk's copy of the journal and the checkpoint, and what is known to be durable there.
+//!
+//! A disk gets a journal only after it has synced all of that journal's runs, and gives up its older files only after
+//! the new journal is acknowledged. So each disk always holds one whole, if perhaps older, map.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::record::Record;
+use super::run::Run;
+use crate::disk::{Area, Buf, DiskError, DiskResult, Disks, Lane, Link, Name, Serial, Ticket};
+use crate::error::Result;
+
+/// Zeros are written this far ahead of the records. Overwriting them needs no new blocks, so a sync does not have to
+/// wait for the journal of the filesystem underneath.
+const AHEAD: usize = 256 << 10;
+/// A journal of fewer records is not worth the zeros.
+const BUSY: usize = 8;
+
+/// The journal that is being written, in full.
+pub struct Log {
+    pub serial: Serial,
+    pub runs: Vec<Run>,
+    pub records: RwLock<Vec<Record>>,
+    pub acknowledged: AtomicBool,
+}
+
+impl Log {
+    fn name(&self) -> Name {
+        Area::Journal.file(self.serial)
+    }
+
+    pub fn len(&self) -> u64 {
+        self.records.read().last().map_or(0, Record::end)
+    }
+}
+
+pub struct Replica {
+    pub link: Arc<Link>,
+    state: Mutex<State>,
+    last_push: Mutex<Option<Ticket<()>>>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    journal: Option<Serial>,
+    records: usize,
+    /// The length of the file, with its zeros.
+    filled: u64,
+    tidy: bool,
+}
+
+#[derive(Default)]
+struct State {
+    runs: BTreeSet<Serial>,
+    progress: Progress,
+}
+
+impl Replica {
+    pub fn new(link: Arc<Link>) -> Arc<Replica> {
+        Arc::new(Replica { link, state: Mutex::default(), last_push: Mutex::new(None) })
+    }
+
+    pub fn credit(&self, run: &Run) {
+        self.state.lock().runs.insert(run.serial);
+    }
+
+    fn has_run(&self, run: &Run) -> bool {
+        self.state.lock().runs.contains(&run.serial)
+    }
+
+    pub fn is_equipped(&self, runs: &[Run]) -> bool {
+        runs.iter().all(|run| self.has_run(run))
+    }
+
+    /// Copies the runs that the disk lacks from the others.
+    pub fn equip(&self, disks: &Disks, runs: &[Run]) -> Result<()> {
+        for run in runs.iter().filter(|run| !self.has_run(run)) {
+            run.mend(disks, &self.link, true)?;
+            self.credit(run);
+        }
+        Ok(())
+    }
+
+    fn progress(&self, log: &Log) -> Progress {
+        let progress = self.state.lock().progress;
+        if progress.journal == Some(log.serial) { progress } else { Progress::default() }
+    }
+
+    /// How many records of `log` are durable here.
+    pub fn records(&self, log: &Log) -> usize {
+        self.progress(log).records
+    }
+
+    /// Whether a push has nothing to do.
+    pub fn is_current(&self, log: &Log) -> bool {
+        let progress = self.progress(log);
+        progress.tidy && progress.records == log.records.read().len()
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.last_push.lock().as_ref().is_some_and(|push| push.poll().is_none())
+    }
+
+    /// Starts to bring the disk up to date with `log`, whose runs it must have.
+    pub fn push(self: &Arc<Self>, log: &Arc<Log>) -> Ticket<()> {
+        let (replica, log) = (self.clone(), log.clone());
+        let ticket = self.link.submit(Lane::Journal, move |_| {
+            let pushed = replica.append(&log);
+            if pushed == Err(DiskError::NotFound) {
+                // Somebody deleted the file, and perhaps the runs with it.
+                *replica.state.lock() = State::default();
+            }
+            pushed?;
+            replica.tidy(&log)
+        });
+        *self.last_push.lock() = Some(ticket.clone());
+        ticket
+    }
+
+    fn append(&self, log: &Log) -> DiskResult<()> {
+        let mut progress = self.progress(log);
+        let records = log.records.read()[progress.records..].to_vec();
+        let (Some(first), Some(last)) = (records.first(), records.last()) else { return Ok(()) };
+        let total = progress.records + records.len();
+        let grow = last.end() > progress.filled
+            && total > BUSY
+            && records.len() == 1
+            && self.link.space().free > 8 * AHEAD as u64;
+        let zeros = Buf::padded(&[], if grow { AHEAD } else { 0 });
+        let parts: Vec<&[u8]> = records.iter().map(|record| &record.bytes[..]).chain([&zeros[..]]).collect();
+        let name = log.name();
+        match self.link.write(&name, first.offset, &parts) {
+            Err(DiskError::Full) if grow => self.link.write(&name, first.offset, &parts[..records.len()])?,
+            written => written?,
+        }
+        if progress.records == 0 { self.link.sync_new(&name) } else { self.link.sync(&name) }?;
+        progress.journal = Some(log.serial);
+        progress.records = total;
+        progress.filled = progress.filled.max(last.end() + zeros.len() as u64);
+        self.state.lock().progress = progress;
+        Ok(())
+    }
+
+    /// Removes the files that `log` has replaced.
+    fn tidy(&self, log: &Log) -> DiskResult<()> {
+        if self.progress(log).tidy || !log.acknowledged.load(Relaxed) {
+            return Ok(());
+        }
+        // A run of this epoch that is newer than the journal's own belongs to a checkpoint in the making.
+        let newest = log.runs.iter().map(|run| run.serial).max().unwrap_or_default();
+        let unused = |run: Serial| {
+            log.runs.iter().all(|kept| kept.serial != run) && (run < newest || run.epoch() < log.serial.epoch())
+        };
+        for area in [Area::Journal, Area::Checkpoint] {
+            for name in self.link.list(area)? {
+                if Serial::parse(&name)
+                    .is_some_and(|file| if area == Area::Journal { file < log.serial } else { unused(file) })
+                {
+                    self.link.remove(&area.file(name))?;
+                }
+            }
+        }
+        let mut state = self.state.lock();
+        state.runs.retain(|run| !unused(*run));
+        state.progress.tidy = true;
+        drop(state);
+        self.link.measure()
+    }
+
+    /// Compares the disk's copy of `log` with the one in memory, and rewrites the records that differ. Returns the
+    /// bytes compared and the bytes rewritten.
+    pub fn scrub(self: &Arc<Self>, log: &Arc<Log>) -> Ticket<(u64, u64)> {
+        let (replica, log) = (self.clone(), log.clone());
+        self.link.submit(Lane::Journal, move |link| {
+            let records = log.records.read()[..replica.records(&log)].to_vec();
+            let Some(len) = records.last().map(Record::end) else { return Ok((0, 0)) };
+            let (name, mut found, mut wrong) = (log.name(), Buf::dirty(len as usize), 0);
+            let readable = link.read(&name, 0, &mut found).is_ok();
+            for record in records
+                .iter()
+                .filter(|record| !readable || found[record.offset as usize..record.end() as usize] != record.bytes[..])
+            {
+                link.counters().checksum_errors.fetch_add(1, Relaxed);
+                link.write(&name, record.offset, &[&record.bytes])?;
+                wrong += record.bytes.len() as u64;
+            }
+            if wrong > 0 {
+                link.sync_new(&name)?;
+            }
+            Ok((len, wrong))
+        })
+    }
+}

@@ -1,0 +1,218 @@
+//! Runs: the sorted, write-once files that make up a checkpoint. Every disk holds every run.
+//!
+//! A run is a string of entries cut into frames, each under its own checksum, so that copies with damage in
+//! different places still give one whole run.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+
+use super::entries::{self, Changes, Entries, Entry};
+use crate::disk::{Area, Buf, CHECKSUM, Checksum, DiskError, DiskResult, Disks, Lane, Link, Name, PoolId};
+use crate::disk::{SECTOR, Serial, Ticket};
+use crate::error::{Error, Result};
+
+const FRAME: usize = 256 << 10;
+/// The bytes of entries in a full frame.
+const PAYLOAD: usize = FRAME - CHECKSUM;
+/// No entry is longer, so a damaged length cannot make a reader gather a whole run.
+const LONGEST_ENTRY: usize = 2 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub serial: Serial,
+    /// The bytes of its entries.
+    pub len: u64,
+    /// BLAKE3 of its entries.
+    pub digest: Checksum,
+}
+
+impl Run {
+    pub fn name(&self) -> Name {
+        Area::Checkpoint.file(self.serial)
+    }
+
+    fn frames(&self) -> u64 {
+        self.len.div_ceil(PAYLOAD as u64)
+    }
+
+    fn payload(&self, frame: u64) -> usize {
+        (self.len - frame * PAYLOAD as u64).min(PAYLOAD as u64) as usize
+    }
+
+    pub fn file_len(&self) -> u64 {
+        self.len.saturating_add(self.frames() * CHECKSUM as u64).checked_next_multiple_of(SECTOR as u64).unwrap_or(0)
+    }
+
+    /// One disk's copy of a frame, if it is sound.
+    fn read_frame(self, pool: PoolId, link: &Arc<Link>, frame: u64) -> Option<Arc<Buf>> {
+        let job = move |link: &Link| {
+            let end = CHECKSUM + self.payload(frame);
+            let mut buf = Buf::dirty(end.next_multiple_of(SECTOR));
+            let read = link.read(&self.name(), frame * FRAME as u64, &mut buf)?;
+            let sound = buf[..CHECKSUM] == pool.checksum(self.serial, frame, &buf[CHECKSUM..end]);
+            if !sound && read > 0 {
+                link.counters().checksum_errors.fetch_add(1, Relaxed);
+            }
+            Ok((sound && read == buf.len()).then(|| Arc::new(buf)))
+        };
+        link.submit(Lane::Read, job).wait().ok().flatten()
+    }
+
+    /// A sound frame from any disk. Failing and slow disks are asked last.
+    fn find_frame(self, disks: &Disks, frame: u64) -> Result<Arc<Buf>> {
+        let mut links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
+        links.sort_by_cached_key(|link| (link.fault().is_some(), link.is_slow()));
+        let found = links.iter().find_map(|link| self.read_frame(disks.pool, link, frame));
+        found.ok_or(Error::Damaged("every copy of the checkpoint"))
+    }
+
+    /// Checks one disk's copy, and puts right what is wrong or absent. Returns the bytes that needed it.
+    pub fn mend(self, disks: &Disks, link: &Arc<Link>, write: bool) -> Result<u64> {
+        let mut wrong = 0;
+        for frame in (0..self.frames()).filter(|frame| self.read_frame(disks.pool, link, *frame).is_none()) {
+            let buf = self.find_frame(disks, frame)?;
+            wrong += buf.len() as u64;
+            if write {
+                link.submit(Lane::Write, move |link| link.write(&self.name(), frame * FRAME as u64, &[&buf])).wait()?;
+            }
+        }
+        if write && self.len > 0 {
+            link.submit(Lane::Write, move |link| link.sync_new(&self.name())).wait()?;
+        }
+        Ok(wrong)
+    }
+}
+
+impl From<DiskError> for Error {
+    fn from(error: DiskError) -> Self {
+        match error {
+            DiskError::Full => Error::NoSpace,
+            error => Error::Failed(format!("a disk failed ({error}); `peelfs status` names it")),
+        }
+    }
+}
+
+/// Reads the entries of a run in order.
+struct Reader<'a> {
+    disks: &'a Disks,
+    run: Run,
+    next_frame: u64,
+    hasher: blake3::Hasher,
+    bytes: Vec<u8>,
+    used: usize,
+}
+
+type Owned = (Vec<u8>, Option<Vec<u8>>);
+
+impl Reader<'_> {
+    fn read(&mut self) -> Result<Option<Owned>> {
+        loop {
+            let mut entries = Entries(&self.bytes[self.used..]);
+            if let Some(Ok((key, value))) = entries.next() {
+                let entry = (key.to_vec(), value.map(<[u8]>::to_vec));
+                self.used = self.bytes.len() - entries.0.len();
+                return Ok(Some(entry));
+            }
+            self.bytes.drain(..std::mem::take(&mut self.used));
+            if self.next_frame == self.run.frames() || self.bytes.len() > LONGEST_ENTRY {
+                let whole = self.bytes.is_empty() && self.hasher.finalize() == self.run.digest;
+                return if whole { Ok(None) } else { Err(Error::Damaged("the checkpoint")) };
+            }
+            let frame = self.run.find_frame(self.disks, self.next_frame)?;
+            let payload = &frame[CHECKSUM..][..self.run.payload(self.next_frame)];
+            self.hasher.update(payload);
+            self.bytes.extend(payload);
+            self.next_frame += 1;
+        }
+    }
+}
+
+/// Calls `visit` with every key of `runs` (the oldest first) and `changes` in order, each with its newest value,
+/// until it returns false.
+pub fn merge(
+    disks: &Disks,
+    runs: &[Run],
+    changes: &Changes,
+    mut visit: impl FnMut(Entry) -> Result<bool>,
+) -> Result<()> {
+    type Source<'a> = Box<dyn FnMut() -> Result<Option<Owned>> + 'a>;
+    let mut newest = changes.iter();
+    let mut sources: Vec<Source> = vec![Box::new(move || Ok(newest.next().map(|(k, v)| (k.clone(), v.clone()))))];
+    for &run in runs.iter().rev() {
+        let mut reader =
+            Reader { disks, run, next_frame: 0, hasher: blake3::Hasher::new(), bytes: Vec::new(), used: 0 };
+        sources.push(Box::new(move || reader.read()));
+    }
+    let mut heads = sources.iter_mut().map(|source| source()).collect::<Result<Vec<_>>>()?;
+    // Of equal keys `min_by` gives the first, which is the newest.
+    while let Some((key, value)) = heads.iter().flatten().min_by(|a, b| a.0.cmp(&b.0)) {
+        if !visit((key, value.as_deref()))? {
+            break;
+        }
+        let key = key.clone();
+        for (head, source) in heads.iter_mut().zip(&mut sources) {
+            if head.as_ref().is_some_and(|head| head.0 == key) {
+                *head = source()?;
+                if head.as_ref().is_some_and(|head| head.0 <= key) {
+                    return Err(Error::Damaged("the order of the checkpoint"));
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Writes a run to several disks at once. A disk that fails drops out.
+pub struct Writer {
+    pool: PoolId,
+    serial: Serial,
+    hasher: blake3::Hasher,
+    bytes: Vec<u8>,
+    frames: u64,
+    /// Each disk's last write.
+    writes: Vec<Ticket<()>>,
+}
+
+impl Writer {
+    pub fn new(disks: &Disks, serial: Serial) -> Writer {
+        let writes = disks.online().iter().map(|(_, link)| link.submit(Lane::Write, |_| Ok(()))).collect();
+        Writer { pool: disks.pool, serial, hasher: blake3::Hasher::new(), bytes: Vec::new(), frames: 0, writes }
+    }
+
+    pub fn push(&mut self, entry: Entry) {
+        entries::push(&mut self.bytes, entry);
+        while self.bytes.len() >= PAYLOAD {
+            self.write_frame(PAYLOAD);
+        }
+    }
+
+    fn then(&mut self, job: impl Fn(&Link, &Name) -> DiskResult<()> + Clone + Send + 'static) {
+        for write in self.writes.iter_mut().filter(|write| write.wait().is_ok()) {
+            let (job, name) = (job.clone(), Area::Checkpoint.file(self.serial));
+            *write = write.link().submit(Lane::Write, move |link| job(link, &name));
+        }
+    }
+
+    fn write_frame(&mut self, len: usize) {
+        let payload = &self.bytes[..len];
+        self.hasher.update(payload);
+        let frame = Arc::new(Buf::sectors(&[&self.pool.checksum(self.serial, self.frames, payload), payload].concat()));
+        let offset = self.frames * FRAME as u64;
+        self.then(move |link, name| link.write(name, offset, &[&frame]));
+        self.bytes.drain(..len);
+        self.frames += 1;
+    }
+
+    /// Returns the run, and the links on which it is durable.
+    pub fn finish(mut self) -> (Run, Vec<Arc<Link>>) {
+        if !self.bytes.is_empty() {
+            self.write_frame(self.bytes.len());
+        }
+        self.then(Link::sync_new);
+        let holders =
+            self.writes.iter().filter(|write| write.wait().is_ok()).map(|write| write.link().clone()).collect();
+        (Run { serial: self.serial, len: self.hasher.count(), digest: self.hasher.finalize().into() }, holders)
+    }
+}

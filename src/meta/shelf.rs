@@ -1,0 +1,143 @@
+//! Where the pages of the index lie: in sled, or in memory. This is the only file that names sled.
+//!
+//! sled does not sync its files, so after a crash it may be behind or damaged. It is therefore only opened when a
+//! stamp says that it was closed cleanly, holds this very checkpoint, and has not been touched since.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::ops::Bound;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use sled::IVec;
+
+use crate::disk::Checksum;
+
+/// The key under which sled holds the digest of its checkpoint. It sorts before every page.
+const CHECKPOINT: &[u8] = &[0];
+/// Changes with the way that pages are kept, so that an index of another version is rebuilt.
+const VERSION: &[u8] = b"peelfs index 1";
+
+/// A string of bytes that is cheap to clone.
+pub type Bytes = IVec;
+
+pub enum Shelf {
+    Memory(BTreeMap<Vec<u8>, Bytes>),
+    Sled { db: sled::Db, home: Home },
+}
+
+/// The directory of an index, locked against other processes.
+pub struct Home {
+    path: PathBuf,
+    cache: u64,
+    lock: File,
+}
+
+impl Home {
+    pub fn claim(path: &Path, cache: u64) -> io::Result<Home> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        let lock = File::open(path)?;
+        let owner = lock.metadata()?;
+        if owner.uid() != nix::unistd::geteuid().as_raw() {
+            return Err(io::Error::other("it belongs to another user"));
+        }
+        if owner.mode() & 0o077 != 0 {
+            lock.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+        }
+        lock.try_lock().map_err(|_| io::Error::other("another process is using it"))?;
+        Ok(Home { path: path.into(), cache, lock })
+    }
+
+    fn open(&self) -> io::Result<sled::Db> {
+        let config = sled::Config::new().path(self.path.join("sled")).cache_capacity(self.cache).flush_every_ms(None);
+        // The file lock of an earlier `Db` can outlive it for a moment.
+        for _ in 0..100 {
+            match config.open() {
+                Err(sled::Error::Io(error)) if error.to_string().contains("could not acquire lock") => {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                opened => return Ok(opened?),
+            }
+        }
+        Ok(config.open()?)
+    }
+
+    /// A digest of the checkpoint and of the identity, size and times of each of sled's files.
+    fn stamp(&self, checkpoint: &Checksum, sync: bool) -> io::Result<Checksum> {
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(VERSION).update(checkpoint);
+        let mut paths = vec![self.path.join("sled")];
+        while let Some(path) = paths.pop() {
+            let file = File::open(&path)?;
+            if sync {
+                file.sync_all()?;
+            }
+            let stat = file.metadata()?;
+            hasher.update(format!("{:?}", (stat.ino(), stat.len(), stat.ctime(), stat.ctime_nsec())).as_bytes());
+            if stat.is_dir() {
+                paths.extend(fs::read_dir(&path)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?);
+                paths.sort();
+            }
+        }
+        Ok(hasher.finalize().into())
+    }
+
+    /// Opens the index if it holds `checkpoint` and can be trusted, and otherwise an empty one. Says which.
+    pub fn into_shelf(self, checkpoint: &Checksum) -> io::Result<(Shelf, bool)> {
+        let stamp = self.path.join("stamp");
+        let stamped = fs::read(&stamp).is_ok_and(|old| self.stamp(checkpoint, false).is_ok_and(|new| old == new));
+        if fs::remove_file(&stamp).is_ok() {
+            self.lock.sync_all()?;
+        }
+        if stamped
+            && let Ok(db) = self.open()
+            && db.remove(CHECKPOINT).is_ok_and(|held| held.is_some_and(|held| held == checkpoint))
+        {
+            return Ok((Shelf::Sled { db, home: self }, true));
+        }
+        match fs::remove_dir_all(self.path.join("sled")) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => Ok((Shelf::Sled { db: self.open()?, home: self }, false)),
+        }
+    }
+}
+
+impl Shelf {
+    /// The first page whose key is not before `from`.
+    pub fn seek(&self, from: &[u8]) -> io::Result<Option<(Bytes, Bytes)>> {
+        match self {
+            Shelf::Memory(pages) => {
+                let first = pages.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)).next();
+                Ok(first.map(|(key, page)| (key[..].into(), page.clone())))
+            }
+            Shelf::Sled { db, .. } => Ok(db.range(from..).next().transpose()?),
+        }
+    }
+
+    /// Stores a page, or removes it if it is empty.
+    pub fn put(&mut self, key: &[u8], page: &[u8]) -> io::Result<()> {
+        match (self, page.is_empty()) {
+            (Shelf::Memory(pages), true) => drop(pages.remove(key)),
+            (Shelf::Memory(pages), false) => drop(pages.insert(key.to_vec(), page.into())),
+            (Shelf::Sled { db, .. }, true) => drop(db.remove(key)?),
+            (Shelf::Sled { db, .. }, false) => drop(db.insert(key, page)?),
+        }
+        Ok(())
+    }
+
+    /// Closes the shelf so that the next mount can trust it to hold `checkpoint`.
+    pub fn close(self, checkpoint: &Checksum) -> io::Result<()> {
+        let Shelf::Sled { db, home } = self else { return Ok(()) };
+        db.insert(CHECKPOINT, checkpoint)?;
+        db.flush()?;
+        drop(db);
+        // sled replays its log when it opens. Doing that now keeps the next mount short.
+        drop(home.open()?);
+        // Once its file lock is free, sled has no thread left that could write.
+        File::open(home.path.join("sled/db"))?.lock()?;
+        fs::write(home.path.join("stamp"), home.stamp(checkpoint, true)?)?;
+        home.lock.unlock()
+    }
+}

@@ -1,0 +1,190 @@
+//! The map as it is now: layers of changes in memory, over the index.
+//!
+//! A change moves down through the layers: `dirty` until a commit takes it, `committing` until it is durable, `recent`
+//! until a checkpoint takes it, `frozen` until it is in the index.
+
+use std::ops::Bound;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::entries::{Changes, Entries, decode, encode};
+use super::index::Index;
+use super::key::Key;
+use crate::error::Result;
+
+/// A value, or `None` for a delete.
+type Change = Option<Vec<u8>>;
+
+pub struct Tree {
+    dirty: Changes,
+    /// The bytes of the keys and values in `dirty`.
+    dirty_bytes: usize,
+    /// What `dirty` held before each change of the open transaction.
+    undo: Vec<(Vec<u8>, Option<Change>)>,
+    pub committing: Arc<Changes>,
+    pub recent: Arc<Changes>,
+    pub frozen: Arc<Changes>,
+    index: Arc<Index>,
+}
+
+/// Lays `newer` over `older`.
+fn absorb(older: &mut Arc<Changes>, newer: Changes) {
+    if older.is_empty() {
+        *older = Arc::new(newer);
+    } else {
+        Arc::make_mut(older).extend(newer);
+    }
+}
+
+fn weight(key: &[u8], value: &Option<Vec<u8>>) -> usize {
+    key.len() + value.as_ref().map_or(0, Vec::len)
+}
+
+impl Tree {
+    pub fn new(index: Arc<Index>, recent: Changes) -> Tree {
+        let (committing, frozen) = Default::default();
+        Tree {
+            dirty: Changes::new(),
+            dirty_bytes: 0,
+            undo: Vec::new(),
+            committing,
+            recent: Arc::new(recent),
+            frozen,
+            index,
+        }
+    }
+
+    fn layers(&self) -> [&Changes; 4] {
+        [&self.dirty, &self.committing, &self.recent, &self.frozen]
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
+        if let Some(value) = self.layers().iter().find_map(|layer| layer.get(&key.0)) {
+            return value.as_deref().map(decode).transpose();
+        }
+        let Some((_, page)) = self.index.page(&key.0)? else { return Ok(None) };
+        for entry in Entries(&page) {
+            let (found, value) = entry?;
+            if found >= &key.0[..] {
+                return value.filter(|_| found == key.0).map(decode).transpose();
+            }
+        }
+        Ok(None)
+    }
+
+    /// Visits in order the keys that start with `prefix` and are not before `from`, until `visit` returns false. It
+    /// is given the rest of the key, and the value.
+    pub fn scan(&self, prefix: &Key, from: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>) -> Result<()> {
+        let mut layers = self
+            .layers()
+            .map(|layer| layer.range::<[u8], _>((Bound::Included(&from.0[..]), Bound::Unbounded)).peekable());
+        let mut start = from.0.clone();
+        loop {
+            let page = self.index.page(&start)?;
+            let mut entries = Entries(page.as_ref().map_or(&[], |(_, page)| page));
+            let mut stored = entries.find(|entry| !matches!(entry, Ok((key, _)) if *key < &start[..])).transpose()?;
+            loop {
+                let in_page = |key: &&[u8]| page.as_ref().is_none_or(|(bound, _)| *key <= &bound[..]);
+                let changed = layers.iter_mut().filter_map(|layer| layer.peek().map(|&(key, _)| &key[..]));
+                let Some(key) = changed.chain(stored.map(|(key, _)| key)).min().filter(in_page) else { break };
+                let Some(rest) = key.strip_prefix(&prefix.0[..]) else { return Ok(()) };
+                let mut value = None;
+                if let Some((_, old)) = stored.filter(|(found, _)| *found == key) {
+                    value = old;
+                    stored = entries.next().transpose()?;
+                }
+                for (_, newer) in
+                    layers.iter_mut().rev().filter_map(|layer| layer.next_if(|(found, _)| found[..] == *key))
+                {
+                    value = newer.as_deref();
+                }
+                if let Some(value) = value
+                    && !visit(rest, value)?
+                {
+                    return Ok(());
+                }
+            }
+            match page {
+                Some((bound, _)) if bound.starts_with(&prefix.0) => start = [&bound[..], &[0]].concat(),
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    /// Every value whose key is `prefix` and one number, with that number.
+    pub fn numbered<T: DeserializeOwned>(&self, prefix: &Key) -> Result<Vec<(u64, T)>> {
+        let mut found = Vec::new();
+        self.scan(prefix, prefix, |mut rest, value| {
+            found.push((Key::take_number(&mut rest)?, decode(value)?));
+            Ok(true)
+        })?;
+        Ok(found)
+    }
+
+    pub fn put<T: Serialize + ?Sized>(&mut self, key: Key, value: &T) {
+        self.change(key.0, Some(encode(value)));
+    }
+
+    pub fn delete(&mut self, key: Key) {
+        self.change(key.0, None);
+    }
+
+    fn change(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        self.dirty_bytes += weight(&key, &value);
+        let old = self.dirty.insert(key.clone(), value);
+        self.dirty_bytes -= old.as_ref().map_or(0, |old| weight(&key, old));
+        self.undo.push((key, old));
+    }
+
+    /// Ends a transaction, keeping its changes or taking them back. Says whether it changed anything.
+    pub fn settle(&mut self, keep: bool) -> bool {
+        let changed = keep && !self.undo.is_empty();
+        if !keep {
+            while let Some((key, old)) = self.undo.pop() {
+                self.dirty_bytes += old.as_ref().map_or(0, |old| weight(&key, old));
+                let undone = match old {
+                    Some(old) => self.dirty.insert(key.clone(), old),
+                    None => self.dirty.remove(&key),
+                };
+                self.dirty_bytes -= undone.map_or(0, |undone| weight(&key, &undone));
+            }
+        }
+        self.undo.clear();
+        self.undo.shrink_to(64);
+        changed
+    }
+
+    /// The entries that are held in memory.
+    pub fn pending(&self) -> usize {
+        self.layers().iter().map(|layer| layer.len()).sum()
+    }
+
+    /// The entries and the bytes that wait for a commit.
+    pub fn uncommitted(&self) -> (usize, usize) {
+        (self.dirty.len() + self.committing.len(), self.dirty_bytes)
+    }
+
+    /// Moves the dirty changes into the commit in progress.
+    pub fn capture(&mut self) {
+        self.settle(true);
+        self.dirty_bytes = 0;
+        absorb(&mut self.committing, std::mem::take(&mut self.dirty));
+    }
+
+    /// Adds a change to the commit in progress. The key must be one that transactions never touch.
+    pub fn amend(&mut self, key: Key, value: Option<Vec<u8>>) {
+        Arc::make_mut(&mut self.committing).insert(key.0, value);
+    }
+
+    /// Notes that the commit in progress is durable.
+    pub fn committed(&mut self) {
+        absorb(&mut self.recent, Arc::unwrap_or_clone(std::mem::take(&mut self.committing)));
+    }
+
+    /// Sets the committed changes aside for a checkpoint.
+    pub fn freeze(&mut self) {
+        absorb(&mut self.frozen, Arc::unwrap_or_clone(std::mem::take(&mut self.recent)));
+    }
+}

@@ -1,0 +1,84 @@
+//! Making a new pool.
+
+use std::sync::Arc;
+
+use super::PoolOptions;
+use crate::code::Layout;
+use crate::disk::{Disk, DiskError, DiskId, Disks, Label, Lane, Link, Medium, Pace, PoolId};
+use crate::error::{Error, Result, fail};
+use crate::fs::Fs;
+use crate::meta::Recovered;
+use crate::store::{Labels, Store};
+use crate::text::{shown, size};
+
+/// A disk with less free space than this could hold little but the journal.
+const SMALLEST_DISK: u64 = 2 << 20;
+
+/// Attaches a medium as a disk with an id that none of `others` has. Nothing is written yet.
+pub(super) fn enlist(
+    medium: &Arc<dyn Medium>,
+    others: &[Arc<Disk>],
+    random: &mut fastrand::Rng,
+    pace: Pace,
+) -> Result<(Arc<Disk>, Arc<Link>)> {
+    let mut id = DiskId(random.u32(..));
+    while others.iter().any(|other| other.id == id) {
+        id = DiskId(random.u32(..));
+    }
+    let (disk, path) = (Disk::new(id), shown(medium.path()));
+    let link = Link::new(medium.clone(), disk.counters.clone(), pace);
+    match link
+        .submit(Lane::Watch, |link| link.timed(false, |medium| medium.attach(true)).and_then(|()| link.measure()))
+        .wait()
+    {
+        Ok(()) if link.space().free >= SMALLEST_DISK => {}
+        Ok(()) => {
+            medium.detach();
+            fail!("{path} has {} free, and a disk needs at least {}", size(link.space().free), size(SMALLEST_DISK));
+        }
+        Err(DiskError::Busy) => return Err(Error::Busy(path)),
+        Err(error) => fail!("{path} cannot be used ({error}); name a directory that you may write to"),
+    }
+    disk.connect(link.clone());
+    Ok((disk, link))
+}
+
+/// Makes a pool on `media`, which hold nothing. If it fails, they hold nothing again.
+pub fn create(media: &[Arc<dyn Medium>], layout: &Layout, options: &PoolOptions) -> Result<PoolId> {
+    layout.verify().map_err(|error| Error::Failed(error.to_string()))?;
+    if media.len() < layout.width() {
+        fail!("this layout needs {} disks", layout.width());
+    }
+    let mut random = fastrand::Rng::with_seed(options.seed);
+    let disks = Disks::new(PoolId(random.u128(..).to_le_bytes()), Vec::new());
+    let enlisted = media.iter().try_for_each(|medium| {
+        let (disk, _) = enlist(medium, &disks.all(), &mut random, options.pace)?;
+        disks.edit(|list| list.push(disk));
+        Ok(())
+    });
+    let created = enlisted.and_then(|()| {
+        format(&disks, layout, options).inspect_err(|_| {
+            for medium in media {
+                let _ = super::discover::probe_link(medium, options.pace).submit(Lane::Write, Label::wipe).wait();
+            }
+        })
+    });
+    media.iter().for_each(|medium| medium.detach());
+    created.map(|()| disks.pool)
+}
+
+fn format(disks: &Arc<Disks>, layout: &Layout, options: &PoolOptions) -> Result<()> {
+    let store = Store::open(disks.clone(), Recovered::default(), Some(layout), options.store.clone())?;
+    let formatted = store.begin(Labels::default()).and_then(|()| {
+        Fs::new(store.clone(), options.clock)
+            .format(nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())?;
+        store.finish()
+    });
+    store.close();
+    for disk in disks.all() {
+        if let Some(cause) = disk.link().as_deref().and_then(Link::fault) {
+            fail!("{} cannot be used ({cause}); name a directory that you may write to", shown(&disk.path()));
+        }
+    }
+    formatted
+}

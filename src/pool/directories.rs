@@ -1,0 +1,125 @@
+//! Checking the directories that a user names as disks.
+
+use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::disk::{Directory, Label, Medium};
+use crate::error::{Error, Result, fail};
+use crate::text::shown;
+
+/// The most disks in a pool.
+pub const MOST_DISKS: usize = 256;
+
+/// An absolute path without symlinks, as far as it can be followed. It may be absent, or a dead mount.
+pub fn resolve(path: &Path) -> PathBuf {
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    fs::canonicalize(&absolute).unwrap_or_else(|_| match (absolute.parent(), absolute.file_name()) {
+        (Some(parent), Some(name)) => resolve(parent).join(name),
+        _ => absolute,
+    })
+}
+
+/// The media at `paths`, each of which must be a place of its own.
+pub fn directories(paths: &[PathBuf]) -> Result<Vec<Arc<dyn Medium>>> {
+    if paths.len() > MOST_DISKS {
+        fail!("{} disks are named, and a pool has at most {MOST_DISKS}", paths.len());
+    }
+    let identify = |path: &PathBuf| (resolve(path), fs::metadata(path).ok().map(|stat| (stat.dev(), stat.ino())));
+    let places: Vec<_> = paths.iter().map(identify).collect();
+    for (at, (place, identity)) in places.iter().enumerate() {
+        for (other, (other_place, other_identity)) in places.iter().enumerate().filter(|(other, _)| *other != at) {
+            let (this, that) = (shown(&paths[at]), shown(&paths[other]));
+            if this == that {
+                fail!("{this} is named twice; name each disk once");
+            } else if place == other_place || (identity.is_some() && identity == other_identity) {
+                fail!("{this} and {that} are the same directory, named twice; name each disk once");
+            } else if place.starts_with(other_place) {
+                fail!("{this} is inside {that}; give each disk a directory of its own");
+            }
+        }
+    }
+    // A symlink is kept as it was named, since it may lead to the disk again after the disk has moved.
+    let medium = |path: &PathBuf| {
+        Arc::new(Directory::new(std::path::absolute(path).unwrap_or_else(|_| path.clone()).components().collect()))
+            as Arc<dyn Medium>
+    };
+    Ok(paths.iter().map(medium).collect())
+}
+
+/// Directories that are to become disks. Those that had to be made are removed again unless they are used.
+pub struct NewDirectories {
+    pub media: Vec<Arc<dyn Medium>>,
+    made: Vec<PathBuf>,
+}
+
+impl NewDirectories {
+    /// Checks all of `paths`, and only then makes those that do not exist. A directory must be empty, unless
+    /// `may_reuse` accepts the label that it has.
+    pub fn prepare(paths: &[PathBuf], may_reuse: impl Fn(&Label) -> bool) -> Result<NewDirectories> {
+        let mut new = NewDirectories { media: directories(paths)?, made: Vec::new() };
+        let mut absent = Vec::new();
+        for path in paths {
+            let name = shown(path);
+            if let Some(outer) = resolve(path)
+                .ancestors()
+                .skip(1)
+                .find(|outer| outer.join("label.a").exists() && outer.join("journal").exists())
+            {
+                fail!("{name} is inside {}, which is a disk of a pool; choose a directory outside it", shown(outer));
+            }
+            let entries = match fs::read_dir(path) {
+                Ok(entries) => entries,
+                Err(error)
+                    if error.kind() == ErrorKind::NotFound && resolve(path).parent().is_some_and(Path::is_dir) =>
+                {
+                    absent.push(path);
+                    continue;
+                }
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    fail!("{name} does not exist, and nor does its parent; mount the drive, or make the parent first")
+                }
+                Err(error) if error.kind() == ErrorKind::NotADirectory => fail!(
+                    "{name} is not a directory; a disk is a directory, such as the place where a drive is mounted"
+                ),
+                Err(error) => fail!("{name} cannot be read ({error}); name a directory that you may write to"),
+            };
+            let names: Vec<_> = entries
+                .flatten()
+                .map(|entry| entry.file_name())
+                .filter(|name| name != "lost+found")
+                .take(100)
+                .collect();
+            match (names.iter().find_map(|name| Label::from_marker(name.to_str()?)), names.first()) {
+                (Some(label), _) if may_reuse(&label) => {}
+                (Some(_), _) => fail!("{name} is already a disk of a pool; use an empty directory"),
+                (None, Some(first)) => {
+                    fail!("{name} is not empty (it holds {}); use an empty directory", shown(first.as_ref()))
+                }
+                (None, None) => {}
+            }
+        }
+        for path in absent {
+            let made = DirBuilder::new().mode(0o700).create(path).and_then(|()| {
+                new.made.push(path.clone());
+                resolve(path).parent().map_or(Ok(()), |parent| fs::File::open(parent)?.sync_all())
+            });
+            made.map_err(|error| {
+                Error::Failed(format!(
+                    "{} cannot be made ({error}); name a directory that you may write to",
+                    shown(path)
+                ))
+            })?;
+        }
+        Ok(new)
+    }
+}
+
+impl Drop for NewDirectories {
+    fn drop(&mut self) {
+        // One that became a disk is not empty, and stays.
+        self.made.iter().for_each(|path| _ = fs::remove_dir(path));
+    }
+}

@@ -1,0 +1,116 @@
+//! Repair reports, as programs get them. Fields are only ever added.
+
+use serde::{Deserialize, Serialize};
+
+use super::Pool;
+use crate::disk::DiskId;
+use crate::store::Tally;
+use crate::text::lossless;
+use crate::upkeep::{Cause, Drill, Report};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RepairReport {
+    pub rebuilt_bytes: u64,
+    pub read_bytes: u64,
+    pub max_helpers: u32,
+    pub depth: u32,
+    pub seconds: f64,
+    pub disks: Vec<DiskTraffic>,
+    pub damaged_files: Vec<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub checked_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskTraffic {
+    pub id: String,
+    pub path: String,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DrillReport {
+    #[serde(flatten)]
+    pub report: RepairReport,
+    pub reed_solomon_computed: Computed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Computed {
+    pub read_bytes: u64,
+    pub rebuilt_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HistoryEntry {
+    /// `missing`, `faulted` or `rot`.
+    pub cause: String,
+    pub id: String,
+    pub path: String,
+    /// In seconds from 1970.
+    pub began: i64,
+    pub ended: Option<i64>,
+    #[serde(flatten)]
+    pub report: RepairReport,
+}
+
+fn describe(tally: &Tally, paths: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> RepairReport {
+    let traffic = |(id, path): &(DiskId, Vec<u8>)| {
+        let (read_bytes, written_bytes) = tally.disks.get(id).copied().unwrap_or_default();
+        DiskTraffic { id: id.to_string(), path: lossless(path), read_bytes, written_bytes }
+    };
+    RepairReport {
+        rebuilt_bytes: tally.rebuilt,
+        read_bytes: tally.read(),
+        max_helpers: tally.max_helpers,
+        depth: tally.depth,
+        seconds: tally.micros as f64 / 1e6,
+        disks: paths.iter().map(traffic).collect(),
+        damaged_files: damaged.iter().map(|path| lossless(path)).collect(),
+        checked_bytes: None,
+    }
+}
+
+impl Pool {
+    pub(super) fn describe(&self, tally: &Tally, departed: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> RepairReport {
+        let mut paths: Vec<_> = self.store.disks.all().iter().map(|disk| (disk.id, disk.member().path)).collect();
+        paths.extend(departed.iter().filter(|(id, _)| tally.disks.contains_key(id)).cloned());
+        describe(tally, &paths, damaged)
+    }
+
+    pub fn repair_report(&self, report: &Report) -> RepairReport {
+        RepairReport { seconds: report.seconds, ..self.describe(&report.tally, &report.departed, &report.damaged) }
+    }
+
+    pub fn scrub_report(&self, report: &Report) -> RepairReport {
+        RepairReport { checked_bytes: Some(report.checked), ..self.repair_report(report) }
+    }
+
+    pub fn drill_report(&self, drill: &Drill) -> DrillReport {
+        let reed_solomon_computed =
+            Computed { read_bytes: drill.reed_solomon_read, rebuilt_bytes: drill.reed_solomon_rebuilt };
+        DrillReport { report: self.repair_report(&drill.report), reed_solomon_computed }
+    }
+
+    pub fn history(&self) -> Vec<HistoryEntry> {
+        let entry = |incident: crate::upkeep::Incident| {
+            let mut paths: Vec<_> = incident.paths.into_iter().collect();
+            paths.sort_by(|a, b| a.1.cmp(&b.1));
+            let cause = match incident.cause {
+                Cause::Missing => "missing",
+                Cause::Faulted => "faulted",
+                Cause::Rot => "rot",
+            };
+            HistoryEntry {
+                cause: cause.into(),
+                id: incident.disk.to_string(),
+                path: lossless(&incident.path),
+                began: incident.began,
+                ended: incident.ended,
+                report: describe(&incident.tally, &paths, &incident.damaged),
+            }
+        };
+        self.upkeep.history().into_iter().map(entry).collect()
+    }
+}

@@ -1,0 +1,235 @@
+//! Noticing disks that go and come back.
+//!
+//! Only the places that were named are ever looked at. A look at a disk that is present costs no I/O.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::discover::{inspect, probe_link};
+use super::{Access, Pool};
+use crate::disk::{Disk, DiskError, DiskId, Disks, Found, Health, Label, Lane, Link, Medium, Pace, Standing, Ticket};
+use crate::text::shown;
+use crate::upkeep::Event;
+
+/// How long one look waits for the disks. Those that take longer are heard at a later look.
+const GLANCE: Duration = Duration::from_millis(500);
+/// A faulted disk is first tried again after this long, and then after twice as long each time.
+const FIRST_RETRY: Duration = Duration::from_secs(10);
+const LAST_RETRY: Duration = Duration::from_secs(3600);
+/// How long a labelled disk that the pool will not take is left alone.
+const STRANGER_RETRY: Duration = Duration::from_secs(60);
+
+pub(super) struct Watch {
+    /// The named places that are not a disk of the pool just now.
+    places: Vec<Place>,
+    disks: BTreeMap<DiskId, Watched>,
+}
+
+struct Place {
+    link: Arc<Link>,
+    inspection: Option<Ticket<Found>>,
+    not_before: Instant,
+}
+
+struct Watched {
+    probe: Option<Ticket<()>>,
+    /// What was last announced.
+    health: Health,
+    /// Since when it has not been online.
+    down: Option<Instant>,
+    tried: Instant,
+    retry: Duration,
+}
+
+impl Place {
+    fn new(medium: &Arc<dyn Medium>, pace: Pace) -> Place {
+        Place { link: probe_link(medium, pace), inspection: None, not_before: Instant::now() }
+    }
+}
+
+impl Watch {
+    pub fn new(media: &[Arc<dyn Medium>], disks: &Disks, pace: Pace) -> Watch {
+        let links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
+        let unused = media.iter().filter(|medium| links.iter().all(|link| !Arc::ptr_eq(link.medium(), medium)));
+        Watch { places: unused.map(|medium| Place::new(medium, pace)).collect(), disks: BTreeMap::new() }
+    }
+
+    fn of(&mut self, disk: DiskId) -> &mut Watched {
+        let new =
+            Watched { probe: None, health: Health::Online, down: None, tried: Instant::now(), retry: FIRST_RETRY };
+        self.disks.entry(disk).or_insert(new)
+    }
+
+    pub fn release(&mut self) {
+        self.places.drain(..).for_each(|place| place.link.medium().detach());
+    }
+
+    /// Stops looking at a place, because it is about to become a new disk.
+    pub fn forget(&mut self, medium: &dyn Medium) {
+        self.places.extract_if(.., |place| place.link.medium().path() == medium.path()).for_each(|place| {
+            place.inspection.iter().for_each(|inspection| _ = inspection.wait());
+            place.link.medium().detach();
+        });
+    }
+
+    /// The disks that have not been online for at least `time`.
+    pub fn down_for(&self, time: Duration) -> Vec<DiskId> {
+        self.disks
+            .iter()
+            .filter(|(_, disk)| disk.down.is_some_and(|since| since.elapsed() >= time))
+            .map(|(id, _)| *id)
+            .collect()
+    }
+}
+
+impl Pool {
+    /// Looks at every disk and named place once. If `eager`, it tries faulted disks again whether or not that is due.
+    pub fn look(&self, eager: bool) {
+        let mut watch = self.watch.lock();
+        self.probe_disks(&mut watch);
+        let mut returned = self.retry_faulted(&mut watch, eager);
+        returned.extend(self.inspect_places(&mut watch, eager));
+        let changed = self.announce_changes(&mut watch);
+        drop(watch);
+        for disk in &returned {
+            if disk.standing() == Standing::Vacated && self.store.has_begun() {
+                disk.amend(|member| member.standing = Standing::Active);
+            }
+            let path = shown(&disk.path());
+            // This records its path and standing, and gives it the journal.
+            let configured = if self.store.is_writable() { self.store.configure(|_| ()) } else { Ok(()) };
+            if let Err(error) = configured.and_then(|()| self.store.survey(disk)) {
+                tracing::warn!("{path} is back, but could not be brought up to date: {error}");
+            }
+        }
+        if !returned.is_empty() {
+            self.fs.retry_compaction();
+            self.keeper.ask_for_repair();
+        }
+        if changed {
+            self.store.measure();
+            self.keeper.ask_for_assessment();
+        }
+    }
+
+    fn probe_disks(&self, watch: &mut Watch) {
+        let (pool, disks) = (self.id(), self.store.disks.all());
+        watch.disks.retain(|id, _| disks.iter().any(|disk| disk.id == *id));
+        for (id, link) in disks.iter().filter_map(|disk| Some((disk.id, disk.link()?))) {
+            link.is_hung();
+            let probe = move |link: &Link| Label::probe(link, pool, id).and_then(|()| link.measure());
+            watch.of(id).probe.get_or_insert_with(|| link.submit(Lane::Watch, probe));
+        }
+        let deadline = Instant::now() + GLANCE;
+        for disk in &disks {
+            let watched = watch.of(disk.id);
+            let Some(probe) = watched.probe.clone().filter(|probe| !probe.link().is_hung()) else { continue };
+            let Some(outcome) = probe.wait_until(deadline) else { continue };
+            watched.probe = None;
+            let current = disk.link().is_some_and(|link| Arc::ptr_eq(&link, probe.link()));
+            match outcome {
+                Err(error @ (DiskError::NotFound | DiskError::Io(_))) if current => {
+                    // Letting go of it lets the operator unmount the drive.
+                    let failing = error != DiskError::NotFound;
+                    disk.counters.read_errors.fetch_add(failing.into(), Relaxed);
+                    disk.disconnect(failing.then(|| error.to_string()));
+                    watch.places.push(Place::new(probe.link().medium(), self.options.pace));
+                }
+                _ => {}
+            }
+        }
+        self.store.recount();
+    }
+
+    /// Gives a disk a new link, if it takes a label through it.
+    fn connect(&self, disk: &Disk, medium: &Arc<dyn Medium>) -> bool {
+        let link = Link::new(medium.clone(), disk.counters.clone(), self.options.pace);
+        let works = link.submit(Lane::Watch, |link| Label::read(link).and_then(|_| link.measure())).wait();
+        if let Err(error) =
+            works.and_then(|()| if self.store.has_begun() { self.store.write_label(disk.id, &link) } else { Ok(()) })
+        {
+            link.fail(error);
+        }
+        disk.connect(link);
+        disk.online().is_some()
+    }
+
+    fn retry_faulted(&self, watch: &mut Watch, eager: bool) -> Vec<Arc<Disk>> {
+        let mut disks = self.store.disks.all();
+        disks.retain(|disk| {
+            let Some(old) = disk.link().filter(|link| link.fault().is_some() && link.is_idle()) else { return false };
+            let watched = watch.of(disk.id);
+            if watched.probe.is_some()
+                || watched.health == Health::Online
+                || (!eager && watched.tried.elapsed() < watched.retry)
+            {
+                return false;
+            }
+            (watched.tried, watched.retry) = (Instant::now(), (watched.retry * 2).min(LAST_RETRY));
+            self.connect(disk, old.medium())
+        });
+        disks
+    }
+
+    fn inspect_places(&self, watch: &mut Watch, eager: bool) -> Vec<Arc<Disk>> {
+        if self.store.disks.all().iter().any(|disk| disk.link().is_none()) {
+            for place in watch
+                .places
+                .iter_mut()
+                .filter(|place| (eager || place.not_before <= Instant::now()) && place.link.is_idle())
+            {
+                place.inspection.get_or_insert_with(|| inspect(&place.link, self.options.access != Access::Inspect));
+            }
+        }
+        let (deadline, mut returned) = (Instant::now() + GLANCE, Vec::new());
+        watch.places.retain_mut(|place| {
+            let Some(found) = place.inspection.as_ref().and_then(|inspection| inspection.wait_until(deadline)) else {
+                return true;
+            };
+            place.inspection = None;
+            let Ok(Found::Disk { label, .. }) = found else { return true };
+            let wanted = |disk: &Arc<Disk>| disk.link().is_none() && disk.standing() != Standing::Expelled;
+            match self
+                .store
+                .disks
+                .get(label.disk)
+                .filter(|disk| label.pool == self.id() && wanted(disk) && !self.store.is_foreign(&label))
+            {
+                Some(disk) => {
+                    returned.extend(self.connect(&disk, place.link.medium()).then_some(disk));
+                    false
+                }
+                None => {
+                    tracing::debug!("{} is not a disk that the pool is missing", shown(place.link.medium().path()));
+                    place.link.medium().detach();
+                    place.not_before = Instant::now() + STRANGER_RETRY;
+                    true
+                }
+            }
+        });
+        returned
+    }
+
+    fn announce_changes(&self, watch: &mut Watch) -> bool {
+        let mut changed = false;
+        for disk in self.store.disks.all() {
+            let (watched, health) = (watch.of(disk.id), disk.health());
+            let was = std::mem::replace(&mut watched.health, health);
+            if was == health {
+                continue;
+            }
+            changed = true;
+            watched.down = watched.down.or(Some(Instant::now())).filter(|_| health != Health::Online);
+            watched.tried = Instant::now();
+            self.upkeep.announce(match (health, disk.fault()) {
+                (Health::Online, _) => Event::disk_returned(&disk),
+                _ if was != Health::Online || disk.standing() != Standing::Active => continue,
+                (_, Some(cause)) => Event::disk_faulted(&disk, &cause),
+                (_, None) => Event::disk_missing(&disk),
+            });
+        }
+        changed
+    }
+}

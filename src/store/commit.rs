@@ -1,0 +1,227 @@
+//! The order of a commit and of a checkpoint.
+//!
+//! A commit captures the changes, makes the bytes that they refer to durable (in stripes, or in the journal record
+//! itself when they are few), and only then writes the record. A checkpoint writes a run, starts a journal that
+//! names it, and only then tells the index.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::MutexGuard;
+
+use super::seal::MOST_CLOSED;
+use super::{Need, State, Store};
+use crate::disk::DiskId;
+use crate::error::Result;
+use crate::meta::Reach;
+
+/// The most new bytes that a commit carries in the journal instead of sealing them.
+const MOST_CARRIED: u64 = 512 << 10;
+/// A commit is due at this many changed entries, and a checkpoint at this many. Writers wait at twice as many.
+const COMMIT_ENTRIES: usize = 30_000;
+const CHECKPOINT_ENTRIES: usize = 100_000;
+/// An idle pool keeps no more journal than this.
+const IDLE_JOURNAL: u64 = 512 << 10;
+
+/// How far the pool is towards needing a commit and a checkpoint, where 1 means that one is due.
+struct Pressure {
+    commit: u64,
+    checkpoint: u64,
+}
+
+impl Store {
+    /// Makes every transaction that has ended durable. Callers that wait together share one commit.
+    pub fn commit(&self) -> Result<()> {
+        let version = self.state.read().version;
+        let committer = self.committer.lock();
+        if self.committed.load(Relaxed) >= version {
+            return Ok(());
+        }
+        self.commit_locked(&committer, false, Reach::Enough)
+    }
+
+    /// Makes every change that a user has made durable.
+    pub fn sync(&self) -> Result<()> {
+        if self.state.read().precious > self.committed.load(Relaxed) { self.commit() } else { Ok(()) }
+    }
+
+    /// Refuses users' changes from now on.
+    pub fn stop_changes(&self) {
+        self.state.write().closing = true;
+    }
+
+    pub(super) fn commit_to(&self, reach: Reach) -> Result<()> {
+        self.commit_locked(&self.committer.lock(), false, reach)
+    }
+
+    /// Commits, leaving no segment in memory that can be sealed.
+    pub fn flush(&self) -> Result<()> {
+        self.commit_locked(&self.committer.lock(), true, Reach::Enough)
+    }
+
+    /// The number of the first change that waits for a commit.
+    pub fn oldest_uncommitted(&self) -> Option<u64> {
+        Some(self.committed.load(Relaxed) + 1).filter(|first| *first <= self.state.read().version)
+    }
+
+    fn commit_locked(&self, _: &MutexGuard<()>, seal: bool, reach: Reach) -> Result<()> {
+        self.check_writable()?;
+        let (version, closed) = {
+            let State { tree, segments, version, .. } = &mut *self.state.write();
+            tree.capture();
+            if let Some(open) = segments.open.as_ref().map(|open| open.id) {
+                let most = MOST_CARRIED.min(self.journal_budget(segments.live_bytes) / 4);
+                if seal || segments.unjournaled(open) as u64 > most {
+                    segments.close()
+                } else {
+                    segments.save_tail(tree, open)
+                }
+            }
+            segments.save_counts(tree, *version);
+            let needed = segments.closed.values().filter(|closed| seal || segments.unjournaled(closed.id) > 0);
+            (*version, needed.cloned().collect::<Vec<_>>())
+        };
+        // The newest goes first, since the sealers are already at work on the others.
+        for closed in closed.iter().rev() {
+            if let Err(error) = self.seal(closed) {
+                // The journal needs fewer disks than a stripe, and survives the loss of as many.
+                tracing::warn!("a segment stays in the journal, since it cannot be sealed: {error}");
+                let State { tree, segments, .. } = &mut *self.state.write();
+                segments.save_tail(tree, closed.id);
+            }
+        }
+        let (frozen, recent, committing) = {
+            let State { tree, segments, .. } = &mut *self.state.write();
+            segments.save_stripes(tree);
+            (tree.frozen.clone(), tree.recent.clone(), tree.committing.clone())
+        };
+        self.journal.append(&[&frozen, &recent], &committing, reach)?;
+        drop((frozen, recent, committing));
+        self.state.write().tree.committed();
+        self.committed.store(version, Relaxed);
+        Ok(())
+    }
+
+    /// Moves all that the journal holds into the checkpoint and the index, and lets the journal go.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_locked(&self.checkpointer.lock())
+    }
+
+    fn checkpoint_locked(&self, _: &MutexGuard<()>) -> Result<()> {
+        let frozen = {
+            let committer = self.committer.lock();
+            self.commit_locked(&committer, true, Reach::Enough)?;
+            let tree = &mut self.state.write().tree;
+            tree.freeze();
+            tree.frozen.clone()
+        };
+        if frozen.is_empty() {
+            return Ok(());
+        }
+        let runs = self.journal.write_run(&frozen)?;
+        {
+            let _committer = self.committer.lock();
+            let recent = self.state.read().tree.recent.clone();
+            self.journal.restart(runs, &[&recent], Reach::Enough)?;
+        }
+        self.index.apply(&frozen)?;
+        self.state.write().tree.frozen = Default::default();
+        self.recount();
+        Ok(())
+    }
+
+    /// The journal is on every disk, so it is kept small beside the data as well as beside the disks.
+    fn journal_budget(&self, live_bytes: u64) -> u64 {
+        (live_bytes / 64 + self.journal.checkpoint_len() / 8).max(2 << 20).min(self.limits.read().journal)
+    }
+
+    fn pressure(&self, state: &State) -> Pressure {
+        let budget = self.journal_budget(state.segments.live_bytes).max(2);
+        let (entries, bytes) = state.tree.uncommitted();
+        Pressure {
+            commit: ((entries / COMMIT_ENTRIES) as u64).max(bytes as u64 / (budget / 2)),
+            checkpoint: ((state.tree.recent.len() / CHECKPOINT_ENTRIES) as u64).max(self.journal.bytes() / budget),
+        }
+    }
+
+    /// Whether so much has changed that a commit should not wait for its time.
+    pub fn wants_commit(&self) -> bool {
+        self.pressure(&self.state.read()).commit > 0
+    }
+
+    pub fn wants_checkpoint(&self, idle: bool) -> bool {
+        self.pressure(&self.state.read()).checkpoint > 0 || (idle && self.journal.bytes() > IDLE_JOURNAL)
+    }
+
+    /// Makes a writer do the work that has fallen behind, which bounds memory and the journal.
+    pub(super) fn relieve(&self, need: Need) -> Result<()> {
+        let (pressure, oldest) = {
+            let state = self.state.read();
+            let closed = &state.segments.closed;
+            (self.pressure(&state), closed.values().next().filter(|_| closed.len() >= MOST_CLOSED).cloned())
+        };
+        let mut relieved = Ok(());
+        if pressure.commit > 1 {
+            relieved = self.commit();
+        }
+        if pressure.checkpoint > 1 {
+            let checkpointer = self.checkpointer.lock();
+            if self.pressure(&self.state.read()).checkpoint > 1 {
+                relieved = relieved.and(self.checkpoint_locked(&checkpointer));
+            }
+        }
+        match need {
+            // Deleting is the way out of a full pool, so it goes ahead for as long as memory allows.
+            Need::Nothing | Need::Upkeep
+                if relieved.is_ok() || self.state.read().tree.pending() < 8 * CHECKPOINT_ENTRIES =>
+            {
+                Ok(())
+            }
+            Need::Nothing | Need::Upkeep => relieved,
+            _ => relieved.and_then(|()| oldest.map_or(Ok(()), |closed| self.seal(&closed))),
+        }
+    }
+
+    /// Starts to bring the disks that commits did not wait for up to date.
+    pub fn spread(&self) {
+        if let Some(_committer) = self.committer.try_lock().filter(|_| self.is_writable()) {
+            self.journal.spread();
+        }
+    }
+
+    /// Gives the checkpoint to disks that came back or are new.
+    pub fn equip(&self) {
+        if self.is_writable() {
+            let _checkpointer = self.checkpointer.lock();
+            self.journal.equip();
+        }
+    }
+
+    /// Checks every disk's copy of the metadata, and mends it. Returns the bytes checked and wrong on each.
+    pub fn scrub_metadata(&self) -> Result<Vec<(DiskId, u64, u64)>> {
+        let _checkpointer = self.checkpointer.lock();
+        self.journal.scrub(self.is_writable())
+    }
+
+    /// Leaves every disk that works with all of the metadata and nothing that is dead, and stops writing.
+    pub fn finish(&self) -> Result<()> {
+        if self.flush().is_err() {
+            return self.sync();
+        }
+        if let Err(error) = self.checkpoint() {
+            tracing::warn!("no checkpoint was written, so the journal stays: {error}");
+        }
+        self.commit_to(Reach::All)?;
+        self.raise_floor();
+        self.journal.spread().iter().for_each(|push| _ = push.wait());
+        self.bury();
+        self.shrink_ballast();
+        Ok(())
+    }
+
+    /// Ends all use of the store.
+    pub fn close(&self) {
+        self.begun.store(false, Relaxed);
+        let _checkpointer = self.checkpointer.lock();
+        self.index.close(self.state.read().tree.frozen.is_empty());
+    }
+}

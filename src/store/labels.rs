@@ -1,0 +1,90 @@
+//! Keeping the disks' labels in step with the history.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Store;
+use crate::disk::{DiskId, DiskResult, Found, Label, Lane, Link, Position, Serial};
+use crate::error::{Error, Result, fail};
+
+/// What every label of the pool says.
+#[derive(Clone, Default)]
+pub struct Labels {
+    pub epoch: u32,
+    pub floor: Position,
+    pub expelled: Vec<DiskId>,
+}
+
+impl Store {
+    /// Starts to write, in the epoch after `last.epoch`. The labels record it first, so that no later mount can use
+    /// the same serials, whatever becomes of this one.
+    pub fn begin(&self, last: Labels) -> Result<()> {
+        let Some(epoch) = last.epoch.checked_add(1).filter(|epoch| *epoch <= Serial::LAST_EPOCH) else {
+            fail!("the pool has been mounted as often as it can be; copy its files to a new one");
+        };
+        *self.labels.lock() = Labels { epoch, ..last };
+        self.write_labels();
+        if !self.disks.may_begin() {
+            fail!("too few disks took the new label");
+        }
+        self.serials.begin(epoch);
+        self.begun.store(true, Relaxed);
+        self.configure(|_| ()).inspect_err(|_| self.begun.store(false, Relaxed))?;
+        self.raise_floor();
+        Ok(())
+    }
+
+    /// Records on every disk that the history has come this far.
+    pub(super) fn raise_floor(&self) {
+        self.labels.lock().floor = self.position();
+        self.write_labels();
+    }
+
+    fn write_labels(&self) {
+        let writes: Vec<_> =
+            self.disks.online().into_iter().map(|(disk, link)| self.start_label(disk.id, &link)).collect();
+        for write in writes {
+            if let Err(error) = write.wait() {
+                write.link().fail(format!("its label cannot be written: {error}"));
+            }
+        }
+    }
+
+    fn label(&self, disk: DiskId) -> Label {
+        let Labels { epoch, floor, expelled } = self.labels.lock().clone();
+        Label { pool: self.disks.pool, disk, epoch, floor, expelled }
+    }
+
+    fn start_label(&self, disk: DiskId, link: &Arc<Link>) -> crate::disk::Ticket<()> {
+        let label = self.label(disk);
+        link.submit(Lane::Watch, move |link| label.write(link))
+    }
+
+    /// Labels a disk that is new or has come back.
+    pub fn write_label(&self, disk: DiskId, link: &Arc<Link>) -> DiskResult<()> {
+        self.start_label(disk, link).wait()
+    }
+
+    /// Whether a label shows that its disk was used for a history other than this one.
+    pub fn is_foreign(&self, label: &Label) -> bool {
+        let ours = self.labels.lock();
+        let expels_ours =
+            label.expelled.iter().any(|disk| self.disks.get(*disk).is_some_and(|disk| disk.link().is_some()));
+        ours.expelled.contains(&label.disk) || expels_ours || (self.has_begun() && label.epoch > ours.epoch)
+    }
+
+    /// Reads every label, and writes those that are damaged again. Returns the disks that needed it.
+    pub fn scrub_labels(&self) -> Result<Vec<DiskId>> {
+        let mut damaged = Vec::new();
+        for (disk, found) in self.disks.each(Lane::Watch, |_, link| Label::read(link)) {
+            if !matches!(found, Ok(Found::Disk { intact: true, .. })) {
+                disk.counters.checksum_errors.fetch_add(1, Relaxed);
+                damaged.push(disk.id);
+                if let Some(link) = disk.online().filter(|_| self.is_writable()) {
+                    self.write_label(disk.id, &link).map_err(Error::from)?;
+                }
+            }
+        }
+        Ok(damaged)
+    }
+}

@@ -1,0 +1,403 @@
+//! Whole shards: checking them, mending them where they lie, and writing them to other disks.
+//!
+//! Scrub, rebuild, replace, rebalance and drill are all one [`Order`]. These reads bypass the cache, so what is checked
+//! is the medium, and what is counted is what the repair really costs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::geometry::{BLOCK, Role};
+use super::seal::{Piece, write_shard};
+use super::segments::Grave;
+use super::shard::{self, Checksums, Part};
+use super::solve::{Solver, Source};
+use super::stripe::{self, Stripe, block_checksum, shard_name};
+use super::{Pinned, Place, SegmentId, Store, Tally};
+use crate::code::{Plan, xor};
+use crate::disk::{Buf, CHECKSUM, Disk, DiskError, DiskResult, Lane, Link, PoolId, Ticket};
+use crate::error::{Error, Result};
+
+/// What to do with a stripe.
+#[derive(Clone, Default)]
+pub struct Order {
+    /// Slots to read and check, and to mend where they lie.
+    pub check: BTreeSet<usize>,
+    /// Slots to write afresh to a disk, copied if they can be read and otherwise rebuilt.
+    pub moves: BTreeMap<usize, Arc<Disk>>,
+    /// Whether to move a shard even though some of its blocks are beyond recovery.
+    pub salvage: bool,
+    /// Slots to rebuild in memory as if their disks were gone. With any, nothing is written or recorded.
+    pub rehearse: BTreeSet<usize>,
+}
+
+#[derive(Default)]
+pub struct Outcome {
+    pub tally: Tally,
+    /// Bytes that were read only to be checked.
+    pub checked: u64,
+    /// Shards that were copied as they were: what was read and written.
+    pub copied: Tally,
+    /// Whether some blocks were beyond recovery.
+    pub incomplete: bool,
+    /// The parts of the segment that rot has put beyond recovery, if every slot was read.
+    pub holes: Vec<Range<u32>>,
+    /// Whether cells that pass their checksums break a check of the code, so that the parity cannot be trusted.
+    pub inconsistent: bool,
+    /// The first write that failed.
+    pub failure: Option<Error>,
+}
+
+/// Reads straight from the disks, each shard's cells in the order that they lie.
+struct Direct<'a> {
+    pool: PoolId,
+    stripe: &'a Arc<Stripe>,
+    tables: BTreeMap<usize, DiskResult<Checksums>>,
+}
+
+impl Source for Direct<'_> {
+    fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, _: bool) -> Vec<Option<(Part, bool)>> {
+        let geometry = &self.stripe.geometry;
+        let mut by_slot: BTreeMap<usize, (Vec<u32>, &Arc<Link>)> = BTreeMap::new();
+        for (cell, link) in cells {
+            by_slot.entry(geometry.slot(*cell)).or_insert_with(|| (Vec::new(), link)).0.push(*cell);
+        }
+        let submit = |(slot, (mut cells, link)): (usize, (Vec<u32>, &Arc<Link>))| {
+            cells.sort_by_key(|cell| geometry.rank(*cell));
+            let (pool, stripe, blocks, table) =
+                (self.pool, self.stripe.clone(), blocks.clone(), self.tables.get(&slot).cloned());
+            let job = move |link: &Link| {
+                let table = table.unwrap_or_else(|| shard::read_table(link, &stripe, slot))?;
+                let whole = blocks.len() == stripe.cell.blocks();
+                let neighbours =
+                    cells.chunk_by(|a, b| whole && stripe.geometry.rank(*a) + 1 == stripe.geometry.rank(*b));
+                let parts =
+                    neighbours.flat_map(|cells| shard::read_cells(link, pool, &stripe, &table.bytes, cells, &blocks));
+                let parts: Vec<_> = cells.iter().copied().zip(parts).collect();
+                Ok((table, parts))
+            };
+            (slot, link.submit(Lane::Upkeep, job))
+        };
+        let tickets: Vec<_> = by_slot.into_iter().map(submit).collect();
+        let mut parts = BTreeMap::new();
+        for (slot, ticket) in tickets {
+            let table = ticket.wait().map(|(table, read)| {
+                parts.extend(read);
+                table
+            });
+            self.tables.insert(slot, table);
+        }
+        cells
+            .iter()
+            .map(|(cell, _)| Some((parts.remove(cell).unwrap_or_else(|| Part::unread(blocks.clone())), true)))
+            .collect()
+    }
+
+    fn plan(&self, lost: &[u32], wanted: &[u32], _: &Range<usize>, known: &dyn Fn(u32) -> bool) -> Arc<Plan> {
+        let geometry = &self.stripe.geometry;
+        let usual = geometry.plan(lost, wanted);
+        if self.tables.is_empty() || usual.reads.iter().all(|cell| known(*cell)) {
+            return usual;
+        }
+        Arc::new(geometry.layout.plan(lost, wanted, &|cell| u32::from(!known(cell))))
+    }
+}
+
+/// A shard as it should be.
+struct Image {
+    table: Arc<Buf>,
+    parts: Vec<Part>,
+    /// The offsets and bytes of the blocks that differ from what was read.
+    mended: Vec<(u64, Piece)>,
+    complete: bool,
+}
+
+impl Image {
+    /// Whether the shard that was read needs anything written.
+    fn differs(&self, read: Option<&DiskResult<Checksums>>) -> bool {
+        !self.mended.is_empty() || !matches!(read, Some(Ok(table)) if table.bytes[..] == self.table[..])
+    }
+}
+
+fn image(solver: &Solver<Direct>, slot: usize, parts: Vec<Part>) -> Image {
+    let Direct { pool, stripe, tables } = &solver.source;
+    let old = tables.get(&slot).and_then(|table| table.as_ref().ok());
+    let complete = parts.iter().all(|part| part.bad.is_empty());
+    // The checksum of a block that is beyond recovery today is kept, since the block may be readable tomorrow.
+    let mut table = Buf::padded(
+        old.filter(|old| old.intact || !complete).map_or(&[], |old| &old.bytes),
+        stripe.geometry.table_len(slot, stripe.cell),
+    );
+    let mut mended: Vec<(u64, Piece)> = Vec::new();
+    for (rank, (&cell, part)) in stripe.geometry.shards[slot].iter().zip(&parts).enumerate() {
+        for block in (0..stripe.cell.blocks()).filter(|block| !part.is_bad(*block)) {
+            let was_sound = solver.part(cell, block).is_some_and(|read| !read.is_bad(block));
+            if was_sound && old.is_some_and(|old| old.intact) {
+                continue;
+            }
+            let range = part.locate(stripe.cell.bytes(&(block..block + 1)));
+            let checksum = block_checksum(*pool, stripe.serial, cell, block, &part.buf[range.clone()]);
+            table[(rank * stripe.cell.blocks() + block) * CHECKSUM..][..CHECKSUM].copy_from_slice(&checksum);
+            match mended.last_mut() {
+                _ if was_sound => {}
+                Some((_, (buf, last))) if Arc::ptr_eq(buf, &part.buf) && last.end == range.start => {
+                    last.end = range.end
+                }
+                _ => mended.push(((stripe.cell_offset(cell) + block * BLOCK) as u64, (part.buf.clone(), range))),
+            }
+        }
+    }
+    Image { table: Arc::new(table), parts, mended, complete }
+}
+
+/// Whether every check whose cells were all read sound comes to zero.
+fn is_consistent(solver: &Solver<Direct>) -> bool {
+    let stripe = solver.source.stripe;
+    let mut sum = vec![0; BLOCK];
+    (0..stripe.cell.blocks()).all(|block| {
+        let sound = |cell: &u32| {
+            solver
+                .part(*cell, block)
+                .filter(|part| !part.is_bad(block))
+                .map(|part| part.bytes(stripe.cell, &(block..block + 1)))
+        };
+        stripe.geometry.layout.encoding().iter().all(|step| {
+            let (Some(parity), Some(helpers)) =
+                (sound(&step.cell), step.helpers.iter().map(sound).collect::<Option<Vec<_>>>())
+            else {
+                return true;
+            };
+            xor(&mut sum[..parity.len()], &helpers);
+            sum[..parity.len()] == *parity
+        })
+    })
+}
+
+/// The parts of the segment that cannot be recovered where rot was found. Every readable slot must have been read.
+fn holes(solver: &Solver<Direct>) -> Vec<Range<u32>> {
+    /// Past this many, a record would be too long, and the holes are joined into one.
+    const MOST: usize = 256;
+    let stripe = solver.source.stripe;
+    let (geometry, mut holes, mut start) = (&stripe.geometry, Vec::new(), 0);
+    while start < stripe.cell.blocks() {
+        let run = start..solver.run_end(&(start..stripe.cell.blocks()));
+        let lost = solver.lost(start, true);
+        if lost.iter().any(|cell| solver.part(*cell, start).is_some()) {
+            for cell in &geometry.plan(&lost, &lost).unrecoverable {
+                if let Role::Data(at) = geometry.role(*cell) {
+                    let bytes = stripe.cell.bytes(&run);
+                    holes.push((at * stripe.cell.0 + bytes.start) as u32..(at * stripe.cell.0 + bytes.end) as u32);
+                }
+            }
+        }
+        start = run.end;
+    }
+    holes.sort_by_key(|hole| hole.start);
+    holes.dedup_by(|next, hole| {
+        next.start == hole.end && {
+            hole.end = next.end;
+            true
+        }
+    });
+    if holes.len() > MOST {
+        holes[0].end = holes[holes.len() - 1].end;
+        holes.truncate(1);
+    }
+    holes
+}
+
+impl Store {
+    /// Carries out `order`. A move is durable with the next commit, and the old shard stays until then.
+    pub fn restore(&self, stripe: &Pinned, order: &Order) -> Outcome {
+        let _claim = stripe.claim.lock();
+        let began = Instant::now();
+        let blocks = 0..stripe.cell.blocks();
+        let rehearsal = !order.rehearse.is_empty();
+        let mut solver =
+            Solver::new(&self.disks, stripe, Direct { pool: self.disks.pool, stripe, tables: BTreeMap::new() });
+        order.rehearse.iter().for_each(|slot| solver.links[*slot] = None);
+        let readable: BTreeSet<usize> = (0..solver.links.len()).filter(|slot| solver.links[*slot].is_some()).collect();
+        let mut slots: BTreeSet<usize> =
+            (&order.check & &readable).iter().chain(order.moves.keys()).chain(&order.rehearse).copied().collect();
+        let mut parts = solver.solve(&stripe.geometry.cells_of(slots.iter().copied()), blocks.clone());
+
+        // To say exactly what is lost, all that is left has to be read.
+        let lossy = parts.iter().any(|part| !part.bad.is_empty()) || stripe.has_holes();
+        if lossy && !slots.is_superset(&readable) {
+            slots.extend(&readable);
+            solver.tally.rebuilt = 0;
+            parts = solver.solve(&stripe.geometry.cells_of(slots.iter().copied()), blocks);
+        }
+        let mut outcome = Outcome::default();
+        if slots.is_superset(&readable) {
+            (outcome.inconsistent, outcome.holes) = (!is_consistent(&solver), holes(&solver));
+            if !rehearsal {
+                self.record_holes(stripe, outcome.holes.clone());
+            }
+        }
+
+        let (mut parts, mut writes, mut failed) = (parts.into_iter(), Vec::new(), Vec::new());
+        for &slot in &slots {
+            let image = image(&solver, slot, parts.by_ref().take(stripe.geometry.shards[slot].len()).collect());
+            let read = solver.source.tables.get(&slot);
+            let differs = image.differs(read);
+            outcome.incomplete |= !image.complete;
+            failed.extend(differs.then_some(solver.places[slot].disk));
+            if image.complete && stripe::digest(&image.table) != stripe.digests[slot] {
+                outcome.inconsistent = true;
+                continue;
+            }
+            let target = order.moves.get(&slot);
+            if target.is_none() && readable.contains(&slot) && !rehearsal {
+                outcome.checked += stripe.shard_len(slot);
+                stripe.places.lock()[slot].suspect = differs || !image.complete;
+            }
+            if !rehearsal && self.is_writable() && (target.is_some() || differs) {
+                match self.put_back(stripe, slot, target, image, read, order.salvage) {
+                    Ok(write) => writes.extend(write.map(|write| (slot, !differs, write))),
+                    Err(error) => outcome.failure = Some(error),
+                }
+            }
+        }
+        let helpers_flawed = &solver.flawed() - &slots;
+        outcome.tally = solver.tally;
+        for (slot, copied, Write { ticket, place, bytes }) in writes {
+            match ticket.wait() {
+                Ok(()) => {
+                    let tally = if copied { &mut outcome.copied } else { &mut outcome.tally };
+                    tally.note_written(place.disk, bytes);
+                    if copied {
+                        tally.rebuilt += bytes;
+                        tally.note_read(solver.places[slot].disk, bytes);
+                    }
+                    self.settle(stripe, slot, place);
+                }
+                Err(error) => outcome.failure = Some(error.into()),
+            }
+        }
+        outcome.tally.micros = began.elapsed().as_micros() as u64;
+        if rehearsal {
+            return outcome;
+        }
+        self.suspect(stripe, helpers_flawed);
+        if !failed.is_empty() {
+            self.charge(&outcome.tally, &failed);
+            self.cache.forget(stripe.serial);
+        }
+        outcome
+    }
+
+    /// Starts to write a shard to `target`, or its mended blocks to where it is.
+    fn put_back(
+        &self,
+        stripe: &Stripe,
+        slot: usize,
+        target: Option<&Arc<Disk>>,
+        image: Image,
+        read: Option<&DiskResult<Checksums>>,
+        salvage: bool,
+    ) -> Result<Option<Write>> {
+        let (old, name) = (stripe.place(slot), shard_name(stripe.serial, slot));
+        let Some(disk) = target.cloned().or_else(|| self.disks.get(old.disk)) else { return Ok(None) };
+        let Some(link) = disk.online() else { return target.map_or(Ok(None), |_| Err(DiskError::Failed.into())) };
+        let place = Place { disk: disk.id, stored: true, suspect: !image.complete };
+        let table: Piece = (image.table.clone(), 0..image.table.len());
+        let vanished = matches!(read, Some(Err(DiskError::NotFound)));
+        if disk.id == old.disk && old.stored && !vanished {
+            // Checksums that could not be read must not be replaced by an incomplete table.
+            if !image.complete && !matches!(read, Some(Ok(_))) {
+                return Ok(None);
+            }
+            let bytes = image.mended.iter().map(|(_, (_, range))| range.len() as u64).sum();
+            let job = move |link: &Link| {
+                for (offset, (buf, range)) in [(0, table)].iter().chain(&image.mended) {
+                    link.write(&name, *offset, &[&buf[range.clone()]])?;
+                }
+                link.sync_new(&name)
+            };
+            return Ok(Some(Write { ticket: link.submit(Lane::Write, job), place, bytes }));
+        }
+        // Another job may have given that disk a shard of this stripe since the order was made.
+        let taken = disk.id != old.disk && stripe.places().iter().any(|place| place.disk == disk.id);
+        if taken || (!image.complete && !salvage && disk.id != old.disk) {
+            return Ok(None);
+        }
+        if disk.id == old.disk && old.stored {
+            link.counters().checksum_errors.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            // If the power fails while the file is half written, the record must not say that it is whole.
+            self.settle(stripe, slot, Place { stored: false, ..old });
+            self.commit()?;
+        }
+        let whole = stripe.cell.bytes(&(0..stripe.cell.blocks()));
+        let pieces: Vec<Piece> = [table]
+            .into_iter()
+            .chain(image.parts.iter().map(|part| (part.buf.clone(), part.locate(whole.clone()))))
+            .collect();
+        let job = move |link: &Link| {
+            let written = write_shard(link, &name, &pieces);
+            if written == Err(DiskError::Full) {
+                link.remove(&name).and_then(|()| link.measure())?;
+            }
+            written
+        };
+        Ok(Some(Write {
+            ticket: link.submit(Lane::Write, job),
+            place,
+            bytes: (image.parts.len() * whole.len()) as u64,
+        }))
+    }
+
+    /// Notes where a shard is now, and that its old copy is to go.
+    pub(super) fn settle(&self, stripe: &Stripe, slot: usize, place: Place) {
+        let old = stripe.place(slot);
+        if (old.disk, old.stored) == (place.disk, place.stored) {
+            stripe.places.lock()[slot] = place;
+            return;
+        }
+        let state = &mut *self.state.write();
+        state.version += 1;
+        state.segments.relocate(stripe, slot, place);
+        let graves = &mut state.segments.graves;
+        graves.retain(|grave| grave.stripe.serial != stripe.serial || grave.moved != Some((slot, place.disk)));
+        let alive = state.segments.stripes.get(&stripe.segment);
+        let known =
+            alive.or(graves.iter().map(|grave| &grave.stripe).find(|dead| dead.serial == stripe.serial)).cloned();
+        if let Some(stripe) = known.filter(|_| old.disk != place.disk) {
+            graves.push(Grave { stripe, moved: Some((slot, old.disk)), version: state.version });
+        }
+    }
+
+    fn record_holes(&self, stripe: &Stripe, holes: Vec<Range<u32>>) {
+        if std::mem::replace(&mut *stripe.holes.lock(), holes.clone()) != holes && self.has_begun() {
+            let mut state = self.state.write();
+            state.segments.restated.insert(stripe.segment);
+            state.version += 1;
+        }
+    }
+
+    /// Notes that damage was met in these slots.
+    pub(super) fn suspect(&self, stripe: &Stripe, slots: BTreeSet<usize>) {
+        for slot in slots {
+            if !std::mem::replace(&mut stripe.places.lock()[slot].suspect, true) {
+                self.suspects.lock().insert(stripe.segment);
+            }
+        }
+    }
+
+    pub fn has_suspects(&self) -> bool {
+        !self.suspects.lock().is_empty()
+    }
+
+    /// A segment in which a read met damage, for somebody to mend.
+    pub fn take_suspect(&self) -> Option<SegmentId> {
+        self.suspects.lock().pop_first()
+    }
+}
+
+/// A write in progress, and what will be true when it ends.
+struct Write {
+    ticket: Ticket<()>,
+    place: Place,
+    bytes: u64,
+}

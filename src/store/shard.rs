@@ -1,0 +1,113 @@
+//! Reading blocks of a shard, and checking them. These run on the disk's own threads.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::geometry::{BLOCK, Cell};
+use super::stripe::{self, Stripe, block_checksum, shard_name};
+use crate::disk::{Buf, CHECKSUM, DiskError, Link, PoolId};
+
+/// Some blocks of a cell.
+#[derive(Clone)]
+pub struct Part {
+    pub buf: Arc<Buf>,
+    /// Where the first block is in `buf`.
+    pub at: usize,
+    pub blocks: Range<usize>,
+    /// The blocks that must not be used, in order.
+    pub bad: Vec<usize>,
+}
+
+impl Part {
+    /// Blocks that could not be read at all.
+    pub fn unread(blocks: Range<usize>) -> Part {
+        Part { buf: Arc::new(Buf::dirty(0)), at: 0, bad: blocks.clone().collect(), blocks }
+    }
+
+    pub fn covers(&self, blocks: &Range<usize>) -> bool {
+        self.blocks.start <= blocks.start && blocks.end <= self.blocks.end
+    }
+
+    pub fn is_bad(&self, block: usize) -> bool {
+        self.bad.binary_search(&block).is_ok()
+    }
+
+    pub fn is_sound(&self, blocks: &Range<usize>) -> bool {
+        !self.bad.iter().any(|block| blocks.contains(block))
+    }
+
+    /// Where these bytes of the cell are in `buf`.
+    pub fn locate(&self, bytes: Range<usize>) -> Range<usize> {
+        let start = self.at + bytes.start - self.blocks.start * BLOCK;
+        start..start + bytes.len()
+    }
+
+    pub fn bytes(&self, cell: Cell, blocks: &Range<usize>) -> &[u8] {
+        &self.buf[self.locate(cell.bytes(blocks))]
+    }
+}
+
+/// A shard's checksums as they were read.
+#[derive(Clone)]
+pub struct Checksums {
+    pub bytes: Arc<Buf>,
+    /// Whether they match the stripe's record. If not, a block that matches its own entry is still right.
+    pub intact: bool,
+}
+
+pub fn read_table(link: &Link, stripe: &Stripe, slot: usize) -> Result<Checksums, DiskError> {
+    let mut table = Buf::dirty(stripe.geometry.table_len(slot, stripe.cell));
+    link.read(&shard_name(stripe.serial, slot), 0, &mut table)?;
+    Ok(Checksums { intact: stripe::digest(&table) == stripe.digests[slot], bytes: Arc::new(table) })
+}
+
+/// Reads `blocks` of each of `cells` in one call, so the cells must be whole and next to each other, or be one.
+pub fn read_cells(
+    link: &Link,
+    pool: PoolId,
+    stripe: &Stripe,
+    table: &[u8],
+    cells: &[u32],
+    blocks: &Range<usize>,
+) -> Vec<Part> {
+    let (geometry, bytes) = (&stripe.geometry, stripe.cell.bytes(blocks));
+    let name = shard_name(stripe.serial, geometry.slot(cells[0]));
+    let mut buf = Buf::dirty(cells.len() * bytes.len());
+    let offset = (stripe.cell_offset(cells[0]) + bytes.start) as u64;
+    let read = match link.read(&name, offset, &mut buf) {
+        Ok(read) => read,
+        Err(DiskError::Io(_)) if buf.len() > BLOCK => salvage(link, &name, offset, &mut buf),
+        Err(_) => return cells.iter().map(|_| Part::unread(blocks.clone())).collect(),
+    };
+    let buf = Arc::new(buf);
+    let check = |(index, &cell): (usize, &u32)| {
+        let mut part = Part { buf: buf.clone(), at: index * bytes.len(), blocks: blocks.clone(), bad: Vec::new() };
+        for block in blocks.clone() {
+            let range = part.locate(stripe.cell.bytes(&(block..block + 1)));
+            let entry = &table[(geometry.rank(cell) * stripe.cell.blocks() + block) * CHECKSUM..][..CHECKSUM];
+            if range.end > read || block_checksum(pool, stripe.serial, cell, block, &buf[range]) != entry {
+                part.bad.push(block);
+            }
+        }
+        link.counters().checksum_errors.fetch_add(part.bad.len() as u64, Relaxed);
+        part
+    };
+    cells.iter().enumerate().map(check).collect()
+}
+
+/// After a long read failed, reads a block at a time, so that one bad sector does not cost its neighbours. A drive can
+/// take seconds over each failure, so it gives up after a few. Returns how far it got.
+fn salvage(link: &Link, name: &crate::disk::Name, offset: u64, buf: &mut [u8]) -> usize {
+    let mut failures = 0;
+    for (index, block) in buf.chunks_mut(BLOCK).enumerate() {
+        if link.read(name, offset + (index * BLOCK) as u64, block).is_err() {
+            block.fill(0);
+            failures += 1;
+            if failures == 4 {
+                return index * BLOCK;
+            }
+        }
+    }
+    buf.len()
+}

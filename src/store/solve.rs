@@ -1,0 +1,233 @@
+//! Working out lost blocks of a stripe from their helpers.
+//!
+//! What is lost differs from block to block and is only learnt by reading, so the blocks are taken in runs that have
+//! the same cells missing, and a plan is made again whenever a helper turns out to be bad.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::geometry::BLOCK;
+use super::shard::Part;
+use super::stripe::{Place, Stripe};
+use super::tally::Tally;
+use crate::code::{Plan, xor};
+use crate::disk::{Buf, Disks, Link};
+
+/// How the solver gets at blocks.
+pub trait Source {
+    /// Reads `blocks` of each cell through its link. Unless `patient`, it gives `None` for a disk that takes long.
+    /// With each part it says whether a disk was read for it.
+    fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>>;
+
+    /// A plan that prefers what the source has at hand, beside the cells that are `known` already.
+    fn plan(&self, lost: &[u32], wanted: &[u32], blocks: &Range<usize>, known: &dyn Fn(u32) -> bool) -> Arc<Plan>;
+}
+
+struct Known {
+    part: Part,
+    /// Whether it was read to be checked, and so is not yet counted as a helper.
+    uncounted: bool,
+}
+
+pub struct Solver<'a, S> {
+    stripe: &'a Stripe,
+    pub source: S,
+    pub places: Vec<Place>,
+    /// The link of each slot that can be read.
+    pub links: Vec<Option<Arc<Link>>>,
+    /// Slots that are read only if nothing else will do.
+    shy: BTreeSet<usize>,
+    known: BTreeMap<u32, Vec<Known>>,
+    pub tally: Tally,
+}
+
+/// The link of each slot that can be read.
+pub fn links(disks: &Disks, places: &[Place]) -> Vec<Option<Arc<Link>>> {
+    places
+        .iter()
+        .map(|place| disks.get(place.disk).filter(|_| place.stored)?.link().filter(|link| !link.is_hung()))
+        .collect()
+}
+
+pub fn is_shy(link: &Link) -> bool {
+    link.fault().is_some() || link.is_slow()
+}
+
+impl<'a, S: Source> Solver<'a, S> {
+    pub fn new(disks: &Disks, stripe: &'a Stripe, source: S) -> Self {
+        let places = stripe.places();
+        let links = links(disks, &places);
+        let shy = (0..links.len()).filter(|slot| links[*slot].as_deref().is_some_and(is_shy)).collect();
+        Solver { stripe, source, places, links, shy, known: BTreeMap::new(), tally: Tally::default() }
+    }
+
+    pub fn avoid(&mut self, slot: usize) {
+        self.shy.insert(slot);
+    }
+
+    fn find(&self, cell: u32, block: usize) -> Option<&Known> {
+        self.known.get(&cell)?.iter().rev().find(|known| known.part.blocks.contains(&block))
+    }
+
+    /// What was read of `cell` at `block`.
+    pub fn part(&self, cell: u32, block: usize) -> Option<&Part> {
+        self.find(cell, block).map(|known| &known.part)
+    }
+
+    /// The slots in which bad blocks were met.
+    pub fn flawed(&self) -> BTreeSet<usize> {
+        let flawed = self.known.iter().filter(|(_, parts)| parts.iter().any(|known| !known.part.bad.is_empty()));
+        flawed.map(|(cell, _)| self.stripe.geometry.slot(*cell)).collect()
+    }
+
+    fn load(&mut self, cells: &[u32], blocks: &Range<usize>, helpers: bool, patient: bool) {
+        let geometry = &self.stripe.geometry;
+        let cells: Vec<_> =
+            cells.iter().filter_map(|&cell| Some((cell, self.links[geometry.slot(cell)].clone()?))).collect();
+        for ((cell, _), loaded) in cells.iter().zip(self.source.load(&cells, blocks, patient)) {
+            let slot = geometry.slot(*cell);
+            let Some((part, fresh)) = loaded else {
+                self.shy.insert(slot);
+                continue;
+            };
+            if fresh && helpers && !part.buf.is_empty() {
+                self.tally.note_read(self.places[slot].disk, self.stripe.cell.bytes(&part.blocks).len() as u64);
+            }
+            self.known.entry(*cell).or_default().push(Known { part, uncounted: fresh && !helpers });
+        }
+    }
+
+    /// The cells that cannot be used at `block`, as far as is known.
+    pub fn lost(&self, block: usize, patient: bool) -> Vec<u32> {
+        let geometry = &self.stripe.geometry;
+        let closed =
+            (0..self.links.len()).filter(|slot| self.links[*slot].is_none() || (!patient && self.shy.contains(slot)));
+        let mut lost = geometry.cells_of(closed);
+        lost.retain(|cell| self.part(*cell, block).is_none());
+        lost.extend(self.known.keys().filter(|cell| self.part(**cell, block).is_some_and(|part| part.is_bad(block))));
+        lost.sort_unstable();
+        lost
+    }
+
+    /// The first block of `blocks` at which anything known changes.
+    pub fn run_end(&self, blocks: &Range<usize>) -> usize {
+        let end = |part: &Part| {
+            let first = part.is_bad(blocks.start);
+            let within = blocks.start + 1..blocks.end.min(part.blocks.end);
+            if part.bad.is_empty() {
+                within.end
+            } else {
+                within.clone().find(|block| part.is_bad(*block) != first).unwrap_or(within.end)
+            }
+        };
+        self.known.keys().filter_map(|cell| self.part(*cell, blocks.start)).map(end).min().unwrap_or(blocks.end)
+    }
+
+    /// `blocks` of each of `wanted`. The bad blocks of what it returns are beyond recovery.
+    pub fn solve(&mut self, wanted: &[u32], blocks: Range<usize>) -> Vec<Part> {
+        let mut outputs: BTreeMap<u32, (Buf, Vec<usize>)> = BTreeMap::new();
+        let (mut start, mut patient) = (blocks.start, false);
+        while start < blocks.end {
+            let run = start..self.run_end(&(start..blocks.end));
+            let lost = self.lost(start, patient);
+            let (needed, present): (Vec<u32>, Vec<u32>) =
+                wanted.iter().partition(|cell| lost.binary_search(cell).is_ok());
+            let unread: Vec<u32> = present.into_iter().filter(|cell| self.part(*cell, start).is_none()).collect();
+            if !unread.is_empty() {
+                self.load(&unread, &(start..blocks.end), false, patient);
+                continue;
+            }
+            if !needed.is_empty() {
+                let plan = self.source.plan(&lost, &needed, &run, &|cell| self.part(cell, start).is_some());
+                if !plan.unrecoverable.is_empty() && !patient && !self.shy.is_empty() {
+                    patient = true;
+                    continue;
+                }
+                let unread: Vec<u32> =
+                    plan.reads.iter().copied().filter(|cell| self.part(*cell, start).is_none()).collect();
+                if !unread.is_empty() {
+                    self.load(&unread, &run, true, patient);
+                    continue;
+                }
+                for cell in needed {
+                    let len = self.stripe.cell.bytes(&blocks).len();
+                    let output = outputs.entry(cell).or_insert_with(|| (Buf::dirty(len), Vec::new()));
+                    if plan.unrecoverable.contains(&cell) {
+                        output.1.extend(run.clone());
+                    }
+                }
+                self.execute(&plan, &run, blocks.start, &mut outputs);
+            }
+            start = run.end;
+        }
+        wanted.iter().map(|&cell| self.assemble(cell, &blocks, outputs.remove(&cell))).collect()
+    }
+
+    /// Runs `plan` over the blocks of `run`, a block at a time so that helpers stay in the processor's cache.
+    fn execute(
+        &mut self,
+        plan: &Plan,
+        run: &Range<usize>,
+        first: usize,
+        outputs: &mut BTreeMap<u32, (Buf, Vec<usize>)>,
+    ) {
+        let cell = self.stripe.cell;
+        let mut made: Vec<Vec<u8>> = Vec::with_capacity(plan.steps.len());
+        let step_of: BTreeMap<u32, usize> = plan.steps.iter().enumerate().map(|(at, step)| (step.cell, at)).collect();
+        made.resize(plan.steps.len(), vec![0; BLOCK]);
+        for block in run.clone().map(|block| block..block + 1) {
+            let bytes = cell.bytes(&block);
+            for (at, step) in plan.steps.iter().enumerate() {
+                let (earlier, rest) = made.split_at_mut(at);
+                let source = |helper: &u32| match step_of.get(helper) {
+                    Some(&made_at) => &earlier[made_at][..bytes.len()],
+                    None => {
+                        self.part(*helper, run.start).expect("every helper of a plan was loaded").bytes(cell, &block)
+                    }
+                };
+                let result = &mut rest[0][..bytes.len()];
+                xor(result, &step.helpers.iter().map(source).collect::<Vec<_>>());
+                if let Some((output, _)) = outputs.get_mut(&step.cell) {
+                    output[bytes.start - first * BLOCK..][..bytes.len()].copy_from_slice(result);
+                }
+            }
+        }
+        let len = cell.bytes(run).len() as u64;
+        for &helper in &plan.reads {
+            if self.find(helper, run.start).is_some_and(|known| known.uncounted) {
+                self.tally.note_read(self.places[self.stripe.geometry.slot(helper)].disk, len);
+            }
+        }
+        self.tally.rebuilt += len * plan.steps.iter().filter(|step| outputs.contains_key(&step.cell)).count() as u64;
+        self.tally.max_helpers =
+            plan.steps.iter().map(|step| step.helpers.len() as u32).fold(self.tally.max_helpers, u32::max);
+        self.tally.depth = self.tally.depth.max(plan.depth as u32);
+    }
+
+    /// Joins what was read of a cell with what was worked out. A cell that was read whole is not copied.
+    fn assemble(&self, cell: u32, blocks: &Range<usize>, output: Option<(Buf, Vec<usize>)>) -> Part {
+        if let Some(part) = self.part(cell, blocks.start).filter(|part| part.covers(blocks) && part.is_sound(blocks)) {
+            return part.clone();
+        }
+        let (mut buf, mut bad) =
+            output.unwrap_or_else(|| (Buf::dirty(self.stripe.cell.bytes(blocks).len()), Vec::new()));
+        for block in blocks.clone() {
+            let bytes = self.stripe.cell.bytes(&(block..block + 1));
+            let target = &mut buf[bytes.start - blocks.start * BLOCK..][..bytes.len()];
+            let sound = self
+                .known
+                .get(&cell)
+                .into_iter()
+                .flatten()
+                .find(|known| known.part.blocks.contains(&block) && !known.part.is_bad(block));
+            if let Some(known) = sound {
+                target.copy_from_slice(known.part.bytes(self.stripe.cell, &(block..block + 1)));
+                bad.retain(|other| *other != block);
+            } else if bad.contains(&block) {
+                target.fill(0);
+            }
+        }
+        Part { buf: Arc::new(buf), at: 0, blocks: blocks.clone(), bad }
+    }
+}

@@ -1,0 +1,166 @@
+//! A sealed segment: which disks hold its shards, and what is known to be wrong with them.
+
+use std::ops::{Deref, Range};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::geometry::{Cell, Geometry};
+use super::{LayoutId, SegmentId};
+use crate::disk::{Area, Checksum, DiskId, Name, PoolId, Serial};
+
+/// No segment is longer.
+pub const LONGEST_SEGMENT: usize = 64 << 20;
+
+/// The start of the BLAKE3 of a shard's table. A rebuilt shard is checked against it, since its own table is gone.
+pub type Digest = [u8; 16];
+
+pub fn digest(table: &[u8]) -> Digest {
+    let hash = blake3::hash(table);
+    std::array::from_fn(|at| hash.as_bytes()[at])
+}
+
+/// Where a shard belongs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Place {
+    pub disk: DiskId,
+    /// Whether the shard was made durable there. If not, any file of its name is not to be read.
+    pub stored: bool,
+    /// Whether damage was seen in it that has not been mended.
+    #[serde(skip)]
+    pub suspect: bool,
+}
+
+/// A stripe as the pool records it.
+#[derive(Serialize, Deserialize)]
+pub struct Record {
+    pub serial: Serial,
+    pub layout: LayoutId,
+    pub len: u32,
+    pub shards: Vec<(Place, Digest)>,
+    /// How many entries list the segment's owners.
+    pub owner_lists: u32,
+    /// Parts of the segment that rot has put beyond recovery.
+    pub holes: Vec<Range<u32>>,
+}
+
+pub struct Stripe {
+    pub segment: SegmentId,
+    /// Names the shards and keys their checksums. A segment that is sealed again gets a new one.
+    pub serial: Serial,
+    pub geometry: Arc<Geometry>,
+    pub len: u32,
+    pub cell: Cell,
+    pub digests: Box<[Digest]>,
+    pub owner_lists: u32,
+    pub places: Mutex<Vec<Place>>,
+    pub holes: Mutex<Vec<Range<u32>>>,
+    /// Held while its shards are written or removed.
+    pub claim: Mutex<()>,
+    pins: AtomicUsize,
+}
+
+impl Stripe {
+    pub fn new(segment: SegmentId, geometry: Arc<Geometry>, record: Record) -> Stripe {
+        let (places, digests): (Vec<_>, Vec<_>) = record.shards.into_iter().unzip();
+        Stripe {
+            segment,
+            serial: record.serial,
+            len: record.len,
+            cell: geometry.cell_for(record.len as usize),
+            geometry,
+            digests: digests.into(),
+            owner_lists: record.owner_lists,
+            places: Mutex::new(places),
+            holes: Mutex::new(record.holes),
+            claim: Mutex::default(),
+            pins: AtomicUsize::new(0),
+        }
+    }
+
+    pub fn record(&self) -> Record {
+        Record {
+            serial: self.serial,
+            layout: self.geometry.id,
+            len: self.len,
+            shards: self.places().into_iter().zip(self.digests.iter().copied()).collect(),
+            owner_lists: self.owner_lists,
+            holes: self.holes.lock().clone(),
+        }
+    }
+
+    pub fn places(&self) -> Vec<Place> {
+        self.places.lock().clone()
+    }
+
+    pub fn place(&self, slot: usize) -> Place {
+        self.places.lock()[slot]
+    }
+
+    pub fn shard_len(&self, slot: usize) -> u64 {
+        self.geometry.shard_len(slot, self.cell) as u64
+    }
+
+    /// Where a cell starts in its shard.
+    pub fn cell_offset(&self, cell: u32) -> usize {
+        self.geometry.table_len(self.geometry.slot(cell), self.cell) + self.geometry.rank(cell) * self.cell.0
+    }
+
+    pub fn layout(&self) -> &crate::code::Layout {
+        &self.geometry.layout
+    }
+
+    /// The bytes of its data cells.
+    pub fn padded_len(&self) -> u64 {
+        (self.geometry.layout.k() * self.cell.0) as u64
+    }
+
+    pub fn has_holes(&self) -> bool {
+        !self.holes.lock().is_empty()
+    }
+
+    pub fn is_pinned(&self) -> bool {
+        self.pins.load(Ordering::Acquire) > 0
+    }
+}
+
+pub fn shard_name(serial: Serial, slot: usize) -> Name {
+    Area::Shards.file(format!("{serial}.{slot}"))
+}
+
+/// Reads exactly what [`shard_name`] writes.
+pub fn parse_shard_name(name: &str) -> Option<(Serial, usize)> {
+    let (serial, slot) = name.split_once('.')?;
+    Some((Serial::parse(serial)?, slot.parse().ok()?)).filter(|&(serial, slot)| shard_name(serial, slot).file == name)
+}
+
+pub fn block_checksum(pool: PoolId, serial: Serial, cell: u32, block: usize, bytes: &[u8]) -> Checksum {
+    pool.checksum(serial, u64::from(cell) << 32 | block as u64, bytes)
+}
+
+/// A stripe whose shards stay on the disks for as long as this is held.
+pub struct Pinned(Arc<Stripe>);
+
+impl Pinned {
+    /// The caller holds the lock of the table that the stripe is in.
+    pub(super) fn new(stripe: &Arc<Stripe>) -> Pinned {
+        stripe.pins.fetch_add(1, Ordering::Relaxed);
+        Pinned(stripe.clone())
+    }
+}
+
+impl Deref for Pinned {
+    type Target = Arc<Stripe>;
+
+    fn deref(&self) -> &Arc<Stripe> {
+        &self.0
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        self.0.pins.fetch_sub(1, Ordering::Release);
+    }
+}

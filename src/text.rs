@@ -1,0 +1,63 @@
+//! File names are bytes. This turns them into text that can be printed anywhere.
+
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+/// Text for JSON and other quoted places. A byte that is not UTF-8 becomes `\xNN`, and so does a backslash before an
+/// `x`, so that two names never look alike.
+pub fn lossless(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(&chunk.valid().replace("\\x", "\\x5cx"));
+        escape(&mut text, chunk.invalid());
+    }
+    text
+}
+
+/// Text for a terminal or a log: control characters, which could forge lines or drive the terminal, become `\xNN`.
+pub fn printable(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() {
+            escape(&mut safe, character.encode_utf8(&mut [0; 4]).as_bytes());
+        } else {
+            safe.push(character);
+        }
+    }
+    safe
+}
+
+/// A path as it appears in a message.
+pub fn shown(path: &Path) -> String {
+    printable(&lossless(path.as_os_str().as_bytes()))
+}
+
+/// A size as it appears in a message.
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+/// "1 disk", "2 disks".
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+fn escape(text: &mut String, bytes: &[u8]) {
+    for byte in bytes {
+        let _ = write!(text, "\\x{byte:02x}");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_stay_distinct_and_harmless() {
+        assert_eq!(lossless("é/a b\n".as_bytes()), "é/a b\n");
+        assert_eq!(lossless(b"a\xff"), "a\\xff");
+        assert_eq!(lossless(b"a\\xff"), "a\\x5cxff");
+        assert_eq!(printable("a\n\x1b[2J\u{9b}"), "a\\x0a\\x1b[2J\\xc2\\x9b");
+    }
+}

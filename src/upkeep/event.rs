@@ -1,0 +1,56 @@
+//! Things that an operator wants to hear of.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::disk::{Disk, DiskId};
+use crate::text::{count, shown};
+
+pub type EventSink = Arc<dyn Fn(Event) + Send + Sync>;
+
+#[derive(Clone, Debug)]
+pub struct Event {
+    /// What programs match on. These names never change.
+    pub name: &'static str,
+    pub disk: Option<(DiskId, PathBuf)>,
+    /// The job that ended.
+    pub job: Option<&'static str>,
+    pub message: String,
+    /// Whether somebody should act.
+    pub alarming: bool,
+}
+
+impl Event {
+    fn of_disk(name: &'static str, disk: &Disk, what: &str, alarming: bool) -> Event {
+        let message = format!("{} {what}", shown(&disk.path()));
+        Event { name, disk: Some((disk.id, disk.path())), job: None, message, alarming }
+    }
+
+    pub fn disk_missing(disk: &Disk) -> Event {
+        Event::of_disk("disk-missing", disk, "is missing", true)
+    }
+
+    pub fn disk_faulted(disk: &Disk, cause: &str) -> Event {
+        Event::of_disk("disk-faulted", disk, &format!("is faulted: {cause}"), true)
+    }
+
+    pub fn disk_returned(disk: &Disk) -> Event {
+        Event::of_disk("disk-returned", disk, "is back", false)
+    }
+
+    pub fn rot_found(disk: &Disk) -> Event {
+        Event::of_disk("rot-found", disk, "gave bytes that are damaged or missing", true)
+    }
+
+    pub fn data_lost(files: usize) -> Event {
+        let message = format!("{} cannot be read in full; `peelfs status` lists them", count(files, "file"));
+        Event { name: "data-lost", disk: None, job: None, message, alarming: true }
+    }
+
+    pub fn job_ended(job: &'static str, failure: Option<String>) -> Event {
+        let name = if failure.is_some() { "job-failed" } else { "job-done" };
+        let message =
+            failure.as_ref().map_or_else(|| format!("{job} is done"), |cause| format!("{job} failed: {cause}"));
+        Event { name, disk: None, job: Some(job), message, alarming: failure.is_some() }
+    }
+}
