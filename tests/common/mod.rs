@@ -3,6 +3,8 @@
 //! Everything that a rig starts or mounts is cleaned up when it is dropped, so also when a test fails.
 #![allow(dead_code, reason = "each test program uses its own part of this")]
 
+mod load;
+
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -14,6 +16,8 @@ use std::process::{Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+#[allow(unused_imports, reason = "as above")]
+pub use load::{Busy, Spinning};
 use nix::mount::{MntFlags, umount2};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
