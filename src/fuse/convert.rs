@@ -1,7 +1,10 @@
 //! Between fuser's types and ours.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Request};
+use std::time::Duration;
 
+use fuser::{Errno, FileAttr, FileType, INodeNo};
+
+use super::privileges::is_privileged;
 use crate::error::Error;
 use crate::fs::{Ino, Inode, Kind};
 
@@ -45,6 +48,11 @@ pub fn kind(mode: u32) -> Option<Kind> {
     }
 }
 
+/// For how long the kernel may trust an inode's name and attributes.
+pub fn ttl(inode: &Inode) -> Duration {
+    if is_privileged(inode) { Duration::ZERO } else { Duration::from_secs(86_400) }
+}
+
 pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
@@ -63,24 +71,4 @@ pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {
         blksize: PREFERRED_IO,
         flags: 0,
     }
-}
-
-pub fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// Whether the caller is in `group`. A request names only the main group, so the others are looked up.
-pub fn is_member(request: &Request, group: u32) -> bool {
-    let supplementary = || {
-        let status = std::fs::read(format!("/proc/{}/status", request.pid())).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        Some(
-            status
-                .lines()
-                .find_map(|line| line.strip_prefix("Groups:"))?
-                .split_whitespace()
-                .any(|id| id.parse() == Ok(group)),
-        )
-    };
-    request.gid() == Some(group) || supplementary() == Some(true)
 }

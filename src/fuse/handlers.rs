@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::{BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo};
 use fuser::{InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, TimeOrNow, WriteFlags};
@@ -20,13 +20,14 @@ use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
 use nix::errno::Errno as Posix;
 use parking_lot::Mutex;
 
-use super::convert::{attributes, errno, file_type, is_member, is_root, kind};
+use super::convert::{attributes, errno, file_type, kind, ttl};
+use super::holes::Holes;
+use super::privileges::{self, is_outsider, is_root};
 use crate::error::{Error, Result};
 use crate::fs::{
     ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr,
 };
 
-const TTL: Duration = Duration::from_secs(86_400);
 const LONGEST_REQUEST: u32 = 1 << 20;
 /// The most that one `copy_file_range` copies, since it cannot be interrupted.
 const LONGEST_COPY: u64 = 64 << 20;
@@ -35,6 +36,7 @@ const DOTS: u64 = 2;
 
 pub struct Handlers {
     fs: Arc<Fs>,
+    holes: Arc<Holes>,
     /// Whether a change to a directory is committed before it is answered.
     dirsync: bool,
     /// Whether the kernel can do without `open`.
@@ -71,7 +73,7 @@ macro_rules! answer {
 }
 
 fn answer_entry(reply: ReplyEntry, result: Result<(Ino, Inode)>) {
-    answer!(reply, result, (ino, inode) => reply.entry(&TTL, &attributes(ino, &inode), generation(&inode)));
+    answer!(reply, result, (ino, inode) => reply.entry(&ttl(&inode), &attributes(ino, &inode), generation(&inode)));
 }
 
 fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
@@ -83,8 +85,8 @@ fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
 }
 
 impl Handlers {
-    pub fn new(fs: Arc<Fs>, dirsync: bool) -> Handlers {
-        Handlers { fs, dirsync, openless: false, listings: Mutex::default(), handles: AtomicU64::new(0) }
+    pub fn new(fs: Arc<Fs>, holes: Arc<Holes>, dirsync: bool) -> Handlers {
+        Handlers { fs, holes, dirsync, openless: false, listings: Mutex::default(), handles: AtomicU64::new(0) }
     }
 
     /// Ends a change to a directory.
@@ -114,14 +116,6 @@ impl Handlers {
         }
         Ok((offset.saturating_sub(DOTS), self.listings.lock().get(&handle.0).copied().unwrap_or(u64::MAX)))
     }
-
-    /// The kernel leaves it to us to clear setuid when a file is changed, and does not always say when.
-    fn drop_privileges(&self, request: &Request, file: Ino) -> Result<()> {
-        if !is_root(request) && self.fs.inode(file)?.mode & 0o6000 != 0 {
-            self.fs.set_attributes(file, &Attributes { drop_privileges: true, ..Attributes::default() })?;
-        }
-        Ok(())
-    }
 }
 
 impl Filesystem for Handlers {
@@ -147,11 +141,9 @@ impl Filesystem for Handlers {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.fs.lookup(ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
-            Err(Error::Posix(Posix::ENOENT)) => reply.entry(
-                &TTL,
-                &attributes(Ino(0), &Inode::new(Kind::File, 0, 0, 0, Default::default())),
-                Generation(0),
-            ),
+            Err(Error::Posix(Posix::ENOENT)) => {
+                answer_entry(reply, Ok((Ino(0), Inode::new(Kind::File, 0, 0, 0, Default::default()))))
+            }
             result => answer_entry(reply, result),
         }
     }
@@ -161,7 +153,7 @@ impl Filesystem for Handlers {
     }
 
     fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.fs.inode(ino(file)), inode => reply.attr(&TTL, &attributes(ino(file), &inode)));
+        answer!(reply, self.fs.inode(ino(file)), inode => reply.attr(&ttl(&inode), &attributes(ino(file), &inode)));
     }
 
     fn setattr(
@@ -185,9 +177,6 @@ impl Filesystem for Handlers {
     ) {
         let now = self.fs.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
-        // Before a write to a setuid file the kernel sends a request that changes nothing, and caches its answer.
-        let empty = (mode, uid, gid, size) == (None, None, None, None) && atime.is_none() && mtime.is_none();
-        let drop_privileges = kill_suid_gid || (empty && !is_root(request));
         let change = Attributes {
             mode: mode.map(|mode| mode as u16),
             uid,
@@ -195,9 +184,10 @@ impl Filesystem for Handlers {
             size,
             atime: atime.map(time),
             mtime: mtime.map(time),
-            drop_privileges,
+            drop_privileges: kill_suid_gid,
         };
-        answer!(reply, self.fs.set_attributes(ino(file), &change), inode => reply.attr(&TTL, &attributes(ino(file), &inode)));
+        let set = |old| self.fs.set_attributes(ino(file), &privileges::complete(request, &old, change));
+        answer!(reply, self.fs.inode(ino(file)).and_then(set), inode => reply.attr(&ttl(&inode), &attributes(ino(file), &inode)));
     }
 
     fn readlink(&self, _: &Request, file: INodeNo, reply: ReplyData) {
@@ -268,9 +258,7 @@ impl Filesystem for Handlers {
         reply: ReplyCreate,
     ) {
         answer!(reply, self.fs.create(ino(parent), None, node(Kind::File, mode, umask, owner)), (ino, inode) => {
-            // The kernel takes a link off what it is given, as if the file had had a name.
-            let linked = Inode { links: 1, ..inode };
-            reply.created(&TTL, &attributes(ino, &linked), generation(&linked), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&ttl(&inode), &attributes(ino, &inode), generation(&inode), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
         });
     }
 
@@ -399,7 +387,7 @@ impl Filesystem for Handlers {
         mut reply: ReplyDirectoryPlus,
     ) {
         let mut add = |name: &OsStr, next, ino: Ino, inode: &Inode| {
-            !reply.add(INodeNo(ino.0), next, name, &TTL, &attributes(ino, inode), generation(inode))
+            !reply.add(INodeNo(ino.0), next, name, &ttl(inode), &attributes(ino, inode), generation(inode))
         };
         // The kernel takes no reference for the dots, and ignores their attributes.
         let begun = self.begin_listing(ino(directory), handle, offset, |name, next, ino, inode| {
@@ -431,8 +419,7 @@ impl Filesystem for Handlers {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let outsider =
-            || self.fs.inode(ino(file)).is_ok_and(|inode| !is_root(request) && !is_member(request, inode.gid));
+        let outsider = || self.fs.inode(ino(file)).is_ok_and(|inode| is_outsider(request, inode.gid));
         let how = SetXattr {
             must_exist: flags & libc::XATTR_REPLACE != 0,
             must_be_new: flags & libc::XATTR_CREATE != 0,
@@ -477,13 +464,18 @@ impl Filesystem for Handlers {
         };
         answer!(
             reply,
-            self.drop_privileges(request, ino(file)).and_then(|()| self.fs.allocate(ino(file), offset, length, how))
+            privileges::drop_unasked(&self.fs, request, ino(file)).and_then(|()| self.fs.allocate(
+                ino(file),
+                offset,
+                length,
+                how
+            ))
         );
     }
 
     fn lseek(&self, _: &Request, file: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let what = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        answer!(reply, self.fs.seek(ino(file), offset as u64, what), found => reply.offset(found as i64));
+        self.holes.answer(ino(file), offset as u64, what, reply);
     }
 
     fn copy_file_range(
@@ -500,6 +492,6 @@ impl Filesystem for Handlers {
         reply: ReplyWrite,
     ) {
         let copy = |()| self.fs.copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
-        answer!(reply, self.drop_privileges(request, ino(to)).and_then(copy), copied => reply.written(copied as u32));
+        answer!(reply, privileges::drop_unasked(&self.fs, request, ino(to)).and_then(copy), copied => reply.written(copied as u32));
     }
 }

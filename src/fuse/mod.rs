@@ -2,6 +2,8 @@
 
 mod convert;
 mod handlers;
+mod holes;
+mod privileges;
 
 use std::io;
 use std::path::Path;
@@ -55,7 +57,11 @@ pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptio
         (false, false) => SessionACL::Owner,
     };
     config.n_threads = Some(THREADS);
-    fuser::Session::new(handlers::Handlers::new(fs, options.sync || options.dirsync), mountpoint, &config).map(Session)
+    let holes = holes::Holes::new(fs.clone());
+    let handlers = handlers::Handlers::new(fs, holes.clone(), options.sync || options.dirsync);
+    let session = fuser::Session::new(handlers, mountpoint, &config)?;
+    holes.kernel.get_or_init(|| session.notifier());
+    Ok(Session(session))
 }
 
 impl Session {
