@@ -11,7 +11,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::entries::{Changes, Entries};
 use super::key::Key;
 use super::run::{Run, merge};
-use crate::disk::{Area, Buf, CHECKSUM, Checksum, DiskId, Disks, Lane, Link, PoolId, Position, SECTOR, Serial};
+use crate::disk::{Area, Buf, CHECKSUM, Checksum, DiskError, DiskId, DiskResult, Disks, Lane, Link, PoolId};
+use crate::disk::{Position, SECTOR, Serial};
 use crate::error::{Error, Result};
 
 /// The record's checksum, the checksum of the one before it, and the length of its payload.
@@ -88,6 +89,8 @@ struct Copy {
     journal: Serial,
     len: u64,
     window: (u64, Arc<Buf>),
+    /// Whether a read has failed since this was last cleared.
+    unreadable: bool,
 }
 
 struct Parsed {
@@ -110,7 +113,9 @@ impl Copy {
                 self.link.submit(Lane::Read, job).wait().ok()
             };
             // A bad sector further on must not hide this record.
-            self.window = (offset, read(len.max(WINDOW.min((self.len - offset) as usize))).or_else(|| read(len))?);
+            let window = read(len.max(WINDOW.min((self.len - offset) as usize))).or_else(|| read(len));
+            self.unreadable |= window.is_none();
+            self.window = (offset, window?);
         }
         Some(&self.window.1[(offset - self.window.0) as usize..][..len])
     }
@@ -133,9 +138,15 @@ impl Copy {
 pub fn recover(disks: &Disks) -> Result<Recovered> {
     let mut journals: BTreeMap<Serial, Vec<Copy>> = BTreeMap::new();
     let listings = disks.each(Lane::Read, |_, link| {
-        let names = link.list(Area::Journal)?;
-        let sized = |name: &String| Some((Serial::parse(name)?, link.len(&Area::Journal.file(name)).ok()?));
-        Ok(names.iter().filter_map(sized).collect::<Vec<_>>())
+        let sized = |journal| match link.len(&Area::Journal.file(journal)) {
+            Err(DiskError::NotFound) => Ok((journal, 0)),
+            len => Ok((journal, len?)),
+        };
+        link.list(Area::Journal)?
+            .iter()
+            .filter_map(|name| Serial::parse(name))
+            .map(sized)
+            .collect::<DiskResult<Vec<_>>>()
     });
     for (disk, listing) in listings {
         let (Some(link), Ok(listing)) = (disk.link(), listing) else {
@@ -152,6 +163,7 @@ pub fn recover(disks: &Disks) -> Result<Recovered> {
                 journal,
                 len,
                 window,
+                unreadable: false,
             });
         }
     }
@@ -169,6 +181,7 @@ fn replay(journal: Serial, copies: &mut [Copy]) -> Result<Option<Recovered>> {
     found.holders = copies.iter_mut().filter_map(|copy| copy.record(0).map(|_| copy.disk)).collect();
     let mut offset = 0;
     loop {
+        copies.iter_mut().for_each(|copy| copy.unreadable = false);
         let follows = |record: &Parsed| offset == 0 || record.previous == found.head;
         let next =
             copies.iter_mut().enumerate().find_map(|(at, copy)| Some((at, copy.record(offset).filter(follows)?)));
@@ -188,6 +201,8 @@ fn replay(journal: Serial, copies: &mut [Copy]) -> Result<Option<Recovered>> {
         found.position.records += 1;
         offset += (HEADER + record.payload.len()).next_multiple_of(SECTOR) as u64;
     }
+    // What a disk could not read may be the only copy present of a commit, so it cannot vouch that the history ends here.
+    copies.iter().filter(|copy| copy.unreadable).for_each(|copy| copy.link.fail("its journal cannot be read"));
     let later = |copy: &mut Copy| {
         let end = copy.len.min(offset + LONGEST as u64 / 16);
         (offset..end).step_by(SECTOR).skip(1).any(|offset| copy.record(offset).is_some())
