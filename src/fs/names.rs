@@ -106,9 +106,9 @@ pub(super) fn edit_directory<T>(
     Ok(result)
 }
 
-pub(super) fn next_position(directory: &mut Inode) -> u64 {
-    directory.last_position += 1;
-    directory.last_position
+pub(super) fn next_position(directory: &mut Inode) -> Result<u64> {
+    directory.last_position = directory.last_position.checked_add(1).ok_or(Error::Damaged("a directory"))?;
+    Ok(directory.last_position)
 }
 
 fn attach(tree: &mut Tree, parent: Ino, name: &[u8], ino: Ino, kind: Kind, now: Time) -> Result<()> {
@@ -118,7 +118,7 @@ fn attach(tree: &mut Tree, parent: Ino, name: &[u8], ino: Ino, kind: Kind, now: 
     let position = edit_directory(tree, parent, now, |directory| {
         directory.links = directory.links.saturating_add((kind == Kind::Directory).into());
         next_position(directory)
-    })?;
+    })??;
     put(tree, parent, name, Entry { ino, position }, kind);
     Ok(())
 }

@@ -59,7 +59,6 @@ impl Fs {
                 (target, _) => target,
             };
             let kind = carry(tree, source.ino, from, to, now)?;
-            names::delete(tree, from, old, source);
             // A name that is reused keeps its position, so a listing in progress meets it once.
             let (position, orphan) = match target {
                 Some(target) if how == Rename::Exchange => {
@@ -73,8 +72,12 @@ impl Fs {
                     (target.position, last.then_some(target.ino))
                 }
                 None if from == to => (source.position, None),
-                None => (names::edit_directory(tree, to, now, names::next_position)?, None),
+                None => (names::edit_directory(tree, to, now, names::next_position)??, None),
             };
+            // The old name goes only now, so that its own directory cannot pass for an empty one that may be replaced.
+            if how != Rename::Exchange {
+                names::delete(tree, from, old, source);
+            }
             names::put(tree, to, new, Entry { ino: source.ino, position }, kind);
             Ok(orphan)
         })?;

@@ -135,7 +135,7 @@ impl Store {
             config::format(&mut tree, &disks, layout);
         }
         let (config, layouts) = config::load(&tree, &disks)?;
-        let segments = Segments::load(&tree, &layouts)?;
+        let segments = Segments::load(&tree, &layouts, found.position.journal.epoch())?;
         let store = Arc::new_cyclic(|me| Store {
             me: me.clone(),
             disks,

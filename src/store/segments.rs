@@ -132,7 +132,8 @@ fn tail_key(segment: SegmentId, offset: usize) -> Key {
 }
 
 impl Segments {
-    pub fn load(tree: &Tree, layouts: &BTreeMap<LayoutId, Arc<Geometry>>) -> Result<Segments> {
+    /// Reads the table of a history that ends in `epoch`.
+    pub fn load(tree: &Tree, layouts: &BTreeMap<LayoutId, Arc<Geometry>>, epoch: u32) -> Result<Segments> {
         const DAMAGED: Error = Error::Damaged("the table of segments");
         let mut table = Segments::default();
         for (segment, live) in tree.numbered::<u32>(&Table::Live.key())? {
@@ -143,7 +144,8 @@ impl Segments {
         tree.scan(&stripes, &stripes, |mut key, value| {
             let (segment, record): (_, Record) = (SegmentId(Key::take_number(&mut key)?), decode(value)?);
             let geometry = layouts.get(&record.layout).filter(|known| known.layout.width() == record.shards.len());
-            let sized = (1..=LONGEST_SEGMENT).contains(&(record.len as usize)) && record.owner_lists <= record.len;
+            let sized = (1..=LONGEST_SEGMENT).contains(&(record.len as usize))
+                && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32);
             table.insert(Arc::new(Stripe::new(segment, geometry.filter(|_| sized).ok_or(DAMAGED)?.clone(), record)));
             Ok(true)
         })?;
@@ -168,6 +170,11 @@ impl Segments {
             (summary.journaled, summary.journaled_owners) = (bytes.len(), summary.owners.len());
             Ok(true)
         })?;
+        // A serial that is yet to be handed out would come to name two things.
+        let stripes = table.stripes.values().flat_map(|stripe| [stripe.serial.0, stripe.segment.0]);
+        if stripes.chain(unsealed.keys().map(|segment| segment.0)).any(|serial| Serial(serial).epoch() > epoch) {
+            return Err(DAMAGED);
+        }
         for (id, bytes) in unsealed {
             table.add_closed(id, Buf::sectors(&bytes), bytes.len());
         }
