@@ -65,8 +65,9 @@ impl Pool {
         })
     }
 
-    /// Labels a new disk and gives it the checkpoint. It is recorded with the next change of configuration.
-    fn admit(&self, medium: &Arc<dyn Medium>, random: &mut fastrand::Rng, least: u64) -> Result<DiskId> {
+    /// Labels a new disk. It must join the others in the same step that records it, or a commit in between could name
+    /// shards on a disk that the pool does not list.
+    fn admit(&self, medium: &Arc<dyn Medium>, random: &mut fastrand::Rng, least: u64) -> Result<Arc<Disk>> {
         self.store.check_writable()?;
         if self.store.disks.all().len() >= MOST_DISKS {
             fail!("a pool has at most {MOST_DISKS} disks; remove one first");
@@ -88,13 +89,16 @@ impl Pool {
             })
         };
         labelled.inspect_err(|_| disk.disconnect(None))?;
-        self.store.disks.edit(|list| list.push(disk.clone()));
-        Ok(disk.id)
+        Ok(disk)
     }
 
     pub fn add_disk(&self, medium: &Arc<dyn Medium>) -> Result<()> {
-        self.admit(medium, &mut self.changing.lock(), 0)?;
-        self.store.configure(|config| config.rebalance = true)
+        let mut changing = self.changing.lock();
+        let new = self.admit(medium, &mut changing, 0)?;
+        self.store.configure(|config| {
+            self.store.disks.edit(|list| list.push(new));
+            config.rebalance = true;
+        })
     }
 
     pub fn replace_disk(&self, old: DiskId, medium: &Arc<dyn Medium>) -> Result<()> {
@@ -114,8 +118,10 @@ impl Pool {
         let held = self.store.redundancy(&[]).assigned.get(&old.id).copied().unwrap_or(0);
         let least = if others >= self.store.layout().width() { 0 } else { held + self.store.reserve() / 2 };
         let new = self.admit(medium, &mut changing, least)?;
-        old.amend(|member| (member.leaving, member.successor) = (true, Some(new)));
-        self.store.configure(|_| ())
+        self.store.configure(|_| {
+            old.amend(|member| (member.leaving, member.successor) = (true, Some(new.id)));
+            self.store.disks.edit(|list| list.push(new));
+        })
     }
 
     pub fn remove_disk(&self, id: DiskId) -> Result<()> {
