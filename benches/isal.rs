@@ -78,12 +78,12 @@ impl Shape {
         // The gap keeps cells from falling on the same cache sets, which would slow either encoder.
         let mut cells: Vec<&mut [u8]> = buffer.chunks_exact_mut(cell + 320).map(|room| &mut room[..cell]).collect();
         let cells = &mut cells[..self.n * self.stripes];
-        let (start, mut passes) = (Instant::now(), 0);
+        let (start, used, mut passes) = (Instant::now(), processor_seconds(), 0);
         while start.elapsed() < TURN {
             cells.chunks_mut(self.n).for_each(|stripe| encode(black_box(stripe)));
             passes += 1;
         }
-        (passes * self.stripes * self.k * cell) as f64 / start.elapsed().as_secs_f64()
+        (passes * self.stripes * self.k * cell) as f64 / (processor_seconds() - used)
     }
 }
 
@@ -93,6 +93,14 @@ fn one_pass(shards: &mut [&mut [u8]], parity: usize) {
     for (first, output) in outputs.iter_mut().enumerate() {
         xor(output, &data[first..].iter().step_by(parity).map(|shard| &**shard).collect::<Vec<_>>());
     }
+}
+
+/// Unlike the wall clock, this stands still while other programs have the core.
+fn processor_seconds() -> f64 {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `now` is valid to write.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut now) };
+    now.tv_sec as f64 + now.tv_nsec as f64 / 1e9
 }
 
 fn median(values: impl Iterator<Item = f64>) -> f64 {

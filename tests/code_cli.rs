@@ -89,6 +89,7 @@ fn a_graph_may_be_written_in_many_ways() {
         "\u{feff}from,to\r\n0,1\r\n0, 2\r\n\"0\",\"3\"\r\n,\r\n1,2\r\n1,3\r\n2,3",
         "# K4\n\nsource node\ttarget node\n0\t1 # first\n0\t2\n0\t3\n1\t2\n1\t3\n2\t3\n",
         "1;2\r1;3\r1;4\r2;3\r2;4\r3;4\r",
+        "0.0e+00 1.0e+00\n0.0 2.0\n0 3\n1 2\n1 3\n2 3\n",
         "u v\na b\na c\na d\nb c\nb d\nc d\n",
         "0 10\n0 200\n0 3000000000000\n10 200\n10 3000000000000\n200 3000000000000\n",
     ];
@@ -105,6 +106,8 @@ fn a_bad_graph_is_refused_with_its_line() {
         ("0 x\n1 2\n2 0\n", "line 1"),
         ("0 1\r\n1 2 3\r\n", "line 2"),
         ("0 1\n1\n", "line 2"),
+        ("0,1\n#N/A,2\n1,0\n", "line 2"),
+        ("0 1\n1 2.5\n", "line 2"),
         ("0 1\n1 -2\n", "line 2"),
         ("0 1\n2 2\n", "line 2"),
         ("0 1\n1 2\n", "no cycle"),
@@ -146,7 +149,7 @@ fn plan_counts_the_losses_of_one_more_that_are_survived() {
 fn directories_on_one_filesystem_share_its_space() {
     let root = tempfile::tempdir().unwrap();
     let disk = |name: &str| root.path().join(name).display().to_string();
-    let plan = parsed(&format!("plan --json {}", ["a", "b", "c", "d"].map(disk).join(" ")));
+    let plan = parsed(&format!("plan --json {}", ["a", "b", "c", "d"].map(disk).join(":")));
     let space = nix::sys::statvfs::statvfs(root.path()).unwrap();
     let free = plan["free_bytes"].as_u64().unwrap();
     assert!(free > 0 && free <= space.blocks() * space.fragment_size());

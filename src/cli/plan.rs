@@ -1,5 +1,6 @@
 //! `peelfs plan`: the layouts that fit some disks, beside Reed-Solomon on the same disks.
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ use super::Usage;
 use crate::code::choose::{DEFAULT_LOCALITY, fitting};
 use crate::code::space::fill;
 use crate::code::{Layout, usable_bytes};
+use crate::text::shown;
 
 /// The table's reach, where no option says otherwise.
 const MAX_TOLERANCE: usize = 11;
@@ -31,7 +33,7 @@ pub struct Args {
     count: Option<usize>,
     /// Plan for these directories and their free space; nothing is written to them
     #[arg(value_name = "DISK")]
-    paths: Vec<PathBuf>,
+    paths: Vec<OsString>,
     /// Show only layouts that survive the loss of this many disks, at every locality
     #[arg(long, value_name = "T")]
     tolerate: Option<usize>,
@@ -98,7 +100,7 @@ impl Cost {
 
 /// Runs the command.
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let free = free_space(&args.paths)?;
+    let free = if args.count.is_some() { Vec::new() } else { free_space(&super::disks::expand(&args.paths)?)? };
     let disks = args.count.unwrap_or(free.len());
     let default = Layout::for_disks(disks, args.tolerate, args.locality);
     let layouts = layouts(disks, &args);
@@ -151,9 +153,9 @@ fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<u64>> {
     for path in paths {
         let (name, home) = locate(path)?;
         if disks.iter().any(|(other, ..)| *other == name) {
-            return Err(Usage(format!("{} is named twice; name each disk once", path.display())).into());
+            return Err(Usage(format!("{} is named twice; name each disk once", shown(path))).into());
         }
-        let context = || format!("cannot measure {}", path.display());
+        let context = || format!("cannot measure {}", shown(path));
         let space = nix::sys::statvfs::statvfs(&home).with_context(context)?;
         let free = u128::from(space.blocks_available()) * u128::from(space.fragment_size());
         disks.push((name, home.metadata().with_context(context)?.dev(), free.try_into().unwrap_or(u64::MAX)));
@@ -168,13 +170,13 @@ fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<u64>> {
 
 /// A disk's one true name, and the directory to measure: itself, or its parent if `create` would have to make it.
 fn locate(path: &Path) -> anyhow::Result<(PathBuf, PathBuf)> {
-    let absolute = std::path::absolute(path).with_context(|| format!("cannot find {path:?}"))?;
+    let absolute = std::path::absolute(path).with_context(|| format!("cannot find {}", shown(path)))?;
     let found = match (absolute.canonicalize(), absolute.parent(), absolute.file_name()) {
         (Ok(name), ..) => Some((name.clone(), name)),
         (_, Some(parent), Some(last)) => parent.canonicalize().ok().map(|parent| (parent.join(last), parent)),
         _ => None,
     };
-    let hint = || Usage(format!("{} is not a directory; name each drive by where it is mounted", path.display()));
+    let hint = || Usage(format!("{} is not a directory; name each drive by where it is mounted", shown(path)));
     Ok(found.filter(|(_, home)| home.is_dir()).ok_or_else(hint)?)
 }
 

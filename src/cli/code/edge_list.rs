@@ -10,13 +10,17 @@ use anyhow::Context;
 use super::describe::MAX_MEASURED_CELLS as MAX_EDGES;
 use crate::cli::Usage;
 use crate::code::Layout;
+use crate::text::shown;
 
 const MAX_BYTES: u64 = 16 << 20;
+
+/// These look like comments, but each stands where a vertex should be.
+const SPREADSHEET_ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"];
 
 /// The code of the graph in this file, or on standard input for `-`.
 pub fn read(path: &Path) -> anyhow::Result<Layout> {
     let piped = path == Path::new("-");
-    let name = if piped { "standard input".into() } else { path.display().to_string() };
+    let name = if piped { "standard input".into() } else { shown(path) };
     let mut bytes = Vec::new();
     let mut fill = |source: &mut dyn Read| source.take(MAX_BYTES + 1).read_to_end(&mut bytes);
     let filled =
@@ -50,8 +54,11 @@ struct Row<'a> {
 
 impl<'a> Row<'a> {
     fn new(line: usize, text: &'a str) -> Row<'a> {
-        let content = text.split(['#', '%']).next().unwrap_or(text);
-        let content = content.split("//").next().unwrap_or(content);
+        let starts_comment = |&(at, _): &(usize, char)| {
+            let starts = |marks: &[&str]| marks.iter().any(|mark| text[at..].starts_with(mark));
+            starts(&["#", "%", "//"]) && !starts(&SPREADSHEET_ERRORS)
+        };
+        let content = text.char_indices().find(starts_comment).map_or(text, |(at, _)| &text[..at]);
         let padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}' | '\u{200b}' | '\u{1a}');
         let split = |separator: fn(char) -> bool| {
             content
@@ -66,8 +73,8 @@ impl<'a> Row<'a> {
     }
 
     fn error(&self, problem: &str) -> String {
-        let shown: String = self.text.trim().chars().take(40).collect();
-        format!("line {} ({shown:?}) {problem}", self.line)
+        let start: String = self.text.trim().chars().take(40).collect();
+        format!("line {} ({start:?}) {problem}", self.line)
     }
 }
 
@@ -75,8 +82,14 @@ fn is_delimiter(c: char) -> bool {
     matches!(c, ',' | ';' | '\t' | '|')
 }
 
+/// A whole number, which numerical libraries may write as `3.0` or `3.0e+00`.
+fn number(field: &str) -> Option<u64> {
+    let whole = |value: &f64| value.fract() == 0.0 && (0.0..1e15).contains(value);
+    field.parse().ok().or_else(|| field.parse().ok().filter(whole).map(|value| value as u64))
+}
+
 fn is_number(field: &str) -> bool {
-    field.parse::<u64>().is_ok()
+    number(field).is_some()
 }
 
 /// Numbers sort by value, before names.
@@ -111,7 +124,7 @@ fn parse(text: &str) -> Result<Vec<(u32, u32)>, String> {
         if numbered && !(is_number(u) && is_number(v)) {
             return Err(row.error("has a vertex that is not a whole number from 0 up, as the others are"));
         }
-        let [u, v] = [u, v].map(|field| field.parse().map_or(Vertex::Name(field), Vertex::Number));
+        let [u, v] = [u, v].map(|field| number(field).map_or(Vertex::Name(field), Vertex::Number));
         if u == v {
             return Err(row.error("joins a vertex to itself, so no check would protect that cell"));
         }

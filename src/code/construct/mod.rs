@@ -146,7 +146,7 @@ impl Layout {
 fn lift(r: usize, t: usize, most: usize) -> Option<Vec<Edge>> {
     let base = optimal_length(r, t, skeleton::fewest_roots(r, t)).to_usize()?;
     // A wire must avoid some r^(t-1) vertices, so far below that size the search is hopeless.
-    let hopeful = r.checked_pow(t as u32).is_some_and(|walks| walks / 64 <= most);
+    let hopeful = r.checked_pow(t as u32).is_some_and(|walks| walks / 32 <= most);
     hopeful.then(|| lift::search(r, t, (most / base) as u32))?
 }
 
