@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Store;
 use crate::disk::{DiskId, DiskResult, Found, Label, Lane, Link, Position, Serial};
-use crate::error::{Error, Result, fail};
+use crate::error::{Result, fail};
 
 /// What every label of the pool says.
 #[derive(Clone, Default)]
@@ -23,7 +23,7 @@ impl Store {
             fail!("the pool has been mounted as often as it can be; copy its files to a new one");
         };
         *self.labels.lock() = Labels { epoch, ..last };
-        self.write_labels();
+        self.write_labels(|_| true);
         if !self.disks.may_begin() {
             fail!("too few disks took the new label");
         }
@@ -37,12 +37,13 @@ impl Store {
     /// Records on every disk that the history has come this far.
     pub(super) fn raise_floor(&self) {
         self.labels.lock().floor = self.position();
-        self.write_labels();
+        self.write_labels(|_| true);
     }
 
-    fn write_labels(&self) {
-        let writes: Vec<_> =
-            self.disks.online().into_iter().map(|(disk, link)| self.start_label(disk.id, &link)).collect();
+    /// Labels the disks that work and are `chosen`. One that does not take its label is faulted.
+    fn write_labels(&self, chosen: impl Fn(DiskId) -> bool) {
+        let disks = self.disks.online().into_iter().filter(|(disk, _)| chosen(disk.id));
+        let writes: Vec<_> = disks.map(|(disk, link)| self.start_label(disk.id, &link)).collect();
         for write in writes {
             if let Err(error) = write.wait() {
                 write.link().fail(format!("its label cannot be written: {error}"));
@@ -80,10 +81,10 @@ impl Store {
             if !matches!(found, Ok(Found::Disk { intact: true, .. })) {
                 disk.counters.checksum_errors.fetch_add(1, Relaxed);
                 damaged.push(disk.id);
-                if let Some(link) = disk.online().filter(|_| self.is_writable()) {
-                    self.write_label(disk.id, &link).map_err(Error::from)?;
-                }
             }
+        }
+        if self.is_writable() {
+            self.write_labels(|disk| damaged.contains(&disk));
         }
         Ok(damaged)
     }
