@@ -110,6 +110,7 @@ impl Pool {
         }
         if changed {
             self.store.measure();
+            self.upkeep.chronicle(true);
             self.keeper.ask_for_assessment();
         }
     }

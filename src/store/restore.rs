@@ -174,8 +174,9 @@ fn is_consistent(solver: &Solver<Direct>) -> bool {
     })
 }
 
-/// The parts of the segment that cannot be recovered where rot was found. Every readable slot must have been read.
-fn holes(solver: &Solver<Direct>) -> Vec<Range<u32>> {
+/// The parts of the segment that cannot be recovered, other than those that the absent slots alone account for. If
+/// shards are `moving`, their slots are about to stop being absent. Every readable slot must have been read.
+fn holes(solver: &Solver<Direct>, moving: bool) -> Vec<Range<u32>> {
     /// Past this many, a record would be too long, and the holes are joined into one.
     const MOST: usize = 256;
     let stripe = solver.source.stripe;
@@ -183,7 +184,7 @@ fn holes(solver: &Solver<Direct>) -> Vec<Range<u32>> {
     while start < stripe.cell.blocks() {
         let run = start..solver.run_end(&(start..stripe.cell.blocks()));
         let lost = solver.lost(start, true);
-        if lost.iter().any(|cell| solver.part(*cell, start).is_some()) {
+        if moving || lost.iter().any(|cell| solver.part(*cell, start).is_some()) {
             for cell in &geometry.plan(&lost, &lost).unrecoverable {
                 if let Role::Data(at) = geometry.role(*cell) {
                     let bytes = stripe.cell.bytes(&run);
@@ -231,7 +232,7 @@ impl Store {
         }
         let mut outcome = Outcome::default();
         if slots.is_superset(&readable) {
-            (outcome.inconsistent, outcome.holes) = (!is_consistent(&solver), holes(&solver));
+            (outcome.inconsistent, outcome.holes) = (!is_consistent(&solver), holes(&solver, !order.moves.is_empty()));
             if !rehearsal {
                 self.record_holes(stripe, outcome.holes.clone());
             }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::{Event, Upkeep};
@@ -84,6 +84,11 @@ pub struct Manner {
     pub width: usize,
     /// While users are at work, each step is followed by a rest this many times as long.
     pub rest: u32,
+}
+
+/// Locks the place of a job that runs one at a time, and says whether another run had to be waited for.
+pub fn take_turn<T>(place: &Mutex<T>) -> (MutexGuard<'_, T>, bool) {
+    place.try_lock().map_or_else(|| (place.lock(), true), |turn| (turn, false))
 }
 
 impl Upkeep {

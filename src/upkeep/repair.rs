@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::job::{Job, Manner};
+use super::job::{self, Job, Manner};
 use super::{Report, Upkeep};
 use crate::disk::{Disk, DiskId, Label, Lane, Standing};
 use crate::error::{Error, Result, fail};
@@ -66,8 +66,7 @@ impl Upkeep {
     /// Runs the job under `name`. The report includes that of a run that had to be waited for.
     pub fn repair(&self, name: &'static str, evacuate: &Evacuate) -> Result<Report> {
         self.store.check_writable()?;
-        let (mut last, waited) =
-            self.repairing.try_lock().map(|last| (last, false)).unwrap_or_else(|| (self.repairing.lock(), true));
+        let (mut last, waited) = job::take_turn(&self.repairing);
         let earlier = last.take().filter(|_| waited).unwrap_or_default();
         let result = self.run_job(name, |job| {
             *job.report.lock() = earlier.clone();

@@ -1,10 +1,12 @@
 //! The scrub: reading every block from the medium, checking it, and mending what is wrong.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::job::{Job, Manner};
+use super::job::{self, Job, Manner};
 use super::{Report, Upkeep};
 use crate::error::{Result, fail};
 use crate::fs::{Fs, Ino};
@@ -13,8 +15,6 @@ use crate::store::{Need, Order, SegmentId};
 
 /// A busy pool gives the scrub about a tenth of its time.
 const MANNER: Manner = Manner { width: 2, rest: 16 };
-/// The stripes between two looks at where the scrub has got to.
-const BATCH: usize = 32;
 const SAVE_EVERY: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,17 +101,16 @@ impl Upkeep {
 
     /// Scrubs the pool, or waits for the scrub that is running.
     pub fn scrub(&self) -> Result<Report> {
-        let mut last =
-            self.scrubbing.try_lock().map(|last| (last, false)).unwrap_or_else(|| (self.scrubbing.lock(), true));
-        match (last.0.clone(), last.1) {
-            (Some(report), true) => return Ok(report),
-            (None, true) if self.scrub.lock().paused => return paused(),
-            _ => *last.0 = None,
+        let (mut last, waited) = job::take_turn(&self.scrubbing);
+        match last.clone().filter(|_| waited) {
+            Some(report) => return Ok(report),
+            None if waited && self.scrub.lock().paused => return paused(),
+            None => *last = None,
         }
         self.prepare_scrub()?;
         let result = self.run_job("scrub", |job| self.scrub_all(job));
         let result = if self.scrub.lock().paused { result } else { self.conclude("scrub", result) };
-        *last.0 = result.clone().ok();
+        *last = result.clone().ok();
         result
     }
 
@@ -133,22 +132,27 @@ impl Upkeep {
             );
             Unfinished { after, checked_bytes, mended_bytes, ..start }
         };
-        let (mut at, mut saved) = (reached(start.after), Instant::now());
-        for batch in stripes.chunks(BATCH) {
-            let result = self.work_through(batch, MANNER, |usage| {
-                if self.scrub.lock().paused {
-                    return paused();
-                }
-                self.scrub_stripe(usage.segment, job).map(|()| job.advance(usage.len.into()))
-            });
-            if result.is_ok() {
-                at = reached(batch[batch.len() - 1].segment);
+        // Stripes end a little out of order, so the scrub has got as far as the first that has not.
+        let pending = Mutex::new((stripes.iter().map(|usage| usage.segment).collect::<BTreeSet<_>>(), Instant::now()));
+        let position =
+            |pending: &BTreeSet<SegmentId>| reached(pending.first().map_or(start.until, |next| SegmentId(next.0 - 1)));
+        let result = self.work_through(&stripes, MANNER, |usage| {
+            if self.scrub.lock().paused {
+                return paused();
             }
-            if result.is_err() || saved.elapsed() > SAVE_EVERY {
-                self.save_scrub(|state| state.unfinished = Some(at))?;
-                saved = Instant::now();
+            self.scrub_stripe(usage.segment, job);
+            job.advance(usage.len.into());
+            let (pending, saved) = &mut *pending.lock();
+            pending.remove(&usage.segment);
+            if saved.elapsed() < SAVE_EVERY {
+                return Ok(());
             }
-            result?;
+            *saved = Instant::now();
+            self.save_scrub(|state| state.unfinished = Some(position(pending)))
+        });
+        let at = position(&pending.lock().0);
+        if result.is_err() {
+            return self.save_scrub(|state| state.unfinished = Some(at)).and(result);
         }
         let last =
             LastScrub { ended: self.fs.now().seconds, checked_bytes: at.checked_bytes, mended_bytes: at.mended_bytes };
@@ -168,8 +172,8 @@ impl Upkeep {
         Ok(())
     }
 
-    fn scrub_stripe(&self, segment: SegmentId, job: &Job) -> Result<()> {
-        let Some(stripe) = self.store.view().stripe(segment) else { return Ok(()) };
+    fn scrub_stripe(&self, segment: SegmentId, job: &Job) {
+        let Some(stripe) = self.store.view().stripe(segment) else { return };
         let mut order = Order::default();
         for (slot, place) in stripe.places().into_iter().enumerate() {
             match self.store.disks.get(place.disk).filter(|disk| disk.online().is_some()) {
@@ -178,9 +182,7 @@ impl Upkeep {
                 _ => {}
             }
         }
-        let outcome = self.carry_out(&stripe, &order);
-        job.record(&outcome);
-        Ok(())
+        job.record(&self.carry_out(&stripe, &order));
     }
 }
 

@@ -1,7 +1,7 @@
 //! Small chores: mending what reads have found, surveying disks, and compacting.
 
 use super::Upkeep;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{Order, Outcome, Pinned, Usage};
 use crate::text::shown;
 
@@ -9,7 +9,7 @@ use crate::text::shown;
 const MANY_SMALL: usize = 8;
 
 impl Upkeep {
-    /// Carries out an order, and rewrites a stripe whose parity turns out not to match its data.
+    /// Carries out an order, and rewrites a stripe that cannot be mended where it lies.
     pub(super) fn carry_out(&self, stripe: &Pinned, order: &Order) -> Outcome {
         let mut outcome = self.store.restore(stripe, order);
         if outcome.inconsistent {
@@ -24,6 +24,14 @@ impl Upkeep {
             if intact && self.store.is_writable() {
                 outcome.failure = self.fs.relocate(stripe.segment).err();
             }
+        }
+        // What is lost can never be mended, so once no file needs it the rest is moved out.
+        let holes = [(stripe.segment, outcome.holes.clone())];
+        if !outcome.holes.is_empty()
+            && self.store.is_writable()
+            && self.fs.owners_of(&holes).is_ok_and(|owners| owners.is_empty())
+        {
+            outcome.failure = self.fs.relocate(stripe.segment).err().filter(|error| *error != Error::Lost);
         }
         if let Some(error) = &outcome.failure {
             tracing::debug!("a stripe could not be restored: {error}");

@@ -1,0 +1,161 @@
+//! Real drives that die, hang, turn read-only or lose power: ext4 on loop devices.
+
+mod common;
+
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use common::*;
+use nix::sys::signal::{Signal, kill};
+
+fn on_drives(disks: usize, options: &str) -> Rig {
+    let rig = Rig::bare(disks);
+    rig.disks.iter().for_each(|disk| rig.ext4(disk, 400));
+    assert_eq!(rig.create(&[]).ok().err, "", "drives of their own need no warning");
+    rig.mount(options);
+    rig
+}
+
+/// Cuts the power of a drive: what it had not synced is lost, and all I/O fails.
+fn shut_down(rig: &Rig, drive: &Path) {
+    const SHUTDOWN: libc::c_ulong = 0x8004_587d;
+    const WITHOUT_FLUSH: u32 = 2;
+    rig.assert_own_drive(drive);
+    // SAFETY: the ioctl reads one u32 through the pointer.
+    assert_eq!(unsafe { libc::ioctl(File::open(drive).unwrap().as_raw_fd(), SHUTDOWN as _, &WITHOUT_FLUSH) }, 0);
+}
+
+fn power_up(rig: &Rig, drive: &Path) {
+    eventually("the drive is let go", || run(Command::new("umount").arg(drive)).code == 0);
+    rig.attach_ext4(drive);
+}
+
+struct Frozen(PathBuf);
+
+impl Frozen {
+    fn new(rig: &Rig, drive: &Path) -> Frozen {
+        rig.assert_own_drive(drive);
+        run(Command::new("fsfreeze").arg("-f").arg(drive)).ok();
+        Frozen(drive.into())
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        run(Command::new("fsfreeze").arg("-u").arg(&self.0));
+    }
+}
+
+fn becomes(rig: &Rig, disk: usize, state: &str) {
+    eventually(state, || rig.disk_status(disk)["state"] == state);
+}
+
+#[test]
+fn a_power_cut_under_a_busy_mount_loses_nothing_that_was_synced() {
+    let mut rig = on_drives(6, "");
+    let all = rig.disks.clone();
+    for round in 0..3 {
+        let writer = Busy::start(&rig.file(format!("round{round}")));
+        writer.wait_for(8 + 5 * round);
+        kill(rig.pid(), Signal::SIGSTOP).unwrap();
+        all.iter().for_each(|drive| shut_down(&rig, drive));
+        rig.kill(Signal::SIGKILL);
+        let synced = writer.finish();
+        all.iter().for_each(|drive| power_up(&rig, drive));
+
+        // First without the index and two of the disks.
+        rig.delete_index();
+        rig.disks = all.iter().cycle().skip(2 * round).take(4).cloned().collect();
+        rig.mount("ro");
+        synced.verify();
+        rig.disks = all.clone();
+        rig.remount("");
+        synced.verify();
+    }
+    assert_eq!(rig.peelfs(["scrub", "mnt", "--json"]).ok().json()["rebuilt_bytes"], 0);
+}
+
+#[test]
+fn drives_that_die_under_a_busy_mount_are_faulted_and_catch_up() {
+    let rig = on_drives(6, "");
+    let writer = Busy::start(&rig.file("busy"));
+    writer.wait_for(5);
+    shut_down(&rig, &rig.disks[0]);
+    writer.wait_for(10);
+    rig.assert_own_drive(&rig.disks[1]);
+    run(Command::new("umount").arg("-l").arg(&rig.disks[1])).ok();
+    becomes(&rig, 0, "faulted");
+    becomes(&rig, 1, "missing");
+    writer.wait_for(20);
+    assert!(walk(&rig.disks[1]).is_empty());
+    power_up(&rig, &rig.disks[0]);
+    rig.attach_ext4(&rig.disks[1]);
+    eventually("both catch up", || rig.status()["state"] == "healthy");
+    writer.stop().verify();
+    rig.assert_survives(&[2, 3], &snapshot(&rig.mnt));
+}
+
+#[test]
+fn a_write_to_a_drive_that_turned_read_only_never_counts() {
+    let rig = on_drives(4, "rebuild_after=off");
+    write_synced(&rig.file("before"), &noise(1, 4 * MIB));
+    rig.assert_own_drive(&rig.disks[0]);
+    run(Command::new("mount").args(["-o", "remount,abort"]).arg(&rig.disks[0])).ok();
+    write_synced(&rig.file("after"), &noise(2, 4 * MIB));
+    write_synced(&rig.file("small"), b"small");
+    let disk = rig.disk_status(0);
+    assert!(disk["state"] == "faulted" && disk["write_errors"].as_u64() > Some(0), "{disk}");
+    let expected = snapshot(&rig.mnt);
+    rig.kill(Signal::SIGKILL);
+    power_up(&rig, &rig.disks[0]);
+    rig.mount("rebuild_after=off");
+    assert_eq!(rig.status()["tolerance"]["remaining"], 1);
+    rig.peelfs(["repair", "mnt"]).ok();
+    rig.assert_survives(&[1, 2], &expected);
+}
+
+#[test]
+fn a_drive_whose_writes_hang_is_faulted_and_everything_carries_on() {
+    let rig = on_drives(4, "io_timeout=2s");
+    write_synced(&rig.file("before"), &noise(1, 4 * MIB));
+    let frozen = Frozen::new(&rig, &rig.disks[0]);
+    write_synced(&rig.file("small"), b"small");
+    write_synced(&rig.file("after"), &noise(2, 9 * MIB));
+    assert!(rig.disk_status(0)["fault"].as_str().unwrap().contains("no answer"));
+    let expected = snapshot(&rig.mnt);
+    rig.remount("io_timeout=2s");
+    assert_same(&snapshot(&rig.mnt), &expected);
+    drop(frozen);
+    rig.peelfs(["repair", "mnt"]).ok();
+    rig.assert_survives(&[1, 2], &expected);
+}
+
+#[test]
+fn reads_go_around_a_drive_that_hangs() {
+    // A pool whose daemon is stopped is a drive on which every call hangs.
+    let drive = Rig::mounted(2);
+    let mut rig = Rig::bare(6);
+    rig.disks[0] = drive.file("disk");
+    rig.create(&[]).ok();
+    rig.mount("");
+    write_synced(&rig.file("a"), &noise(1, 50 * MIB));
+    // With a timeout that the test cannot outlast, only going around it lets the read end.
+    rig.remount("io_timeout=1h");
+    kill(drive.pid(), Signal::SIGSTOP).unwrap();
+    let read = std::thread::scope(|scope| {
+        let path = rig.file("a");
+        let reader = scope.spawn(move || fs::read(path).unwrap());
+        let finished = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            eventually("the read ends", || reader.is_finished())
+        }));
+        let status = rig.status();
+        kill(drive.pid(), Signal::SIGCONT).unwrap();
+        assert!(finished.is_ok() && status["repair"]["rebuilt_bytes"].as_u64() > Some(0));
+        reader.join().unwrap()
+    });
+    assert!(read == noise(1, 50 * MIB));
+    rig.peelfs(["status", "mnt"]).ok();
+    rig.unmount();
+}
