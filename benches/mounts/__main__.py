@@ -1,0 +1,51 @@
+"""Benchmarks on real mounts. Run as root: python3 benches/mounts [peers|files|size|wide|scrub]..."""
+
+import argparse
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+sys.dont_write_bytecode = True
+
+import peers  # noqa: E402
+import scale  # noqa: E402
+from machine import describe, run  # noqa: E402
+from systems import Peelfs  # noqa: E402
+
+PROJECT = Path(__file__).resolve().parents[2]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub")
+    parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB")
+    parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
+    parser.add_argument("--systems", default=",".join(peers.SYSTEMS), help="default: %(default)s")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
+    options = parser.parse_args()
+    suites: dict[str, Callable[[Path], None]] = {
+        "peers": lambda directory: peers.compare(directory, options.systems.split(","), options.rounds, options.mib),
+        "files": scale.files,
+        "size": scale.size,
+        "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),
+        "scrub": lambda directory: scale.scrub(directory, options.rounds, options.mib),
+    }
+    if unknown := (set(options.suites) - set(suites)) | (set(options.systems.split(",")) - set(peers.SYSTEMS)):
+        parser.error(f"unknown: {', '.join(sorted(unknown))}")
+    if os.geteuid() != 0:
+        parser.error("it mounts filesystems and drops caches, so it must run as root")
+    if options.program is None:
+        run("cargo", "build", "--release", "--manifest-path", PROJECT / "Cargo.toml")
+    Peelfs.program = (options.program or PROJECT / "target/release/peelfs").resolve()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    print(describe(options.dir) + "\n", flush=True)
+    with tempfile.TemporaryDirectory(prefix="peelfs-bench-", dir=options.dir) as directory:
+        for suite in options.suites:
+            suites[suite](Path(directory))
+
+
+main()

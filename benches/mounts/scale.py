@@ -1,0 +1,122 @@
+"""peelfs against itself: more files, more bytes, more disks, and a scrub in the way."""
+
+import random
+import shutil
+import statistics
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+
+import loads
+from machine import drop_caches, figure, print_table, run, seconds
+from systems import Peelfs
+
+
+def peak_memory(pool: Peelfs) -> float:
+    lines = Path(f"/proc/{pool.status()['pid']}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024
+
+
+def pool_in(directory: Path, cleanup: ExitStack, disks: int = 6, *shape: str) -> Peelfs:
+    pool = Peelfs(directory / "peelfs", cleanup, 0)
+    pool.count, pool.shape = disks, shape
+    pool.create()
+    pool.mount("")
+    return pool
+
+
+def many_files(pool: Peelfs, files: int) -> dict[str, float]:
+    each, tree = 1e6 / files, pool.mnt / "tree"
+    found = {"create a file of 1 KiB, µs": each * seconds(lambda: (loads.make_tree(tree, files, 1024, 1000), pool.sync()))}
+    peak = peak_memory(pool)
+    pool.unmount()
+    drop_caches()
+    found["cold mount with a current index, s"] = seconds(lambda: pool.mount(""))
+    drop_caches()
+    numbers = random.Random(3).sample(range(files), 10_000)
+    paths = [tree / str(number // 1000) / f"file{number}" for number in numbers]
+    found["read a random file, cold, µs"] = 100 * seconds(lambda: [path.read_bytes() for path in paths])
+    walks = []
+    for _ in range(3):
+        drop_caches()
+        walks.append(loads.walk(tree))
+    found["`find -ls`, µs a file"] = each * statistics.median(walks)
+    peak = max(peak, peak_memory(pool))
+    pool.unmount()
+    shutil.rmtree(pool.root / "state")
+    found["mount without the index, µs a file"] = each * seconds(lambda: pool.mount(""))
+    found["delete, µs a file"] = each * seconds(lambda: (run("rm", "-r", tree), pool.sync()))
+    return found | {"most memory of the daemon, MiB": max(peak, peak_memory(pool))}
+
+
+def many_bytes(pool: Peelfs, gib: int) -> dict[str, float]:
+    large = pool.mnt / "large"
+    found = {"sequential write + fsync, MiB/s": loads.write(large, gib * 1024)}
+    drop_caches()
+    found["cold sequential read, MiB/s"] = loads.read(large)
+    peak = peak_memory(pool)
+    pool.unmount()
+    found["mount, s"] = seconds(lambda: pool.mount(""))
+    drop_caches()
+    found["cold 4 KiB random reads a second"] = loads.read_randomly(large)
+    return found | {"most memory of the daemon, MiB": max(peak, peak_memory(pool))}
+
+
+def print_pair(titles: list[str], small: dict[str, float], large: dict[str, float]) -> None:
+    rows = [[name, figure([small[name]]), figure([large[name]]), f"{large[name] / small[name]:.2f}"] for name in small]
+    print_table(["", *titles, "ratio"], rows)
+
+
+def files(directory: Path) -> None:
+    found = []
+    for count in (100_000, 1_000_000):
+        with ExitStack() as cleanup:
+            found.append(many_files(pool_in(directory, cleanup), count))
+    print_pair(["100,000 files", "1,000,000 files"], *found)
+
+
+def size(directory: Path) -> None:
+    found = []
+    for gib in (2, 20):
+        with ExitStack() as cleanup:
+            found.append(many_bytes(pool_in(directory, cleanup), gib))
+    print_pair(["2 GiB", "20 GiB"], *found)
+
+
+def wide(directory: Path, rounds: int, mib: int) -> None:
+    shapes = [(6, 2, 4), (14, 2, 6), (14, 4, 4), (24, 2, 6), (24, 4, 6)]
+    results: dict[tuple[int, str], list[float]] = defaultdict(list)
+    for _ in range(rounds):
+        for index, (disks, t, r) in enumerate(shapes):
+            with ExitStack() as cleanup:
+                pool = pool_in(directory, cleanup, disks, "--tolerate", str(t), "--locality", str(r))
+                drop_caches()
+                results[index, "write"].append(loads.write(pool.mnt / "large", mib))
+                loads.cold(pool, "read")
+                results[index, "read"].append(loads.read(pool.mnt / "large"))
+
+    def cell(index: int, load: str) -> str:
+        ratio = statistics.median(results[index, load]) / statistics.median(results[0, load])
+        return f"{figure(results[index, load])} ({ratio:.2f}×)"
+
+    rows = [[f"{disks} disks, t={t}, r={r}", cell(index, "write"), cell(index, "read")] for index, (disks, t, r) in enumerate(shapes)]
+    print_table(["", "write + fsync, MiB/s", "cold read, MiB/s"], rows)
+
+
+def scrub(directory: Path, rounds: int, mib: int) -> None:
+    speeds: dict[bool, list[float]] = defaultdict(list)
+    with ExitStack() as cleanup:
+        pool = pool_in(directory, cleanup)
+        loads.write(pool.mnt / "large", 2 * mib)
+        loads.write(pool.mnt / "other", 4 * mib)
+        for scrubbing in [False, True] * rounds:
+            loads.cold(pool, "read")
+            if scrubbing:
+                run(pool.program, "scrub", pool.mnt, "--detach")
+            speeds[scrubbing].append(loads.read(pool.mnt / "large"))
+            if scrubbing and not pool.status()["jobs"]:
+                raise SystemExit("the scrub ended before the reader did; use a larger --mib")
+            if scrubbing:
+                pool.scrub()
+    kept = statistics.median(speeds[True]) / statistics.median(speeds[False])
+    print_table(["reader alone, MiB/s", "beside a scrub, MiB/s", "kept"], [[figure(speeds[False]), figure(speeds[True]), f"{kept:.0%}"]])

@@ -1,0 +1,156 @@
+//! Whether reads, writes and rebuilds keep separate, slow drives busy at once.
+//!
+//! Each disk is a directory in memory behind a simulated drive: one head, 150 MB/s, and 8 ms for each seek and sync.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use peelfs::code::Layout;
+use peelfs::disk::{Area, Buf, Directory, Medium, Name, Space};
+use peelfs::fs::{Ino, Kind, NewNode};
+use peelfs::pool::{Access, Pool, PoolOptions, create};
+use peelfs::upkeep::Evacuate;
+
+const BYTES_A_SECOND: f64 = 150e6;
+const SEEK: Duration = Duration::from_millis(8);
+const MIB: usize = 1 << 20;
+const FILE: usize = 1536 * MIB;
+
+struct Drive {
+    directory: Directory,
+    head: Mutex<Head>,
+}
+
+struct Head {
+    at: Option<(Name, u64)>,
+    /// When the work that it has been given ends.
+    free: Instant,
+    busy: Duration,
+}
+
+impl Drive {
+    fn new(path: &Path) -> Arc<Drive> {
+        std::fs::create_dir(path).unwrap();
+        let head = Mutex::new(Head { at: None, free: Instant::now(), busy: Duration::ZERO });
+        Arc::new(Drive { directory: Directory::new(path.into()), head })
+    }
+
+    /// Runs `call`, and returns when the drive would have finished it.
+    fn work<T>(&self, place: Option<(&Name, u64, usize)>, call: impl FnOnce() -> T) -> T {
+        let mut head = self.head.lock();
+        let mut time = SEEK;
+        if let Some((name, offset, len)) = place {
+            // Passing over a gap takes as long as reading it, until a seek is quicker.
+            let ahead = head.at.as_ref().filter(|at| at.0 == *name).and_then(|at| offset.checked_sub(at.1));
+            let transfer = |bytes: u64| Duration::from_secs_f64(bytes as f64 / BYTES_A_SECOND);
+            time = ahead.map_or(SEEK, |gap| transfer(gap).min(SEEK)) + transfer(len as u64);
+        }
+        head.at = place.map(|(name, offset, len)| (name.clone(), offset + len as u64));
+        head.free = head.free.max(Instant::now()) + time;
+        head.busy += time;
+        let done = head.free;
+        drop(head);
+        let result = call();
+        sleep(done.saturating_duration_since(Instant::now()));
+        result
+    }
+}
+
+impl Medium for Drive {
+    fn path(&self) -> &Path {
+        self.directory.path()
+    }
+    fn attach(&self, exclusive: bool) -> io::Result<()> {
+        self.directory.attach(exclusive)
+    }
+    fn detach(&self) {
+        self.directory.detach();
+    }
+    fn probe(&self, witness: &Name) -> io::Result<()> {
+        self.directory.probe(witness)
+    }
+    fn space(&self) -> io::Result<Space> {
+        // Room enough for the stripes that real drives get.
+        self.directory.space().map(|space| Space { total: 4 << 40, free: 4 << 40, ..space })
+    }
+    fn list(&self, area: Area) -> io::Result<Vec<String>> {
+        self.directory.list(area)
+    }
+    fn len(&self, name: &Name) -> io::Result<u64> {
+        self.directory.len(name)
+    }
+    fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
+        self.work(Some((name, offset, buf.len())), || self.directory.read(name, offset, buf))
+    }
+    fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let len = parts.iter().map(|part| part.len()).sum();
+        self.work(Some((name, offset, len)), || self.directory.write(name, offset, parts))
+    }
+    fn allocate(&self, name: &Name, len: u64) -> io::Result<()> {
+        self.directory.allocate(name, len)
+    }
+    fn sync(&self, name: &Name) -> io::Result<()> {
+        self.work(None, || self.directory.sync(name))
+    }
+    fn sync_area(&self, area: Area) -> io::Result<()> {
+        self.work(None, || self.directory.sync_area(area))
+    }
+    fn remove(&self, name: &Name) -> io::Result<()> {
+        self.directory.remove(name)
+    }
+}
+
+fn measure(name: &str, drives: &[Arc<Drive>], bytes: usize, load: impl FnOnce()) {
+    drives.iter().for_each(|drive| drive.head.lock().busy = Duration::ZERO);
+    let began = Instant::now();
+    load();
+    let seconds = began.elapsed().as_secs_f64();
+    let busy: Vec<_> =
+        drives.iter().map(|drive| format!("{:.0}%", 100.0 * drive.head.lock().busy.as_secs_f64() / seconds)).collect();
+    println!("| {name} | {seconds:.2} | {:.0} | {} |", bytes as f64 / seconds / 1e6, busy.join(" "));
+}
+
+fn main() {
+    let root = tempfile::tempdir_in("/dev/shm").unwrap();
+    let mut drives: Vec<_> = (0..6).map(|disk| Drive::new(&root.path().join(disk.to_string()))).collect();
+    let media: Vec<Arc<dyn Medium>> = drives.iter().map(|drive| drive.clone() as _).collect();
+    let options = PoolOptions::new(Access::Write);
+    create(&media, &Layout::for_disks(6, None, None).unwrap(), &options).unwrap();
+    let pool = Pool::open(&media, options).unwrap();
+    let node = NewNode { kind: Kind::File, mode: 0o600, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
+    let (file, _) = pool.fs.create(Ino::ROOT, Some(b"large"), node).unwrap();
+    let mut chunk = vec![0; MIB];
+    fastrand::fill(&mut chunk);
+
+    println!("| | s | MB/s | each drive busy |\n| --- | --- | --- | --- |");
+    measure("write + fsync", &drives, FILE, || {
+        (0..FILE).step_by(MIB).for_each(|at| pool.fs.write(file, at as u64, &chunk, false).unwrap());
+        pool.store.sync().unwrap();
+    });
+    measure("read", &drives, FILE, || {
+        (0..FILE).step_by(MIB).for_each(|at| assert!(pool.fs.read(file, at as u64, MIB).unwrap()[..] == chunk));
+    });
+
+    let dead = pool.store.disks.all().pop().unwrap();
+    dead.disconnect(None);
+    drives.retain(|drive| drive.path() != dead.path());
+    measure("read every survivor in full", &drives, FILE / 4, || {
+        let read_all = |drive: &Drive| {
+            for name in drive.list(Area::Shards).unwrap().iter().map(|name| Area::Shards.file(name)) {
+                drive.read(&name, 0, &mut Buf::dirty(drive.len(&name).unwrap() as usize)).unwrap();
+            }
+        };
+        std::thread::scope(|scope| drives.iter().for_each(|drive| drop(scope.spawn(|| read_all(drive)))));
+    });
+    let new = Drive::new(&root.path().join("new"));
+    pool.replace_disk(dead.id, &(new.clone() as _)).unwrap();
+    drives.push(new);
+    measure("rebuild onto the last drive", &drives, FILE / 4, || {
+        assert!(pool.upkeep.repair("replace", &Evacuate::All).unwrap().tally.rebuilt >= FILE as u64 / 4);
+    });
+    pool.close().unwrap();
+}
