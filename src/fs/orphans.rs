@@ -2,6 +2,8 @@
 //! not leak it.
 
 use std::collections::{BTreeSet, HashMap};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use super::{Fs, Ino, Inode, extent, xattr};
 use crate::error::Result;
@@ -10,6 +12,9 @@ use crate::store::Need;
 
 /// The extents that one transaction frees, so that deleting a huge file does not stall the others.
 const EXTENTS_AT_A_TIME: usize = 2048;
+/// How long the kernel is given to let go of a file that has just lost its last name, and of one that was just closed.
+const UNLINK_DELAY: Duration = Duration::from_millis(500);
+const CLOSE_DELAY: Duration = Duration::from_millis(30);
 
 #[derive(Default)]
 pub struct References {
@@ -17,6 +22,8 @@ pub struct References {
     orphans: BTreeSet<Ino>,
     /// How many orphans are being reclaimed now.
     reclaiming: usize,
+    /// When an inode last lost its last name.
+    abandoned: Option<Instant>,
 }
 
 impl Fs {
@@ -34,18 +41,21 @@ impl Fs {
         };
     }
 
-    /// Whether space may be about to come free, once the kernel lets go of a deleted file.
-    pub(super) fn has_orphans(&self) -> bool {
-        let references = self.references.lock();
-        !references.orphans.is_empty() || references.reclaiming > 0
-    }
-
-    pub(super) fn is_reclaiming(&self) -> bool {
-        self.references.lock().reclaiming > 0
+    /// Waits for space that may be about to come free, since the kernel lets go of a deleted file only after `unlink`
+    /// has returned. A file that is still open looks the same, so the wait is bounded.
+    pub(super) fn await_reclaiming(&self, began: Instant) {
+        let expected = |references: &References| {
+            let recent = references.abandoned.is_some_and(|at| at.min(began).elapsed() < UNLINK_DELAY);
+            references.reclaiming > 0 || (!references.orphans.is_empty() && (recent || began.elapsed() < CLOSE_DELAY))
+        };
+        while expected(&self.references.lock()) {
+            sleep(Duration::from_millis(2));
+        }
     }
 
     /// Called when an inode has lost its last name.
     pub(super) fn abandon(&self, ino: Ino) {
+        self.references.lock().abandoned = Some(Instant::now());
         self.note_orphan(ino, true);
         self.forget(ino, 0);
     }

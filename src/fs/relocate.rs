@@ -11,9 +11,10 @@ use crate::store::{Need, Owner, SegmentId, Txn, Usage, View};
 
 /// The bytes that are read and then moved in one transaction.
 const BATCH: u64 = 2 << 20;
-/// How long a writer on a full pool waits for the kernel to let go of a file that was just deleted.
-const FORGET_DELAY: Duration = Duration::from_millis(30);
-/// How long it waits for the last readers of dead segments.
+/// The segments that one round of compaction may fill before it frees any. The reserve has room for them. Each round
+/// ends in a short stripe, whose padding is lost, so longer rounds give more back.
+const ROUND: usize = 2;
+/// How long a writer on a full pool waits for the last readers of dead segments.
 const READER_DELAY: Duration = Duration::from_secs(2);
 
 /// Segments with live bytes that cannot be read. Compaction leaves them alone.
@@ -100,21 +101,25 @@ impl Fs {
         })
     }
 
-    /// Compacts stripes that `choose` accepts, the emptiest first, until about a segment has been freed or moved.
-    /// Says whether it compacted any.
+    /// Compacts stripes that `choose` accepts, the emptiest first, for one round. Says whether it compacted any.
     pub fn compact(&self, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
-        let mut unmovable = self.compacting.lock();
+        self.compact_locked(&mut self.compacting.lock(), choose)
+    }
+
+    fn compact_locked(&self, unmovable: &mut Unmovable, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
         let mut victims = self.store.view().usage();
         victims.retain(|usage| usage.live > 0 && choose(usage) && !unmovable.0.contains(&usage.segment));
         victims.sort_by_key(|usage| (u64::from(usage.live) << 16) / u64::from(usage.len));
         let (mut moved, mut any) = (0, false);
         for victim in victims {
-            if any && moved + victim.live as usize > self.store.segment_len() {
+            if any && moved + victim.live as usize > ROUND * self.store.segment_len() {
                 break;
             }
             match self.relocate(victim.segment) {
                 Ok(()) if self.store.view().is_dead(victim.segment) => any = true,
                 Ok(()) | Err(Error::Lost | Error::Damaged(_)) => drop(unmovable.0.insert(victim.segment)),
+                // Another program has taken the reserve. The segments that were emptied so far still go.
+                Err(Error::NoSpace) => break,
                 Err(error) => return Err(error),
             }
             moved += victim.live as usize;
@@ -137,30 +142,57 @@ impl Fs {
         let mut fruitless = 0;
         loop {
             match self.store.transact(Need::Room(bytes), &body) {
-                Err(Error::NoSpace) if fruitless < 2 => {
-                    fruitless = if self.free_space(bytes, fruitless > 0)? { 0 } else { fruitless + 1 }
-                }
+                Err(Error::NoSpace) if fruitless < 2 => {}
                 result => return result,
+            }
+            let (began, queued) = (Instant::now(), self.compacting.is_locked());
+            let mut unmovable = self.compacting.lock();
+            // Whoever was ahead may have freed enough for both.
+            if !(queued && self.has_room(bytes)) {
+                let freed = self.free_quickly(&mut unmovable, bytes)?
+                    || (fruitless > 0 && self.free_patiently(&mut unmovable, began)?);
+                fruitless = if freed { 0 } else { fruitless + 1 };
             }
         }
     }
 
-    /// Says whether it freed anything. Only when `patient` does it wait for others.
-    fn free_space(&self, bytes: usize, patient: bool) -> Result<bool> {
-        let began = Instant::now();
-        while patient && (self.is_reclaiming() || (self.has_orphans() && began.elapsed() < FORGET_DELAY)) {
-            sleep(Duration::from_millis(2));
+    fn has_room(&self, bytes: usize) -> bool {
+        let capacity = self.store.capacity();
+        capacity.free.saturating_sub(capacity.scattered) >= bytes as u64
+    }
+
+    /// Frees what it can without waiting for others, and says whether there was any.
+    fn free_quickly(&self, unmovable: &mut Unmovable, bytes: usize) -> Result<bool> {
+        self.store.measure();
+        if self.has_room(bytes) {
+            return Ok(false);
+        }
+        // Compacting before a flush lets the moved bytes share a stripe with those that wait in memory.
+        let dead = self.store.has_graves() || self.store.view().usage().iter().any(|usage| usage.live == 0);
+        if !dead && self.compact_locked(unmovable, |usage| usage.reclaimable() > 0)? {
+            return Ok(true);
         }
         self.store.flush()?;
+        Ok(self.store.bury())
+    }
+
+    /// The last try: it waits for deleted files to be let go, and for the readers of dead segments. Says whether
+    /// more may be freed by going on.
+    fn free_patiently(&self, unmovable: &mut Unmovable, began: Instant) -> Result<bool> {
+        self.await_reclaiming(began);
+        self.store.flush()?;
         let mut freed = self.store.bury();
-        while patient && !freed && self.store.has_graves() && began.elapsed() < READER_DELAY {
+        while !freed && self.store.has_graves() && began.elapsed() < READER_DELAY {
             sleep(Duration::from_millis(2));
             self.store.commit()?;
             freed = self.store.bury();
         }
         self.store.measure();
-        let capacity = self.store.capacity();
-        let compact = capacity.free.saturating_sub(capacity.scattered) < bytes as u64 && capacity.scattered > 0;
-        Ok(freed || (compact && self.compact(|usage| usage.reclaimable() > 0)?))
+        if freed || self.compact_locked(unmovable, |usage| usage.reclaimable() > 0)? {
+            return Ok(true);
+        }
+        self.store.squeeze()?;
+        self.store.measure();
+        Ok(false)
     }
 }

@@ -213,16 +213,20 @@ impl Journal {
         }
     }
 
-    /// Writes `changes` as a run, and returns the runs of the new checkpoint. The newest runs are merged into it
-    /// while they are not much larger, so there are few runs and each entry is rewritten only a few times.
-    pub fn write_run(&self, changes: &Changes) -> Result<Vec<Run>> {
+    /// Writes `changes` as a run, and returns the runs of the new checkpoint, unless it would be the same. The newest
+    /// runs are merged into it while they are at most `ratio` times as large. With a small ratio there are still few
+    /// runs, and each entry is rewritten only a few times.
+    pub fn write_run(&self, changes: &Changes, ratio: u64) -> Result<Option<Vec<Run>>> {
         let mut runs = self.runs();
         let mut size: u64 =
             changes.iter().map(|(key, value)| (key.len() + value.as_ref().map_or(0, Vec::len)) as u64).sum();
         let mut kept = runs.len();
-        while kept > 0 && runs[kept - 1].len <= 2 * size.max(64 << 10) {
+        while kept > 0 && runs[kept - 1].len <= ratio.saturating_mul(size.max(64 << 10)) {
             kept -= 1;
             size += runs[kept].len;
+        }
+        if changes.is_empty() && runs.len() - kept < 2 {
+            return Ok(None);
         }
         let serial = self.serials.next();
         let mut writer = Writer::new(&self.disks, serial);
@@ -246,7 +250,7 @@ impl Journal {
         }
         merged?;
         runs.push(run);
-        if complete { Ok(runs) } else { Err(Error::NoSpace) }
+        if complete { Ok(Some(runs)) } else { Err(Error::NoSpace) }
     }
 
     /// Checks every disk's copy of the checkpoint and the journal, and mends it if `write`. Returns for each disk the

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::entries::{Changes, Entries, decode, encode};
 use super::index::Index;
-use super::key::Key;
+use super::key::{Key, Table};
 use crate::error::Result;
 
 /// A value, or `None` for a delete.
@@ -21,6 +21,9 @@ pub struct Tree {
     dirty: Changes,
     /// The bytes of the keys and values in `dirty`.
     dirty_bytes: usize,
+    /// The same for all that has gone into commits since the last freeze, and for `frozen`.
+    captured_bytes: usize,
+    frozen_bytes: usize,
     /// What `dirty` held before each change of the open transaction.
     undo: Vec<(Vec<u8>, Option<Change>)>,
     pub committing: Arc<Changes>,
@@ -38,8 +41,14 @@ fn absorb(older: &mut Arc<Changes>, newer: Changes) {
     }
 }
 
+/// The weight of an entry that will reach the checkpoint. File data that the journal carries is sealed before that.
+fn lasting_weight(key: &[u8], value: &Option<Vec<u8>>) -> usize {
+    if key.starts_with(&Table::Tail.key().0) { 0 } else { weight(key, value) }
+}
+
+/// About the bytes of an entry on the disks, where it has its two lengths too.
 fn weight(key: &[u8], value: &Option<Vec<u8>>) -> usize {
-    key.len() + value.as_ref().map_or(0, Vec::len)
+    key.len() + value.as_ref().map_or(0, Vec::len) + 3
 }
 
 impl Tree {
@@ -48,6 +57,8 @@ impl Tree {
         Tree {
             dirty: Changes::new(),
             dirty_bytes: 0,
+            captured_bytes: recent.iter().map(|(key, value)| lasting_weight(key, value)).sum(),
+            frozen_bytes: 0,
             undo: Vec::new(),
             committing,
             recent: Arc::new(recent),
@@ -166,15 +177,21 @@ impl Tree {
         (self.dirty.len() + self.committing.len(), self.dirty_bytes)
     }
 
+    /// The most that the changes in memory will add to the checkpoint.
+    pub fn growth(&self) -> usize {
+        self.dirty_bytes + self.captured_bytes + self.frozen_bytes
+    }
+
     /// Moves the dirty changes into the commit in progress.
     pub fn capture(&mut self) {
         self.settle(true);
-        self.dirty_bytes = 0;
+        self.captured_bytes += std::mem::take(&mut self.dirty_bytes);
         absorb(&mut self.committing, std::mem::take(&mut self.dirty));
     }
 
     /// Adds a change to the commit in progress. The key must be one that transactions never touch.
     pub fn amend(&mut self, key: Key, value: Option<Vec<u8>>) {
+        self.captured_bytes += lasting_weight(&key.0, &value);
         Arc::make_mut(&mut self.committing).insert(key.0, value);
     }
 
@@ -186,5 +203,11 @@ impl Tree {
     /// Sets the committed changes aside for a checkpoint.
     pub fn freeze(&mut self) {
         absorb(&mut self.frozen, Arc::unwrap_or_clone(std::mem::take(&mut self.recent)));
+        self.frozen_bytes += std::mem::take(&mut self.captured_bytes);
+    }
+
+    /// Notes that the frozen changes are in the checkpoint and the index.
+    pub fn checkpointed(&mut self) {
+        (self.frozen, self.frozen_bytes) = Default::default();
     }
 }

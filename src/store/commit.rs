@@ -19,6 +19,9 @@ const MOST_CARRIED: u64 = 512 << 10;
 /// A commit is due at this many changed entries, and a checkpoint at this many. Writers wait at twice as many.
 const COMMIT_ENTRIES: usize = 30_000;
 const CHECKPOINT_ENTRIES: usize = 100_000;
+/// A checkpoint rewrites runs that are up to this many times as large as what it adds: usually, and on a full pool.
+const MERGE: u64 = 2;
+const SQUEEZE: u64 = 256;
 /// An idle pool keeps no more journal than this.
 const IDLE_JOURNAL: u64 = 512 << 10;
 
@@ -103,10 +106,19 @@ impl Store {
 
     /// Moves all that the journal holds into the checkpoint and the index, and lets the journal go.
     pub fn checkpoint(&self) -> Result<()> {
-        self.checkpoint_locked(&self.checkpointer.lock())
+        self.checkpoint_locked(&self.checkpointer.lock(), MERGE)
     }
 
-    fn checkpoint_locked(&self, _: &MutexGuard<()>) -> Result<()> {
+    /// Frees the space of deleted metadata. A delete is much smaller than what it deletes, so it could be long before
+    /// an ordinary checkpoint merged the two.
+    pub fn squeeze(&self) -> Result<()> {
+        let before = self.position();
+        self.checkpoint_locked(&self.checkpointer.lock(), SQUEEZE)?;
+        // A disk removes its old files when it gets the new journal.
+        if self.position() == before { Ok(()) } else { self.commit_to(Reach::All) }
+    }
+
+    fn checkpoint_locked(&self, _: &MutexGuard<()>, ratio: u64) -> Result<()> {
         let frozen = {
             let committer = self.committer.lock();
             self.commit_locked(&committer, true, Reach::Enough)?;
@@ -114,17 +126,14 @@ impl Store {
             tree.freeze();
             tree.frozen.clone()
         };
-        if frozen.is_empty() {
-            return Ok(());
-        }
-        let runs = self.journal.write_run(&frozen)?;
+        let Some(runs) = self.journal.write_run(&frozen, ratio)? else { return Ok(()) };
         {
             let _committer = self.committer.lock();
             let recent = self.state.read().tree.recent.clone();
             self.journal.restart(runs, &[&recent], Reach::Enough)?;
         }
         self.index.apply(&frozen)?;
-        self.state.write().tree.frozen = Default::default();
+        self.state.write().tree.checkpointed();
         self.recount();
         Ok(())
     }
@@ -166,7 +175,7 @@ impl Store {
         if pressure.checkpoint > 1 {
             let checkpointer = self.checkpointer.lock();
             if self.pressure(&self.state.read()).checkpoint > 1 {
-                relieved = relieved.and(self.checkpoint_locked(&checkpointer));
+                relieved = relieved.and(self.checkpoint_locked(&checkpointer, MERGE));
             }
         }
         match need {

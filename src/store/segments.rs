@@ -21,7 +21,7 @@ const OWNERS_PER_LIST: usize = 128;
 /// The bytes of a segment in one entry. Even with an owner for each, the entry fits a run.
 const LONGEST_TAIL: usize = 64 << 10;
 /// Compaction frees a segment's dead bytes only if they are at least this fraction of it.
-const WORTH_COMPACTING: u32 = 16;
+const WORTH_COMPACTING: u32 = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SegmentId(pub u64);

@@ -7,10 +7,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Store;
 use super::geometry::{BLOCK, Cell, Geometry, PIECE};
 use super::seal::MOST_CLOSED;
 use super::stripe::LONGEST_SEGMENT;
+use super::{State, Store};
 use crate::code::usable_bytes;
 use crate::disk::{CHECKSUM, Disk, Lane, SECTOR, Standing};
 use crate::error::{Error, Result, fail};
@@ -25,13 +25,21 @@ const PLENTY: u64 = 2 << 30;
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
     /// The bytes of data that the disks have room for.
-    pub fit: u64,
+    fit: u64,
+    /// The bytes of data that a byte of metadata displaces. It is on every disk, and again in every reserve.
+    metadata_cost: u64,
     pub journal: u64,
     shard: u64,
     segment: usize,
 }
 
 impl Limits {
+    /// The bytes of data that may still be accepted, once all that is in memory has its place. It can be negative.
+    pub(super) fn room(&self, state: &State) -> i128 {
+        let metadata = state.tree.growth() as i128 * i128::from(self.metadata_cost);
+        i128::from(self.fit) - i128::from(state.segments.unsealed()) - metadata
+    }
+
     pub fn full_cell(&self, geometry: &Geometry) -> Cell {
         let most = (self.shard as usize / geometry.depth()).min(self.segment / geometry.layout.k());
         let unit = [PIECE * BLOCK, BLOCK].into_iter().find(|unit| most >= *unit).unwrap_or(SECTOR);
@@ -147,7 +155,9 @@ impl Store {
         let raw = usable_bytes(&geometry.layout, &rooms);
         let cell = self.limits.read().full_cell(&geometry);
         let (payload, shard) = (geometry.shards[0].len() * cell.0, geometry.shard_len(0, cell) + CHECKSUM);
-        self.limits.write().fit = (u128::from(raw) * payload as u128 / shard as u128) as u64;
+        let mut limits = self.limits.write();
+        limits.fit = (u128::from(raw) * payload as u128 / shard as u128) as u64;
+        limits.metadata_cost = (2 * rooms.len() * geometry.layout.k()).div_ceil(geometry.layout.n()) as u64;
     }
 
     /// Asks the disks for their space, and works out the limits.
@@ -179,8 +189,10 @@ impl Store {
     }
 
     pub fn capacity(&self) -> Capacity {
-        let segments = &self.state.read().segments;
-        let free = (self.limits.read().fit + segments.reclaimable).saturating_sub(segments.unsealed());
+        let state = self.state.read();
+        let segments = &state.segments;
+        let free = self.limits.read().room(&state) + i128::from(segments.reclaimable);
+        let free = free.clamp(0, u64::MAX.into()) as u64;
         Capacity { used: segments.live_bytes, free, scattered: segments.reclaimable }
     }
 

@@ -47,7 +47,7 @@ impl Store {
             return Err(Error::ReadOnly);
         }
         if let Need::Room(bytes) = need
-            && state.segments.unsealed() + bytes as u64 > self.limits.read().fit
+            && self.limits.read().room(&state) < bytes as i128
         {
             return Err(Error::NoSpace);
         }
