@@ -259,6 +259,30 @@ fn what_was_accepted_is_kept_when_another_program_then_fills_the_disks() {
     }
 }
 
+/// A large disk that is nearly empty holds no ballast, and `fallocate` fills it before the pool can take any.
+#[test]
+fn what_was_accepted_is_kept_when_a_large_drive_is_filled_at_a_stroke() {
+    for sharing in [1, 6] {
+        let mut rig = Rig::bare(6);
+        let drive = rig.path("drive");
+        rig.ext4(&drive, 3 * KIB);
+        (0..sharing).for_each(|disk| rig.disks[disk] = drive.join(disk.to_string()));
+        let rig = start(rig);
+        rig.remount("commit=1h");
+        fs::write(rig.file("0"), noise(0, 9 * MIB)).unwrap();
+        let taken = fallocate(File::create(drive.join("other")).unwrap(), FallocateFlags::empty(), 0, 4 << 30);
+        assert_eq!(taken, Err(nix::Error::ENOSPC));
+        crowd(&rig, &drive);
+        // The journal can carry the data if enough other disks have room. If not, it waits in memory.
+        if sharing == 6 {
+            let synced = File::open(rig.file("0")).unwrap().sync_all();
+            assert_eq!(synced.unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+            fs::remove_file(drive.join("other")).unwrap();
+        }
+        assert_kept(&rig, &[(0, 9 * MIB)]);
+    }
+}
+
 #[test]
 fn deleting_truncating_and_overwriting_give_the_space_back() {
     let rig = pool_on(Rig::tmpfs, &[64; 6]);

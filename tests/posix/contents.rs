@@ -215,7 +215,7 @@ fn fallocate_grows_punches_and_zeroes() {
             fallocate(&file, flags, offset, len).unwrap();
             assert_eq!(file.metadata().unwrap().len() as i64, size);
         }
-        assert_eq!(fallocate(&open(&at.join("huge")), keep, 0, 15 * TIB), Err(Errno::ENOSPC));
+        assert_eq!(fallocate(open(&at.join("huge")), keep, 0, 15 * TIB), Err(Errno::ENOSPC));
         fs::remove_file(at.join("huge")).unwrap();
     };
     like_ext4_for_good(make, |at| assert!(fs::read(at.join("file")).unwrap() == expected));
