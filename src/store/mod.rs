@@ -115,6 +115,8 @@ struct State {
     version: u64,
     /// The version of the last change that a user made, as opposed to the pool itself.
     precious: u64,
+    /// The version at which a shard was last found to be gone.
+    last_loss: u64,
     /// Whether users' changes are refused, because the last commit is about to be made.
     closing: bool,
 }
@@ -142,7 +144,7 @@ impl Store {
             serials,
             journal,
             index,
-            state: RwLock::new(State { tree, segments, version: 0, precious: 0, closing: false }),
+            state: RwLock::new(State { tree, segments, version: 0, precious: 0, last_loss: 0, closing: false }),
             config: Mutex::new(config),
             layouts: RwLock::new(layouts),
             committer: Mutex::default(),

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::geometry::{BLOCK, Role};
@@ -319,15 +320,18 @@ impl Store {
             };
             return Ok(Some(Write { ticket: link.submit(Lane::Write, job), place, bytes }));
         }
-        // Another job may have given that disk a shard of this stripe since the order was made.
-        let taken = disk.id != old.disk && stripe.places().iter().any(|place| place.disk == disk.id);
+        // Since the order was made, another job may have given that disk a shard of this stripe, or begun to drain it.
+        let taken =
+            disk.id != old.disk && (disk.is_leaving() || stripe.places().iter().any(|place| place.disk == disk.id));
         if taken || (!image.complete && !salvage && disk.id != old.disk) {
             return Ok(None);
         }
         if disk.id == old.disk && old.stored {
-            link.counters().checksum_errors.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-            // If the power fails while the file is half written, the record must not say that it is whole.
+            link.counters().checksum_errors.fetch_add(1, Relaxed);
             self.settle(stripe, slot, Place { stored: false, ..old });
+        }
+        // If the power fails while the file is half written, the record must not say that it is whole.
+        if disk.id == old.disk && self.state.read().last_loss > self.committed.load(Relaxed) {
             self.commit()?;
         }
         let whole = stripe.cell.bytes(&(0..stripe.cell.blocks()));
@@ -358,6 +362,9 @@ impl Store {
         }
         let state = &mut *self.state.write();
         state.version += 1;
+        if !place.stored {
+            state.last_loss = state.version;
+        }
         state.segments.relocate(stripe, slot, place);
         let graves = &mut state.segments.graves;
         graves.retain(|grave| grave.stripe.serial != stripe.serial || grave.moved != Some((slot, place.disk)));

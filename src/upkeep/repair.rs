@@ -94,7 +94,11 @@ impl Upkeep {
         spares.retain(|spare| spare.free > least && places.iter().all(|place| place.disk != spare.disk.id));
         let mut order = Order::default();
         for (slot, place) in places.iter().enumerate() {
-            let Some(disk) = self.store.disks.get(place.disk) else { continue };
+            let Some(disk) = self.store.disks.get(place.disk) else {
+                // A disk that the pool does not list will never bring its shard back.
+                order.moves.extend((!spares.is_empty()).then(|| (slot, spares.remove(0).disk)));
+                continue;
+            };
             let (member, online) = (disk.member(), disk.online().is_some());
             if member.leaving || (!online && evacuate.covers(disk.id)) {
                 let heirs: Vec<_> = self.store.disks.all().iter().filter_map(|disk| disk.member().successor).collect();
@@ -135,8 +139,7 @@ impl Upkeep {
         let (mut idle_passes, failure) = (0, Mutex::new(None));
         let hopeless = Mutex::new(std::collections::BTreeSet::new());
         while idle_passes < MOST_IDLE_PASSES {
-            // Stripes that are being sealed were placed before the disks changed. This also makes durable what the
-            // survey found, so that a shard that is half rebuilt is never taken for whole.
+            // Stripes that are being sealed were placed before the disks changed.
             self.store.flush()?;
             let mut stripes = self.pending(evacuate);
             stripes.retain(|(segment, _)| !hopeless.lock().contains(segment));
