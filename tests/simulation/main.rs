@@ -1,0 +1,26 @@
+//! The engine on simulated disks that lose power, lie, fail, fill up and come back stale.
+//!
+//! Every run follows from one seed, which a failure prints. Only the threads of `stress` are not repeatable.
+//!
+//! ```text
+//! cargo test --test simulation                                    # the fixed seeds
+//! PEELFS_SIM_FOR=2h cargo test --test simulation -- --nocapture   # new seeds, for as long as asked
+//! PEELFS_SIM_SEED=1234 cargo test --test simulation NAME          # one seed again
+//! ```
+
+mod cuts;
+mod damage;
+mod drive;
+mod forge;
+mod guard;
+mod machine;
+mod model;
+mod operation;
+mod picture;
+mod random;
+mod recovery;
+mod regressions;
+mod rig;
+mod seeds;
+mod stress;
+mod workloads;

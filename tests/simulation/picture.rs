@@ -1,0 +1,80 @@
+//! All that a user can see of a filesystem, in a form that can be compared.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use peelfs::fs::{Fs, Ino, Kind};
+
+/// An inode. No written byte is ever zero, so the zeros of `data` are exactly its holes.
+#[derive(Clone, PartialEq)]
+pub struct Node {
+    pub kind: Kind,
+    pub mode: u16,
+    pub links: u32,
+    /// The bytes of a file, or the target of a symlink.
+    pub data: Arc<Vec<u8>>,
+    pub stored: u64,
+    pub xattrs: BTreeMap<Vec<u8>, Arc<Vec<u8>>>,
+    pub entries: BTreeMap<Vec<u8>, Ino>,
+    /// Of a directory.
+    pub parent: Ino,
+}
+
+/// Every inode that has a name.
+pub type Picture = BTreeMap<Ino, Node>;
+
+pub fn read_node(fs: &Fs, ino: Ino) -> Result<Node> {
+    let inode = fs.inode(ino)?;
+    let data = match inode.kind {
+        Kind::File => fs.read(ino, 0, inode.size as usize + 1)?.to_vec(),
+        Kind::Symlink => fs.read_link(ino)?,
+        _ => Vec::new(),
+    };
+    let mut xattrs = BTreeMap::new();
+    for name in fs.xattr_names(ino)? {
+        xattrs.insert(name.clone(), Arc::new(fs.xattr(ino, &name)?));
+    }
+    let (mut entries, mut listed) = (BTreeMap::new(), Vec::new());
+    fs.list(ino, 0, |entry| {
+        listed.push((entry.name.to_vec(), entry.ino, entry.kind));
+        true
+    })?;
+    for (name, child, kind) in listed {
+        let (found, inode) = fs.lookup(ino, &name)?;
+        fs.forget(found, 1);
+        ensure!((found, inode.kind) == (child, kind), "a lookup and the listing disagree");
+        ensure!(entries.insert(name, child).is_none(), "a name is listed twice");
+    }
+    let (kind, mode, links, stored, parent) = (inode.kind, inode.mode, inode.links, inode.stored, inode.parent);
+    Ok(Node { kind, mode, links, data: Arc::new(data), stored, xattrs, entries, parent })
+}
+
+pub fn take(fs: &Fs) -> Result<Picture> {
+    let (mut picture, mut next) = (Picture::new(), vec![Ino::ROOT]);
+    while let Some(ino) = next.pop() {
+        let node = read_node(fs, ino).with_context(|| format!("reading {ino:?}"))?;
+        next.extend(node.entries.values().filter(|child| !picture.contains_key(child)));
+        picture.insert(ino, node);
+    }
+    Ok(picture)
+}
+
+/// The inodes that are not the same in both.
+pub fn differences(one: &Picture, other: &Picture) -> Vec<Ino> {
+    let only_other = other.keys().filter(|ino| !one.contains_key(ino));
+    one.keys().filter(|ino| one.get(ino) != other.get(ino)).chain(only_other).copied().collect()
+}
+
+/// Every path, with its inode.
+pub fn paths(picture: &Picture) -> BTreeMap<String, Ino> {
+    let (mut paths, mut next) = (BTreeMap::new(), vec![(String::new(), Ino::ROOT)]);
+    while let Some((path, directory)) = next.pop() {
+        for (name, ino) in &picture[&directory].entries {
+            let path = format!("{path}/{}", String::from_utf8_lossy(name));
+            paths.insert(path.clone(), *ino);
+            next.push((path, *ino));
+        }
+    }
+    paths
+}

@@ -1,0 +1,252 @@
+//! A pool on a simulated machine, with the model beside it and a record of what the pool has promised.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use fastrand::Rng;
+use peelfs::code::Layout;
+use peelfs::disk::DiskId;
+use peelfs::error::Error;
+use peelfs::fs::{Ino, Kind, Time};
+use peelfs::pool::{self, Access, Pool, PoolOptions, State};
+use peelfs::upkeep::Evacuate;
+
+use crate::machine::{Image, Machine};
+use crate::model::Model;
+use crate::operation::{Noise, Operation};
+use crate::picture::{self, Picture};
+
+/// What kind of pool to make.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    /// The disks of the pool. The machine has one more, which is blank.
+    pub disks: usize,
+    pub width: usize,
+    pub t: usize,
+    pub segment: usize,
+    pub journal: u64,
+    pub index: Option<PathBuf>,
+    pub threads: bool,
+}
+
+impl Setup {
+    /// Segments and a journal so small that a few writes fill them.
+    pub fn tiny(width: usize, t: usize) -> Setup {
+        Setup { disks: width, width, t, segment: 48 << 10, journal: 96 << 10, index: None, threads: false }
+    }
+
+    pub fn options(&self, access: Access, seed: u64) -> PoolOptions {
+        let mut options =
+            PoolOptions { seed, clock: || Time { seconds: 1 << 30, nanos: 0 }, ..PoolOptions::new(access) };
+        (options.pace.threads, options.store.threads) = (self.threads, self.threads);
+        (options.store.segment, options.store.journal) = (self.segment, self.journal);
+        options.store.index.directory.clone_from(&self.index);
+        options.store.index.cache = 1 << 20;
+        options
+    }
+
+    pub fn open(&self, machine: &Machine, rng: &mut Rng) -> Result<Arc<Pool>> {
+        Pool::open(&machine.media, self.options(Access::Write, rng.u64(..))).context("the pool does not open")
+    }
+}
+
+/// What must hold if the power fails.
+#[derive(Clone, Default)]
+pub struct Promise {
+    /// The filesystem is one of these: as it was at the last sync, or after any operation since.
+    pub pictures: Vec<Arc<Picture>>,
+    /// How many disks may be lost, counting those that are impaired.
+    pub tolerance: usize,
+    /// Disks that are away, behind or damaged.
+    pub impaired: BTreeSet<usize>,
+    /// Whether there may be damage that only a scrub finds.
+    pub rotten: bool,
+}
+
+impl Promise {
+    pub fn check(&self, pool: &Pool) -> Result<Picture> {
+        let found = picture::take(&pool.fs)?;
+        ensure!(
+            self.pictures.iter().any(|picture| **picture == found),
+            "the files are as they never were since the last sync, from which {:?} differ",
+            picture::differences(&self.pictures[0], &found)
+        );
+        Ok(found)
+    }
+}
+
+pub struct Rig {
+    pub setup: Setup,
+    pub machine: Machine,
+    pub pool: Arc<Pool>,
+    pub model: Model,
+    pub rng: Rng,
+    pub promise: Promise,
+    /// Each moment that the machine recorded, with what had been promised by then.
+    pub moments: Vec<(Image, Arc<Promise>)>,
+    /// Whether the pool may refuse a change for want of room.
+    pub cramped: bool,
+}
+
+impl Rig {
+    pub fn new(setup: Setup, seed: u64) -> Result<Rig> {
+        let mut rng = Rng::with_seed(seed);
+        let machine = Machine::new(Image::blank(setup.disks + 1), rng.u64(..));
+        let layout = Layout::for_disks(setup.width, Some(setup.t), None)?;
+        pool::create(&machine.media[..setup.disks], &layout, &setup.options(Access::Write, rng.u64(..)))?;
+        let pool = setup.open(&machine, &mut rng)?;
+        let model = Model::new(picture::take(&pool.fs)?);
+        let promise = Promise { pictures: vec![Arc::new(model.picture())], tolerance: setup.t, ..Promise::default() };
+        Ok(Rig { setup, machine, pool, model, rng, promise, moments: Vec::new(), cramped: false })
+    }
+
+    /// The promise, to be changed. The moments so far stay under the old one.
+    pub fn promise(&mut self) -> &mut Promise {
+        if let moments = self.machine.take_moments()
+            && !moments.is_empty()
+        {
+            let promise = Arc::new(self.promise.clone());
+            self.moments.extend(moments.into_iter().map(|image| (image, promise.clone())));
+        }
+        &mut self.promise
+    }
+
+    /// Does `operation` to the pool and to the model, which must agree on whether it is allowed.
+    pub fn perform(&mut self, operation: &Operation) -> Result<Option<Ino>> {
+        self.promise();
+        let refusals = self.model.refusals(operation);
+        match operation.perform(&self.pool.fs) {
+            Ok(made) if refusals.is_empty() => {
+                self.model.apply(operation, made);
+                self.promise.pictures.push(Arc::new(self.model.picture()));
+                Ok(made)
+            }
+            Err(Error::Posix(errno)) if refusals.contains(&errno) => Ok(None),
+            Err(Error::NoSpace) if self.cramped => Ok(None),
+            outcome => bail!("{operation:?} gave {outcome:?}, and the model's refusals are {refusals:?}"),
+        }
+    }
+
+    /// Does `count` random operations that write up to `longest` bytes.
+    pub fn churn(&mut self, count: usize, longest: usize) -> Result<()> {
+        for _ in 0..count {
+            let operation = Operation::random(&mut self.rng, &self.model.nodes, &self.model.open, longest);
+            self.perform(&operation)?;
+        }
+        Ok(())
+    }
+
+    /// Makes a file of `len` bytes in the root.
+    pub fn file(&mut self, name: &str, len: usize) -> Result<Ino> {
+        let ino =
+            self.perform(&Operation::Create((Ino::ROOT, name.into()), Kind::File))?.context("no file was made")?;
+        let noise = Noise::new(&mut self.rng, len);
+        self.perform(&Operation::Write(ino, 0, noise))?;
+        Ok(ino)
+    }
+
+    /// Notes that all that was done so far is durable, which holds from this very moment.
+    fn acknowledge(&mut self) {
+        let pictures = &mut self.promise().pictures;
+        pictures.drain(..pictures.len() - 1);
+        if self.machine.lock().moments.is_some() {
+            self.moments.push((self.machine.image(), Arc::new(self.promise.clone())));
+        }
+    }
+
+    pub fn sync(&mut self) -> Result<()> {
+        match self.pool.store.sync() {
+            Err(Error::NoSpace) if self.cramped => {}
+            synced => synced.map(|()| self.acknowledge()).context("fsync")?,
+        }
+        Ok(())
+    }
+
+    pub fn unmount(&mut self) -> Result<()> {
+        self.pool.close().context("unmounting")?;
+        self.acknowledge();
+        Ok(())
+    }
+
+    /// Mounts the pool, and goes on from whatever was recovered.
+    pub fn mount(&mut self) -> Result<()> {
+        self.pool = self.setup.open(&self.machine, &mut self.rng)?;
+        self.model = Model::new(self.promise.check(&self.pool)?);
+        if self.pool.store.is_writable() {
+            let recovered = Arc::new(self.model.picture());
+            self.promise().pictures = vec![recovered];
+        }
+        Ok(())
+    }
+
+    pub fn remount(&mut self) -> Result<()> {
+        self.unmount()?;
+        self.mount()
+    }
+
+    /// Cuts the power and mounts again. The old pool is left with a machine that nobody looks at.
+    pub fn crash(&mut self) -> Result<()> {
+        self.pool.store.close();
+        self.machine = Machine::new(self.machine.image().without_power(&mut self.rng), self.rng.u64(..));
+        self.mount()
+    }
+
+    /// Compares the pool with the model, files that are only open included.
+    pub fn verify(&self) -> Result<()> {
+        let differences = picture::differences(&picture::take(&self.pool.fs)?, &self.model.picture());
+        ensure!(differences.is_empty(), "{differences:?} differ from the model");
+        for ino in &self.model.open {
+            ensure!(picture::read_node(&self.pool.fs, *ino)? == self.model.nodes[ino], "open {ino:?} differs");
+        }
+        Ok(())
+    }
+
+    pub fn disk_in(&self, bay: usize) -> Result<DiskId> {
+        let disks = self.pool.store.disks.all();
+        Ok(disks.iter().find(|disk| self.machine.bay_of(&disk.path()) == bay).context("the bay holds no member")?.id)
+    }
+
+    /// Picks a disk that is about to be harmed.
+    pub fn victim(&mut self) -> usize {
+        let members = self.pool.store.disks.all();
+        let mut bays: Vec<_> = members.iter().map(|disk| self.machine.bay_of(&disk.path())).collect();
+        bays.retain(|bay| !self.promise.impaired.contains(bay));
+        let bay = bays[self.rng.usize(..bays.len())];
+        self.promise().impaired.insert(bay);
+        bay
+    }
+
+    pub fn unplug(&mut self, bay: usize) {
+        self.machine.with(bay, |bay, rng| bay.unplug(rng));
+    }
+
+    /// Plugs every disk in, ends their faults, and lets the pool notice.
+    pub fn reconnect(&mut self) {
+        self.machine.lock().image.calm();
+        self.machine.lock().image.0.iter_mut().for_each(|bay| bay.plugged = true);
+        // One look finds that a disk has failed, and the next tries it again.
+        (0..2).for_each(|_| self.pool.look(true));
+    }
+
+    /// Runs the repair job, after which every disk of the pool may be lost again.
+    pub fn repair(&mut self) -> Result<()> {
+        self.pool.upkeep.repair("repair", &Evacuate::Only(Vec::new())).context("repairing")?;
+        if self.promise.rotten {
+            self.pool.upkeep.scrub().context("scrubbing")?;
+        }
+        ensure_healthy(&self.pool)?;
+        let tolerance = self.pool.store.layout().t();
+        let promise = self.promise();
+        (promise.impaired, promise.rotten, promise.tolerance) = (BTreeSet::new(), false, tolerance);
+        self.sync()
+    }
+}
+
+pub fn ensure_healthy(pool: &Pool) -> Result<()> {
+    let status = pool.status()?;
+    let whole = status.tolerance.remaining == status.tolerance.configured && !status.changing;
+    ensure!(status.state == State::Healthy && whole, "the pool is not healthy: {status:?}");
+    Ok(())
+}

@@ -1,0 +1,226 @@
+//! What the pool is doing when the power fails.
+
+use anyhow::{Result, ensure};
+use peelfs::code::Layout;
+use peelfs::disk::Area;
+use peelfs::fs::Ino;
+use peelfs::upkeep::Evacuate;
+
+use crate::machine::Faults;
+use crate::operation::{Noise, Operation};
+use crate::rig::{Rig, Setup};
+
+#[derive(Clone, Copy)]
+pub struct Workload {
+    pub name: &'static str,
+    /// The disks that it needs beyond the layout's width.
+    spares: usize,
+    run: fn(&mut Rig) -> Result<()>,
+}
+
+pub const TAILS: Workload = Workload { name: "tails", spares: 0, run: tails };
+pub const SEALS: Workload = Workload { name: "seals", spares: 0, run: seals };
+pub const CHECKPOINTS: Workload = Workload { name: "checkpoints", spares: 0, run: checkpoints };
+pub const VANISHED: Workload = Workload { name: "vanished shards", spares: 0, run: vanished_shards };
+
+pub const ALL: [Workload; 15] = [
+    TAILS,
+    SEALS,
+    CHECKPOINTS,
+    VANISHED,
+    Workload { name: "compaction", spares: 0, run: compaction },
+    Workload { name: "absence", spares: 0, run: absence },
+    Workload { name: "failed syncs", spares: 1, run: failed_syncs },
+    Workload { name: "rot", spares: 0, run: rot },
+    Workload { name: "rebuild", spares: 1, run: rebuild },
+    Workload { name: "replace a live disk", spares: 0, run: |rig| replace(rig, false) },
+    Workload { name: "replace a dead disk", spares: 0, run: |rig| replace(rig, true) },
+    Workload { name: "add", spares: 0, run: add },
+    Workload { name: "remove", spares: 1, run: remove },
+    Workload { name: "reshape", spares: 1, run: reshape },
+    Workload { name: "full disks", spares: 0, run: full_disks },
+];
+
+impl Workload {
+    /// Makes a pool with some stripes, a checkpoint and a tail, and starts to record.
+    pub fn prepare(&self, width: usize, t: usize, seed: u64) -> Result<Rig> {
+        let mut rig = Rig::new(Setup { disks: width + self.spares, ..Setup::tiny(width, t) }, seed)?;
+        for file in 0..4 {
+            rig.file(&format!("old{file}"), 20_000)?;
+        }
+        rig.churn(10, 5_000)?;
+        rig.pool.store.checkpoint()?;
+        work(&mut rig, 1, 2_000)?;
+        rig.machine.record();
+        Ok(rig)
+    }
+
+    pub fn run(&self, rig: &mut Rig) -> Result<()> {
+        (self.run)(rig)?;
+        work(rig, 1, 2_000)?;
+        rig.verify()
+    }
+}
+
+/// Changes things and syncs, `rounds` times, with the chores that a mounted pool does in between.
+fn work(rig: &mut Rig, rounds: usize, longest: usize) -> Result<()> {
+    for _ in 0..rounds {
+        rig.churn(4, longest)?;
+        rig.sync()?;
+        rig.pool.store.bury();
+        if rig.rng.u8(..4) == 0 {
+            rig.pool.store.spread();
+        }
+    }
+    Ok(())
+}
+
+fn count(rig: &Rig, bay: usize, area: Area) -> usize {
+    rig.machine.with(bay, |bay, _| bay.drive.names(area).len())
+}
+
+fn tails(rig: &mut Rig) -> Result<()> {
+    work(rig, 12, 6_000)
+}
+
+fn seals(rig: &mut Rig) -> Result<()> {
+    rig.file("large", 70_000)?;
+    rig.sync()?;
+    work(rig, 2, 30_000)?;
+    Ok(rig.pool.store.flush()?)
+}
+
+fn compaction(rig: &mut Rig) -> Result<()> {
+    let file = rig.file("sieve", 90_000)?;
+    rig.pool.store.flush()?;
+    for hole in 0..9 {
+        rig.perform(&Operation::Punch(file, hole * 10_000, 7_000))?;
+    }
+    let mut rounds = 0;
+    while rig.pool.fs.compact(|usage| usage.reclaimable() > 0)? {
+        rounds += 1;
+    }
+    ensure!(rounds > 0, "nothing was compacted");
+    Ok(())
+}
+
+fn checkpoints(rig: &mut Rig) -> Result<()> {
+    // A run this large is not merged into the next one.
+    for name in ["user.a", "user.b", "user.c"] {
+        let value = Noise::new(&mut rig.rng, 46_000);
+        rig.perform(&Operation::Xattr(Ino::ROOT, name.into(), Some(value)))?;
+    }
+    rig.pool.store.checkpoint()?;
+    work(rig, 1, 2_000)?;
+    rig.remount()?;
+    ensure!(count(rig, 0, Area::Checkpoint) > 1, "the checkpoint is one run");
+    Ok(())
+}
+
+fn absence(rig: &mut Rig) -> Result<()> {
+    let bay = rig.victim();
+    rig.unplug(bay);
+    rig.file("missed", 30_000)?;
+    work(rig, 2, 2_000)?;
+    rig.pool.look(true);
+    rig.pool.store.checkpoint()?;
+    rig.reconnect();
+    rig.repair()
+}
+
+fn failed_syncs(rig: &mut Rig) -> Result<()> {
+    let bay = rig.victim();
+    let only = Area::NESTED[rig.rng.usize(..3)];
+    rig.machine.with(bay, |bay, _| bay.faults = Faults { sync: 1.0, only: Some(only), ..Faults::default() });
+    rig.cramped = true;
+    rig.churn(3, 20_000)?;
+    rig.sync()?;
+    rig.pool.store.checkpoint()?;
+    rig.cramped = false;
+    rig.reconnect();
+    rig.repair()
+}
+
+fn full_disks(rig: &mut Rig) -> Result<()> {
+    rig.churn(4, 20_000)?;
+    for bay in 0..rig.setup.disks {
+        rig.machine.with(bay, |bay, rng| bay.room = bay.drive.used() + rng.usize(..12) * 4096);
+    }
+    rig.cramped = true;
+    work(rig, 3, 20_000)?;
+    rig.cramped = false;
+    rig.reconnect();
+    rig.repair()
+}
+
+fn rot(rig: &mut Rig) -> Result<()> {
+    let bay = rig.victim();
+    rig.promise().rotten = true;
+    rig.machine.with(bay, |bay, rng| (0..4).for_each(|_| bay.drive().rot(rng)));
+    rig.verify()?;
+    while rig.pool.upkeep.mend()? {}
+    rig.repair()
+}
+
+fn vanished_shards(rig: &mut Rig) -> Result<()> {
+    let bay = rig.victim();
+    rig.machine
+        .with(bay, |bay, _| bay.drive.names(Area::Shards).iter().for_each(|name| bay.drive().tamper(name, None)));
+    rig.pool.upkeep.scrub()?;
+    ensure!(count(rig, bay, Area::Shards) > 0, "the scrub put no shard back");
+    rig.repair()
+}
+
+fn rebuild(rig: &mut Rig) -> Result<()> {
+    let bay = rig.victim();
+    rig.unplug(bay);
+    rig.pool.look(true);
+    work(rig, 1, 2_000)?;
+    rig.pool.upkeep.repair("repair", &Evacuate::All)?;
+    rig.repair()?;
+    work(rig, 1, 2_000)?;
+    rig.reconnect();
+    rig.repair()
+}
+
+fn replace(rig: &mut Rig, dead: bool) -> Result<()> {
+    let bay = if dead { rig.victim() } else { 0 };
+    if dead {
+        rig.unplug(bay);
+        rig.pool.look(true);
+    }
+    rig.pool.replace_disk(rig.disk_in(bay)?, &rig.machine.media[rig.setup.disks])?;
+    work(rig, 1, 10_000)?;
+    rig.repair()?;
+    ensure!(rig.disk_in(bay).is_err(), "the old disk is still a member");
+    Ok(())
+}
+
+fn add(rig: &mut Rig) -> Result<()> {
+    rig.file("more", 50_000)?;
+    rig.pool.add_disk(&rig.machine.media[rig.setup.disks])?;
+    work(rig, 1, 2_000)?;
+    rig.repair()?;
+    ensure!(count(rig, rig.setup.disks, Area::Shards) > 0, "the new disk got no shard");
+    Ok(())
+}
+
+fn remove(rig: &mut Rig) -> Result<()> {
+    let bay = rig.rng.usize(..rig.setup.disks);
+    rig.pool.remove_disk(rig.disk_in(bay)?)?;
+    work(rig, 1, 10_000)?;
+    rig.repair()?;
+    ensure!(rig.machine.with(bay, |bay, _| bay.drive.all_names().is_empty()), "the disk was not emptied");
+    Ok(())
+}
+
+fn reshape(rig: &mut Rig) -> Result<()> {
+    let t = if rig.setup.t == 1 { 2 } else { rig.setup.t - 1 };
+    let layout = Layout::for_disks(rig.setup.disks, Some(t), None)?;
+    rig.promise().tolerance = rig.setup.t.min(t);
+    rig.pool.reshape(&layout)?;
+    work(rig, 1, 2_000)?;
+    rig.repair()?;
+    ensure!(rig.pool.store.layout() == layout, "the layout has not changed");
+    Ok(())
+}
