@@ -398,6 +398,12 @@ fn an_idle_pool_does_no_disk_io() {
         thread::sleep(Duration::from_secs(2));
         counters() == before
     });
+    // The kernel forgets all that it can of these drives, as it may at any time.
+    let forget = |disk: &Path| {
+        rig.assert_own_drive(disk);
+        sh(disk, r#"mount -o remount "$PWD"; blockdev --flushbufs "$(findmnt -no SOURCE "$PWD")""#);
+    };
+    rig.disks.iter().for_each(|disk| forget(disk));
     let before = counters();
     assert!(before.iter().all(|(_, written)| *written > 0));
     for _ in 0..7 {

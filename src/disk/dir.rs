@@ -34,6 +34,8 @@ struct Root {
     directory: File,
     /// Files in recent use. Each probe empties it, so that a file deleted behind our back is noticed.
     files: Mutex<HashMap<(Name, bool), Arc<File>>>,
+    /// The file that probes open. While it is held the kernel cannot forget it, so a probe never wakes the drive.
+    witness: Mutex<Option<File>>,
     /// Whether the filesystem takes `O_DIRECT`.
     direct: AtomicBool,
 }
@@ -142,7 +144,12 @@ impl Medium for Directory {
             Err(TryLockError::WouldBlock) => return Err(io::ErrorKind::WouldBlock.into()),
             Err(TryLockError::Error(error)) => return Err(error),
         }
-        *self.root.lock() = Some(Arc::new(Root { directory, files: Mutex::default(), direct: AtomicBool::new(true) }));
+        *self.root.lock() = Some(Arc::new(Root {
+            directory,
+            files: Mutex::default(),
+            witness: Mutex::default(),
+            direct: AtomicBool::new(true),
+        }));
         Ok(())
     }
 
@@ -162,7 +169,9 @@ impl Medium for Directory {
             return Err(io::ErrorKind::NotFound.into());
         }
         // A filesystem that has shut down still answers stat, but refuses open.
-        root.open(&relative(witness), OFlag::O_RDONLY)?;
+        let opened = root.open(&relative(witness), OFlag::O_RDONLY)?;
+        let replaced = root.witness.lock().replace(opened);
+        drop(replaced);
         Ok(())
     }
 
