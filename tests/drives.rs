@@ -2,13 +2,16 @@
 
 mod common;
 
-use std::fs::{self, File};
+use std::fs::File;
+use std::io::Read;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use common::*;
 use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 fn on_drives(disks: usize, options: &str) -> Rig {
     let rig = Rig::bare(disks);
@@ -45,6 +48,21 @@ impl Frozen {
 impl Drop for Frozen {
     fn drop(&mut self) {
         run(Command::new("fsfreeze").arg("-u").arg(&self.0));
+    }
+}
+
+struct Stopped(Pid);
+
+impl Stopped {
+    fn new(process: Pid) -> Stopped {
+        kill(process, Signal::SIGSTOP).unwrap();
+        Stopped(process)
+    }
+}
+
+impl Drop for Stopped {
+    fn drop(&mut self) {
+        let _ = kill(self.0, Signal::SIGCONT);
     }
 }
 
@@ -141,21 +159,22 @@ fn reads_go_around_a_drive_that_hangs() {
     rig.create(&[]).ok();
     rig.mount("");
     write_synced(&rig.file("a"), &noise(1, 50 * MIB));
-    // With a timeout that the test cannot outlast, only going around it lets the read end.
-    rig.remount("io_timeout=1h");
-    kill(drive.pid(), Signal::SIGSTOP).unwrap();
-    let read = std::thread::scope(|scope| {
-        let path = rig.file("a");
-        let reader = scope.spawn(move || fs::read(path).unwrap());
-        let finished = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            eventually("the read ends", || reader.is_finished())
-        }));
-        let status = rig.status();
-        kill(drive.pid(), Signal::SIGCONT).unwrap();
-        assert!(finished.is_ok() && status["repair"]["rebuilt_bytes"].as_u64() > Some(0));
-        reader.join().unwrap()
-    });
-    assert!(read == noise(1, 50 * MIB));
-    rig.peelfs(["status", "mnt"]).ok();
+    // Large reads are done on the disk's threads, and small ones on the request's own.
+    for (flags, step) in [(0, 50 * MIB), (libc::O_DIRECT, 16 * KIB)] {
+        // With a timeout that the test cannot outlast, only going around the drive lets the read end.
+        rig.remount("io_timeout=1h");
+        let file = File::options().read(true).custom_flags(flags).open(rig.file("a")).unwrap();
+        let stopped = Stopped::new(drive.pid());
+        let reader = std::thread::spawn(move || {
+            let mut bytes = vec![0; 50 * MIB];
+            bytes.chunks_mut(step).for_each(|piece| (&file).read_exact(piece).unwrap());
+            bytes
+        });
+        eventually("the read ends", || reader.is_finished());
+        assert!(rig.status()["repair"]["rebuilt_bytes"].as_u64() > Some(0));
+        drop(stopped);
+        assert!(reader.join().unwrap() == noise(1, 50 * MIB));
+        rig.peelfs(["status", "mnt"]).ok();
+    }
     rig.unmount();
 }

@@ -338,7 +338,8 @@ fn after_kill_9_the_next_mount_clears_the_dead_one_and_has_what_was_synced() {
         writer.wait_for(3 + 4 * round);
         rig.kill(Signal::SIGKILL);
         let synced = writer.finish();
-        rig.peelfs(["status", "mnt"]).refused(&["died"]);
+        // The kernel takes a moment to close the files of a process with many threads.
+        eventually("it is seen to be dead", || rig.peelfs(["status", "mnt"]).exits(1).err.contains("died"));
         rig.mount("");
         synced.verify();
     }

@@ -8,7 +8,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::unistd::Pid;
 
 use crate::text::shown;
@@ -79,6 +79,8 @@ fn run(program: &Path, mountpoint: &str, event: &Event) -> std::io::Result<()> {
     ];
     let mut command = Command::new(program);
     command.arg(event.name).envs(variables).env_remove("NOTIFY_SOCKET").env_remove(super::background::DETACHED);
+    // SAFETY: setting the signal mask is safe between fork and exec. The program would inherit the daemon's.
+    unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
     let mut child = command.stdin(Stdio::null()).stdout(std::io::stderr()).process_group(0).spawn()?;
     let began = Instant::now();
     while began.elapsed() < LONGEST_RUN {

@@ -18,7 +18,7 @@ use sd_notify::NotifyState;
 use super::alerts::Alerts;
 use super::control::Control;
 use super::{Client, Mount, MountOptions, Notice, unmount};
-use crate::disk::Medium;
+use crate::disk::{Disk, Medium, Standing};
 use crate::error::Error;
 use crate::pool::{Pool, PoolOptions, directories, identify, resolve};
 use crate::text::{count, shown};
@@ -155,8 +155,8 @@ fn open(
 
 fn warnings(pool: &Pool, read_only: bool) -> Vec<String> {
     let mut warnings = Vec::new();
-    let away: Vec<_> =
-        pool.store.disks.all().iter().filter(|disk| disk.online().is_none()).map(|disk| shown(&disk.path())).collect();
+    let missed = |disk: &&Arc<Disk>| disk.online().is_none() && disk.standing() != Standing::Vacated;
+    let away: Vec<_> = pool.store.disks.all().iter().filter(missed).map(|disk| shown(&disk.path())).collect();
     if !away.is_empty() {
         warnings.push(format!(
             "the pool is degraded: {} missing ({}); `peelfs status` says what to do",
@@ -167,11 +167,7 @@ fn warnings(pool: &Pool, read_only: bool) -> Vec<String> {
     if let Some(reason) = pool.read_only_reason().filter(|_| !read_only) {
         warnings.push(format!("the pool is mounted read-only: {reason}"));
     }
-    warnings.extend(
-        pool.store
-            .index_trouble()
-            .map(|cause| format!("the index is held in memory, since it cannot be kept on its drive ({cause})")),
-    );
+    warnings.extend(pool.index_warning());
     warnings
 }
 
@@ -243,7 +239,7 @@ fn run(
     pool.start(options.schedule)?;
     std::env::set_current_dir("/")?;
     let (sender, unmounted) = crossbeam_channel::bounded(1);
-    thread::Builder::new().name("fuse".into()).spawn(move || {
+    thread::Builder::new().name("session".into()).spawn(move || {
         if let Err(error) = session.run() {
             tracing::error!("the connection to the kernel failed: {error}");
         }

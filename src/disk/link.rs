@@ -72,6 +72,8 @@ pub enum Lane {
     Upkeep,
     /// Labels and probes.
     Watch,
+    /// The caller's own thread, which is quickest, and hangs if the disk does.
+    Here,
 }
 
 /// How a link runs its I/O.
@@ -87,7 +89,7 @@ pub struct Link {
     medium: Arc<dyn Medium>,
     counters: Arc<Counters>,
     timeout: Duration,
-    lanes: [Workers; 6],
+    lanes: [Workers; 7],
     /// When each call in progress began, and whether it is a read.
     calls: Mutex<Vec<(Instant, bool)>>,
     fault: OnceLock<String>,
@@ -98,7 +100,7 @@ pub struct Link {
 
 impl Link {
     pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, pace: Pace) -> Arc<Link> {
-        let lanes = [("read", 8), ("ahead", 1), ("write", 2), ("journal", 1), ("upkeep", 1), ("watch", 1)];
+        let lanes = [("read", 8), ("ahead", 1), ("write", 2), ("journal", 1), ("upkeep", 1), ("watch", 1), ("here", 0)];
         Arc::new(Link {
             medium,
             counters,

@@ -6,7 +6,7 @@ use nix::errno::Errno;
 
 use super::inode::LONGEST_FILE;
 use super::{Fs, Ino, Inode, extent};
-use crate::disk::Buf;
+use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
 use crate::store::{Need, Slice};
 
@@ -34,6 +34,15 @@ fn range(offset: u64, len: u64) -> Result<Range<u64>> {
 impl Fs {
     /// Up to `len` bytes from `offset`, fewer only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Slice> {
+        self.read_through(Lane::Read, ino, offset, len)
+    }
+
+    /// Like [`Fs::read`], on this very thread, which hangs if the disk does.
+    pub fn read_here(&self, ino: Ino, offset: u64, len: usize) -> Result<Slice> {
+        self.read_through(Lane::Here, ino, offset, len)
+    }
+
+    fn read_through(&self, lane: Lane, ino: Ino, offset: u64, len: usize) -> Result<Slice> {
         self.store.touch();
         self.read_ahead(ino, offset, len);
         let (range, extents, located) = {
@@ -45,7 +54,7 @@ impl Fs {
             (range, extents, located)
         };
         let len = (range.end - range.start) as usize;
-        let slices = self.store.read(&located)?;
+        let slices = self.store.read(lane, &located)?;
         if let [only] = &slices[..]
             && let [whole] = &only[..]
             && whole.len() == len

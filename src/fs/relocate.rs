@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::extent::{self, Extent};
 use super::{Fs, Ino, Inode};
+use crate::disk::Lane;
 use crate::error::{Error, Result};
 use crate::store::{Need, Owner, SegmentId, Txn, Usage, View};
 
@@ -77,7 +78,7 @@ impl Fs {
         };
         let contents: Vec<Vec<u8>> = self
             .store
-            .read(&located)?
+            .read(Lane::Read, &located)?
             .iter()
             .map(|slices| slices.iter().map(|slice| &slice[..]).collect::<Vec<_>>().concat())
             .collect();

@@ -23,6 +23,7 @@ use parking_lot::Mutex;
 use super::convert::{attributes, errno, file_type, kind, ttl};
 use super::holes::Holes;
 use super::privileges::{self, is_outsider, is_root};
+use super::reads::{Read, Reads};
 use crate::error::{Error, Result};
 use crate::fs::{
     ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr,
@@ -37,6 +38,7 @@ const DOTS: u64 = 2;
 pub struct Handlers {
     fs: Arc<Fs>,
     holes: Arc<Holes>,
+    reads: Arc<Reads>,
     /// Whether a change to a directory is committed before it is answered.
     dirsync: bool,
     /// Whether the kernel can do without `open`.
@@ -85,8 +87,8 @@ fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
 }
 
 impl Handlers {
-    pub fn new(fs: Arc<Fs>, holes: Arc<Holes>, dirsync: bool) -> Handlers {
-        Handlers { fs, holes, dirsync, openless: false, listings: Mutex::default(), handles: AtomicU64::new(0) }
+    pub fn new(fs: Arc<Fs>, holes: Arc<Holes>, reads: Arc<Reads>, dirsync: bool) -> Handlers {
+        Handlers { fs, holes, reads, dirsync, openless: false, listings: Mutex::default(), handles: AtomicU64::new(0) }
     }
 
     /// Ends a change to a directory.
@@ -316,7 +318,7 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.fs.read(ino(file), offset, size as usize), bytes => reply.data(&bytes));
+        self.reads.answer(Read { file: ino(file), offset, len: size as usize, reply });
     }
 
     fn write(

@@ -4,12 +4,16 @@ mod convert;
 mod handlers;
 mod holes;
 mod privileges;
+mod reads;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
 use fuser::{Config, MountOption, SessionACL};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 
 use crate::fs::Fs;
 
@@ -30,7 +34,10 @@ pub struct KernelOptions {
 }
 
 /// A filesystem that is mounted, and waits to be served.
-pub struct Session(fuser::Session<handlers::Handlers>);
+pub struct Session {
+    session: fuser::Session<handlers::Handlers>,
+    reads: Arc<reads::Reads>,
+}
 
 /// Mounts `fs`. `source` is what the table of mounts shows.
 pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptions) -> io::Result<Session> {
@@ -56,17 +63,32 @@ pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptio
         (false, true) => SessionACL::RootAndOwner,
         (false, false) => SessionACL::Owner,
     };
-    config.n_threads = Some(THREADS);
+    config.n_threads = Some(std::env::var("X_THREADS").map_or(THREADS, |v| v.parse().unwrap()));
     let holes = holes::Holes::new(fs.clone());
-    let handlers = handlers::Handlers::new(fs, holes.clone(), options.sync || options.dirsync);
+    let reads = reads::Reads::new(fs.clone());
+    let handlers = handlers::Handlers::new(fs, holes.clone(), reads.clone(), options.sync || options.dirsync);
     let session = fuser::Session::new(handlers, mountpoint, &config)?;
     holes.kernel.get_or_init(|| session.notifier());
-    Ok(Session(session))
+    Ok(Session { session, reads })
 }
 
 impl Session {
-    /// Serves requests until the filesystem is unmounted.
+    /// Serves requests until the filesystem is unmounted. It does not wait for a thread that hangs on a disk.
     pub fn run(self) -> io::Result<()> {
-        self.0.run()
+        const TICK_MILLIS: u8 = 100;
+        let Session { session, reads } = self;
+        let device = session.as_fd().try_clone_to_owned()?;
+        let serving = std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
+        // Asked about no event, the device answers only when its connection has ended.
+        while matches!(
+            poll(&mut [PollFd::new(device.as_fd(), PollFlags::empty())], TICK_MILLIS),
+            Ok(0) | Err(Errno::EINTR)
+        ) {
+            if serving.is_finished() {
+                return serving.join().expect("a panic ends the process");
+            }
+            reads.rescue();
+        }
+        Ok(())
     }
 }

@@ -157,6 +157,11 @@ impl Pool {
         self.read_only.clone().or_else(lost_disks)
     }
 
+    pub fn index_warning(&self) -> Option<String> {
+        let cause = self.store.index_trouble()?;
+        Some(format!("the index is held in memory, since it cannot be kept on its drive ({cause})"))
+    }
+
     pub fn status(&self) -> Result<Status> {
         let (store, layout) = (&self.store, self.store.layout());
         let (redundancy, disks) = (store.redundancy(&[]), store.disks.all());
@@ -173,11 +178,7 @@ impl Pool {
         let online: Vec<_> =
             store.disks.online().into_iter().map(|(disk, link)| (disk.path(), link.space().filesystem)).collect();
         let mut warnings = shared_devices(online.iter().map(|(path, filesystem)| (path.as_path(), *filesystem)));
-        warnings.extend(
-            store
-                .index_trouble()
-                .map(|cause| format!("the index is held in memory, since it cannot be kept on its drive ({cause})")),
-        );
+        warnings.extend(self.index_warning());
         let (capacity, scrub, repair) =
             (store.capacity(), self.upkeep.scrub_state(), self.describe(&store.repairs(), &[], &damaged));
         Ok(Status {

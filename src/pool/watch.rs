@@ -87,7 +87,8 @@ impl Watch {
 impl Pool {
     /// Looks at every disk and named place once. If `eager`, it tries faulted disks again whether or not that is due.
     pub fn look(&self, eager: bool) {
-        let mut watch = self.watch.lock();
+        // Another look may be waiting for a disk that hangs.
+        let Some(mut watch) = self.watch.try_lock_for(4 * GLANCE) else { return };
         self.probe_disks(&mut watch);
         let mut returned = self.retry_faulted(&mut watch, eager);
         returned.extend(self.inspect_places(&mut watch, eager));
@@ -109,7 +110,7 @@ impl Pool {
             self.keeper.ask_for_repair();
         }
         if changed {
-            self.store.measure();
+            self.store.recount();
             self.upkeep.chronicle(true);
             self.keeper.ask_for_assessment();
         }

@@ -10,6 +10,7 @@
 mod cache;
 mod commit;
 mod config;
+mod examine;
 mod geometry;
 mod health;
 mod labels;

@@ -97,7 +97,7 @@ impl Cached<'_> {
 
     /// The read of `blocks`, which lie in one piece. Says whether it had to be started.
     fn start(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> (Ticket<Part>, bool) {
-        let using = matches!(lane, Lane::Read);
+        let using = !matches!(lane, Lane::Ahead);
         if let Some(ticket) = self.find(cell, link, blocks, using) {
             return (ticket, false);
         }
@@ -146,7 +146,7 @@ impl Source for Cached<'_> {
 
 impl Store {
     /// The bytes of each of `located`, in pieces. All the reads start before any is waited for.
-    pub fn read(&self, located: &[Located]) -> Result<Vec<Vec<Slice>>> {
+    pub fn read(&self, lane: Lane, located: &[Located]) -> Result<Vec<Vec<Slice>>> {
         let start = |located: &Located| {
             let Located::Striped(stripe, range) = located else { return Vec::new() };
             let cached = Cached { store: self, stripe };
@@ -157,7 +157,7 @@ impl Store {
                             self.cache.follows_last_miss(&(stripe.serial, portion.cell, portion.blocks.clone()));
                         let blocks =
                             if in_turn { stripe.cell.piece(portion.blocks.start) } else { portion.blocks.clone() };
-                        cached.start(portion.cell, &link, &blocks, Lane::Read).0
+                        cached.start(portion.cell, &link, &blocks, lane).0
                     })
                 });
                 (portion, ticket)

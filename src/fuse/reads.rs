@@ -1,0 +1,75 @@
+//! Reads.
+//!
+//! Handing a small read to the disk's own thread and back takes as long as a fast drive does. So one at a time is done
+//! on the thread that got the request. If that hangs, its reply is taken from it and sent by a read that goes around.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use fuser::ReplyData;
+use parking_lot::Mutex;
+
+use super::convert::errno;
+use crate::error::Result;
+use crate::fs::{Fs, Ino};
+use crate::store::Slice;
+
+const SMALL: usize = 32 << 10;
+const PATIENCE: Duration = Duration::from_millis(200);
+
+pub struct Reads {
+    fs: Arc<Fs>,
+    /// Set while a request's own thread is at a disk.
+    at_disk: AtomicBool,
+    waiting: Mutex<Option<(Read, Instant)>>,
+}
+
+pub struct Read {
+    pub file: Ino,
+    pub offset: u64,
+    pub len: usize,
+    pub reply: ReplyData,
+}
+
+impl Read {
+    fn answer(self, result: Result<Slice>) {
+        match result {
+            Ok(bytes) => self.reply.data(&bytes),
+            Err(error) => self.reply.error(errno(error)),
+        }
+    }
+}
+
+impl Reads {
+    pub fn new(fs: Arc<Fs>) -> Arc<Reads> {
+        Arc::new(Reads { fs, at_disk: AtomicBool::new(false), waiting: Mutex::new(None) })
+    }
+
+    pub fn answer(&self, read: Read) {
+        if read.len > SMALL || self.at_disk.swap(true, Ordering::Acquire) {
+            return self.answer_safely(read);
+        }
+        let Read { file, offset, len, .. } = read;
+        *self.waiting.lock() = Some((read, Instant::now()));
+        let result = self.fs.read_here(file, offset, len);
+        let waiting = self.waiting.lock().take();
+        self.at_disk.store(false, Ordering::Release);
+        if let Some((read, _)) = waiting {
+            read.answer(result);
+        }
+    }
+
+    fn answer_safely(&self, read: Read) {
+        let result = self.fs.read(read.file, read.offset, read.len);
+        read.answer(result);
+    }
+
+    /// Answers for a thread that has been at a disk for too long. It must be called several times a second.
+    pub fn rescue(&self) {
+        let overdue = self.waiting.lock().take_if(|(_, since)| since.elapsed() > PATIENCE);
+        if let Some((read, _)) = overdue {
+            self.answer_safely(read);
+        }
+    }
+}
