@@ -41,7 +41,7 @@ impl Stage {
             let _ = daemon.wait();
         }
         if let Some(directory) = self.directory.take() {
-            Mount::at(&directory.path().join("pool")).inspect(|dead| drop(crate::daemon::unmount(&dead.point, true)));
+            Mount::at(&directory.path().join("pool")).inspect(|dead| drop(dead.clear()));
         }
     }
 }

@@ -4,12 +4,11 @@ use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use super::output::{self, Bar, warn};
 use super::{Usage, args, disks};
 use crate::daemon::{self, Client, Mount, MountOptions, Notice, Request};
-use crate::text::shown;
 
 /// Shows what a starting daemon says.
 fn show(bar: &Bar, notice: Notice) {
@@ -53,12 +52,10 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
 }
 
 pub fn unmount(mountpoint: &Path, force: bool) -> Result<()> {
-    let Some(mount) = Mount::at(mountpoint) else {
-        bail!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(mountpoint));
-    };
-    if mount.is_dead() {
+    let mount = Mount::expected_at(mountpoint)?;
+    if Client::has_died(&mount) {
         warn("the daemon had died, so changes since its last commit are lost");
-        return daemon::unmount(&mount.point, true);
+        return mount.clear();
     }
     let client = Client::of_mount(mount)?;
     if !force {

@@ -22,13 +22,7 @@ pub enum Handle {
 impl Handle {
     /// The pool that is mounted at `mountpoint`.
     pub fn mounted(mountpoint: &Path) -> Result<Handle> {
-        match Mount::at(mountpoint) {
-            Some(mount) => Ok(Handle::Mounted(Client::of_mount(mount)?)),
-            None => bail!(
-                "no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists",
-                shown(mountpoint)
-            ),
-        }
+        Ok(Handle::Mounted(Client::of_mount(Mount::expected_at(mountpoint)?)?))
     }
 
     /// The pool at a mount point or on some disks. One that is not mounted is opened with its index in memory.

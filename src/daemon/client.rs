@@ -6,12 +6,14 @@ use std::os::unix::net::{SocketAddr, UnixStream};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
 use serde_json::Value;
 
 use super::control::{PREFIX, Reply, send, tag};
-use super::{Mount, Request, unmount};
+use super::mounts::unmount;
+use super::{Mount, Request};
 use crate::disk::PoolId;
 use crate::text::shown;
 use crate::upkeep::Progress;
@@ -67,6 +69,15 @@ impl Client {
         clients.max_by_key(|client| started(client.pid))
     }
 
+    /// Whether the daemon of `mount` has gone without unmounting. One that was killed with a thread stuck in the kernel
+    /// keeps its files open, and any call on its mount would hang.
+    pub fn has_died(mount: &Mount) -> bool {
+        match Client::find(mount, None) {
+            Some(client) => process_field(client.pid, 0).is_some_and(|state| state == "Z"),
+            None => matches!(nix::sys::statfs::statfs(&mount.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED)),
+        }
+    }
+
     /// The daemon of `mount`.
     pub fn of_mount(mount: Mount) -> Result<Client> {
         let point = shown(&mount.point);
@@ -74,10 +85,10 @@ impl Client {
             bail!("{point} was mounted by another user; run this as that user, or as root");
         }
         match Client::find(&mount, None) {
-            Some(client) => Ok(client),
-            None if mount.is_dead() => {
+            _ if Client::has_died(&mount) => {
                 bail!("the daemon of {point} has died; `peelfs mount` clears the dead mount and mounts the pool again")
             }
+            Some(client) => Ok(client),
             None => bail!(
                 "the daemon of {point} cannot be reached; run this in the network namespace that it was mounted in"
             ),

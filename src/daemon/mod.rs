@@ -11,7 +11,7 @@ mod serve;
 
 pub use background::{Notice, is_detached, spawn};
 pub use client::Client;
-pub use mounts::{Mount, unmount};
+pub use mounts::Mount;
 pub use options::MountOptions;
 pub use requests::{Request, ScrubAction, execute};
 pub use serve::{open_when_free, serve};

@@ -56,9 +56,17 @@ impl Mount {
         Mount::all().into_iter().rfind(|mount| mount.point == path)
     }
 
-    /// Whether its daemon has gone without unmounting.
-    pub fn is_dead(&self) -> bool {
-        matches!(nix::sys::statfs::statfs(&self.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED))
+    /// Like [`Mount::at`], where there has to be one.
+    pub fn expected_at(path: &Path) -> Result<Mount> {
+        Mount::at(path).with_context(|| {
+            format!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(path))
+        })
+    }
+
+    /// Unmounts a mount whose daemon has died.
+    pub fn clear(&self) -> Result<()> {
+        // Forcing it ends the connection, which frees a thread of the daemon that waits on it. Only root may.
+        umount2(&self.point, MntFlags::MNT_FORCE | MntFlags::MNT_DETACH).or_else(|_| unmount(&self.point, true))
     }
 }
 

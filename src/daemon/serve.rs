@@ -17,7 +17,8 @@ use sd_notify::NotifyState;
 
 use super::alerts::Alerts;
 use super::control::Control;
-use super::{Client, Mount, MountOptions, Notice, unmount};
+use super::mounts::unmount;
+use super::{Client, Mount, MountOptions, Notice};
 use crate::disk::{Disk, Medium, Standing};
 use crate::error::Error;
 use crate::pool::{Pool, PoolOptions, directories, identify, resolve};
@@ -59,10 +60,10 @@ pub fn open_when_free(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resul
 fn prepare_mountpoint(mountpoint: &Path, media: &[Arc<dyn Medium>], index: Option<&Path>) -> Result<()> {
     let point = shown(mountpoint);
     while let Some(mount) = Mount::at(mountpoint) {
-        if !mount.is_dead() {
+        if !Client::has_died(&mount) {
             bail!("a pool is already mounted at {point}; unmount it first, or choose another mount point");
         }
-        unmount(mountpoint, true)?;
+        mount.clear()?;
     }
     match mountpoint.metadata() {
         Ok(stat) if stat.is_dir() => {}

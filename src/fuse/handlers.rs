@@ -20,10 +20,11 @@ use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
 use nix::errno::Errno as Posix;
 use parking_lot::Mutex;
 
+use super::baton::Baton;
 use super::convert::{attributes, errno, file_type, kind, ttl};
 use super::holes::Holes;
 use super::privileges::{self, is_outsider, is_root};
-use super::reads::{Read, Reads};
+use super::reads::{Read, Reads, SMALL};
 use crate::error::{Error, Result};
 use crate::fs::{
     ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr,
@@ -39,6 +40,7 @@ pub struct Handlers {
     fs: Arc<Fs>,
     holes: Arc<Holes>,
     reads: Arc<Reads>,
+    baton: Arc<Baton>,
     /// Whether a change to a directory is committed before it is answered.
     dirsync: bool,
     /// Whether the kernel can do without `open`.
@@ -87,8 +89,17 @@ fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
 }
 
 impl Handlers {
-    pub fn new(fs: Arc<Fs>, holes: Arc<Holes>, reads: Arc<Reads>, dirsync: bool) -> Handlers {
-        Handlers { fs, holes, reads, dirsync, openless: false, listings: Mutex::default(), handles: AtomicU64::new(0) }
+    pub fn new(fs: Arc<Fs>, holes: Arc<Holes>, reads: Arc<Reads>, baton: Arc<Baton>, dirsync: bool) -> Handlers {
+        Handlers {
+            fs,
+            holes,
+            reads,
+            baton,
+            dirsync,
+            openless: false,
+            listings: Mutex::default(),
+            handles: AtomicU64::new(0),
+        }
     }
 
     /// Ends a change to a directory.
@@ -140,7 +151,8 @@ impl Filesystem for Handlers {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.baton.take(request.pid(), true);
         match self.fs.lookup(ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
             Err(Error::Posix(Posix::ENOENT)) => {
@@ -154,7 +166,8 @@ impl Filesystem for Handlers {
         self.fs.forget(ino(file), count);
     }
 
-    fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.baton.take(request.pid(), true);
         answer!(reply, self.fs.inode(ino(file)), inode => reply.attr(&ttl(&inode), &attributes(ino(file), &inode)));
     }
 
@@ -177,6 +190,7 @@ impl Filesystem for Handlers {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.baton.take(request.pid(), true);
         let now = self.fs.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let change = Attributes {
@@ -192,13 +206,14 @@ impl Filesystem for Handlers {
         answer!(reply, self.fs.inode(ino(file)).and_then(set), inode => reply.attr(&ttl(&inode), &attributes(ino(file), &inode)));
     }
 
-    fn readlink(&self, _: &Request, file: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, file: INodeNo, reply: ReplyData) {
+        let _turn = self.baton.take(request.pid(), true);
         answer!(reply, self.fs.read_link(ino(file)), target => reply.data(&target));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -207,6 +222,7 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.baton.take(request.pid(), true);
         let kind = kind(mode).ok_or(Posix::EINVAL.into());
         answer_entry(
             reply,
@@ -216,7 +232,7 @@ impl Filesystem for Handlers {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -224,10 +240,20 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.baton.take(request.pid(), true);
         answer_entry(reply, self.make(parent, name, node(Kind::Directory, mode, umask, owner)));
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let _turn = self.baton.take(request.pid(), true);
         let target = target.as_os_str().as_bytes();
         answer_entry(reply, self.make(parent, name, NewNode { target, ..node(Kind::Symlink, 0, 0, owner) }));
     }
@@ -264,24 +290,27 @@ impl Filesystem for Handlers {
         });
     }
 
-    fn link(&self, _: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.baton.take(request.pid(), true);
         answer_entry(
             reply,
             self.named(self.fs.link(ino(file), ino(parent), name.as_bytes())).map(|inode| (ino(file), inode)),
         );
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.baton.take(request.pid(), true);
         answer!(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), false)));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.baton.take(request.pid(), true);
         answer!(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), true)));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         old: &OsStr,
         to: INodeNo,
@@ -290,6 +319,7 @@ impl Filesystem for Handlers {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.baton.take(request.pid(), true);
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -309,7 +339,7 @@ impl Filesystem for Handlers {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -318,12 +348,13 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.baton.take(request.pid(), size as usize <= SMALL);
         self.reads.answer(Read { file: ino(file), offset, len: size as usize, reply });
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -333,6 +364,7 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.baton.take(request.pid(), data.len() <= SMALL);
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         answer!(reply, self.fs.write(ino(file), offset, data, drop_privileges), () => reply.written(data.len() as u32));
     }
@@ -341,11 +373,13 @@ impl Filesystem for Handlers {
         reply.error(Errno::ENOSYS);
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.baton.take(request.pid(), true);
         answer!(reply, self.fs.store.sync());
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.baton.take(request.pid(), true);
         answer!(reply, self.fs.store.sync());
     }
 
@@ -353,7 +387,8 @@ impl Filesystem for Handlers {
         answer!(reply, self.fs.store.sync());
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.baton.take(request.pid(), true);
         reply.opened(FileHandle(self.handles.fetch_add(1, Relaxed)), FopenFlags::empty());
     }
 
@@ -362,7 +397,15 @@ impl Filesystem for Handlers {
         reply.ok();
     }
 
-    fn readdir(&self, _: &Request, directory: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+    fn readdir(
+        &self,
+        request: &Request,
+        directory: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let _turn = self.baton.take(request.pid(), true);
         let begun = self.begin_listing(ino(directory), handle, offset, |name, next, ino, _| {
             _ = reply.add(INodeNo(ino.0), next, file_type(Kind::Directory), name)
         });
@@ -382,12 +425,13 @@ impl Filesystem for Handlers {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         directory: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.baton.take(request.pid(), true);
         let mut add = |name: &OsStr, next, ino: Ino, inode: &Inode| {
             !reply.add(INodeNo(ino.0), next, name, &ttl(inode), &attributes(ino, inode), generation(inode))
         };
@@ -421,6 +465,7 @@ impl Filesystem for Handlers {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.baton.take(request.pid(), true);
         let outsider = || self.fs.inode(ino(file)).is_ok_and(|inode| is_outsider(request, inode.gid));
         let how = SetXattr {
             must_exist: flags & libc::XATTR_REPLACE != 0,
@@ -430,11 +475,13 @@ impl Filesystem for Handlers {
         answer!(reply, self.fs.set_xattr(ino(file), name.as_bytes(), value, how));
     }
 
-    fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _turn = self.baton.take(request.pid(), true);
         answer_xattr(reply, size, self.fs.xattr(ino(file), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, size: u32, reply: ReplyXattr) {
+        let _turn = self.baton.take(request.pid(), true);
         let visible = |name: &Vec<u8>| is_root(request) || !name.starts_with(b"trusted.");
         let list = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
@@ -456,6 +503,7 @@ impl Filesystem for Handlers {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.baton.take(request.pid(), true);
         let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Allocate { clear: false, grow, check_room: true },
@@ -493,6 +541,7 @@ impl Filesystem for Handlers {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.baton.take(request.pid(), len <= SMALL as u64);
         let copy = |()| self.fs.copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
         answer!(reply, privileges::drop_unasked(&self.fs, request, ino(to)).and_then(copy), copied => reply.written(copied as u32));
     }

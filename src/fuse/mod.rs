@@ -1,5 +1,6 @@
 //! FUSE: translating the kernel's requests, calling [`Fs`](crate::fs::Fs), and replying. Only this module names fuser.
 
+mod baton;
 mod convert;
 mod handlers;
 mod holes;
@@ -10,10 +11,10 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuser::{Config, MountOption, SessionACL};
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use crate::fs::Fs;
 
@@ -63,32 +64,39 @@ pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptio
         (false, true) => SessionACL::RootAndOwner,
         (false, false) => SessionACL::Owner,
     };
-    config.n_threads = Some(std::env::var("X_THREADS").map_or(THREADS, |v| v.parse().unwrap()));
+    config.n_threads = Some(THREADS);
     let holes = holes::Holes::new(fs.clone());
     let reads = reads::Reads::new(fs.clone());
-    let handlers = handlers::Handlers::new(fs, holes.clone(), reads.clone(), options.sync || options.dirsync);
+    let baton = Arc::new(baton::Baton::new(THREADS));
+    let handlers =
+        handlers::Handlers::new(fs, holes.clone(), reads.clone(), baton.clone(), options.sync || options.dirsync);
     let session = fuser::Session::new(handlers, mountpoint, &config)?;
     holes.kernel.get_or_init(|| session.notifier());
+    if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+        let device = session.as_fd().try_clone_to_owned()?;
+        baton.device.get_or_init(|| device);
+    }
     Ok(Session { session, reads })
 }
 
 impl Session {
     /// Serves requests until the filesystem is unmounted. It does not wait for a thread that hangs on a disk.
     pub fn run(self) -> io::Result<()> {
-        const TICK_MILLIS: u8 = 100;
+        const TICK: Duration = Duration::from_millis(100);
         let Session { session, reads } = self;
         let device = session.as_fd().try_clone_to_owned()?;
-        let serving = std::thread::Builder::new().name("fuse".into()).spawn(move || session.run())?;
-        // Asked about no event, the device answers only when its connection has ended.
-        while matches!(
-            poll(&mut [PollFd::new(device.as_fd(), PollFlags::empty())], TICK_MILLIS),
-            Ok(0) | Err(Errno::EINTR)
-        ) {
-            if serving.is_finished() {
-                return serving.join().expect("a panic ends the process");
+        let (sender, served) = crossbeam_channel::bounded(1);
+        std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
+        loop {
+            if let Ok(result) = served.recv_timeout(TICK) {
+                return result;
+            }
+            // Asked about no event, the device answers only when its connection has ended. A thread that waited
+            // for that would be woken by every request.
+            if poll(&mut [PollFd::new(device.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1) {
+                return Ok(());
             }
             reads.rescue();
         }
-        Ok(())
     }
 }

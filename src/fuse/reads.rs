@@ -15,7 +15,8 @@ use crate::error::Result;
 use crate::fs::{Fs, Ino};
 use crate::store::Slice;
 
-const SMALL: usize = 32 << 10;
+/// A read or write of up to this many bytes takes less time than getting it to the daemon does.
+pub const SMALL: usize = 32 << 10;
 const PATIENCE: Duration = Duration::from_millis(200);
 
 pub struct Reads {

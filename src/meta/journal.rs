@@ -262,7 +262,7 @@ impl Journal {
         let mut found = Vec::new();
         for (disk, replica) in replicas {
             let (mut checked, mut wrong) =
-                log.as_ref().and_then(|log| replica.scrub(log).wait().ok()).unwrap_or_default();
+                log.as_ref().and_then(|log| replica.scrub(log, write).wait().ok()).unwrap_or_default();
             for run in &runs {
                 match run.mend(&self.disks, &replica.link, write) {
                     Ok(mended) => (checked, wrong) = (checked + run.file_len(), wrong + mended),

@@ -171,9 +171,9 @@ impl Replica {
         self.link.measure()
     }
 
-    /// Compares the disk's copy of `log` with the one in memory, and rewrites the records that differ. Returns the
-    /// bytes compared and the bytes rewritten.
-    pub fn scrub(self: &Arc<Self>, log: &Arc<Log>) -> Ticket<(u64, u64)> {
+    /// Compares the disk's copy of `log` with the one in memory, and if `write` mends the records that differ. Returns the
+    /// bytes compared and the bytes that differed.
+    pub fn scrub(self: &Arc<Self>, log: &Arc<Log>, write: bool) -> Ticket<(u64, u64)> {
         let (replica, log) = (self.clone(), log.clone());
         self.link.submit(Lane::Journal, move |link| {
             let records = log.records.read()[..replica.records(&log)].to_vec();
@@ -185,10 +185,12 @@ impl Replica {
                 .filter(|record| !readable || found[record.offset as usize..record.end() as usize] != record.bytes[..])
             {
                 link.counters().checksum_errors.fetch_add(1, Relaxed);
-                link.write(&name, record.offset, &[&record.bytes])?;
+                if write {
+                    link.write(&name, record.offset, &[&record.bytes])?;
+                }
                 wrong += record.bytes.len() as u64;
             }
-            if wrong > 0 {
+            if wrong > 0 && write {
                 link.sync_new(&name)?;
             }
             Ok((len, wrong))

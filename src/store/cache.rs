@@ -14,14 +14,20 @@ use parking_lot::Mutex;
 use super::shard::{Checksums, Part};
 use crate::disk::{Link, Serial, Ticket};
 
+/// The most blocks of a small read.
+const SMALL: usize = 3;
 const KEPT_AFTER_USE: Duration = Duration::from_secs(1);
 const KEPT_UNUSED: Duration = Duration::from_secs(60);
 
 /// A stripe, a cell, and blocks of it.
 pub type Key = (Serial, u32, Range<usize>);
 
+type Parts = Mutex<Fifo<Key, (Ticket<Part>, Instant)>>;
+
 pub struct Cache {
-    parts: Mutex<Fifo<Key, (Ticket<Part>, Instant)>>,
+    large: Parts,
+    /// These are kept apart, and few, so that random reads use the same warm memory again and again.
+    small: Parts,
     tables: Mutex<Fifo<(Serial, usize), Checksums>>,
     /// The last blocks that a read had to wait for.
     last_miss: Mutex<Option<Key>>,
@@ -63,24 +69,31 @@ impl<K: Clone + Eq + Hash, V> Fifo<K, V> {
 impl Cache {
     pub fn new(bytes: usize) -> Cache {
         Cache {
-            parts: Mutex::new(Fifo::new(bytes - bytes / 8)),
+            large: Mutex::new(Fifo::new(bytes - bytes / 8)),
+            small: Mutex::new(Fifo::new(bytes / 128)),
             tables: Mutex::new(Fifo::new(bytes / 8)),
             last_miss: Mutex::default(),
         }
     }
 
+    fn parts(&self, key: &Key, using: bool) -> &Parts {
+        if using && key.2.len() <= SMALL { &self.small } else { &self.large }
+    }
+
     pub fn capacity(&self) -> usize {
-        self.parts.lock().capacity
+        self.large.lock().capacity
     }
 
     /// The read of `key` through `link`, if there is one.
     pub fn get(&self, key: &Key, link: &Arc<Link>, using: bool) -> Option<Ticket<Part>> {
-        let mut parts = self.parts.lock();
-        let (ticket, expiry) = parts.entries.get_mut(key).filter(|(ticket, _)| Arc::ptr_eq(ticket.link(), link))?;
-        if using {
-            *expiry = Instant::now() + KEPT_AFTER_USE;
-        }
-        Some(ticket.clone())
+        [&self.large, &self.small].into_iter().find_map(|parts| {
+            let mut parts = parts.lock();
+            let (ticket, expiry) = parts.entries.get_mut(key).filter(|(ticket, _)| Arc::ptr_eq(ticket.link(), link))?;
+            if using {
+                *expiry = Instant::now() + KEPT_AFTER_USE;
+            }
+            Some(ticket.clone())
+        })
     }
 
     /// The read of `key` through `link`, which `start` begins if there is none. Says whether it did.
@@ -98,7 +111,7 @@ impl Cache {
         let ticket = start();
         let expiry = Instant::now() + if using { KEPT_AFTER_USE } else { KEPT_UNUSED };
         // A buffer is rounded up, and has bookkeeping beside it.
-        self.parts.lock().insert(key, (ticket.clone(), expiry), bytes + 4096);
+        self.parts(&key, using).lock().insert(key, (ticket.clone(), expiry), bytes + 4096);
         (ticket, true)
     }
 
@@ -122,11 +135,15 @@ impl Cache {
 
     /// Drops what was read of a stripe, so that the next read asks the disks again.
     pub fn forget(&self, serial: Serial) {
-        self.parts.lock().retain(|key, _| key.0 != serial);
+        for parts in [&self.large, &self.small] {
+            parts.lock().retain(|key, _| key.0 != serial);
+        }
     }
 
     pub fn expire(&self) {
         let now = Instant::now();
-        self.parts.lock().retain(|_, (_, expiry)| *expiry > now);
+        for parts in [&self.large, &self.small] {
+            parts.lock().retain(|_, (_, expiry)| *expiry > now);
+        }
     }
 }
