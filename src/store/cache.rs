@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::shard::{Checksums, Part};
-use crate::disk::{Link, Serial, Ticket};
+use crate::disk::{DiskResult, Link, Serial, Ticket};
 
 /// The most blocks of a small read.
 const SMALL: usize = 3;
@@ -22,7 +22,22 @@ const KEPT_UNUSED: Duration = Duration::from_secs(60);
 /// A stripe, a cell, and blocks of it.
 pub type Key = (Serial, u32, Range<usize>);
 
-type Parts = Mutex<Fifo<Key, (Ticket<Part>, Instant)>>;
+/// One cell's share of a read that has been started.
+#[derive(Clone)]
+pub struct Reading {
+    pub ticket: Ticket<Arc<[Part]>>,
+    pub index: usize,
+}
+
+impl Reading {
+    /// The blocks, or `None` if they are not there by `deadline`.
+    pub fn wait(&self, deadline: Option<Instant>) -> Option<DiskResult<Part>> {
+        let parts = deadline.map_or_else(|| Some(self.ticket.wait()), |deadline| self.ticket.wait_until(deadline))?;
+        Some(parts.map(|parts| parts[self.index].clone()))
+    }
+}
+
+type Parts = Mutex<Fifo<Key, (Reading, Instant)>>;
 
 pub struct Cache {
     large: Parts,
@@ -85,34 +100,22 @@ impl Cache {
     }
 
     /// The read of `key` through `link`, if there is one.
-    pub fn get(&self, key: &Key, link: &Arc<Link>, using: bool) -> Option<Ticket<Part>> {
+    pub fn get(&self, key: &Key, link: &Arc<Link>, using: bool) -> Option<Reading> {
         [&self.large, &self.small].into_iter().find_map(|parts| {
             let mut parts = parts.lock();
-            let (ticket, expiry) = parts.entries.get_mut(key).filter(|(ticket, _)| Arc::ptr_eq(ticket.link(), link))?;
+            let (reading, expiry) =
+                parts.entries.get_mut(key).filter(|(reading, _)| Arc::ptr_eq(reading.ticket.link(), link))?;
             if using {
                 *expiry = Instant::now() + KEPT_AFTER_USE;
             }
-            Some(ticket.clone())
+            Some(reading.clone())
         })
     }
 
-    /// The read of `key` through `link`, which `start` begins if there is none. Says whether it did.
-    pub fn get_or_start(
-        &self,
-        key: Key,
-        link: &Arc<Link>,
-        bytes: usize,
-        using: bool,
-        start: impl FnOnce() -> Ticket<Part>,
-    ) -> (Ticket<Part>, bool) {
-        if let Some(ticket) = self.get(&key, link, using) {
-            return (ticket, false);
-        }
-        let ticket = start();
+    /// Keeps a read that takes `bytes` of memory.
+    pub fn keep(&self, key: Key, reading: Reading, bytes: usize, using: bool) {
         let expiry = Instant::now() + if using { KEPT_AFTER_USE } else { KEPT_UNUSED };
-        // A buffer is rounded up, and has bookkeeping beside it.
-        self.parts(&key, using).lock().insert(key, (ticket.clone(), expiry), bytes + 4096);
-        (ticket, true)
+        self.parts(&key, using).lock().insert(key, (reading, expiry), bytes + 4096);
     }
 
     /// Notes a miss, and says whether it takes up where the last one ended, as when packed small files are read in turn.

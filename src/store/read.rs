@@ -4,13 +4,14 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::geometry::BLOCK;
+use super::cache::Reading;
+use super::geometry::{BLOCK, PIECE, Role};
 use super::shard::{self, Part};
 use super::solve::{self, Solver, Source};
 use super::stripe::Stripe;
 use super::{Pinned, Span, Store, Tally, View};
 use crate::code::Plan;
-use crate::disk::{Buf, Lane, Link, Ticket};
+use crate::disk::{Buf, Lane, Link};
 use crate::error::{Error, Result};
 
 /// How long a read waits for a disk before it goes around it.
@@ -26,6 +27,17 @@ pub struct Slice {
 impl From<Buf> for Slice {
     fn from(buf: Buf) -> Self {
         Slice { range: 0..buf.len(), buf: Arc::new(buf) }
+    }
+}
+
+impl Slice {
+    /// Takes in `next` if it follows in the same buffer, which saves copying the two together.
+    fn absorb(&mut self, next: &Slice) -> bool {
+        let follows = Arc::ptr_eq(&self.buf, &next.buf) && self.range.end == next.range.start;
+        if follows {
+            self.range.end = next.range.end;
+        }
+        follows
     }
 }
 
@@ -90,30 +102,56 @@ struct Cached<'a> {
 }
 
 impl Cached<'_> {
-    fn find(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, using: bool) -> Option<Ticket<Part>> {
+    fn find(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, using: bool) -> Option<Reading> {
         let get = |blocks| self.store.cache.get(&(self.stripe.serial, cell, blocks), link, using);
         get(self.stripe.cell.piece(blocks.start)).or_else(|| get(blocks.clone()))
     }
 
     /// The read of `blocks`, which lie in one piece. Says whether it had to be started.
-    fn start(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> (Ticket<Part>, bool) {
+    fn start(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> (Reading, bool) {
         let using = !matches!(lane, Lane::Ahead);
-        if let Some(ticket) = self.find(cell, link, blocks, using) {
-            return (ticket, false);
+        match self.find(cell, link, blocks, using) {
+            Some(reading) => (reading, false),
+            None => (self.start_together(&[cell], link, blocks, lane), true),
         }
-        let (store, stripe, blocks) = (self.store, self.stripe.clone(), blocks.clone());
-        let (key, bytes) = ((stripe.serial, cell, blocks.clone()), stripe.cell.bytes(&blocks).len());
-        let (cache, pool) = (store.cache.clone(), store.disks.pool);
-        let job = move |link: &Link| {
-            let slot = stripe.geometry.slot(cell);
+    }
+
+    /// Starts one read of cells that lie next to each other, and returns the first's share of it.
+    fn start_together(&self, cells: &[u32], link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> Reading {
+        let (stripe, cache, pool) = (self.stripe.clone(), self.store.cache.clone(), self.store.disks.pool);
+        let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
+        let ticket = link.submit(lane, move |link| {
             let read_table =
                 || shard::read_table(link, &stripe, slot).inspect(|table| cache.keep_table(stripe.serial, slot, table));
-            Ok(match cache.table(stripe.serial, slot).map_or_else(read_table, Ok) {
-                Ok(table) => shard::read_cells(link, pool, &stripe, &table.bytes, &[cell], &blocks).remove(0),
-                Err(_) => Part::unread(blocks),
-            })
+            let table = cache.table(stripe.serial, slot).map_or_else(read_table, Ok)?;
+            Ok(shard::read_cells(link, pool, &stripe, &table.bytes, &wanted.0, &wanted.1).into())
+        });
+        // A buffer is rounded up to a power of two.
+        let bytes = (self.stripe.cell.bytes(blocks).len() * cells.len()).next_power_of_two() / cells.len();
+        for (index, cell) in cells.iter().enumerate() {
+            let reading = Reading { ticket: ticket.clone(), index };
+            self.store.cache.keep(
+                (self.stripe.serial, *cell, blocks.clone()),
+                reading,
+                bytes,
+                !matches!(lane, Lane::Ahead),
+            );
+        }
+        Reading { ticket, index: 0 }
+    }
+
+    /// Starts to read a piece ahead. Short cells are read with the data cells after them, up to the size of a piece.
+    fn start_ahead(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>) {
+        let (geometry, size) = (&self.stripe.geometry, self.stripe.cell);
+        let most = if blocks.len() == size.blocks() { PIECE * BLOCK / size.0 } else { 1 };
+        let following = geometry.shards[geometry.slot(cell)][geometry.rank(cell)..].iter().take(most).copied();
+        let is_due = |cell: &u32| {
+            matches!(geometry.role(*cell), Role::Data(_)) && self.find(*cell, link, blocks, false).is_none()
         };
-        store.cache.get_or_start(key, link, bytes, using, || link.submit(lane, job))
+        let cells: Vec<u32> = following.take_while(is_due).collect();
+        if !cells.is_empty() {
+            self.start_together(&cells, link, blocks, Lane::Ahead);
+        }
     }
 
     /// The link of a cell that can be read in the ordinary way.
@@ -127,8 +165,8 @@ impl Source for Cached<'_> {
     fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>> {
         let started: Vec<_> = cells.iter().map(|(cell, link)| self.start(*cell, link, blocks, Lane::Read)).collect();
         let deadline = Instant::now() + PATIENCE;
-        let finish = |(ticket, fresh): (Ticket<Part>, bool)| {
-            let outcome = if patient { ticket.wait() } else { ticket.wait_until(deadline)? };
+        let finish = |(reading, fresh): (Reading, bool)| {
+            let outcome = reading.wait((!patient).then_some(deadline))?;
             Some((outcome.unwrap_or_else(|_| Part::unread(blocks.clone())), fresh))
         };
         started.into_iter().map(finish).collect()
@@ -138,8 +176,7 @@ impl Source for Cached<'_> {
         let at_hand =
             |cell| known(cell) || self.link(cell).is_some_and(|link| self.find(cell, &link, blocks, false).is_some());
         // A data cell is likely to be wanted for its own sake soon, and a parity cell is not.
-        let price =
-            |cell| if matches!(self.stripe.geometry.role(cell), super::geometry::Role::Data(_)) { 2 } else { 3 };
+        let price = |cell| if matches!(self.stripe.geometry.role(cell), Role::Data(_)) { 2 } else { 3 };
         Arc::new(self.stripe.geometry.layout.plan(lost, wanted, &|cell| if at_hand(cell) { 0 } else { price(cell) }))
     }
 }
@@ -151,7 +188,7 @@ impl Store {
             let Located::Striped(stripe, range) = located else { return Vec::new() };
             let cached = Cached { store: self, stripe };
             let start = |portion: Portion| {
-                let ticket = cached.link(portion.cell).map(|link| {
+                let reading = cached.link(portion.cell).map(|link| {
                     cached.find(portion.cell, &link, &portion.blocks, true).unwrap_or_else(|| {
                         let in_turn =
                             self.cache.follows_last_miss(&(stripe.serial, portion.cell, portion.blocks.clone()));
@@ -160,7 +197,7 @@ impl Store {
                         cached.start(portion.cell, &link, &blocks, lane).0
                     })
                 });
-                (portion, ticket)
+                (portion, reading)
             };
             portions(stripe, range.clone()).map(start).collect()
         };
@@ -169,14 +206,16 @@ impl Store {
         let finish = |(located, started): (&Located, Vec<_>)| match located {
             Located::Memory(slice) => Ok(vec![slice.clone()]),
             Located::Striped(stripe, _) => {
-                let finish = |(portion, ticket): (Portion, Option<Ticket<Part>>)| {
-                    let part = match ticket.map(|ticket| ticket.wait_until(deadline)) {
+                let finish = |(portion, reading): (Portion, Option<Reading>)| {
+                    let part = match reading.map(|reading| reading.wait(Some(deadline))) {
                         Some(Some(Ok(part))) if part.is_sound(&portion.blocks) => part,
                         outcome => self.repair(stripe, &portion, matches!(outcome, Some(None)))?,
                     };
                     Ok(Slice { range: part.locate(portion.bytes), buf: part.buf })
                 };
-                started.into_iter().map(finish).collect()
+                let mut slices = started.into_iter().map(finish).collect::<Result<Vec<_>>>()?;
+                slices.dedup_by(|next, slice| slice.absorb(next));
+                Ok(slices)
             }
         };
         located.iter().zip(started).map(finish).collect()
@@ -208,9 +247,10 @@ impl Store {
         let cached = Cached { store: self, stripe };
         for Portion { cell, blocks, .. } in portions(stripe, range.clone()) {
             // A scrap of a fragmented file is not worth the piece around it.
-            let blocks = if range.len() >= 16 * BLOCK { stripe.cell.piece(blocks.start) } else { blocks };
+            let blocks =
+                if range.len() >= (16 * BLOCK).min(stripe.cell.0) { stripe.cell.piece(blocks.start) } else { blocks };
             if let Some(link) = cached.link(cell) {
-                cached.start(cell, &link, &blocks, Lane::Ahead);
+                cached.start_ahead(cell, &link, &blocks);
                 continue;
             }
             let places = stripe.places();
@@ -229,9 +269,10 @@ impl Store {
         }
     }
 
-    /// The most that all readers together should read ahead. The rest of the cache keeps helpers that were served.
+    /// The most that all readers together should read ahead. Buffers can take twice what they hold, and the rest
+    /// of the cache keeps helpers that were served.
     pub fn readahead_budget(&self) -> u64 {
-        self.cache.capacity() as u64 / 2
+        self.cache.capacity() as u64 * 3 / 8
     }
 
     /// Frees cached blocks that have had their time.
