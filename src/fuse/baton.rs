@@ -13,6 +13,8 @@ use parking_lot::{Condvar, Mutex};
 
 /// A request that comes this soon after the last reply keeps the exchange going, and is looked out for this long.
 const QUICK: Duration = Duration::from_micros(200);
+/// Two requests in a row that take longer than this are waiting for a disk, and gain nothing from an exchange.
+const BRIEF: Duration = Duration::from_micros(40);
 /// The requests in a row that make an exchange.
 const EXCHANGE: u64 = 16;
 /// The longest that other requests wait behind one that turns out to be slow.
@@ -31,6 +33,7 @@ struct State {
     /// The requests of the exchange so far.
     streak: u64,
     replied: Instant,
+    was_slow: bool,
     /// The threads that are in a handler, and those that have stepped aside.
     working: usize,
     aside: usize,
@@ -39,11 +42,12 @@ struct State {
 }
 
 /// Held by a handler until it has replied.
-pub struct Turn<'a>(&'a Baton);
+pub struct Turn<'a>(&'a Baton, Instant);
 
 impl Baton {
     pub fn new(threads: usize) -> Baton {
-        let state = State { program: 0, streak: 0, replied: Instant::now(), working: 0, aside: 0, recalls: 0 };
+        let state =
+            State { program: 0, streak: 0, replied: Instant::now(), was_slow: false, working: 0, aside: 0, recalls: 0 };
         Baton { threads, device: OnceLock::new(), state: Mutex::new(state), recalled: Condvar::new() }
     }
 
@@ -58,7 +62,7 @@ impl Baton {
         } else {
             self.recall(&mut state);
         }
-        Turn(self)
+        Turn(self, Instant::now())
     }
 
     fn recall(&self, state: &mut State) {
@@ -75,6 +79,10 @@ impl Drop for Turn<'_> {
         let (baton, now) = (self.0, Instant::now());
         let mut state = baton.state.lock();
         (state.working, state.replied) = (state.working - 1, now);
+        let slow = now - self.1 > BRIEF;
+        if std::mem::replace(&mut state.was_slow, slow) && slow {
+            baton.recall(&mut state);
+        }
         let Some(device) = baton.device.get().filter(|_| state.streak >= EXCHANGE) else { return };
         if state.working + state.aside + 1 >= baton.threads {
             drop(state);
