@@ -14,7 +14,7 @@ use parking_lot::{Condvar, Mutex};
 /// A request that comes this soon after the last reply keeps the exchange going, and is looked out for this long.
 const QUICK: Duration = Duration::from_micros(200);
 /// Two requests in a row that take longer than this are waiting for a disk, and gain nothing from an exchange.
-const BRIEF: Duration = Duration::from_micros(40);
+const BRIEF: Duration = Duration::from_micros(70);
 /// The requests in a row that make an exchange.
 const EXCHANGE: u64 = 16;
 /// The longest that other requests wait behind one that turns out to be slow.

@@ -1,0 +1,90 @@
+//! The format: pools that were frozen by each release open whole, and its description is enough to read one.
+
+mod common;
+#[path = "format/reader.rs"]
+mod reader;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use common::*;
+
+fn frozen() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/frozen")
+}
+
+fn thaw(pool: &Path) -> Rig {
+    let mut rig = Rig::bare(0);
+    run(Command::new("tar").arg("-xzf").arg(pool).arg("--no-same-owner").current_dir(rig.path(""))).ok();
+    rig.disks = (1..=6).map(|disk| rig.path(&format!("disk{disk}"))).collect();
+    rig
+}
+
+#[test]
+fn every_frozen_pool_opens_whole() {
+    need_root();
+    let pools: Vec<_> =
+        walk(&frozen()).into_iter().filter(|path| path.extension().is_some_and(|end| end == "gz")).collect();
+    assert!(pools.len() >= 2);
+    for pool in pools {
+        let expected = fs::read_to_string(pool.with_extension("").with_extension("txt")).unwrap();
+        let mut rig = thaw(&pool);
+        let all = rig.disks.clone();
+        for (disks, options) in [(&all[2..], "ro"), (&all[..], "scrub=off"), (&all[..4], "scrub=off")] {
+            rig.disks = disks.to_vec();
+            rig.mount(options);
+            assert_eq!(
+                run(Command::new("bash").arg(frozen().join("describe")).arg(&rig.mnt)).ok().out,
+                expected,
+                "{pool:?}"
+            );
+            assert_eq!(rig.peelfs(["history", "mnt", "--json"]).ok().json()[0]["path"], "/mnt/disk3");
+            if disks == all {
+                assert!(rig.status()["scrub"]["last_ended"].is_i64());
+                assert_eq!(rig.peelfs(["scrub", "mnt", "--json"]).ok().json()["rebuilt_bytes"], 0);
+            }
+            rig.unmount();
+        }
+    }
+}
+
+#[test]
+fn a_reader_written_from_the_description_agrees() {
+    let crashed = thaw(&frozen().join("v1/crashed.tar.gz"));
+    let pool = reader::Pool::open(&crashed.disks);
+    let numbers = |last: u32| (1..=last).map(|number| format!("{number}\n")).collect::<String>().into_bytes();
+    let mut overwritten = numbers(40_000);
+    overwritten[5000..5012].copy_from_slice(b"overwritten\n");
+    assert!(pool.read("directory/numbers") == overwritten && pool.read("in-the-journal") == numbers(3000));
+
+    // Several frames and runs, cells of many blocks, and slots of unequal size.
+    for (disks, flags) in [(6, &[][..]), (9, &["--tolerate", "3"])] {
+        let rig = Rig::bare(disks);
+        rig.create(flags).ok();
+        rig.mount("");
+        sh(&rig.mnt, "seq -f 'a-long-name-%0100g' 3000 | xargs touch");
+        rig.remount("");
+        write_synced(&rig.file("large"), &noise(1, 40 * MIB + 1));
+        rig.unmount();
+        assert!(reader::Pool::open(&rig.disks).read("large") == noise(1, 40 * MIB + 1));
+    }
+}
+
+#[test]
+fn a_newer_version_or_an_unknown_flag_is_refused_untouched() {
+    for (offset, value) in [(8, 2), (16, 1), (23, 0x80)] {
+        let rig = thaw(&frozen().join("v1/clean.tar.gz"));
+        let path = rig.disks[4].join("label.b");
+        let mut label = fs::read(&path).unwrap();
+        let end = 24 + u32::from_le_bytes(label[12..16].try_into().unwrap()) as usize;
+        label[offset] = value;
+        let checksum = blake3::hash(&label[..end]);
+        label[end..end + 32].copy_from_slice(checksum.as_bytes());
+        fs::write(&path, label).unwrap();
+        let before = snapshot(&rig.disks[0]);
+        rig.try_mount("force").refused(&["disk5", "newer format", "upgrade"]);
+        rig.on_disks(&["scrub"]).refused(&["newer format"]);
+        assert_eq!(snapshot(&rig.disks[0]), before);
+    }
+}

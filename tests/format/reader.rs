@@ -1,0 +1,209 @@
+//! A reader of undamaged pools that follows docs/format.md, and shares no code with peelfs.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+
+const SECTOR: usize = 4096;
+const BLOCK: usize = 16_384;
+const FRAME: usize = 262_144;
+
+struct Cursor<'a>(&'a [u8]);
+
+impl<'a> Cursor<'a> {
+    fn take(&mut self, len: usize) -> &'a [u8] {
+        self.0.split_off(..len).unwrap()
+    }
+
+    fn uint(&mut self) -> usize {
+        let byte = usize::from(self.take(1)[0]);
+        if byte < 128 { byte } else { (byte - 128) | self.uint() << 7 }
+    }
+
+    fn bytes(&mut self) -> &'a [u8] {
+        let len = self.uint();
+        self.take(len)
+    }
+
+    fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> T) -> Vec<T> {
+        (0..self.uint()).map(|_| item(self)).collect()
+    }
+
+    /// Reads fields that are not needed. `u` is a uint, an int or a bool, `b` bytes, and `(…)` a list or an opt.
+    fn skip(&mut self, fields: &str) {
+        let Some((first, rest)) = fields.split_at_checked(1) else { return };
+        let (inner, rest) = if first == "(" {
+            let mut depth = 1;
+            let end = rest.find(|c| {
+                depth += i32::from(c == '(') - i32::from(c == ')');
+                depth == 0
+            });
+            (&rest[..end.unwrap()], &rest[end.unwrap() + 1..])
+        } else {
+            ("", rest)
+        };
+        match first {
+            "u" => _ = self.uint(),
+            "b" => _ = self.bytes(),
+            "d" => _ = self.take(16),
+            _ => _ = self.list(|cursor| cursor.skip(inner)),
+        }
+        self.skip(rest);
+    }
+}
+
+/// The fields of each table's values. `d` is a digest of 16 bytes.
+const TABLES: [(u8, &str); 16] = [
+    (1, "u(u)uu(ubuu(u))"),
+    (2, "uu(uu)(u)(u)"),
+    (3, "uuu(uud)u(uu)"),
+    (4, "u"),
+    (5, "(uuu)"),
+    (6, "(uuu)b"),
+    (16, "u"),
+    (17, "uuuuuuuuuuuuuuuuuuuu"),
+    (18, "uu"),
+    (19, "uub"),
+    (20, "uuuu"),
+    (21, "b"),
+    (22, "b"),
+    (23, ""),
+    (32, "(uuu)(uuuu)u"),
+    (33, "uubu(u)uuuu(uuu)(ub)(b)"),
+];
+
+fn key(table: u8, number: usize) -> Vec<u8> {
+    let digits: Vec<u8> = number.to_be_bytes().into_iter().skip_while(|digit| *digit == 0).collect();
+    [&[table, digits.len() as u8], &digits[..]].concat()
+}
+
+#[derive(Default)]
+pub struct Pool {
+    id: Vec<u8>,
+    disks: BTreeMap<usize, PathBuf>,
+    map: BTreeMap<Vec<u8>, Vec<u8>>,
+}
+
+impl Pool {
+    fn check(&self, serial: usize, position: usize, bytes: &[u8]) -> [u8; 32] {
+        let key = [&self.id[..], &(serial as u64).to_le_bytes(), &(position as u64).to_le_bytes()].concat();
+        blake3::keyed_hash(&key.try_into().unwrap(), bytes).into()
+    }
+
+    fn apply(&mut self, mut entries: Cursor) {
+        while !entries.0.is_empty() {
+            let key = entries.bytes().to_vec();
+            match entries.list(Cursor::bytes).pop() {
+                Some(value) => self.map.insert(key, value.to_vec()),
+                None => self.map.remove(&key),
+            };
+        }
+    }
+
+    pub fn open(disks: &[PathBuf]) -> Pool {
+        let mut pool = Pool::default();
+        for disk in disks {
+            let label = fs::read(disk.join("label.a")).unwrap();
+            assert_eq!((&label[..12], &label[16..24]), (&b"peelfs\0\0\x01\0\0\0"[..], &[0; 8][..]));
+            let end = 24 + u32::from_le_bytes(label[12..16].try_into().unwrap()) as usize;
+            assert_eq!(blake3::hash(&label[..end]).as_bytes(), &label[end..end + 32]);
+            let mut body = Cursor(&label[24..end]);
+            pool.id = body.take(16).into();
+            pool.disks.insert(body.uint(), disk.clone());
+            body.skip("uuu(u)");
+            assert!(body.0.is_empty());
+        }
+        let journals = disks.iter().flat_map(|disk| fs::read_dir(disk.join("journal")).unwrap().flatten());
+        let newest = journals.max_by_key(|file| (file.file_name(), file.metadata().unwrap().len())).unwrap();
+        let serial = usize::from_str_radix(newest.file_name().to_str().unwrap(), 16).unwrap();
+        let (journal, mut offset) = (fs::read(newest.path()).unwrap(), 0);
+        while journal.get(offset + 64..offset + 72).is_some_and(|len| len != [0; 8]) {
+            let record = &journal[offset..];
+            let end = 72 + u64::from_le_bytes(record[64..72].try_into().unwrap()) as usize;
+            assert_eq!(pool.check(serial, offset, &record[32..end]), record[..32]);
+            let mut payload = Cursor(&record[72..end]);
+            if offset == 0 {
+                for (serial, len, digest) in payload.list(|run| (run.uint(), run.uint(), run.take(32))) {
+                    let mut content = Vec::new();
+                    for (index, frame) in
+                        fs::read(disks[0].join(format!("checkpoint/{serial:016x}"))).unwrap().chunks(FRAME).enumerate()
+                    {
+                        let piece = &frame[32..frame.len().min(32 + len - content.len())];
+                        assert_eq!(pool.check(serial, index, piece), frame[..32]);
+                        content.extend(piece);
+                    }
+                    assert_eq!(blake3::hash(&content).as_bytes(), digest);
+                    pool.apply(Cursor(&content));
+                }
+            }
+            pool.apply(payload);
+            offset += end.next_multiple_of(SECTOR);
+        }
+        for (key, value) in &pool.map {
+            let mut value = Cursor(value);
+            value.skip(TABLES.iter().find(|(table, _)| *table == key[0]).unwrap().1);
+            assert!(value.0.is_empty(), "table {} has more than its description says", key[0]);
+        }
+        pool
+    }
+
+    fn under(&self, prefix: Vec<u8>) -> impl Iterator<Item = (usize, Cursor<'_>)> {
+        let number = |digits: &[u8]| digits[1..].iter().fold(0, |number, digit| number << 8 | usize::from(*digit));
+        self.map.iter().filter_map(move |(key, value)| Some((number(key.strip_prefix(&prefix[..])?), Cursor(value))))
+    }
+
+    fn segment(&self, segment: usize) -> Vec<u8> {
+        let Some(mut stripe) = self.map.get(&key(3, segment)).map(|value| Cursor(value)) else {
+            return self
+                .under(key(6, segment))
+                .flat_map(|(_, mut tail)| (tail.skip("(uuu)"), tail.bytes().to_vec()).1)
+                .collect();
+        };
+        let (serial, mut layout, len) = (stripe.uint(), Cursor(&self.map[&key(2, stripe.uint())]), stripe.uint());
+        layout.skip("uu");
+        let (edges, slots, data) =
+            (layout.list(|edge| [edge.uint(), edge.uint()]), layout.list(Cursor::uint), layout.list(Cursor::uint));
+        let cell_len = len.div_ceil(data.len()).next_multiple_of(SECTOR);
+        let (mut bytes, mut sums) = (Vec::new(), BTreeMap::new());
+        for (slot, (disk, _, digest)) in
+            stripe.list(|shard| (shard.uint(), shard.uint(), shard.take(16))).into_iter().enumerate()
+        {
+            let mut cells: Vec<_> = (0..edges.len()).filter(|cell| slots[*cell] == slot).collect();
+            cells.sort_by_key(|cell| !data.contains(cell));
+            let shard = fs::read(self.disks[&disk].join(format!("shards/{serial:016x}.{slot}"))).unwrap();
+            let (table, body) = shard.split_at((cells.len() * cell_len.div_ceil(BLOCK) * 32).next_multiple_of(SECTOR));
+            assert_eq!((&blake3::hash(table).as_bytes()[..16], body.len()), (digest, cells.len() * cell_len));
+            let mut table = Cursor(table);
+            for (cell, content) in cells.into_iter().zip(body.chunks(cell_len)) {
+                for (block, content) in content.chunks(BLOCK).enumerate() {
+                    assert_eq!(self.check(serial, cell << 32 | block, content), table.take(32));
+                }
+                for vertex in edges[cell] {
+                    sums.entry(vertex)
+                        .or_insert_with(|| vec![0; cell_len])
+                        .iter_mut()
+                        .zip(content)
+                        .for_each(|(sum, byte)| *sum ^= byte);
+                }
+                bytes.extend_from_slice(if data.contains(&cell) { content } else { &[] });
+            }
+        }
+        assert!(sums.values().flatten().all(|byte| *byte == 0));
+        bytes
+    }
+
+    pub fn read(&self, path: &str) -> Vec<u8> {
+        let ino = path
+            .split('/')
+            .fold(1, |directory, name| Cursor(&self.map[&[key(18, directory), name.into()].concat()]).uint());
+        let mut inode = Cursor(&self.map[&key(17, ino)]);
+        inode.skip("uuuuu");
+        let mut file = vec![0; inode.uint()];
+        for (end, mut extent) in self.under(key(20, ino)) {
+            let (kind, segment, offset, len) = (extent.uint(), extent.uint(), extent.uint(), extent.uint());
+            assert_eq!(kind, 0);
+            file[end - len..end].copy_from_slice(&self.segment(segment)[offset..][..len]);
+        }
+        file
+    }
+}
