@@ -53,6 +53,16 @@ fn the_empty_directory_of_an_unmounted_drive_is_never_written() {
 }
 
 #[test]
+fn a_disk_that_is_emptied_under_the_mount_stays_empty() {
+    let (rig, _) = filled();
+    rig.remount("");
+    sh(&rig.disks[0], "rm -r *");
+    write_synced(&rig.file("more"), &noise(1, MIB));
+    rig.unmount();
+    assert_eq!(walk(&rig.disks[0]), Vec::<std::path::PathBuf>::new());
+}
+
+#[test]
 fn disks_may_come_back_in_any_order_under_any_path() {
     let (mut rig, expected) = filled();
     rig.unmount();

@@ -47,8 +47,9 @@ enum Exit {
 /// Runs the command in the program's arguments.
 pub fn main() -> ExitCode {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    // For a line of fstab, `mount` runs `peelfs SOURCE MOUNTPOINT -o OPTIONS`. No command has a slash in its name.
-    if arguments.len() > 2 && !arguments[1].as_bytes().starts_with(b"-") && arguments[1].as_bytes().contains(&b'/') {
+    // For a line of fstab, `mount` runs `peelfs SOURCE MOUNTPOINT -o OPTIONS`. No command's name looks like a source.
+    let is_source = |word: &[u8]| !word.starts_with(b"-") && word.iter().any(|byte| b"/:*?[".contains(byte));
+    if arguments.len() > 2 && is_source(arguments[1].as_bytes()) {
         arguments.insert(1, "mount".into());
     }
     let exit = run(Cli::parse_from(arguments).command).unwrap_or_else(|error| {

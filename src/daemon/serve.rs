@@ -262,3 +262,25 @@ fn run(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+
+    use super::*;
+
+    #[test]
+    fn a_panic_in_any_thread_ends_the_process_loudly() {
+        const CHILD: &str = "PEELFS_TEST_PANIC";
+        if std::env::var_os(CHILD).is_some() {
+            setrlimit(Resource::RLIMIT_CORE, 0, 0).unwrap();
+            prepare_process().unwrap();
+            let _ = thread::spawn(|| panic!("on purpose")).join();
+            return;
+        }
+        let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+        let ended = child.args(["--nocapture", "a_panic_in_any_thread"]).env(CHILD, "1").output().unwrap();
+        assert_eq!(ended.status.signal(), Some(libc::SIGABRT));
+        assert!(String::from_utf8_lossy(&ended.stderr).contains("on purpose"));
+    }
+}

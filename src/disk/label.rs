@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Area, Buf, CHECKSUM, DiskError, DiskId, DiskResult, Link, Name, PoolId, Serial};
 
-const COPIES: [&str; 2] = ["label.a", "label.b"];
+pub(super) const COPIES: [&str; 2] = ["label.a", "label.b"];
 const MAGIC: &[u8; 8] = b"peelfs\0\0";
 /// The version of everything on the disks.
 const VERSION: u32 = 1;

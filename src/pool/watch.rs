@@ -148,7 +148,12 @@ impl Pool {
     /// Gives a disk a new link, if it takes a label through it.
     fn connect(&self, disk: &Disk, medium: &Arc<dyn Medium>) -> bool {
         let link = Link::new(medium.clone(), disk.counters.clone(), self.options.pace);
-        let works = link.submit(Lane::Watch, |link| Label::read(link).and_then(|_| link.measure())).wait();
+        let ids = (self.id(), disk.id);
+        let check = move |link: &Link| match Label::read(link)? {
+            Found::Disk { label, .. } if label.ids() == ids => link.measure(),
+            _ => Err(DiskError::NotFound),
+        };
+        let works = link.submit(Lane::Watch, check).wait();
         if let Err(error) =
             works.and_then(|()| if self.store.has_begun() { self.store.write_label(disk.id, &link) } else { Ok(()) })
         {

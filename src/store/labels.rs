@@ -43,7 +43,7 @@ impl Store {
     /// Labels the disks that work and are `chosen`. One that does not take its label is faulted.
     fn write_labels(&self, chosen: impl Fn(DiskId) -> bool) {
         let disks = self.disks.online().into_iter().filter(|(disk, _)| chosen(disk.id));
-        let writes: Vec<_> = disks.map(|(disk, link)| self.start_label(disk.id, &link)).collect();
+        let writes: Vec<_> = disks.map(|(disk, link)| self.start_label(disk.id, &link, self.has_begun())).collect();
         for write in writes {
             if let Err(error) = write.wait() {
                 write.link().fail(format!("its label cannot be written: {error}"));
@@ -56,14 +56,20 @@ impl Store {
         Label { pool: self.disks.pool, disk, epoch, floor, expelled }
     }
 
-    fn start_label(&self, disk: DiskId, link: &Arc<Link>) -> crate::disk::Ticket<()> {
+    /// If `labelled`, the disk is first checked to have its label still, since it may just have been emptied.
+    fn start_label(&self, disk: DiskId, link: &Arc<Link>, labelled: bool) -> crate::disk::Ticket<()> {
         let label = self.label(disk);
-        link.submit(Lane::Watch, move |link| label.write(link))
+        link.submit(Lane::Watch, move |link| {
+            if labelled {
+                Label::probe(link, label.pool, disk)?;
+            }
+            label.write(link)
+        })
     }
 
     /// Labels a disk that is new or has come back.
     pub fn write_label(&self, disk: DiskId, link: &Arc<Link>) -> DiskResult<()> {
-        self.start_label(disk, link).wait()
+        self.start_label(disk, link, false).wait()
     }
 
     /// Whether a label shows that its disk was used for a history other than this one.
