@@ -12,7 +12,7 @@ pub enum Error {
     #[error("the pool is full; delete files or add a disk")]
     NoSpace,
     /// The pool was opened read-only, or has too few disks to be written.
-    #[error("the pool is read-only; `peelfs status` says why")]
+    #[error("the pool is read-only: it is mounted with `ro`, or `peelfs status` says why")]
     ReadOnly,
     /// Too many cells of a stripe are gone to recover the bytes.
     #[error("the data cannot be recovered from the disks that are present")]

@@ -327,6 +327,20 @@ fn a_mounted_pool_that_loses_too_many_disks_waits_for_them() {
 }
 
 #[test]
+fn the_disks_that_are_left_can_name_what_was_just_synced() {
+    let mut rig = Rig::mounted(6);
+    write_synced(&rig.file("last"), b"last");
+    let mut by_journal: Vec<_> = (0..6).collect();
+    by_journal.sort_by_key(|disk| std::cmp::Reverse(occupied(&rig.disks[*disk].join("journal"))));
+    by_journal[..3].iter().for_each(|disk| rig.pull(*disk));
+    rig.peelfs(["status", "mnt"]).exits(3);
+    rig.unmount();
+    rig.disks.retain(|disk| disk.exists());
+    rig.on_disks(&["extract", "--to", "out"]).ok();
+    assert_eq!(fs::read(rig.path("out/last")).unwrap(), b"last");
+}
+
+#[test]
 fn sigterm_with_files_open_commits_and_unmounts() {
     let rig = Rig::mounted(4);
     let mut file = File::create(rig.file("open")).unwrap();

@@ -227,6 +227,8 @@ fn a_drill_past_the_tolerance_names_what_would_be_lost() {
             .out
             .contains("damaged  /file")
     );
+    rig.peelfs(["drill", "mnt", "--lose", "d0", "d1"]).refused(&["alone"]);
+    rig.peelfs(["drill", "mnt", "--lose", "d[0-2]"]).exits(4);
     rig.peelfs(["drill", "mnt", "--lose", "d9"]).refused(&["d9"]);
     assert_eq!(rig.peelfs(["status", "mnt", "--json"]).ok().json()["repair"]["read_bytes"], 0);
 }
@@ -288,6 +290,7 @@ fn an_added_disk_makes_a_full_pool_larger() {
 fn disks_come_and_go_and_the_layout_changes_under_load() {
     let mut rig = filled(6, &[], "", 60);
     rig.peelfs(["disk", "remove", "mnt", "d0"]).refused(&["reshape", "--locality 3"]);
+    rig.peelfs(["disk", "add", "mnt", "d[12]"]).refused(&["one at a time"]);
     rig.peelfs(["disk", "add", "mnt", "d1"]).refused(&["already"]);
     rig.peelfs(["disk", "add", "mnt", "mnt/inner"]).refused(&["mount point"]);
     rig.peelfs(["reshape", "mnt", "--tolerate", "6"]).refused(&["disks"]);

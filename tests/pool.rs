@@ -149,7 +149,7 @@ fn bad_input_gets_one_line_and_changes_nothing() {
     fs::write(rig.path("d5/precious"), "x").unwrap();
     let disks = || (0..6).map(|disk| snapshot(&rig.disks[disk])).collect::<Vec<_>>();
     let before = disks();
-    let cases: [(&str, &[&str]); 16] = [
+    let cases: [(&str, &[&str]); 18] = [
         ("create new1", &["2"]),
         ("create --tolerate 2 new1 new2", &["3 disks"]),
         ("create --tolerate 2 --locality 9 new1 new2 new3 new4", &["11"]),
@@ -162,6 +162,8 @@ fn bad_input_gets_one_line_and_changes_nothing() {
         ("create new1 d5/precious", &["not a directory"]),
         ("mount d0 d1 d3 mnt", &["different pools"]),
         ("mount d0 d1 d2 d0/journal", &["inside the disk"]),
+        ("mount d0 d1 d2", &["inside the disk"]),
+        ("status absent", &["absent"]),
         ("mount d0 d1 d2 absent", &["does not exist"]),
         ("mount d5 mnt", &["peelfs create"]),
         ("mount -o fast d0 d1 d2 mnt", &["`fast`"]),

@@ -49,7 +49,9 @@ pub enum Command {
     Plan(super::plan::Args),
     Code(super::code::Args),
     /// Make a pool on empty directories
-    #[command(after_help = "Example:\n  peelfs create --tolerate 2 /mnt/disk{1..6}")]
+    #[command(
+        after_help = "Without --tolerate, 2 disks may fail, or 1 of fewer than 4.\n\nExample:\n  peelfs create --tolerate 2 /mnt/disk{1..6}"
+    )]
     Create {
         #[command(flatten)]
         shape: Shape,
@@ -91,7 +93,7 @@ pub enum Command {
         /// Stop the scrub where it is
         #[arg(long, group = "action")]
         pause: bool,
-        /// Take up a paused scrub in the background
+        /// Take up a paused scrub, or start one, in the background
         #[arg(long, group = "action")]
         resume: bool,
     },
@@ -109,7 +111,7 @@ pub enum Command {
     Drill {
         #[command(flatten)]
         target: Target,
-        /// A disk to do without, by path or id
+        /// A disk to do without, by path or id; repeat it for more
         #[arg(long, value_name = "DISK", required = true)]
         lose: Vec<OsString>,
     },
@@ -154,7 +156,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Shape {
-    /// How many disks may fail [default: 2, or 1 with fewer than 4 disks]
+    /// How many disks may fail
     #[arg(long, value_name = "T")]
     pub tolerate: Option<usize>,
     /// The most helpers that one repair reads [default: the most that fit, up to 6]

@@ -34,3 +34,17 @@ pub fn expand(arguments: &[OsString]) -> Result<Vec<PathBuf>> {
         None => Err(Usage("no disk is named; name at least one directory".into()).into()),
     }
 }
+
+/// A note for a new disk whose directory has to be made, since that may be a typing error or an unmounted drive.
+pub fn absence(path: &Path) -> Option<String> {
+    (!path.exists())
+        .then(|| format!("{} did not exist, so it was made on the drive that its parent is on", shown(path)))
+}
+
+/// The one new disk that `argument` stands for.
+pub fn one(argument: &Path) -> Result<PathBuf> {
+    match &expand(&[argument.into()])?[..] {
+        [only] => Ok(std::path::absolute(only)?),
+        _ => Err(Usage(format!("{} names several disks; name one at a time", shown(argument))).into()),
+    }
+}

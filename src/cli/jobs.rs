@@ -1,16 +1,16 @@
 //! The operator's commands: scrub, repair, drill, history, and changing the disks or the layout.
 
 use std::ffi::OsString;
-use std::path::{Path, absolute};
+use std::path::Path;
 
 use anyhow::Result;
 
 use super::args::{Disk, Shape, Target};
 use super::output::{print, print_json, tell};
 use super::pool::Handle;
-use super::{Exit, Usage, report, status};
+use super::{Exit, Usage, disks, report, status};
 use crate::daemon::{Request, ScrubAction};
-use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RepairReport, State, Status};
+use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RepairReport, State, Status, resolve};
 use crate::text::shown;
 
 fn show(report: &RepairReport, json: bool) -> Result<()> {
@@ -77,9 +77,11 @@ fn loss(report: &RepairReport) -> Exit {
 }
 
 pub fn drill(target: &Target, lose: Vec<OsString>) -> Result<Exit> {
-    let drill: DrillReport = Handle::reach(&target.pool, Access::Inspect)?
-        .call(Request::Drill(lose.into_iter().map(DiskName::new).collect()))?;
-    if target.json { print_json(&drill) } else { print(report::render_drill(&drill)) }?;
+    let lose = disks::expand(&lose)?;
+    let request = Request::Drill(lose.iter().map(|disk| DiskName::new(disk.into())).collect());
+    let drill: DrillReport = Handle::reach(&target.pool, Access::Inspect)?.call(request)?;
+    let lost = lose.iter().map(|disk| shown(disk)).collect::<Vec<_>>().join(", ");
+    if target.json { print_json(&drill) } else { print(report::render_drill(&drill, &lost)) }?;
     Ok(loss(&drill.report))
 }
 
@@ -98,9 +100,12 @@ fn remind(disk: &Path) {
 pub fn disk(change: Disk) -> Result<Exit> {
     match change {
         Disk::Add { mountpoint, disk } => {
-            let advice: Option<String> = Handle::mounted(&mountpoint)?.call(Request::Add(absolute(&disk)?.into()))?;
+            let disk = disks::one(&disk)?;
+            let note = disks::absence(&disk);
+            let advice: Option<String> = Handle::mounted(&mountpoint)?.call(Request::Add(disk.clone().into()))?;
             print(format_args!("added {}", shown(&disk)))?;
             advice.map(print).transpose()?;
+            note.inspect(|note| tell(note));
             remind(&disk);
             Ok(Exit::Done)
         }
@@ -110,10 +115,15 @@ pub fn disk(change: Disk) -> Result<Exit> {
             show(&report, false).map(|()| loss(&report))
         }
         Disk::Replace { mountpoint, old, new, json } => {
+            let new = disks::one(&new)?;
+            let (note, moved) = (disks::absence(&new), resolve(old.as_ref()) != resolve(&new));
             let report =
-                Handle::mounted(&mountpoint)?.call(Request::Replace(DiskName::new(old), absolute(&new)?.into()))?;
+                Handle::mounted(&mountpoint)?.call(Request::Replace(DiskName::new(old), new.clone().into()))?;
             show(&report, json)?;
-            remind(&new);
+            note.inspect(|note| tell(note));
+            if moved {
+                remind(&new);
+            }
             Ok(loss(&report))
         }
     }

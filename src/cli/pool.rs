@@ -7,16 +7,21 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use serde::de::DeserializeOwned;
 
+use super::Usage;
 use super::disks::expand;
 use super::output::Bar;
 use crate::daemon::{Client, Mount, Request, execute, open_when_free};
 use crate::error::Error;
-use crate::pool::{Access, Pool, PoolOptions, directories, identify};
+use crate::pool::{Access, Pool, PoolOptions, directories, identify, resolve};
 use crate::text::shown;
 
 pub enum Handle {
     Mounted(Client),
     Opened(Arc<Pool>),
+}
+
+fn is_forbidden(path: &Path) -> bool {
+    path.read_dir().is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
 }
 
 impl Handle {
@@ -32,17 +37,28 @@ impl Handle {
         {
             return Handle::mounted(only.as_ref());
         }
+        if let Some(point) = names.iter().find(|name| Mount::at(name.as_ref()).is_some()) {
+            return Err(
+                Usage(format!("{} is a mount point; name it alone, without disks", shown(point.as_ref()))).into()
+            );
+        }
         let (media, options) = (directories(&expand(names)?)?, PoolOptions::new(access));
         match (Pool::open(&media, options.clone()), identify(&media)) {
             (Err(Error::Busy(_)), Some(pool)) => match Client::of_pool(pool).pop() {
                 Some(client) => Handle::mounted(&client.mount.point),
                 None => open_when_free(&media, &options).map(Handle::Opened),
             },
-            (Err(_), None) if media.len() == 1 && media[0].path().read_dir().is_ok() => {
-                bail!(
-                    "{} is neither a mounted pool nor a disk of one; name the mount point, or the pool's disks",
-                    shown(media[0].path())
-                )
+            (Err(_), None) if media.len() == 1 && !is_forbidden(media[0].path()) => {
+                match resolve(media[0].path())
+                    .ancestors()
+                    .find(|outer| media[0].path().exists() && Mount::at(outer).is_some())
+                {
+                    Some(point) => Handle::mounted(point),
+                    None => bail!(
+                        "{} is neither a mounted pool nor a disk of one; name the mount point, or the pool's disks",
+                        shown(media[0].path())
+                    ),
+                }
             }
             (opened, _) => Ok(Handle::Opened(opened?)),
         }

@@ -16,7 +16,7 @@ pub fn cost(report: &RepairReport) -> String {
 
 fn summary(report: &RepairReport) -> Vec<(&'static str, String)> {
     let mut lines = Vec::from_iter(report.checked_bytes.map(|checked| ("checked", size(checked))));
-    lines.push(("repair", if report.rebuilt_bytes == 0 { "no data needed rebuilding".into() } else { cost(report) }));
+    lines.push(("repair", if report.rebuilt_bytes == 0 { "nothing was rebuilt".into() } else { cost(report) }));
     if report.max_helpers > 0 {
         lines.push((
             "peeling",
@@ -46,11 +46,20 @@ pub fn render(report: &RepairReport) -> String {
     page(report, summary(report))
 }
 
-pub fn render_drill(drill: &DrillReport) -> String {
+pub fn render_drill(drill: &DrillReport, lost: &str) -> String {
     let (mut lines, other) = (summary(&drill.report), &drill.reed_solomon_computed);
-    let (read, per_byte) = (size(other.read_bytes), ratio(other.read_bytes, other.rebuilt_bytes));
-    lines
-        .push(("compare", format!("Reed-Solomon would read {read} ({per_byte} bytes a byte; computed, not measured)")));
+    let verdict = match drill.report.damaged_files.len() {
+        0 => {
+            let (read, per_byte) = (size(other.read_bytes), ratio(other.read_bytes, other.rebuilt_bytes));
+            lines.push((
+                "compare",
+                format!("Reed-Solomon would read {read} ({per_byte} bytes a byte; computed, not measured)"),
+            ));
+            "every file would be readable".into()
+        }
+        files => format!("{} would be damaged", count(files, "file")),
+    };
+    lines.insert(0, ("drill", format!("without {lost}, {verdict}")));
     page(&drill.report, lines)
 }
 

@@ -78,7 +78,7 @@ fn scrub(status: &Status) -> String {
         let found = if scrub.last_mended_bytes == 0 {
             "clean".into()
         } else {
-            format!("found {} to mend", size(scrub.last_mended_bytes))
+            format!("mended {}", size(scrub.last_mended_bytes))
         };
         format!("{found}, {} ago", roughly(Time::now().seconds.saturating_sub(ended).max(0) as u64))
     });
@@ -105,7 +105,9 @@ fn disk_action(status: &Status, disk: &DiskStatus, pool: &str) -> Option<String>
             format!("{path} is gone, and was rebuilt on the others. Reconnect it, or: peelfs disk remove {pool} {name}")
         }
         (_, "expelled", _) => format!("{path} was declared gone for good. Replace it: {replace}"),
-        ("missing", ..) if status.read_only_reason.is_some() => format!("{path} is missing. Reconnect it."),
+        ("missing", ..) if status.read_only_reason.is_some() => {
+            format!("{path} is missing. Reconnect it, and name it with the other disks.")
+        }
         ("missing", ..) => format!("{path} is missing. Reconnect it, or: {remedy}"),
         (_, _, Some(fault)) => format!("{path} is faulted ({fault}). Check the drive, or: {remedy}"),
         _ if disk.behind_bytes > 0 && status.jobs.is_empty() => {
@@ -147,6 +149,9 @@ pub fn render(status: &Status, colour: bool) -> String {
     line("pool", &format!("{}    {headline}", printable(status.mountpoint.as_deref().unwrap_or("(not mounted)"))));
     line("layout", &layout(&status.layout, status.disks.iter().filter(|disk| disk.role != "leaving").count()));
     line("space", &format!("{} of {}", size(status.capacity.used_bytes), size(status.capacity.total_bytes)));
+    if status.mountpoint.is_some() && !status.writable {
+        line("access", "read-only");
+    }
     line("scrub", &scrub(status));
     for job in &status.jobs {
         let left = job.seconds_left.map(|seconds| format!(", about {} left", roughly(seconds))).unwrap_or_default();

@@ -21,7 +21,7 @@ use super::mounts::unmount;
 use super::{Client, Mount, MountOptions, Notice};
 use crate::disk::{Disk, Medium, Standing};
 use crate::error::Error;
-use crate::pool::{Pool, PoolOptions, directories, identify, resolve};
+use crate::pool::{Pool, PoolOptions, directories, enclosing_disk, identify, resolve};
 use crate::text::{count, shown};
 
 /// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
@@ -69,9 +69,15 @@ fn prepare_mountpoint(mountpoint: &Path, media: &[Arc<dyn Medium>], index: Optio
         Ok(stat) if stat.is_dir() => {}
         Ok(_) => bail!("the mount point {point} is not a directory; name an empty directory"),
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            bail!("the mount point {point} does not exist; make it with mkdir")
+            bail!("the mount point {point} does not exist; name it after the disks, and make it with mkdir")
         }
         Err(error) => bail!("the mount point {point} cannot be used: {error}"),
+    }
+    if let Some(disk) = enclosing_disk(mountpoint) {
+        bail!(
+            "the mount point {point} is inside the disk {}; name the disks, and last a directory outside them",
+            shown(disk)
+        );
     }
     for medium in media {
         let (disk, name) = (resolve(medium.path()), shown(medium.path()));
@@ -154,7 +160,7 @@ fn open(
     }
 }
 
-fn warnings(pool: &Pool, read_only: bool) -> Vec<String> {
+fn warnings(pool: &Pool, options: &MountOptions) -> Vec<String> {
     let mut warnings = Vec::new();
     let missed = |disk: &&Arc<Disk>| disk.online().is_none() && disk.standing() != Standing::Vacated;
     let away: Vec<_> = pool.store.disks.all().iter().filter(missed).map(|disk| shown(&disk.path())).collect();
@@ -165,7 +171,10 @@ fn warnings(pool: &Pool, read_only: bool) -> Vec<String> {
             away.join(", ")
         ));
     }
-    if let Some(reason) = pool.read_only_reason().filter(|_| !read_only) {
+    if options.force && !away.is_empty() {
+        warnings.push("`force` has declared the missing disks gone for good; replace them".into());
+    }
+    if let Some(reason) = pool.read_only_reason().filter(|_| !options.kernel.read_only) {
         warnings.push(format!("the pool is mounted read-only: {reason}"));
     }
     warnings.extend(pool.index_warning());
@@ -204,7 +213,7 @@ pub fn serve(
     let mut control = None;
     let served = run(&pool, &source, &mountpoint, options, &signals, |listening| {
         control = Some(listening);
-        warnings(&pool, options.kernel.read_only).into_iter().for_each(|warning| notice(Notice::Warning(warning)));
+        warnings(&pool, options).into_iter().for_each(|warning| notice(Notice::Warning(warning)));
         notice(Notice::Ready);
     });
     let _ = sd_notify::notify(&[NotifyState::Stopping]);

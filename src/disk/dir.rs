@@ -20,8 +20,7 @@ use nix::sys::uio::pwritev;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
 
-use super::label::COPIES;
-use super::{Area, Medium, Name, SECTOR, Space};
+use super::{Area, Label, Medium, Name, SECTOR, Space};
 
 const MOST_OPEN_FILES: usize = 128;
 const MOST_PARTS: usize = libc::UIO_MAXIOV as usize;
@@ -86,7 +85,7 @@ impl Root {
             }
             Err(Errno::ENOENT) if flags.contains(OFlag::O_CREAT) && name.area != Area::Root => {
                 // A disk that has just been emptied, label and all, stays empty.
-                if !COPIES.iter().any(|copy| self.open(copy.as_ref(), OFlag::O_RDONLY).is_ok()) {
+                if !Label::COPIES.iter().any(|copy| self.open(copy.as_ref(), OFlag::O_RDONLY).is_ok()) {
                     return Err(Errno::ENOENT.into());
                 }
                 match mkdirat(&self.directory, name.area.directory(), Mode::S_IRWXU) {

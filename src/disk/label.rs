@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 
 use super::{Area, Buf, CHECKSUM, DiskError, DiskId, DiskResult, Link, Name, PoolId, Serial};
 
-pub(super) const COPIES: [&str; 2] = ["label.a", "label.b"];
 const MAGIC: &[u8; 8] = b"peelfs\0\0";
 /// The version of everything on the disks.
 const VERSION: u32 = 1;
@@ -47,6 +46,8 @@ pub enum Found {
 }
 
 impl Label {
+    pub const COPIES: [&str; 2] = ["label.a", "label.b"];
+
     pub fn new(pool: PoolId, disk: DiskId) -> Label {
         Label { pool, disk, epoch: 0, floor: Position::default(), expelled: Vec::new() }
     }
@@ -95,7 +96,7 @@ impl Label {
         let marked = names.iter().find_map(|name| Label::from_marker(name));
         let mut copies = Vec::new();
         let mut present = false;
-        for name in COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)) {
+        for name in Label::COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)) {
             present = true;
             let mut buf = Buf::dirty(LONGEST);
             match link.read(&Area::Root.file(name), 0, &mut buf).map(|_| Label::decode(&buf)) {
@@ -104,7 +105,7 @@ impl Label {
                     copies.push(label);
                 }
                 Ok(newer @ Found::Newer { .. }) => return Ok(newer),
-                Err(error) if name == COPIES[1] && copies.is_empty() => return Err(error),
+                Err(error) if name == Label::COPIES[1] && copies.is_empty() => return Err(error),
                 _ => {}
             }
         }
@@ -116,7 +117,7 @@ impl Label {
     /// Fails if the disk is no longer there. It reads nothing, so a drive that sleeps stays asleep.
     pub fn probe(link: &Link, pool: PoolId, disk: DiskId) -> DiskResult<()> {
         let probe = |witness: Name| link.timed(false, |medium| medium.probe(&witness));
-        probe(Label::marker(pool, disk)).or_else(|_| probe(Area::Root.file(COPIES[0])))
+        probe(Label::marker(pool, disk)).or_else(|_| probe(Area::Root.file(Label::COPIES[0])))
     }
 
     pub fn ids(&self) -> (PoolId, DiskId) {
@@ -126,7 +127,7 @@ impl Label {
     pub fn write(&self, link: &Link) -> DiskResult<()> {
         let bytes = self.encode();
         link.write(&Label::marker(self.pool, self.disk), 0, &[])?;
-        for copy in COPIES {
+        for copy in Label::COPIES {
             let name = Area::Root.file(copy);
             link.write(&name, 0, &[&bytes])?;
             link.sync_new(&name)?;
@@ -142,7 +143,7 @@ impl Label {
         }
         link.drop_ballast()?;
         let markers = link.list(Area::Root)?.into_iter().filter(|name| Label::from_marker(name).is_some());
-        markers.chain(COPIES.map(String::from)).try_for_each(|name| link.remove(&Area::Root.file(name)))?;
+        markers.chain(Label::COPIES.map(String::from)).try_for_each(|name| link.remove(&Area::Root.file(name)))?;
         link.timed(false, |medium| medium.sync_area(Area::Root)).or_else(|error| match error {
             DiskError::NotFound => Ok(()),
             error => Err(error),

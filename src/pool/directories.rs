@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::disk::{Directory, Label, Medium};
+use crate::disk::{Area, Directory, Label, Medium};
 use crate::error::{Error, Result, fail};
 use crate::text::shown;
 
@@ -19,6 +19,13 @@ pub fn resolve(path: &Path) -> PathBuf {
     fs::canonicalize(&absolute).unwrap_or_else(|_| match (absolute.parent(), absolute.file_name()) {
         (Some(parent), Some(name)) => resolve(parent).join(name),
         _ => absolute,
+    })
+}
+
+/// The disk of any pool that the resolved `path` is, or is inside.
+pub fn enclosing_disk(path: &Path) -> Option<&Path> {
+    path.ancestors().find(|outer| {
+        Label::COPIES.iter().any(|copy| outer.join(copy).exists()) && outer.join(Area::Journal.directory()).exists()
     })
 }
 
@@ -63,11 +70,7 @@ impl NewDirectories {
         let mut absent = Vec::new();
         for path in paths {
             let name = shown(path);
-            if let Some(outer) = resolve(path)
-                .ancestors()
-                .skip(1)
-                .find(|outer| outer.join("label.a").exists() && outer.join("journal").exists())
-            {
+            if let Some(outer) = resolve(path).parent().and_then(enclosing_disk) {
                 fail!("{name} is inside {}, which is a disk of a pool; choose a directory outside it", shown(outer));
             }
             let entries = match fs::read_dir(path) {
@@ -94,7 +97,9 @@ impl NewDirectories {
                 .collect();
             match (names.iter().find_map(|name| Label::from_marker(name.to_str()?)), names.first()) {
                 (Some(label), _) if may_reuse(&label) => {}
-                (Some(_), _) => fail!("{name} is already a disk of a pool; use an empty directory"),
+                (Some(_), _) => fail!(
+                    "{name} is already a disk of a pool; use an empty directory, or empty this one if nothing on it is needed"
+                ),
                 (None, Some(first)) => {
                     fail!("{name} is not empty (it holds {}); use an empty directory", shown(first.as_ref()))
                 }

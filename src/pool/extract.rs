@@ -118,7 +118,9 @@ impl Extraction<'_> {
         match inode.kind {
             Kind::File => {
                 let file = open(parent, name, OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL).map_err(io_error)?;
+                let before = self.result.bytes;
                 self.copy(ino, &inode, &file).inspect_err(|error| {
+                    self.result.bytes = before;
                     if !(self.keep_partial && *error == Error::Lost) {
                         let _ = unlinkat(parent, name, UnlinkatFlags::NoRemoveDir);
                     }

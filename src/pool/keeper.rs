@@ -132,6 +132,7 @@ impl Pool {
 
     fn start_commits(self: &Arc<Self>, interval: Duration) -> Result<()> {
         let (mut waiting, mut spread) = (Still(None, Instant::now()), Instant::now());
+        let (mut commits, mut spread_to) = (Still(self.store.position(), Instant::now()), None);
         self.keep("commit", move |pool| {
             let store = &pool.store;
             let oldest = store.oldest_uncommitted();
@@ -140,7 +141,10 @@ impl Pool {
                 store.commit()?;
                 store.spread();
             }
-            if spread.elapsed() >= SLOW {
+            // While commits keep coming, the other disks get them in batches.
+            let position = store.position();
+            let paused = commits.since(position) > QUICK / 2 && spread_to.replace(position) != Some(position);
+            if paused || spread.elapsed() >= SLOW {
                 store.spread();
                 spread = Instant::now();
             }

@@ -138,7 +138,7 @@ impl Pool {
             let smaller =
                 Layout::for_disks(staying, Some(layout.t()), None).or_else(|_| Layout::for_disks(staying, None, None));
             let reshape = smaller.map(|to| {
-                format!("first run `peelfs reshape MOUNTPOINT --tolerate {} --locality {}`, or ", to.t(), to.r())
+                format!("first run `peelfs reshape` with `--tolerate {} --locality {}`, or ", to.t(), to.r())
             });
             fail!(
                 "the layout needs {} and only {staying} would be left; {}use `peelfs disk replace`",
@@ -179,6 +179,11 @@ impl Pool {
     /// The layout that `create` would give the disks that work. Without `tolerate`, the tolerance stays as it is.
     pub fn choose_layout(&self, tolerate: Option<usize>, locality: Option<usize>) -> Result<Layout> {
         let disks = self.store.candidates().len();
+        if locality.is_none() && self.store.disks.attendance().1 > 0 {
+            fail!(
+                "some disks are away, so the layout would be chosen for only {disks}; reconnect or replace them, or give --locality"
+            );
+        }
         Layout::for_disks(disks, tolerate.or(Some(self.store.layout().t())), locality)
             .map_err(|error| Error::Failed(error.to_string()))
     }

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub use create::create;
-pub use directories::{NewDirectories, directories, resolve};
+pub use directories::{NewDirectories, directories, enclosing_disk, resolve};
 pub use discover::identify;
 pub use extract::{Extracted, extract};
 pub use keeper::Schedule;

@@ -190,9 +190,10 @@ impl Store {
         }
     }
 
-    /// Starts to bring the disks that commits did not wait for up to date.
+    /// Starts to bring the disks that commits did not wait for up to date. This goes on when too few disks are
+    /// left to write: the records are acknowledged, and those disks may be all that is left to name the files.
     pub fn spread(&self) {
-        if let Some(_committer) = self.committer.try_lock().filter(|_| self.is_writable()) {
+        if let Some(_committer) = self.committer.try_lock() {
             self.journal.spread();
         }
     }
@@ -214,6 +215,7 @@ impl Store {
     /// Leaves every disk that works with all of the metadata and nothing that is dead, and stops writing.
     pub fn finish(&self) -> Result<()> {
         if self.flush().is_err() {
+            self.journal.spread().iter().for_each(|push| _ = push.wait());
             return self.sync();
         }
         if let Err(error) = self.checkpoint() {
