@@ -31,7 +31,7 @@ systemctl() {
     test -e "$PROJECT/systemd/${unit%@*}@.service"
     local DISKS MOUNTPOINT OPTIONS
     source "/etc/peelfs/${unit#*@}.conf"
-    peelfs unmount "$MOUNTPOINT"
+    ! mountpoint -q "$MOUNTPOINT" || peelfs unmount "$MOUNTPOINT"
     peelfs mount -o "$OPTIONS" "$DISKS" "$MOUNTPOINT"
 }
 set -x

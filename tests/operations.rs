@@ -4,7 +4,6 @@ mod common;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
 
 use common::*;
 use nix::sys::signal::Signal;
@@ -356,5 +355,8 @@ fn the_metrics_pass_promtool() {
         "{metrics}"
     );
     fs::write(rig.path("metrics"), metrics).unwrap();
-    run(Command::new("sh").args(["-c", "promtool check metrics < metrics"]).current_dir(rig.path(""))).ok();
+    sh(
+        &rig.path(""),
+        concat!("PATH=$PATH:'", env!("CARGO_MANIFEST_DIR"), "/target/tools' promtool check metrics < metrics"),
+    );
 }

@@ -152,6 +152,27 @@ fn a_line_of_fstab_works_through_the_real_mount() {
 }
 
 #[test]
+fn unmount_ends_the_daemon_although_a_container_has_a_copy_of_the_mount() {
+    let rig = Rig::mounted(4);
+    rig.mount_drive(&rig.path("bound"), &["--bind", rig.mnt.to_str().unwrap()]);
+    rig.peelfs(["unmount", "mnt"]).refused(&["bound"]);
+    sh(&rig.path(""), "umount bound");
+    // It lives until its input is closed.
+    let mut container = Command::new("unshare")
+        .args(["-m", "sh", "-c", "echo in > mnt/file; cat"])
+        .current_dir(rig.path(""))
+        .stdin(Stdio::piped())
+        .spawn()
+        .unwrap();
+    eventually("it has written", || fs::read(rig.file("file")).is_ok_and(|bytes| bytes == b"in\n"));
+    rig.unmount();
+    assert!(!is_running(rig.pid()) && container.try_wait().unwrap().is_none());
+    container.wait().unwrap();
+    rig.mount("");
+    assert_eq!(fs::read(rig.file("file")).unwrap(), b"in\n");
+}
+
+#[test]
 fn a_user_without_privileges_mounts_through_fusermount3() {
     need_root();
     let rig = Rig::bare(0);

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
+use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
-use nix::unistd::geteuid;
+use nix::unistd::{Pid, geteuid};
 use serde_json::Value;
 
 use super::control::{PREFIX, Reply, send, tag};
@@ -112,9 +113,19 @@ impl Client {
 
     /// Unmounts, and returns when all is durable and the daemon has gone.
     pub fn unmount(&self) -> Result<()> {
+        if let Some(other) =
+            Mount::all().iter().find(|other| other.device == self.mount.device && other.point != self.mount.point)
+        {
+            bail!("the pool is also mounted at {}; `umount` that first", shown(&other.point));
+        }
         let mut reader = self.ask(&Request::AwaitEnd)?;
         receive(&mut reader)?;
         unmount(&self.mount.point, false)?;
+        // A copy of the mount in another namespace, such as a container's, would keep the daemon for ever. One in
+        // another namespace of processes has no id here.
+        if self.pid > 0 {
+            let _ = kill(Pid::from_raw(self.pid), Signal::SIGTERM);
+        }
         let ended = outcome(&mut reader, |_| ());
         let began = Instant::now();
         while process_field(self.pid, 0).is_some_and(|state| state != "Z") && began.elapsed() < EXIT_PATIENCE {

@@ -28,6 +28,8 @@ use crate::text::{count, shown};
 const BUSY_PATIENCE: Duration = Duration::from_secs(120);
 /// How far the kernel reads ahead in a file. Its default of 128 KiB makes for many small requests.
 const READAHEAD_KIB: &str = "2048";
+/// An unmount is noticed within this time.
+const UNMOUNT_NOTICE: Duration = Duration::from_millis(300);
 /// The longest source in the table of mounts.
 const LONGEST_SOURCE: usize = 1024;
 
@@ -260,7 +262,9 @@ fn run(
     let _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status("mounted")]);
     ready(control);
 
-    if let Ok(End::Signal) = crossbeam_channel::select! { recv(signals) -> end => end, recv(unmounted) -> end => end } {
+    let end = crossbeam_channel::select! { recv(signals) -> end => end, recv(unmounted) -> end => end };
+    // If it has been unmounted too, its device number may be another mount's by now.
+    if matches!(end, Ok(End::Signal)) && unmounted.recv_timeout(UNMOUNT_NOTICE).is_err() {
         for mount in Mount::all().into_iter().filter(|other| other.device == mount.device).rev() {
             // Pages that were changed through mmap are still with the kernel.
             let _ = File::open(&mount.point).map(nix::unistd::syncfs);

@@ -184,6 +184,16 @@ pub fn is_running(pid: Pid) -> bool {
     fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
 }
 
+/// Installs the programs that the tests call. If it cannot, those that need one fail and name it.
+fn prepare() {
+    static ONCE: std::sync::Once = std::sync::Once::new();
+    if nix::unistd::geteuid().is_root() {
+        ONCE.call_once(|| {
+            drop(Command::new("bash").arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/prepare")).status())
+        });
+    }
+}
+
 pub struct Rig {
     directory: tempfile::TempDir,
     /// The disks that commands are given.
@@ -196,6 +206,7 @@ pub struct Rig {
 impl Rig {
     /// Empty directories for `disks` disks.
     pub fn bare(disks: usize) -> Rig {
+        prepare();
         let directory = tempfile::Builder::new().prefix("peelfs-test-").tempdir().unwrap();
         fs::set_permissions(directory.path(), PermissionsExt::from_mode(0o755)).unwrap();
         let root = directory.path().canonicalize().unwrap();
