@@ -1,5 +1,6 @@
 //! A command's end of the control socket.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
@@ -28,18 +29,18 @@ pub struct Client {
     pid: i32,
 }
 
-/// The names of the daemons' sockets, each with its pool's tag and its mount's device.
-fn sockets() -> Vec<(String, String, String)> {
-    let table = std::fs::read("/proc/net/unix").unwrap_or_default();
+/// The sockets of daemons that have served `device`, the newest first. A device number is used again as soon as it is
+/// unmounted, while its last daemon may still be closing.
+fn sockets(device: &str) -> Vec<String> {
+    // The table can skip a line when other sockets close while it is read.
+    let table = [(); 2].map(|()| std::fs::read("/proc/net/unix").unwrap_or_default()).concat();
     let parse = |line: &str| {
         let name = line.rsplit(' ').next()?.strip_prefix('@')?;
         let mut parts = name.strip_prefix(PREFIX)?.split('/');
-        Some((name.into(), parts.next()?.into(), parts.next()?.into()))
+        (parts.nth(1)? == device).then_some((parts.next()?.to_owned(), name.to_owned()))
     };
-    let mut sockets: Vec<_> = String::from_utf8_lossy(&table).lines().filter_map(parse).collect();
-    sockets.sort();
-    sockets.dedup();
-    sockets
+    let sockets: BTreeSet<_> = String::from_utf8_lossy(&table).lines().filter_map(parse).collect();
+    sockets.into_iter().rev().map(|(_, name)| name).collect()
 }
 
 /// Connects to `socket` if it is held by whoever made the mount. Returns that process too.
@@ -58,23 +59,17 @@ fn receive(reader: &mut impl BufRead) -> Result<Reply> {
 }
 
 impl Client {
-    fn find(mount: &Mount, pool: Option<PoolId>) -> Option<Client> {
-        let fits = |(_, of_pool, device): &(String, String, String)| {
-            *device == mount.device && pool.is_none_or(|pool| tag(pool) == *of_pool)
-        };
-        let clients = sockets()
+    fn find(mount: &Mount) -> Option<Client> {
+        sockets(&mount.device)
             .into_iter()
-            .filter(fits)
-            .filter_map(|(socket, ..)| Some(Client { pid: connect(&socket, mount)?.1, socket, mount: mount.clone() }));
-        // A device number is reused as soon as it is unmounted, while its last daemon may still be closing.
-        clients.max_by_key(|client| started(client.pid))
+            .find_map(|socket| Some(Client { pid: connect(&socket, mount)?.1, socket, mount: mount.clone() }))
     }
 
     /// Whether the daemon of `mount` has gone without unmounting. One that was killed with a thread stuck in the kernel
     /// keeps its files open, and any call on its mount would hang.
     pub fn has_died(mount: &Mount) -> bool {
-        match Client::find(mount, None) {
-            Some(client) => process_field(client.pid, 0).is_some_and(|state| state == "Z"),
+        match Client::find(mount) {
+            Some(client) => process_state(client.pid) == Some('Z'),
             None => matches!(nix::sys::statfs::statfs(&mount.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED)),
         }
     }
@@ -85,7 +80,7 @@ impl Client {
         if !geteuid().is_root() && geteuid().as_raw() != mount.owner {
             bail!("{point} was mounted by another user; run this as that user, or as root");
         }
-        match Client::find(&mount, None) {
+        match Client::find(&mount) {
             _ if Client::has_died(&mount) => {
                 bail!("the daemon of {point} has died; `peelfs mount` clears the dead mount and mounts the pool again")
             }
@@ -98,7 +93,8 @@ impl Client {
 
     /// The daemons that have `pool` mounted. There is more than one only if the pool was copied.
     pub fn of_pool(pool: PoolId) -> Vec<Client> {
-        Mount::all().iter().filter_map(|mount| Client::find(mount, Some(pool))).collect()
+        let prefix = format!("{PREFIX}{}/", tag(pool));
+        Mount::all().iter().filter_map(Client::find).filter(|client| client.socket.starts_with(&prefix)).collect()
     }
 
     fn ask(&self, request: &Request) -> Result<BufReader<UnixStream>> {
@@ -128,7 +124,7 @@ impl Client {
         }
         let ended = outcome(&mut reader, |_| ());
         let began = Instant::now();
-        while process_field(self.pid, 0).is_some_and(|state| state != "Z") && began.elapsed() < EXIT_PATIENCE {
+        while process_state(self.pid).is_some_and(|state| state != 'Z') && began.elapsed() < EXIT_PATIENCE {
             std::thread::sleep(Duration::from_millis(2));
         }
         ended.map(drop)
@@ -146,12 +142,8 @@ fn outcome(reader: &mut impl BufRead, mut progress: impl FnMut(Progress)) -> Res
     }
 }
 
-/// A field of `/proc/PID/stat`, counted from the one after the process's name.
-fn process_field(pid: i32, field: usize) -> Option<String> {
+/// The letter that `ps` shows for a process's state, if the process exists.
+fn process_state(pid: i32) -> Option<char> {
     let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
-    String::from_utf8_lossy(&stat).rsplit(')').next()?.split_whitespace().nth(field).map(String::from)
-}
-
-fn started(pid: i32) -> (Option<u64>, i32) {
-    (process_field(pid, 19).and_then(|ticks| ticks.parse().ok()), pid)
+    String::from_utf8_lossy(&stat).rsplit(')').next()?.trim_start().chars().next()
 }

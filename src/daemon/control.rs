@@ -1,8 +1,8 @@
 //! The daemon's end of the control socket: one request a connection, as lines of JSON.
 //!
 //! The socket is abstract, so it leaves nothing behind and needs no directory that every user agrees on. Its name
-//! says which pool and which mount it serves, and ends in a random part so that nobody can take it first. Anyone can
-//! connect to such a socket, so each end checks who the other is.
+//! says which pool and which mount it serves and since when, and ends in a random part so that nobody can take it
+//! first. Anyone can connect to such a socket, so each end checks who the other is.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
@@ -10,7 +10,7 @@ use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::geteuid;
@@ -64,7 +64,8 @@ fn last_word(result: &Result<(), String>) -> Reply {
 
 impl Control {
     pub fn listen(pool: Arc<Pool>, mountpoint: &Path, device: &str) -> io::Result<Arc<Control>> {
-        let name = format!("{PREFIX}{}/{device}/{:016x}", tag(pool.id()), fastrand::u64(..));
+        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
+        let name = format!("{PREFIX}{}/{device}/{now:020}/{:016x}", tag(pool.id()), fastrand::u64(..));
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let control = Arc::new(Control { pool, mountpoint: mountpoint.into(), ending: Mutex::default() });
         let shared = control.clone();

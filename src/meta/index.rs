@@ -65,7 +65,8 @@ fn digest(journal: &Journal) -> Checksum {
 }
 
 fn unusable(error: io::Error) -> Error {
-    Error::Failed(error.to_string())
+    // sled wraps this one in its debugging form.
+    Error::Failed(if error.kind() == io::ErrorKind::StorageFull { "no space left".into() } else { error.to_string() })
 }
 
 /// Loads the checkpoint into an empty shelf.
