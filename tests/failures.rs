@@ -269,7 +269,10 @@ fn an_index_on_a_full_drive_moves_to_memory() {
 
 #[test]
 fn past_the_tolerance_exactly_the_listed_files_fail() {
-    let (rig, expected) = filled();
+    let (rig, _) = filled();
+    // Small files in every cell of a stripe, so that some survive whichever slots are lost.
+    (0..96).for_each(|file| fs::write(rig.file(format!("small{file}")), noise(file, 256 * KIB)).unwrap());
+    let expected = snapshot(&rig.mnt);
     write_synced(
         &rig.mnt.join(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(b"odd\xff\n")),
         &noise(7, 30 * MIB),
@@ -289,7 +292,7 @@ fn past_the_tolerance_exactly_the_listed_files_fail() {
     }
     failing.sort();
     assert_eq!(names(&status["damaged_files"]), failing);
-    assert!(failing.len() < expected.len());
+    assert!(failing.len() < expected.len() - 20);
     assert!(rig.peelfs(["status", "mnt"]).out.contains("damaged  /odd\\xff\\x0a\n"));
     rig.peelfs(["repair", "mnt"]).exits(4);
 

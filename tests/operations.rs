@@ -62,7 +62,7 @@ fn scrub_heals_a_disk_that_is_rotten_all_through() {
 
 #[test]
 fn scrub_reads_the_medium_and_runs_unmounted_too() {
-    let rig = filled(6, &[], "", 48);
+    let rig = filled(6, &[], "commit=1h", 48);
     rig.remount("");
     rig.disks.iter().for_each(|disk| drop(snapshot(disk)));
     let before = io_of_daemon(&rig, "read_bytes");
@@ -83,7 +83,7 @@ fn scrub_reads_the_medium_and_runs_unmounted_too() {
 
 #[test]
 fn scrub_names_the_files_that_rot_has_destroyed() {
-    let rig = filled(6, &[], "", 96);
+    let rig = filled(6, &[], "commit=1h", 96);
     rig.remount("");
     for disk in 0..6 {
         garble(&rig.shards(disk)[1], 100 * KIB as u64, 1);
@@ -150,7 +150,7 @@ fn a_paused_scrub_stays_paused_and_resumes_where_it_was() {
 #[test]
 fn repair_gives_a_returned_disk_only_what_it_missed() {
     let rig = filled(6, &[], "rebuild_after=off", 48);
-    rig.remount("rebuild_after=off");
+    rig.remount("rebuild_after=off,commit=1h");
     rig.pull(4);
     eventually("it is missed", || rig.disk_status(4)["state"] == "missing");
     write_synced(&rig.file("missed"), &noise(9, 24 * MIB));
