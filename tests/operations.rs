@@ -95,7 +95,7 @@ fn scrub_names_the_files_that_rot_has_destroyed() {
     rig.peelfs(["status", "mnt"]).exits(4);
 
     // The stripe that is lost does not stop a rebuild of the rest.
-    fs::remove_dir_all(&rig.disks[0]).unwrap();
+    rig.destroy(0);
     assert_eq!(
         rig.peelfs(["disk", "replace", "mnt", "d0", "d0", "--json"]).exits(4).json()["damaged_files"],
         report["damaged_files"]
@@ -200,7 +200,7 @@ fn a_rebuild_reads_what_the_code_promises_by_the_kernels_count_too() {
         );
 
         let lost = occupied(&rig.disks[1].join("shards")) as f64;
-        fs::remove_dir_all(&rig.disks[1]).unwrap();
+        rig.destroy(1);
         let before = io_of_daemon(&rig, "read_bytes");
         let report = rig.peelfs(["disk", "replace", "mnt", "d1", "d1", "--json"]).ok().json();
         let by_kernel = (io_of_daemon(&rig, "read_bytes") - before) as f64 / lost;
@@ -254,7 +254,7 @@ fn a_rebuild_survives_a_crash_and_a_further_failure() {
     let mut rig = filled(6, &[], "", 400);
     let expected = snapshot(&rig.mnt);
     rig.remount("");
-    fs::remove_dir_all(&rig.disks[0]).unwrap();
+    rig.destroy(0);
     let mut replace =
         rig.command().args(["disk", "replace", "mnt", "d0", "e0"]).stderr(std::process::Stdio::null()).spawn().unwrap();
     rig.disks[0] = rig.path("e0");
@@ -309,7 +309,7 @@ fn disks_come_and_go_and_the_layout_changes_under_load() {
     under_load(&rig, || rig.peelfs(["reshape", "mnt", "--tolerate", "2", "--locality", "4"]).ok());
     under_load(&rig, || rig.peelfs(["disk", "remove", "mnt", "d0"]).ok());
     assert!(walk(&rig.disks[0]).is_empty());
-    fs::remove_dir_all(&rig.disks[1]).unwrap();
+    rig.destroy(1);
     under_load(&rig, || rig.peelfs(["disk", "remove", "mnt", "d1"]).ok());
     rig.disks.drain(..2);
     survives(&rig, &[0, 5]);

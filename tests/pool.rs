@@ -36,7 +36,7 @@ fn headers_and_a_large_file_survive_any_two_of_six_disks() {
 
     rig.mount("");
     garble_all(&rig.disks[1]);
-    fs::remove_dir_all(&rig.disks[4]).unwrap();
+    rig.destroy(4);
     assert_same(&snapshot(&rig.mnt), &expected);
     let status = rig.status();
     assert_eq!((&status["state"], &status["repair"]["max_helpers"]), (&"degraded".into(), &4.into()));
@@ -80,7 +80,7 @@ fn a_shard_in_the_place_of_another_is_not_believed() {
 fn writes_go_on_with_two_disks_gone() {
     let rig = Rig::mounted(6);
     write_synced(&rig.file("before"), &noise(4, 5 * MIB));
-    fs::remove_dir_all(&rig.disks[0]).unwrap();
+    rig.destroy(0);
     write_synced(&rig.file("between"), &noise(5, 30 * MIB));
     rig.pull(3);
     eventually("both are missed", || rig.status()["tolerance"]["remaining"] == 0);

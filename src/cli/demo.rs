@@ -155,7 +155,9 @@ impl Demo {
         // After a fresh mount, the kernel has nothing cached that could answer for the disks.
         self.unmount()?;
         self.mount()?;
-        self.disks[pulled.clone()].iter().try_for_each(fs::remove_dir_all)?;
+        // The daemon may add a file to a disk while it is being deleted.
+        let delete = |disk| fs::remove_dir_all(disk).or_else(|_| fs::remove_dir_all(disk));
+        self.disks[pulled.clone()].iter().try_for_each(delete)?;
         let status = self.status()?;
         self.verify()?;
         let names = self.disks[pulled.clone()].iter().map(|disk| name(disk)).collect::<Vec<_>>().join(" and ");

@@ -330,6 +330,12 @@ impl Rig {
         fs::rename(self.away(disk), &self.disks[disk]).unwrap();
     }
 
+    /// Deletes a disk's directory. The daemon may add a file to it meanwhile.
+    #[track_caller]
+    pub fn destroy(&self, disk: usize) {
+        eventually("the disk is deleted", || fs::remove_dir_all(&self.disks[disk]).is_ok());
+    }
+
     pub fn delete_index(&self) {
         fs::remove_dir_all(self.path("state")).unwrap();
     }
