@@ -75,7 +75,7 @@ impl Medium for Drive {
     }
     fn space(&self) -> io::Result<Space> {
         // Room enough for the stripes that real drives get.
-        self.directory.space().map(|space| Space { total: 4 << 40, free: 4 << 40, ..space })
+        self.directory.space().map(|space| Space { total: 4 << 40, free: 4 << 40, inodes: None, ..space })
     }
     fn list(&self, area: Area) -> io::Result<Vec<String>> {
         self.directory.list(area)
@@ -101,6 +101,9 @@ impl Medium for Drive {
     }
     fn remove(&self, name: &Name) -> io::Result<()> {
         self.directory.remove(name)
+    }
+    fn settle(&self) -> io::Result<()> {
+        self.directory.settle()
     }
 }
 

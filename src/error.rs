@@ -17,6 +17,9 @@ pub enum Error {
     /// Too many cells of a stripe are gone to recover the bytes.
     #[error("the data cannot be recovered from the disks that are present")]
     Lost,
+    /// A copy was not made, because it would survive fewer losses than the one that it was to replace.
+    #[error("too few disks work to store the data as safely as it is stored now; reconnect or replace the others")]
+    Weaker,
     /// Bytes passed their checksum, or had none, and still make no sense.
     #[error("{0} is damaged")]
     Damaged(&'static str),

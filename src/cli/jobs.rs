@@ -18,11 +18,13 @@ fn show(report: &RepairReport, json: bool) -> Result<()> {
 }
 
 /// Says what is still wrong after a job, and ends as `status` would.
-fn verdict(pool: &Handle) -> Result<Exit> {
+fn verdict(pool: &Handle, repairing: bool) -> Result<Exit> {
     let status: Status = pool.call(Request::Status)?;
     if status.state != State::Healthy {
         tell(format_args!("peelfs: {}", status::headline(&status)));
         status::actions(&status).iter().for_each(tell);
+    } else if let Some(wait) = status.waiting.first().filter(|_| status.changing && repairing) {
+        anyhow::bail!("{wait}");
     }
     Ok(status::exit(status.state))
 }
@@ -53,7 +55,7 @@ pub fn scrub(target: &Target, detach: bool, pause: bool, resume: bool) -> Result
         return start(&pool, Request::Scrub(ScrubAction::Detach), "scrub", target.json);
     }
     show(&pool.call(Request::Scrub(ScrubAction::Run))?, target.json)?;
-    verdict(&pool)
+    verdict(&pool, false)
 }
 
 pub fn repair(target: &Target, detach: bool) -> Result<Exit> {
@@ -69,7 +71,7 @@ pub fn repair(target: &Target, detach: bool) -> Result<Exit> {
     } else {
         show(&pool.call(Request::Repair { detach })?, target.json)?;
     }
-    verdict(&pool)
+    verdict(&pool, true)
 }
 
 fn loss(report: &RepairReport) -> Exit {
@@ -110,8 +112,11 @@ pub fn disk(change: Disk) -> Result<Exit> {
             Ok(Exit::Done)
         }
         Disk::Remove { mountpoint, disk } => {
-            let report = Handle::mounted(&mountpoint)?.call(Request::Remove(DiskName::new(disk.clone())))?;
-            print(format_args!("removed {}", shown(disk.as_ref())))?;
+            let (pool, name) = (Handle::mounted(&mountpoint)?, shown(disk.as_ref()));
+            let report = pool.call(Request::Remove(DiskName::new(disk.clone())))?;
+            let after: Status = pool.call(Request::Status)?;
+            let stays = after.disks.iter().any(|disk| disk.role == "leaving");
+            print(if stays { format!("{name} stays in the pool for now") } else { format!("removed {name}") })?;
             show(&report, false).map(|()| loss(&report))
         }
         Disk::Replace { mountpoint, old, new, json } => {

@@ -32,6 +32,7 @@ fn summary(report: &RepairReport) -> Vec<(&'static str, String)> {
 }
 
 fn page(report: &RepairReport, mut lines: Vec<(&str, String)>) -> String {
+    lines.extend(report.waiting.iter().map(|wait| ("waiting", printable(wait))));
     lines.extend(report.damaged_files.iter().map(|path| ("damaged", printable(path))));
     let mut text = lines.iter().map(|(label, value)| format!("{label:<9}{value}")).collect::<Vec<_>>().join("\n");
     if report.disks.iter().any(|disk| disk.read_bytes + disk.written_bytes > 0) {

@@ -11,7 +11,7 @@ use super::pool::Handle;
 use super::{Exit, metrics, report};
 use crate::daemon::Request;
 use crate::fs::Time;
-use crate::pool::{Access, DiskStatus, Shape, State, Status};
+use crate::pool::{Access, DiskStatus, NO_ROOM, Shape, State, Status};
 use crate::text::{count, printable, size};
 
 pub fn run(target: &Target, prometheus: bool) -> Result<Exit> {
@@ -80,7 +80,10 @@ fn scrub(status: &Status) -> String {
         } else {
             format!("mended {}", size(scrub.last_mended_bytes))
         };
-        format!("{found}, {} ago", roughly(Time::now().seconds.saturating_sub(ended).max(0) as u64))
+        match u64::try_from(Time::now().seconds.saturating_sub(ended)) {
+            Ok(seconds) => format!("{found}, {} ago", roughly(seconds)),
+            Err(_) => format!("{found}, dated {}, which is in the future", date(ended)),
+        }
     });
     match (scrub.paused, scrub.unfinished) {
         (true, _) => format!("paused (last: {last})"),
@@ -113,6 +116,9 @@ fn disk_action(status: &Status, disk: &DiskStatus, pool: &str) -> Option<String>
         _ if disk.behind_bytes > 0 && status.jobs.is_empty() => {
             format!("{path} lacks or has damage in {}. Run: peelfs repair {pool}", size(disk.behind_bytes))
         }
+        _ if disk.damaged_metadata && status.jobs.is_empty() => {
+            format!("{path} has damage in its copy of the metadata. Run: peelfs repair {pool}")
+        }
         _ => return None,
     })
 }
@@ -120,12 +126,17 @@ fn disk_action(status: &Status, disk: &DiskStatus, pool: &str) -> Option<String>
 pub fn actions(status: &Status) -> Vec<String> {
     let pool = status.mountpoint.as_deref().map_or("MOUNTPOINT".into(), quoted);
     let mut actions: Vec<_> = status.disks.iter().filter_map(|disk| disk_action(status, disk, &pool)).collect();
-    if let Some(reason) = &status.read_only_reason {
+    if let Some(reason) = status.read_only_reason.as_ref().filter(|reason| reason.starts_with(NO_ROOM)) {
+        let forced = "or mount it once with -o force, which rewrites the metadata while only one other disk has it";
+        let whole = status.disks.iter().all(|disk| disk.state == "online");
+        let remedy = if whole { forced } else { "or reconnect the missing disks" };
+        actions.push(format!("The pool is read-only: {reason}. Free some on them and mount it again, {remedy}."));
+    } else if let Some(reason) = &status.read_only_reason {
         actions.push(format!(
             "The pool is read-only: {reason}. If what is missing is gone for good, mount it with -o force."
         ));
     }
-    if status.changing && status.jobs.is_empty() {
+    if status.changing && status.jobs.is_empty() && status.waiting.is_empty() {
         actions.push(format!("A change of disks or layout is unfinished. Run: peelfs repair {pool}"));
     }
     if !status.damaged_files.is_empty() {
@@ -162,6 +173,7 @@ pub fn render(status: &Status, colour: bool) -> String {
         line("repairs", &format!("{} since the mount", report::cost(&status.repair)));
     }
     actions(status).iter().for_each(|action| line("action", &printable(action)));
+    status.waiting.iter().for_each(|wait| line("waiting", &printable(wait)));
     status.warnings.iter().for_each(|warning| line("warning", &printable(warning)));
     status.damaged_files.iter().for_each(|path| line("damaged", &printable(path)));
     let row = |disk: &DiskStatus| {

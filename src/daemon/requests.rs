@@ -94,7 +94,14 @@ pub fn execute(
 fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Result<Value> {
     let name = request.job();
     let repair = |evacuate: Evacuate| Ok(json!(pool.repair_report(&pool.upkeep.repair(name, &evacuate)?)));
-    let finish_change = || repair(Evacuate::Only(Vec::new()));
+    let finish_change = || {
+        let report = pool.upkeep.repair(name, &Evacuate::Only(Vec::new()))?;
+        // A report that names damaged files has its own exit code.
+        match report.waiting.first().filter(|_| report.damaged.is_empty() && pool.upkeep.has_unfinished_change()) {
+            Some(wait) => fail!("{wait}"),
+            None => Ok(json!(pool.repair_report(&report))),
+        }
+    };
     let new_directory = |path: &OsString| {
         let resolved = resolve(path.as_ref());
         if let Some(mountpoint) = mountpoint.filter(|point| resolved.starts_with(point) || point.starts_with(&resolved))
@@ -157,7 +164,17 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         }
         Request::Remove(disk) => pool.remove_disk(pool.find_disk(disk)?).and_then(|()| finish_change()),
         Request::Replace(old, new) => {
-            pool.replace_disk(pool.find_disk(old)?, &new_directory(new)?.media[0]).and_then(|()| finish_change())
+            let id = pool.find_disk(old)?;
+            pool.replace_disk(id, &new_directory(new)?.media[0])?;
+            let report = finish_change()?;
+            match pool.store.disks.get(id).filter(|old| !old.is_leaving()) {
+                Some(old) => fail!(
+                    "{} failed, so the replace was undone and {} stays in the pool, whole; replace it with another drive",
+                    shown(new.as_ref()),
+                    shown(&old.path())
+                ),
+                None => Ok(report),
+            }
         }
         Request::Reshape { tolerate, locality } => {
             pool.reshape(&pool.choose_layout(*tolerate, *locality)?).and_then(|()| finish_change())

@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 use std::fs::{File, TryLockError};
 use std::io::{self, IoSlice};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,14 +14,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::dir::Dir;
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, OFlag, PosixFadviseAdvice, fallocate, openat, posix_fadvise};
+use nix::fcntl::{OFlag, PosixFadviseAdvice, openat, posix_fadvise};
 use nix::sys::stat::{Mode, mkdirat};
 use nix::sys::statvfs::fstatvfs;
 use nix::sys::uio::pwritev;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
 
-use super::{Area, Label, Medium, Name, SECTOR, Space};
+use super::allocate::allocate;
+use super::{Area, Inodes, Label, Medium, Name, SECTOR, Space};
 
 const MOST_OPEN_FILES: usize = 128;
 const MOST_PARTS: usize = libc::UIO_MAXIOV as usize;
@@ -33,11 +35,40 @@ pub struct Directory {
 struct Root {
     directory: File,
     /// Files in recent use. Each probe empties it, so that a file deleted behind our back is noticed.
-    files: Mutex<HashMap<(Name, bool), Arc<File>>>,
+    files: Mutex<HashMap<(Name, bool), Arc<Opened>>>,
     /// The file that probes open. While it is held the kernel cannot forget it, so a probe never wakes the drive.
     witness: Mutex<Option<File>>,
     /// Whether the filesystem takes `O_DIRECT`.
     direct: AtomicBool,
+}
+
+struct Opened {
+    file: File,
+    /// Whether its I/O may pass through the page cache.
+    cached: bool,
+}
+
+impl Opened {
+    /// Keeps the page cache from answering for the medium, and from holding a second copy. The whole file is dropped,
+    /// since the kernel keeps a large folio that a range only overlaps.
+    fn uncache(&self) {
+        if self.cached {
+            // Advice that is refused leaves nothing else to try.
+            let _ = posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        }
+    }
+}
+
+/// Whether the kernel vouches for direct I/O on `file`. Some filesystems, such as ext4 with `data=journal`, accept
+/// `O_DIRECT` and then use the page cache all the same.
+fn has_direct_io(file: &File) -> bool {
+    // SAFETY: zeros are a valid `statx`, the path is a C string, and the call writes nothing but `stat`.
+    unsafe {
+        let mut stat: libc::statx = std::mem::zeroed();
+        libc::statx(file.as_raw_fd(), c"".as_ptr(), libc::AT_EMPTY_PATH, libc::STATX_DIOALIGN, &mut stat) == 0
+            && stat.stx_mask & libc::STATX_DIOALIGN != 0
+            && stat.stx_dio_offset_align != 0
+    }
 }
 
 impl Directory {
@@ -69,7 +100,7 @@ impl Root {
         self.open(Path::new(area.directory()), OFlag::O_DIRECTORY)
     }
 
-    fn file(&self, name: &Name, flags: OFlag) -> io::Result<Arc<File>> {
+    fn file(&self, name: &Name, flags: OFlag) -> io::Result<Arc<Opened>> {
         let key = (name.clone(), flags.contains(OFlag::O_WRONLY));
         if !flags.contains(OFlag::O_CREAT)
             && let Some(file) = self.files.lock().get(&key)
@@ -78,7 +109,7 @@ impl Root {
         }
         let direct = self.direct.load(Ordering::Relaxed);
         let file = match self.open(&relative(name), if direct { flags | OFlag::O_DIRECT } else { flags }) {
-            Ok(file) => Arc::new(file),
+            Ok(file) => Arc::new(Opened { cached: !(direct && has_direct_io(&file)), file }),
             Err(Errno::EINVAL) if direct => {
                 self.direct.store(false, Ordering::Relaxed);
                 return self.file(name, flags);
@@ -97,9 +128,9 @@ impl Root {
             }
             Err(errno) => return Err(errno.into()),
         };
-        if !direct {
+        if file.cached {
             // Readahead would fetch cells that a repair does not need.
-            let _ = posix_fadvise(&*file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
+            let _ = posix_fadvise(&file.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
         }
         if self.files.lock().len() >= MOST_OPEN_FILES {
             self.close_files();
@@ -116,7 +147,7 @@ impl Root {
     }
 
     /// Runs `io` on a file, and again without `O_DIRECT` if the filesystem opened it that way but will not use it so.
-    fn with_file<T>(&self, name: &Name, flags: OFlag, mut io: impl FnMut(&File) -> io::Result<T>) -> io::Result<T> {
+    fn with_file<T>(&self, name: &Name, flags: OFlag, mut io: impl FnMut(&Opened) -> io::Result<T>) -> io::Result<T> {
         match io(&*self.file(name, flags)?) {
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                 self.direct.store(false, Ordering::Relaxed);
@@ -124,13 +155,6 @@ impl Root {
                 io(&*self.file(name, flags)?)
             }
             result => result,
-        }
-    }
-
-    /// Without direct I/O, keeps the page cache from answering for the medium and from holding a second copy.
-    fn uncache(&self, file: &File, offset: u64, len: usize) {
-        if !self.direct.load(Ordering::Relaxed) {
-            let _ = posix_fadvise(file, offset as i64, len as i64, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         }
     }
 }
@@ -187,6 +211,7 @@ impl Medium for Directory {
             total: bytes(stat.blocks()),
             free: bytes(stat.blocks_available()),
             filesystem: root.directory.metadata()?.dev(),
+            inodes: (stat.files() > 0).then(|| Inodes { total: stat.files(), free: stat.files_available() }),
         })
     }
 
@@ -211,25 +236,25 @@ impl Medium for Directory {
 
     fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
         let root = self.root()?;
-        root.with_file(name, OFlag::O_RDONLY, |file| {
-            root.uncache(file, offset, buf.len());
+        root.with_file(name, OFlag::O_RDONLY, |opened| {
+            opened.uncache();
             let mut done = 0;
             while done < buf.len() && done % SECTOR == 0 {
-                match file.read_at(&mut buf[done..], offset + done as u64) {
+                match opened.file.read_at(&mut buf[done..], offset + done as u64) {
                     Ok(0) => break,
                     Ok(read) => done += read,
                     Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                     Err(error) => return Err(error),
                 }
             }
-            root.uncache(file, offset, buf.len());
+            opened.uncache();
             Ok(done)
         })
     }
 
     fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let flags = if offset == 0 { OFlag::O_WRONLY | OFlag::O_CREAT } else { OFlag::O_WRONLY };
-        self.root()?.with_file(name, flags, |file| {
+        self.root()?.with_file(name, flags, |Opened { file, .. }| {
             let mut slices: Vec<_> =
                 parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
             let (mut rest, mut offset) = (&mut slices[..], offset);
@@ -251,16 +276,16 @@ impl Medium for Directory {
 
     fn allocate(&self, name: &Name, len: u64) -> io::Result<()> {
         let file = self.root()?.open(&relative(name), OFlag::O_WRONLY | OFlag::O_CREAT)?;
-        Ok(fallocate(&file, FallocateFlags::empty(), 0, len as i64)?)
+        allocate(&file, len)
     }
 
     fn sync(&self, name: &Name) -> io::Result<()> {
         let root = self.root()?;
-        let file = root.file(name, OFlag::O_WRONLY)?;
-        file.sync_data()?;
-        root.uncache(&file, 0, 0);
+        let opened = root.file(name, OFlag::O_WRONLY)?;
+        opened.file.sync_data()?;
+        opened.uncache();
         // A deleted file takes writes and syncs without complaint, and stores nothing.
-        if file.metadata()?.nlink() == 0 {
+        if opened.file.metadata()?.nlink() == 0 {
             root.close_files();
             return Err(io::ErrorKind::NotFound.into());
         }
@@ -280,5 +305,9 @@ impl Medium for Directory {
             Err(Errno::EISDIR) => Ok(unlinkat(&root.directory, &path, UnlinkatFlags::RemoveDir)?),
             result => Ok(result?),
         }
+    }
+
+    fn settle(&self) -> io::Result<()> {
+        Ok(nix::unistd::syncfs(&self.root()?.directory)?)
     }
 }

@@ -132,6 +132,7 @@ impl Label {
             link.write(&name, 0, &[&bytes])?;
             link.sync_new(&name)?;
         }
+        link.counters().damaged_label.store(false, std::sync::atomic::Ordering::Relaxed);
         Ok(())
     }
 

@@ -4,7 +4,7 @@
 //! the failure cannot write afterwards, and what was known about the old link's files is not trusted.
 
 use std::io;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -15,8 +15,9 @@ use crate::text::shown;
 
 /// A read that has taken this long marks its disk as slow, and other reads go around it.
 const SLOW: Duration = Duration::from_millis(400);
-/// This many read errors in a row fault a disk.
+/// This many read errors in a row fault a disk, once they have gone on for longer than a passing error does.
 const MOST_READ_ERRORS: u32 = 16;
+const PASSING: Duration = Duration::from_secs(2);
 /// A file that only holds space. It is given up when the filesystem fills, so that accepted writes still fit.
 const BALLAST: &str = "reserve";
 
@@ -55,6 +56,9 @@ pub struct Counters {
     pub read_errors: AtomicU64,
     pub write_errors: AtomicU64,
     pub checksum_errors: AtomicU64,
+    /// Whether damage was seen in its label, and in its journal or checkpoint, that has not been mended.
+    pub damaged_label: AtomicBool,
+    pub damaged_metadata: AtomicBool,
 }
 
 /// Kinds of work that never wait for each other.
@@ -85,17 +89,37 @@ pub struct Pace {
     pub threads: bool,
 }
 
+impl Pace {
+    /// Gives a passing error time to pass. A simulation has no time, and does not wait.
+    pub fn pause(self, time: Duration) {
+        if self.threads {
+            std::thread::sleep(time);
+        }
+    }
+}
+
 pub struct Link {
     medium: Arc<dyn Medium>,
     counters: Arc<Counters>,
-    timeout: Duration,
+    pace: Pace,
     lanes: [Workers; 7],
     /// When each call in progress began, and whether it is a read.
     calls: Mutex<Vec<(Instant, bool)>>,
     fault: OnceLock<String>,
     read_errors_in_a_row: AtomicU32,
+    first_read_error: Mutex<Instant>,
     space: Mutex<Space>,
-    ballast: AtomicU64,
+    /// Whether files were removed whose space may not have come back yet.
+    unsettled: AtomicBool,
+    ballast: Mutex<Ballast>,
+}
+
+#[derive(Default)]
+struct Ballast {
+    /// Unknown until the disk is first measured.
+    len: Option<u64>,
+    /// The free space that there was when it last could not be grown.
+    refused_at: Option<u64>,
 }
 
 impl Link {
@@ -104,18 +128,24 @@ impl Link {
         Arc::new(Link {
             medium,
             counters,
-            timeout: pace.timeout,
+            pace,
             lanes: lanes.map(|(name, threads)| Workers::new(name, if pace.threads { threads } else { 0 })),
             calls: Mutex::default(),
             fault: OnceLock::new(),
             read_errors_in_a_row: AtomicU32::new(0),
             space: Mutex::default(),
-            ballast: AtomicU64::new(0),
+            first_read_error: Mutex::new(Instant::now()),
+            unsettled: AtomicBool::new(false),
+            ballast: Mutex::default(),
         })
     }
 
     pub fn medium(&self) -> &Arc<dyn Medium> {
         &self.medium
+    }
+
+    pub fn pace(&self) -> Pace {
+        self.pace
     }
 
     pub fn counters(&self) -> &Counters {
@@ -164,9 +194,9 @@ impl Link {
 
     /// Whether a call has outlasted the timeout, which also fails the link.
     pub fn is_hung(&self) -> bool {
-        let hung = self.calls.lock().iter().any(|(began, _)| began.elapsed() > self.timeout);
+        let hung = self.calls.lock().iter().any(|(began, _)| began.elapsed() > self.pace.timeout);
         if hung {
-            self.fail(format!("no answer within {}", humantime::format_duration(self.timeout)));
+            self.fail(format!("no answer within {}", humantime::format_duration(self.pace.timeout)));
         }
         hung
     }
@@ -187,7 +217,12 @@ impl Link {
         let result = self.timed(true, call);
         if let Err(DiskError::Io(cause)) = &result {
             self.counters.read_errors.fetch_add(1, Relaxed);
-            if self.read_errors_in_a_row.fetch_add(1, Relaxed) + 1 >= MOST_READ_ERRORS {
+            let mut first = self.first_read_error.lock();
+            let in_a_row = self.read_errors_in_a_row.fetch_add(1, Relaxed) + 1;
+            if in_a_row == 1 {
+                *first = Instant::now();
+            }
+            if in_a_row >= MOST_READ_ERRORS && (!self.pace.threads || first.elapsed() >= PASSING) {
                 self.fail(format!("reads fail: {cause}"));
             }
         }
@@ -244,15 +279,39 @@ impl Link {
     /// Makes a file that may be new durable: its bytes, then its name.
     pub fn sync_new(&self, name: &Name) -> DiskResult<()> {
         self.sync(name)?;
-        self.changing(|medium| medium.sync_area(name.area))
+        self.sync_area(name.area)
+    }
+
+    pub fn sync_area(&self, area: Area) -> DiskResult<()> {
+        self.changing(|medium| medium.sync_area(area))
     }
 
     /// Removes a file if it is there.
     pub fn remove(&self, name: &Name) -> DiskResult<()> {
         match self.changing(|medium| medium.remove(name)) {
             Err(DiskError::NotFound) => Ok(()),
-            result => result,
+            result => result.inspect(|()| self.unsettled.store(true, Relaxed)),
         }
+    }
+
+    /// Waits for the space of the files that were removed, and measures. The wait has no deadline, since it also
+    /// writes out what other programs have left on the filesystem.
+    pub fn settle(&self) -> DiskResult<()> {
+        /// btrfs and ZFS give space back a transaction or two after the one that removed the file.
+        const FRUITLESS: usize = 3;
+        const MOST: usize = 30;
+        let mut fruitless = if self.unsettled.swap(false, Relaxed) { 0 } else { FRUITLESS };
+        self.measure()?;
+        for _ in 0..MOST {
+            if fruitless == FRUITLESS {
+                break;
+            }
+            let before = self.space().free;
+            self.medium.settle()?;
+            self.measure()?;
+            fruitless = if self.space().free > before { 0 } else { fruitless + 1 };
+        }
+        Ok(())
     }
 
     /// The filesystem as it was last measured.
@@ -261,29 +320,41 @@ impl Link {
     }
 
     pub fn measure(&self) -> DiskResult<()> {
+        if self.ballast.lock().len.is_none() {
+            let len = self.timed(false, |medium| medium.len(&Area::Root.file(BALLAST))).unwrap_or(0);
+            self.ballast.lock().len = Some(len);
+        }
         *self.space.lock() = self.timed(false, |medium| medium.space())?;
         Ok(())
     }
 
     /// The bytes of ballast that the disk holds.
     pub fn ballast(&self) -> u64 {
-        self.ballast.load(Relaxed)
+        self.ballast.lock().len.unwrap_or(0)
+    }
+
+    /// Whether it is worth trying to grow the ballast to `len`. A disk that refused is left in peace until it has
+    /// more room.
+    pub fn can_grow_ballast(&self, len: u64) -> bool {
+        let (Space { free, inodes, .. }, ballast) = (self.space(), self.ballast.lock());
+        let held = ballast.len.unwrap_or(0);
+        let has_inode = held > 0 || inodes.is_none_or(|inodes| inodes.free > 0);
+        held < len && free > len - held && has_inode && ballast.refused_at.is_none_or(|then| free > then + len)
     }
 
     /// Grows the ballast to `len` if there is room.
     pub fn hold_ballast(&self, len: u64) -> DiskResult<()> {
-        let name = Area::Root.file(BALLAST);
-        let held = self.timed(false, |medium| medium.len(&name)).unwrap_or(0);
-        self.ballast.store(held, Relaxed);
-        if held < len && self.space().free >= len - held && self.fault().is_none() {
-            self.timed(false, |medium| medium.allocate(&name, len))?;
-            self.ballast.store(len, Relaxed);
+        self.measure()?;
+        if !self.can_grow_ballast(len) || self.fault().is_some() {
+            return Ok(());
         }
-        self.measure()
+        let grown = self.timed(false, |medium| medium.allocate(&Area::Root.file(BALLAST), len));
+        *self.ballast.lock() = Ballast { len: None, refused_at: grown.is_err().then(|| self.space().free) };
+        self.measure().and(grown)
     }
 
     pub fn drop_ballast(&self) -> DiskResult<()> {
-        self.ballast.store(0, Relaxed);
+        self.ballast.lock().len = Some(0);
         self.remove(&Area::Root.file(BALLAST))
     }
 }

@@ -44,6 +44,15 @@ pub struct Space {
     pub free: u64,
     /// Equal for disks that share their space.
     pub filesystem: u64,
+    /// Absent where the filesystem makes inodes as it needs them.
+    pub inodes: Option<Inodes>,
+}
+
+/// How many files a filesystem can hold.
+#[derive(Clone, Copy, Debug)]
+pub struct Inodes {
+    pub total: u64,
+    pub free: u64,
 }
 
 /// A place that holds files.
@@ -83,4 +92,7 @@ pub trait Medium: Send + Sync {
     fn sync_area(&self, area: Area) -> io::Result<()>;
 
     fn remove(&self, name: &Name) -> io::Result<()>;
+
+    /// Hastens the return of the space of removed files, which some filesystems put off.
+    fn settle(&self) -> io::Result<()>;
 }

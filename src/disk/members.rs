@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,9 @@ use super::{Counters, DiskId, DiskResult, Lane, Link, PoolId};
 pub enum Standing {
     Active,
     /// It went missing, and all that it held was rebuilt on the others. It becomes active again if it returns.
+    ///
+    /// A disk that is taking over from one that works stands like this too, until the end, so that its failure cannot
+    /// leave the pool with too few disks to write.
     Vacated,
     /// `force` declared it gone for good.
     Expelled,
@@ -30,7 +33,8 @@ pub struct Member {
     pub standing: Standing,
     /// Whether its shards are being moved away, after which it is dropped.
     pub leaving: bool,
-    /// The disk that takes its shards, if it is being replaced.
+    /// The disk that takes its shards, if it is being replaced. If that one is leaving instead, the replace is being
+    /// undone.
     pub successor: Option<DiskId>,
 }
 
@@ -55,6 +59,7 @@ pub struct Disk {
     link: RwLock<Option<Arc<Link>>>,
     /// Why it was let go, if it failed rather than vanished.
     parting: Mutex<Option<String>>,
+    seen: AtomicBool,
 }
 
 impl Disk {
@@ -65,6 +70,7 @@ impl Disk {
             member: Mutex::new(Member::new(id)),
             link: RwLock::new(None),
             parting: Mutex::new(None),
+            seen: AtomicBool::new(false),
         })
     }
 
@@ -84,6 +90,15 @@ impl Disk {
         self.member.lock().leaving
     }
 
+    pub fn successor(&self) -> Option<DiskId> {
+        self.member.lock().successor
+    }
+
+    /// Whether it has been present at any time since the pool was opened.
+    pub fn was_seen(&self) -> bool {
+        self.seen.load(Relaxed)
+    }
+
     pub fn path(&self) -> PathBuf {
         OsString::from_vec(self.member.lock().path.clone()).into()
     }
@@ -91,6 +106,7 @@ impl Disk {
     pub fn connect(&self, link: Arc<Link>) {
         self.member.lock().path = link.medium().path().as_os_str().as_bytes().to_vec();
         *self.link.write() = Some(link);
+        self.seen.store(true, Relaxed);
     }
 
     /// Lets go of the disk, which failed for `cause` if there is one.
@@ -144,6 +160,25 @@ impl Disks {
 
     pub fn get(&self, id: DiskId) -> Option<Arc<Disk>> {
         self.list.read().iter().find(|disk| disk.id == id).cloned()
+    }
+
+    /// The disk that `id` is replacing.
+    pub fn predecessor(&self, id: DiskId) -> Option<Arc<Disk>> {
+        self.list.read().iter().find(|disk| disk.successor() == Some(id)).cloned()
+    }
+
+    /// Whether the pool does without a disk, because it went missing and was rebuilt on the others.
+    pub fn is_vacated(&self, disk: &Disk) -> bool {
+        disk.standing() == Standing::Vacated && self.predecessor(disk.id).is_none()
+    }
+
+    /// The disks that take new shards. One that is being replaced takes them again while its successor is away.
+    pub fn receivers(&self) -> Vec<(Arc<Disk>, Arc<Link>)> {
+        let has_lost_successor =
+            |disk: &Disk| disk.successor().and_then(|id| self.get(id)).is_some_and(|new| new.online().is_none());
+        let mut online = self.online();
+        online.retain(|(disk, _)| !self.is_vacated(disk) && (!disk.is_leaving() || has_lost_successor(disk)));
+        online
     }
 
     pub fn edit(&self, change: impl FnOnce(&mut Vec<Arc<Disk>>)) {

@@ -4,6 +4,7 @@
 //! its own, so that a caller can walk away from a disk that hangs. A [`Disk`] is a member of the pool, with a link
 //! while it is present.
 
+mod allocate;
 mod buf;
 mod dir;
 mod ids;
@@ -18,6 +19,6 @@ pub use dir::Directory;
 pub use ids::{CHECKSUM, Checksum, DiskId, PoolId, Serial, Serials};
 pub use label::{Found, Label, Position};
 pub use link::{Counters, DiskError, DiskResult, Lane, Link, Pace, Ticket};
-pub use medium::{Area, Medium, Name, Space};
+pub use medium::{Area, Inodes, Medium, Name, Space};
 pub use members::{Disk, Disks, Health, Member, Standing};
 pub use workers::Workers;

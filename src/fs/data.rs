@@ -76,11 +76,20 @@ impl Fs {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool) -> Result<()> {
+        self.write_with(Need::Room(bytes.len()), ino, offset, bytes, drop_privileges)
+    }
+
+    /// Writes pages of a mapping. The program has been told that they are written, so they may use part of the reserve.
+    pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.write_with(Need::Accepted(bytes.len()), ino, offset, bytes, false)
+    }
+
+    fn write_with(&self, need: Need, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool) -> Result<()> {
         range(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
         }
-        self.with_room(bytes.len(), |txn| {
+        self.with_room(need, |txn| {
             let mut inode = Inode::load_file(txn.tree(), ino)?;
             extent::write(txn, ino, &mut inode, offset, bytes)?;
             inode.modified(self.now());
@@ -97,18 +106,30 @@ impl Fs {
         self.store.touch();
         let range = range(offset, len)?;
         if how.check_room {
-            let stored: u64 = extent::map(self.store.view().tree(), ino, &range)?
-                .iter()
-                .map(|extent| u64::from(extent.span.len))
-                .sum();
+            let mut stored = 0;
+            for step in self.steps(ino, &range)? {
+                let extents = extent::map(self.store.view().tree(), ino, &step)?;
+                stored += extents.iter().map(|extent| u64::from(extent.span.len)).sum::<u64>();
+            }
             if len.saturating_sub(stored) > self.store.capacity().free {
                 return Err(Error::NoSpace);
             }
         }
-        self.store.transact(Need::Nothing, |txn| {
+        let mut steps = if how.clear { self.steps(ino, &range)? } else { Vec::new() };
+        let last = steps.pop();
+        for step in steps {
+            self.with_room(Need::Metadata, |txn| {
+                let mut inode = Inode::load_file(txn.tree(), ino)?;
+                extent::punch(txn, ino, &mut inode, step.clone())?;
+                inode.modified(self.now());
+                inode.save(txn.tree(), ino);
+                Ok(())
+            })?;
+        }
+        self.with_room(Need::Metadata, |txn| {
             let mut inode = Inode::load_file(txn.tree(), ino)?;
-            if how.clear {
-                extent::punch(txn, ino, &mut inode, range.clone())?;
+            if let Some(last) = &last {
+                extent::punch(txn, ino, &mut inode, last.clone())?;
             }
             if how.grow {
                 inode.size = inode.size.max(range.end);
@@ -117,6 +138,37 @@ impl Fs {
             inode.save(txn.tree(), ino);
             Ok(())
         })
+    }
+
+    /// Cuts `range` into pieces that each hold no more extents than one transaction takes.
+    fn steps(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
+        let (mut steps, mut start) = (Vec::new(), range.start);
+        while start < range.end {
+            let end = extent::step_end(self.store.view().tree(), ino, &(start..range.end))?;
+            steps.push(start..end);
+            start = end;
+        }
+        Ok(steps)
+    }
+
+    /// Shortens a file until one transaction can take it to `size`, from its end, so that a crash leaves a prefix of
+    /// it. Says whether `size` drops any data.
+    pub(super) fn shorten(&self, ino: Ino, size: u64) -> Result<bool> {
+        let inode = Inode::load_file(self.store.view().tree(), ino)?;
+        if size >= inode.size || inode.stored == 0 {
+            return Ok(false);
+        }
+        for step in self.steps(ino, &(size..inode.size))?.into_iter().skip(1).rev() {
+            self.store.transact(Need::Nothing, |txn| {
+                let mut inode = Inode::load_file(txn.tree(), ino)?;
+                extent::punch(txn, ino, &mut inode, step.start..u64::MAX)?;
+                inode.size = inode.size.min(step.start);
+                inode.modified(self.now());
+                inode.save(txn.tree(), ino);
+                Ok(())
+            })?;
+        }
+        Ok(true)
     }
 
     /// The first offset from `offset` on that holds data, or that is in a hole. The end of the file is a hole.

@@ -11,6 +11,9 @@ use crate::error::{Error, Result};
 use crate::meta::{Key, Table, Tree, decode};
 use crate::store::{Span, Txn};
 
+/// The extents that one transaction changes, so that a file of very many neither stalls others nor outgrows a commit.
+pub const AT_A_TIME: usize = 2048;
+
 /// An enum, so that compressed or shared extents can be added beside these.
 #[derive(Serialize, Deserialize)]
 enum Stored {
@@ -76,6 +79,19 @@ pub fn map(tree: &Tree, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
     Ok(overlapping(tree, ino, range)?.iter().filter_map(|extent| extent.within(range)).collect())
 }
 
+/// Where the first step of work on `range` ends: after as many extents as one transaction takes.
+pub fn step_end(tree: &Tree, ino: Ino, range: &Range<u64>) -> Result<u64> {
+    let (mut seen, mut end) = (0, range.end);
+    scan(tree, ino, range.start, |extent| {
+        seen += 1;
+        if seen > AT_A_TIME {
+            end = end.min(extent.start.max(range.start + 1));
+        }
+        seen <= AT_A_TIME && extent.end() < range.end
+    })?;
+    Ok(end)
+}
+
 /// Makes `range` a hole.
 pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>) -> Result<()> {
     if inode.stored == 0 || range.start >= inode.size {
@@ -94,21 +110,34 @@ pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>) -> R
     Ok(())
 }
 
+/// Saves `extent`, joined to the one before it if their bytes lie together.
+fn insert(tree: &mut Tree, ino: Ino, mut extent: Extent) -> Result<()> {
+    if extent.start > 0
+        && let Some(stored) = tree.get(&key(ino, extent.start))?
+        && let before = Extent::ending_at(extent.start, stored)?
+        && (before.span.segment, before.span.offset + before.span.len) == (extent.span.segment, extent.span.offset)
+    {
+        tree.delete(key(ino, extent.start));
+        extent = Extent { start: before.start, span: Span { len: before.span.len + extent.span.len, ..before.span } };
+    }
+    extent.save(tree, ino);
+    Ok(())
+}
+
+/// Points a range that holds data to another copy of the same bytes.
+pub fn point(txn: &mut Txn, ino: Ino, inode: &mut Inode, extent: Extent) -> Result<()> {
+    punch(txn, ino, inode, extent.start..extent.end())?;
+    txn.retain(extent.span);
+    insert(txn.tree(), ino, extent)
+}
+
 /// Puts `bytes` at `offset`, in place of whatever was there.
 pub fn write(txn: &mut Txn, ino: Ino, inode: &mut Inode, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
     punch(txn, ino, inode, offset..offset + bytes.len() as u64)?;
     while !bytes.is_empty() {
-        let mut extent = Extent { start: offset, span: txn.append(ino.0, offset, bytes) };
+        let extent = Extent { start: offset, span: txn.append(ino.0, offset, bytes) };
         let len = extent.span.len;
-        if offset > 0
-            && let Some(stored) = txn.tree().get(&key(ino, offset))?
-            && let before = Extent::ending_at(offset, stored)?
-            && (before.span.segment, before.span.offset + before.span.len) == (extent.span.segment, extent.span.offset)
-        {
-            txn.tree().delete(key(ino, offset));
-            extent = Extent { start: before.start, span: Span { len: before.span.len + len, ..before.span } };
-        }
-        extent.save(txn.tree(), ino);
+        insert(txn.tree(), ino, extent)?;
         inode.stored = inode.stored.saturating_add(len.into());
         (offset, bytes) = (extent.end(), &bytes[len as usize..]);
     }

@@ -164,8 +164,8 @@ impl Fs {
     }
 
     pub fn set_attributes(&self, ino: Ino, change: &Attributes) -> Result<Inode> {
-        self.store.touch();
-        self.store.transact(Need::Nothing, |txn| {
+        let shrinks = change.size.map(|size| self.shorten(ino, size)).transpose()? == Some(true);
+        self.with_room(if shrinks { Need::Nothing } else { Need::Metadata }, |txn| {
             let mut inode =
                 if change.size.is_some() { Inode::load_file(txn.tree(), ino) } else { Inode::load(txn.tree(), ino) }?;
             inode.ctime = self.now();

@@ -11,6 +11,7 @@ mod orphans;
 mod readahead;
 mod relocate;
 mod rename;
+mod room;
 mod walk;
 mod xattr;
 
@@ -22,6 +23,7 @@ pub use acl::ACCESS as ACCESS_ACL;
 pub use data::{Allocate, Seek};
 pub use inode::{Attributes, Ino, Inode, Kind, Time};
 pub use names::{DirEntry, LONGEST_NAME, NewNode};
+pub use relocate::Parity;
 pub use rename::Rename;
 pub use xattr::SetXattr;
 

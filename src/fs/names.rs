@@ -187,7 +187,7 @@ impl Fs {
         if node.target.len() > LONGEST_TARGET {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        self.with_room(NAME_ROOM, |txn| {
+        self.with_room(Need::Room(NAME_ROOM), |txn| {
             let (tree, now) = (txn.tree(), self.now());
             let directory = Inode::load(tree, parent)?;
             let ino = Ino(tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?);
@@ -227,7 +227,7 @@ impl Fs {
     }
 
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
-        self.with_room(NAME_ROOM, |txn| {
+        self.with_room(Need::Room(NAME_ROOM), |txn| {
             let tree = txn.tree();
             let mut inode = Inode::load(tree, ino)?;
             if inode.kind == Kind::Directory {

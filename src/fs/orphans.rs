@@ -10,8 +10,6 @@ use crate::error::Result;
 use crate::meta::Table;
 use crate::store::Need;
 
-/// The extents that one transaction frees, so that deleting a huge file does not stall the others.
-const EXTENTS_AT_A_TIME: usize = 2048;
 /// How long the kernel is given to let go of a file that has just lost its last name, and of one that was just closed.
 const UNLINK_DELAY: Duration = Duration::from_millis(500);
 const CLOSE_DELAY: Duration = Duration::from_millis(30);
@@ -89,13 +87,9 @@ impl Fs {
                 return Ok(true);
             }
             let mut inode = Inode::load(txn.tree(), ino)?;
-            let (mut seen, mut end) = (0, 0);
-            extent::scan(txn.tree(), ino, 0, |extent| {
-                (seen, end) = (seen + 1, extent.end());
-                seen < EXTENTS_AT_A_TIME
-            })?;
+            let (before, end) = (inode.stored, extent::step_end(txn.tree(), ino, &(0..u64::MAX))?);
             extent::punch(txn, ino, &mut inode, 0..end)?;
-            if seen == EXTENTS_AT_A_TIME && inode.stored > 0 && inode.size > 0 {
+            if end < u64::MAX && inode.stored < before {
                 inode.save(txn.tree(), ino);
                 return Ok(false);
             }

@@ -1,26 +1,51 @@
-//! Moving the live bytes out of a segment so that it can go, and finding room for a writer that has none.
+//! Moving the live bytes out of stripes so that they can go.
+//!
+//! The new stripe is written first, and must be no weaker than the old ones. Only then are the extents pointed to it.
+//! So whatever fails on the way, no byte is ever held less safely than it was.
 
-use std::collections::BTreeSet;
-use std::thread::sleep;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::extent::{self, Extent};
 use super::{Fs, Ino, Inode};
-use crate::disk::Lane;
+use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
-use crate::store::{Need, Owner, SegmentId, Txn, Usage, View};
+use crate::store::{Need, Owner, Pinned, SegmentId, Span, Usage, View};
 
-/// The bytes that are read and then moved in one transaction.
-const BATCH: u64 = 2 << 20;
-/// The segments that one round of compaction may fill before it frees any. The reserve has room for them. Each round
-/// ends in a short stripe, whose padding is lost, so longer rounds give more back.
-const ROUND: usize = 2;
-/// How long a writer on a full pool waits for the last readers of dead segments.
-const READER_DELAY: Duration = Duration::from_secs(2);
+/// The bytes that are read at a time.
+const READ: usize = 2 << 20;
+/// For how long a segment that could not be read is left alone. The cause may pass.
+const LEFT_ALONE: Duration = Duration::from_secs(60);
+/// A stripe is left short only if compacting it frees this many times its padding. Otherwise it is filled up.
+const WORTH_PADDING: u64 = 4;
 
-/// Segments with live bytes that cannot be read. Compaction leaves them alone.
+/// Segments with live bytes that could not be read, and since when.
 #[derive(Default)]
-pub struct Unmovable(BTreeSet<SegmentId>);
+pub struct Unmovable(BTreeMap<SegmentId, Instant>);
+
+impl Unmovable {
+    fn contains(&self, segment: SegmentId) -> bool {
+        self.0.get(&segment).is_some_and(|since| since.elapsed() < LEFT_ALONE)
+    }
+}
+
+/// Whether blocks that cannot be read may be worked out from their helpers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Parity {
+    Trusted,
+    Distrusted,
+}
+
+/// The bytes of the next new stripe.
+struct Batch {
+    bytes: Buf,
+    len: usize,
+    /// Where they come from, in their order.
+    extents: Vec<(Ino, Extent)>,
+    stripes: Vec<Pinned>,
+    /// The bytes of the shards of those stripes that it empties.
+    freed: u64,
+}
 
 /// The extents that still lie in `segment`, in its order.
 pub(super) fn live_extents(view: &View, segment: SegmentId) -> Result<Vec<(Ino, Extent)>> {
@@ -48,152 +73,165 @@ pub(super) fn live_extents(view: &View, segment: SegmentId) -> Result<Vec<(Ino, 
 }
 
 impl Fs {
-    /// Rewrites what is live of `segment`, file by file. The segment goes with the commit after.
-    pub fn relocate(&self, segment: SegmentId) -> Result<()> {
-        let live = live_extents(&self.store.view(), segment)?;
-        let pieces = live.into_iter().flat_map(|(ino, extent)| {
-            (extent.start..extent.end())
-                .step_by(BATCH as usize)
-                .filter_map(move |at| Some((ino, extent.within(&(at..at + BATCH))?)))
-        });
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        for (ino, extent) in pieces {
-            batch.push((ino, extent));
-            bytes += u64::from(extent.span.len);
-            if bytes >= BATCH {
-                self.move_extents(segment, &std::mem::take(&mut batch))?;
-                bytes = 0;
+    /// Rewrites what is live of `segment`. The segment goes with the commit after.
+    pub fn relocate(&self, segment: SegmentId, parity: Parity) -> Result<()> {
+        let (mut unmovable, mut queue) = (self.compacting.lock(), VecDeque::from([segment]));
+        while !queue.is_empty() {
+            self.move_batch(&mut unmovable, &mut queue, parity)?;
+        }
+        if self.store.view().is_dead(segment) { Ok(()) } else { Err(Error::Lost) }
+    }
+
+    /// Fills one new stripe from the front of `queue`, and returns its length. A segment leaves the queue when it is
+    /// empty, or cannot be read.
+    pub fn relocate_some(&self, queue: &mut VecDeque<SegmentId>) -> Result<usize> {
+        self.move_batch(&mut self.compacting.lock(), queue, Parity::Trusted)
+    }
+
+    fn move_batch(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, parity: Parity) -> Result<usize> {
+        let Batch { bytes, len, extents, stripes, freed } = self.gather(unmovable, queue, parity)?;
+        if len == 0 {
+            return Ok(0);
+        }
+        let owner = |(ino, extent): &(Ino, Extent)| Owner { inode: ino.0, offset: extent.start, len: extent.span.len };
+        let owners: Vec<_> = extents.iter().map(owner).collect();
+        let successor = self.store.write_successor(bytes, len, &owners, &stripes, freed)?;
+        let mut offset = 0;
+        for extents in extents.chunks(extent::AT_A_TIME) {
+            self.store.transact(Need::Upkeep, |txn| {
+                for (ino, read) in extents {
+                    // Whatever was overwritten or deleted since it was read stays as it now is.
+                    let mut still = extent::map(txn.tree(), *ino, &(read.start..read.end()))?;
+                    still.retain(|now| read.within(&(now.start..now.end())) == Some(*now));
+                    for now in still {
+                        let offset = offset + (now.start - read.start) as u32;
+                        let span = Span { segment: successor.segment, offset, len: now.span.len };
+                        let mut inode = Inode::load(txn.tree(), *ino)?;
+                        extent::point(txn, *ino, &mut inode, Extent { start: now.start, span })?;
+                    }
+                    offset += read.span.len;
+                }
+                Ok(())
+            })?;
+        }
+        Ok(len)
+    }
+
+    fn gather(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, parity: Parity) -> Result<Batch> {
+        let bytes = Buf::dirty(self.store.segment_len());
+        let mut batch = Batch { bytes, len: 0, extents: Vec::new(), stripes: Vec::new(), freed: 0 };
+        while let Some(&segment) = queue.front().filter(|_| batch.len < batch.bytes.len()) {
+            let stripe = self.store.view().stripe(segment);
+            let before = (batch.len, batch.extents.len());
+            match stripe.map(|stripe| Ok((self.read_live(&stripe, &mut batch, parity)?, stripe))) {
+                Some(Ok((false, stripe))) => {
+                    batch.stripes.push(stripe);
+                    break;
+                }
+                Some(Ok((true, stripe))) if batch.len > before.0 => {
+                    batch.freed += stripe.stored_len();
+                    batch.stripes.push(stripe);
+                }
+                Some(Ok(_) | Err(Error::Lost | Error::Damaged(_))) => {
+                    batch.len = before.0;
+                    batch.extents.truncate(before.1);
+                    unmovable.0.insert(segment, Instant::now());
+                }
+                Some(Err(error)) => return Err(error),
+                None => {}
+            }
+            queue.pop_front();
+        }
+        Ok(batch)
+    }
+
+    /// Adds the live bytes of `stripe` to `batch`, as far as they fit. Says whether all did.
+    fn read_live(&self, stripe: &Pinned, batch: &mut Batch, parity: Parity) -> Result<bool> {
+        let live = live_extents(&self.store.view(), stripe.segment)?;
+        let (first, mut room) = (batch.extents.len(), (batch.bytes.len() - batch.len) as u64);
+        let fits = live.iter().map(|(_, extent)| u64::from(extent.span.len)).sum::<u64>() <= room;
+        for (ino, extent) in live {
+            let Some(taken) = extent.within(&(0..extent.start.saturating_add(room))) else { break };
+            room -= u64::from(taken.span.len);
+            let pieces =
+                (taken.start..taken.end()).step_by(READ).filter_map(|at| taken.within(&(at..at + READ as u64)));
+            batch.extents.extend(pieces.map(|piece| (ino, piece)));
+        }
+        let mut extents = batch.extents[first..].iter().peekable();
+        while extents.peek().is_some() {
+            let (mut located, mut bytes) = (Vec::new(), 0);
+            while let Some((_, extent)) = extents.next_if(|_| bytes < READ) {
+                located.push(stripe.locate(extent.span)?);
+                bytes += extent.span.len as usize;
+            }
+            let slices = match parity {
+                Parity::Trusted => self.store.read(Lane::Read, &located),
+                Parity::Distrusted => self.store.read_unaided(&located),
+            };
+            for slice in slices?.iter().flatten() {
+                batch.bytes[batch.len..][..slice.len()].copy_from_slice(slice);
+                batch.len += slice.len();
             }
         }
-        self.move_extents(segment, &batch)
+        Ok(fits)
     }
 
-    fn move_extents(&self, segment: SegmentId, batch: &[(Ino, Extent)]) -> Result<()> {
-        let located = {
-            let view = self.store.view();
-            if view.stripe(segment).is_none() {
-                return Ok(());
-            }
-            batch.iter().map(|(_, extent)| view.locate(extent.span)).collect::<Result<Vec<_>>>()?
-        };
-        let contents: Vec<Vec<u8>> = self
-            .store
-            .read(Lane::Read, &located)?
-            .iter()
-            .map(|slices| slices.iter().map(|slice| &slice[..]).collect::<Vec<_>>().concat())
-            .collect();
-        self.store.transact(Need::Reserve, |txn| {
-            for ((ino, read), bytes) in batch.iter().zip(&contents) {
-                // Whatever was overwritten or deleted since it was read stays as it now is.
-                let mut still = extent::map(txn.tree(), *ino, &(read.start..read.end()))?;
-                still.retain(|now| read.within(&(now.start..now.end())) == Some(*now));
-                for now in still {
-                    let mut inode = Inode::load(txn.tree(), *ino)?;
-                    extent::write(
-                        txn,
-                        *ino,
-                        &mut inode,
-                        now.start,
-                        &bytes[(now.start - read.start) as usize..][..now.span.len as usize],
-                    )?;
-                }
-            }
-            Ok(())
-        })
-    }
-
-    /// Compacts stripes that `choose` accepts, the emptiest first, for one round. Says whether it compacted any.
+    /// Writes one stripe out of those that `choose` accepts, the emptiest first. Says whether it did.
     pub fn compact(&self, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
         self.compact_locked(&mut self.compacting.lock(), choose)
     }
 
-    fn compact_locked(&self, unmovable: &mut Unmovable, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
+    pub(super) fn compact_locked(&self, unmovable: &mut Unmovable, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
         let mut victims = self.store.view().usage();
-        victims.retain(|usage| usage.live > 0 && choose(usage) && !unmovable.0.contains(&usage.segment));
-        victims.sort_by_key(|usage| (u64::from(usage.live) << 16) / u64::from(usage.len));
-        let (mut moved, mut any) = (0, false);
-        for victim in victims {
-            if any && moved + victim.live as usize > ROUND * self.store.segment_len() {
-                break;
+        victims.retain(|usage| usage.live > 0 && choose(usage) && !unmovable.contains(usage.segment));
+        let rewritable = self.store.rewritable(victims.iter().map(|usage| usage.segment).collect());
+        victims.retain(|usage| rewritable.binary_search(&usage.segment).is_ok());
+        victims.sort_by_key(|usage| ((u64::from(usage.live) << 16) / u64::from(usage.len), usage.live));
+        loop {
+            let mut queue = self.plan(&victims);
+            if queue.is_empty() {
+                return Ok(false);
             }
-            match self.relocate(victim.segment) {
-                Ok(()) if self.store.view().is_dead(victim.segment) => any = true,
-                Ok(()) | Err(Error::Lost | Error::Damaged(_)) => drop(unmovable.0.insert(victim.segment)),
-                // Another program has taken the reserve. The segments that were emptied so far still go.
-                Err(Error::NoSpace) => break,
+            match self.move_batch(unmovable, &mut queue, Parity::Trusted) {
+                Ok(0) => victims.retain(|usage| {
+                    !unmovable.contains(usage.segment) && self.store.view().stripe(usage.segment).is_some()
+                }),
+                Ok(_) => break,
+                // A disk has gone meanwhile, or another program has taken the reserve.
+                Err(Error::Weaker | Error::NoSpace) => return Ok(false),
                 Err(error) => return Err(error),
             }
-            moved += victim.live as usize;
         }
-        if any {
-            self.store.commit()?;
-            self.store.bury();
+        self.store.commit()?;
+        self.store.bury();
+        Ok(true)
+    }
+
+    /// The first of `victims`, as many as one new stripe is to be filled from. None if nothing is to be gained.
+    fn plan(&self, victims: &[Usage]) -> VecDeque<SegmentId> {
+        let (segment, short_of_inodes) = (self.store.segment_len() as u64, self.store.is_short_of_inodes());
+        let live = |victims: &[Usage]| victims.iter().map(|usage| u64::from(usage.live)).sum::<u64>();
+        let gain = |victims: &[Usage]| {
+            let stored: u64 = victims.iter().map(|usage| usage.stored).sum();
+            i128::from(stored) - i128::from(self.store.stored_len(live(victims)))
+        };
+        let saves_inodes = live(victims).div_ceil(segment) < victims.len() as u64;
+        if gain(victims) <= 0 && !(short_of_inodes && saves_inodes) {
+            return VecDeque::new();
         }
-        Ok(any)
+        let mut room = Some(segment);
+        let fits = |usage: &&Usage| {
+            room = room.and_then(|room| room.checked_sub(usage.live.into()));
+            room.is_some()
+        };
+        let whole = victims.iter().take_while(fits).count();
+        let may_be_short =
+            !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * self.store.stored_len(1)).into();
+        victims.iter().take(whole + usize::from(!may_be_short)).map(|usage| usage.segment).collect()
     }
 
     /// Lets compaction try again where it could not read, as it may after a disk has come back.
     pub fn retry_compaction(&self) {
         self.compacting.lock().0.clear();
-    }
-
-    /// Runs a transaction that needs `bytes` of room. On a full pool it first waits for all that can be freed.
-    pub(super) fn with_room<T>(&self, bytes: usize, body: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
-        self.store.touch();
-        let mut fruitless = 0;
-        loop {
-            match self.store.transact(Need::Room(bytes), &body) {
-                Err(Error::NoSpace) if fruitless < 2 => {}
-                result => return result,
-            }
-            let (began, queued) = (Instant::now(), self.compacting.is_locked());
-            let mut unmovable = self.compacting.lock();
-            // Whoever was ahead may have freed enough for both.
-            if !(queued && self.has_room(bytes)) {
-                let freed = self.free_quickly(&mut unmovable, bytes)?
-                    || (fruitless > 0 && self.free_patiently(&mut unmovable, began)?);
-                fruitless = if freed { 0 } else { fruitless + 1 };
-            }
-        }
-    }
-
-    fn has_room(&self, bytes: usize) -> bool {
-        let capacity = self.store.capacity();
-        capacity.free.saturating_sub(capacity.scattered) >= bytes as u64
-    }
-
-    /// Frees what it can without waiting for others, and says whether there was any.
-    fn free_quickly(&self, unmovable: &mut Unmovable, bytes: usize) -> Result<bool> {
-        self.store.measure();
-        if self.has_room(bytes) {
-            return Ok(false);
-        }
-        // Compacting before a flush lets the moved bytes share a stripe with those that wait in memory.
-        let dead = self.store.has_graves() || self.store.view().usage().iter().any(|usage| usage.live == 0);
-        if !dead && self.compact_locked(unmovable, |usage| usage.reclaimable() > 0)? {
-            return Ok(true);
-        }
-        self.store.flush()?;
-        Ok(self.store.bury())
-    }
-
-    /// The last try: it waits for deleted files to be let go, and for the readers of dead segments. Says whether
-    /// more may be freed by going on.
-    fn free_patiently(&self, unmovable: &mut Unmovable, began: Instant) -> Result<bool> {
-        self.await_reclaiming(began);
-        self.store.flush()?;
-        let mut freed = self.store.bury();
-        while !freed && self.store.has_graves() && began.elapsed() < READER_DELAY {
-            sleep(Duration::from_millis(2));
-            self.store.commit()?;
-            freed = self.store.bury();
-        }
-        self.store.measure();
-        if freed || self.compact_locked(unmovable, |usage| usage.reclaimable() > 0)? {
-            return Ok(true);
-        }
-        self.store.squeeze()?;
-        self.store.measure();
-        Ok(false)
     }
 }

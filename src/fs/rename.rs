@@ -48,8 +48,7 @@ fn carry(tree: &mut Tree, ino: Ino, from: Ino, to: Ino, now: Time) -> Result<Kin
 
 impl Fs {
     pub fn rename(&self, (from, old): (Ino, &[u8]), (to, new): (Ino, &[u8]), how: Rename) -> Result<()> {
-        self.store.touch();
-        let orphan = self.store.transact(Need::Nothing, |txn| {
+        let orphan = self.with_room(Need::Metadata, |txn| {
             let (tree, now) = (txn.tree(), self.now());
             let source = names::find(tree, from, old)?.ok_or(Errno::ENOENT)?;
             let target = match (names::find(tree, to, new)?, how) {

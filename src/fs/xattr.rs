@@ -78,7 +78,7 @@ impl Fs {
             return Err(Errno::E2BIG.into());
         }
         // Every disk holds a copy.
-        self.with_room(value.len() * self.store.disks.all().len(), |txn| {
+        self.with_room(Need::Room(value.len() * self.store.disks.all().len()), |txn| {
             let tree = txn.tree();
             let mut inode = Inode::load(tree, ino)?;
             let mut value = Some(value);

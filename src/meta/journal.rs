@@ -5,16 +5,17 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use super::entries::{self, Changes, encode};
 use super::record::{self, Record, Recovered};
 use super::replica::{Log, Replica};
+use super::rewrite::Rewrite;
 use super::run::{self, Run, Writer};
-use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Lane, Link, Position, Serials, Ticket};
+use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Lane, Link, Position, Serials, Standing, Ticket};
 use crate::error::{Error, Result, fail};
 
 /// How long a commit waits for the disks that it chose, before it asks the others too.
@@ -95,6 +96,19 @@ impl Journal {
         known.values().cloned().collect()
     }
 
+    /// The replicas that count towards a commit. A later mount need not look for any other disk.
+    fn voters(&self) -> Vec<Arc<Replica>> {
+        self.replicas();
+        let is_active = |id: &DiskId| self.disks.get(*id).is_some_and(|disk| disk.standing() == Standing::Active);
+        self.replicas.lock().iter().filter(|(id, _)| is_active(id)).map(|(_, replica)| replica.clone()).collect()
+    }
+
+    /// Whether enough disks pass `test` for what they hold to be acknowledged.
+    fn has_quorum(&self, test: impl Fn(&Arc<Replica>) -> bool) -> bool {
+        let voters = self.voters();
+        voters.iter().filter(|voter| test(voter)).count() >= (self.disks.tolerance() + 1).min(voters.len())
+    }
+
     /// Makes `changes` durable. `earlier` is every change since the checkpoint, oldest first, which a new journal
     /// must repeat. Only one thread at a time may call this or [`Journal::restart`].
     pub fn append(&self, earlier: &[&Changes], changes: &Changes, reach: Reach) -> Result<()> {
@@ -109,17 +123,64 @@ impl Journal {
     pub fn restart(&self, runs: Vec<Run>, since: &[&Changes], reach: Reach) -> Result<()> {
         let mut payload = encode(&runs);
         since.iter().for_each(|changes| entries::push_all(&mut payload, changes));
-        let log = Arc::new(Log {
-            serial: self.serials.next(),
-            runs,
-            records: RwLock::default(),
-            acknowledged: AtomicBool::new(false),
-        });
-        self.write(log.clone(), &payload, reach)?;
+        let log = Log::new(self.serials.next(), runs);
+        match self.write(log.clone(), &payload, reach) {
+            Ok(()) => self.adopt(&log),
+            Err(Error::NoSpace) => {
+                self.withdraw(&log);
+                return Err(Error::NoSpace);
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Makes a journal that has been acknowledged the pool's own, after which the disks let the older ones go.
+    fn adopt(&self, log: &Log) {
         log.acknowledged.store(true, Relaxed);
         self.runs.lock().clone_from(&log.runs);
         self.spread();
-        Ok(())
+    }
+
+    /// Removes a journal that too few disks had room for, and the run that was written for it, so that each try does
+    /// not leave less room for the next. The run goes only when no disk can have a journal that names it.
+    fn withdraw(&self, log: &Log) {
+        let (journal, present) = (log.name(), self.disks.all().iter().filter(|disk| disk.link().is_some()).count());
+        let removals = self.disks.each(Lane::Journal, move |_, link| {
+            link.remove(&journal)?;
+            link.sync_area(Area::Journal)
+        });
+        if removals.iter().filter(|(_, removal)| removal.is_ok()).count() == present {
+            let known = self.runs();
+            for &run in log.runs.iter().filter(|run| !known.contains(run)) {
+                self.disks.each(Lane::Write, move |_, link| link.remove(&run.name()));
+            }
+        }
+    }
+
+    /// Makes the checkpoint with `changes` the new checkpoint, on disks that have no room for it beside the old one.
+    /// A disk gives up what it has only while `copies` others hold as much. Nothing else may write meanwhile.
+    pub fn rewrite(&self, changes: &Changes, copies: usize) -> Result<()> {
+        self.replicas();
+        let replicas = self.replicas.lock().clone();
+        let mut rewrite = Rewrite::plan(&self.disks, &self.serials, &self.runs(), changes, replicas, copies)?;
+        let log = rewrite.log();
+        let record = Record::new(self.disks.pool, log.serial, 0, self.head.lock().1, &encode(&log.runs));
+        let head = (Position { journal: log.serial, records: 1 }, record.checksum());
+        log.records.write().push(record);
+        // From here on the old journal is not the newest, and must take no more records.
+        *self.log.lock() = None;
+        let old_is_gone = rewrite.run();
+        if self.disks.may_continue() && self.has_quorum(|replica| replica.records(&log) == 1) {
+            *self.head.lock() = head;
+            *self.log.lock() = Some(log.clone());
+            self.adopt(&log);
+            return Ok(());
+        }
+        if old_is_gone {
+            self.runs.lock().clone_from(&log.runs);
+        }
+        Err(Error::NoSpace)
     }
 
     fn write(&self, log: Arc<Log>, payload: &[u8], reach: Reach) -> Result<()> {
@@ -144,15 +205,11 @@ impl Journal {
     fn replicate(&self, log: &Arc<Log>, reach: Reach) -> Result<()> {
         let wanted = log.records.read().len();
         let holds = |replica: &Arc<Replica>| replica.records(log) >= wanted;
-        let enough = || {
-            let replicas = self.replicas();
-            let needed = (self.disks.tolerance() + 1).min(replicas.len());
-            self.disks.may_continue() && replicas.iter().filter(|replica| holds(replica)).count() >= needed
-        };
+        let enough = || self.disks.may_continue() && self.has_quorum(holds);
         if !self.disks.may_continue() {
             return Err(Error::ReadOnly);
         }
-        let mut waiting = self.replicas();
+        let mut waiting = if reach == Reach::All { self.replicas() } else { self.voters() };
         waiting.sort_by_cached_key(|replica| {
             (!replica.is_equipped(&log.runs), std::cmp::Reverse(replica.records(log)), replica.is_busy())
         });
@@ -240,7 +297,7 @@ impl Journal {
         let (run, holders) = writer.finish();
         let replicas = self.replicas();
         let holds = |link: &Arc<Link>| holders.iter().any(|holder| Arc::ptr_eq(holder, link));
-        let complete = merged.is_ok() && holders.len() >= (self.disks.tolerance() + 1).min(replicas.len());
+        let complete = merged.is_ok() && self.has_quorum(|replica| holds(&replica.link));
         for replica in replicas {
             if complete && holds(&replica.link) {
                 replica.credit(&run);
@@ -261,14 +318,21 @@ impl Journal {
         let replicas = self.replicas.lock().clone();
         let mut found = Vec::new();
         for (disk, replica) in replicas {
-            let (mut checked, mut wrong) =
-                log.as_ref().and_then(|log| replica.scrub(log, write).wait().ok()).unwrap_or_default();
+            let journal = log.as_ref().map_or(Ok((0, 0)), |log| replica.scrub(log, write).wait());
+            let mut finished = journal.is_ok();
+            let (mut checked, mut wrong) = journal.unwrap_or_default();
             for run in &runs {
                 match run.mend(&self.disks, &replica.link, write) {
                     Ok(mended) => (checked, wrong) = (checked + run.file_len(), wrong + mended),
                     Err(error @ Error::Damaged(_)) => return Err(error),
-                    Err(error) => tracing::debug!("cannot mend the checkpoint: {error}"),
+                    Err(error) => {
+                        tracing::debug!("cannot mend the checkpoint: {error}");
+                        finished = false;
+                    }
                 }
+            }
+            if finished {
+                replica.link.counters().damaged_metadata.store(wrong > 0 && !write, Relaxed);
             }
             found.push((disk, checked, wrong));
         }

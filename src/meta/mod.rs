@@ -10,6 +10,7 @@ mod journal;
 mod key;
 mod record;
 mod replica;
+mod rewrite;
 mod run;
 mod shelf;
 mod tree;

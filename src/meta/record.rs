@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::entries::{Changes, Entries};
 use super::key::Key;
 use super::run::{Run, merge};
-use crate::disk::{Area, Buf, CHECKSUM, Checksum, DiskError, DiskId, DiskResult, Disks, Lane, Link, PoolId};
+use crate::disk::{Area, Buf, CHECKSUM, Checksum, Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, PoolId};
 use crate::disk::{Position, SECTOR, Serial};
 use crate::error::{Error, Result};
 
@@ -136,8 +136,12 @@ impl Copy {
 
 /// Reads the newest journal that has a first record, taking each record from any disk that has it whole.
 pub fn recover(disks: &Disks) -> Result<Recovered> {
+    recover_from(disks.pool, &disks.online())
+}
+
+pub fn recover_from(pool: PoolId, disks: &[(Arc<Disk>, Arc<Link>)]) -> Result<Recovered> {
     let mut journals: BTreeMap<Serial, Vec<Copy>> = BTreeMap::new();
-    let listings = disks.each(Lane::Read, |_, link| {
+    let list = |link: &Link| {
         let sized = |journal| match link.len(&Area::Journal.file(journal)) {
             Err(DiskError::NotFound) => Ok((journal, 0)),
             len => Ok((journal, len?)),
@@ -147,11 +151,12 @@ pub fn recover(disks: &Disks) -> Result<Recovered> {
             .filter_map(|name| Serial::parse(name))
             .map(sized)
             .collect::<DiskResult<Vec<_>>>()
-    });
-    for (disk, listing) in listings {
-        let (Some(link), Ok(listing)) = (disk.link(), listing) else {
+    };
+    let listings: Vec<_> = disks.iter().map(|(_, link)| link.submit(Lane::Read, list)).collect();
+    for ((disk, link), listing) in disks.iter().zip(listings) {
+        let Ok(listing) = listing.wait() else {
             // A disk whose journal is unknown must not count towards the disks that vouch for this history.
-            disk.link().inspect(|link| link.fail("its journal cannot be listed"));
+            link.fail("its journal cannot be listed");
             continue;
         };
         for (journal, len) in listing {
@@ -159,7 +164,7 @@ pub fn recover(disks: &Disks) -> Result<Recovered> {
             journals.entry(journal).or_default().push(Copy {
                 disk: disk.id,
                 link: link.clone(),
-                pool: disks.pool,
+                pool,
                 journal,
                 len,
                 window,

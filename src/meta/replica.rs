@@ -29,7 +29,11 @@ pub struct Log {
 }
 
 impl Log {
-    fn name(&self) -> Name {
+    pub fn new(serial: Serial, runs: Vec<Run>) -> Arc<Log> {
+        Arc::new(Log { serial, runs, records: RwLock::default(), acknowledged: AtomicBool::new(false) })
+    }
+
+    pub fn name(&self) -> Name {
         Area::Journal.file(self.serial)
     }
 
@@ -66,6 +70,11 @@ impl Replica {
 
     pub fn credit(&self, run: &Run) {
         self.state.lock().runs.insert(run.serial);
+    }
+
+    /// Forgets what the disk was known to hold.
+    pub fn discredit(&self) {
+        *self.state.lock() = State::default();
     }
 
     fn has_run(&self, run: &Run) -> bool {
@@ -112,7 +121,7 @@ impl Replica {
             let pushed = replica.append(&log);
             if pushed == Err(DiskError::NotFound) {
                 // Somebody deleted the file, and perhaps the runs with it.
-                *replica.state.lock() = State::default();
+                replica.discredit();
             }
             pushed?;
             replica.tidy(&log)
@@ -185,6 +194,7 @@ impl Replica {
                 .filter(|record| !readable || found[record.offset as usize..record.end() as usize] != record.bytes[..])
             {
                 link.counters().checksum_errors.fetch_add(1, Relaxed);
+                link.counters().damaged_metadata.store(true, Relaxed);
                 if write {
                     link.write(&name, record.offset, &[&record.bytes])?;
                 }

@@ -29,6 +29,24 @@ pub struct Run {
 }
 
 impl Run {
+    /// The run whose entries are `content`.
+    pub fn of(serial: Serial, content: &[u8]) -> Run {
+        Run { serial, len: content.len() as u64, digest: blake3::hash(content).into() }
+    }
+
+    /// Writes the run, whose entries are `content`, to one disk and makes it durable.
+    pub fn write(self, pool: PoolId, link: &Link, content: &[u8]) -> DiskResult<()> {
+        for (at, payload) in (0..).zip(content.chunks(PAYLOAD)) {
+            link.write(&self.name(), at * FRAME as u64, &[&frame(pool, self.serial, at, payload)])?;
+        }
+        link.sync_new(&self.name())
+    }
+
+    /// Whether this disk alone can give every frame.
+    pub fn is_whole_on(self, pool: PoolId, link: &Arc<Link>) -> bool {
+        (0..self.frames()).all(|frame| self.read_frame(pool, link, frame).is_some())
+    }
+
     pub fn name(&self) -> Name {
         Area::Checkpoint.file(self.serial)
     }
@@ -53,6 +71,7 @@ impl Run {
             let read = link.read(&self.name(), frame * FRAME as u64, &mut buf)?;
             let sound = buf[..CHECKSUM] == pool.checksum(self.serial, frame, &buf[CHECKSUM..end]);
             if !sound && read > 0 {
+                link.counters().damaged_metadata.store(true, Relaxed);
                 link.counters().checksum_errors.fetch_add(1, Relaxed);
             }
             Ok((sound && read == buf.len()).then(|| Arc::new(buf)))
@@ -83,6 +102,10 @@ impl Run {
         }
         Ok(wrong)
     }
+}
+
+fn frame(pool: PoolId, run: Serial, at: u64, payload: &[u8]) -> Buf {
+    Buf::sectors(&[&pool.checksum(run, at, payload), payload].concat())
 }
 
 impl From<DiskError> for Error {
@@ -198,7 +221,7 @@ impl Writer {
     fn write_frame(&mut self, len: usize) {
         let payload = &self.bytes[..len];
         self.hasher.update(payload);
-        let frame = Arc::new(Buf::sectors(&[&self.pool.checksum(self.serial, self.frames, payload), payload].concat()));
+        let frame = Arc::new(frame(self.pool, self.serial, self.frames, payload));
         let offset = self.frames * FRAME as u64;
         self.then(move |link, name| link.write(name, offset, &[&frame]));
         self.bytes.drain(..len);

@@ -3,6 +3,7 @@
 //! A change moves down through the layers: `dirty` until a commit takes it, `committing` until it is durable, `recent`
 //! until a checkpoint takes it, `frozen` until it is in the index.
 
+use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
 
@@ -30,6 +31,10 @@ pub struct Tree {
     pub recent: Arc<Changes>,
     pub frozen: Arc<Changes>,
     index: Arc<Index>,
+}
+
+fn decode_owned<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    decode(bytes)
 }
 
 /// Lays `newer` over `older`.
@@ -72,17 +77,37 @@ impl Tree {
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
-        if let Some(value) = self.layers().iter().find_map(|layer| layer.get(&key.0)) {
-            return value.as_deref().map(decode).transpose();
+        self.find(&self.layers(), &key.0, decode_owned)?.transpose()
+    }
+
+    /// Calls `read` with the value of `key` in the first of `layers` that has one, or else in the index.
+    fn find<T>(&self, layers: &[&Changes], key: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+        if let Some(value) = layers.iter().find_map(|layer| layer.get(key)) {
+            return Ok(value.as_deref().map(read));
         }
-        let Some((_, page)) = self.index.page(&key.0)? else { return Ok(None) };
+        let Some((_, page)) = self.index.page(key)? else { return Ok(None) };
         for entry in Entries(&page) {
             let (found, value) = entry?;
-            if found >= &key.0[..] {
-                return value.filter(|_| found == key.0).map(decode).transpose();
+            if found >= key {
+                return Ok(value.filter(|_| found == key).map(read));
             }
         }
         Ok(None)
+    }
+
+    /// Whether the open transaction has made the map larger.
+    pub fn has_grown(&self) -> Result<bool> {
+        let (mut before, mut after, mut seen) = (0, 0, BTreeSet::new());
+        for (key, old) in self.undo.iter().filter(|(key, _)| seen.insert(key)) {
+            let size = |value: &[u8]| key.len() + value.len() + 3;
+            let old = match old {
+                Some(old) => old.as_deref().map(size),
+                None => self.find(&self.layers()[1..], key, size)?,
+            };
+            before += old.unwrap_or(0);
+            after += self.find(&self.layers(), key, size)?.unwrap_or(0);
+        }
+        Ok(after > before)
     }
 
     /// Visits in order the keys that start with `prefix` and are not before `from`, until `visit` returns false. It

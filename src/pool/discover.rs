@@ -72,6 +72,7 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
         }
         let disk = Disk::new(label.disk);
         disk.counters.checksum_errors.fetch_add((!intact).into(), Relaxed);
+        disk.counters.damaged_label.store(!intact, Relaxed);
         disk.connect(Link::new(medium.clone(), disk.counters.clone(), options.pace));
         labelled.push((label, disk));
     }

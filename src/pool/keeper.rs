@@ -87,6 +87,27 @@ impl<T: PartialEq> Still<T> {
     }
 }
 
+/// When a job that left work undone is run again.
+struct Retry {
+    /// Deleting files may have made room, or freed a disk of what could not be read.
+    used: u64,
+    earliest: Instant,
+    latest: Instant,
+    pause: Duration,
+}
+
+impl Retry {
+    fn after(last: Option<Retry>, took: Duration, used: u64) -> Retry {
+        let pause = last.map_or(RETRY, |last| last.pause * 2).max(10 * took).min(JOB_RETRY);
+        let now = Instant::now();
+        Retry { used, earliest: now + (10 * took).min(JOB_RETRY), latest: now + pause, pause }
+    }
+
+    fn is_due(&self, used: u64) -> bool {
+        Instant::now() >= if used < self.used { self.earliest } else { self.latest }
+    }
+}
+
 impl Pool {
     /// Runs `duty` again and again, resting for as long as it says.
     fn keep(
@@ -203,13 +224,17 @@ impl Pool {
     }
 
     fn start_jobs(self: &Arc<Self>, schedule: Schedule) -> Result<()> {
-        let (mut first, mut evacuated, mut failed) = (true, Vec::new(), None::<Instant>);
+        let (mut first, mut evacuated, mut failed) = (true, Vec::new(), None::<Retry>);
         self.keep("repair", move |pool| {
             if first && pool.is_large() {
                 pool.upkeep.survey();
             }
             let down = schedule.rebuild_after.map(|time| pool.watch.lock().down_for(time)).unwrap_or_default();
-            let retry = failed.is_some_and(|failed| failed.elapsed() > JOB_RETRY);
+            let used = pool.store.capacity().used;
+            if failed.is_none() && pool.upkeep.has_waits() && !pool.upkeep.is_repairing() {
+                failed = Some(Retry::after(None, Duration::ZERO, used));
+            }
+            let retry = failed.as_ref().is_some_and(|failed| failed.is_due(used));
             if !pool.store.is_writable()
                 || !(pool.keeper.repair.swap(false, Relaxed) | std::mem::take(&mut first) | retry | (down != evacuated))
             {
@@ -221,8 +246,11 @@ impl Pool {
                 || (schedule.rebuild_after.is_some() && pool.upkeep.needs_repair(&evacuate))
             {
                 // The failure has been announced.
-                failed = pool.upkeep.repair("repair", &evacuate).is_err().then(Instant::now);
+                let began = Instant::now();
+                let done = pool.upkeep.repair("repair", &evacuate).is_ok_and(|report| report.waiting.is_empty());
+                failed = (!done).then(|| Retry::after(failed.take(), began.elapsed(), used));
             } else {
+                pool.upkeep.clear_waits();
                 failed = None;
             }
             Ok(4 * QUICK)

@@ -116,10 +116,13 @@ impl Pool {
         // With other disks to spare, what the new one cannot take goes to them.
         let others = self.store.candidates().iter().filter(|other| other.disk.id != old.id).count();
         let held = self.store.redundancy(&[]).assigned.get(&old.id).copied().unwrap_or(0);
-        let least = if others >= self.store.layout().width() { 0 } else { held + self.store.reserve() / 2 };
+        let least = if others >= self.store.layout().width() { 0 } else { held + self.store.floor() };
         let new = self.admit(medium, &mut changing, least)?;
         self.store.configure(|_| {
             old.amend(|member| (member.leaving, member.successor) = (true, Some(new.id)));
+            if old.online().is_some() {
+                new.amend(|member| member.standing = Standing::Vacated);
+            }
             self.store.disks.edit(|list| list.push(new));
         })
     }
@@ -161,8 +164,7 @@ impl Pool {
                 size(used)
             );
         }
-        disk.amend(|member| member.leaving = true);
-        self.store.configure(|_| ())
+        self.store.configure(|_| disk.amend(|member| member.leaving = true))
     }
 
     /// The bytes of data that the disks would hold under `layout` if they were empty.

@@ -26,7 +26,7 @@ pub use status::{DiskStatus, Shape, State, Status, shared_devices};
 
 use crate::code::Layout;
 use crate::disk::{Medium, Pace, PoolId, Standing};
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, fail};
 use crate::fs::{Fs, Time};
 use crate::meta::recover;
 use crate::store::{Labels, Store, StoreOptions};
@@ -37,6 +37,9 @@ use crate::upkeep::{EventSink, Upkeep};
 const LAST_MENDING: Duration = Duration::from_secs(20);
 /// A pool with more stripes is surveyed in the background, so that it mounts promptly.
 const PROMPT_SURVEY: usize = 20_000;
+
+/// How the reason begins for which a pool on full disks is read-only.
+pub const NO_ROOM: &str = "its disks have too few free";
 
 /// How a pool is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,7 +103,8 @@ impl Pool {
         let found = recover(&disks)?;
         let behind = found.broken || found.position < labels.floor;
         labels.epoch = labels.epoch.max(found.last_epoch);
-        let store = Store::open(disks, found, None, options.store.clone())?;
+        let forced = options.access == Access::Force;
+        let store = Store::open(disks, found, None, StoreOptions { forced, ..options.store.clone() })?;
         for stranger in labelled.iter().filter(|disk| store.disks.get(disk.id).is_none()) {
             tracing::warn!("{} is no longer part of the pool, and is left alone", crate::text::shown(&stranger.path()));
             stranger.disconnect(None);
@@ -108,8 +112,9 @@ impl Pool {
         discover::refuse_expelled(&store.disks, |disk| disk.standing() == Standing::Expelled)?;
         let read_only = match options.access {
             Access::Inspect | Access::Read => hindrance(&store, behind),
-            Access::Write => hindrance(&store, behind)
-                .or_else(|| begin(&store, labels).err().map(|error| format!("it cannot be written: {error}"))),
+            Access::Write => {
+                hindrance(&store, behind).or_else(|| begin(&store, labels).err().map(|error| explain(&store, &error)))
+            }
             Access::Force => force(&store, labels).map(|()| None)?,
         };
         let fs = Arc::new(Fs::new(store.clone(), options.clock));
@@ -142,7 +147,7 @@ impl Pool {
             Ok(members.iter().all(|member| member.standing != Standing::Active || disks.get(member.id).is_some()))
         });
         media.iter().for_each(|medium| medium.detach());
-        members.unwrap_or_else(|error| matches!(error, crate::error::Error::Busy(_)))
+        members.unwrap_or_else(|error| matches!(error, Error::Busy(_)))
     }
 
     fn is_large(&self) -> bool {
@@ -163,6 +168,7 @@ impl Pool {
         if self.store.is_writable() {
             let began = Instant::now();
             while began.elapsed() < LAST_MENDING && self.upkeep.mend() == Ok(true) {}
+            self.store.record_suspects();
             self.upkeep.chronicle(true);
             // The next mount does this if it fails now.
             let _ = self.fs.reclaim_orphans();
@@ -188,8 +194,18 @@ fn hindrance(store: &Store, behind: bool) -> Option<String> {
     behind.then(|| "the newest part of its journal is damaged on every disk that is present".into())
 }
 
+/// Why a store that had the disks for it could not begin to write.
+fn explain(store: &Store, error: &Error) -> String {
+    if *error != Error::NoSpace {
+        return format!("it cannot be written: {error}");
+    }
+    let lacks_inodes =
+        store.disks.online().iter().any(|(_, link)| link.space().inodes.is_some_and(|inodes| inodes.free < 2));
+    format!("{NO_ROOM} {} for a new journal", if lacks_inodes { "inodes" } else { "bytes" })
+}
+
 fn begin(store: &Store, labels: Labels) -> Result<()> {
-    for (disk, _) in store.disks.online() {
+    for (disk, _) in store.disks.online().into_iter().filter(|(disk, _)| store.disks.is_vacated(disk)) {
         disk.amend(|member| member.standing = Standing::Active);
     }
     store.begin(labels)

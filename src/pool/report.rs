@@ -19,6 +19,9 @@ pub struct RepairReport {
     pub damaged_files: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub checked_bytes: Option<u64>,
+    /// What the job had to leave undone, and why.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub waiting: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,6 +72,7 @@ fn describe(tally: &Tally, paths: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> 
         disks: paths.iter().map(traffic).collect(),
         damaged_files: damaged.iter().map(|path| lossless(path)).collect(),
         checked_bytes: None,
+        waiting: Vec::new(),
     }
 }
 
@@ -80,7 +84,11 @@ impl Pool {
     }
 
     pub fn repair_report(&self, report: &Report) -> RepairReport {
-        RepairReport { seconds: report.seconds, ..self.describe(&report.tally, &report.departed, &report.damaged) }
+        RepairReport {
+            seconds: report.seconds,
+            waiting: report.waiting.clone(),
+            ..self.describe(&report.tally, &report.departed, &report.damaged)
+        }
     }
 
     pub fn scrub_report(&self, report: &Report) -> RepairReport {

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Pool, RepairReport};
 use crate::code::Layout;
-use crate::disk::{Disk, Health, Standing};
-use crate::error::Result;
+use crate::disk::{Disk, Disks, Health, Standing};
+use crate::error::{Error, Result};
 use crate::store::Redundancy;
 use crate::text::{lossless, shown};
 use crate::upkeep::Progress;
@@ -43,6 +43,9 @@ pub struct Status {
     pub repair: RepairReport,
     pub damaged_files: Vec<String>,
     pub warnings: Vec<String>,
+    /// What upkeep cannot do yet, and why.
+    #[serde(default)]
+    pub waiting: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -95,6 +98,12 @@ pub struct DiskStatus {
     /// Those of them that are absent or damaged.
     pub behind_bytes: u64,
     pub free_bytes: Option<u64>,
+    /// Absent unless its filesystem has a fixed number.
+    #[serde(default)]
+    pub free_inodes: Option<u64>,
+    /// Whether its label, journal or checkpoint is damaged.
+    #[serde(default)]
+    pub damaged_metadata: bool,
     pub read_bytes: u64,
     pub written_bytes: u64,
     pub read_errors: u64,
@@ -102,7 +111,7 @@ pub struct DiskStatus {
     pub checksum_errors: u64,
 }
 
-fn disk_status(disk: &Disk, redundancy: &Redundancy) -> DiskStatus {
+fn disk_status(disks: &Disks, disk: &Disk, redundancy: &Redundancy) -> DiskStatus {
     let (member, counters) = (disk.member(), &disk.counters);
     let state = match disk.health() {
         Health::Online => "online",
@@ -111,8 +120,8 @@ fn disk_status(disk: &Disk, redundancy: &Redundancy) -> DiskStatus {
     };
     let role = match member.standing {
         _ if member.leaving => "leaving",
-        Standing::Active => "active",
-        Standing::Vacated => "vacated",
+        Standing::Vacated if disks.is_vacated(disk) => "vacated",
+        Standing::Active | Standing::Vacated => "active",
         Standing::Expelled => "expelled",
     };
     DiskStatus {
@@ -124,6 +133,8 @@ fn disk_status(disk: &Disk, redundancy: &Redundancy) -> DiskStatus {
         shard_bytes: redundancy.assigned.get(&disk.id).copied().unwrap_or(0),
         behind_bytes: redundancy.behind.get(&disk.id).copied().unwrap_or(0),
         free_bytes: disk.online().map(|link| link.space().free),
+        free_inodes: disk.online().and_then(|link| Some(link.space().inodes?.free)),
+        damaged_metadata: counters.damaged_label.load(Relaxed) || counters.damaged_metadata.load(Relaxed),
         read_bytes: counters.read_bytes.load(Relaxed),
         written_bytes: counters.written_bytes.load(Relaxed),
         read_errors: counters.read_errors.load(Relaxed),
@@ -162,15 +173,27 @@ impl Pool {
         Some(format!("the index is held in memory, since it cannot be kept on its drive ({cause})"))
     }
 
+    /// Names the disks whose inodes will be gone while much of their space is still free.
+    fn inode_warning(&self) -> Option<String> {
+        let mut short = self.store.candidates();
+        short.retain(|candidate| candidate.short_of_inodes && candidate.spare < (candidate.free / 2).into());
+        let paths: Vec<_> = short.iter().map(|candidate| shown(&candidate.disk.path())).collect();
+        let remedy = "short stripes are merged to save them, and a filesystem with more inodes would hold more";
+        (!paths.is_empty()).then(|| format!("free inodes limit the space on {}; {remedy}", paths.join(", ")))
+    }
+
     pub fn status(&self) -> Result<Status> {
         let (store, layout) = (&self.store, self.store.layout());
         let (redundancy, disks) = (store.redundancy(&[]), store.disks.all());
         let damaged = self.upkeep.damaged_files(&redundancy)?;
-        let away = disks.iter().filter(|disk| disk.online().is_none() && disk.standing() != Standing::Vacated).count();
+        let away = disks.iter().filter(|disk| disk.online().is_none() && !store.disks.is_vacated(disk)).count();
+        let trouble = store.trouble();
+        let unsound = self.upkeep.damaged_metadata().len()
+            + usize::from(trouble.commit.is_some() || matches!(trouble.checkpoint, Some(Error::Damaged(_))));
         // The journal, and the next stripe, are as safe as the disks that are left make them.
-        let unplaced = layout.width().saturating_sub(store.disks.online().len());
+        let unplaced = layout.width().saturating_sub(store.disks.receivers().len());
         let remaining = store.disks.tolerance().saturating_sub(store.disks.attendance().1.max(unplaced));
-        let state = match (damaged.is_empty(), away + redundancy.degraded.len(), self.read_only_reason()) {
+        let state = match (damaged.is_empty(), away + redundancy.degraded.len() + unsound, self.read_only_reason()) {
             (false, ..) => State::DataLoss,
             (true, 0, None) => State::Healthy,
             _ => State::Degraded,
@@ -179,6 +202,9 @@ impl Pool {
             store.disks.online().into_iter().map(|(disk, link)| (disk.path(), link.space().filesystem)).collect();
         let mut warnings = shared_devices(online.iter().map(|(path, filesystem)| (path.as_path(), *filesystem)));
         warnings.extend(self.index_warning());
+        warnings.extend(trouble.commit.map(|error| format!("the last changes are not saved yet: {error}")));
+        warnings.extend(trouble.checkpoint.map(|error| format!("no checkpoint can be written: {error}")));
+        warnings.extend(self.inode_warning());
         let (capacity, scrub, repair) =
             (store.capacity(), self.upkeep.scrub_state(), self.describe(&store.repairs(), &[], &damaged));
         Ok(Status {
@@ -193,7 +219,7 @@ impl Pool {
                 remaining: redundancy.remaining.map_or(remaining, |least| least.min(remaining)),
             },
             layout: Shape::from(&layout),
-            disks: disks.iter().map(|disk| disk_status(disk, &redundancy)).collect(),
+            disks: disks.iter().map(|disk| disk_status(&store.disks, disk, &redundancy)).collect(),
             capacity: Space { total_bytes: capacity.used + capacity.free, used_bytes: capacity.used },
             scrub: Scrub {
                 last_ended: scrub.last.map(|last| last.ended),
@@ -206,6 +232,7 @@ impl Pool {
             damaged_files: repair.damaged_files.clone(),
             repair,
             warnings,
+            waiting: self.upkeep.waiting(),
         })
     }
 }

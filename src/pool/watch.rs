@@ -95,21 +95,23 @@ impl Pool {
         let changed = self.announce_changes(&mut watch);
         drop(watch);
         for disk in &returned {
-            if disk.standing() == Standing::Vacated && self.store.has_begun() {
-                disk.amend(|member| member.standing = Standing::Active);
-            }
             let path = shown(&disk.path());
+            let activate = |_: &mut _| {
+                if self.store.disks.is_vacated(disk) {
+                    disk.amend(|member| member.standing = Standing::Active);
+                }
+            };
             // This records its path and standing, and gives it the journal.
-            let configured = if self.store.is_writable() { self.store.configure(|_| ()) } else { Ok(()) };
+            let configured = if self.store.is_writable() { self.store.configure(activate) } else { Ok(()) };
             if let Err(error) = configured.and_then(|()| self.store.survey(disk)) {
                 tracing::warn!("{path} is back, but could not be brought up to date: {error}");
             }
         }
         if !returned.is_empty() {
             self.fs.retry_compaction();
-            self.keeper.ask_for_repair();
         }
-        if changed {
+        if changed || !returned.is_empty() {
+            self.keeper.ask_for_repair();
             self.store.recount();
             self.upkeep.chronicle(true);
             self.keeper.ask_for_assessment();
@@ -232,7 +234,8 @@ impl Pool {
             watched.tried = Instant::now();
             self.upkeep.announce(match (health, disk.fault()) {
                 (Health::Online, _) => Event::disk_returned(&disk),
-                _ if was != Health::Online || disk.standing() != Standing::Active => continue,
+                _ if was != Health::Online || disk.standing() == Standing::Expelled => continue,
+                _ if self.store.disks.is_vacated(&disk) => continue,
                 (_, Some(cause)) => Event::disk_faulted(&disk, &cause),
                 (_, None) => Event::disk_missing(&disk),
             });

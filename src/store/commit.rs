@@ -11,7 +11,7 @@ use parking_lot::MutexGuard;
 use super::seal::MOST_CLOSED;
 use super::{Need, State, Store};
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::Reach;
 
 /// The most new bytes that a commit carries in the journal instead of sealing them.
@@ -21,7 +21,7 @@ const COMMIT_ENTRIES: usize = 30_000;
 const CHECKPOINT_ENTRIES: usize = 100_000;
 /// A checkpoint rewrites runs that are up to this many times as large as what it adds: usually, and on a full pool.
 const MERGE: u64 = 2;
-const SQUEEZE: u64 = 256;
+const SQUEEZE: u64 = u64::MAX;
 /// An idle pool keeps no more journal than this.
 const IDLE_JOURNAL: u64 = 512 << 10;
 
@@ -29,6 +29,15 @@ const IDLE_JOURNAL: u64 = 512 << 10;
 struct Pressure {
     commit: u64,
     checkpoint: u64,
+}
+
+/// Why the last commit and the last checkpoint failed, if they did.
+#[derive(Clone, Default)]
+pub struct Trouble {
+    pub commit: Option<Error>,
+    pub checkpoint: Option<Error>,
+    /// The version and the free bytes at which the metadata last could not be rewritten either.
+    stuck_at: Option<(u64, u64)>,
 }
 
 impl Store {
@@ -39,7 +48,60 @@ impl Store {
         if self.committed.load(Relaxed) >= version {
             return Ok(());
         }
-        self.commit_locked(&committer, false, Reach::Enough)
+        self.commit_or_rewrite(committer, false, Reach::Enough)
+    }
+
+    fn commit_or_rewrite(&self, committer: MutexGuard<()>, seal: bool, reach: Reach) -> Result<()> {
+        let mut result = self.commit_locked(&committer, seal, reach);
+        drop(committer);
+        if result == Err(Error::NoSpace) {
+            result = self.rewrite(&self.checkpointer.lock());
+        }
+        self.trouble.lock().commit = result.clone().err().filter(|error| *error != Error::ReadOnly);
+        result
+    }
+
+    /// Commits and checkpoints in one, where the disks have no room for either.
+    fn rewrite(&self, _: &MutexGuard<()>) -> Result<()> {
+        let committer = self.committer.lock();
+        self.disks
+            .online()
+            .iter()
+            .for_each(|(_, link)| _ = link.submit(crate::disk::Lane::Journal, |link| link.measure()).wait());
+        let version = self.capture(&committer, true)?;
+        let free = self.disks.online().iter().map(|(_, link)| link.space().free).sum();
+        if self.trouble.lock().stuck_at.replace((version, free)) == Some((version, free)) {
+            return Err(Error::NoSpace);
+        }
+        let changes = {
+            let tree = &self.state.read().tree;
+            [&tree.frozen, &tree.recent, &tree.committing].into_iter().flat_map(|layer| (**layer).clone()).fold(
+                crate::meta::Changes::new(),
+                |mut changes, (key, value)| {
+                    changes.insert(key, value);
+                    changes
+                },
+            )
+        };
+        self.state.write().tree.freeze();
+        let copies = if self.options.forced { 1 } else { self.disks.tolerance() + 1 };
+        self.journal.rewrite(&changes, copies)?;
+        {
+            let tree = &mut self.state.write().tree;
+            tree.committed();
+            tree.freeze();
+        }
+        self.committed.store(version, Relaxed);
+        drop(committer);
+        *self.trouble.lock() = Trouble::default();
+        self.index.apply(&changes)?;
+        self.state.write().tree.checkpointed();
+        self.measure();
+        Ok(())
+    }
+
+    pub fn trouble(&self) -> Trouble {
+        self.trouble.lock().clone()
     }
 
     /// Makes every change that a user has made durable.
@@ -53,12 +115,19 @@ impl Store {
     }
 
     pub(super) fn commit_to(&self, reach: Reach) -> Result<()> {
-        self.commit_locked(&self.committer.lock(), false, reach)
+        self.commit_after(|| (), reach)
+    }
+
+    /// Commits, with no other commit between `change` and this one.
+    pub(super) fn commit_after(&self, change: impl FnOnce(), reach: Reach) -> Result<()> {
+        let committer = self.committer.lock();
+        change();
+        self.commit_or_rewrite(committer, false, reach)
     }
 
     /// Commits, leaving no segment in memory that can be sealed.
     pub fn flush(&self) -> Result<()> {
-        self.commit_locked(&self.committer.lock(), true, Reach::Enough)
+        self.commit_or_rewrite(self.committer.lock(), true, Reach::Enough)
     }
 
     /// The number of the first change that waits for a commit.
@@ -66,8 +135,11 @@ impl Store {
         Some(self.committed.load(Relaxed) + 1).filter(|first| *first <= self.state.read().version)
     }
 
-    fn commit_locked(&self, _: &MutexGuard<()>, seal: bool, reach: Reach) -> Result<()> {
+    /// Takes the changes into the commit in progress, and makes the bytes that they name durable or part of it.
+    /// Returns their version.
+    fn capture(&self, _: &MutexGuard<()>, seal: bool) -> Result<u64> {
         self.check_writable()?;
+        let margin = self.margin();
         let (version, closed) = {
             let State { tree, segments, version, .. } = &mut *self.state.write();
             tree.capture();
@@ -76,7 +148,7 @@ impl Store {
                 if seal || segments.unjournaled(open) as u64 > most {
                     segments.close()
                 } else {
-                    segments.save_tail(tree, open)
+                    segments.save_tail(tree, open, margin)
                 }
             }
             segments.save_counts(tree, *version);
@@ -87,20 +159,27 @@ impl Store {
         for closed in closed.iter().rev() {
             if let Err(error) = self.seal(closed) {
                 // The journal needs fewer disks than a stripe, and survives the loss of as many.
-                tracing::warn!("a segment stays in the journal, since it cannot be sealed: {error}");
+                tracing::debug!("a segment stays in the journal, since it cannot be sealed: {error}");
                 let State { tree, segments, .. } = &mut *self.state.write();
-                segments.save_tail(tree, closed.id);
+                segments.save_tail(tree, closed.id, margin);
             }
         }
+        let State { tree, segments, .. } = &mut *self.state.write();
+        segments.save_stripes(tree);
+        Ok(version)
+    }
+
+    fn commit_locked(&self, committer: &MutexGuard<()>, seal: bool, reach: Reach) -> Result<()> {
+        let version = self.capture(committer, seal)?;
         let (frozen, recent, committing) = {
-            let State { tree, segments, .. } = &mut *self.state.write();
-            segments.save_stripes(tree);
+            let tree = &self.state.read().tree;
             (tree.frozen.clone(), tree.recent.clone(), tree.committing.clone())
         };
         self.journal.append(&[&frozen, &recent], &committing, reach)?;
         drop((frozen, recent, committing));
         self.state.write().tree.committed();
         self.committed.store(version, Relaxed);
+        self.trouble.lock().commit = None;
         Ok(())
     }
 
@@ -118,7 +197,16 @@ impl Store {
         if self.position() == before { Ok(()) } else { self.commit_to(Reach::All) }
     }
 
-    fn checkpoint_locked(&self, _: &MutexGuard<()>, ratio: u64) -> Result<()> {
+    fn checkpoint_locked(&self, checkpointer: &MutexGuard<()>, ratio: u64) -> Result<()> {
+        let result = match self.write_checkpoint(checkpointer, ratio) {
+            Err(Error::NoSpace) => self.rewrite(checkpointer),
+            result => result,
+        };
+        self.trouble.lock().checkpoint = result.clone().err().filter(|error| *error != Error::ReadOnly);
+        result
+    }
+
+    fn write_checkpoint(&self, _: &MutexGuard<()>, ratio: u64) -> Result<()> {
         let frozen = {
             let committer = self.committer.lock();
             self.commit_locked(&committer, true, Reach::Enough)?;
@@ -126,6 +214,8 @@ impl Store {
             tree.freeze();
             tree.frozen.clone()
         };
+        // A run that merges little repeats keys of older ones, and would leave no room to merge them all later.
+        let ratio = if self.is_cramped() { SQUEEZE } else { ratio };
         let Some(runs) = self.journal.write_run(&frozen, ratio)? else { return Ok(()) };
         {
             let _committer = self.committer.lock();
@@ -165,8 +255,10 @@ impl Store {
     pub(super) fn relieve(&self, need: Need) -> Result<()> {
         let (pressure, oldest) = {
             let state = self.state.read();
-            let closed = &state.segments.closed;
-            (self.pressure(&state), closed.values().next().filter(|_| closed.len() >= MOST_CLOSED).cloned())
+            let (segments, limits) = (&state.segments, *self.limits.read());
+            let due =
+                || segments.closed.values().filter(|closed| !segments.must_wait(closed.id, limits.margin, limits.t));
+            (self.pressure(&state), due().next().filter(|_| due().count() >= MOST_CLOSED).cloned())
         };
         let mut relieved = Ok(());
         if pressure.commit > 1 {
@@ -179,14 +271,15 @@ impl Store {
             }
         }
         match need {
-            // Deleting is the way out of a full pool, so it goes ahead for as long as memory allows.
-            Need::Nothing | Need::Upkeep
-                if relieved.is_ok() || self.state.read().tree.pending() < 8 * CHECKPOINT_ENTRIES =>
-            {
-                Ok(())
+            Need::Room(_) | Need::Accepted(_) => {
+                relieved.and_then(|()| match oldest.map(|closed| self.seal(&closed)) {
+                    Some(Err(Error::Weaker)) | None => Ok(()),
+                    Some(sealed) => sealed,
+                })
             }
-            Need::Nothing | Need::Upkeep => relieved,
-            _ => relieved.and_then(|()| oldest.map_or(Ok(()), |closed| self.seal(&closed))),
+            // Deleting is the way out of a full pool, so it goes ahead for as long as memory allows.
+            _ if relieved.is_ok() || self.state.read().tree.pending() < 8 * CHECKPOINT_ENTRIES => Ok(()),
+            _ => relieved,
         }
     }
 
@@ -233,6 +326,7 @@ impl Store {
     pub fn close(&self) {
         self.begun.store(false, Relaxed);
         let _checkpointer = self.checkpointer.lock();
-        self.index.close(self.state.read().tree.frozen.is_empty());
+        let tree = &self.state.read().tree;
+        self.index.close(tree.frozen.is_empty() && tree.committing.is_empty());
     }
 }

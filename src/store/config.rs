@@ -99,17 +99,20 @@ impl Store {
     /// Changes the record, saves it with the disks as they now stand, and waits until every disk that works has it.
     pub fn configure(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
         self.check_writable()?;
-        {
-            let mut state = self.state.write();
-            let mut config = self.config.lock();
-            change(&mut config);
-            self.disks.set_tolerance(config.tolerance as usize);
-            state.tree.put(Table::Config.key(), &(&*config, members(&self.disks)));
-            state.tree.settle(true);
-            state.version += 1;
-        }
-        self.recount();
-        self.commit_to(Reach::All)
+        let record = || {
+            {
+                let mut state = self.state.write();
+                let mut config = self.config.lock();
+                change(&mut config);
+                self.disks.set_tolerance(config.tolerance as usize);
+                state.tree.put(Table::Config.key(), &(&*config, members(&self.disks)));
+                state.tree.settle(true);
+                state.version += 1;
+            }
+            self.recount();
+        };
+        // A commit that counted on a disk must be found again with that disk on its list.
+        self.commit_after(record, Reach::All)
     }
 
     /// The id of `layout`, which is saved with the next commit if it is new.

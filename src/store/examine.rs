@@ -8,7 +8,7 @@ use super::geometry::{BLOCK, Role};
 use super::seal::Piece;
 use super::shard::{self, Checksums, Part};
 use super::solve::{Solver, Source};
-use super::stripe::{Stripe, block_checksum};
+use super::stripe::{Stripe, block_checksum, digest};
 use crate::code::{Plan, xor};
 use crate::disk::{Buf, CHECKSUM, DiskResult, Lane, Link, PoolId};
 
@@ -49,12 +49,12 @@ impl Source for Direct<'_> {
                 parts.extend(read);
                 table
             });
+            if let Err(error) = &table {
+                parts.extend(geometry.shards[slot].iter().map(|cell| (*cell, Part::unread(blocks.clone(), error))));
+            }
             self.tables.insert(slot, table);
         }
-        cells
-            .iter()
-            .map(|(cell, _)| Some((parts.remove(cell).unwrap_or_else(|| Part::unread(blocks.clone())), true)))
-            .collect()
+        cells.iter().map(|(cell, _)| Some((parts.remove(cell)?, true))).collect()
     }
 
     fn plan(&self, lost: &[u32], wanted: &[u32], _: &Range<usize>, known: &dyn Fn(u32) -> bool) -> Arc<Plan> {
@@ -74,6 +74,8 @@ pub struct Image {
     /// The offsets and bytes of the blocks that differ from what was read.
     pub mended: Vec<(u64, Piece)>,
     pub complete: bool,
+    /// Whether what was worked out matches the stripe's record, as far as that can be told.
+    pub consistent: bool,
 }
 
 impl Image {
@@ -111,7 +113,9 @@ pub fn image(solver: &Solver<Direct>, slot: usize, parts: Vec<Part>) -> Image {
             }
         }
     }
-    Image { table: Arc::new(table), parts, mended, complete }
+    let can_tell = complete || old.is_some_and(|old| old.intact);
+    let consistent = !can_tell || digest(&table) == stripe.digests[slot];
+    Image { table: Arc::new(table), parts, mended, complete, consistent }
 }
 
 /// Whether every check whose cells were all read sound comes to zero.
@@ -137,9 +141,9 @@ pub fn is_consistent(solver: &Solver<Direct>) -> bool {
     })
 }
 
-/// The parts of the segment that cannot be recovered, other than those that the absent slots alone account for. If
-/// shards are `moving`, their slots are about to stop being absent. Every readable slot must have been read.
-pub fn holes(solver: &Solver<Direct>, moving: bool) -> Vec<Range<u32>> {
+/// The parts of the segment that cannot be recovered. Unless `all`, it leaves out those that the absent slots alone
+/// account for. Every readable slot must have been read.
+pub fn holes(solver: &Solver<Direct>, all: bool) -> Vec<Range<u32>> {
     /// Past this many, a record would be too long, and the holes are joined into one.
     const MOST: usize = 256;
     let stripe = solver.source.stripe;
@@ -147,7 +151,9 @@ pub fn holes(solver: &Solver<Direct>, moving: bool) -> Vec<Range<u32>> {
     while start < stripe.cell.blocks() {
         let run = start..solver.run_end(&(start..stripe.cell.blocks()));
         let lost = solver.lost(start, true);
-        if moving || lost.iter().any(|cell| solver.part(*cell, start).is_some()) {
+        let is_damaged =
+            |cell: &u32| !solver.strays.contains(&geometry.slot(*cell)) && solver.part(*cell, start).is_some();
+        if all || lost.iter().any(is_damaged) {
             for cell in &geometry.plan(&lost, &lost).unrecoverable {
                 if let Role::Data(at) = geometry.role(*cell) {
                     let bytes = stripe.cell.bytes(&run);

@@ -112,6 +112,11 @@ impl Geometry {
     pub fn shard_len(&self, slot: usize, cell: Cell) -> usize {
         self.table_len(slot, cell) + self.shards[slot].len() * cell.0
     }
+
+    /// The bytes of all the shards of a stripe.
+    pub fn stripe_len(&self, cell: Cell) -> u64 {
+        (0..self.shards.len()).map(|slot| self.shard_len(slot, cell) as u64).sum()
+    }
 }
 
 /// The length of each cell of a stripe.

@@ -25,6 +25,7 @@ pub struct Redundancy {
 fn unrecoverable(stripe: &Stripe, readable: &BTreeSet<DiskId>) -> Vec<Range<u32>> {
     let geometry = &stripe.geometry;
     let mut ranges = stripe.holes.lock().clone();
+    ranges.retain(|range| !range.is_empty());
     let places = stripe.places();
     let gone: Vec<usize> =
         (0..places.len()).filter(|slot| !places[*slot].stored || !readable.contains(&places[*slot].disk)).collect();
@@ -60,7 +61,8 @@ impl Store {
                     margin -= 1;
                 }
             }
-            let remaining = margin.max(0) as usize;
+            // Damage that could not be mended may be anywhere in the stripe.
+            let remaining = if stripe.has_holes() { 0 } else { margin.max(0) as usize };
             found.remaining = Some(found.remaining.map_or(remaining, |least| least.min(remaining)));
             if stripe.has_holes() || margin < stripe.geometry.layout.t() as isize {
                 found.degraded.push((stripe.segment, margin));

@@ -85,7 +85,8 @@ impl Store {
         let mut damaged = Vec::new();
         for (disk, found) in self.disks.each(Lane::Watch, |_, link| Label::read(link)) {
             if !matches!(found, Ok(Found::Disk { intact: true, .. })) {
-                disk.counters.checksum_errors.fetch_add(1, Relaxed);
+                disk.counters.checksum_errors.fetch_add(found.is_ok().into(), Relaxed);
+                disk.counters.damaged_label.store(true, Relaxed);
                 damaged.push(disk.id);
             }
         }

@@ -22,11 +22,12 @@ mod shard;
 mod solve;
 mod space;
 mod stripe;
+mod suspects;
 mod sweep;
 mod tally;
 mod txn;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
@@ -62,6 +63,8 @@ pub struct StoreOptions {
     pub journal: u64,
     /// Whether full segments are sealed in the background.
     pub threads: bool,
+    /// Whether the operator lets full disks have their metadata rewritten with only one other copy left meanwhile.
+    pub forced: bool,
 }
 
 impl Default for StoreOptions {
@@ -72,6 +75,7 @@ impl Default for StoreOptions {
             segment: 32 << 20,
             journal: 16 << 20,
             threads: true,
+            forced: false,
         }
     }
 }
@@ -101,8 +105,8 @@ pub struct Store {
     labels: Mutex<Labels>,
     limits: RwLock<space::Limits>,
     cache: Arc<Cache>,
-    /// Segments in which a read met damage.
-    suspects: Mutex<BTreeSet<SegmentId>>,
+    pub suspects: Arc<suspects::Suspects>,
+    trouble: Mutex<commit::Trouble>,
     ledger: Mutex<tally::Ledger>,
     /// Counts reads and transactions, so that background work can tell when it is in the way.
     activity: AtomicU64,
@@ -158,7 +162,8 @@ impl Store {
             labels: Mutex::default(),
             limits: RwLock::default(),
             cache: Arc::new(Cache::new(options.cache as usize)),
-            suspects: Mutex::default(),
+            suspects: Arc::default(),
+            trouble: Mutex::default(),
             ledger: Mutex::default(),
             activity: AtomicU64::new(0),
             options,

@@ -55,6 +55,16 @@ pub enum Located {
     Striped(Pinned, Range<usize>),
 }
 
+impl Pinned {
+    /// Some bytes of this stripe.
+    pub fn locate(&self, span: Span) -> Result<Located> {
+        let range = span.offset as usize..span.offset as usize + span.len as usize;
+        (range.end <= self.len as usize)
+            .then(|| Located::Striped(Pinned::new(self), range))
+            .ok_or(Error::Damaged("an extent"))
+    }
+}
+
 impl View<'_> {
     pub fn locate(&self, span: Span) -> Result<Located> {
         let segments = &self.0.segments;
@@ -120,11 +130,19 @@ impl Cached<'_> {
     fn start_together(&self, cells: &[u32], link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> Reading {
         let (stripe, cache, pool) = (self.stripe.clone(), self.store.cache.clone(), self.store.disks.pool);
         let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
+        let in_place = self.link(cells[0]).is_some_and(|own| Arc::ptr_eq(&own, link));
+        let suspects = in_place.then(|| self.store.suspects.clone());
         let ticket = link.submit(lane, move |link| {
             let read_table =
                 || shard::read_table(link, &stripe, slot).inspect(|table| cache.keep_table(stripe.serial, slot, table));
             let table = cache.table(stripe.serial, slot).map_or_else(read_table, Ok)?;
-            Ok(shard::read_cells(link, pool, &stripe, &table.bytes, &wanted.0, &wanted.1).into())
+            let parts = shard::read_cells(link, pool, &stripe, &table.bytes, &wanted.0, &wanted.1);
+            // Nobody may ever ask for the blocks that are damaged, so the damage is reported here.
+            let is_damaged = |part: &Part| !part.bad.is_empty() && !part.buf.is_empty();
+            if let Some(suspects) = suspects.filter(|_| !table.intact || parts.iter().any(is_damaged)) {
+                suspects.note(&stripe, [slot]);
+            }
+            Ok(parts.into())
         });
         // A buffer is rounded up to a power of two.
         let bytes = (self.stripe.cell.bytes(blocks).len() * cells.len()).next_power_of_two() / cells.len();
@@ -167,7 +185,7 @@ impl Source for Cached<'_> {
         let deadline = Instant::now() + PATIENCE;
         let finish = |(reading, fresh): (Reading, bool)| {
             let outcome = reading.wait((!patient).then_some(deadline))?;
-            Some((outcome.unwrap_or_else(|_| Part::unread(blocks.clone())), fresh))
+            Some((outcome.unwrap_or_else(|error| Part::unread(blocks.clone(), &error)), fresh))
         };
         started.into_iter().map(finish).collect()
     }
@@ -223,22 +241,45 @@ impl Store {
 
     /// Works out a portion that its own disk did not give, and leaves word of any damage for the mender.
     fn repair(&self, stripe: &Arc<Stripe>, portion: &Portion, late: bool) -> Result<Part> {
-        let began = Instant::now();
         let slot = stripe.geometry.slot(portion.cell);
-        let mut solver = Solver::new(&self.disks, stripe, Cached { store: self, stripe });
-        if late {
-            solver.avoid(slot);
+        for tries in 1.. {
+            let began = Instant::now();
+            let mut solver = Solver::new(&self.disks, stripe, Cached { store: self, stripe });
+            if late {
+                solver.avoid(slot);
+            }
+            if tries > 1 {
+                solver.find_strays(&self.disks);
+            }
+            let part = solver.solve(&[portion.cell], portion.blocks.clone()).remove(0);
+            solver.tally.micros = began.elapsed().as_micros() as u64;
+            self.charge(&solver.tally, &[solver.places[slot].disk]);
+            self.suspects.note(stripe, solver.flawed());
+            if part.is_sound(&portion.blocks) {
+                return Ok(part);
+            }
+            // An error may pass, so it must not be remembered.
+            self.cache.forget(stripe.serial);
+            if !solver.await_retry(tries) && tries > 1 {
+                break;
+            }
         }
-        let part = solver.solve(&[portion.cell], portion.blocks.clone()).remove(0);
-        solver.tally.micros = began.elapsed().as_micros() as u64;
-        self.charge(&solver.tally, &[solver.places[slot].disk]);
-        self.suspect(stripe, solver.flawed());
-        if part.is_sound(&portion.blocks) {
-            return Ok(part);
-        }
-        // An error may pass, so it must not be remembered.
-        self.cache.forget(stripe.serial);
         Err(Error::Lost)
+    }
+
+    /// Like [`Store::read`], for a stripe whose parity is wrong: nothing is worked out from helpers.
+    pub fn read_unaided(&self, located: &[Located]) -> Result<Vec<Vec<Slice>>> {
+        let read = |located: &Located| {
+            let Located::Striped(stripe, range) = located else { return Err(Error::Lost) };
+            let cached = Cached { store: self, stripe };
+            let read = |portion: Portion| {
+                let link = cached.link(portion.cell)?;
+                let part = cached.start(portion.cell, &link, &portion.blocks, Lane::Read).0.wait(None)?.ok()?;
+                part.is_sound(&portion.blocks).then(|| Slice { range: part.locate(portion.bytes), buf: part.buf })
+            };
+            portions(stripe, range.clone()).map(read).collect::<Option<Vec<_>>>().ok_or(Error::Lost)
+        };
+        located.iter().map(read).collect()
     }
 
     /// Starts to read the pieces that `located` lies in, or the helpers of those that are lost.

@@ -12,12 +12,14 @@ use std::time::Instant;
 use super::examine::{Direct, Image, holes, image, is_consistent};
 use super::seal::{Piece, write_shard};
 use super::segments::Grave;
-use super::shard::Checksums;
 use super::solve::Solver;
-use super::stripe::{self, Stripe, shard_name};
-use super::{Pinned, Place, SegmentId, Store, Tally};
-use crate::disk::{Disk, DiskError, DiskResult, Lane, Link, Ticket};
+use super::stripe::{Stripe, shard_name};
+use super::{Pinned, Place, Store, Tally};
+use crate::disk::{Disk, DiskError, Lane, Link, Standing, Ticket};
 use crate::error::{Error, Result};
+
+/// The hole that stands for damage which has cost no data.
+const FLAW: Range<u32> = 0..0;
 
 /// What to do with a stripe.
 #[derive(Clone, Default)]
@@ -26,8 +28,6 @@ pub struct Order {
     pub check: BTreeSet<usize>,
     /// Slots to write afresh to a disk, copied if they can be read and otherwise rebuilt.
     pub moves: BTreeMap<usize, Arc<Disk>>,
-    /// Whether to move a shard even though some of its blocks are beyond recovery.
-    pub salvage: bool,
     /// Slots to rebuild in memory as if their disks were gone. With any, nothing is written or recorded.
     pub rehearse: BTreeSet<usize>,
 }
@@ -41,7 +41,9 @@ pub struct Outcome {
     pub copied: Tally,
     /// Whether some blocks were beyond recovery.
     pub incomplete: bool,
-    /// The parts of the segment that rot has put beyond recovery, if every slot was read.
+    /// Whether a read failed, so that another try may get further.
+    pub unread: bool,
+    /// The parts of the segment that are beyond recovery, if every slot was read.
     pub holes: Vec<Range<u32>>,
     /// Whether cells that pass their checksums break a check of the code, so that the parity cannot be trusted.
     pub inconsistent: bool,
@@ -49,62 +51,66 @@ pub struct Outcome {
     pub failure: Option<Error>,
 }
 
+/// What was read of a stripe, and what its shards should hold.
+struct Examination<'a> {
+    solver: Solver<'a, Direct<'a>>,
+    images: BTreeMap<usize, Image>,
+    /// Whether every slot that can be read was.
+    thorough: bool,
+}
+
+impl Examination<'_> {
+    fn is_complete(&self) -> bool {
+        self.images.values().all(|image| image.complete)
+    }
+
+    /// Whether `slot` was read in its place, and is not as it should be.
+    fn is_damaged(&self, slot: usize) -> bool {
+        let read = self.solver.source.tables.get(&slot).filter(|_| !self.solver.strays.contains(&slot));
+        read.is_some() && (self.images[&slot].differs(read) || !self.images[&slot].complete)
+    }
+}
+
 impl Store {
     /// Carries out `order`. A move is durable with the next commit, and the old shard stays until then.
     pub fn restore(&self, stripe: &Pinned, order: &Order) -> Outcome {
         let _claim = stripe.claim.lock();
         let began = Instant::now();
-        let blocks = 0..stripe.cell.blocks();
-        let rehearsal = !order.rehearse.is_empty();
-        let mut solver =
-            Solver::new(&self.disks, stripe, Direct { pool: self.disks.pool, stripe, tables: BTreeMap::new() });
-        order.rehearse.iter().for_each(|slot| solver.links[*slot] = None);
-        let readable: BTreeSet<usize> = (0..solver.links.len()).filter(|slot| solver.links[*slot].is_some()).collect();
-        let mut slots: BTreeSet<usize> =
-            (&order.check & &readable).iter().chain(order.moves.keys()).chain(&order.rehearse).copied().collect();
-        let mut parts = solver.solve(&stripe.geometry.cells_of(slots.iter().copied()), blocks.clone());
-
-        // To say exactly what is lost, all that is left has to be read.
-        let lossy = parts.iter().any(|part| !part.bad.is_empty()) || stripe.has_holes();
-        if lossy && !slots.is_superset(&readable) {
-            slots.extend(&readable);
-            solver.tally.rebuilt = 0;
-            parts = solver.solve(&stripe.geometry.cells_of(slots.iter().copied()), blocks);
-        }
-        let mut outcome = Outcome::default();
-        if slots.is_superset(&readable) {
-            (outcome.inconsistent, outcome.holes) = (!is_consistent(&solver), holes(&solver, !order.moves.is_empty()));
-            if !rehearsal {
-                self.record_holes(stripe, outcome.holes.clone());
-            }
+        let examination = self.examine(stripe, order);
+        let Examination { solver, images, thorough } = &examination;
+        let mut outcome = Outcome {
+            tally: solver.tally.clone(),
+            incomplete: !examination.is_complete(),
+            unread: (0..solver.links.len()).any(|slot| solver.has_failed(slot)),
+            holes: if *thorough { holes(solver, true) } else { Vec::new() },
+            inconsistent: images.values().any(|image| !image.consistent) || (*thorough && !is_consistent(solver)),
+            ..Outcome::default()
+        };
+        let damaged: BTreeSet<usize> = images.keys().copied().filter(|slot| examination.is_damaged(*slot)).collect();
+        let flawed = &solver.flawed() | &damaged;
+        if !order.rehearse.is_empty() {
+            self.suspects.note(stripe, flawed);
+            self.suspects.note(stripe, order.rehearse.iter().copied().filter(|_| outcome.inconsistent));
+            outcome.tally.micros = began.elapsed().as_micros() as u64;
+            return outcome;
         }
 
-        let (mut parts, mut writes, mut failed) = (parts.into_iter(), Vec::new(), Vec::new());
-        for &slot in &slots {
-            let image = image(&solver, slot, parts.by_ref().take(stripe.geometry.shards[slot].len()).collect());
-            let read = solver.source.tables.get(&slot);
-            let differs = image.differs(read);
-            outcome.incomplete |= !image.complete;
-            failed.extend(differs.then_some(solver.places[slot].disk));
-            if image.complete && stripe::digest(&image.table) != stripe.digests[slot] {
-                outcome.inconsistent = true;
-                continue;
-            }
+        let mut writes = Vec::new();
+        for (&slot, image) in images {
             let target = order.moves.get(&slot);
-            if target.is_none() && readable.contains(&slot) && !rehearsal {
-                outcome.checked += stripe.shard_len(slot);
-                stripe.places.lock()[slot].suspect = differs || !image.complete;
+            if solver.source.tables.contains_key(&slot) && !solver.strays.contains(&slot) {
+                outcome.checked += if target.is_none() { stripe.shard_len(slot) } else { 0 };
+                stripe.places.lock()[slot].suspect = damaged.contains(&slot);
             }
-            if !rehearsal && self.is_writable() && (target.is_some() || differs) {
-                match self.put_back(stripe, slot, target, image, read, order.salvage) {
-                    Ok(write) => writes.extend(write.map(|write| (slot, !differs, write))),
+            if image.consistent && self.is_writable() {
+                match self.put_back(&examination, slot, target) {
+                    Ok(write) => writes.extend(write),
                     Err(error) => outcome.failure = Some(error),
                 }
             }
         }
-        let helpers_flawed = &solver.flawed() - &slots;
-        outcome.tally = solver.tally;
-        for (slot, copied, Write { ticket, place, bytes }) in writes {
+        self.note_holes(&examination, &outcome, writes.iter().any(|write| write.place.suspect));
+        for Write { ticket, slot, place, bytes, copied } in writes {
             match ticket.wait() {
                 Ok(()) => {
                     let tally = if copied { &mut outcome.copied } else { &mut outcome.tally };
@@ -119,10 +125,9 @@ impl Store {
             }
         }
         outcome.tally.micros = began.elapsed().as_micros() as u64;
-        if rehearsal {
-            return outcome;
-        }
-        self.suspect(stripe, helpers_flawed);
+        self.suspects.note(stripe, flawed.into_iter().filter(|slot| !images.contains_key(slot)));
+        let differs = |(slot, image): &(&usize, &Image)| image.differs(solver.source.tables.get(slot));
+        let failed: Vec<_> = images.iter().filter(differs).map(|(slot, _)| solver.places[*slot].disk).collect();
         if !failed.is_empty() {
             self.charge(&outcome.tally, &failed);
             self.cache.forget(stripe.serial);
@@ -130,49 +135,146 @@ impl Store {
         outcome
     }
 
+    /// Reads what `order` needs. What could not be read or worked out is tried again, with any stray copies too.
+    fn examine<'a>(&self, stripe: &'a Arc<Stripe>, order: &Order) -> Examination<'a> {
+        let mut tries = 1;
+        loop {
+            let examination = self.examine_once(stripe, order, tries > 1);
+            let first_loss = tries == 1 && !examination.is_complete();
+            if !examination.solver.await_retry(tries) && !first_loss {
+                return examination;
+            }
+            tries += 1;
+        }
+    }
+
+    fn examine_once<'a>(&self, stripe: &'a Arc<Stripe>, order: &Order, with_strays: bool) -> Examination<'a> {
+        let (geometry, blocks) = (&stripe.geometry, 0..stripe.cell.blocks());
+        let mut solver =
+            Solver::new(&self.disks, stripe, Direct { pool: self.disks.pool, stripe, tables: BTreeMap::new() });
+        if with_strays {
+            solver.find_strays(&self.disks);
+        }
+        for (&slot, target) in order.moves.iter().filter(|(slot, to)| to.successor() == Some(stripe.place(**slot).disk))
+        {
+            // A replace is being undone, and the old disk should still have the shard.
+            target
+                .online()
+                .filter(|link| solver.has_file(link, slot))
+                .inspect(|link| solver.use_stray(slot, link.clone()));
+        }
+        order.rehearse.iter().for_each(|slot| solver.links[*slot] = None);
+        let readable: BTreeSet<usize> = (0..solver.links.len())
+            .filter(|slot| solver.links[*slot].is_some() && !solver.strays.contains(slot))
+            .collect();
+        let checked = &order.check & &readable;
+        checked.iter().for_each(|slot| solver.insist(*slot));
+        let mut slots: BTreeSet<usize> =
+            checked.iter().chain(order.moves.keys()).chain(&order.rehearse).copied().collect();
+        let mut parts = solver.solve(&geometry.cells_of(slots.iter().copied()), blocks.clone());
+
+        // To say exactly what is lost, all that is left has to be read.
+        if parts.iter().any(|part| !part.bad.is_empty()) || stripe.has_holes() {
+            slots.extend(&readable);
+            solver.load_all();
+            solver.tally.rebuilt = 0;
+            parts = solver.solve(&geometry.cells_of(slots.iter().copied()), blocks);
+        }
+        let thorough = readable.iter().all(|slot| slots.contains(slot) && solver.source.tables.contains_key(slot));
+        let mut parts = parts.into_iter();
+        let image =
+            |slot: usize| (slot, image(&solver, slot, parts.by_ref().take(geometry.shards[slot].len()).collect()));
+        Examination { images: slots.into_iter().map(image).collect(), solver, thorough }
+    }
+
+    /// Records what could not be mended, so that it is still known at the next mount.
+    fn note_holes(&self, examination: &Examination, outcome: &Outcome, salvaging: bool) {
+        let Examination { solver, images, thorough } = examination;
+        let stripe = solver.source.stripe;
+        // A salvaged shard counts as stored, so its absence no longer accounts for what is lost.
+        let mut found = if *thorough { holes(solver, salvaging) } else { stripe.holes.lock().clone() };
+        let unmended = images.iter().any(|(slot, image)| !image.complete && examination.is_damaged(*slot));
+        let is_unseen = |slot: usize| solver.places[slot].stored && !solver.source.tables.contains_key(&slot);
+        let may_hide = stripe.has_holes() && (0..solver.places.len()).any(is_unseen);
+        if found.is_empty() && (unmended || salvaging || outcome.inconsistent || may_hide) {
+            found.push(FLAW);
+        }
+        self.record_holes(stripe, found);
+    }
+
+    /// Records the damage that nobody has had time to mend.
+    pub fn record_suspects(&self) {
+        while let Some(segment) = self.suspects.take() {
+            let stripe = self.view().stripe(segment);
+            if let Some(stripe) = stripe.filter(|stripe| !stripe.has_holes()) {
+                self.record_holes(&stripe, vec![FLAW]);
+            }
+        }
+    }
+
+    /// Whether a shard of which some blocks cannot be worked out may be written afresh all the same. That gives up the
+    /// old copy of those blocks, so there must be none that could yet be read.
+    fn may_salvage(&self, solver: &Solver<Direct>, slot: usize) -> bool {
+        let is_gone =
+            |place: Place| self.disks.get(place.disk).is_none_or(|disk| disk.standing() == Standing::Expelled);
+        let is_known = |slot: usize| {
+            let (place, was_read) = (solver.places[slot], solver.source.tables.contains_key(&slot));
+            let was_read_in_place = was_read && !solver.strays.contains(&slot);
+            !solver.has_failed(slot) && (was_read_in_place || !place.stored || is_gone(place))
+        };
+        // Unless its disk has to be emptied, it is better to wait for the helpers that may yet be read.
+        let is_leaving = self.disks.get(solver.places[slot].disk).is_none_or(|disk| disk.is_leaving());
+        let is_absent = !solver.places[slot].stored || matches!(solver.source.tables.get(&slot), Some(Err(_)));
+        is_known(slot) && (is_leaving || (is_absent && (0..solver.places.len()).all(is_known)))
+    }
+
     /// Starts to write a shard to `target`, or its mended blocks to where it is.
-    fn put_back(
-        &self,
-        stripe: &Stripe,
-        slot: usize,
-        target: Option<&Arc<Disk>>,
-        image: Image,
-        read: Option<&DiskResult<Checksums>>,
-        salvage: bool,
-    ) -> Result<Option<Write>> {
+    fn put_back(&self, examination: &Examination, slot: usize, target: Option<&Arc<Disk>>) -> Result<Option<Write>> {
+        let (solver, image) = (&examination.solver, &examination.images[&slot]);
+        let (stripe, read) = (solver.source.stripe, solver.source.tables.get(&slot));
         let (old, name) = (stripe.place(slot), shard_name(stripe.serial, slot));
         let Some(disk) = target.cloned().or_else(|| self.disks.get(old.disk)) else { return Ok(None) };
         let Some(link) = disk.online() else { return target.map_or(Ok(None), |_| Err(DiskError::Failed.into())) };
         let place = Place { disk: disk.id, stored: true, suspect: !image.complete };
         let table: Piece = (image.table.clone(), 0..image.table.len());
-        let vanished = matches!(read, Some(Err(DiskError::NotFound)));
+        let (differs, vanished) = (image.differs(read), matches!(read, Some(Err(DiskError::NotFound))));
         if disk.id == old.disk && old.stored && !vanished {
             // Checksums that could not be read must not be replaced by an incomplete table.
-            if !image.complete && !matches!(read, Some(Ok(_))) {
+            if !differs || !examination.is_damaged(slot) || (!image.complete && !matches!(read, Some(Ok(_)))) {
                 return Ok(None);
             }
             let bytes = image.mended.iter().map(|(_, (_, range))| range.len() as u64).sum();
+            let pieces: Vec<_> = [(0, table)].into_iter().chain(image.mended.iter().cloned()).collect();
             let job = move |link: &Link| {
-                for (offset, (buf, range)) in [(0, table)].iter().chain(&image.mended) {
+                for (offset, (buf, range)) in &pieces {
                     link.write(&name, *offset, &[&buf[range.clone()]])?;
                 }
                 link.sync_new(&name)
             };
-            return Ok(Some(Write { ticket: link.submit(Lane::Write, job), place, bytes }));
+            return Ok(Some(Write { ticket: link.submit(Lane::Write, job), slot, place, bytes, copied: false }));
+        }
+        if vanished && old.stored && !solver.strays.contains(&slot) {
+            solver.links[slot].iter().for_each(|link| _ = link.counters().checksum_errors.fetch_add(1, Relaxed));
+            self.settle(stripe, slot, Place { stored: false, ..old });
         }
         // Since the order was made, another job may have given that disk a shard of this stripe, or begun to drain it.
         let taken =
             disk.id != old.disk && (disk.is_leaving() || stripe.places().iter().any(|place| place.disk == disk.id));
-        if taken || (!image.complete && !salvage && disk.id != old.disk) {
+        if taken || (!image.complete && !self.may_salvage(solver, slot)) {
             return Ok(None);
-        }
-        if disk.id == old.disk && old.stored {
-            link.counters().checksum_errors.fetch_add(1, Relaxed);
-            self.settle(stripe, slot, Place { stored: false, ..old });
         }
         // If the power fails while the file is half written, the record must not say that it is whole.
         if disk.id == old.disk && self.state.read().last_loss > self.committed.load(Relaxed) {
             self.commit()?;
+        }
+        let is_there = solver.links[slot].as_ref().is_some_and(|source| Arc::ptr_eq(source, &link)) && !differs;
+        if is_there {
+            let ticket = link.submit(Lane::Write, move |link| link.sync_new(&name));
+            return Ok(Some(Write { ticket, slot, place, bytes: 0, copied: true }));
+        }
+        let existed = solver.has_file(&link, slot);
+        if !existed && !self.has_spare_on(&disk, stripe.shard_len(slot)) {
+            return Err(Error::NoSpace);
         }
         let whole = stripe.cell.bytes(&(0..stripe.cell.blocks()));
         let pieces: Vec<Piece> = [table]
@@ -181,16 +283,13 @@ impl Store {
             .collect();
         let job = move |link: &Link| {
             let written = write_shard(link, &name, &pieces);
-            if written == Err(DiskError::Full) {
+            if written == Err(DiskError::Full) && !existed {
                 link.remove(&name).and_then(|()| link.measure())?;
             }
             written
         };
-        Ok(Some(Write {
-            ticket: link.submit(Lane::Write, job),
-            place,
-            bytes: (image.parts.len() * whole.len()) as u64,
-        }))
+        let bytes = (image.parts.len() * whole.len()) as u64;
+        Ok(Some(Write { ticket: link.submit(Lane::Write, job), slot, place, bytes, copied: !differs }))
     }
 
     /// Notes where a shard is now, and that its old copy is to go.
@@ -211,7 +310,9 @@ impl Store {
         let alive = state.segments.stripes.get(&stripe.segment);
         let known =
             alive.or(graves.iter().map(|grave| &grave.stripe).find(|dead| dead.serial == stripe.serial)).cloned();
-        if let Some(stripe) = known.filter(|_| old.disk != place.disk) {
+        // A disk that is being replaced stays whole until the end.
+        let is_kept = self.disks.get(old.disk).is_some_and(|disk| disk.successor().is_some());
+        if let Some(stripe) = known.filter(|_| old.disk != place.disk && !is_kept) {
             graves.push(Grave { stripe, moved: Some((slot, old.disk)), version: state.version });
         }
     }
@@ -223,29 +324,14 @@ impl Store {
             state.version += 1;
         }
     }
-
-    /// Notes that damage was met in these slots.
-    pub(super) fn suspect(&self, stripe: &Stripe, slots: BTreeSet<usize>) {
-        for slot in slots {
-            if !std::mem::replace(&mut stripe.places.lock()[slot].suspect, true) {
-                self.suspects.lock().insert(stripe.segment);
-            }
-        }
-    }
-
-    pub fn has_suspects(&self) -> bool {
-        !self.suspects.lock().is_empty()
-    }
-
-    /// A segment in which a read met damage, for somebody to mend.
-    pub fn take_suspect(&self) -> Option<SegmentId> {
-        self.suspects.lock().pop_first()
-    }
 }
 
 /// A write in progress, and what will be true when it ends.
 struct Write {
     ticket: Ticket<()>,
+    slot: usize,
     place: Place,
     bytes: u64,
+    /// Whether the shard was read as it is written, and not worked out.
+    copied: bool,
 }

@@ -20,6 +20,8 @@ use crate::meta::{Key, Table, Tree, decode, encode};
 const OWNERS_PER_LIST: usize = 128;
 /// The bytes of a segment in one entry. Even with an owner for each, the entry fits a run.
 const LONGEST_TAIL: usize = 64 << 10;
+/// A segment is closed at this many owners, which bounds the memory and the metadata that one needs.
+pub const MOST_OWNERS: usize = 1 << 18;
 /// Compaction frees a segment's dead bytes only if they are at least this fraction of it.
 const WORTH_COMPACTING: u32 = 256;
 
@@ -49,12 +51,19 @@ pub struct Usage {
     pub layout: LayoutId,
     pub len: u32,
     pub live: u32,
+    /// The bytes of its shards.
+    pub stored: u64,
 }
 
 impl Usage {
     /// The bytes that compacting it would free, if that is worth doing.
     pub fn reclaimable(&self) -> u32 {
         Some(self.len.saturating_sub(self.live)).filter(|dead| *dead >= self.len / WORTH_COMPACTING).unwrap_or(0)
+    }
+
+    /// Whether it is so much shorter than a full `segment` that merging it is worth an inode.
+    pub fn is_short(&self, segment: usize) -> bool {
+        (self.len as usize) < segment - segment / 8
     }
 }
 
@@ -83,6 +92,9 @@ pub struct Summary {
     journaled_owners: usize,
     /// The offsets of those entries.
     tails: Vec<usize>,
+    /// The most disks that the pool could lose at any time since the journal took some of its bytes. Its stripe takes
+    /// the place of those bytes, and must survive as many.
+    pub margin: Option<usize>,
 }
 
 impl Summary {
@@ -115,6 +127,8 @@ pub struct Segments {
     pub summaries: BTreeMap<SegmentId, Summary>,
     /// Stripes that are being written and are not in the table yet.
     pub sealing: BTreeSet<Serial>,
+    /// New stripes that stay although nothing refers to them yet.
+    pub kept: BTreeSet<SegmentId>,
     pub graves: Vec<Grave>,
     /// The bytes of each segment that files refer to.
     live: BTreeMap<SegmentId, u32>,
@@ -125,6 +139,8 @@ pub struct Segments {
     pub reclaimable: u64,
     /// The bytes of shards on each disk.
     held: BTreeMap<DiskId, u64>,
+    /// The bytes of the shards that belong on each disk and are not stored yet.
+    owed: BTreeMap<DiskId, u64>,
 }
 
 fn tail_key(segment: SegmentId, offset: usize) -> Key {
@@ -167,6 +183,7 @@ impl Segments {
             summary.tails.push(bytes.len());
             bytes.extend(tail);
             summary.owners.extend(owners);
+            summary.margin = Some(usize::MAX);
             (summary.journaled, summary.journaled_owners) = (bytes.len(), summary.owners.len());
             Ok(true)
         })?;
@@ -182,7 +199,8 @@ impl Segments {
     }
 
     pub fn usage(&self, stripe: &Stripe) -> Usage {
-        Usage { segment: stripe.segment, layout: stripe.geometry.id, len: stripe.len, live: self.live(stripe.segment) }
+        let Stripe { segment, len, .. } = *stripe;
+        Usage { segment, layout: stripe.geometry.id, len, live: self.live(segment), stored: stripe.stored_len() }
     }
 
     pub fn live(&self, segment: SegmentId) -> u32 {
@@ -195,6 +213,21 @@ impl Segments {
 
     pub fn held(&self, disk: DiskId) -> u64 {
         self.held.get(&disk).copied().unwrap_or(0)
+    }
+
+    pub fn owed(&self, disk: DiskId) -> u64 {
+        self.owed.get(&disk).copied().unwrap_or(0)
+    }
+
+    /// About the bytes of metadata that the lists of owners in memory will become.
+    pub fn unsaved_owners(&self) -> usize {
+        self.summaries.values().map(|summary| summary.owners.len() * size_of::<Owner>() / 2).sum()
+    }
+
+    /// Whether `segment` has to stay in the journal, while a new stripe would survive the loss of only `margin` disks
+    /// of the `t` that it is meant to.
+    pub fn must_wait(&self, segment: SegmentId, margin: usize, t: usize) -> bool {
+        self.summaries.get(&segment).and_then(|summary| summary.margin).is_some_and(|had| had.min(t) > margin)
     }
 
     /// The bytes in memory that will need room on the disks.
@@ -214,10 +247,8 @@ impl Segments {
     }
 
     fn account(&mut self, stripe: &Stripe, slot: usize, place: Place, sign: i64) {
-        if place.stored {
-            let held = self.held.entry(place.disk).or_default();
-            *held = held.saturating_add_signed(sign * stripe.shard_len(slot) as i64);
-        }
+        let total = if place.stored { &mut self.held } else { &mut self.owed }.entry(place.disk).or_default();
+        *total = total.saturating_add_signed(sign * stripe.shard_len(slot) as i64);
     }
 
     pub fn insert(&mut self, stripe: Arc<Stripe>) {
@@ -265,8 +296,9 @@ impl Segments {
     }
 
     /// Lets the journal carry the new bytes of a segment that is in memory.
-    pub fn save_tail(&mut self, tree: &mut Tree, segment: SegmentId) {
+    pub fn save_tail(&mut self, tree: &mut Tree, segment: SegmentId, margin: usize) {
         let Some(mut summary) = self.summaries.remove(&segment) else { return };
+        summary.margin = summary.margin.max(Some(margin));
         for tail in self.in_memory(segment).map_or(&[][..], |bytes| &bytes[summary.journaled..]).chunks(LONGEST_TAIL) {
             // An owner covers at least a byte, so taking up to one a byte leaves none behind.
             let owners = &summary.owners[summary.journaled_owners..];
@@ -292,7 +324,10 @@ impl Segments {
         for segment in std::mem::take(&mut self.recounted) {
             let live = self.live(segment);
             tree.amend(Table::Live.at(segment.0), (live > 0).then(|| encode(&live)));
-            if live > 0 {
+            if self.kept.contains(&segment) {
+                self.recounted.insert(segment);
+                continue;
+            } else if live > 0 {
                 continue;
             }
             self.reclaimable -= self.reclaimable(segment);

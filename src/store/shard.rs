@@ -17,12 +17,15 @@ pub struct Part {
     pub blocks: Range<usize>,
     /// The blocks that must not be used, in order.
     pub bad: Vec<usize>,
+    /// Whether some of those were not read, and so may be sound. The others are damaged.
+    pub failed: bool,
 }
 
 impl Part {
     /// Blocks that could not be read at all.
-    pub fn unread(blocks: Range<usize>) -> Part {
-        Part { buf: Arc::new(Buf::dirty(0)), at: 0, bad: blocks.clone().collect(), blocks }
+    pub fn unread(blocks: Range<usize>, error: &DiskError) -> Part {
+        let failed = *error != DiskError::NotFound;
+        Part { buf: Arc::new(Buf::dirty(0)), at: 0, bad: blocks.clone().collect(), blocks, failed }
     }
 
     pub fn covers(&self, blocks: &Range<usize>) -> bool {
@@ -75,39 +78,44 @@ pub fn read_cells(
     let name = shard_name(stripe.serial, geometry.slot(cells[0]));
     let mut buf = Buf::dirty(cells.len() * bytes.len());
     let offset = (stripe.cell_offset(cells[0]) + bytes.start) as u64;
-    let read = match link.read(&name, offset, &mut buf) {
-        Ok(read) => read,
-        Err(DiskError::Io(_)) if buf.len() > BLOCK => salvage(link, &name, offset, &mut buf),
-        Err(_) => return cells.iter().map(|_| Part::unread(blocks.clone())).collect(),
+    let (read, unread) = match link.read(&name, offset, &mut buf) {
+        Ok(read) => (read, Vec::new()),
+        Err(DiskError::Io(_)) if buf.len() > BLOCK => (buf.len(), salvage(link, &name, offset, &mut buf)),
+        Err(error) => return cells.iter().map(|_| Part::unread(blocks.clone(), &error)).collect(),
     };
     let buf = Arc::new(buf);
     let check = |(index, &cell): (usize, &u32)| {
-        let mut part = Part { buf: buf.clone(), at: index * bytes.len(), blocks: blocks.clone(), bad: Vec::new() };
+        let at = index * bytes.len();
+        let mut part = Part { buf: buf.clone(), at, blocks: blocks.clone(), bad: Vec::new(), failed: false };
         for block in blocks.clone() {
             let range = part.locate(stripe.cell.bytes(&(block..block + 1)));
             let entry = &table[(geometry.rank(cell) * stripe.cell.blocks() + block) * CHECKSUM..][..CHECKSUM];
-            if range.end > read || block_checksum(pool, stripe.serial, cell, block, &buf[range]) != entry {
+            if unread.iter().any(|unread| unread.start < range.end && range.start < unread.end) {
+                part.failed = true;
+                part.bad.push(block);
+            } else if range.end > read || block_checksum(pool, stripe.serial, cell, block, &buf[range]) != entry {
+                link.counters().checksum_errors.fetch_add(1, Relaxed);
                 part.bad.push(block);
             }
         }
-        link.counters().checksum_errors.fetch_add(part.bad.len() as u64, Relaxed);
         part
     };
     cells.iter().enumerate().map(check).collect()
 }
 
 /// After a long read failed, reads a block at a time, so that one bad sector does not cost its neighbours. A drive can
-/// take seconds over each failure, so it gives up after a few. Returns how far it got.
-fn salvage(link: &Link, name: &crate::disk::Name, offset: u64, buf: &mut [u8]) -> usize {
-    let mut failures = 0;
-    for (index, block) in buf.chunks_mut(BLOCK).enumerate() {
-        if link.read(name, offset + (index * BLOCK) as u64, block).is_err() {
-            block.fill(0);
-            failures += 1;
-            if failures == 4 {
-                return index * BLOCK;
+/// take seconds over each failure, so it gives up after a few. Returns the parts of `buf` that were not read.
+fn salvage(link: &Link, name: &crate::disk::Name, offset: u64, buf: &mut [u8]) -> Vec<Range<usize>> {
+    const MOST_FAILURES: usize = 4;
+    let (mut unread, len) = (Vec::new(), buf.len());
+    for (start, block) in (0..).step_by(BLOCK).zip(buf.chunks_mut(BLOCK)) {
+        if link.read(name, offset + start as u64, block).is_err() {
+            if unread.len() + 1 == MOST_FAILURES {
+                unread.push(start..len);
+                break;
             }
+            unread.push(start..start + block.len());
         }
     }
-    buf.len()
+    unread
 }

@@ -6,13 +6,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::geometry::BLOCK;
 use super::shard::Part;
-use super::stripe::{Place, Stripe};
+use super::stripe::{Place, Stripe, shard_name};
 use super::tally::Tally;
 use crate::code::{Plan, xor};
-use crate::disk::{Buf, Disks, Link};
+use crate::disk::{Buf, Disks, Lane, Link};
+
+/// How long to wait before each new try of a read that failed on a disk that still counts as working.
+const PAUSES: [Duration; 3] = [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(900)];
 
 /// How the solver gets at blocks.
 pub trait Source {
@@ -38,6 +42,8 @@ pub struct Solver<'a, S> {
     pub links: Vec<Option<Arc<Link>>>,
     /// Slots that are read only if nothing else will do.
     shy: BTreeSet<usize>,
+    /// Slots that are read from a file which the stripe's record does not vouch for.
+    pub strays: BTreeSet<usize>,
     known: BTreeMap<u32, Vec<Known>>,
     pub tally: Tally,
 }
@@ -59,7 +65,65 @@ impl<'a, S: Source> Solver<'a, S> {
         let places = stripe.places();
         let links = links(disks, &places);
         let shy = (0..links.len()).filter(|slot| links[*slot].as_deref().is_some_and(is_shy)).collect();
-        Solver { stripe, source, places, links, shy, known: BTreeMap::new(), tally: Tally::default() }
+        let (strays, known, tally) = Default::default();
+        Solver { stripe, source, places, links, shy, strays, known, tally }
+    }
+
+    /// For each slot that cannot be read in its place, takes a file of its name from any disk that has one: the copy
+    /// on a disk that is being replaced, say. Every block is checked, so a file that is not whole does no harm.
+    pub fn find_strays(&mut self, disks: &Disks) {
+        for slot in 0..self.links.len() {
+            if self.links[slot].as_ref().is_some_and(|link| link.fault().is_none()) {
+                continue;
+            }
+            let holds_another =
+                |disk| self.places.iter().enumerate().any(|(other, place)| other != slot && place.disk == disk);
+            let mut online = disks.online().into_iter().filter(|(disk, _)| !holds_another(disk.id));
+            if let Some((_, link)) = online.find(|(_, link)| self.has_file(link, slot)) {
+                self.use_stray(slot, link);
+                self.avoid(slot);
+            }
+        }
+    }
+
+    pub fn has_file(&self, link: &Arc<Link>, slot: usize) -> bool {
+        let name = shard_name(self.stripe.serial, slot);
+        link.submit(Lane::Read, move |link| link.len(&name)).wait().is_ok()
+    }
+
+    pub fn use_stray(&mut self, slot: usize, link: Arc<Link>) {
+        self.links[slot] = Some(link);
+        self.strays.insert(slot);
+        self.shy.remove(&slot);
+    }
+
+    /// Has `slot` read however slow its disk is, unless that is faulted.
+    pub fn insist(&mut self, slot: usize) {
+        if self.links[slot].as_ref().is_some_and(|link| link.fault().is_none()) {
+            self.shy.remove(&slot);
+        }
+    }
+
+    /// Whether a read of `slot` failed, so that nothing is known of some of its blocks.
+    pub fn has_failed(&self, slot: usize) -> bool {
+        let mut parts = self.stripe.geometry.shards[slot].iter().filter_map(|cell| self.known.get(cell)).flatten();
+        parts.any(|known| known.part.failed)
+    }
+
+    /// Waits if a read failed in a way that may pass, and says whether to try again after `tries` so far.
+    pub fn await_retry(&self, tries: usize) -> bool {
+        let working = |slot: usize| self.links[slot].as_ref().filter(|link| link.fault().is_none());
+        let failing = (0..self.links.len()).filter(|slot| self.has_failed(*slot)).find_map(working);
+        failing.zip(PAUSES.get(tries - 1)).map(|(link, pause)| link.pace().pause(*pause)).is_some()
+    }
+
+    /// Reads all that has not been read of every slot that can be.
+    pub fn load_all(&mut self) {
+        let slots = (0..self.links.len()).filter(|slot| self.links[*slot].is_some());
+        let mut cells = self.stripe.geometry.cells_of(slots);
+        let blocks = 0..self.stripe.cell.blocks();
+        cells.retain(|cell| self.part(*cell, 0).is_none_or(|part| !part.covers(&blocks)));
+        self.load(&cells, &blocks, false, true);
     }
 
     pub fn avoid(&mut self, slot: usize) {
@@ -78,7 +142,7 @@ impl<'a, S: Source> Solver<'a, S> {
     /// The slots in which bad blocks were met.
     pub fn flawed(&self) -> BTreeSet<usize> {
         let flawed = self.known.iter().filter(|(_, parts)| parts.iter().any(|known| !known.part.bad.is_empty()));
-        flawed.map(|(cell, _)| self.stripe.geometry.slot(*cell)).collect()
+        flawed.map(|(cell, _)| self.stripe.geometry.slot(*cell)).filter(|slot| !self.strays.contains(slot)).collect()
     }
 
     fn load(&mut self, cells: &[u32], blocks: &Range<usize>, helpers: bool, patient: bool) {
@@ -228,6 +292,6 @@ impl<'a, S: Source> Solver<'a, S> {
                 target.fill(0);
             }
         }
-        Part { buf: Arc::new(buf), at: 0, blocks: blocks.clone(), bad }
+        Part { buf: Arc::new(buf), at: 0, blocks: blocks.clone(), bad, failed: false }
     }
 }

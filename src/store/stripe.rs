@@ -42,7 +42,7 @@ pub struct Record {
     pub shards: Vec<(Place, Digest)>,
     /// How many entries list the segment's owners.
     pub owner_lists: u32,
-    /// Parts of the segment that rot has put beyond recovery.
+    /// Parts of the segment that rot has put beyond recovery. An empty one stands for damage that has cost no data.
     pub holes: Vec<Range<u32>>,
 }
 
@@ -117,6 +117,11 @@ impl Stripe {
         (self.geometry.layout.k() * self.cell.0) as u64
     }
 
+    /// The bytes of all its shards.
+    pub fn stored_len(&self) -> u64 {
+        self.geometry.stripe_len(self.cell)
+    }
+
     pub fn has_holes(&self) -> bool {
         !self.holes.lock().is_empty()
     }
@@ -144,7 +149,7 @@ pub fn block_checksum(pool: PoolId, serial: Serial, cell: u32, block: usize, byt
 pub struct Pinned(Arc<Stripe>);
 
 impl Pinned {
-    /// The caller holds the lock of the table that the stripe is in.
+    /// The caller holds the lock of the table that the stripe is in, or a pin.
     pub(super) fn new(stripe: &Arc<Stripe>) -> Pinned {
         stripe.pins.fetch_add(1, Ordering::Relaxed);
         Pinned(stripe.clone())

@@ -4,17 +4,31 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::segments::Grave;
-use super::stripe::{parse_shard_name, shard_name};
+use super::stripe::{Stripe, parse_shard_name, shard_name};
 use super::{Place, Store};
 use crate::disk::{Area, Disk, DiskError, Lane};
 use crate::error::Result;
 
 impl Store {
+    /// Whether the shard of `slot` is sound in its place, so that a copy elsewhere may go.
+    fn is_safe(&self, stripe: &Stripe, slot: usize) -> bool {
+        let place = stripe.place(slot);
+        place.stored && !place.suspect && self.disks.get(place.disk).is_some_and(|disk| disk.online().is_some())
+    }
+
     /// Removes the shards whose end is durable and whose readers have gone. Says whether it removed any.
     pub fn bury(&self) -> bool {
         let _undertaker = self.undertaker.lock();
         let committed = self.committed.load(Relaxed);
-        let is_due = |grave: &Grave| grave.version <= committed && !grave.stripe.is_pinned();
+        let dropped: BTreeSet<_> = {
+            let graves = &self.state.read().segments.graves;
+            let whole = graves.iter().filter(|grave| grave.moved.is_none() && grave.version <= committed);
+            whole.map(|grave| grave.stripe.serial).collect()
+        };
+        let is_superseded = |Grave { stripe, moved, .. }: &Grave| {
+            moved.is_none_or(|(slot, _)| dropped.contains(&stripe.serial) || self.is_safe(stripe, slot))
+        };
+        let is_due = |grave: &Grave| grave.version <= committed && !grave.stripe.is_pinned() && is_superseded(grave);
         let stripes: BTreeMap<_, _> = {
             let state = self.state.read();
             state
@@ -42,7 +56,10 @@ impl Store {
         for Grave { stripe, moved, .. } in &due {
             let all = || stripe.places().iter().map(|place| place.disk).enumerate().collect();
             for (slot, disk) in moved.map_or_else(all, |moved| vec![moved]) {
-                doomed.entry(disk).or_default().push(shard_name(stripe.serial, slot));
+                let replaced = self.disks.predecessor(disk).filter(|_| moved.is_none()).map(|old| old.id);
+                for disk in replaced.into_iter().chain([disk]) {
+                    doomed.entry(disk).or_default().push(shard_name(stripe.serial, slot));
+                }
             }
         }
         // What is left on a disk that fails or is away goes with the survey when it returns.
@@ -112,8 +129,12 @@ impl Store {
         for (serial, slot) in found {
             let stripe = stripes.get(&serial);
             let _claim = stripe.map(|stripe| stripe.claim.lock());
-            let placed = stripe.is_some_and(|stripe| stripe.places().get(slot).is_some_and(here));
-            if !placed && !self.state.read().segments.graves.iter().any(|grave| grave.stripe.serial == serial) {
+            // A disk that is being replaced stays whole until the end.
+            let needed = stripe.is_some_and(|stripe| {
+                let is_needed = |place| here(place) || disk.successor().is_some() || !self.is_safe(stripe, slot);
+                stripe.places().get(slot).is_some_and(is_needed)
+            });
+            if !needed && !self.state.read().segments.graves.iter().any(|grave| grave.stripe.serial == serial) {
                 link.submit(Lane::Upkeep, move |link| link.remove(&shard_name(serial, slot))).wait()?;
             }
         }

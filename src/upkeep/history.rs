@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::{Event, Upkeep};
-use crate::disk::{Disk, DiskId, Health, Standing};
+use crate::disk::{Disk, DiskId, Health};
 use crate::error::Result;
 use crate::meta::Table;
 use crate::store::{Need, Store, Tally};
@@ -69,7 +69,7 @@ impl History {
     /// Makes sure that `disk` has an open incident for `cause`. Says whether it is a new one.
     fn open(&mut self, disk: &Disk, cause: Cause, now: i64) -> bool {
         let continues = |last: &Incident| match (last.cause, cause, last.ended) {
-            (Cause::Rot, Cause::Rot, Some(ended)) => now.saturating_sub(ended) < SAME_ROT,
+            (Cause::Rot, Cause::Rot, Some(ended)) => (0..SAME_ROT).contains(&now.saturating_sub(ended)),
             (Cause::Rot, Cause::Missing | Cause::Faulted, _) => false,
             (.., ended) => ended.is_none(),
         };
@@ -126,7 +126,7 @@ impl Upkeep {
                 .and_then(|tally| tally.disks.get(&disk.id))
                 .is_some_and(|(_, written)| *written > 0);
             let cause = match disk.health() {
-                _ if disk.standing() == Standing::Vacated => continue,
+                _ if self.store.disks.is_vacated(disk) => continue,
                 Health::Missing => Cause::Missing,
                 Health::Faulted => Cause::Faulted,
                 Health::Online if rotten || mended => Cause::Rot,
@@ -157,9 +157,9 @@ impl Upkeep {
         let may_be_over = |incident: &Incident| {
             let disk = self.store.disks.get(incident.disk);
             incident.ended.is_none()
-                && disk.is_none_or(|disk| disk.health() == Health::Online || disk.standing() == Standing::Vacated)
+                && disk.is_none_or(|disk| disk.health() == Health::Online || self.store.disks.is_vacated(&disk))
         };
-        if self.jobs.lock().is_empty() && !self.store.has_suspects() && incidents.values().any(may_be_over) {
+        if self.jobs.lock().is_empty() && self.store.suspects.is_empty() && incidents.values().any(may_be_over) {
             let behind = self.store.redundancy(&[]).behind;
             for (number, incident) in incidents
                 .iter_mut()
@@ -179,7 +179,7 @@ impl Upkeep {
         while history.incidents.len() > MOST {
             history.unsaved.extend(history.incidents.pop_first().map(|(number, _)| number));
         }
-        let saved = self.store.transact(Need::Upkeep, |txn| {
+        let saved = self.store.transact(Need::Record, |txn| {
             for number in &history.unsaved {
                 match history.incidents.get(number) {
                     Some(incident) => txn.tree().put(Table::History.at(*number), incident),

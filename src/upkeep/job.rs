@@ -22,6 +22,8 @@ pub struct Report {
     pub damaged: Vec<Vec<u8>>,
     /// Disks that the job dropped from the pool, with their last paths.
     pub departed: Vec<(DiskId, Vec<u8>)>,
+    /// What it had to leave undone, and why, as sentences.
+    pub waiting: Vec<String>,
 }
 
 /// A job that is running.
@@ -128,7 +130,11 @@ impl Upkeep {
             result.and_then(
                 |report| if self.store.is_writable() { self.store.commit().map(|()| report) } else { Ok(report) },
             );
-        self.announce(Event::job_ended(name, result.as_ref().err().map(ToString::to_string)));
+        let failure = match &result {
+            Ok(report) => report.waiting.first().cloned(),
+            Err(error) => Some(error.to_string()),
+        };
+        self.announce(Event::job_ended(name, failure));
         result
     }
 
@@ -164,7 +170,7 @@ impl Upkeep {
     }
 
     /// Rests for up to `rest`, as long as users keep the pool busy. The rest is finite, so the job always ends.
-    fn give_way(&self, seen: &mut u64, rest: Duration) {
+    pub(super) fn give_way(&self, seen: &mut u64, rest: Duration) {
         const GLANCE: Duration = Duration::from_millis(100);
         let until = Instant::now() + rest.min(Duration::from_secs(10));
         while std::mem::replace(seen, self.store.activity()) != *seen && self.store.has_threads() && !self.is_stopping()

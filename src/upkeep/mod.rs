@@ -8,9 +8,11 @@ mod event;
 mod history;
 mod job;
 mod repair;
+mod replace;
 mod reshape;
 mod scrub;
 mod tidy;
+mod wait;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -43,6 +45,9 @@ pub struct Upkeep {
     history: Mutex<history::History>,
     /// How many files were damaged when that was last looked at.
     damaged: Mutex<usize>,
+    /// What the last repair had to leave undone.
+    waits: Mutex<std::collections::BTreeSet<wait::Wait>>,
+    metadata_tried: Mutex<Option<std::time::Instant>>,
 }
 
 impl Upkeep {
@@ -59,6 +64,8 @@ impl Upkeep {
             scrubbing: Mutex::default(),
             repairing: Mutex::default(),
             damaged: Mutex::default(),
+            waits: Mutex::default(),
+            metadata_tried: Mutex::default(),
         })
     }
 

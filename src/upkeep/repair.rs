@@ -3,18 +3,18 @@
 //! One job does it all, in order of urgency: rebuild what is missing and drain the disks that are leaving, drop the
 //! disks that hold nothing, move stripes to the present layout, and even out the disks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
 use super::job::{self, Job, Manner};
+use super::wait::Wait;
 use super::{Report, Upkeep};
-use crate::disk::{Disk, DiskId, Label, Lane, Standing};
-use crate::error::{Error, Result, fail};
-use crate::store::{Order, Pinned, SegmentId};
-use crate::text::shown;
+use crate::disk::{Disk, DiskId, Standing};
+use crate::error::{Error, Result};
+use crate::store::{Candidate, Order, Pinned, SegmentId};
 
 /// Redundancy comes before users' speed.
 const MANNER: Manner = Manner { width: 3, rest: 0 };
@@ -32,7 +32,7 @@ pub enum Evacuate {
 }
 
 impl Evacuate {
-    fn covers(&self, disk: DiskId) -> bool {
+    pub(super) fn covers(&self, disk: DiskId) -> bool {
         match self {
             Evacuate::All => true,
             Evacuate::Only(disks) => disks.contains(&disk),
@@ -54,11 +54,11 @@ impl Upkeep {
     pub fn needs_repair(&self, evacuate: &Evacuate) -> bool {
         let assigned = self.store.redundancy(&[]).assigned;
         let excusable = |disk: &Arc<Disk>| !assigned.contains_key(&disk.id) && self.may_excuse(disk, evacuate);
-        self.store.disks.all().iter().any(excusable) || !self.pending(evacuate).is_empty()
+        self.store.disks.all().iter().any(excusable) || !self.pending(evacuate, &mut BTreeSet::new()).is_empty()
     }
 
     /// Whether the pool could do without a disk that does not work, once it holds nothing.
-    fn may_excuse(&self, disk: &Disk, evacuate: &Evacuate) -> bool {
+    pub(super) fn may_excuse(&self, disk: &Disk, evacuate: &Evacuate) -> bool {
         let enough = self.store.candidates().len() >= self.store.layout().width();
         enough && evacuate.covers(disk.id) && disk.standing() == Standing::Active && disk.online().is_none()
     }
@@ -71,10 +71,16 @@ impl Upkeep {
         let result = self.run_job(name, |job| {
             *job.report.lock() = earlier.clone();
             self.survey();
-            self.rebuild(job, evacuate)?;
-            self.reshape(job)?;
-            self.release_disks(job, evacuate)?;
-            self.rebalance(job)
+            if self.has_damaged_metadata() {
+                self.mend_metadata()?;
+            }
+            let mut waits = self.rebuild(job, evacuate)?;
+            self.reshape(job, &mut waits)?;
+            self.release_disks(job, evacuate, &mut waits)?;
+            self.rebalance(job)?;
+            job.report.lock().waiting = waits.iter().map(|wait| self.explain(wait)).collect();
+            *self.waits.lock() = waits;
+            Ok(())
         });
         let result =
             self.conclude(name, result.map(|report| Report { seconds: report.seconds + earlier.seconds, ..report }));
@@ -86,138 +92,120 @@ impl Upkeep {
         self.repairing.is_locked()
     }
 
-    /// What a stripe needs, as far as there are disks for it.
-    fn order(&self, stripe: &Pinned, evacuate: &Evacuate) -> Order {
-        let places = stripe.places();
+    /// What a stripe needs, as far as there are disks for it. Adds to `waits` what there are none for.
+    fn order(&self, stripe: &Pinned, evacuate: &Evacuate, waits: &mut BTreeSet<Wait>) -> Order {
+        let (places, disks) = (stripe.places(), &self.store.disks);
         let mut spares = self.store.candidates();
-        let least = self.store.reserve() / 2 + stripe.shard_len(0);
-        spares.retain(|spare| spare.free > least && places.iter().all(|place| place.disk != spare.disk.id));
+        spares.retain(|spare| !spare.disk.is_leaving() && places.iter().all(|place| place.disk != spare.disk.id));
         let mut order = Order::default();
         for (slot, place) in places.iter().enumerate() {
-            let Some(disk) = self.store.disks.get(place.disk) else {
-                // A disk that the pool does not list will never bring its shard back.
-                order.moves.extend((!spares.is_empty()).then(|| (slot, spares.remove(0).disk)));
-                continue;
-            };
-            let (member, online) = (disk.member(), disk.online().is_some());
-            if member.leaving || (!online && evacuate.covers(disk.id)) {
-                let heirs: Vec<_> = self.store.disks.all().iter().filter_map(|disk| disk.member().successor).collect();
-                let heir = spares.iter().position(|spare| Some(spare.disk.id) == member.successor);
+            let disk = disks.get(place.disk);
+            let (leaving, online) =
+                disk.as_ref().map_or((true, false), |disk| (disk.is_leaving(), disk.online().is_some()));
+            // A disk that works keeps its shards while it is not known whether its successor will come back.
+            let successor = disk.as_ref().and_then(|disk| disks.get(disk.successor()?));
+            let is_held_up = online && leaving && successor.as_ref().is_some_and(|new| new.online().is_none());
+            if (leaving || (!online && evacuate.covers(place.disk))) && !is_held_up {
+                let fits = |spare: &Candidate| spare.spare >= stripe.shard_len(slot).into();
+                // A replace that is undone gives the shards back to the disk that still has them.
+                let origin = |spare: &Candidate| spare.disk.successor() == Some(place.disk);
+                let heir =
+                    |spare: &Candidate| fits(spare) && successor.as_ref().is_some_and(|new| new.id == spare.disk.id);
                 // A disk that replaces another is kept for that one's shards.
-                let other = || spares.iter().position(|spare| member.leaving || !heirs.contains(&spare.disk.id));
-                if let Some(at) = heir.or_else(other) {
-                    order.moves.insert(slot, spares.remove(at).disk);
-                    order.salvage |= member.leaving;
+                let other = |spare: &Candidate| fits(spare) && (leaving || disks.predecessor(spare.disk.id).is_none());
+                let chosen =
+                    spares.iter().position(origin).or(spares.iter().position(heir)).or(spares.iter().position(other));
+                match chosen {
+                    Some(at) => drop(order.moves.insert(slot, spares.remove(at).disk)),
+                    None if spares.iter().any(|spare| !fits(spare)) => drop(waits.insert(Wait::Room("the rebuild"))),
+                    None if leaving => drop(waits.insert(Wait::Disks("moving shards off a disk"))),
+                    None => {}
                 }
-            } else if online && !place.stored {
-                order.moves.insert(slot, disk);
-            } else if online && place.suspect {
-                order.check.insert(slot);
+            }
+            match disk.filter(|_| online && !order.moves.contains_key(&slot)) {
+                Some(disk) if !place.stored => drop(order.moves.insert(slot, disk)),
+                Some(_) if place.suspect => drop(order.check.insert(slot)),
+                _ => {}
             }
         }
         order
     }
 
     /// The stripes that need something, those nearest to loss first, each with the bytes to be written.
-    fn pending(&self, evacuate: &Evacuate) -> Vec<(SegmentId, u64)> {
+    fn pending(&self, evacuate: &Evacuate, waits: &mut BTreeSet<Wait>) -> Vec<(SegmentId, u64)> {
         let mut margins: BTreeMap<SegmentId, isize> = self.store.redundancy(&[]).degraded.into_iter().collect();
         if self.store.disks.all().iter().any(|disk| disk.is_leaving()) {
             self.store.view().usage().iter().for_each(|usage| _ = margins.entry(usage.segment).or_insert(isize::MAX));
         }
         let mut stripes: Vec<_> = margins.into_iter().collect();
         stripes.sort_by_key(|(_, margin)| *margin);
-        let bytes = |segment| {
+        let mut bytes = |segment| {
             let stripe = self.store.view().stripe(segment)?;
-            let order = self.order(&stripe, evacuate);
+            let order = self.order(&stripe, evacuate, waits);
             let bytes: u64 = order.moves.keys().chain(&order.check).map(|slot| stripe.shard_len(*slot)).sum();
             (bytes > 0 || stripe.has_holes()).then_some(bytes)
         };
         stripes.into_iter().filter_map(|(segment, _)| Some((segment, bytes(segment)?))).collect()
     }
 
-    fn rebuild(&self, job: &Job, evacuate: &Evacuate) -> Result<()> {
-        let (mut idle_passes, failure) = (0, Mutex::new(None));
-        let hopeless = Mutex::new(std::collections::BTreeSet::new());
-        while idle_passes < MOST_IDLE_PASSES {
+    /// Works through the stripes until a pass gets nowhere, and returns what the rest wait for.
+    fn rebuild(&self, job: &Job, evacuate: &Evacuate) -> Result<BTreeSet<Wait>> {
+        let (mut idle_passes, mut last_attendance) = (0, None);
+        let (hopeless, obstacles) = (Mutex::new(BTreeSet::new()), Mutex::new(BTreeSet::new()));
+        loop {
+            self.review_replacements(evacuate)?;
             // Stripes that are being sealed were placed before the disks changed.
+            self.store.await_seals();
             self.store.flush()?;
-            let mut stripes = self.pending(evacuate);
-            stripes.retain(|(segment, _)| !hopeless.lock().contains(segment));
-            if stripes.is_empty() {
-                return Ok(());
+            let attendance = self.store.disks.online().iter().map(|(disk, _)| disk.id).collect::<Vec<_>>();
+            if last_attendance.replace(attendance.clone()).is_some_and(|last| last != attendance) {
+                hopeless.lock().clear();
             }
+            let mut waits = BTreeSet::new();
+            let mut stripes = self.pending(evacuate, &mut waits);
+            let due = stripes.len();
+            stripes.retain(|(segment, _)| !hopeless.lock().contains(segment));
+            if stripes.len() < due {
+                waits.insert(Wait::Lost("the rebuild"));
+            }
+            if stripes.is_empty() {
+                return Ok(waits);
+            } else if idle_passes == MOST_IDLE_PASSES {
+                waits.extend(obstacles.into_inner());
+                return Ok(waits);
+            } else if obstacles.lock().contains(&Wait::Room("the rebuild")) {
+                self.store.settle_space();
+            }
+            obstacles.lock().clear();
             job.expect(stripes.iter().map(|(_, bytes)| bytes).sum());
-            let (restored, attendance) = (AtomicUsize::new(0), self.store.disks.attendance());
+            let restored = AtomicUsize::new(0);
             for batch in stripes.chunks(BATCH) {
                 self.work_through(batch, MANNER, |&(segment, bytes)| {
                     let Some(stripe) = self.store.view().stripe(segment) else { return Ok(()) };
-                    let outcome = self.carry_out(&stripe, &self.order(&stripe, evacuate));
+                    let before = stripe.places();
+                    let outcome = self.carry_out(&stripe, &self.order(&stripe, evacuate, &mut BTreeSet::new()));
                     job.record(&outcome);
                     job.report.lock().tally.add(&outcome.copied);
                     job.advance(bytes);
+                    let is_dead = self.store.view().is_dead(segment);
+                    let is_stuck = !is_dead && (outcome.incomplete || outcome.inconsistent || stripe.has_holes());
                     match outcome.failure {
-                        Some(error) => *failure.lock() = Some(error),
-                        None if outcome.incomplete || outcome.inconsistent || stripe.has_holes() => {
-                            hopeless.lock().extend([segment])
-                        }
-                        None => _ = restored.fetch_add(1, Relaxed),
+                        Some(Error::NoSpace) => drop(obstacles.lock().insert(Wait::Room("the rebuild"))),
+                        Some(_) => drop(obstacles.lock().insert(Wait::Errors)),
+                        None if is_stuck && outcome.unread => drop(obstacles.lock().insert(Wait::Errors)),
+                        None if is_stuck => drop(hopeless.lock().insert(segment)),
+                        None => _ = restored.fetch_add((is_dead || stripe.places() != before).into(), Relaxed),
                     }
                     self.store.check_writable()
                 })?;
                 self.store.commit()?;
                 self.store.bury();
                 // Another failure changes which stripes are nearest to loss.
-                if self.store.disks.attendance() != attendance {
+                if self.store.disks.online().iter().map(|(disk, _)| disk.id).ne(attendance.iter().copied()) {
                     break;
                 }
             }
             idle_passes = if restored.into_inner() > 0 { 0 } else { idle_passes + 1 };
         }
-        match failure.into_inner() {
-            Some(Error::NoSpace) => {
-                fail!("a disk has no room for the shards that belong on it; free some space on it, or add a disk")
-            }
-            failure => failure.map_or(Ok(()), Err),
-        }
-    }
-
-    /// Drops the disks that are leaving, and excuses those that are missing, once they hold nothing.
-    fn release_disks(&self, job: &Job, evacuate: &Evacuate) -> Result<()> {
-        self.store.flush()?;
-        let assigned = self.store.redundancy(&[]).assigned;
-        let mut stuck = None;
-        for disk in self.store.disks.all() {
-            let empty = !assigned.contains_key(&disk.id);
-            if disk.is_leaving() && empty {
-                self.drop_disk(&disk)?;
-                job.report.lock().departed.push((disk.id, disk.member().path));
-            } else if disk.is_leaving() {
-                stuck = Some(disk);
-            } else if empty && self.may_excuse(&disk, evacuate) {
-                disk.amend(|member| member.standing = Standing::Vacated);
-                self.store.configure(|_| ())?;
-            }
-        }
-        match stuck {
-            Some(disk) => fail!(
-                "{} still holds shards that no other disk can take; reconnect the missing disks, delete files or add a disk, then run `peelfs repair`",
-                shown(&disk.path())
-            ),
-            None => Ok(()),
-        }
-    }
-
-    fn drop_disk(&self, disk: &Arc<Disk>) -> Result<()> {
-        // The disks that stay must have the whole journal before they are the only ones that count.
-        self.store.configure(|_| ())?;
-        self.store.disks.edit(|list| list.retain(|other| other.id != disk.id));
-        self.store.configure(|_| ())?;
-        if let Some(link) = disk.online()
-            && let Err(error) = link.submit(Lane::Write, Label::wipe).wait()
-        {
-            tracing::warn!("{} has left the pool, but could not be emptied: {error}", shown(&disk.path()));
-        }
-        disk.disconnect(None);
-        Ok(())
     }
 }

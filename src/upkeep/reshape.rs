@@ -1,26 +1,27 @@
 //! Moving healthy data: to the pool's present layout, and to the disks that have the most room.
 
-use std::collections::BTreeMap;
-
-use parking_lot::Mutex;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Instant;
 
 use super::Upkeep;
 use super::job::{Job, Manner};
 use super::repair::BATCH;
-use crate::error::{Error, Result, fail};
+use super::wait::Wait;
+use crate::error::{Error, Result};
 use crate::store::{Order, SegmentId};
 
 /// A busy pool gives these about half of its time.
 const MANNER: Manner = Manner { width: 1, rest: 1 };
 
 impl Upkeep {
-    /// Rewrites the stripes of other layouts. An old stripe goes only when the new one is durable.
-    pub(super) fn reshape(&self, job: &Job) -> Result<()> {
+    /// Rewrites the stripes of other layouts. An old stripe goes only when the new one is durable, and no weaker.
+    pub(super) fn reshape(&self, job: &Job, waits: &mut BTreeSet<Wait>) -> Result<()> {
         let (config, t) = (self.store.config(), self.store.layout().t() as u32);
         if !self.store.writes_own_layout() {
             return Ok(());
         }
         let outdated = || {
+            self.store.await_seals();
             self.store.flush()?;
             Ok::<_, Error>(
                 self.store.view().usage().into_iter().filter(|usage| usage.layout != config.layout).collect::<Vec<_>>(),
@@ -28,24 +29,38 @@ impl Upkeep {
         };
         let stripes = outdated()?;
         job.expect(stripes.iter().map(|usage| u64::from(usage.live)).sum());
-        let uncommitted = Mutex::new(0);
-        self.work_through(&stripes, MANNER, |usage| {
-            let mut uncommitted = uncommitted.lock();
-            let tight = || self.store.capacity().free < 2 * u64::from(usage.live);
-            if *uncommitted > 8 * self.store.segment_len() || tight() {
-                self.store.commit()?;
-                self.store.bury();
-                *uncommitted = 0;
+        let rewritable = self.store.rewritable(stripes.iter().map(|usage| usage.segment).collect());
+        if rewritable.len() < stripes.len() {
+            waits.insert(Wait::Disks("the reshape"));
+        }
+        // A stripe with data that is lost stays as it is, and its files are named at the end.
+        let (mut queue, mut seen) = (VecDeque::from(rewritable), self.store.activity());
+        while !queue.is_empty() {
+            self.check_running()?;
+            let began = Instant::now();
+            match self.fs.relocate_some(&mut queue) {
+                Ok(moved) => job.advance(moved as u64),
+                Err(error @ (Error::Weaker | Error::NoSpace)) => {
+                    waits.insert(if error == Error::Weaker {
+                        Wait::Disks("the reshape")
+                    } else {
+                        Wait::Room("the reshape")
+                    });
+                    break;
+                }
+                Err(error) => return Err(error),
             }
+            self.store.commit()?;
+            self.store.bury();
             if self.store.capacity().free == 0 {
-                fail!("the pool is too full to go on with its new layout; delete files or add a disk, then run `peelfs repair`");
+                self.store.settle_space();
             }
-            *uncommitted += usage.live as usize;
-            job.advance(usage.live.into());
-            // A stripe with data that is lost stays as it is, and its files are named at the end.
-            self.fs.relocate(usage.segment).or_else(|error| if error == Error::Lost { Ok(()) } else { Err(error) })
-        })?;
+            self.give_way(&mut seen, began.elapsed() * MANNER.rest);
+        }
         let finished = outdated()?.is_empty();
+        if !finished && waits.is_empty() {
+            waits.insert(Wait::Lost("the reshape"));
+        }
         self.store.bury();
         if finished && (config.tolerance != t || config.interim.is_some()) {
             self.store.configure(|now| {

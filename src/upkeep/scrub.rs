@@ -16,6 +16,8 @@ use crate::store::{Need, Order, SegmentId};
 /// A busy pool gives the scrub about a tenth of its time.
 const MANNER: Manner = Manner { width: 2, rest: 16 };
 const SAVE_EVERY: Duration = Duration::from_secs(5);
+/// The seconds by which a clock may be set back without making a scrub due.
+const CLOCK_SLACK: i64 = 60;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubState {
@@ -57,9 +59,10 @@ impl Upkeep {
     pub fn scrub_is_due(&self, interval: Option<Duration>) -> bool {
         let state = self.scrub_state();
         let since = state.last.map(|last| last.ended).or_else(|| Some(self.fs.inode(Ino::ROOT).ok()?.born.seconds));
-        let overdue = interval
-            .zip(since)
-            .is_some_and(|(interval, since)| self.fs.now().seconds.saturating_sub(since) >= interval.as_secs() as i64);
+        // A date in the future was taken from a wrong clock, or is being compared with one, and says nothing.
+        let overdue = interval.zip(since).is_some_and(|(interval, since)| {
+            !(-CLOCK_SLACK..interval.as_secs() as i64).contains(&self.fs.now().seconds.saturating_sub(since))
+        });
         !state.paused && !self.scrubbing.is_locked() && (state.unfinished.is_some() || overdue)
     }
 

@@ -1,12 +1,24 @@
 //! Small chores: mending what reads have found, surveying disks, and compacting.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
 use super::Upkeep;
+use crate::disk::Disk;
 use crate::error::{Error, Result};
+use crate::fs::Parity;
 use crate::store::{Order, Outcome, Pinned, Usage};
 use crate::text::shown;
 
 /// Small stripes are merged once there are this many.
 const MANY_SMALL: usize = 8;
+/// Metadata that could not be mended is tried again no more often.
+const METADATA_RETRY: Duration = Duration::from_secs(60);
+
+fn is_mostly_dead(usage: &Usage) -> bool {
+    u64::from(usage.live) * 5 <= u64::from(usage.len) * 3
+}
 
 impl Upkeep {
     /// Carries out an order, and rewrites a stripe that cannot be mended where it lies.
@@ -16,22 +28,17 @@ impl Upkeep {
             tracing::error!(
                 "a stripe's parity does not match its data, which points to faulty memory when it was written"
             );
-            // Its data cells still pass their checksums only if they were read, not worked out from that parity.
-            let intact = outcome.tally.rebuilt == 0
-                && stripe.places().iter().all(|place| {
-                    place.stored && self.store.disks.get(place.disk).is_some_and(|disk| disk.online().is_some())
-                });
-            if intact && self.store.is_writable() {
-                outcome.failure = self.fs.relocate(stripe.segment).err();
-            }
         }
         // What is lost can never be mended, so once no file needs it the rest is moved out.
         let holes = [(stripe.segment, outcome.holes.clone())];
-        if !outcome.holes.is_empty()
-            && self.store.is_writable()
-            && self.fs.owners_of(&holes).is_ok_and(|owners| owners.is_empty())
-        {
-            outcome.failure = self.fs.relocate(stripe.segment).err().filter(|error| *error != Error::Lost);
+        let is_unneeded = || self.fs.owners_of(&holes).is_ok_and(|owners| owners.is_empty());
+        if (outcome.inconsistent || !outcome.holes.is_empty()) && self.store.is_writable() && is_unneeded() {
+            let parity = if outcome.inconsistent { Parity::Distrusted } else { Parity::Trusted };
+            match self.fs.relocate(stripe.segment, parity) {
+                Ok(()) => outcome = Outcome { tally: outcome.tally, checked: outcome.checked, ..Outcome::default() },
+                Err(Error::Lost | Error::Weaker) => {}
+                Err(error) => outcome.failure = Some(error),
+            }
         }
         if let Some(error) = &outcome.failure {
             tracing::debug!("a stripe could not be restored: {error}");
@@ -41,14 +48,40 @@ impl Upkeep {
 
     /// Mends one stripe in which a read met damage. Returns false if there is none.
     pub fn mend(&self) -> Result<bool> {
-        let Some(segment) = self.store.take_suspect() else { return Ok(false) };
+        let Some(segment) = self.store.suspects.take() else {
+            let mut tried = self.metadata_tried.lock();
+            let due = self.store.is_writable() && tried.is_none_or(|tried| tried.elapsed() > METADATA_RETRY);
+            if due && self.has_damaged_metadata() {
+                *tried = Some(Instant::now());
+                self.mend_metadata()?;
+                *tried = tried.filter(|_| self.has_damaged_metadata());
+                return Ok(true);
+            }
+            return Ok(false);
+        };
         let Some(stripe) = self.store.view().stripe(segment) else { return Ok(true) };
         let check =
             stripe.places().iter().enumerate().filter(|(_, place)| place.suspect).map(|(slot, _)| slot).collect();
-        if self.carry_out(&stripe, &Order { check, ..Order::default() }).incomplete && !self.store.has_suspects() {
+        if self.carry_out(&stripe, &Order { check, ..Order::default() }).incomplete && self.store.suspects.is_empty() {
             self.assess()?;
         }
         Ok(true)
+    }
+
+    /// The disks that work, and on which damage to a label, the journal or the checkpoint has not been mended.
+    pub fn damaged_metadata(&self) -> Vec<Arc<Disk>> {
+        let mut disks: Vec<_> = self.store.disks.online().into_iter().map(|(disk, _)| disk).collect();
+        disks.retain(|disk| disk.counters.damaged_label.load(Relaxed) || disk.counters.damaged_metadata.load(Relaxed));
+        disks
+    }
+
+    pub(super) fn has_damaged_metadata(&self) -> bool {
+        !self.damaged_metadata().is_empty()
+    }
+
+    pub(super) fn mend_metadata(&self) -> Result<()> {
+        self.store.scrub_labels()?;
+        self.store.scrub_metadata().map(drop)
     }
 
     /// Compares every disk's shards with the table.
@@ -67,8 +100,20 @@ impl Upkeep {
         if !self.store.is_writable() || (!idle && capacity.scattered < (capacity.used / 4).max(4 * segment as u64)) {
             return Ok(false);
         }
-        let is_small = |usage: &Usage| (usage.len as usize) < segment / 16;
+        let short_of_inodes = self.store.is_short_of_inodes();
+        let is_small =
+            |usage: &Usage| (usage.len as usize) < segment / 16 || (short_of_inodes && usage.is_short(segment));
         let merge = idle && self.store.view().usage().iter().filter(|usage| is_small(usage)).count() >= MANY_SMALL;
-        self.fs.compact(|usage| u64::from(usage.live) * 5 <= u64::from(usage.len) * 3 || (merge && is_small(usage)))
+        self.fs.compact(|usage| is_mostly_dead(usage) || (merge && is_small(usage)))
+    }
+
+    /// Whether stripes that would be compacted have to stay as they are, because new ones would be weaker.
+    pub(super) fn is_compaction_waiting(&self) -> bool {
+        if !self.store.is_writable() || self.store.margin() >= self.store.layout().t() {
+            return false;
+        }
+        let mut victims = self.store.view().usage();
+        victims.retain(|usage| usage.live > 0 && usage.reclaimable() > 0);
+        self.store.rewritable(victims.iter().map(|usage| usage.segment).collect()).len() < victims.len()
     }
 }

@@ -210,7 +210,7 @@ impl Medium for Disk {
 
     fn space(&self) -> io::Result<Space> {
         let free = self.call(|bay, _| Ok(bay.room.saturating_sub(bay.drive.used())))?;
-        Ok(Space { total: CAPACITY as u64, free: free as u64, filesystem: self.bay as u64 })
+        Ok(Space { total: CAPACITY as u64, free: free as u64, filesystem: self.bay as u64, inodes: None })
     }
 
     fn list(&self, area: Area) -> io::Result<Vec<String>> {
@@ -266,6 +266,10 @@ impl Medium for Disk {
 
     fn remove(&self, name: &Name) -> io::Result<()> {
         self.changing(|bay, _| bay.drive().remove(name).ok_or(Errno::ENOENT))
+    }
+
+    fn settle(&self) -> io::Result<()> {
+        self.call(|_, _| Ok(()))
     }
 }
 
