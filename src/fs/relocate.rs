@@ -17,7 +17,7 @@ const READ: usize = 2 << 20;
 /// For how long a segment that could not be read is left alone. The cause may pass.
 const LEFT_ALONE: Duration = Duration::from_secs(60);
 /// A stripe is left short only if compacting it frees this many times its padding. Otherwise it is filled up.
-const WORTH_PADDING: u64 = 4;
+const WORTH_PADDING: u64 = 16;
 
 /// Segments with live bytes that could not be read, and since when.
 #[derive(Default)]

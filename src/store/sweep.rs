@@ -21,9 +21,14 @@ impl Store {
         let _undertaker = self.undertaker.lock();
         let committed = self.committed.load(Relaxed);
         let dropped: BTreeSet<_> = {
-            let graves = &self.state.read().segments.graves;
-            let whole = graves.iter().filter(|grave| grave.moved.is_none() && grave.version <= committed);
-            whole.map(|grave| grave.stripe.serial).collect()
+            let segments = &self.state.read().segments;
+            let is_alive = |stripe: &Stripe| segments.stripes.contains_key(&stripe.segment);
+            let is_dying = |stripe: &Stripe| {
+                let is_pending = |grave: &Grave| grave.moved.is_none() && grave.version > committed;
+                segments.graves.iter().any(|grave| grave.stripe.serial == stripe.serial && is_pending(grave))
+            };
+            let moved = segments.graves.iter().filter(|grave| grave.moved.is_some()).map(|grave| &grave.stripe);
+            moved.filter(|stripe| !is_alive(stripe) && !is_dying(stripe)).map(|stripe| stripe.serial).collect()
         };
         let is_superseded = |Grave { stripe, moved, .. }: &Grave| {
             moved.is_none_or(|(slot, _)| dropped.contains(&stripe.serial) || self.is_safe(stripe, slot))
@@ -122,22 +127,41 @@ impl Store {
         // Whatever was listed is by now being sealed, in the table, in a grave, or garbage.
         let stripes: BTreeMap<_, _> = {
             let segments = &self.state.read().segments;
-            let dying: BTreeSet<_> = segments.graves.iter().map(|grave| grave.stripe.serial).collect();
-            found.retain(|(serial, _)| !segments.sealing.contains(serial) && !dying.contains(serial));
+            found.retain(|(serial, _)| !segments.sealing.contains(serial));
             segments.stripes.values().map(|stripe| (stripe.serial, stripe.clone())).collect()
         };
         for (serial, slot) in found {
             let stripe = stripes.get(&serial);
             let _claim = stripe.map(|stripe| stripe.claim.lock());
+            let place = stripe.and_then(|stripe| stripe.places().get(slot).copied());
             // A disk that is being replaced stays whole until the end.
-            let needed = stripe.is_some_and(|stripe| {
-                let is_needed = |place| here(place) || disk.successor().is_some() || !self.is_safe(stripe, slot);
-                stripe.places().get(slot).is_some_and(is_needed)
-            });
-            if !needed && !self.state.read().segments.graves.iter().any(|grave| grave.stripe.serial == serial) {
-                link.submit(Lane::Upkeep, move |link| link.remove(&shard_name(serial, slot))).wait()?;
+            if place.is_some_and(|place| here(&place) || disk.successor().is_some()) {
+                continue;
+            }
+            let mut state = self.state.write();
+            let covers = |grave: &Grave| {
+                let is_placed_here = || grave.stripe.places().get(slot).is_some_and(here);
+                grave.stripe.serial == serial
+                    && grave.moved.map_or_else(is_placed_here, |moved| moved == (slot, disk.id))
+            };
+            if state.segments.graves.iter().any(covers) {
+                continue;
+            }
+            let dead =
+                state.segments.graves.iter().find(|grave| grave.stripe.serial == serial).map(|grave| &grave.stripe);
+            match stripe.or(dead).filter(|stripe| slot < stripe.digests.len()).cloned() {
+                // An old copy goes the way of any other: once the one in its place is sound, or the stripe has gone.
+                Some(stripe) => {
+                    let version = state.version;
+                    state.segments.graves.push(Grave { stripe, moved: Some((slot, disk.id)), version });
+                }
+                None => {
+                    drop(state);
+                    link.submit(Lane::Upkeep, move |link| link.remove(&shard_name(serial, slot))).wait()?;
+                }
             }
         }
+        self.bury();
         self.measure();
         Ok(lacking)
     }

@@ -67,7 +67,7 @@ impl Upkeep {
 
     /// Says whether it dropped the disk, which it does not if another has failed meanwhile.
     fn drop_disk(&self, disk: &Arc<Disk>) -> Result<bool> {
-        let disks = &self.store.disks;
+        let (disks, predecessor) = (&self.store.disks, self.store.disks.predecessor(disk.id));
         // The disks that stay must have the whole journal before they are the only ones that count.
         self.store.configure(|_| ())?;
         if !self.can_do_without(disk) {
@@ -78,7 +78,7 @@ impl Upkeep {
             if let Some(new) = successor.filter(|new| new.standing() == Standing::Vacated) {
                 new.amend(|member| member.standing = Standing::Active);
             }
-            disks.predecessor(disk.id).inspect(|old| old.amend(|member| member.successor = None));
+            predecessor.iter().for_each(|old| old.amend(|member| member.successor = None));
             disks.edit(|list| list.retain(|other| other.id != disk.id));
         })?;
         if let Some(link) = disk.online()
@@ -87,6 +87,10 @@ impl Upkeep {
             tracing::warn!("{} has left the pool, but could not be emptied: {error}", shown(&disk.path()));
         }
         disk.disconnect(None);
+        if predecessor.is_some() {
+            // It kept the shards that went to other disks too.
+            self.survey();
+        }
         Ok(true)
     }
 }
