@@ -59,6 +59,7 @@ pub fn unmount(mountpoint: &Path, force: bool) -> Result<()> {
     }
     let client = Client::of_mount(mount)?;
     if !force {
+        client.mount.await_pages();
         let remedy = "the last changes cannot be saved, so the pool stays mounted; reconnect its disks or free some space, or give them up with --force";
         client.call(&Request::Sync, |_| ()).map_err(|error| anyhow::anyhow!("{remedy} ({error})"))?;
     }

@@ -1,7 +1,9 @@
 //! The kernel's table of mounts, and unmounting.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -61,6 +63,12 @@ impl Mount {
         Mount::at(path).with_context(|| {
             format!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(path))
         })
+    }
+
+    /// Waits for the pages that are on their way from a mapping that has ended. Older kernels drop them at an unmount.
+    pub fn await_pages(&self) {
+        // Root may unmount a user's pool without being let into it, and then has no way to wait.
+        let _ = File::options().read(true).custom_flags(crate::fuse::AWAIT_PAGES).open(&self.point);
     }
 
     /// Unmounts a mount whose daemon has died.

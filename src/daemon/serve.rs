@@ -219,13 +219,15 @@ pub fn serve(
         notice(Notice::Ready);
     });
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    let closed = pool.close().map_err(|error| format!("the last changes could not be saved: {error}"));
+    let collected = served.as_ref().map_or(Ok(()), Clone::clone);
+    let closed = pool.close().and(collected).map_err(|error| format!("the last changes could not be saved: {error}"));
     alerts.drain();
     control.inspect(|control| control.end(closed.clone()));
     tracing::info!("{} is unmounted", shown(&mountpoint));
     served.and(closed.map_err(|message| anyhow!(message)))
 }
 
+/// Serves the mount until it ends. The inner result says whether the last stores into mappings were kept.
 fn run(
     pool: &Arc<Pool>,
     source: &str,
@@ -233,7 +235,7 @@ fn run(
     options: &MountOptions,
     signals: &Receiver<End>,
     ready: impl FnOnce(Arc<Control>),
-) -> Result<()> {
+) -> Result<Result<(), Error>> {
     let kernel = crate::fuse::KernelOptions { read_only: !pool.store.has_begun(), ..options.kernel.clone() };
     let session = crate::fuse::mount(pool.fs.clone(), source, mountpoint, &kernel).map_err(|error| {
         let remedy = if nix::unistd::geteuid().is_root() {
@@ -250,6 +252,7 @@ fn run(
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB);
     pool.start(options.schedule)?;
     std::env::set_current_dir("/")?;
+    let mappings = session.mappings.clone();
     let (sender, unmounted) = crossbeam_channel::bounded(1);
     thread::Builder::new().name("session".into()).spawn(move || {
         if let Err(error) = session.run() {
@@ -263,17 +266,22 @@ fn run(
     ready(control);
 
     let end = crossbeam_channel::select! { recv(signals) -> end => end, recv(unmounted) -> end => end };
+    if !matches!(end, Ok(End::Signal)) {
+        return Ok(Ok(()));
+    }
+    let own_mounts = || Mount::all().into_iter().filter(|other| other.device == mount.device);
+    // It only starts the write-back. What it misses, as when the mount is in another namespace, is collected anyway.
+    let hasten = || _ = own_mounts().find_map(|mount| File::open(mount.point).ok()).map(nix::unistd::syncfs);
+    let collected = mappings.close(hasten);
     // If it has been unmounted too, its device number may be another mount's by now.
-    if matches!(end, Ok(End::Signal)) && unmounted.recv_timeout(UNMOUNT_NOTICE).is_err() {
-        for mount in Mount::all().into_iter().filter(|other| other.device == mount.device).rev() {
-            // Pages that were changed through mmap are still with the kernel.
-            let _ = File::open(&mount.point).map(nix::unistd::syncfs);
+    if unmounted.recv_timeout(UNMOUNT_NOTICE).is_err() {
+        for mount in own_mounts().rev() {
             if let Err(error) = unmount(&mount.point, true) {
                 tracing::warn!("{error}");
             }
         }
     }
-    Ok(())
+    Ok(collected)
 }
 
 #[cfg(test)]

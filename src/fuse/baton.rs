@@ -65,6 +65,12 @@ impl Baton {
         Turn(self, Instant::now())
     }
 
+    /// Begins a request that names no program, such as the one that follows a `close`. It leaves an exchange going.
+    pub fn follow(&self) -> Turn<'_> {
+        self.state.lock().working += 1;
+        Turn(self, Instant::now())
+    }
+
     fn recall(&self, state: &mut State) {
         state.streak = 0;
         if std::mem::take(&mut state.aside) > 0 {

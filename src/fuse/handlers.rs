@@ -1,8 +1,11 @@
 //! One handler for each request.
 //!
-//! Every change comes through the kernel, so it may cache names, attributes and pages for as long as it likes. Files
-//! are not opened and closed here at all: an inode lives until the kernel forgets it, which saves two trips a file.
-//! Locks are left to the kernel too.
+//! Every change comes through the kernel, so it may cache names, attributes and pages for as long as it likes. An
+//! inode lives until the kernel forgets it. Locks are left to the kernel.
+//!
+//! Opening a file costs a trip that the kernel could do without. But nothing else tells which files have `O_SYNC` or
+//! may be mapped, or lets `allow_root` refuse a user. And without it, Linux before 6.18.3 can deadlock by evicting an
+//! inode that it is reading ahead.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -11,9 +14,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use fuser::{BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo};
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
+};
 use fuser::{InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, TimeOrNow, WriteFlags};
 use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry};
 use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
@@ -21,10 +26,14 @@ use nix::errno::Errno as Posix;
 use parking_lot::Mutex;
 
 use super::baton::Baton;
+use super::cache::{Cache, WHOLE_FILE};
 use super::convert::{attributes, errno, file_type, kind, ttl};
+use super::handle::Handle;
 use super::holes::Holes;
+use super::mappings::Mappings;
 use super::privileges::{self, is_outsider, is_root};
 use super::reads::{Read, Reads, SMALL};
+use super::{AWAIT_PAGES, KernelOptions};
 use crate::error::{Error, Result};
 use crate::fs::{
     ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr,
@@ -35,16 +44,17 @@ const LONGEST_REQUEST: u32 = 1 << 20;
 const LONGEST_COPY: u64 = 64 << 20;
 /// `.` and `..` take the first two offsets of a listing.
 const DOTS: u64 = 2;
+/// How long an unmount waits for queued pages. A program that keeps more coming also keeps the mount busy.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Handlers {
     fs: Arc<Fs>,
     holes: Arc<Holes>,
     reads: Arc<Reads>,
     baton: Arc<Baton>,
-    /// Whether a change to a directory is committed before it is answered.
-    dirsync: bool,
-    /// Whether the kernel can do without `open`.
-    openless: bool,
+    cache: Arc<Cache>,
+    mappings: Arc<Mappings>,
+    options: KernelOptions,
     /// For each open directory, the last position that it had when its listing began. Stopping there ends a listing
     /// whose reader makes a new name for each that it meets.
     listings: Mutex<HashMap<u64, u64>>,
@@ -76,10 +86,6 @@ macro_rules! answer {
     };
 }
 
-fn answer_entry(reply: ReplyEntry, result: Result<(Ino, Inode)>) {
-    answer!(reply, result, (ino, inode) => reply.entry(&ttl(&inode), &attributes(ino, &inode), generation(&inode)));
-}
-
 fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
     answer!(reply, result, value => match size as usize {
         0 => reply.size(value.len() as u32),
@@ -89,26 +95,88 @@ fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
 }
 
 impl Handlers {
-    pub fn new(fs: Arc<Fs>, holes: Arc<Holes>, reads: Arc<Reads>, baton: Arc<Baton>, dirsync: bool) -> Handlers {
-        Handlers {
-            fs,
-            holes,
-            reads,
-            baton,
-            dirsync,
-            openless: false,
-            listings: Mutex::default(),
-            handles: AtomicU64::new(0),
-        }
+    pub fn new(
+        fs: Arc<Fs>,
+        cache: Arc<Cache>,
+        mappings: Arc<Mappings>,
+        reads: Arc<Reads>,
+        baton: Arc<Baton>,
+        options: KernelOptions,
+    ) -> Handlers {
+        let holes = Holes::new(fs.clone(), cache.clone());
+        let (listings, handles) = (Mutex::default(), AtomicU64::new(0));
+        Handlers { fs, holes, reads, baton, cache, mappings, options, listings, handles }
     }
 
-    /// Ends a change to a directory.
-    fn named<T>(&self, result: Result<T>) -> Result<T> {
-        result.and_then(|value| if self.dirsync { self.fs.store.sync().map(|()| value) } else { Ok(value) })
+    /// An inode's attributes, and for how long the kernel may trust them.
+    fn describe(&self, file: Ino, inode: &Inode) -> (Duration, FileAttr) {
+        let mut attributes = attributes(file, inode);
+        // Programs such as tar do not look into a file without blocks.
+        if self.mappings.may_hide_data(file, inode) {
+            attributes.blocks = 1;
+        }
+        // The kernel knows `allow_root` as `allow_other`. Others are refused only when it has to ask, so it must ask
+        // at every directory of a path.
+        let guarded = self.options.allow_root && !self.options.allow_other && inode.kind == Kind::Directory;
+        (if guarded { Duration::ZERO } else { ttl(inode) }, attributes)
+    }
+
+    fn answer_entry(&self, reply: ReplyEntry, result: Result<(Ino, Inode)>) {
+        answer!(reply, result, (file, inode) => {
+            let (ttl, attributes) = self.describe(file, &inode);
+            reply.entry(&ttl, &attributes, generation(&inode));
+        });
+    }
+
+    fn answer_attributes(&self, reply: ReplyAttr, file: Ino, result: Result<Inode>) {
+        answer!(reply, result, inode => {
+            let (ttl, attributes) = self.describe(file, &inode);
+            reply.attr(&ttl, &attributes);
+        });
+    }
+
+    /// Makes a file with `make`, and opens it.
+    fn answer_created(&self, reply: ReplyCreate, flags: i32, make: impl FnOnce() -> Result<(Ino, Inode)>) {
+        let opened = self.mappings.admit().and_then(|()| make()).and_then(|(file, inode)| {
+            let handle = self.mappings.open(file, flags).inspect_err(|_| self.fs.forget(file, 1))?;
+            Ok((file, inode, handle))
+        });
+        answer!(reply, opened, (file, inode, handle) => {
+            let (ttl, attributes) = self.describe(file, &inode);
+            reply.created(&ttl, &attributes, generation(&inode), handle.0, FopenFlags::FOPEN_KEEP_CACHE);
+        });
+    }
+
+    /// Ends a change to `names`. If its commit fails the change stays, though the kernel takes it for not made.
+    fn commit_names(&self, names: &[(INodeNo, &OsStr)]) -> Result<()> {
+        if !self.options.sync && !self.options.dirsync {
+            return Ok(());
+        }
+        let discard = |&(directory, name): &(INodeNo, &OsStr)| self.cache.discard_name(directory, name);
+        self.fs.store.sync().inspect_err(|_| names.iter().for_each(discard))
+    }
+
+    /// The same for a change to a file, other than a write: the kernel follows only those with an `fsync`.
+    fn commit_file(&self, file: INodeNo, handle: Option<FileHandle>) -> Result<()> {
+        if !self.options.sync && !handle.is_some_and(|handle| Handle(handle).is_sync()) {
+            return Ok(());
+        }
+        self.fs.store.sync().inspect_err(|_| self.cache.discard(ino(file), WHOLE_FILE))
+    }
+
+    /// Ends the making of a name. The kernel holds the new reference to `file` only if it is told of it.
+    fn commit_entry(&self, parent: INodeNo, name: &OsStr, (file, inode): (Ino, Inode)) -> Result<(Ino, Inode)> {
+        self.commit_names(&[(parent, name)]).inspect_err(|_| self.fs.forget(file, 1))?;
+        Ok((file, inode))
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<(Ino, Inode)> {
-        self.named(self.fs.create(ino(parent), Some(name.as_bytes()), node))
+        self.commit_entry(parent, name, self.fs.create(ino(parent), Some(name.as_bytes()), node)?)
+    }
+
+    fn remove(&self, parent: INodeNo, name: &OsStr, directory: bool) -> Result<()> {
+        self.fs.remove(ino(parent), name.as_bytes(), directory)?;
+        self.commit_names(&[(parent, name)])
     }
 
     /// Starts or resumes a listing. Gives `dot` those of `.` and `..` that are due, and returns the positions to list.
@@ -133,11 +201,12 @@ impl Handlers {
 
 impl Filesystem for Handlers {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // `FUSE_ASYNC_DIO` must not be among these. With it the kernel ends an asynchronous direct write without the
+        // `fsync` that `O_DSYNC` calls for, and without dropping the old pages that a reader has cached meanwhile.
         let wanted = [
             InitFlags::FUSE_EXPORT_SUPPORT,
             InitFlags::FUSE_DONT_MASK,
             InitFlags::FUSE_DO_READDIRPLUS,
-            InitFlags::FUSE_ASYNC_DIO,
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_POSIX_ACL,
             InitFlags::FUSE_CACHE_SYMLINKS,
@@ -145,7 +214,6 @@ impl Filesystem for Handlers {
         ];
         // Each is asked for alone, since one that an older kernel lacks would fail them all.
         wanted.into_iter().for_each(|capability| _ = config.add_capabilities(capability));
-        self.openless = config.capabilities().contains(InitFlags::FUSE_NO_OPEN_SUPPORT);
         let _ = config.set_max_write(LONGEST_REQUEST);
         let _ = config.set_max_background(64);
         Ok(())
@@ -156,9 +224,9 @@ impl Filesystem for Handlers {
         match self.fs.lookup(ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
             Err(Error::Posix(Posix::ENOENT)) => {
-                answer_entry(reply, Ok((Ino(0), Inode::new(Kind::File, 0, 0, 0, Default::default()))))
+                self.answer_entry(reply, Ok((Ino(0), Inode::new(Kind::File, 0, 0, 0, Default::default()))))
             }
-            result => answer_entry(reply, result),
+            result => self.answer_entry(reply, result),
         }
     }
 
@@ -168,7 +236,7 @@ impl Filesystem for Handlers {
 
     fn getattr(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.baton.take(request.pid(), true);
-        answer!(reply, self.fs.inode(ino(file)), inode => reply.attr(&ttl(&inode), &attributes(ino(file), &inode)));
+        self.answer_attributes(reply, ino(file), self.fs.inode(ino(file)));
     }
 
     fn setattr(
@@ -182,7 +250,7 @@ impl Filesystem for Handlers {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        handle: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -203,7 +271,8 @@ impl Filesystem for Handlers {
             drop_privileges: kill_suid_gid,
         };
         let set = |old| self.fs.set_attributes(ino(file), &privileges::complete(request, &old, change));
-        answer!(reply, self.fs.inode(ino(file)).and_then(set), inode => reply.attr(&ttl(&inode), &attributes(ino(file), &inode)));
+        let commit = |inode| self.commit_file(file, handle).map(|()| inode);
+        self.answer_attributes(reply, ino(file), self.fs.inode(ino(file)).and_then(set).and_then(commit));
     }
 
     fn readlink(&self, request: &Request, file: INodeNo, reply: ReplyData) {
@@ -224,7 +293,7 @@ impl Filesystem for Handlers {
     ) {
         let _turn = self.baton.take(request.pid(), true);
         let kind = kind(mode).ok_or(Posix::EINVAL.into());
-        answer_entry(
+        self.answer_entry(
             reply,
             kind.and_then(|kind| self.make(parent, name, NewNode { device, ..node(kind, mode, umask, owner) })),
         );
@@ -241,7 +310,7 @@ impl Filesystem for Handlers {
         reply: ReplyEntry,
     ) {
         let _turn = self.baton.take(request.pid(), true);
-        answer_entry(reply, self.make(parent, name, node(Kind::Directory, mode, umask, owner)));
+        self.answer_entry(reply, self.make(parent, name, node(Kind::Directory, mode, umask, owner)));
     }
 
     fn symlink(
@@ -255,23 +324,23 @@ impl Filesystem for Handlers {
     ) {
         let _turn = self.baton.take(request.pid(), true);
         let target = target.as_os_str().as_bytes();
-        answer_entry(reply, self.make(parent, name, NewNode { target, ..node(Kind::Symlink, 0, 0, owner) }));
+        self.answer_entry(reply, self.make(parent, name, NewNode { target, ..node(Kind::Symlink, 0, 0, owner) }));
     }
 
-    /// The kernel then uses `mknod`, which needs no `release`.
     fn create(
         &self,
-        _: &Request,
-        _: INodeNo,
-        _: &OsStr,
-        _: u32,
-        _: u32,
-        _: i32,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
         _: bool,
-        _: Owner,
+        owner: Owner,
         reply: ReplyCreate,
     ) {
-        reply.error(Errno::ENOSYS);
+        let _turn = self.baton.take(request.pid(), true);
+        self.answer_created(reply, flags, || self.make(parent, name, node(Kind::File, mode, umask, owner)));
     }
 
     fn tmpfile(
@@ -280,32 +349,28 @@ impl Filesystem for Handlers {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        answer!(reply, self.fs.create(ino(parent), None, node(Kind::File, mode, umask, owner)), (ino, inode) => {
-            reply.created(&ttl(&inode), &attributes(ino, &inode), generation(&inode), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
-        });
+        self.answer_created(reply, flags, || self.fs.create(ino(parent), None, node(Kind::File, mode, umask, owner)));
     }
 
     fn link(&self, request: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.baton.take(request.pid(), true);
-        answer_entry(
-            reply,
-            self.named(self.fs.link(ino(file), ino(parent), name.as_bytes())).map(|inode| (ino(file), inode)),
-        );
+        let linked = self.fs.link(ino(file), ino(parent), name.as_bytes());
+        self.answer_entry(reply, linked.and_then(|inode| self.commit_entry(parent, name, (ino(file), inode))));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.baton.take(request.pid(), true);
-        answer!(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), false)));
+        answer!(reply, self.remove(parent, name, false));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.baton.take(request.pid(), true);
-        answer!(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), true)));
+        answer!(reply, self.remove(parent, name, true));
     }
 
     fn rename(
@@ -326,15 +391,29 @@ impl Filesystem for Handlers {
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        answer!(reply, self.named(self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), how)));
+        let renamed = self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), how);
+        answer!(reply, renamed.and_then(|()| self.commit_names(&[(from, old), (to, new)])));
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        if self.openless {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
-        }
+    fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.baton.take(request.pid(), true);
+        let keep = if self.cache.is_stale(ino(file)) { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
+        answer!(reply, self.mappings.open(ino(file), flags.0), handle => reply.opened(handle.0, keep));
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        file: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.baton.follow();
+        self.mappings.release(ino(file), Handle(handle));
+        reply.ok();
     }
 
     fn read(
@@ -349,7 +428,7 @@ impl Filesystem for Handlers {
         reply: ReplyData,
     ) {
         let _turn = self.baton.take(request.pid(), size as usize <= SMALL);
-        self.reads.answer(Read { file: ino(file), offset, len: size as usize, reply });
+        answer!(reply, self.mappings.admit(), () => self.reads.answer(Read { file: ino(file), offset, len: size as usize, reply }));
     }
 
     fn write(
@@ -366,16 +445,21 @@ impl Filesystem for Handlers {
     ) {
         let _turn = self.baton.take(request.pid(), data.len() <= SMALL);
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        answer!(reply, self.fs.write(ino(file), offset, data, drop_privileges), () => reply.written(data.len() as u32));
+        let written = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.mappings.write_back(ino(file), offset, data)
+        } else {
+            self.mappings.admit().and_then(|()| self.fs.write(ino(file), offset, data, drop_privileges))
+        };
+        answer!(reply, written, () => reply.written(data.len() as u32));
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         reply.error(Errno::ENOSYS);
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, file: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.baton.take(request.pid(), true);
-        answer!(reply, self.fs.store.sync());
+        answer!(reply, self.fs.store.sync().and_then(|()| self.mappings.check_kept(ino(file), Handle(handle))));
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -387,8 +471,11 @@ impl Filesystem for Handlers {
         answer!(reply, self.fs.store.sync());
     }
 
-    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, directory: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let _turn = self.baton.take(request.pid(), true);
+        if ino(directory) == Ino::ROOT && flags.0 & AWAIT_PAGES == AWAIT_PAGES {
+            self.mappings.await_queued(QUEUE_PATIENCE);
+        }
         reply.opened(FileHandle(self.handles.fetch_add(1, Relaxed)), FopenFlags::empty());
     }
 
@@ -433,7 +520,8 @@ impl Filesystem for Handlers {
     ) {
         let _turn = self.baton.take(request.pid(), true);
         let mut add = |name: &OsStr, next, ino: Ino, inode: &Inode| {
-            !reply.add(INodeNo(ino.0), next, name, &ttl(inode), &attributes(ino, inode), generation(inode))
+            let (ttl, attributes) = self.describe(ino, inode);
+            !reply.add(INodeNo(ino.0), next, name, &ttl, &attributes, generation(inode))
         };
         // The kernel takes no reference for the dots, and ignores their attributes.
         let begun = self.begin_listing(ino(directory), handle, offset, |name, next, ino, inode| {
@@ -472,7 +560,8 @@ impl Filesystem for Handlers {
             must_be_new: flags & libc::XATTR_CREATE != 0,
             drop_setgid: name.as_bytes() == ACCESS_ACL && outsider(),
         };
-        answer!(reply, self.fs.set_xattr(ino(file), name.as_bytes(), value, how));
+        let set = self.fs.set_xattr(ino(file), name.as_bytes(), value, how);
+        answer!(reply, set.and_then(|()| self.commit_file(file, None)));
     }
 
     fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -490,14 +579,14 @@ impl Filesystem for Handlers {
     }
 
     fn removexattr(&self, _: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove_xattr(ino(file), name.as_bytes()));
+        answer!(reply, self.fs.remove_xattr(ino(file), name.as_bytes()).and_then(|()| self.commit_file(file, None)));
     }
 
     fn fallocate(
         &self,
         request: &Request,
         file: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         length: u64,
         mode: i32,
@@ -512,15 +601,9 @@ impl Filesystem for Handlers {
             }
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        answer!(
-            reply,
-            privileges::drop_unasked(&self.fs, request, ino(file)).and_then(|()| self.fs.allocate(
-                ino(file),
-                offset,
-                length,
-                how
-            ))
-        );
+        let allocate = |()| self.fs.allocate(ino(file), offset, length, how);
+        let commit = |()| self.commit_file(file, Some(handle));
+        answer!(reply, privileges::drop_unasked(&self.fs, request, ino(file)).and_then(allocate).and_then(commit));
     }
 
     fn lseek(&self, _: &Request, file: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -535,7 +618,7 @@ impl Filesystem for Handlers {
         _: FileHandle,
         from_offset: u64,
         to: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to_offset: u64,
         len: u64,
         _: CopyFileRangeFlags,
@@ -543,6 +626,8 @@ impl Filesystem for Handlers {
     ) {
         let _turn = self.baton.take(request.pid(), len <= SMALL as u64);
         let copy = |()| self.fs.copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
-        answer!(reply, privileges::drop_unasked(&self.fs, request, ino(to)).and_then(copy), copied => reply.written(copied as u32));
+        let commit = |copied| self.commit_file(to, Some(handle)).map(|()| copied);
+        let copied = privileges::drop_unasked(&self.fs, request, ino(to)).and_then(copy).and_then(commit);
+        answer!(reply, copied, copied => reply.written(copied as u32));
     }
 }

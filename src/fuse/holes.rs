@@ -4,11 +4,12 @@
 //! by its holes would put zeros in their place, so the kernel is made to give them up before a hole is reported.
 
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use fuser::{INodeNo, Notifier, ReplyLseek};
+use fuser::ReplyLseek;
 use nix::errno::Errno;
 
+use super::cache::Cache;
 use super::convert::errno;
 use crate::disk::Workers;
 use crate::error::{Error, Result};
@@ -18,15 +19,14 @@ const THREADS: usize = 4;
 
 pub struct Holes {
     fs: Arc<Fs>,
-    /// Set once there is a session.
-    pub kernel: OnceLock<Notifier>,
+    cache: Arc<Cache>,
     /// Writing back needs a free request thread, so none of those may wait for it.
     workers: Workers,
 }
 
 impl Holes {
-    pub fn new(fs: Arc<Fs>) -> Arc<Holes> {
-        Arc::new(Holes { fs, kernel: OnceLock::new(), workers: Workers::new("seek", THREADS) })
+    pub fn new(fs: Arc<Fs>, cache: Arc<Cache>) -> Arc<Holes> {
+        Arc::new(Holes { fs, cache, workers: Workers::new("seek", THREADS) })
     }
 
     pub fn answer(self: &Arc<Self>, file: Ino, offset: u64, what: Seek, reply: ReplyLseek) {
@@ -58,11 +58,7 @@ impl Holes {
             Err(Error::Posix(Errno::ENXIO)) => size,
             found => found?,
         };
-        if let Some(kernel) = self.kernel.get().filter(|_| start < end) {
-            kernel
-                .inval_inode(INodeNo(file.0), start as i64, (end - start) as i64)
-                .map_err(|error| Error::Failed(format!("the kernel did not write back a file's pages: {error}")))?;
-        }
+        self.cache.evict(file, start..end)?;
         Ok(start..end)
     }
 }

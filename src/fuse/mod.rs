@@ -1,9 +1,12 @@
 //! FUSE: translating the kernel's requests, calling [`Fs`](crate::fs::Fs), and replying. Only this module names fuser.
 
 mod baton;
+mod cache;
 mod convert;
+mod handle;
 mod handlers;
 mod holes;
+mod mappings;
 mod privileges;
 mod reads;
 
@@ -16,10 +19,13 @@ use std::time::Duration;
 use fuser::{Config, MountOption, SessionACL};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
+pub use self::mappings::Mappings;
 use crate::fs::Fs;
 
 /// Requests that wait for a disk each hold a thread.
 const THREADS: usize = 8;
+/// Opening the root directory with these flags waits for the pages that the kernel has queued for write-back.
+pub const AWAIT_PAGES: i32 = libc::O_SYNC;
 
 /// The options that the kernel acts on.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -38,6 +44,7 @@ pub struct KernelOptions {
 pub struct Session {
     session: fuser::Session<handlers::Handlers>,
     reads: Arc<reads::Reads>,
+    pub mappings: Arc<Mappings>,
 }
 
 /// Mounts `fs`. `source` is what the table of mounts shows.
@@ -65,25 +72,26 @@ pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptio
         (false, false) => SessionACL::Owner,
     };
     config.n_threads = Some(THREADS);
-    let holes = holes::Holes::new(fs.clone());
+    let cache = cache::Cache::new();
+    let mappings = Mappings::new(fs.clone(), cache.clone());
     let reads = reads::Reads::new(fs.clone());
     let baton = Arc::new(baton::Baton::new(THREADS));
     let handlers =
-        handlers::Handlers::new(fs, holes.clone(), reads.clone(), baton.clone(), options.sync || options.dirsync);
+        handlers::Handlers::new(fs, cache.clone(), mappings.clone(), reads.clone(), baton.clone(), options.clone());
     let session = fuser::Session::new(handlers, mountpoint, &config)?;
-    holes.kernel.get_or_init(|| session.notifier());
+    cache.kernel.get_or_init(|| session.notifier());
     if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
         let device = session.as_fd().try_clone_to_owned()?;
         baton.device.get_or_init(|| device);
     }
-    Ok(Session { session, reads })
+    Ok(Session { session, reads, mappings })
 }
 
 impl Session {
     /// Serves requests until the filesystem is unmounted. It does not wait for a thread that hangs on a disk.
     pub fn run(self) -> io::Result<()> {
         const TICK: Duration = Duration::from_millis(100);
-        let Session { session, reads } = self;
+        let Session { session, reads, .. } = self;
         let device = session.as_fd().try_clone_to_owned()?;
         let (sender, served) = crossbeam_channel::bounded(1);
         std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;

@@ -161,7 +161,8 @@ fn a_sparse_file_of_many_tebibytes_costs_only_its_data() {
     let make = |at: &Path| {
         let file = open(&at.join("file"));
         file.set_len(15 * TIB as u64).unwrap();
-        assert_eq!((data(&file), file.metadata().unwrap().blocks()), (vec![], 0));
+        // A pool shows one block while the file could be mapped.
+        assert!(data(&file).is_empty() && file.metadata().unwrap().blocks() <= 1);
         [3 * TIB, 9 * TIB].iter().for_each(|offset| file.write_all_at(&noise(1, 8192), *offset as u64).unwrap());
         sh(at, "cp file copy");
     };
