@@ -100,11 +100,15 @@ impl Upkeep {
         if !self.store.is_writable() || (!idle && capacity.scattered < (capacity.used / 4).max(4 * segment as u64)) {
             return Ok(false);
         }
-        let short_of_inodes = self.store.is_short_of_inodes();
-        let is_small =
-            |usage: &Usage| (usage.len as usize) < segment / 16 || (short_of_inodes && usage.is_short(segment));
+        let is_small = self.smallness();
         let merge = idle && self.store.view().usage().iter().filter(|usage| is_small(usage)).count() >= MANY_SMALL;
         self.fs.compact(|usage| is_mostly_dead(usage) || (merge && is_small(usage)))
+    }
+
+    /// Tells whether a stripe is small enough to be merged with others.
+    fn smallness(&self) -> impl Fn(&Usage) -> bool {
+        let (segment, short_of_inodes) = (self.store.segment_len(), self.store.is_short_of_inodes());
+        move |usage| (usage.len as usize) < segment / 16 || (short_of_inodes && usage.is_short(segment))
     }
 
     /// Whether stripes that would be compacted have to stay as they are, because new ones would be weaker.
@@ -113,7 +117,9 @@ impl Upkeep {
             return false;
         }
         let mut victims = self.store.view().usage();
-        victims.retain(|usage| usage.live > 0 && usage.reclaimable() > 0);
+        let is_small = self.smallness();
+        let merge = victims.iter().filter(|usage| is_small(usage)).count() >= MANY_SMALL;
+        victims.retain(|usage| usage.live > 0 && (usage.reclaimable() > 0 || (merge && is_small(usage))));
         self.store.rewritable(victims.iter().map(|usage| usage.segment).collect()).len() < victims.len()
     }
 }
