@@ -101,11 +101,6 @@ impl Fs {
         })
     }
 
-    /// Writes pages that the kernel has already accepted from a program.
-    pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.write(ino, offset, bytes, false)
-    }
-
     /// Nothing is ever written in place, so no space can be set aside for a range. It is only checked.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocate) -> Result<()> {
         self.store.touch();
