@@ -4,14 +4,11 @@ mod common;
 
 use std::fs::File;
 use std::io::Read;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use common::*;
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 
 fn on_drives(disks: usize, options: &str) -> Rig {
     let rig = Rig::bare(disks);
@@ -19,55 +16,6 @@ fn on_drives(disks: usize, options: &str) -> Rig {
     assert_eq!(rig.create(&[]).ok().err, "", "drives of their own need no warning");
     rig.mount(options);
     rig
-}
-
-/// Cuts the power of a drive: what it had not synced is lost, and all I/O fails.
-fn shut_down(rig: &Rig, drive: &Path) {
-    const SHUTDOWN: libc::c_ulong = 0x8004_587d;
-    const WITHOUT_FLUSH: u32 = 2;
-    rig.assert_own_drive(drive);
-    // SAFETY: the ioctl reads one u32 through the pointer.
-    assert_eq!(unsafe { libc::ioctl(File::open(drive).unwrap().as_raw_fd(), SHUTDOWN as _, &WITHOUT_FLUSH) }, 0);
-}
-
-fn power_up(rig: &Rig, drive: &Path) {
-    eventually("the drive is let go", || run(Command::new("umount").arg(drive)).code == 0);
-    rig.attach_ext4(drive);
-}
-
-struct Frozen(PathBuf);
-
-impl Frozen {
-    fn new(rig: &Rig, drive: &Path) -> Frozen {
-        rig.assert_own_drive(drive);
-        run(Command::new("fsfreeze").arg("-f").arg(drive)).ok();
-        Frozen(drive.into())
-    }
-}
-
-impl Drop for Frozen {
-    fn drop(&mut self) {
-        run(Command::new("fsfreeze").arg("-u").arg(&self.0));
-    }
-}
-
-struct Stopped(Pid);
-
-impl Stopped {
-    fn new(process: Pid) -> Stopped {
-        kill(process, Signal::SIGSTOP).unwrap();
-        Stopped(process)
-    }
-}
-
-impl Drop for Stopped {
-    fn drop(&mut self) {
-        let _ = kill(self.0, Signal::SIGCONT);
-    }
-}
-
-fn becomes(rig: &Rig, disk: usize, state: &str) {
-    eventually(state, || rig.disk_status(disk)["state"] == state);
 }
 
 #[test]
@@ -78,10 +26,10 @@ fn a_power_cut_under_a_busy_mount_loses_nothing_that_was_synced() {
         let writer = Busy::start(&rig.file(format!("round{round}")));
         writer.wait_for(8 + 5 * round);
         kill(rig.pid(), Signal::SIGSTOP).unwrap();
-        all.iter().for_each(|drive| shut_down(&rig, drive));
+        all.iter().for_each(|drive| rig.shut_down(drive));
         rig.kill(Signal::SIGKILL);
         let synced = writer.finish();
-        all.iter().for_each(|drive| power_up(&rig, drive));
+        all.iter().for_each(|drive| rig.power_up(drive));
 
         // First without the index and two of the disks.
         rig.delete_index();
@@ -100,15 +48,15 @@ fn drives_that_die_under_a_busy_mount_are_faulted_and_catch_up() {
     let rig = on_drives(6, "");
     let writer = Busy::start(&rig.file("busy"));
     writer.wait_for(5);
-    shut_down(&rig, &rig.disks[0]);
+    rig.shut_down(&rig.disks[0]);
     writer.wait_for(10);
     rig.assert_own_drive(&rig.disks[1]);
     run(Command::new("umount").arg("-l").arg(&rig.disks[1])).ok();
-    becomes(&rig, 0, "faulted");
-    becomes(&rig, 1, "missing");
+    rig.wait_for_disk(0, "faulted");
+    rig.wait_for_disk(1, "missing");
     writer.wait_for(20);
     assert!(walk(&rig.disks[1]).is_empty());
-    power_up(&rig, &rig.disks[0]);
+    rig.power_up(&rig.disks[0]);
     rig.attach_ext4(&rig.disks[1]);
     eventually("both catch up", || rig.status()["state"] == "healthy");
     writer.stop().verify();
@@ -127,7 +75,7 @@ fn a_write_to_a_drive_that_turned_read_only_never_counts() {
     assert!(disk["state"] == "faulted" && disk["write_errors"].as_u64() > Some(0), "{disk}");
     let expected = snapshot(&rig.mnt);
     rig.kill(Signal::SIGKILL);
-    power_up(&rig, &rig.disks[0]);
+    rig.power_up(&rig.disks[0]);
     rig.mount("rebuild_after=off");
     assert_eq!(rig.status()["tolerance"]["remaining"], 1);
     rig.peelfs(["repair", "mnt"]).ok();

@@ -3,6 +3,8 @@
 //! Everything that a rig starts or mounts is cleaned up when it is dropped, so also when a test fails.
 #![allow(dead_code, reason = "each test program uses its own part of this")]
 
+mod drives;
+mod gate;
 mod load;
 
 use std::cell::RefCell;
@@ -12,16 +14,21 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-#[allow(unused_imports, reason = "as above")]
-pub use load::{Busy, Spinning};
 use nix::mount::{MntFlags, umount2};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
+
+#[allow(unused_imports, reason = "as above")]
+pub use self::{
+    drives::{Frozen, PowerSwitch, Stopped},
+    gate::{Call, Gate, Verdict},
+    load::{Busy, Spinning},
+};
 
 pub const PEELFS: &str = env!("CARGO_BIN_EXE_peelfs");
 pub const KIB: usize = 1 << 10;
@@ -68,6 +75,31 @@ pub fn run(command: &mut Command) -> Ran {
         output.unwrap_or_else(|error| panic!("{:?} cannot be run; is it installed? {error}", command.get_program()));
     let text = |bytes| String::from_utf8(bytes).expect("the output is text");
     Ran { code: output.status.code().unwrap_or(-1), out: text(output.stdout), err: text(output.stderr) }
+}
+
+/// A program that runs beside the test, and is ended with it.
+pub struct Started(Child);
+
+impl Started {
+    pub fn has_ended(&mut self) -> bool {
+        self.0.try_wait().unwrap().is_some()
+    }
+
+    /// Waits for its end. What it prints must fit in a pipe.
+    #[track_caller]
+    pub fn finish(mut self) -> Ran {
+        eventually("the command ends", || self.has_ended());
+        let out = std::io::read_to_string(self.0.stdout.take().unwrap()).unwrap();
+        let err = std::io::read_to_string(self.0.stderr.take().unwrap()).unwrap();
+        Ran { code: self.0.wait().unwrap().code().unwrap_or(-1), out, err }
+    }
+}
+
+impl Drop for Started {
+    fn drop(&mut self) {
+        // Both fail only if it has ended already.
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
 }
 
 /// Runs a shell script in `directory`, and returns what it printed. It must succeed.
@@ -246,6 +278,14 @@ impl Rig {
         run(self.command().args(arguments))
     }
 
+    /// Like [`Rig::peelfs`], without waiting for the end.
+    pub fn start(&self, arguments: &[&str]) -> Started {
+        let mut command = self.command();
+        Started(
+            command.args(arguments).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap(),
+        )
+    }
+
     /// Runs the program with `arguments`, and then the disks.
     #[track_caller]
     pub fn on_disks(&self, arguments: &[&str]) -> Ran {
@@ -315,6 +355,24 @@ impl Rig {
         found.unwrap_or_else(|| panic!("no disk {disk} in {status}")).clone()
     }
 
+    #[track_caller]
+    pub fn wait_for_disk(&self, disk: usize, state: &str) {
+        eventually(state, || self.disk_status(disk)["state"] == state);
+    }
+
+    /// The sentences under `field` of the status, one to a line.
+    #[track_caller]
+    pub fn sentences(&self, field: &str) -> String {
+        let status = self.status();
+        status[field].as_array().into_iter().flatten().map(|line| format!("{}\n", line.as_str().unwrap())).collect()
+    }
+
+    /// Commits all that has changed.
+    #[track_caller]
+    pub fn sync(&self) {
+        File::open(&self.mnt).unwrap().sync_all().expect("the pool commits");
+    }
+
     fn away(&self, disk: usize) -> PathBuf {
         self.path(&format!("away{disk}"))
     }
@@ -358,42 +416,6 @@ impl Rig {
         self.adopt();
         assert_same(&snapshot(&self.mnt), expected);
         self.unmount();
-    }
-
-    /// Mounts a tmpfs of `mib` MiB on `path`.
-    pub fn tmpfs(&self, path: &Path, mib: usize) {
-        self.mount_drive(path, &["-t", "tmpfs", "-o", &format!("size={mib}m"), "tmpfs"]);
-    }
-
-    /// Makes an ext4 of `mib` MiB in an image, and mounts it on `path`.
-    pub fn ext4(&self, path: &Path, mib: usize) {
-        let image = path.with_extension("img");
-        File::create(&image).unwrap().set_len((mib * MIB) as u64).unwrap();
-        run(Command::new("mkfs.ext4")
-            .args(["-q", "-b", "4096", "-m", "0", "-E", "lazy_itable_init=0,lazy_journal_init=1"])
-            .arg(&image))
-        .ok();
-        self.attach_ext4(path);
-    }
-
-    /// Mounts the image of `path` again. Its loop device goes when it is unmounted.
-    pub fn attach_ext4(&self, path: &Path) {
-        self.mount_drive(path, &["-o", "loop", path.with_extension("img").to_str().unwrap()]);
-    }
-
-    pub fn mount_drive(&self, path: &Path, arguments: &[&str]) {
-        need_root();
-        fs::create_dir_all(path).unwrap();
-        run(Command::new("mount").args(arguments).arg(path)).ok();
-        self.drives.borrow_mut().push(path.into());
-    }
-
-    /// Fails unless `path` is a drive that this rig mounted, so that breaking it cannot reach any other filesystem.
-    #[track_caller]
-    pub fn assert_own_drive(&self, path: &Path) {
-        assert!(self.drives.borrow().iter().any(|drive| drive == path) && is_mounted(path));
-        let device = |path: &Path| path.metadata().unwrap().dev();
-        assert!(device(path) != device(self.directory.path()) && device(path) != device("/".as_ref()));
     }
 }
 
