@@ -10,12 +10,13 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, PosixFadviseAdvice, openat, posix_fadvise};
 use nix::sys::stat::{Mode, mkdirat};
+use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
 use nix::sys::uio::pwritev;
 use nix::unistd::{UnlinkatFlags, unlinkat};
@@ -40,6 +41,8 @@ struct Root {
     witness: Mutex<Option<File>>,
     /// Whether the filesystem takes `O_DIRECT`.
     direct: AtomicBool,
+    /// On a filesystem that counts new blocks as used only later, the bytes written since it last had to.
+    unbooked: Option<AtomicU64>,
 }
 
 struct Opened {
@@ -140,6 +143,24 @@ impl Root {
         Ok(file)
     }
 
+    fn note_written(&self, bytes: u64) {
+        self.unbooked.iter().for_each(|unbooked| _ = unbooked.fetch_add(bytes, Ordering::Relaxed));
+    }
+
+    /// btrfs goes on calling synced blocks free, which would let data into the reserve. Making it count them is costly,
+    /// so that is done only when they could be a good part of what it calls free.
+    fn book(&self) -> io::Result<()> {
+        let Some(unbooked) = &self.unbooked else { return Ok(()) };
+        let stat = fstatvfs(&self.directory)?;
+        let free = u128::from(stat.blocks_available()) * u128::from(stat.fragment_size());
+        if u128::from(unbooked.load(Ordering::Relaxed)) > free / 8 {
+            unbooked.store(0, Ordering::Relaxed);
+            // Its errors may be about the files of other programs, and ours have been synced.
+            let _ = nix::unistd::syncfs(&self.directory);
+        }
+        Ok(())
+    }
+
     /// Closing can hang, so it happens outside the lock.
     fn close_files(&self) {
         let files = std::mem::take(&mut *self.files.lock());
@@ -172,11 +193,13 @@ impl Medium for Directory {
             Err(TryLockError::WouldBlock) => return Err(io::ErrorKind::WouldBlock.into()),
             Err(TryLockError::Error(error)) => return Err(error),
         }
+        let books_late = fstatfs(&directory).is_ok_and(|stat| stat.filesystem_type() == BTRFS_SUPER_MAGIC);
         *self.root.lock() = Some(Arc::new(Root {
             directory,
             files: Mutex::default(),
             witness: Mutex::default(),
             direct: AtomicBool::new(true),
+            unbooked: books_late.then(AtomicU64::default),
         }));
         Ok(())
     }
@@ -254,7 +277,9 @@ impl Medium for Directory {
 
     fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let flags = if offset == 0 { OFlag::O_WRONLY | OFlag::O_CREAT } else { OFlag::O_WRONLY };
-        self.root()?.with_file(name, flags, |Opened { file, .. }| {
+        let root = self.root()?;
+        root.note_written(parts.iter().map(|part| part.len() as u64).sum());
+        root.with_file(name, flags, |Opened { file, .. }| {
             let mut slices: Vec<_> =
                 parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
             let (mut rest, mut offset) = (&mut slices[..], offset);
@@ -275,8 +300,10 @@ impl Medium for Directory {
     }
 
     fn allocate(&self, name: &Name, len: u64) -> io::Result<()> {
-        let file = self.root()?.open(&relative(name), OFlag::O_WRONLY | OFlag::O_CREAT)?;
-        allocate(&file, len)
+        let root = self.root()?;
+        root.note_written(len);
+        allocate(&root.open(&relative(name), OFlag::O_WRONLY | OFlag::O_CREAT)?, len)?;
+        root.book()
     }
 
     fn sync(&self, name: &Name) -> io::Result<()> {
@@ -293,7 +320,9 @@ impl Medium for Directory {
     }
 
     fn sync_area(&self, area: Area) -> io::Result<()> {
-        self.root()?.open_area(area)?.sync_all()
+        let root = self.root()?;
+        root.open_area(area)?.sync_all()?;
+        root.book()
     }
 
     fn remove(&self, name: &Name) -> io::Result<()> {
