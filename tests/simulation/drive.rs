@@ -72,6 +72,10 @@ impl Drive {
         Some(self.files.get(name)?.current.len() * SECTOR)
     }
 
+    pub fn count(&self) -> usize {
+        self.files.len()
+    }
+
     pub fn used(&self) -> usize {
         self.files.values().map(|file| file.current.len() * SECTOR).sum()
     }
@@ -141,7 +145,11 @@ impl Drive {
 
     /// Flips one bit in about a third of the files.
     pub fn rot(&mut self, rng: &mut Rng) {
-        for name in self.all_names() {
+        self.rot_among(self.all_names(), rng);
+    }
+
+    pub fn rot_among(&mut self, names: Vec<Name>, rng: &mut Rng) {
+        for name in names {
             let mut data = self.contents(&name);
             if !data.is_empty() && rng.u8(..3) == 0 {
                 let at = rng.usize(..data.len());

@@ -1,5 +1,5 @@
 //! A machine with simulated disks: each is a [`Medium`] that can misbehave, and every change can be recorded as a
-//! moment at which the power might have failed.
+//! moment at which the power might have failed. Calls are counted, so that something can happen just before any one.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -8,12 +8,26 @@ use std::sync::Arc;
 use fastrand::Rng;
 use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
-use peelfs::disk::{Area, Medium, Name, SECTOR, Space};
+use peelfs::disk::{Area, Inodes, Medium, Name, SECTOR, Space};
 
 use crate::drive::Drive;
 use crate::guard::HUGE;
 
-const CAPACITY: usize = 64 << 20;
+/// The filesystem under a disk.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Filesystem {
+    pub bytes: usize,
+    pub inodes: usize,
+    /// Whether a removed file keeps its space until the filesystem settles, as on btrfs.
+    pub frees_late: bool,
+    /// Whether it has `fallocate`.
+    pub allocates: bool,
+}
+
+impl Filesystem {
+    pub const ROOMY: Filesystem = Filesystem { bytes: 64 << 20, inodes: 1 << 20, frees_late: false, allocates: true };
+    pub const SMALL: Filesystem = Filesystem { bytes: 3 << 20, ..Filesystem::ROOMY };
+}
 
 /// What a disk does wrong, each with its chance.
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,12 +36,16 @@ pub struct Faults {
     pub read: f32,
     pub write: f32,
     pub sync: f32,
+    /// Asking for a file's length, and removing one.
+    pub other: f32,
     /// A write succeeds, but lands in another place.
     pub misdirect: f32,
     /// A write succeeds, but lands nowhere, so that reads give what was there before.
     pub ignore: f32,
     /// The only directory in which it does so.
     pub only: Option<Area>,
+    /// The calls to the disk after which all this passes, if it does.
+    pub lasts: Option<u32>,
 }
 
 /// A kind of sync.
@@ -42,15 +60,45 @@ pub enum Barrier {
 pub struct Bay {
     pub drive: Arc<Drive>,
     pub plugged: bool,
+    /// Whether it will never be plugged in again.
+    pub destroyed: bool,
+    pub filesystem: Filesystem,
     /// The bytes that other programs leave to the pool.
     pub room: usize,
+    /// The inodes that they leave.
+    pub inodes: usize,
     pub faults: Faults,
+    /// How often a shard that was there already has been written to.
+    pub rewrites: usize,
+    /// The bytes of removed files that are not free yet.
+    lingering: usize,
     attached: bool,
 }
 
 impl Bay {
     pub fn drive(&mut self) -> &mut Drive {
         Arc::make_mut(&mut self.drive)
+    }
+
+    pub fn taken(&self) -> usize {
+        self.drive.used() + self.lingering
+    }
+
+    fn free(&self) -> usize {
+        self.room.saturating_sub(self.taken())
+    }
+
+    fn free_inodes(&self) -> usize {
+        self.inodes.saturating_sub(self.drive.count())
+    }
+
+    pub fn settle(&mut self) {
+        self.lingering = 0;
+    }
+
+    /// Ends its faults, and gives it its room back. What they have done stays.
+    pub fn calm(&mut self) {
+        (self.faults, self.room, self.inodes) = (Faults::default(), self.filesystem.bytes, self.filesystem.inodes);
     }
 
     /// Pulls the disk out, with its power. What had it open does not work again.
@@ -65,22 +113,54 @@ impl Bay {
 pub struct Image(pub Vec<Bay>);
 
 impl Image {
-    pub fn blank(disks: usize) -> Image {
-        let bay =
-            Bay { drive: Arc::default(), plugged: true, room: CAPACITY, faults: Faults::default(), attached: false };
+    pub fn blank(disks: usize, filesystem: Filesystem) -> Image {
+        let bay = Bay {
+            drive: Arc::default(),
+            plugged: true,
+            destroyed: false,
+            filesystem,
+            room: filesystem.bytes,
+            inodes: filesystem.inodes,
+            faults: Faults::default(),
+            rewrites: 0,
+            lingering: 0,
+            attached: false,
+        };
         Image(vec![bay; disks])
     }
 
     pub fn without_power(&self, rng: &mut Rng) -> Image {
         let mut image = self.clone();
         image.0.iter_mut().for_each(|bay| bay.drive().lose_power(rng));
+        image.0.iter_mut().for_each(Bay::settle);
         image
     }
 
-    /// Ends the faults of every disk, and gives it its room back. What they have done stays.
     pub fn calm(&mut self) {
-        self.0.iter_mut().for_each(|bay| (bay.faults, bay.room) = (Faults::default(), CAPACITY));
+        self.0.iter_mut().for_each(Bay::calm);
     }
+
+    /// Plugs in every disk that is not destroyed.
+    pub fn bring_back(&mut self) {
+        self.0.iter_mut().for_each(|bay| bay.plugged = !bay.destroyed);
+    }
+
+    /// The bays whose disks hold something and are not destroyed.
+    pub fn in_use(&self) -> Vec<usize> {
+        (0..self.0.len()).filter(|bay| !self.0[*bay].destroyed && self.0[*bay].drive.count() > 0).collect()
+    }
+}
+
+/// What is to happen before a call. It is told which bay the call goes to.
+type Trap = Box<dyn FnOnce(usize) + Send>;
+
+#[derive(Clone, Copy, Default)]
+pub struct Calls {
+    pub all: u64,
+    /// Reads, writes and removals of shards.
+    pub on_shards: u64,
+    /// Those that change a disk, or try to.
+    pub changing: u64,
 }
 
 pub struct State {
@@ -89,6 +169,10 @@ pub struct State {
     pub moments: Option<Vec<Image>>,
     /// A kind of sync that succeeds and does nothing.
     pub omitted: Option<Barrier>,
+    pub calls: Calls,
+    /// Whether the process is gone, so that none of its calls reaches a disk.
+    pub halted: bool,
+    traps: Vec<(u64, Trap)>,
     rng: Rng,
 }
 
@@ -101,7 +185,9 @@ pub struct Machine {
 impl Machine {
     pub fn new(image: Image, seed: u64) -> Machine {
         let disks = image.0.len();
-        let state = Arc::new(Mutex::new(State { image, moments: None, omitted: None, rng: Rng::with_seed(seed) }));
+        let (moments, omitted, calls, halted, traps) = Default::default();
+        let state =
+            Arc::new(Mutex::new(State { image, moments, omitted, calls, halted, traps, rng: Rng::with_seed(seed) }));
         let medium = |bay| Arc::new(Disk { state: state.clone(), bay, path: format!("/simulated/{bay}").into() }) as _;
         Machine { media: (0..disks).map(medium).collect(), state }
     }
@@ -117,6 +203,17 @@ impl Machine {
     pub fn with<T>(&self, bay: usize, change: impl FnOnce(&mut Bay, &mut Rng) -> T) -> T {
         let State { image, rng, .. } = &mut *self.lock();
         change(&mut image.0[bay], rng)
+    }
+
+    /// Lets `after` more calls go by, to whichever disks, and runs `trap` before the next.
+    pub fn arm(&self, after: u64, trap: impl FnOnce(usize) + Send + 'static) {
+        let mut state = self.lock();
+        let at = state.calls.all + after;
+        state.traps.push((at, Box::new(trap)));
+    }
+
+    pub fn disarm(&self) {
+        let _dropped_without_the_lock = std::mem::take(&mut self.lock().traps);
     }
 
     pub fn record(&self) {
@@ -144,15 +241,36 @@ fn strikes(bay: &Bay, rng: &mut Rng, area: Area, chance: f32) -> bool {
 }
 
 impl Disk {
+    /// Counts a call, and springs the traps that wait for it.
+    fn count(&self) {
+        let due: Vec<_> = {
+            let State { calls, traps, .. } = &mut *self.state.lock();
+            calls.all += 1;
+            traps.extract_if(.., |(at, _)| *at < calls.all).collect()
+        };
+        due.into_iter().for_each(|(_, trap)| trap(self.bay));
+    }
+
+    fn touch(&self, name: &Name) {
+        self.state.lock().calls.on_shards += u64::from(name.area == Area::Shards);
+    }
+
     fn call<T>(&self, call: impl FnOnce(&mut Bay, &mut Rng) -> Result<T, Errno>) -> io::Result<T> {
-        let State { image, rng, .. } = &mut *self.state.lock();
+        self.count();
+        let State { image, rng, halted, .. } = &mut *self.state.lock();
         let bay = &mut image.0[self.bay];
-        Ok(if bay.attached { call(bay, rng) } else { Err(Errno::EIO) }?)
+        match &mut bay.faults.lasts {
+            Some(0) => bay.faults = Faults::default(),
+            Some(calls) => *calls -= 1,
+            None => {}
+        }
+        Ok(if bay.attached && !*halted { call(bay, rng) } else { Err(Errno::EIO) }?)
     }
 
     fn changing(&self, change: impl FnOnce(&mut Bay, &mut Rng) -> Result<(), Errno>) -> io::Result<()> {
         let result = self.call(change);
-        let State { image, moments, .. } = &mut *self.state.lock();
+        let State { image, moments, calls, .. } = &mut *self.state.lock();
+        calls.changing += 1;
         moments.iter_mut().for_each(|moments| moments.push(image.clone()));
         result
     }
@@ -165,11 +283,16 @@ impl Disk {
 
 fn write(bay: &mut Bay, rng: &mut Rng, name: &Name, offset: usize, data: &[u8]) -> Result<(), Errno> {
     let len = bay.drive.len(name).or((offset == 0).then_some(0)).ok_or(Errno::ENOENT)?;
+    match bay.drive.len(name) {
+        None if bay.free_inodes() == 0 => return Err(Errno::ENOSPC),
+        Some(_) if name.area == Area::Shards => bay.rewrites += 1,
+        _ => {}
+    }
     if strikes(bay, rng, name.area, bay.faults.write) {
         bay.drive().write(name, offset, &data[..rng.usize(..=data.len())]);
         return Err(Errno::EIO);
     }
-    let fits = (len + bay.room.saturating_sub(bay.drive.used())).saturating_sub(offset);
+    let fits = (len + bay.free()).saturating_sub(offset);
     if fits < data.len() {
         bay.drive().write(name, offset, &data[..fits]);
         return Err(Errno::ENOSPC);
@@ -194,6 +317,7 @@ impl Medium for Disk {
     }
 
     fn attach(&self, _: bool) -> io::Result<()> {
+        self.count();
         let bay = &mut self.state.lock().image.0[self.bay];
         bay.attached = bay.plugged;
         if bay.plugged { Ok(()) } else { Err(Errno::ENOENT.into()) }
@@ -209,8 +333,11 @@ impl Medium for Disk {
     }
 
     fn space(&self) -> io::Result<Space> {
-        let free = self.call(|bay, _| Ok(bay.room.saturating_sub(bay.drive.used())))?;
-        Ok(Space { total: CAPACITY as u64, free: free as u64, filesystem: self.bay as u64, inodes: None })
+        self.call(|bay, _| {
+            let (total, free) = (bay.filesystem.bytes as u64, bay.free() as u64);
+            let inodes = Inodes { total: bay.filesystem.inodes as u64, free: bay.free_inodes() as u64 };
+            Ok(Space { total, free, filesystem: self.bay as u64, inodes: Some(inodes) })
+        })
     }
 
     fn list(&self, area: Area) -> io::Result<Vec<String>> {
@@ -221,13 +348,17 @@ impl Medium for Disk {
     }
 
     fn len(&self, name: &Name) -> io::Result<u64> {
-        self.call(|bay, _| bay.drive.len(name).map(|len| len as u64).ok_or(Errno::ENOENT))
+        self.call(|bay, rng| match strikes(bay, rng, name.area, bay.faults.other) {
+            true => Err(Errno::EIO),
+            false => bay.drive.len(name).map(|len| len as u64).ok_or(Errno::ENOENT),
+        })
     }
 
     fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
         assert!(is_aligned(offset, buf), "a read of {name:?} would fail with direct I/O");
         // Large buffers are mapped, so the allocator never hears of them.
         assert!(buf.len() < HUGE, "{} bytes of {name:?} are read at once", buf.len());
+        self.touch(name);
         self.call(|bay, rng| match strikes(bay, rng, name.area, bay.faults.read) {
             true => Err(Errno::EIO),
             false => bay.drive.read(name, offset as usize, buf).ok_or(Errno::ENOENT),
@@ -236,11 +367,15 @@ impl Medium for Disk {
 
     fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         assert!(parts.iter().all(|part| is_aligned(offset, part)), "a write of {name:?} would fail with direct I/O");
+        self.touch(name);
         self.changing(|bay, rng| write(bay, rng, name, offset as usize, &parts.concat()))
     }
 
     fn allocate(&self, name: &Name, len: u64) -> io::Result<()> {
-        self.changing(|bay, rng| write(bay, rng, name, 0, &vec![0; len as usize]))
+        self.changing(|bay, rng| match bay.filesystem.allocates {
+            true => write(bay, rng, name, 0, &vec![0; len as usize]),
+            false => write(bay, rng, name, 0, &[]).and(Err(Errno::EOPNOTSUPP)),
+        })
     }
 
     fn sync(&self, name: &Name) -> io::Result<()> {
@@ -265,11 +400,23 @@ impl Medium for Disk {
     }
 
     fn remove(&self, name: &Name) -> io::Result<()> {
-        self.changing(|bay, _| bay.drive().remove(name).ok_or(Errno::ENOENT))
+        self.touch(name);
+        self.changing(|bay, rng| {
+            if strikes(bay, rng, name.area, bay.faults.other) {
+                return Err(Errno::EIO);
+            }
+            if bay.filesystem.frees_late {
+                bay.lingering += bay.drive.len(name).unwrap_or(0);
+            }
+            bay.drive().remove(name).ok_or(Errno::ENOENT)
+        })
     }
 
     fn settle(&self) -> io::Result<()> {
-        self.call(|_, _| Ok(()))
+        self.call(|bay, _| {
+            bay.settle();
+            Ok(())
+        })
     }
 }
 

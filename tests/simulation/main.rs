@@ -8,19 +8,28 @@
 //! PEELFS_SIM_SEED=1234 cargo test --test simulation NAME          # one seed again
 //! ```
 
+mod controls;
 mod cuts;
 mod damage;
 mod drive;
+mod filling;
 mod forge;
 mod guard;
+mod jobs;
+mod less_safe;
 mod machine;
+mod mishap;
 mod model;
 mod operation;
+mod oracle;
 mod picture;
 mod random;
 mod recovery;
 mod regressions;
 mod rig;
 mod seeds;
+mod storms;
 mod stress;
+mod trial;
+mod way_back;
 mod workloads;

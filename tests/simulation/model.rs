@@ -8,6 +8,7 @@ use peelfs::fs::{Ino, Kind, Rename};
 use crate::operation::{MODE, Operation, Place, TARGET};
 use crate::picture::{Node, Picture};
 
+#[derive(Clone)]
 pub struct Model {
     /// The inodes that have a name or are open.
     pub nodes: Picture,
@@ -130,6 +131,7 @@ impl Model {
                 self.edit(*ino, |data| data.iter_mut().skip(*offset).take(*len).for_each(|byte| *byte = 0));
             }
             Operation::Chmod(ino, mode) => self.node(*ino).mode = *mode,
+            Operation::Stamp(_) => {}
             Operation::Link(ino, place) => self.attach(place, *ino),
             Operation::Remove(place, _) => drop(self.detach(place)),
             Operation::Rename(from, to, _) if self.find(from) == self.find(to) => {}

@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use peelfs::error::Result;
-use peelfs::fs::{Allocate, Attributes, Fs, Ino, Kind, NewNode, Rename, SetXattr};
+use peelfs::fs::{Allocate, Attributes, Fs, Ino, Kind, NewNode, Rename, SetXattr, Time};
 
 use crate::picture::Picture;
 
@@ -44,6 +44,8 @@ pub enum Operation {
     Truncate(Ino, usize),
     Punch(Ino, usize, usize),
     Chmod(Ino, u16),
+    /// Sets the owner and the times to the values that take the most room.
+    Stamp(Ino),
     Link(Ino, Place),
     /// `rmdir` if true.
     Remove(Place, bool),
@@ -111,6 +113,10 @@ impl Operation {
                 fs.allocate(*ino, *offset as u64, *len as u64, how)?;
             }
             Operation::Chmod(ino, mode) => set(ino, Attributes { mode: Some(*mode), ..Default::default() })?,
+            Operation::Stamp(ino) => {
+                let (id, time) = (Some(u32::MAX - 1), Some(Time { seconds: i64::MAX, nanos: 999_999_999 }));
+                set(ino, Attributes { uid: id, gid: id, atime: time, mtime: time, ..Default::default() })?;
+            }
             Operation::Link(ino, (parent, name)) => {
                 fs.link(*ino, *parent, name.as_bytes())?;
                 fs.forget(*ino, 1);

@@ -1,6 +1,7 @@
 //! All that a user can see of a filesystem, in a form that can be compared.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -24,10 +25,21 @@ pub struct Node {
 /// Every inode that has a name.
 pub type Picture = BTreeMap<Ino, Node>;
 
+/// Gets the bytes of a file, given its size.
+pub type Reader<'a> = &'a mut dyn FnMut(Ino, usize) -> Result<Vec<u8>>;
+
+pub fn read(fs: &Fs, ino: Ino, range: Range<usize>) -> peelfs::error::Result<Vec<u8>> {
+    Ok(fs.read(ino, range.start as u64, range.len())?.to_vec())
+}
+
 pub fn read_node(fs: &Fs, ino: Ino) -> Result<Node> {
+    read_node_with(fs, ino, &mut |ino, size| Ok(read(fs, ino, 0..size + 1)?))
+}
+
+fn read_node_with(fs: &Fs, ino: Ino, reader: Reader) -> Result<Node> {
     let inode = fs.inode(ino)?;
     let data = match inode.kind {
-        Kind::File => fs.read(ino, 0, inode.size as usize + 1)?.to_vec(),
+        Kind::File => reader(ino, inode.size as usize)?,
         Kind::Symlink => fs.read_link(ino)?,
         _ => Vec::new(),
     };
@@ -51,9 +63,13 @@ pub fn read_node(fs: &Fs, ino: Ino) -> Result<Node> {
 }
 
 pub fn take(fs: &Fs) -> Result<Picture> {
+    take_with(fs, &mut |ino, size| Ok(read(fs, ino, 0..size + 1)?))
+}
+
+pub fn take_with(fs: &Fs, reader: Reader) -> Result<Picture> {
     let (mut picture, mut next) = (Picture::new(), vec![Ino::ROOT]);
     while let Some(ino) = next.pop() {
-        let node = read_node(fs, ino).with_context(|| format!("reading {ino:?}"))?;
+        let node = read_node_with(fs, ino, reader).with_context(|| format!("reading {ino:?}"))?;
         next.extend(node.entries.values().filter(|child| !picture.contains_key(child)));
         picture.insert(ino, node);
     }

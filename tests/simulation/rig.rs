@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
@@ -13,7 +14,7 @@ use peelfs::fs::{Ino, Kind, Time};
 use peelfs::pool::{self, Access, Pool, PoolOptions, State};
 use peelfs::upkeep::Evacuate;
 
-use crate::machine::{Image, Machine};
+use crate::machine::{Filesystem, Image, Machine};
 use crate::model::Model;
 use crate::operation::{Noise, Operation};
 use crate::picture::{self, Picture};
@@ -21,8 +22,10 @@ use crate::picture::{self, Picture};
 /// What kind of pool to make.
 #[derive(Clone, Debug)]
 pub struct Setup {
-    /// The disks of the pool. The machine has one more, which is blank.
     pub disks: usize,
+    /// The blank disks that the machine has beside those of the pool.
+    pub spares: usize,
+    pub filesystem: Filesystem,
     pub width: usize,
     pub t: usize,
     pub segment: usize,
@@ -34,13 +37,27 @@ pub struct Setup {
 impl Setup {
     /// Segments and a journal so small that a few writes fill them.
     pub fn tiny(width: usize, t: usize) -> Setup {
-        Setup { disks: width, width, t, segment: 48 << 10, journal: 96 << 10, index: None, threads: false }
+        Setup {
+            disks: width,
+            spares: 1,
+            filesystem: Filesystem::ROOMY,
+            width,
+            t,
+            segment: 48 << 10,
+            journal: 96 << 10,
+            index: None,
+            threads: false,
+        }
     }
 
     pub fn options(&self, access: Access, seed: u64) -> PoolOptions {
         let mut options =
             PoolOptions { seed, clock: || Time { seconds: 1 << 30, nanos: 0 }, ..PoolOptions::new(access) };
         (options.pace.threads, options.store.threads) = (self.threads, self.threads);
+        if !self.threads {
+            // A run must not depend on how fast this computer is.
+            options.pace.timeout = Duration::from_secs(3600);
+        }
         (options.store.segment, options.store.journal) = (self.segment, self.journal);
         options.store.index.directory.clone_from(&self.index);
         options.store.index.cache = 1 << 20;
@@ -93,7 +110,7 @@ pub struct Rig {
 impl Rig {
     pub fn new(setup: Setup, seed: u64) -> Result<Rig> {
         let mut rng = Rng::with_seed(seed);
-        let machine = Machine::new(Image::blank(setup.disks + 1), rng.u64(..));
+        let machine = Machine::new(Image::blank(setup.disks + setup.spares, setup.filesystem), rng.u64(..));
         let layout = Layout::for_disks(setup.width, Some(setup.t), None)?;
         pool::create(&machine.media[..setup.disks], &layout, &setup.options(Access::Write, rng.u64(..)))?;
         let pool = setup.open(&machine, &mut rng)?;

@@ -1,0 +1,113 @@
+//! Ways in which a pool once filled up for good.
+
+use anyhow::{Context, Result, ensure};
+use peelfs::disk::Area;
+use peelfs::fs::Ino;
+
+use crate::filling::Filling;
+use crate::machine::{Bay, Filesystem};
+use crate::operation::{Noise, Operation};
+use crate::rig::Setup;
+use crate::trial::Trial;
+
+fn on(filesystem: Filesystem, body: impl FnOnce(&mut Trial) -> Result<()>) -> Result<()> {
+    Trial::run(Setup { filesystem, ..Setup::tiny(3, 1) }, 0, |trial| body(trial).and_then(|()| trial.finish()))
+}
+
+fn fill_and_empty(trial: &mut Trial, how: Filling) -> Result<()> {
+    trial.fill(how)?;
+    ensure!(trial.certify()?, "a full pool is not healthy");
+    trial.remount()?;
+    trial.delete_everything()
+}
+
+fn each_disk(trial: &Trial, change: impl Fn(&mut Bay)) {
+    trial.rig.members().into_iter().for_each(|bay| trial.rig.machine.with(bay, |bay, _| change(bay)));
+}
+
+#[test]
+fn long_names_on_a_full_pool_leave_room_to_delete() -> Result<()> {
+    on(Filesystem::SMALL, |trial| fill_and_empty(trial, Filling::LongNames))
+}
+
+#[test]
+fn holes_on_a_full_pool_leave_room_to_delete() -> Result<()> {
+    on(Filesystem::SMALL, |trial| fill_and_empty(trial, Filling::Holes))
+}
+
+#[test]
+fn a_pool_that_runs_out_of_inodes_mounts_and_deletes() -> Result<()> {
+    on(Filesystem { inodes: 60, ..Filesystem::ROOMY }, |trial| fill_and_empty(trial, Filling::SyncedFiles))
+}
+
+#[test]
+fn small_stripes_are_merged_to_save_inodes() -> Result<()> {
+    on(Filesystem { inodes: 100, ..Filesystem::ROOMY }, |trial| {
+        // Each file would take an inode of every disk, and six of them fit in a segment.
+        for written in 0..150 {
+            trial.file(7_000)?.with_context(|| format!("the pool is full after {written} files"))?;
+            trial.rig.seal()?;
+            trial.sync()?;
+            trial.rig.chores();
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn a_write_waits_for_space_that_is_freed_late() -> Result<()> {
+    on(Filesystem { frees_late: true, ..Filesystem::SMALL }, |trial| {
+        let (_, name) = trial.file(1 << 20)?.context("the pool is full")?;
+        trial.crowded = true;
+        while trial.file(50_000)?.is_some() {
+            each_disk(trial, Bay::settle);
+        }
+        trial.perform(&Operation::Remove((Ino::ROOT, name), false))?;
+        (0..15).try_for_each(|_| trial.file(50_000)?.map(drop).context("the space of a deleted file is refused"))
+    })
+}
+
+/// What stands in for `fallocate` lies below the medium, so only a real filesystem can show that it holds space.
+#[test]
+fn a_pool_that_cannot_allocate_its_reserve_stays_idle() -> Result<()> {
+    on(Filesystem { allocates: false, ..Filesystem::SMALL }, |trial| trial.ensure_idle())
+}
+
+#[test]
+fn a_pool_whose_disks_have_no_room_at_all_mounts_and_deletes() -> Result<()> {
+    on(Filesystem::SMALL, |trial| {
+        (0..300).try_for_each(|_| trial.file(2_000).map(drop))?;
+        trial.unmount()?;
+        each_disk(trial, |bay| {
+            for name in bay.drive.names(Area::Root).iter().filter(|name| name.file.starts_with("reserve")) {
+                bay.drive().tamper(name, None);
+            }
+            bay.room = bay.taken();
+        });
+        trial.mount(&[])?;
+        trial.delete_everything()
+    })
+}
+
+#[test]
+fn a_file_of_many_extents_is_truncated_in_steps() -> Result<()> {
+    const EXTENTS: usize = 30_000;
+    on(Filesystem::ROOMY, |trial| {
+        // The model is left out until the file is empty again, since it would count the bytes after every write.
+        let (ino, _) = trial.file(0)?.context("the pool is full")?;
+        let (rig, byte) = (&mut trial.rig, Noise { seed: 0, len: 1 });
+        (0..EXTENTS).try_for_each(|at| Operation::Write(ino, 2 * at, byte).perform(&rig.pool.fs).map(drop))?;
+        rig.checkpoint()?;
+        rig.machine.record();
+        Operation::Truncate(ino, 0).perform(&rig.pool.fs)?;
+        rig.fsync()?;
+        let moments = rig.machine.lock().moments.take().unwrap_or_default();
+        let mut in_part = false;
+        for moment in moments.iter().step_by(moments.len().div_ceil(12)) {
+            let image = moment.without_power(&mut rig.rng);
+            in_part |= (1..EXTENTS as u64).contains(&rig.inspect(image)?.fs.inode(ino)?.stored);
+        }
+        ensure!(in_part, "one commit held it all, which a larger file would not fit in");
+        Ok(())
+    })
+}
