@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use peelfs::fs::Ino;
 
 use crate::jobs::Job;
-use crate::mishap::{Mishap, Plan};
+use crate::mishap::{Mishap, Plan, at_every};
 use crate::operation::Operation;
 use crate::rig::Setup;
 use crate::trial::Trial;
@@ -29,17 +29,6 @@ fn with_files(count: usize, len: usize, body: impl FnOnce(&mut Trial, Vec<String
 fn befall(trial: &Trial, mishap: Mishap, bays: &[usize]) {
     bays.iter().for_each(|bay| trial.strike(mishap, *bay));
     trial.rig.look();
-}
-
-/// Runs `attempt` with ever more calls before its mishap, for as long as it says that the job lasted that long.
-fn at_every(stride: usize, attempt: impl Fn(u64) -> Result<bool>) -> Result<()> {
-    for (attempts, after) in (0..).step_by(stride).enumerate() {
-        if !attempt(after).with_context(|| format!("after {after} calls"))? {
-            ensure!(attempts > 5, "the job is too short to show anything");
-            break;
-        }
-    }
-    Ok(())
 }
 
 /// Two disks leave, `upkeep` happens, and then any two may be destroyed if the others come back.

@@ -92,6 +92,12 @@ impl Bay {
         self.inodes.saturating_sub(self.drive.count())
     }
 
+    /// Leaves the disk as it is once the pool has given up its reserve and another program has taken that too.
+    pub fn lose_reserve(&mut self) {
+        self.drive().tamper(&Area::Root.file("reserve"), None);
+        self.room = self.room.min(self.taken());
+    }
+
     pub fn settle(&mut self) {
         self.lingering = 0;
     }

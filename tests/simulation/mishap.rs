@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
 use peelfs::disk::{Area, SECTOR};
@@ -30,15 +31,31 @@ pub enum Mishap {
     /// Another program takes its free bytes.
     NoBytes,
     NoInodes,
+    /// Another program has taken every free byte, and those that the pool held in reserve and gave up.
+    NoReserve,
     PowerCut,
     /// The process dies, and what it wrote stays in the caches.
     Kill,
 }
 
 impl Mishap {
-    pub const ALL: [Mishap; 12] = {
+    pub const ALL: [Mishap; 13] = {
         use Mishap::*;
-        [Leave, Return, Destroy, Rot, ReadErrors(0), Errors(0), Stall, Timeout, NoBytes, NoInodes, PowerCut, Kill]
+        [
+            Leave,
+            Return,
+            Destroy,
+            Rot,
+            ReadErrors(0),
+            Errors(0),
+            Stall,
+            Timeout,
+            NoBytes,
+            NoInodes,
+            NoReserve,
+            PowerCut,
+            Kill,
+        ]
     };
 
     pub fn lasting(self, calls: u32) -> Mishap {
@@ -58,6 +75,17 @@ pub struct Plan {
     pub mishap: Mishap,
     /// Without one, it strikes the disk that is being called.
     pub bay: Option<usize>,
+}
+
+/// Runs `attempt` with ever more calls before its mishap, for as long as it says that the job lasted that long.
+pub fn at_every(stride: usize, attempt: impl Fn(u64) -> Result<bool>) -> Result<()> {
+    for (attempts, after) in (0..).step_by(stride).enumerate() {
+        if !attempt(after).with_context(|| format!("after {after} calls"))? {
+            ensure!(attempts > 5, "the job is too short to show anything");
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// A mishap that has happened.
@@ -128,7 +156,8 @@ impl Scene {
             account.scarred |= mishap != Mishap::Stall;
             account.rotten |= mishap == Mishap::Rot;
             // A sync that fails may give ENOSPC.
-            account.cramped |= matches!(mishap, Mishap::NoBytes | Mishap::NoInodes | Mishap::Errors(_));
+            account.cramped |=
+                matches!(mishap, Mishap::NoBytes | Mishap::NoInodes | Mishap::NoReserve | Mishap::Errors(_));
             account.strikes.push(Strike { mishap, on_shards: self.machine.lock().calls.on_shards });
             account.story.push(format!("  {mishap:?} of {bay} {when}"));
         }
@@ -176,6 +205,7 @@ fn befall(mishap: Mishap, bay: &mut Bay, rng: &mut Rng) -> bool {
         }
         Mishap::NoBytes => bay.room = bay.room.min(bay.taken() + rng.usize(..8) * SECTOR),
         Mishap::NoInodes => bay.inodes = bay.inodes.min(bay.drive.count() + rng.usize(..2)),
+        Mishap::NoReserve => bay.lose_reserve(),
         Mishap::Stall | Mishap::Timeout | Mishap::PowerCut | Mishap::Kill => unreachable!("they befall no one drive"),
     }
     true

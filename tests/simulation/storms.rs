@@ -121,6 +121,7 @@ impl<'a> Storm<'a> {
                 0 | 1 => vec![self.rng.choice(job.subjects())],
                 2 => vec![self.rng.choice(members)],
                 // One controller, cable or greedy program can take several disks at once.
+                4 | 5 if mishap == Mishap::NoReserve => members.into_iter().map(Some).collect(),
                 3 if mishap != Mishap::Stall => {
                     let count = self.rng.usize(..=members.len());
                     self.rng.choose_multiple(members, count).into_iter().map(Some).collect()
@@ -212,7 +213,7 @@ fn no_mishap_in_any_job_loses_what_was_fully_redundant() {
         })
     });
     use Mishap::*;
-    marks.assert_reached(&[Leave, Destroy, ReadErrors(0), Errors(0), NoBytes, NoInodes, PowerCut, Kill]);
+    marks.assert_reached(&[Leave, Destroy, ReadErrors(0), Errors(0), NoBytes, NoInodes, NoReserve, PowerCut, Kill]);
     assert!(marks.outlived > 0 || seeds::replayed().is_some(), "no run destroyed more than t disks");
 }
 

@@ -1,17 +1,20 @@
 //! Ways in which a pool once filled up for good.
 
 use anyhow::{Context, Result, ensure};
-use peelfs::disk::Area;
 use peelfs::fs::Ino;
 
 use crate::filling::Filling;
+use crate::jobs::Job;
 use crate::machine::{Bay, Filesystem};
+use crate::mishap::{Mishap, Plan, at_every};
 use crate::operation::{Noise, Operation};
 use crate::rig::Setup;
 use crate::trial::Trial;
 
 fn on(filesystem: Filesystem, body: impl FnOnce(&mut Trial) -> Result<()>) -> Result<()> {
-    Trial::run(Setup { filesystem, ..Setup::tiny(3, 1) }, 0, |trial| body(trial).and_then(|()| trial.finish()))
+    Trial::run(Setup { filesystem, spares: 3, ..Setup::tiny(3, 1) }, 0, |trial| {
+        body(trial).and_then(|()| trial.finish())
+    })
 }
 
 fn fill_and_empty(trial: &mut Trial, how: Filling) -> Result<()> {
@@ -78,15 +81,31 @@ fn a_pool_whose_disks_have_no_room_at_all_mounts_and_deletes() -> Result<()> {
     on(Filesystem::SMALL, |trial| {
         (0..300).try_for_each(|_| trial.file(2_000).map(drop))?;
         trial.unmount()?;
-        each_disk(trial, |bay| {
-            for name in bay.drive.names(Area::Root).iter().filter(|name| name.file.starts_with("reserve")) {
-                bay.drive().tamper(name, None);
-            }
-            bay.room = bay.taken();
-        });
+        each_disk(trial, Bay::lose_reserve);
         trial.mount(&[])?;
         trial.delete_everything()
     })
+}
+
+#[test]
+fn no_mishap_loses_the_metadata_while_it_is_rewritten_for_want_of_room() -> Result<()> {
+    for mishap in [Mishap::PowerCut, Mishap::Leave, Mishap::Destroy, Mishap::Errors(4)] {
+        at_every(3, |after| {
+            let mut reached = false;
+            on(Filesystem::SMALL, |trial| {
+                trial.stock(4)?;
+                trial.remount()?;
+                ensure!(trial.certify()?, "a new pool is not healthy");
+                trial.prepare(Job::Checkpoint)?;
+                trial.rig.members().into_iter().for_each(|bay| trial.strike(Mishap::NoReserve, bay));
+                reached = trial.undergo(Job::Checkpoint, &[Plan { after, mishap, bay: None }])?.calls > after;
+                trial.check_every_loss()
+            })?;
+            Ok(reached)
+        })
+        .with_context(|| format!("{mishap:?}"))?;
+    }
+    Ok(())
 }
 
 #[test]
