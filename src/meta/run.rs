@@ -65,6 +65,11 @@ impl Run {
 
     /// One disk's copy of a frame, if it is sound.
     fn read_frame(self, pool: PoolId, link: &Arc<Link>, frame: u64) -> Option<Arc<Buf>> {
+        self.try_frame(pool, link, frame).ok().flatten()
+    }
+
+    /// The same, but a copy that could not be read is told from one that is damaged.
+    fn try_frame(self, pool: PoolId, link: &Arc<Link>, frame: u64) -> DiskResult<Option<Arc<Buf>>> {
         let job = move |link: &Link| {
             let end = CHECKSUM + self.payload(frame);
             let mut buf = Buf::dirty(end.next_multiple_of(SECTOR));
@@ -76,15 +81,24 @@ impl Run {
             }
             Ok((sound && read == buf.len()).then(|| Arc::new(buf)))
         };
-        link.submit(Lane::Read, job).wait().ok().flatten()
+        link.submit(Lane::Read, job).wait()
     }
 
     /// A sound frame from any disk. Failing and slow disks are asked last.
     fn find_frame(self, disks: &Disks, frame: u64) -> Result<Arc<Buf>> {
         let mut links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
         links.sort_by_cached_key(|link| (link.fault().is_some(), link.is_slow()));
-        let found = links.iter().find_map(|link| self.read_frame(disks.pool, link, frame));
-        found.ok_or(Error::Damaged("every copy of the checkpoint"))
+        let mut failure = Error::Damaged("every copy of the checkpoint");
+        for link in &links {
+            match self.try_frame(disks.pool, link, frame) {
+                Ok(Some(found)) => return Ok(found),
+                Ok(None) | Err(DiskError::NotFound) => {}
+                Err(error) => {
+                    failure = Error::Failed(format!("the checkpoint cannot be read ({error}); check the drives"))
+                }
+            }
+        }
+        Err(failure)
     }
 
     /// Checks one disk's copy, and puts right what is wrong or absent. Returns the bytes that needed it.
