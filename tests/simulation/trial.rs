@@ -348,6 +348,8 @@ impl Trial {
         let (file, name) = self.file(100_000)?.context("the pool is empty, and takes no file")?;
         self.perform(&Operation::Truncate(file, 0))?;
         self.perform(&Operation::Remove((Ino::ROOT, name), false))?;
+        // A disk that had no room for the journal gets it once its filesystem has had time to free some.
+        self.rig.machine.lock().image.0.iter_mut().for_each(Bay::settle);
         ensure_no_leak(&self.rig.pool, &self.rig.machine, &self.rig.model.picture())
             .context("after deleting everything")
     }
