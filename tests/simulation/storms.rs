@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use crate::filling::Filling;
 use crate::jobs::Job;
-use crate::machine::{Bay, Filesystem};
+use crate::machine::Filesystem;
 use crate::mishap::{Mishap, Plan};
 use crate::rig::Setup;
 use crate::seeds;
@@ -135,7 +135,7 @@ impl<'a> Storm<'a> {
 
     /// What happens between two jobs.
     fn interlude(&mut self) -> Result<()> {
-        self.trial.rig.machine.lock().image.0.iter_mut().for_each(Bay::settle);
+        self.trial.let_time_pass();
         let stuck = !self.trial.rig.is_writable();
         match self.rng.u8(..12) {
             0 | 1 => self.trial.heal()?,

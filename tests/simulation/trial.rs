@@ -67,6 +67,11 @@ impl Trial {
         self.account.lock().stalls.clear();
     }
 
+    /// Gives back the space that filesystems free late.
+    pub fn let_time_pass(&self) {
+        self.rig.machine.lock().image.0.iter_mut().for_each(Bay::settle);
+    }
+
     pub fn is_destroyed(&self, bay: usize) -> bool {
         self.rig.machine.lock().image.0[bay].destroyed
     }
@@ -329,6 +334,7 @@ impl Trial {
         let changes = || {
             let before = self.rig.machine.lock().calls.changing;
             for _ in 0..3 {
+                self.let_time_pass();
                 self.rig.look();
                 self.rig.chores();
             }
@@ -349,7 +355,7 @@ impl Trial {
         self.perform(&Operation::Truncate(file, 0))?;
         self.perform(&Operation::Remove((Ino::ROOT, name), false))?;
         // A disk that had no room for the journal gets it once its filesystem has had time to free some.
-        self.rig.machine.lock().image.0.iter_mut().for_each(Bay::settle);
+        self.let_time_pass();
         ensure_no_leak(&self.rig.pool, &self.rig.machine, &self.rig.model.picture())
             .context("after deleting everything")
     }
