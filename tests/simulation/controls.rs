@@ -167,7 +167,8 @@ pub struct Links {
 impl Links {
     fn of(&self, bay: usize) -> Option<Arc<Link>> {
         let online = self.pool.upgrade()?.store.disks.online();
-        online.into_iter().find(|(disk, _)| self.machine.bay_of(&disk.path()) == bay).map(|(_, link)| link)
+        // During a mount the pool is still the old one, whose links lead to another machine.
+        online.into_iter().map(|(_, link)| link).find(|link| Arc::ptr_eq(link.medium(), &self.machine.media[bay]))
     }
 
     /// Gives the disk a read that does not end, and waits until that makes it slow. Its other calls work.

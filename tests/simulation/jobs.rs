@@ -120,6 +120,17 @@ impl Trial {
                 self.strike(Mishap::Destroy, old);
                 self.rig.look();
             }
+            Job::Repair { evacuate } => {
+                let working = self.rig.working();
+                self.rig.rng.choice(working).into_iter().for_each(|bay| self.strike(Mishap::Leave, bay));
+                self.rig.look();
+                self.file(150_000)?;
+                self.sync()?;
+                if !evacuate || self.rig.rng.bool() {
+                    self.strike(Mishap::Return, 0);
+                    self.rig.look();
+                }
+            }
             Job::Checkpoint | Job::Unmount => self.churn(4)?,
             _ => {}
         }

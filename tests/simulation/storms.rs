@@ -213,7 +213,8 @@ fn no_mishap_in_any_job_loses_what_was_fully_redundant() {
         })
     });
     use Mishap::*;
-    marks.assert_reached(&[Leave, Destroy, ReadErrors(0), Errors(0), NoBytes, NoInodes, NoReserve, PowerCut, Kill]);
+    // A destruction is refused while t disks are harmed, so it is counted by the run and not by the job.
+    marks.assert_reached(&[Leave, ReadErrors(0), Errors(0), NoBytes, NoInodes, NoReserve, PowerCut, Kill]);
     assert!(marks.outlived > 0 || seeds::replayed().is_some(), "no run destroyed more than t disks");
 }
 
