@@ -16,6 +16,8 @@ use crate::rig::{Rig, ensure_healthy};
 
 /// Far more rounds than any chore needs on pools of this size.
 const MOST_ROUNDS: usize = 2000;
+/// Longer than a read may take before its disk counts as slow.
+const SLOW: Duration = Duration::from_millis(410);
 
 /// Repeats `round` for as long as it finds work.
 fn until_done(chore: &str, round: impl Fn() -> Result<bool>) -> Result<()> {
@@ -174,11 +176,12 @@ impl Links {
     /// Gives the disk a read that does not end, and waits until that makes it slow. Its other calls work.
     pub fn stall(&self, bay: usize) -> Option<Stall> {
         let (link, (release, released)) = (self.of(bay)?, channel::<()>());
-        let stuck = link.clone();
-        let reader = thread::spawn(move || _ = stuck.timed(true, |_| Ok(released.recv())));
-        while !link.is_slow() {
-            thread::sleep(Duration::from_millis(20));
-        }
+        let (stuck, (begin, begun)) = (link.clone(), channel());
+        let reader = thread::spawn(move || _ = stuck.timed(true, |_| Ok((begin.send(()), released.recv()))));
+        begun.recv().expect("the read begins");
+        // Asking the link would not do: the call that this interrupts is older, and makes it slow only for now.
+        thread::sleep(SLOW);
+        assert!(link.is_slow(), "a read of {SLOW:?} no longer makes a disk slow");
         Some(Stall(Some((release, reader))))
     }
 
