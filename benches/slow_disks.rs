@@ -132,13 +132,13 @@ fn main() {
     println!("| | s | MB/s | each drive busy |\n| --- | --- | --- | --- |");
     measure("write + fsync", &drives, FILE, || {
         (0..FILE).step_by(MIB).for_each(|at| pool.fs.write(file, at as u64, &chunk, false).unwrap());
-        pool.store.sync().unwrap();
+        pool.store().committer.sync().unwrap();
     });
     measure("read", &drives, FILE, || {
         (0..FILE).step_by(MIB).for_each(|at| assert!(pool.fs.read(file, at as u64, MIB).unwrap()[..] == chunk));
     });
 
-    let dead = pool.store.disks.all().pop().unwrap();
+    let dead = pool.store().disks.all().pop().unwrap();
     dead.disconnect(None);
     drives.retain(|drive| drive.path() != dead.path());
     measure("read every survivor in full", &drives, FILE / 4, || {
@@ -150,10 +150,10 @@ fn main() {
         std::thread::scope(|scope| drives.iter().for_each(|drive| drop(scope.spawn(|| read_all(drive)))));
     });
     let new = Drive::new(&root.path().join("new"));
-    pool.replace_disk(dead.id, &(new.clone() as _)).unwrap();
+    pool.membership.replace_disk(dead.id, &(new.clone() as _)).unwrap();
     drives.push(new);
     measure("rebuild onto the last drive", &drives, FILE / 4, || {
-        assert!(pool.upkeep.repair("replace", &Evacuate::All).unwrap().tally.rebuilt >= FILE as u64 / 4);
+        assert!(pool.upkeep().repair("replace", &Evacuate::All).unwrap().tally.rebuilt >= FILE as u64 / 4);
     });
     pool.close().unwrap();
 }

@@ -25,3 +25,4 @@ pub mod upkeep;
 mod daemon;
 mod fuse;
 mod text;
+mod wakeup;

@@ -38,6 +38,13 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// A time, given in seconds from 1970, as it appears in a message.
+pub fn date(seconds: i64) -> String {
+    // humantime prints the years 1970 to 9999.
+    let since = std::time::Duration::from_secs(seconds.clamp(0, 253_402_300_799) as u64);
+    humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + since).to_string()
+}
+
 /// "1 disk", "2 disks".
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

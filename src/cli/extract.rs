@@ -32,12 +32,12 @@ pub fn run(names: &[OsString], to: &Path, keep_partial: bool) -> Result<Exit> {
         .create(to)
         .and_then(|()| fs::set_permissions(to, PermissionsExt::from_mode(0o700)));
     made.with_context(|| format!("{target} cannot be used; name a directory of your own"))?;
-    if let Some(reason) = pool.read_only_reason() {
+    if let Some(reason) = pool.reporter.read_only_reason() {
         warn(format_args!(
             "{reason}, so the last changes may be absent unless the pool was unmounted with all its disks"
         ));
     }
-    let (bar, total) = (Bar::default(), pool.store.capacity().used);
+    let (bar, total) = (Bar::default(), pool.fs.capacity().used);
     let extracted = extract(&pool.fs, to, keep_partial, &|done| bar.show("extract", done, total))
         .with_context(|| format!("{target} cannot be written"))?;
     bar.clear();

@@ -1,9 +1,8 @@
 //! Repair reports, as people read them.
 
 use super::output::table;
-use super::status::date;
 use crate::pool::{DrillReport, HistoryEntry, RepairReport};
-use crate::text::{count, printable, size};
+use crate::text::{count, date, printable, size};
 
 pub fn ratio(read: u64, rebuilt: u64) -> String {
     if rebuilt == 0 { "-".into() } else { format!("{:.2}", read as f64 / rebuilt as f64) }

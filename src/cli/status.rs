@@ -1,7 +1,6 @@
 //! `peelfs status`.
 
 use std::fmt::Write;
-use std::time::Duration;
 
 use anyhow::Result;
 
@@ -12,7 +11,7 @@ use super::{Exit, metrics, report};
 use crate::daemon::Request;
 use crate::fs::Time;
 use crate::pool::{Access, DiskStatus, NO_ROOM, Shape, State, Status};
-use crate::text::{count, printable, size};
+use crate::text::{count, date, printable, size};
 
 pub fn run(target: &Target, prometheus: bool) -> Result<Exit> {
     let status: Status = Handle::reach(&target.pool, Access::Inspect)?.call(Request::Status)?;
@@ -49,14 +48,6 @@ pub fn roughly(seconds: u64) -> String {
     let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
     let (unit, name) = units.into_iter().find(|(unit, _)| seconds >= *unit).unwrap_or((1, "second"));
     count((seconds / unit) as usize, name)
-}
-
-pub fn date(seconds: i64) -> String {
-    // humantime prints the years 1970 to 9999.
-    humantime::format_rfc3339_seconds(
-        std::time::UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, 253_402_300_799) as u64),
-    )
-    .to_string()
 }
 
 pub fn headline(status: &Status) -> String {

@@ -68,4 +68,5 @@ pub use layout::{Layout, Step};
 pub use planner::Plan;
 #[doc(hidden)]
 pub use space::usable_bytes;
+pub(crate) use stripe::{CellBytes, PIECE};
 pub use xor::xor;

@@ -7,7 +7,26 @@ use super::xor::xor;
 
 /// A cell is used by two checks, and working through this much of each cell at a time keeps it in cache between
 /// them. Shorter pieces lose more to the hardware prefetcher than they gain.
-const PIECE: usize = 16 << 10;
+pub(crate) const PIECE: usize = 16 << 10;
+
+/// The bytes of a cell. Only those that are to be worked out need to be writable.
+pub(crate) enum CellBytes<'a> {
+    Given(&'a [u8]),
+    Writable(&'a mut [u8]),
+}
+
+impl CellBytes<'_> {
+    fn get(&self) -> &[u8] {
+        match self {
+            CellBytes::Given(bytes) => bytes,
+            CellBytes::Writable(bytes) => bytes,
+        }
+    }
+}
+
+fn writable(cells: &mut [impl AsMut<[u8]>]) -> Vec<CellBytes<'_>> {
+    cells.iter_mut().map(|cell| CellBytes::Writable(cell.as_mut())).collect()
+}
 
 impl Layout {
     /// Fills in the parity cells of a stripe from its [data cells](Self::data_cells).
@@ -15,7 +34,13 @@ impl Layout {
     /// # Panics
     /// Unless there are `n` cells of one length.
     pub fn encode(&self, cells: &mut [impl AsMut<[u8]>]) {
-        self.run(self.encoding(), cells);
+        self.encode_visiting(writable(cells), |_, _, _| ());
+    }
+
+    /// The encoder. It shows `visit` each [`PIECE`] of every cell, with the numbers of the cell and the piece, just
+    /// after it has used or made that piece.
+    pub(crate) fn encode_visiting(&self, cells: Vec<CellBytes>, visit: impl FnMut(u32, usize, &[u8])) {
+        self.run(self.encoding(), cells, visit);
     }
 
     /// Recovers the `lost` cells of a stripe from the others, and returns the plan that it followed.
@@ -26,28 +51,38 @@ impl Layout {
     /// Unless there are `n` cells of one length, and the lost ones are among them.
     pub fn decode(&self, cells: &mut [impl AsMut<[u8]>], lost: &[u32]) -> Result<Plan, Error> {
         let plan = self.plan(lost, lost, &|_| 0);
-        self.run(&plan.steps, cells);
+        self.run(&plan.steps, writable(cells), |_, _, _| ());
         if plan.unrecoverable.is_empty() { Ok(plan) } else { Err(Error::Unrecoverable(plan.unrecoverable)) }
     }
 
-    fn run(&self, steps: &[Step], cells: &mut [impl AsMut<[u8]>]) {
+    fn run(&self, steps: &[Step], mut cells: Vec<CellBytes>, mut visit: impl FnMut(u32, usize, &[u8])) {
         assert_eq!(cells.len(), self.n(), "a stripe has n cells");
-        let mut cells: Vec<&mut [u8]> = cells.iter_mut().map(AsMut::as_mut).collect();
-        let len = cells[0].len();
-        assert!(cells.iter().all(|cell| cell.len() == len), "the cells of a stripe have one length");
-        let mut spare: Vec<&[u8]> = Vec::new();
-        for start in (0..len).step_by(PIECE) {
+        let len = cells[0].get().len();
+        assert!(cells.iter().all(|cell| cell.get().len() == len), "the cells of a stripe have one length");
+        let (mut spare, mut visited): (Vec<&[u8]>, _) = (Vec::new(), vec![usize::MAX; cells.len()]);
+        for (piece, start) in (0..len).step_by(PIECE).enumerate() {
             let range = start..len.min(start + PIECE);
+            let mut visit_once = |cell: u32, cells: &[CellBytes]| {
+                if std::mem::replace(&mut visited[cell as usize], piece) != piece {
+                    visit(cell, piece, &cells[cell as usize].get()[range.clone()]);
+                }
+            };
             for step in steps {
-                let target = std::mem::take(&mut cells[step.cell as usize]);
+                let CellBytes::Writable(target) =
+                    std::mem::replace(&mut cells[step.cell as usize], CellBytes::Given(&[]))
+                else {
+                    panic!("a cell that is to be worked out is writable");
+                };
                 let mut sources = spare;
-                sources.extend(step.helpers.iter().map(|&helper| &cells[helper as usize][range.clone()]));
+                sources.extend(step.helpers.iter().map(|&helper| &cells[helper as usize].get()[range.clone()]));
                 xor(&mut target[range.clone()], &sources);
                 // Collecting in place keeps the allocation and ends the borrow.
                 sources.clear();
                 spare = sources.into_iter().map(|_| &[][..]).collect();
-                cells[step.cell as usize] = target;
+                cells[step.cell as usize] = CellBytes::Writable(target);
+                [&step.cell].into_iter().chain(&step.helpers).for_each(|cell| visit_once(*cell, &cells));
             }
+            (0..cells.len() as u32).for_each(|cell| visit_once(cell, &cells));
         }
     }
 }

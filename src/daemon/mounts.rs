@@ -10,6 +10,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
+use procfs_core::process::MountInfo;
 
 use crate::pool::resolve;
 use crate::text::shown;
@@ -36,11 +37,11 @@ fn unescape(field: &[u8]) -> PathBuf {
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {
-    let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-    let rest = &fields[fields.iter().position(|field| *field == b"-")? + 1..];
-    let options = std::str::from_utf8(rest.last()?).ok().filter(|_| rest[0] == b"fuse.peelfs")?;
-    let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
-    Some(Mount { point: unescape(fields.get(4)?), device: String::from_utf8_lossy(fields[2]).into(), owner })
+    // The parser takes only text, so other bytes are escaped in the kernel's way first.
+    let escape = |byte: &u8| if byte.is_ascii() { char::from(*byte).into() } else { format!("\\{byte:03o}") };
+    let mut mount = MountInfo::from_line(&line.iter().map(escape).collect::<String>()).ok()?;
+    let owner = mount.super_options.remove("user_id")??.parse().ok().filter(|_| mount.fs_type == "fuse.peelfs")?;
+    Some(Mount { point: unescape(mount.mount_point.as_os_str().as_encoded_bytes()), device: mount.majmin, owner })
 }
 
 impl Mount {
@@ -117,6 +118,8 @@ mod tests {
             parse(b"50 1 0:44 / /srv/my\\040pool\\134 rw shared:1 - fuse.peelfs /a:/b rw,user_id=1000,group_id=9")
                 .unwrap();
         assert_eq!((mount.point.to_str(), &*mount.device, mount.owner), (Some("/srv/my pool\\"), "0:44", 1000));
+        let odd = parse(b"50 1 0:44 / /\xff\xc3\xa9 rw - fuse.peelfs /\xfe rw,user_id=0").unwrap();
+        assert_eq!(odd.point.as_os_str().as_encoded_bytes(), b"/\xff\xc3\xa9");
         assert!(parse(b"50 1 0:44 / /srv rw - fuse.other /a rw,user_id=0").is_none());
     }
 }

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::error::{Result, fail};
 use crate::pool::{DiskName, Pool, resolve};
 use crate::text::{shown, size};
-use crate::upkeep::{Evacuate, Progress};
+use crate::upkeep::Progress;
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(200);
 
@@ -77,13 +77,10 @@ pub fn execute(
                 Err(RecvTimeoutError::Disconnected) => fail!("the request ended without an answer"),
                 // A change of disks may first have to wait for a repair.
                 Err(RecvTimeoutError::Timeout) => {
-                    let jobs = pool.upkeep.progress();
+                    let jobs = pool.jobs.progress();
                     let mine = jobs.iter().find(|job| job.job == request.job());
-                    let awaited = || {
-                        jobs.iter().find(|job| {
-                            job.job == "repair" && !matches!(request, Request::Scrub(_) | Request::Drill(_))
-                        })
-                    };
+                    let is_repair = |name: &str| !["scrub", "drill"].contains(&name);
+                    let awaited = || jobs.iter().find(|job| is_repair(&job.job) && is_repair(request.job()));
                     mine.or_else(awaited).cloned().map(&mut progress);
                 }
             }
@@ -92,16 +89,8 @@ pub fn execute(
 }
 
 fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Result<Value> {
-    let name = request.job();
-    let repair = |evacuate: Evacuate| Ok(json!(pool.repair_report(&pool.upkeep.repair(name, &evacuate)?)));
-    let finish_change = || {
-        let report = pool.upkeep.repair(name, &Evacuate::Only(Vec::new()))?;
-        // A report that names damaged files has its own exit code.
-        match report.waiting.first().filter(|_| report.damaged.is_empty() && pool.upkeep.has_unfinished_change()) {
-            Some(wait) => fail!("{wait}"),
-            None => Ok(json!(pool.repair_report(&report))),
-        }
-    };
+    let (jobs, membership) = (&pool.jobs, &pool.membership);
+    let finish_change = || jobs.finish_change(request.job()).map(|report| json!(report));
     let new_directory = |path: &OsString| {
         let resolved = resolve(path.as_ref());
         if let Some(mountpoint) = mountpoint.filter(|point| resolved.starts_with(point) || point.starts_with(&resolved))
@@ -112,7 +101,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
                 shown(mountpoint)
             );
         }
-        pool.new_directory(path.into())
+        membership.new_directory(path.into())
     };
     if matches!(
         request,
@@ -123,33 +112,27 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             | Request::Remove(_)
             | Request::Replace(..)
     ) {
-        pool.look(matches!(request, Request::Repair { .. }));
+        pool.watcher.look(matches!(request, Request::Repair { .. }));
     }
     match request {
         Request::Status => {
-            let mut status = pool.status()?;
+            let mut status = pool.reporter.status()?;
             status.pid = mountpoint.map(|_| std::process::id());
             status.mountpoint = mountpoint.map(|point| crate::text::lossless(point.as_os_str().as_encoded_bytes()));
             Ok(json!(status))
         }
-        Request::History => Ok(json!(pool.history())),
-        Request::Scrub(ScrubAction::Run) => Ok(json!(pool.scrub_report(&pool.upkeep.scrub()?))),
-        Request::Scrub(ScrubAction::Pause) => Ok(json!(pool.upkeep.pause_scrub()?)),
-        Request::Scrub(ScrubAction::Detach) => {
-            pool.upkeep.prepare_scrub()?;
-            detach(pool, |pool| drop(pool.upkeep.scrub()))
-        }
-        Request::Repair { detach: false } => repair(Evacuate::All),
-        Request::Repair { detach: true } => {
-            pool.store.check_writable()?;
-            detach(pool, |pool| drop(pool.upkeep.repair("repair", &Evacuate::All)))
-        }
+        Request::History => Ok(json!(pool.reporter.history())),
+        Request::Scrub(ScrubAction::Run) => Ok(json!(jobs.scrub()?)),
+        Request::Scrub(ScrubAction::Pause) => Ok(json!(jobs.pause_scrub()?)),
+        Request::Scrub(ScrubAction::Detach) => jobs.start_scrub().map(|()| Value::Null),
+        Request::Repair { detach: false } => Ok(json!(jobs.repair()?)),
+        Request::Repair { detach: true } => jobs.start_repair().map(|()| Value::Null),
         Request::Drill(names) => {
-            let lose = names.iter().map(|name| pool.find_disk(name)).collect::<Result<Vec<_>>>()?;
-            Ok(json!(pool.drill_report(&pool.upkeep.drill(&lose)?)))
+            let lose = names.iter().map(|name| membership.find_disk(name)).collect::<Result<Vec<_>>>()?;
+            Ok(json!(jobs.drill(&lose)?))
         }
         Request::Add(path) => {
-            pool.add_disk(&new_directory(path)?.media[0])?;
+            membership.add_disk(&new_directory(path)?.media[0])?;
             finish_change()?;
             let advice = |(layout, gain): (crate::code::Layout, u64)| {
                 let point = mountpoint.map(shown).unwrap_or_default();
@@ -160,35 +143,26 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
                     layout.r()
                 )
             };
-            Ok(json!(pool.roomier_layout().map(advice)))
+            Ok(json!(membership.roomier_layout().map(advice)))
         }
-        Request::Remove(disk) => pool.remove_disk(pool.find_disk(disk)?).and_then(|()| finish_change()),
+        Request::Remove(disk) => membership.remove_disk(membership.find_disk(disk)?).and_then(|()| finish_change()),
         Request::Replace(old, new) => {
-            let id = pool.find_disk(old)?;
-            pool.replace_disk(id, &new_directory(new)?.media[0])?;
+            let id = membership.find_disk(old)?;
+            membership.replace_disk(id, &new_directory(new)?.media[0])?;
             let report = finish_change()?;
-            match pool.store.disks.get(id).filter(|old| !old.is_leaving()) {
+            match membership.staying_path(id) {
                 Some(old) => fail!(
                     "{} failed, so the replace was undone and {} stays in the pool, whole; replace it with another drive",
                     shown(new.as_ref()),
-                    shown(&old.path())
+                    shown(&old)
                 ),
                 None => Ok(report),
             }
         }
         Request::Reshape { tolerate, locality } => {
-            pool.reshape(&pool.choose_layout(*tolerate, *locality)?).and_then(|()| finish_change())
+            membership.reshape(&membership.choose_layout(*tolerate, *locality)?).and_then(|()| finish_change())
         }
-        Request::Sync => pool.store.sync().map(|()| Value::Null),
+        Request::Sync => pool.fs.sync().map(|()| Value::Null),
         Request::AwaitEnd => Ok(Value::Null),
-    }
-}
-
-/// Starts a job that nobody waits for. Its end is announced.
-fn detach(pool: &Arc<Pool>, job: fn(&Pool)) -> Result<Value> {
-    let pool = pool.clone();
-    match thread::Builder::new().name("job".into()).spawn(move || job(&pool)) {
-        Ok(_) => Ok(Value::Null),
-        Err(error) => fail!("a thread cannot be started: {error}"),
     }
 }

@@ -19,7 +19,7 @@ use super::alerts::Alerts;
 use super::control::Control;
 use super::mounts::unmount;
 use super::{Client, Mount, MountOptions, Notice};
-use crate::disk::{Disk, Medium, Standing};
+use crate::disk::Medium;
 use crate::error::Error;
 use crate::pool::{Pool, PoolOptions, directories, enclosing_disk, identify, resolve};
 use crate::text::{count, shown};
@@ -28,7 +28,7 @@ use crate::text::{count, shown};
 const BUSY_PATIENCE: Duration = Duration::from_secs(120);
 /// How far the kernel reads ahead in a file. Its default of 128 KiB makes for many small requests.
 const READAHEAD_KIB: &str = "2048";
-/// An unmount is noticed within this time.
+/// An unmount that goes with a signal ends within this time.
 const UNMOUNT_NOTICE: Duration = Duration::from_millis(300);
 /// The longest source in the table of mounts.
 const LONGEST_SOURCE: usize = 1024;
@@ -164,8 +164,7 @@ fn open(
 
 fn warnings(pool: &Pool, options: &MountOptions) -> Vec<String> {
     let mut warnings = Vec::new();
-    let missed = |disk: &&Arc<Disk>| disk.online().is_none() && disk.standing() != Standing::Vacated;
-    let away: Vec<_> = pool.store.disks.all().iter().filter(missed).map(|disk| shown(&disk.path())).collect();
+    let away: Vec<_> = pool.reporter.away().iter().map(|path| shown(path)).collect();
     if !away.is_empty() {
         warnings.push(format!(
             "the pool is degraded: {} missing ({}); `peelfs status` says what to do",
@@ -176,10 +175,10 @@ fn warnings(pool: &Pool, options: &MountOptions) -> Vec<String> {
     if options.force && !away.is_empty() {
         warnings.push("`force` has declared the missing disks gone for good; replace them".into());
     }
-    if let Some(reason) = pool.read_only_reason().filter(|_| !options.kernel.read_only) {
+    if let Some(reason) = pool.reporter.read_only_reason().filter(|_| !options.kernel.read_only) {
         warnings.push(format!("the pool is mounted read-only: {reason}"));
     }
-    warnings.extend(pool.index_warning());
+    warnings.extend(pool.reporter.index_warning());
     warnings
 }
 
@@ -236,7 +235,7 @@ fn run(
     signals: &Receiver<End>,
     ready: impl FnOnce(Arc<Control>),
 ) -> Result<Result<(), Error>> {
-    let kernel = crate::fuse::KernelOptions { read_only: !pool.store.has_begun(), ..options.kernel.clone() };
+    let kernel = crate::fuse::KernelOptions { read_only: !pool.is_open_for_writing(), ..options.kernel.clone() };
     let session = crate::fuse::mount(pool.fs.clone(), source, mountpoint, &kernel).map_err(|error| {
         let remedy = if nix::unistd::geteuid().is_root() {
             "in a container, add `--cap-add SYS_ADMIN`"
@@ -253,6 +252,7 @@ fn run(
     pool.start(options.schedule)?;
     std::env::set_current_dir("/")?;
     let mappings = session.mappings.clone();
+    let connection = session.connection()?;
     let (sender, unmounted) = crossbeam_channel::bounded(1);
     thread::Builder::new().name("session".into()).spawn(move || {
         if let Err(error) = session.run() {
@@ -274,7 +274,7 @@ fn run(
     let hasten = || _ = own_mounts().find_map(|mount| File::open(mount.point).ok()).map(nix::unistd::syncfs);
     let collected = mappings.close(hasten);
     // If it has been unmounted too, its device number may be another mount's by now.
-    if unmounted.recv_timeout(UNMOUNT_NOTICE).is_err() {
+    if unmounted.recv_timeout(UNMOUNT_NOTICE).is_err() && !connection.has_ended() {
         for mount in own_mounts().rev() {
             if let Err(error) = unmount(&mount.point, true) {
                 tracing::warn!("{error}");

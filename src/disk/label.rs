@@ -142,7 +142,7 @@ impl Label {
             link.list(area)?.into_iter().try_for_each(|name| link.remove(&area.file(name)))?;
             link.remove(&Area::Root.file(area.directory()))?;
         }
-        link.drop_ballast()?;
+        link.release_reserve()?;
         let markers = link.list(Area::Root)?.into_iter().filter(|name| Label::from_marker(name).is_some());
         markers.chain(Label::COPIES.map(String::from)).try_for_each(|name| link.remove(&Area::Root.file(name)))?;
         link.timed(false, |medium| medium.sync_area(Area::Root)).or_else(|error| match error {

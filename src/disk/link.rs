@@ -19,7 +19,7 @@ const SLOW: Duration = Duration::from_millis(400);
 const MOST_READ_ERRORS: u32 = 16;
 const PASSING: Duration = Duration::from_secs(2);
 /// A file that only holds space. It is given up when the filesystem fills, so that accepted writes still fit.
-const BALLAST: &str = "reserve";
+const RESERVE: &str = "reserve";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DiskError {
@@ -59,6 +59,13 @@ pub struct Counters {
     /// Whether damage was seen in its label, and in its journal or checkpoint, that has not been mended.
     pub damaged_label: AtomicBool,
     pub damaged_metadata: AtomicBool,
+}
+
+impl Counters {
+    /// Whether its label, journal or checkpoint needs mending.
+    pub fn has_damaged_metadata(&self) -> bool {
+        self.damaged_label.load(Relaxed) || self.damaged_metadata.load(Relaxed)
+    }
 }
 
 /// Kinds of work that never wait for each other.
@@ -110,12 +117,12 @@ pub struct Link {
     first_read_error: Mutex<Instant>,
     space: Mutex<Space>,
     /// Whether files were removed whose space may not have come back yet.
-    unsettled: AtomicBool,
-    ballast: Mutex<Ballast>,
+    has_removed: AtomicBool,
+    reserve: Mutex<ReserveFile>,
 }
 
 #[derive(Default)]
-struct Ballast {
+struct ReserveFile {
     /// Unknown until the disk is first measured.
     len: Option<u64>,
     /// The free space that there was when it last could not be grown.
@@ -135,8 +142,8 @@ impl Link {
             read_errors_in_a_row: AtomicU32::new(0),
             space: Mutex::default(),
             first_read_error: Mutex::new(Instant::now()),
-            unsettled: AtomicBool::new(false),
-            ballast: Mutex::default(),
+            has_removed: AtomicBool::new(false),
+            reserve: Mutex::default(),
         })
     }
 
@@ -265,7 +272,7 @@ impl Link {
     pub fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> DiskResult<()> {
         let write = || self.changing(|medium| medium.write(name, offset, parts));
         match write() {
-            Err(DiskError::Full) => self.drop_ballast().and_then(|()| write()),
+            Err(DiskError::Full) => self.release_reserve().and_then(|()| write()),
             result => result,
         }?;
         self.counters.written_bytes.fetch_add(parts.iter().map(|part| part.len() as u64).sum(), Relaxed);
@@ -290,17 +297,17 @@ impl Link {
     pub fn remove(&self, name: &Name) -> DiskResult<()> {
         match self.changing(|medium| medium.remove(name)) {
             Err(DiskError::NotFound) => Ok(()),
-            result => result.inspect(|()| self.unsettled.store(true, Relaxed)),
+            result => result.inspect(|()| self.has_removed.store(true, Relaxed)),
         }
     }
 
     /// Waits for the space of the files that were removed, and measures. The wait has no deadline, since it also
     /// writes out what other programs have left on the filesystem.
-    pub fn settle(&self) -> DiskResult<()> {
+    pub fn await_freed(&self) -> DiskResult<()> {
         /// btrfs and ZFS give space back a transaction or two after the one that removed the file.
         const FRUITLESS: usize = 3;
         const MOST: usize = 30;
-        let mut fruitless = if self.unsettled.swap(false, Relaxed) { 0 } else { FRUITLESS };
+        let mut fruitless = if self.has_removed.swap(false, Relaxed) { 0 } else { FRUITLESS };
         self.measure()?;
         for _ in 0..MOST {
             if fruitless == FRUITLESS {
@@ -320,42 +327,42 @@ impl Link {
     }
 
     pub fn measure(&self) -> DiskResult<()> {
-        if self.ballast.lock().len.is_none() {
-            let len = self.timed(false, |medium| medium.len(&Area::Root.file(BALLAST))).unwrap_or(0);
-            self.ballast.lock().len = Some(len);
+        if self.reserve.lock().len.is_none() {
+            let len = self.timed(false, |medium| medium.len(&Area::Root.file(RESERVE))).unwrap_or(0);
+            self.reserve.lock().len = Some(len);
         }
         *self.space.lock() = self.timed(false, |medium| medium.space())?;
         Ok(())
     }
 
-    /// The bytes of ballast that the disk holds.
-    pub fn ballast(&self) -> u64 {
-        self.ballast.lock().len.unwrap_or(0)
+    /// The length of the reserve file.
+    pub fn reserve_len(&self) -> u64 {
+        self.reserve.lock().len.unwrap_or(0)
     }
 
-    /// Whether it is worth trying to grow the ballast to `len`. A disk that refused is left in peace until it has
+    /// Whether it is worth trying to grow the reserve file to `len`. A disk that refused is left in peace until it has
     /// more room.
-    pub fn can_grow_ballast(&self, len: u64) -> bool {
-        let (Space { free, inodes, .. }, ballast) = (self.space(), self.ballast.lock());
-        let held = ballast.len.unwrap_or(0);
+    pub fn can_grow_reserve(&self, len: u64) -> bool {
+        let (Space { free, inodes, .. }, reserve) = (self.space(), self.reserve.lock());
+        let held = reserve.len.unwrap_or(0);
         let has_inode = held > 0 || inodes.is_none_or(|inodes| inodes.free > 0);
-        held < len && free > len - held && has_inode && ballast.refused_at.is_none_or(|then| free > then + len)
+        held < len && free > len - held && has_inode && reserve.refused_at.is_none_or(|then| free > then + len)
     }
 
-    /// Grows the ballast to `len` if there is room.
-    pub fn hold_ballast(&self, len: u64) -> DiskResult<()> {
+    /// Grows the reserve file to `len` if there is room.
+    pub fn grow_reserve(&self, len: u64) -> DiskResult<()> {
         self.measure()?;
-        if !self.can_grow_ballast(len) || self.fault().is_some() {
+        if !self.can_grow_reserve(len) || self.fault().is_some() {
             return Ok(());
         }
-        let grown = self.timed(false, |medium| medium.allocate(&Area::Root.file(BALLAST), len));
-        *self.ballast.lock() = Ballast { len: None, refused_at: grown.is_err().then(|| self.space().free) };
+        let grown = self.timed(false, |medium| medium.allocate(&Area::Root.file(RESERVE), len));
+        *self.reserve.lock() = ReserveFile { len: None, refused_at: grown.is_err().then(|| self.space().free) };
         self.measure().and(grown)
     }
 
-    pub fn drop_ballast(&self) -> DiskResult<()> {
-        self.ballast.lock().len = Some(0);
-        self.remove(&Area::Root.file(BALLAST))
+    pub fn release_reserve(&self) -> DiskResult<()> {
+        self.reserve.lock().len = Some(0);
+        self.remove(&Area::Root.file(RESERVE))
     }
 }
 

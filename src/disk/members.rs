@@ -172,6 +172,16 @@ impl Disks {
         disk.standing() == Standing::Vacated && self.predecessor(disk.id).is_none()
     }
 
+    /// Whether the operator has given a disk up. Any other may yet come back.
+    pub fn is_gone_for_good(&self, id: DiskId) -> bool {
+        self.get(id).is_none_or(|disk| disk.standing() == Standing::Expelled)
+    }
+
+    /// The disks that the pool counts on, and that do not work.
+    pub fn away(&self) -> Vec<Arc<Disk>> {
+        self.all().into_iter().filter(|disk| disk.online().is_none() && !self.is_vacated(disk)).collect()
+    }
+
     /// The disks that take new shards. One that is being replaced takes them again while its successor is away.
     pub fn receivers(&self) -> Vec<(Arc<Disk>, Arc<Link>)> {
         let has_lost_successor =

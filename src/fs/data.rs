@@ -43,10 +43,10 @@ impl Fs {
     }
 
     fn read_through(&self, lane: Lane, ino: Ino, offset: u64, len: usize) -> Result<Slice> {
-        self.store.touch();
-        self.read_ahead(ino, offset, len);
+        self.activity.note();
+        self.readahead.follow(ino, offset, len);
         let (range, extents, located) = {
-            let view = self.store.view();
+            let view = self.transactions.view();
             let size = Inode::load_file(view.tree(), ino)?.size;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
             let extents = extent::map(view.tree(), ino, &range)?;
@@ -54,7 +54,7 @@ impl Fs {
             (range, extents, located)
         };
         let len = (range.end - range.start) as usize;
-        let slices = self.store.read(lane, &located)?;
+        let slices = self.reader.read(lane, &located)?;
         if let [only] = &slices[..]
             && let [whole] = &only[..]
             && whole.len() == len
@@ -89,7 +89,7 @@ impl Fs {
         if bytes.is_empty() {
             return Ok(());
         }
-        self.with_room(need, |txn| {
+        self.room.run(need, |txn| {
             let mut inode = Inode::load_file(txn.tree(), ino)?;
             extent::write(txn, ino, &mut inode, offset, bytes)?;
             inode.modified(self.now());
@@ -103,22 +103,22 @@ impl Fs {
 
     /// Nothing is ever written in place, so no space can be set aside for a range. It is only checked.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocate) -> Result<()> {
-        self.store.touch();
+        self.activity.note();
         let range = range(offset, len)?;
         if how.check_room {
             let mut stored = 0;
             for step in self.steps(ino, &range)? {
-                let extents = extent::map(self.store.view().tree(), ino, &step)?;
+                let extents = extent::map(self.transactions.view().tree(), ino, &step)?;
                 stored += extents.iter().map(|extent| u64::from(extent.span.len)).sum::<u64>();
             }
-            if len.saturating_sub(stored) > self.store.capacity().free {
+            if len.saturating_sub(stored) > self.transactions.capacity().free {
                 return Err(Error::NoSpace);
             }
         }
         let mut steps = if how.clear { self.steps(ino, &range)? } else { Vec::new() };
         let last = steps.pop();
         for step in steps {
-            self.with_room(Need::Metadata, |txn| {
+            self.room.run(Need::Metadata, |txn| {
                 let mut inode = Inode::load_file(txn.tree(), ino)?;
                 extent::punch(txn, ino, &mut inode, step.clone())?;
                 inode.modified(self.now());
@@ -126,7 +126,7 @@ impl Fs {
                 Ok(())
             })?;
         }
-        self.with_room(Need::Metadata, |txn| {
+        self.room.run(Need::Metadata, |txn| {
             let mut inode = Inode::load_file(txn.tree(), ino)?;
             if let Some(last) = &last {
                 extent::punch(txn, ino, &mut inode, last.clone())?;
@@ -144,7 +144,7 @@ impl Fs {
     fn steps(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
         let (mut steps, mut start) = (Vec::new(), range.start);
         while start < range.end {
-            let end = extent::step_end(self.store.view().tree(), ino, &(start..range.end))?;
+            let end = extent::step_end(self.transactions.view().tree(), ino, &(start..range.end))?;
             steps.push(start..end);
             start = end;
         }
@@ -154,12 +154,12 @@ impl Fs {
     /// Shortens a file until one transaction can take it to `size`, from its end, so that a crash leaves a prefix of
     /// it. Says whether `size` drops any data.
     pub(super) fn shorten(&self, ino: Ino, size: u64) -> Result<bool> {
-        let inode = Inode::load_file(self.store.view().tree(), ino)?;
+        let inode = Inode::load_file(self.transactions.view().tree(), ino)?;
         if size >= inode.size || inode.stored == 0 {
             return Ok(false);
         }
         for step in self.steps(ino, &(size..inode.size))?.into_iter().skip(1).rev() {
-            self.store.transact(Need::Nothing, |txn| {
+            self.transactions.run(Need::Nothing, |txn| {
                 let mut inode = Inode::load_file(txn.tree(), ino)?;
                 extent::punch(txn, ino, &mut inode, step.start..u64::MAX)?;
                 inode.size = inode.size.min(step.start);
@@ -173,7 +173,7 @@ impl Fs {
 
     /// The first offset from `offset` on that holds data, or that is in a hole. The end of the file is a hole.
     pub fn seek(&self, ino: Ino, offset: u64, what: Seek) -> Result<u64> {
-        let view = self.store.view();
+        let view = self.transactions.view();
         if offset >= Inode::load_file(view.tree(), ino)?.size {
             return Err(Errno::ENXIO.into());
         }
@@ -206,7 +206,7 @@ impl Fs {
                 return Ok(hole);
             }
             let mut end = at;
-            for extent in extent::map(self.store.view().tree(), from, &(at..at + STEP.min(len - done)))? {
+            for extent in extent::map(self.transactions.view().tree(), from, &(at..at + STEP.min(len - done)))? {
                 end = if extent.start == end { extent.end() } else { break };
             }
             let bytes = self.read(from, at, (end - at) as usize)?;

@@ -1,14 +1,12 @@
-//! Inodes, and reading and changing their attributes.
+//! Inodes.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::{Fs, acl, extent, xattr};
 use crate::error::Result;
 use crate::meta::{Table, Tree};
-use crate::store::Need;
 
 /// An inode's number. It stays the same across mounts, and one that was committed is never used again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -142,56 +140,5 @@ impl Inode {
         if self.kind != Kind::Directory {
             self.mode &= !(SETUID | if self.mode & GROUP_EXECUTE == 0 { 0 } else { SETGID });
         }
-    }
-}
-
-/// Attributes to change.
-#[derive(Clone, Default)]
-pub struct Attributes {
-    pub mode: Option<u16>,
-    pub uid: Option<u32>,
-    pub gid: Option<u32>,
-    pub size: Option<u64>,
-    pub atime: Option<Time>,
-    pub mtime: Option<Time>,
-    /// Whether to clear setuid and setgid.
-    pub drop_privileges: bool,
-}
-
-impl Fs {
-    pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        Inode::load(self.store.view().tree(), ino)
-    }
-
-    pub fn set_attributes(&self, ino: Ino, change: &Attributes) -> Result<Inode> {
-        let shrinks = change.size.map(|size| self.shorten(ino, size)).transpose()? == Some(true);
-        self.with_room(if shrinks { Need::Nothing } else { Need::Metadata }, |txn| {
-            let mut inode =
-                if change.size.is_some() { Inode::load_file(txn.tree(), ino) } else { Inode::load(txn.tree(), ino) }?;
-            inode.ctime = self.now();
-            if let Some(size) = change.size {
-                if size > LONGEST_FILE {
-                    return Err(Errno::EFBIG.into());
-                }
-                extent::punch(txn, ino, &mut inode, size..u64::MAX)?;
-                (inode.size, inode.mtime) = (size, inode.ctime);
-            }
-            if change.drop_privileges {
-                inode.drop_privileges();
-            }
-            if let Some(mode) = change.mode {
-                inode.mode = mode & 0o7777;
-                if let Some(old) = xattr::get(txn.tree(), ino, &inode, acl::ACCESS)? {
-                    let new = acl::with_mode(&old, inode.mode)?;
-                    xattr::put(txn.tree(), ino, &mut inode, acl::ACCESS, Some(&new))?;
-                }
-            }
-            inode.uid = change.uid.unwrap_or(inode.uid);
-            inode.gid = change.gid.unwrap_or(inode.gid);
-            inode.atime = change.atime.unwrap_or(inode.atime);
-            inode.mtime = change.mtime.unwrap_or(inode.mtime);
-            inode.save(txn.tree(), ino);
-            Ok(inode)
-        })
     }
 }

@@ -3,46 +3,70 @@
 //! Each operation is one transaction. The kernel has checked permissions before it gets here.
 
 mod acl;
+mod attributes;
 mod data;
 mod extent;
 mod inode;
 mod names;
 mod orphans;
+mod paths;
 mod readahead;
-mod relocate;
+mod relocator;
 mod rename;
 mod room;
-mod walk;
 mod xattr;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 pub use acl::ACCESS as ACCESS_ACL;
+pub use attributes::Attributes;
 pub use data::{Allocate, Seek};
-pub use inode::{Attributes, Ino, Inode, Kind, Time};
+pub use inode::{Ino, Inode, Kind, Time};
 pub use names::{DirEntry, LONGEST_NAME, NewNode};
-pub use relocate::Parity;
+pub use paths::Paths;
+pub use relocator::{Parity, Relocator};
 pub use rename::Rename;
 pub use xattr::SetXattr;
 
+use crate::disk::Disks;
 use crate::error::Result;
 use crate::meta::Table;
-use crate::store::{Need, Store};
+use crate::store::{Activity, Capacity, Committer, Epoch, Need, Reader, Store, Transactions};
+use orphans::Orphans;
+use readahead::Readahead;
+use room::Room;
 
+/// The operations of the filesystem. What has to be remembered between them belongs to the parts that it holds.
 pub struct Fs {
-    pub store: Arc<Store>,
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    activity: Arc<Activity>,
+    transactions: Arc<Transactions>,
+    reader: Arc<Reader>,
+    committer: Arc<Committer>,
+    orphans: Arc<Orphans>,
+    readahead: Readahead,
+    room: Room,
+    paths: Paths,
     clock: fn() -> Time,
-    references: Mutex<orphans::References>,
-    streams: Mutex<readahead::Streams>,
-    /// Held while segments are compacted.
-    compacting: Mutex<relocate::Unmovable>,
 }
 
 impl Fs {
-    pub fn new(store: Arc<Store>, clock: fn() -> Time) -> Fs {
-        Fs { store, clock, references: Mutex::default(), streams: Mutex::default(), compacting: Mutex::default() }
+    pub fn new(store: &Store, relocator: Arc<Relocator>, clock: fn() -> Time) -> Fs {
+        let orphans = Arc::new(Orphans::new(store.transactions.clone()));
+        Fs {
+            disks: store.disks.clone(),
+            epoch: store.epoch.clone(),
+            activity: store.activity.clone(),
+            transactions: store.transactions.clone(),
+            reader: store.reader.clone(),
+            committer: store.committer.clone(),
+            readahead: Readahead::new(store.transactions.clone(), store.reader.clone()),
+            room: Room::new(store, relocator, orphans.clone()),
+            paths: Paths::new(store.transactions.clone()),
+            orphans,
+            clock,
+        }
     }
 
     pub fn now(&self) -> Time {
@@ -52,10 +76,34 @@ impl Fs {
     /// Makes the root directory of a new pool.
     pub fn format(&self, uid: u32, gid: u32) -> Result<()> {
         let root = Inode { links: 2, parent: Ino::ROOT, ..Inode::new(Kind::Directory, 0o755, uid, gid, self.now()) };
-        self.store.transact(Need::Nothing, |txn| {
+        self.transactions.run(Need::Nothing, |txn| {
             root.save(txn.tree(), Ino::ROOT);
             txn.tree().put(Table::NextInode.key(), &(Ino::ROOT.0 + 1));
             Ok(())
         })
+    }
+
+    /// Makes every change so far durable.
+    pub fn sync(&self) -> Result<()> {
+        self.committer.sync()
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        self.transactions.capacity()
+    }
+
+    /// Gives back `count` references to an inode.
+    pub fn forget(&self, ino: Ino, count: u64) {
+        self.orphans.forget(ino, count);
+    }
+
+    /// Frees every inode without a name. Nothing may refer to them: the pool is not mounted yet, or no longer.
+    pub fn free_orphans(&self) -> Result<()> {
+        self.orphans.free_all()
+    }
+
+    /// The next few names of a directory after position `after`, which it advances. None at the end.
+    pub fn next_names(&self, directory: Ino, after: &mut u64) -> Result<Vec<(Vec<u8>, Ino, Kind)>> {
+        self.paths.next_names(directory, after)
     }
 }

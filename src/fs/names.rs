@@ -144,8 +144,8 @@ pub(super) fn unlink(tree: &mut Tree, ino: Ino, as_directory: bool, now: Time) -
 /// The operations that return an inode give the caller a reference to it, to be given back with [`Fs::forget`].
 impl Fs {
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        self.store.touch();
-        let view = self.store.view();
+        self.activity.note();
+        let view = self.transactions.view();
         // An NFS server finds an inode that the kernel has forgotten through these two.
         let ino = match name {
             b"." => parent,
@@ -153,14 +153,14 @@ impl Fs {
             name => find(view.tree(), parent, name)?.ok_or(Errno::ENOENT)?.ino,
         };
         let inode = Some(Inode::load(view.tree(), ino)?).filter(|inode| inode.links > 0).ok_or(Errno::ENOENT)?;
-        self.refer(ino);
+        self.orphans.refer(ino);
         Ok((ino, inode))
     }
 
     /// Visits the names after position `after`, until `visit` returns false.
     pub fn list(&self, directory: Ino, after: u64, mut visit: impl FnMut(DirEntry) -> bool) -> Result<()> {
-        self.store.touch();
-        list(self.store.view().tree(), directory, after, |entry| Ok(visit(entry)))
+        self.activity.note();
+        list(self.transactions.view().tree(), directory, after, |entry| Ok(visit(entry)))
     }
 
     /// Like [`Fs::list`], with the inodes. The caller gets a reference to each that it returns true for.
@@ -170,13 +170,13 @@ impl Fs {
         after: u64,
         mut visit: impl FnMut(DirEntry, &Inode) -> bool,
     ) -> Result<()> {
-        self.store.touch();
-        let view = self.store.view();
+        self.activity.note();
+        let view = self.transactions.view();
         list(view.tree(), directory, after, |entry| {
             let ino = entry.ino;
             let taken = visit(entry, &Inode::load(view.tree(), ino)?);
             if taken {
-                self.refer(ino);
+                self.orphans.refer(ino);
             }
             Ok(taken)
         })
@@ -187,13 +187,13 @@ impl Fs {
         if node.target.len() > LONGEST_TARGET {
             return Err(Errno::ENAMETOOLONG.into());
         }
-        self.with_room(Need::Room(NAME_ROOM), |txn| {
+        self.room.run(Need::Room(NAME_ROOM), |txn| {
             let (tree, now) = (txn.tree(), self.now());
             let directory = Inode::load(tree, parent)?;
             let ino = Ino(tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?);
             tree.put(Table::NextInode.key(), &ino.0.checked_add(1).ok_or(Error::NoSpace)?);
             let mut inode = Inode::new(node.kind, node.mode & 0o7777, node.uid, node.gid, now);
-            (inode.device, inode.generation) = (node.device, self.store.epoch());
+            (inode.device, inode.generation) = (node.device, self.epoch.number());
             if directory.mode & SETGID != 0 {
                 inode.gid = directory.gid;
                 inode.mode |= if node.kind == Kind::Directory { SETGID } else { 0 };
@@ -218,16 +218,16 @@ impl Fs {
             } else {
                 inode.links = 0;
                 tree.put(Table::Orphan.at(ino.0), &());
-                self.note_orphan(ino, true);
+                self.orphans.note(ino, true);
             }
             inode.save(tree, ino);
-            self.refer(ino);
+            self.orphans.refer(ino);
             Ok((ino, inode))
         })
     }
 
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
-        self.with_room(Need::Room(NAME_ROOM), |txn| {
+        self.room.run(Need::Room(NAME_ROOM), |txn| {
             let tree = txn.tree();
             let mut inode = Inode::load(tree, ino)?;
             if inode.kind == Kind::Directory {
@@ -239,17 +239,17 @@ impl Fs {
             inode.save(tree, ino);
             if inode.links == 1 {
                 tree.delete(Table::Orphan.at(ino.0));
-                self.note_orphan(ino, false);
+                self.orphans.note(ino, false);
             }
-            self.refer(ino);
+            self.orphans.refer(ino);
             Ok(inode)
         })
     }
 
     /// `rmdir` if `directory`, and otherwise `unlink`.
     pub fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
-        self.store.touch();
-        let orphan = self.store.transact(Need::Nothing, |txn| {
+        self.activity.note();
+        let orphan = self.transactions.run(Need::Nothing, |txn| {
             let (tree, now) = (txn.tree(), self.now());
             let entry = find(tree, parent, name)?.ok_or(Errno::ENOENT)?;
             let last = unlink(tree, entry.ino, directory, now)?;
@@ -257,11 +257,11 @@ impl Fs {
             edit_directory(tree, parent, now, |parent| parent.links -= u32::from(directory))?;
             Ok(last.then_some(entry.ino))
         })?;
-        orphan.into_iter().for_each(|orphan| self.abandon(orphan));
+        orphan.into_iter().for_each(|orphan| self.orphans.abandon(orphan));
         Ok(())
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        Ok(self.store.view().tree().get(&Table::Target.at(ino.0))?.ok_or(Errno::EINVAL)?)
+        Ok(self.transactions.view().tree().get(&Table::Target.at(ino.0))?.ok_or(Errno::EINVAL)?)
     }
 }

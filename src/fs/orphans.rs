@@ -2,35 +2,47 @@
 //! not leak it.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use super::{Fs, Ino, Inode, extent, xattr};
+use parking_lot::Mutex;
+
+use super::{Ino, Inode, Kind, extent, xattr};
 use crate::error::Result;
 use crate::meta::Table;
-use crate::store::Need;
+use crate::store::{Need, Transactions, Txn};
 
 /// How long the kernel is given to let go of a file that has just lost its last name, and of one that was just closed.
 const UNLINK_DELAY: Duration = Duration::from_millis(500);
 const CLOSE_DELAY: Duration = Duration::from_millis(30);
 
 #[derive(Default)]
-pub struct References {
+struct References {
     counts: HashMap<Ino, u64>,
     orphans: BTreeSet<Ino>,
-    /// How many orphans are being reclaimed now.
-    reclaiming: usize,
+    /// How many orphans are being freed now.
+    freeing: usize,
     /// When an inode last lost its last name.
     abandoned: Option<Instant>,
 }
 
-impl Fs {
+pub struct Orphans {
+    transactions: Arc<Transactions>,
+    references: Mutex<References>,
+}
+
+impl Orphans {
+    pub fn new(transactions: Arc<Transactions>) -> Orphans {
+        Orphans { transactions, references: Mutex::default() }
+    }
+
     /// The caller holds a view or a transaction, so the inode cannot lose its last name meanwhile.
-    pub(super) fn refer(&self, ino: Ino) {
+    pub fn refer(&self, ino: Ino) {
         *self.references.lock().counts.entry(ino).or_default() += 1;
     }
 
-    pub(super) fn note_orphan(&self, ino: Ino, orphan: bool) {
+    pub fn note(&self, ino: Ino, orphan: bool) {
         let orphans = &mut self.references.lock().orphans;
         if orphan {
             orphans.insert(ino)
@@ -41,10 +53,10 @@ impl Fs {
 
     /// Waits for space that may be about to come free, since the kernel lets go of a deleted file only after `unlink`
     /// has returned. A file that is still open looks the same, so the wait is bounded.
-    pub(super) fn await_reclaiming(&self, began: Instant) {
+    pub fn await_freeing(&self, began: Instant) {
         let expected = |references: &References| {
             let recent = references.abandoned.is_some_and(|at| at.min(began).elapsed() < UNLINK_DELAY);
-            references.reclaiming > 0 || (!references.orphans.is_empty() && (recent || began.elapsed() < CLOSE_DELAY))
+            references.freeing > 0 || (!references.orphans.is_empty() && (recent || began.elapsed() < CLOSE_DELAY))
         };
         while expected(&self.references.lock()) {
             sleep(Duration::from_millis(2));
@@ -52,9 +64,9 @@ impl Fs {
     }
 
     /// Called when an inode has lost its last name.
-    pub(super) fn abandon(&self, ino: Ino) {
+    pub fn abandon(&self, ino: Ino) {
         self.references.lock().abandoned = Some(Instant::now());
-        self.note_orphan(ino, true);
+        self.note(ino, true);
         self.forget(ino, 0);
     }
 
@@ -66,23 +78,23 @@ impl Fs {
             _ => references.counts.remove(&ino),
         };
         if references.orphans.remove(&ino) {
-            references.reclaiming += 1;
+            references.freeing += 1;
             drop(references);
-            if let Err(error) = self.reclaim(ino) {
+            if let Err(error) = self.free(ino) {
                 tracing::warn!("a deleted file keeps its space until the pool is unmounted: {error}");
             }
-            self.references.lock().reclaiming -= 1;
+            self.references.lock().freeing -= 1;
         }
     }
 
     /// Frees every orphan. Nothing may refer to them: the pool is not mounted yet, or no longer.
-    pub fn reclaim_orphans(&self) -> Result<()> {
-        let orphans = self.store.view().tree().numbered::<()>(&Table::Orphan.key())?;
-        orphans.into_iter().try_for_each(|(ino, ())| self.reclaim(Ino(ino)))
+    pub fn free_all(&self) -> Result<()> {
+        let orphans = self.transactions.view().tree().numbered::<()>(&Table::Orphan.key())?;
+        orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino)))
     }
 
-    fn reclaim(&self, ino: Ino) -> Result<()> {
-        let step = |txn: &mut crate::store::Txn| {
+    fn free(&self, ino: Ino) -> Result<()> {
+        let step = |txn: &mut Txn| {
             if txn.tree().get::<()>(&Table::Orphan.at(ino.0))?.is_none() {
                 return Ok(true);
             }
@@ -96,14 +108,14 @@ impl Fs {
             for name in xattr::names(txn.tree(), ino, &inode)? {
                 xattr::put(txn.tree(), ino, &mut inode, &name, None)?;
             }
-            if inode.kind == super::Kind::Symlink {
+            if inode.kind == Kind::Symlink {
                 txn.tree().delete(Table::Target.at(ino.0));
             }
             txn.tree().delete(Table::Inode.at(ino.0));
             txn.tree().delete(Table::Orphan.at(ino.0));
             Ok(true)
         };
-        while !self.store.transact(Need::Upkeep, step)? {}
+        while !self.transactions.run(Need::Upkeep, step)? {}
         Ok(())
     }
 }

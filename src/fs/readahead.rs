@@ -1,9 +1,13 @@
 //! Noticing files that are read in order, and reading far enough ahead of them to keep every disk busy.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Fs, Ino, extent};
+use parking_lot::Mutex;
+
+use super::{Ino, extent};
+use crate::store::{Reader, Transactions};
 
 /// The kernel asks for at least this much at a time when it reads ahead itself.
 const SEQUENTIAL: usize = 64 << 10;
@@ -17,7 +21,7 @@ const FORGOTTEN: Duration = Duration::from_secs(10);
 const ACTIVE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-pub struct Streams(Vec<Stream>);
+struct Streams(Vec<Stream>);
 
 struct Stream {
     ino: Ino,
@@ -54,24 +58,31 @@ impl Streams {
     }
 }
 
-impl Fs {
-    pub(super) fn read_ahead(&self, ino: Ino, offset: u64, len: usize) {
+pub struct Readahead {
+    transactions: Arc<Transactions>,
+    reader: Arc<Reader>,
+    streams: Mutex<Streams>,
+}
+
+impl Readahead {
+    pub fn new(transactions: Arc<Transactions>, reader: Arc<Reader>) -> Readahead {
+        Readahead { transactions, reader, streams: Mutex::default() }
+    }
+
+    /// Notes a read, and starts to read what is likely to follow it.
+    pub fn follow(&self, ino: Ino, offset: u64, len: usize) {
         if len < SEQUENTIAL {
             return;
         }
-        let Some(range) = self.streams.lock().follow(ino, offset, len as u64, self.store.readahead_budget()) else {
+        let Some(range) = self.streams.lock().follow(ino, offset, len as u64, self.reader.readahead_budget()) else {
             return;
         };
         let located: Vec<_> = {
-            let view = self.store.view();
+            let view = self.transactions.view();
             // An error here is met again, and reported, by the read itself.
             let extents = extent::map(view.tree(), ino, &range).unwrap_or_default();
-            extents
-                .iter()
-                .filter(|extent| view.stripe(extent.span.segment).is_some())
-                .filter_map(|extent| view.locate(extent.span).ok())
-                .collect()
+            extents.iter().filter_map(|extent| view.locate_sealed(extent.span)).collect()
         };
-        located.iter().for_each(|located| self.store.read_ahead(located));
+        located.iter().for_each(|located| self.reader.read_ahead(located));
     }
 }

@@ -48,7 +48,7 @@ fn carry(tree: &mut Tree, ino: Ino, from: Ino, to: Ino, now: Time) -> Result<Kin
 
 impl Fs {
     pub fn rename(&self, (from, old): (Ino, &[u8]), (to, new): (Ino, &[u8]), how: Rename) -> Result<()> {
-        let orphan = self.with_room(Need::Metadata, |txn| {
+        let orphan = self.room.run(Need::Metadata, |txn| {
             let (tree, now) = (txn.tree(), self.now());
             let source = names::find(tree, from, old)?.ok_or(Errno::ENOENT)?;
             let target = match (names::find(tree, to, new)?, how) {
@@ -80,7 +80,7 @@ impl Fs {
             names::put(tree, to, new, Entry { ino: source.ino, position }, kind);
             Ok(orphan)
         })?;
-        orphan.into_iter().for_each(|orphan| self.abandon(orphan));
+        orphan.into_iter().for_each(|orphan| self.orphans.abandon(orphan));
         Ok(())
     }
 }

@@ -63,12 +63,12 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        let view = self.store.view();
+        let view = self.transactions.view();
         Ok(get(view.tree(), ino, &Inode::load(view.tree(), ino)?, name)?.ok_or(Errno::ENODATA)?)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let view = self.store.view();
+        let view = self.transactions.view();
         names(view.tree(), ino, &Inode::load(view.tree(), ino)?)
     }
 
@@ -78,7 +78,7 @@ impl Fs {
             return Err(Errno::E2BIG.into());
         }
         // Every disk holds a copy.
-        self.with_room(Need::Room(value.len() * self.store.disks.all().len()), |txn| {
+        self.room.run(Need::Room(value.len() * self.disks.all().len()), |txn| {
             let tree = txn.tree();
             let mut inode = Inode::load(tree, ino)?;
             let mut value = Some(value);
@@ -109,7 +109,7 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.store.transact(Need::Nothing, |txn| {
+        self.transactions.run(Need::Nothing, |txn| {
             let mut inode = Inode::load(txn.tree(), ino)?;
             // Removing an ACL that is not there succeeds.
             if !put(txn.tree(), ino, &mut inode, name, None)? && name != acl::ACCESS && name != acl::DEFAULT {

@@ -25,7 +25,7 @@ use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
 use nix::errno::Errno as Posix;
 use parking_lot::Mutex;
 
-use super::baton::Baton;
+use super::busy_poll::BusyPoll;
 use super::cache::{Cache, WHOLE_FILE};
 use super::convert::{attributes, errno, file_type, kind, ttl};
 use super::handle::Handle;
@@ -51,7 +51,7 @@ pub struct Handlers {
     fs: Arc<Fs>,
     holes: Arc<Holes>,
     reads: Arc<Reads>,
-    baton: Arc<Baton>,
+    busy_poll: Arc<BusyPoll>,
     cache: Arc<Cache>,
     mappings: Arc<Mappings>,
     options: KernelOptions,
@@ -100,12 +100,12 @@ impl Handlers {
         cache: Arc<Cache>,
         mappings: Arc<Mappings>,
         reads: Arc<Reads>,
-        baton: Arc<Baton>,
+        busy_poll: Arc<BusyPoll>,
         options: KernelOptions,
     ) -> Handlers {
         let holes = Holes::new(fs.clone(), cache.clone());
         let (listings, handles) = (Mutex::default(), AtomicU64::new(0));
-        Handlers { fs, holes, reads, baton, cache, mappings, options, listings, handles }
+        Handlers { fs, holes, reads, busy_poll, cache, mappings, options, listings, handles }
     }
 
     /// An inode's attributes, and for how long the kernel may trust them.
@@ -153,7 +153,7 @@ impl Handlers {
             return Ok(());
         }
         let discard = |&(directory, name): &(INodeNo, &OsStr)| self.cache.discard_name(directory, name);
-        self.fs.store.sync().inspect_err(|_| names.iter().for_each(discard))
+        self.fs.sync().inspect_err(|_| names.iter().for_each(discard))
     }
 
     /// The same for a change to a file, other than a write: the kernel follows only those with an `fsync`.
@@ -161,7 +161,7 @@ impl Handlers {
         if !self.options.sync && !handle.is_some_and(|handle| Handle(handle).is_sync()) {
             return Ok(());
         }
-        self.fs.store.sync().inspect_err(|_| self.cache.discard(ino(file), WHOLE_FILE))
+        self.fs.sync().inspect_err(|_| self.cache.discard(ino(file), WHOLE_FILE))
     }
 
     /// Ends the making of a name. The kernel holds the new reference to `file` only if it is told of it.
@@ -220,7 +220,7 @@ impl Filesystem for Handlers {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         match self.fs.lookup(ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
             Err(Error::Posix(Posix::ENOENT)) => {
@@ -235,7 +235,7 @@ impl Filesystem for Handlers {
     }
 
     fn getattr(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         self.answer_attributes(reply, ino(file), self.fs.inode(ino(file)));
     }
 
@@ -258,7 +258,7 @@ impl Filesystem for Handlers {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let now = self.fs.now();
         let time = |time| if let TimeOrNow::SpecificTime(time) = time { time.into() } else { now };
         let change = Attributes {
@@ -276,7 +276,7 @@ impl Filesystem for Handlers {
     }
 
     fn readlink(&self, request: &Request, file: INodeNo, reply: ReplyData) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         answer!(reply, self.fs.read_link(ino(file)), target => reply.data(&target));
     }
 
@@ -291,7 +291,7 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let kind = kind(mode).ok_or(Posix::EINVAL.into());
         self.answer_entry(
             reply,
@@ -309,7 +309,7 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         self.answer_entry(reply, self.make(parent, name, node(Kind::Directory, mode, umask, owner)));
     }
 
@@ -322,7 +322,7 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let target = target.as_os_str().as_bytes();
         self.answer_entry(reply, self.make(parent, name, NewNode { target, ..node(Kind::Symlink, 0, 0, owner) }));
     }
@@ -339,7 +339,7 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         self.answer_created(reply, flags, || self.make(parent, name, node(Kind::File, mode, umask, owner)));
     }
 
@@ -358,18 +358,18 @@ impl Filesystem for Handlers {
     }
 
     fn link(&self, request: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let linked = self.fs.link(ino(file), ino(parent), name.as_bytes());
         self.answer_entry(reply, linked.and_then(|inode| self.commit_entry(parent, name, (ino(file), inode))));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         answer!(reply, self.remove(parent, name, false));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         answer!(reply, self.remove(parent, name, true));
     }
 
@@ -384,7 +384,7 @@ impl Filesystem for Handlers {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -396,7 +396,7 @@ impl Filesystem for Handlers {
     }
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let keep = if self.cache.is_stale(ino(file)) { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
         answer!(reply, self.mappings.open(ino(file), flags.0), handle => reply.opened(handle.0, keep));
     }
@@ -411,7 +411,7 @@ impl Filesystem for Handlers {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.baton.follow();
+        let _turn = self.busy_poll.follow();
         self.mappings.release(ino(file), Handle(handle));
         reply.ok();
     }
@@ -427,7 +427,7 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.baton.take(request.pid(), size as usize <= SMALL);
+        let _turn = self.busy_poll.begin(request.pid(), size as usize <= SMALL);
         answer!(reply, self.mappings.admit(), () => self.reads.answer(Read { file: ino(file), offset, len: size as usize, reply }));
     }
 
@@ -443,7 +443,7 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.baton.take(request.pid(), data.len() <= SMALL);
+        let _turn = self.busy_poll.begin(request.pid(), data.len() <= SMALL);
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             self.mappings.write_back(ino(file), offset, data)
@@ -458,21 +458,21 @@ impl Filesystem for Handlers {
     }
 
     fn fsync(&self, request: &Request, file: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.baton.take(request.pid(), true);
-        answer!(reply, self.fs.store.sync().and_then(|()| self.mappings.check_kept(ino(file), Handle(handle))));
+        let _turn = self.busy_poll.begin(request.pid(), true);
+        answer!(reply, self.fs.sync().and_then(|()| self.mappings.check_kept(ino(file), Handle(handle))));
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.baton.take(request.pid(), true);
-        answer!(reply, self.fs.store.sync());
+        let _turn = self.busy_poll.begin(request.pid(), true);
+        answer!(reply, self.fs.sync());
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        answer!(reply, self.fs.store.sync());
+        answer!(reply, self.fs.sync());
     }
 
     fn opendir(&self, request: &Request, directory: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         if ino(directory) == Ino::ROOT && flags.0 & AWAIT_PAGES == AWAIT_PAGES {
             self.mappings.await_queued(QUEUE_PATIENCE);
         }
@@ -492,7 +492,7 @@ impl Filesystem for Handlers {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let begun = self.begin_listing(ino(directory), handle, offset, |name, next, ino, _| {
             _ = reply.add(INodeNo(ino.0), next, file_type(Kind::Directory), name)
         });
@@ -518,7 +518,7 @@ impl Filesystem for Handlers {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let mut add = |name: &OsStr, next, ino: Ino, inode: &Inode| {
             let (ttl, attributes) = self.describe(ino, inode);
             !reply.add(INodeNo(ino.0), next, name, &ttl, &attributes, generation(inode))
@@ -537,7 +537,7 @@ impl Filesystem for Handlers {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u64 = 4096;
-        let capacity = self.fs.store.capacity();
+        let capacity = self.fs.capacity();
         let (used, free) = (capacity.used.div_ceil(BLOCK), capacity.free / BLOCK);
         // Inodes have no limit of their own. A total of 0 tells `df -i` so.
         reply.statfs(used + free, free, free, 0, 0, BLOCK as u32, LONGEST_NAME as u32, BLOCK as u32);
@@ -553,7 +553,7 @@ impl Filesystem for Handlers {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let outsider = || self.fs.inode(ino(file)).is_ok_and(|inode| is_outsider(request, inode.gid));
         let how = SetXattr {
             must_exist: flags & libc::XATTR_REPLACE != 0,
@@ -565,12 +565,12 @@ impl Filesystem for Handlers {
     }
 
     fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         answer_xattr(reply, size, self.fs.xattr(ino(file), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, size: u32, reply: ReplyXattr) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let visible = |name: &Vec<u8>| is_root(request) || !name.starts_with(b"trusted.");
         let list = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
@@ -592,7 +592,7 @@ impl Filesystem for Handlers {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.baton.take(request.pid(), true);
+        let _turn = self.busy_poll.begin(request.pid(), true);
         let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Allocate { clear: false, grow, check_room: true },
@@ -624,7 +624,7 @@ impl Filesystem for Handlers {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.baton.take(request.pid(), len <= SMALL as u64);
+        let _turn = self.busy_poll.begin(request.pid(), len <= SMALL as u64);
         let copy = |()| self.fs.copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
         let commit = |copied| self.commit_file(to, Some(handle)).map(|()| copied);
         let copied = privileges::drop_unasked(&self.fs, request, ino(to)).and_then(copy).and_then(commit);

@@ -1,6 +1,6 @@
 //! FUSE: translating the kernel's requests, calling [`Fs`](crate::fs::Fs), and replying. Only this module names fuser.
 
-mod baton;
+mod busy_poll;
 mod cache;
 mod convert;
 mod handle;
@@ -11,7 +11,7 @@ mod privileges;
 mod reads;
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -75,36 +75,51 @@ pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptio
     let cache = cache::Cache::new();
     let mappings = Mappings::new(fs.clone(), cache.clone());
     let reads = reads::Reads::new(fs.clone());
-    let baton = Arc::new(baton::Baton::new(THREADS));
+    let busy_poll = Arc::new(busy_poll::BusyPoll::new(THREADS));
     let handlers =
-        handlers::Handlers::new(fs, cache.clone(), mappings.clone(), reads.clone(), baton.clone(), options.clone());
+        handlers::Handlers::new(fs, cache.clone(), mappings.clone(), reads.clone(), busy_poll.clone(), options.clone());
     let session = fuser::Session::new(handlers, mountpoint, &config)?;
     cache.kernel.get_or_init(|| session.notifier());
     if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
         let device = session.as_fd().try_clone_to_owned()?;
-        baton.device.get_or_init(|| device);
+        busy_poll.device.get_or_init(|| device);
     }
     Ok(Session { session, reads, mappings })
 }
 
+/// The connection to the kernel.
+pub struct Connection(OwnedFd);
+
+impl Connection {
+    /// Asked about no event, the device answers only when its connection has ended. A thread that waited for that
+    /// would be woken by every request.
+    pub fn has_ended(&self) -> bool {
+        poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
+    }
+}
+
 impl Session {
+    pub fn connection(&self) -> io::Result<Connection> {
+        self.session.as_fd().try_clone_to_owned().map(Connection)
+    }
+
     /// Serves requests until the filesystem is unmounted. It does not wait for a thread that hangs on a disk.
     pub fn run(self) -> io::Result<()> {
-        const TICK: Duration = Duration::from_millis(100);
+        const WHILE_READING: Duration = Duration::from_millis(100);
+        const WHILE_IDLE: Duration = Duration::from_secs(2);
+        let connection = self.connection()?;
         let Session { session, reads, .. } = self;
-        let device = session.as_fd().try_clone_to_owned()?;
         let (sender, served) = crossbeam_channel::bounded(1);
         std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
-        loop {
-            if let Ok(result) = served.recv_timeout(TICK) {
-                return result;
+        let no_news = crossbeam_channel::never();
+        while !connection.has_ended() {
+            let (news, pause) = reads.rescue().map_or((&no_news, WHILE_READING), |news| (news, WHILE_IDLE));
+            crossbeam_channel::select! {
+                recv(served) -> result => return result.unwrap_or(Ok(())),
+                recv(news) -> _ => {}
+                default(pause) => {}
             }
-            // Asked about no event, the device answers only when its connection has ended. A thread that waited
-            // for that would be woken by every request.
-            if poll(&mut [PollFd::new(device.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1) {
-                return Ok(());
-            }
-            reads.rescue();
         }
+        Ok(())
     }
 }

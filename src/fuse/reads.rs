@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::{Receiver, Sender};
 use fuser::ReplyData;
 use parking_lot::Mutex;
 
@@ -24,6 +25,9 @@ pub struct Reads {
     /// Set while a request's own thread is at a disk.
     at_disk: AtomicBool,
     waiting: Mutex<Option<(Read, Instant)>>,
+    /// Whether there has been such a read since the last rescue. The first says so through the channel.
+    used: AtomicBool,
+    first_use: (Sender<()>, Receiver<()>),
 }
 
 pub struct Read {
@@ -44,7 +48,8 @@ impl Read {
 
 impl Reads {
     pub fn new(fs: Arc<Fs>) -> Arc<Reads> {
-        Arc::new(Reads { fs, at_disk: AtomicBool::new(false), waiting: Mutex::new(None) })
+        let (at_disk, waiting, used) = Default::default();
+        Arc::new(Reads { fs, at_disk, waiting, used, first_use: crossbeam_channel::bounded(1) })
     }
 
     pub fn answer(&self, read: Read) {
@@ -53,6 +58,10 @@ impl Reads {
         }
         let Read { file, offset, len, .. } = read;
         *self.waiting.lock() = Some((read, Instant::now()));
+        if !self.used.swap(true, Ordering::SeqCst) {
+            // If the channel is full, the news is in it already.
+            let _ = self.first_use.0.try_send(());
+        }
         let result = self.fs.read_here(file, offset, len);
         let waiting = self.waiting.lock().take();
         self.at_disk.store(false, Ordering::Release);
@@ -66,11 +75,14 @@ impl Reads {
         read.answer(result);
     }
 
-    /// Answers for a thread that has been at a disk for too long. It must be called several times a second.
-    pub fn rescue(&self) {
+    /// Answers for a thread that has been at a disk for too long. It must be called again several times a second, or,
+    /// if it returns a channel, when that has news.
+    pub fn rescue(&self) -> Option<&Receiver<()>> {
         let overdue = self.waiting.lock().take_if(|(_, since)| since.elapsed() > PATIENCE);
         if let Some((read, _)) = overdue {
             self.answer_safely(read);
         }
+        let is_unused = !self.used.swap(false, Ordering::SeqCst) && self.waiting.lock().is_none();
+        is_unused.then_some(&self.first_use.1)
     }
 }

@@ -12,8 +12,8 @@ use parking_lot::{Mutex, RwLock};
 
 use super::entries::{self, Changes, Entries, Entry, encode};
 use super::journal::Journal;
+use super::pages::{Bytes, Home, Pages};
 use super::run;
-use super::shelf::{Bytes, Home, Shelf};
 use crate::disk::Checksum;
 use crate::error::{Error, Result};
 use crate::text::shown;
@@ -34,7 +34,7 @@ pub struct IndexOptions {
 pub struct Index {
     journal: Arc<Journal>,
     /// `None` once closed.
-    shelf: RwLock<Option<Shelf>>,
+    pages: RwLock<Option<Pages>>,
     trouble: Mutex<Option<String>>,
 }
 
@@ -46,12 +46,12 @@ struct Packer {
 }
 
 impl Packer {
-    fn push(&mut self, shelf: &mut Shelf, entry: Entry, limit: usize) -> io::Result<()> {
+    fn push(&mut self, pages: &mut Pages, entry: Entry, limit: usize) -> io::Result<()> {
         if entry.1.is_none() {
             return Ok(());
         }
         if self.page.len() >= limit {
-            shelf.put(&self.last_key, &self.page)?;
+            pages.put(&self.last_key, &self.page)?;
             self.page.clear();
         }
         entries::push(&mut self.page, entry);
@@ -69,8 +69,8 @@ fn unusable(error: io::Error) -> Error {
     Error::Failed(if error.kind() == io::ErrorKind::StorageFull { "no space left".into() } else { error.to_string() })
 }
 
-/// Loads the checkpoint into an empty shelf.
-fn fill(journal: &Journal, shelf: &mut Shelf, progress: &dyn Fn(u64, u64)) -> Result<()> {
+/// Loads the checkpoint into an empty store of pages.
+fn fill(journal: &Journal, pages: &mut Pages, progress: &dyn Fn(u64, u64)) -> Result<()> {
     let (total, mut done, mut told) = (journal.checkpoint_len(), 0, 0);
     let mut packer = Packer::default();
     run::merge(journal.disks(), &journal.runs(), &Changes::new(), |entry| {
@@ -82,38 +82,38 @@ fn fill(journal: &Journal, shelf: &mut Shelf, progress: &dyn Fn(u64, u64)) -> Re
             told = done;
             progress(done.min(total), total);
         }
-        packer.push(shelf, entry, PAGE).map(|()| true).map_err(unusable)
+        packer.push(pages, entry, PAGE).map(|()| true).map_err(unusable)
     })?;
-    shelf.put(LAST, &packer.page).map_err(unusable)
+    pages.put(LAST, &packer.page).map_err(unusable)
 }
 
 impl Index {
     /// Opens the index of the journal's checkpoint, rebuilding it unless it is exactly that.
     pub fn open(journal: Arc<Journal>, options: &IndexOptions) -> Result<Index> {
         let progress = |done, total| options.progress.iter().for_each(|progress| progress(done, total));
-        let index = Index { journal, shelf: RwLock::new(None), trouble: Mutex::new(None) };
+        let index = Index { journal, pages: RwLock::new(None), trouble: Mutex::new(None) };
         let journal = &*index.journal;
         let on_drive = options.directory.as_ref().and_then(|directory| {
             let path = directory.join(journal.disks().pool.to_string());
-            let claimed = Home::claim(&path, options.cache).and_then(|home| home.into_shelf(&digest(journal)));
-            let filled = claimed.map_err(unusable).and_then(|(mut shelf, current)| {
+            let claimed = Home::claim(&path, options.cache).and_then(|home| home.into_pages(&digest(journal)));
+            let filled = claimed.map_err(unusable).and_then(|(mut pages, current)| {
                 if !current {
                     tracing::debug!("rebuilding the index in {}", shown(&path));
-                    fill(journal, &mut shelf, &progress)?;
+                    fill(journal, &mut pages, &progress)?;
                 }
-                Ok(shelf)
+                Ok(pages)
             });
             filled.inspect_err(|error| index.report(format!("{}: {error}", shown(&path)))).ok()
         });
-        let shelf = on_drive.map_or_else(|| index.in_memory(&progress), Ok)?;
-        *index.shelf.write() = Some(shelf);
+        let pages = on_drive.map_or_else(|| index.in_memory(&progress), Ok)?;
+        *index.pages.write() = Some(pages);
         Ok(index)
     }
 
-    fn in_memory(&self, progress: &dyn Fn(u64, u64)) -> Result<Shelf> {
-        let mut shelf = Shelf::Memory(BTreeMap::new());
-        fill(&self.journal, &mut shelf, progress)?;
-        Ok(shelf)
+    fn in_memory(&self, progress: &dyn Fn(u64, u64)) -> Result<Pages> {
+        let mut pages = Pages::Memory(BTreeMap::new());
+        fill(&self.journal, &mut pages, progress)?;
+        Ok(pages)
     }
 
     fn report(&self, cause: String) {
@@ -126,23 +126,23 @@ impl Index {
         self.trouble.lock().clone()
     }
 
-    /// Replaces a shelf that failed. Changes that were being applied still lie over the index, so it does not matter
+    /// Replaces a store of pages that failed. Changes that were being applied still lie over the index, so it does not matter
     /// whether the checkpoint that is loaded has them.
-    fn rescue(&self, shelf: &mut Option<Shelf>, cause: &Error) -> Result<()> {
-        if matches!(shelf, Some(Shelf::Sled { .. })) {
+    fn rescue(&self, pages: &mut Option<Pages>, cause: &Error) -> Result<()> {
+        if matches!(pages, Some(Pages::Sled { .. })) {
             self.report(cause.to_string());
             // A checkpoint that ends meanwhile removes the runs that are being read.
             let rebuilt = self.in_memory(&|_, _| ()).or_else(|_| self.in_memory(&|_, _| ()))?;
-            *shelf = Some(rebuilt);
+            *pages = Some(rebuilt);
         }
         Ok(())
     }
 
     /// The page that would hold `key`, with the last key that it could hold.
     pub fn page(&self, key: &[u8]) -> Result<Option<(Bytes, Bytes)>> {
-        let seek = || self.shelf.read().as_ref().ok_or_else(closed)?.seek(key).map_err(unusable);
+        let seek = || self.pages.read().as_ref().ok_or_else(closed)?.seek(key).map_err(unusable);
         seek().or_else(|cause| {
-            self.rescue(&mut self.shelf.write(), &cause)?;
+            self.rescue(&mut self.pages.write(), &cause)?;
             seek()
         })
     }
@@ -151,7 +151,7 @@ impl Index {
     pub fn apply(&self, changes: &Changes) -> Result<()> {
         let mut changes = changes.iter().map(|(key, value)| (&key[..], value.as_deref())).peekable();
         while changes.peek().is_some() {
-            let mut guard = self.shelf.write();
+            let mut guard = self.pages.write();
             if let Err(cause) = apply_page(guard.as_mut().ok_or_else(closed)?, &mut changes) {
                 return self.rescue(&mut guard, &cause);
             }
@@ -162,8 +162,8 @@ impl Index {
 
     /// Closes the index. If it is `current`, the next mount may use it.
     pub fn close(&self, current: bool) {
-        if let Some(shelf) = self.shelf.write().take().filter(|_| current)
-            && let Err(error) = shelf.close(&digest(&self.journal))
+        if let Some(pages) = self.pages.write().take().filter(|_| current)
+            && let Err(error) = pages.close(&digest(&self.journal))
         {
             tracing::warn!("the index could not be saved ({error}); the next mount rebuilds it");
         }
@@ -175,9 +175,9 @@ fn closed() -> Error {
 }
 
 /// Applies those of `changes` that fall into the same page as the first.
-fn apply_page<'a>(shelf: &mut Shelf, changes: &mut std::iter::Peekable<impl Iterator<Item = Entry<'a>>>) -> Result<()> {
+fn apply_page<'a>(pages: &mut Pages, changes: &mut std::iter::Peekable<impl Iterator<Item = Entry<'a>>>) -> Result<()> {
     let Some((first, _)) = changes.peek() else { return Ok(()) };
-    let (bound, old) = shelf.seek(first).map_err(unusable)?.unwrap_or_else(|| (LAST.into(), Bytes::default()));
+    let (bound, old) = pages.seek(first).map_err(unusable)?.unwrap_or_else(|| (LAST.into(), Bytes::default()));
     let mut merged: Vec<Entry> = Vec::new();
     let mut entries = Entries(&old).collect::<Result<Vec<_>>>()?.into_iter().peekable();
     while let Some(change) = changes.next_if(|(key, _)| *key <= &bound[..] || bound == LAST) {
@@ -190,6 +190,6 @@ fn apply_page<'a>(shelf: &mut Shelf, changes: &mut std::iter::Peekable<impl Iter
     let size: usize = merged.iter().filter_map(|(key, value)| Some(key.len() + value.as_ref()?.len() + 3)).sum();
     let limit = size / (size / PAGE).max(1) + 1;
     let mut packer = Packer::default();
-    merged.into_iter().try_for_each(|entry| packer.push(shelf, entry, limit)).map_err(unusable)?;
-    if old == packer.page { Ok(()) } else { shelf.put(&bound, &packer.page).map_err(unusable) }
+    merged.into_iter().try_for_each(|entry| packer.push(pages, entry, limit)).map_err(unusable)?;
+    if old == packer.page { Ok(()) } else { pages.put(&bound, &packer.page).map_err(unusable) }
 }

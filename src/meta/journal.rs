@@ -1,7 +1,7 @@
 //! Writing the journal and its checkpoints to the disks.
 //!
 //! A record is acknowledged once it is synced on one disk more than may be missing, or on every disk that works if
-//! fewer are left. The other disks get it from [`Journal::spread`], in batches, while nobody waits.
+//! fewer are left. The other disks get it from [`Journal::catch_up`], in batches, while nobody waits.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,6 +15,7 @@ use super::record::{self, Record, Recovered};
 use super::replica::{Log, Replica};
 use super::rewrite::Rewrite;
 use super::run::{self, Run, Writer};
+use super::tree::Unindexed;
 use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Lane, Link, Position, Serials, Standing, Ticket};
 use crate::error::{Error, Result, fail};
 
@@ -27,6 +28,15 @@ pub enum Reach {
     /// Enough to survive the loss of as many disks as the pool tolerates.
     Enough,
     /// All that work. A change to the rule of how many are enough must be seen by any later majority.
+    All,
+}
+
+/// Which of the older runs a checkpoint rewrites.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Merge {
+    /// The newest, while they are at most twice as large as what is written. So there are few runs, and each entry is
+    /// rewritten only a few times.
+    Small,
     All,
 }
 
@@ -109,13 +119,13 @@ impl Journal {
         voters.iter().filter(|voter| test(voter)).count() >= (self.disks.tolerance() + 1).min(voters.len())
     }
 
-    /// Makes `changes` durable. `earlier` is every change since the checkpoint, oldest first, which a new journal
-    /// must repeat. Only one thread at a time may call this or [`Journal::restart`].
-    pub fn append(&self, earlier: &[&Changes], changes: &Changes, reach: Reach) -> Result<()> {
+    /// Makes the changes that are `committing` durable. A new journal must repeat the others too. Only one thread at a
+    /// time may call this or [`Journal::restart`].
+    pub fn append(&self, Unindexed { frozen, recent, committing }: Unindexed, reach: Reach) -> Result<()> {
         let log = self.log.lock().clone();
-        let Some(log) = log else { return self.restart(self.runs(), &[earlier, &[changes]].concat(), reach) };
+        let Some(log) = log else { return self.restart(self.runs(), &[&frozen, &recent, &committing], reach) };
         let mut payload = Vec::new();
-        entries::push_all(&mut payload, changes);
+        entries::push_all(&mut payload, &committing);
         self.write(log, &payload, reach)
     }
 
@@ -139,7 +149,7 @@ impl Journal {
     fn adopt(&self, log: &Log) {
         log.acknowledged.store(true, Relaxed);
         self.runs.lock().clone_from(&log.runs);
-        self.spread();
+        self.catch_up();
     }
 
     /// Removes a journal that too few disks had room for, and the run that was written for it, so that each try does
@@ -159,8 +169,10 @@ impl Journal {
     }
 
     /// Makes the checkpoint with `changes` the new checkpoint, on disks that have no room for it beside the old one.
-    /// A disk gives up what it has only while `copies` others hold as much. Nothing else may write meanwhile.
-    pub fn rewrite(&self, changes: &Changes, copies: usize) -> Result<()> {
+    /// A disk gives up what it has only while as many others hold as much as a commit needs, or if `forced`, one.
+    /// Nothing else may write meanwhile.
+    pub fn rewrite(&self, changes: &Changes, forced: bool) -> Result<()> {
+        let copies = if forced { 1 } else { self.disks.tolerance() + 1 };
         self.replicas();
         let replicas = self.replicas.lock().clone();
         let mut rewrite = Rewrite::plan(&self.disks, &self.serials, &self.runs(), changes, replicas, copies)?;
@@ -211,14 +223,14 @@ impl Journal {
         }
         let mut waiting = if reach == Reach::All { self.replicas() } else { self.voters() };
         waiting.sort_by_cached_key(|replica| {
-            (!replica.is_equipped(&log.runs), std::cmp::Reverse(replica.records(log)), replica.is_busy())
+            (!replica.has_runs(&log.runs), std::cmp::Reverse(replica.records(log)), replica.is_busy())
         });
         let mut pushes: Vec<Ticket<()>> = Vec::new();
         if reach == Reach::Enough {
             let ready = waiting
                 .iter()
                 .take(self.disks.tolerance() + 1)
-                .take_while(|replica| replica.is_equipped(&log.runs))
+                .take_while(|replica| replica.has_runs(&log.runs))
                 .count();
             pushes.extend(waiting.drain(..ready).map(|replica| replica.push(log)));
             let deadline = Instant::now() + PATIENCE;
@@ -227,7 +239,7 @@ impl Journal {
                 return Ok(());
             }
         }
-        pushes.extend(waiting.iter().filter(|replica| replica.is_equipped(&log.runs)).map(|replica| replica.push(log)));
+        pushes.extend(waiting.iter().filter(|replica| replica.has_runs(&log.runs)).map(|replica| replica.push(log)));
         while let Some(push) = pushes.iter().find(|push| push.poll().is_none()) {
             push.wait_until(Instant::now() + Duration::from_millis(2));
             if reach == Reach::Enough && enough() {
@@ -240,7 +252,7 @@ impl Journal {
             if reach == Reach::Enough && enough() {
                 break;
             }
-            let pushed = replica.equip(&self.disks, &log.runs).and_then(|()| Ok(replica.push(log).wait()?));
+            let pushed = replica.copy_runs(&self.disks, &log.runs).and_then(|()| Ok(replica.push(log).wait()?));
             full |= pushed == Err(Error::NoSpace);
         }
         match (enough(), self.disks.may_continue(), full) {
@@ -252,33 +264,37 @@ impl Journal {
     }
 
     /// Starts to bring every disk that has the runs up to date.
-    pub fn spread(&self) -> Vec<Ticket<()>> {
+    pub fn catch_up(&self) -> Vec<Ticket<()>> {
         let Some(log) = self.log.lock().clone() else { return Vec::new() };
         let behind =
-            |replica: &&Arc<Replica>| replica.is_equipped(&log.runs) && !replica.is_current(&log) && !replica.is_busy();
+            |replica: &&Arc<Replica>| replica.has_runs(&log.runs) && !replica.is_current(&log) && !replica.is_busy();
         self.replicas().iter().filter(behind).map(|replica| replica.push(&log)).collect()
     }
 
+    /// Whether a disk that works lacks some of the runs.
+    pub fn lacks_checkpoint(&self) -> bool {
+        let runs = self.runs();
+        self.replicas().iter().any(|replica| !replica.has_runs(&runs))
+    }
+
     /// Gives the runs to the disks that lack them. No checkpoint may be written meanwhile.
-    pub fn equip(&self) {
+    pub fn copy_checkpoint(&self) {
         let runs = self.runs();
         let size = self.checkpoint_len();
         for replica in self.replicas().iter().filter(|replica| replica.link.space().free > size) {
-            if let Err(error) = replica.equip(&self.disks, &runs) {
+            if let Err(error) = replica.copy_runs(&self.disks, &runs) {
                 tracing::debug!("cannot copy the checkpoint: {error}");
             }
         }
     }
 
-    /// Writes `changes` as a run, and returns the runs of the new checkpoint, unless it would be the same. The newest
-    /// runs are merged into it while they are at most `ratio` times as large. With a small ratio there are still few
-    /// runs, and each entry is rewritten only a few times.
-    pub fn write_run(&self, changes: &Changes, ratio: u64) -> Result<Option<Vec<Run>>> {
+    /// Writes `changes` as a run, and returns the runs of the new checkpoint, unless it would be the same.
+    pub fn write_run(&self, changes: &Changes, merge: Merge) -> Result<Option<Vec<Run>>> {
         let mut runs = self.runs();
         let mut size: u64 =
             changes.iter().map(|(key, value)| (key.len() + value.as_ref().map_or(0, Vec::len)) as u64).sum();
         let mut kept = runs.len();
-        while kept > 0 && runs[kept - 1].len <= ratio.saturating_mul(size.max(64 << 10)) {
+        while kept > 0 && (merge == Merge::All || runs[kept - 1].len <= 2 * size.max(64 << 10)) {
             kept -= 1;
             size += runs[kept].len;
         }

@@ -8,16 +8,16 @@ mod entries;
 mod index;
 mod journal;
 mod key;
+mod pages;
 mod record;
 mod replica;
 mod rewrite;
 mod run;
-mod shelf;
 mod tree;
 
 pub use entries::{Changes, Entries, decode, encode};
 pub use index::{Index, IndexOptions};
-pub use journal::{Journal, Reach};
+pub use journal::{Journal, Merge, Reach};
 pub use key::{Key, Table};
 pub use record::{Recovered, recover};
 pub use tree::Tree;

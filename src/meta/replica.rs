@@ -54,7 +54,7 @@ struct Progress {
     records: usize,
     /// The length of the file, with its zeros.
     filled: u64,
-    tidy: bool,
+    replaced_are_gone: bool,
 }
 
 #[derive(Default)]
@@ -81,12 +81,12 @@ impl Replica {
         self.state.lock().runs.contains(&run.serial)
     }
 
-    pub fn is_equipped(&self, runs: &[Run]) -> bool {
+    pub fn has_runs(&self, runs: &[Run]) -> bool {
         runs.iter().all(|run| self.has_run(run))
     }
 
     /// Copies the runs that the disk lacks from the others.
-    pub fn equip(&self, disks: &Disks, runs: &[Run]) -> Result<()> {
+    pub fn copy_runs(&self, disks: &Disks, runs: &[Run]) -> Result<()> {
         for run in runs.iter().filter(|run| !self.has_run(run)) {
             run.mend(disks, &self.link, true)?;
             self.credit(run);
@@ -107,7 +107,7 @@ impl Replica {
     /// Whether a push has nothing to do.
     pub fn is_current(&self, log: &Log) -> bool {
         let progress = self.progress(log);
-        progress.tidy && progress.records == log.records.read().len()
+        progress.replaced_are_gone && progress.records == log.records.read().len()
     }
 
     pub fn is_busy(&self) -> bool {
@@ -124,7 +124,7 @@ impl Replica {
                 replica.discredit();
             }
             pushed?;
-            replica.tidy(&log)
+            replica.remove_replaced(&log)
         });
         *self.last_push.lock() = Some(ticket.clone());
         ticket
@@ -155,8 +155,8 @@ impl Replica {
     }
 
     /// Removes the files that `log` has replaced.
-    fn tidy(&self, log: &Log) -> DiskResult<()> {
-        if self.progress(log).tidy || !log.acknowledged.load(Relaxed) {
+    fn remove_replaced(&self, log: &Log) -> DiskResult<()> {
+        if self.progress(log).replaced_are_gone || !log.acknowledged.load(Relaxed) {
             return Ok(());
         }
         // A run of this epoch that is newer than the journal's own belongs to a checkpoint in the making.
@@ -175,7 +175,7 @@ impl Replica {
         }
         let mut state = self.state.lock();
         state.runs.retain(|run| !unused(*run));
-        state.progress.tidy = true;
+        state.progress.replaced_are_gone = true;
         drop(state);
         self.link.measure()
     }

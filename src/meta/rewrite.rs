@@ -44,11 +44,11 @@ enum Room {
 
 /// Where a disk has room for `needed` bytes of new metadata: beside the old, or instead of it.
 fn room(link: &Link, needed: u64) -> DiskResult<Room> {
-    link.settle()?;
-    let (space, ballast) = (link.space(), link.ballast());
+    link.await_freed()?;
+    let (space, reserve) = (link.space(), link.reserve_len());
     let fits = |bytes: u64, files: u64| {
-        let files = files + u64::from(ballast > 0);
-        space.free + ballast + bytes >= needed && space.inodes.is_none_or(|inodes| inodes.free + files >= FILES)
+        let files = files + u64::from(reserve > 0);
+        space.free + reserve + bytes >= needed && space.inodes.is_none_or(|inodes| inodes.free + files >= FILES)
     };
     let (mut bytes, mut files) = (0, 0);
     for area in AREAS {
@@ -77,7 +77,7 @@ fn clear(link: &Link) -> DiskResult<()> {
         link.list(area)?.into_iter().try_for_each(|name| link.remove(&area.file(name)))?;
         link.sync_area(area)?;
     }
-    link.settle()
+    link.await_freed()
 }
 
 impl Rewrite {

@@ -27,10 +27,36 @@ pub struct Tree {
     frozen_bytes: usize,
     /// What `dirty` held before each change of the open transaction.
     undo: Vec<(Vec<u8>, Option<Change>)>,
-    pub committing: Arc<Changes>,
-    pub recent: Arc<Changes>,
-    pub frozen: Arc<Changes>,
+    committing: Arc<Changes>,
+    recent: Arc<Changes>,
+    frozen: Arc<Changes>,
     index: Arc<Index>,
+}
+
+/// The changes that commits have taken and the index does not have, the oldest first.
+pub struct Unindexed {
+    pub frozen: Arc<Changes>,
+    pub recent: Arc<Changes>,
+    pub committing: Arc<Changes>,
+}
+
+impl Unindexed {
+    pub fn merged(self) -> Changes {
+        let mut merged = Arc::unwrap_or_clone(self.frozen);
+        merged.extend(Arc::unwrap_or_clone(self.recent));
+        merged.extend(Arc::unwrap_or_clone(self.committing));
+        merged
+    }
+}
+
+/// How much is held in memory.
+pub struct Sizes {
+    /// Entries: all of them, those that wait for a commit, and those that wait for a checkpoint.
+    pub in_memory: usize,
+    pub uncommitted: usize,
+    pub recent: usize,
+    /// The bytes that no commit has taken.
+    pub dirty_bytes: usize,
 }
 
 fn decode_owned<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
@@ -175,7 +201,7 @@ impl Tree {
     }
 
     /// Ends a transaction, keeping its changes or taking them back. Says whether it changed anything.
-    pub fn settle(&mut self, keep: bool) -> bool {
+    pub fn end_transaction(&mut self, keep: bool) -> bool {
         let changed = keep && !self.undo.is_empty();
         if !keep {
             while let Some((key, old)) = self.undo.pop() {
@@ -192,14 +218,23 @@ impl Tree {
         changed
     }
 
-    /// The entries that are held in memory.
-    pub fn pending(&self) -> usize {
-        self.layers().iter().map(|layer| layer.len()).sum()
+    pub fn sizes(&self) -> Sizes {
+        Sizes {
+            in_memory: self.layers().iter().map(|layer| layer.len()).sum(),
+            uncommitted: self.dirty.len() + self.committing.len(),
+            recent: self.recent.len(),
+            dirty_bytes: self.dirty_bytes,
+        }
     }
 
-    /// The entries and the bytes that wait for a commit.
-    pub fn uncommitted(&self) -> (usize, usize) {
-        (self.dirty.len() + self.committing.len(), self.dirty_bytes)
+    /// While this is held, a change to one of its layers has to copy that layer.
+    pub fn unindexed(&self) -> Unindexed {
+        Unindexed { frozen: self.frozen.clone(), recent: self.recent.clone(), committing: self.committing.clone() }
+    }
+
+    /// Whether the index is known to hold the journal's checkpoint and nothing else.
+    pub fn index_is_current(&self) -> bool {
+        self.frozen.is_empty() && self.committing.is_empty()
     }
 
     /// The most that the changes in memory will add to the checkpoint.
@@ -209,7 +244,7 @@ impl Tree {
 
     /// Moves the dirty changes into the commit in progress.
     pub fn capture(&mut self) {
-        self.settle(true);
+        self.end_transaction(true);
         self.captured_bytes += std::mem::take(&mut self.dirty_bytes);
         absorb(&mut self.committing, std::mem::take(&mut self.dirty));
     }
@@ -225,10 +260,11 @@ impl Tree {
         absorb(&mut self.recent, Arc::unwrap_or_clone(std::mem::take(&mut self.committing)));
     }
 
-    /// Sets the committed changes aside for a checkpoint.
-    pub fn freeze(&mut self) {
+    /// Sets the committed changes aside for a checkpoint, and returns them.
+    pub fn freeze(&mut self) -> Arc<Changes> {
         absorb(&mut self.frozen, Arc::unwrap_or_clone(std::mem::take(&mut self.recent)));
         self.frozen_bytes += std::mem::take(&mut self.captured_bytes);
+        self.frozen.clone()
     }
 
     /// Notes that the frozen changes are in the checkpoint and the index.

@@ -6,7 +6,7 @@ use super::PoolOptions;
 use crate::code::Layout;
 use crate::disk::{Disk, DiskError, DiskId, Disks, Label, Lane, Link, Medium, Pace, PoolId};
 use crate::error::{Error, Result, fail};
-use crate::fs::Fs;
+use crate::fs::{Fs, Relocator};
 use crate::meta::Recovered;
 use crate::store::{Labels, Store};
 use crate::text::{shown, size};
@@ -69,8 +69,8 @@ pub fn create(media: &[Arc<dyn Medium>], layout: &Layout, options: &PoolOptions)
 
 fn format(disks: &Arc<Disks>, layout: &Layout, options: &PoolOptions) -> Result<()> {
     let store = Store::open(disks.clone(), Recovered::default(), Some(layout), options.store.clone())?;
-    let formatted = store.begin(Labels::default()).and_then(|()| {
-        Fs::new(store.clone(), options.clock)
+    let formatted = store.committer.begin(Labels::default()).and_then(|()| {
+        Fs::new(&store, Arc::new(Relocator::new(&store)), options.clock)
             .format(nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())?;
         store.finish()
     });

@@ -6,14 +6,16 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::create::enlist;
 use super::directories::MOST_DISKS;
-use super::{NewDirectories, Pool, resolve};
+use super::{NewDirectories, PoolOptions, Watcher, resolve};
 use crate::code::{Layout, usable_bytes};
-use crate::disk::{Disk, DiskId, Label, Lane, Medium, Standing};
+use crate::disk::{Disk, DiskId, Disks, Label, Medium, Pace, Standing};
 use crate::error::{Error, Result, fail};
+use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Space, Store};
 use crate::text::{count, shown, size};
 
 /// A disk as a user names it: by its id, or by its last path.
@@ -33,9 +35,43 @@ impl DiskName {
     }
 }
 
-impl Pool {
+pub struct Membership {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    config: Arc<Configuration>,
+    catalog: Arc<Catalog>,
+    space: Arc<Space>,
+    reclaimer: Arc<Reclaimer>,
+    committer: Arc<Committer>,
+    watcher: Arc<Watcher>,
+    pace: Pace,
+    /// Held while the pool's disks or layout are changed. It keeps the source of new ids.
+    changing: Mutex<fastrand::Rng>,
+}
+
+impl Membership {
+    pub(super) fn new(store: &Store, watcher: Arc<Watcher>, options: &PoolOptions) -> Membership {
+        Membership {
+            disks: store.disks.clone(),
+            epoch: store.epoch.clone(),
+            config: store.config.clone(),
+            catalog: store.catalog.clone(),
+            space: store.space.clone(),
+            reclaimer: store.reclaimer.clone(),
+            committer: store.committer.clone(),
+            watcher,
+            pace: options.pace,
+            changing: Mutex::new(fastrand::Rng::with_seed(options.seed)),
+        }
+    }
+
+    /// The path of a disk that is in the pool and is not leaving it.
+    pub fn staying_path(&self, id: DiskId) -> Option<PathBuf> {
+        self.disks.get(id).filter(|disk| !disk.is_leaving()).map(|disk| disk.path())
+    }
+
     pub fn find_disk(&self, name: &DiskName) -> Result<DiskId> {
-        let (disks, path) = (self.store.disks.all(), resolve(name.absolute.as_ref()));
+        let (disks, path) = (self.disks.all(), resolve(name.absolute.as_ref()));
         let by_id = disks.iter().find(|disk| name.typed == *disk.id.to_string());
         let by_path: Vec<_> = disks.iter().filter(|disk| resolve(&disk.path()) == path).collect();
         match (by_id, &by_path[..]) {
@@ -52,28 +88,28 @@ impl Pool {
     }
 
     fn disk(&self, id: DiskId) -> Result<Arc<Disk>> {
-        self.store.disks.get(id).ok_or_else(|| Error::Failed(format!("disk {id} has left the pool")))
+        self.disks.get(id).ok_or_else(|| Error::Failed(format!("disk {id} has left the pool")))
     }
 
     /// Checks, and makes if need be, a directory that is to join the pool.
     pub fn new_directory(&self, path: PathBuf) -> Result<NewDirectories> {
-        self.store.check_writable()?;
+        self.epoch.check_writable()?;
         // A disk that was dropped, or whose adding was cut short, holds nothing that is needed.
-        let expelled = |label: &Label| self.store.is_foreign(label);
+        let expelled = |label: &Label| self.epoch.is_foreign(label);
         NewDirectories::prepare(&[path], |label| {
-            label.pool == self.id() && self.store.disks.get(label.disk).is_none() && !expelled(label)
+            label.pool == self.disks.pool && self.disks.get(label.disk).is_none() && !expelled(label)
         })
     }
 
     /// Labels a new disk. It must join the others in the same step that records it, or a commit in between could name
     /// shards on a disk that the pool does not list.
     fn admit(&self, medium: &Arc<dyn Medium>, random: &mut fastrand::Rng, least: u64) -> Result<Arc<Disk>> {
-        self.store.check_writable()?;
-        if self.store.disks.all().len() >= MOST_DISKS {
+        self.epoch.check_writable()?;
+        if self.disks.all().len() >= MOST_DISKS {
             fail!("a pool has at most {MOST_DISKS} disks; remove one first");
         }
-        self.watch.lock().forget(&**medium);
-        let (disk, link) = enlist(medium, &self.store.disks.all(), random, self.options.pace)?;
+        self.watcher.forget(&**medium);
+        let (disk, link) = enlist(medium, &self.disks.all(), random, self.pace)?;
         let (path, free) = (shown(medium.path()), link.space().free);
         let labelled = if free < least {
             Err(Error::Failed(format!(
@@ -82,8 +118,7 @@ impl Pool {
                 size(least)
             )))
         } else {
-            let written =
-                link.submit(Lane::Write, Label::wipe).wait().and_then(|()| self.store.write_label(disk.id, &link));
+            let written = self.reclaimer.wipe(&disk).and_then(|()| self.epoch.write_label(disk.id, &link));
             written.map_err(|error| {
                 Error::Failed(format!("{path} cannot be used ({error}); name a directory that you may write to"))
             })
@@ -95,8 +130,8 @@ impl Pool {
     pub fn add_disk(&self, medium: &Arc<dyn Medium>) -> Result<()> {
         let mut changing = self.changing.lock();
         let new = self.admit(medium, &mut changing, 0)?;
-        self.store.configure(|config| {
-            self.store.disks.edit(|list| list.push(new));
+        self.committer.configure(|config| {
+            self.disks.edit(|list| list.push(new));
             config.rebalance = true;
         })
     }
@@ -105,7 +140,7 @@ impl Pool {
         let mut changing = self.changing.lock();
         let old = self.disk(old)?;
         if let Some(heir) =
-            old.member().successor.and_then(|heir| self.store.disks.get(heir)).filter(|heir| heir.online().is_some())
+            old.member().successor.and_then(|heir| self.disks.get(heir)).filter(|heir| heir.online().is_some())
         {
             fail!(
                 "{} is already being replaced by {}; `peelfs repair` finishes that",
@@ -114,29 +149,29 @@ impl Pool {
             );
         }
         // With other disks to spare, what the new one cannot take goes to them.
-        let others = self.store.candidates().iter().filter(|other| other.disk.id != old.id).count();
-        let held = self.store.redundancy(&[]).assigned.get(&old.id).copied().unwrap_or(0);
-        let least = if others >= self.store.layout().width() { 0 } else { held + self.store.floor() };
+        let others = self.space.candidates().iter().filter(|other| other.disk.id != old.id).count();
+        let held = self.catalog.share(old.id).total();
+        let least = if others >= self.config.layout().width() { 0 } else { held + self.space.floor() };
         let new = self.admit(medium, &mut changing, least)?;
-        self.store.configure(|_| {
+        self.committer.configure(|_| {
             old.amend(|member| (member.leaving, member.successor) = (true, Some(new.id)));
             if old.online().is_some() {
                 new.amend(|member| member.standing = Standing::Vacated);
             }
-            self.store.disks.edit(|list| list.push(new));
+            self.disks.edit(|list| list.push(new));
         })
     }
 
     pub fn remove_disk(&self, id: DiskId) -> Result<()> {
         let _changing = self.changing.lock();
-        self.store.check_writable()?;
-        let (disk, layout) = (self.disk(id)?, self.store.layout());
+        self.epoch.check_writable()?;
+        let (disk, layout) = (self.disk(id)?, self.config.layout());
         let path = shown(&disk.path());
-        let staying = self.store.disks.all().iter().filter(|other| other.id != id && !other.is_leaving()).count();
-        let mut others = self.store.candidates();
+        let staying = self.disks.all().iter().filter(|other| other.id != id && !other.is_leaving()).count();
+        let mut others = self.space.candidates();
         others.retain(|other| other.disk.id != id);
-        self.store.flush()?;
-        let held = self.store.redundancy(&[]).assigned.get(&id).copied().unwrap_or(0);
+        self.committer.flush()?;
+        let held = self.catalog.share(id).total();
         if staying < layout.width() {
             let smaller =
                 Layout::for_disks(staying, Some(layout.t()), None).or_else(|_| Layout::for_disks(staying, None, None));
@@ -156,7 +191,7 @@ impl Pool {
                 others.len()
             );
         }
-        let (room, used) = (self.room(&layout, Some(id)), self.store.capacity().used);
+        let (room, used) = (self.room(&layout, Some(id)), self.catalog.live_bytes());
         if held > 0 && room < used {
             fail!(
                 "without {path} the pool holds {}, and {} is in use; delete files, add a disk, or use `peelfs disk replace`",
@@ -164,51 +199,47 @@ impl Pool {
                 size(used)
             );
         }
-        self.store.configure(|_| disk.amend(|member| member.leaving = true))
+        self.committer.configure(|_| disk.amend(|member| member.leaving = true))
     }
 
     /// The bytes of data that the disks would hold under `layout` if they were empty.
     fn room(&self, layout: &Layout, without: Option<DiskId>) -> u64 {
-        let (assigned, reserve) = (self.store.redundancy(&[]).assigned, self.store.reserve());
-        let candidates = self.store.candidates();
+        let reserve = self.space.reserve();
+        let candidates = self.space.candidates();
         let staying = candidates.iter().filter(|candidate| Some(candidate.disk.id) != without);
         let rooms: Vec<u64> = staying
-            .map(|disk| (disk.free + assigned.get(&disk.disk.id).unwrap_or(&0)).saturating_sub(reserve))
+            .map(|disk| (disk.free + self.catalog.share(disk.disk.id).total()).saturating_sub(reserve))
             .collect();
         usable_bytes(layout, &rooms)
     }
 
     /// The layout that `create` would give the disks that work. Without `tolerate`, the tolerance stays as it is.
     pub fn choose_layout(&self, tolerate: Option<usize>, locality: Option<usize>) -> Result<Layout> {
-        let disks = self.store.candidates().len();
-        if locality.is_none() && self.store.disks.attendance().1 > 0 {
+        let disks = self.space.candidates().len();
+        if locality.is_none() && self.disks.attendance().1 > 0 {
             fail!(
                 "some disks are away, so the layout would be chosen for only {disks}; reconnect or replace them, or give --locality"
             );
         }
-        Layout::for_disks(disks, tolerate.or(Some(self.store.layout().t())), locality)
+        Layout::for_disks(disks, tolerate.or(Some(self.config.layout().t())), locality)
             .map_err(|error| Error::Failed(error.to_string()))
     }
 
     /// A layout of the same tolerance that would hold noticeably more on these disks, and how much more.
     pub fn roomier_layout(&self) -> Option<(Layout, u64)> {
-        let (now, wider) = (self.room(&self.store.layout(), None), self.choose_layout(None, None).ok()?);
+        let (now, wider) = (self.room(&self.config.layout(), None), self.choose_layout(None, None).ok()?);
         let gain = self.room(&wider, None).checked_sub(now).filter(|gain| *gain > now / 100)?;
         Some((wider, gain))
     }
 
     pub fn reshape(&self, layout: &Layout) -> Result<()> {
         let _changing = self.changing.lock();
-        self.store.check_writable()?;
+        self.epoch.check_writable()?;
         layout.verify().map_err(|error| Error::Failed(error.to_string()))?;
-        let unwell = self
-            .store
-            .disks
-            .all()
-            .into_iter()
-            .find(|disk| disk.standing() == Standing::Active && disk.online().is_none());
-        let (room, used) = (self.room(layout, None), self.store.capacity().used);
-        if self.store.candidates().len() < layout.width() {
+        let unwell =
+            self.disks.all().into_iter().find(|disk| disk.standing() == Standing::Active && disk.online().is_none());
+        let (room, used) = (self.room(layout, None), self.catalog.live_bytes());
+        if self.space.candidates().len() < layout.width() {
             fail!("this layout needs {} that work", count(layout.width(), "disk"));
         } else if room < used {
             fail!(
@@ -216,13 +247,14 @@ impl Pool {
                 size(room),
                 size(used)
             );
-        } else if let Some(disk) = unwell.filter(|_| self.store.disks.attendance().1 > layout.t()) {
+        } else if let Some(disk) = unwell.filter(|_| self.disks.attendance().1 > layout.t()) {
             fail!(
                 "more disks are away than the new layout tolerates; reconnect, replace or remove {} first",
                 shown(&disk.path())
             );
         }
-        let id = self.store.enrol(layout);
-        self.store.configure(|config| (config.layout, config.tolerance) = (id, config.tolerance.min(layout.t() as u32)))
+        let id = self.committer.add_layout(layout);
+        self.committer
+            .configure(|config| (config.layout, config.tolerance) = (id, config.tolerance.min(layout.t() as u32)))
     }
 }

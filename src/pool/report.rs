@@ -2,11 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Pool;
-use crate::disk::DiskId;
+use crate::disk::{DiskId, Disks};
 use crate::store::Tally;
 use crate::text::lossless;
-use crate::upkeep::{Cause, Drill, Report};
+use crate::upkeep::{Cause, Drill, Incident, Report};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct RepairReport {
@@ -76,49 +75,37 @@ fn describe(tally: &Tally, paths: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> 
     }
 }
 
-impl Pool {
-    pub(super) fn describe(&self, tally: &Tally, departed: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> RepairReport {
-        let mut paths: Vec<_> = self.store.disks.all().iter().map(|disk| (disk.id, disk.member().path)).collect();
-        paths.extend(departed.iter().filter(|(id, _)| tally.disks.contains_key(id)).cloned());
-        describe(tally, &paths, damaged)
-    }
+pub fn of_tally(disks: &Disks, tally: &Tally, departed: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> RepairReport {
+    let mut paths: Vec<_> = disks.all().iter().map(|disk| (disk.id, disk.member().path)).collect();
+    paths.extend(departed.iter().filter(|(id, _)| tally.disks.contains_key(id)).cloned());
+    describe(tally, &paths, damaged)
+}
 
-    pub fn repair_report(&self, report: &Report) -> RepairReport {
-        RepairReport {
-            seconds: report.seconds,
-            waiting: report.waiting.clone(),
-            ..self.describe(&report.tally, &report.departed, &report.damaged)
-        }
-    }
+pub fn of_job(disks: &Disks, report: &Report) -> RepairReport {
+    let Report { tally, departed, damaged, seconds, waiting, .. } = report;
+    RepairReport { seconds: *seconds, waiting: waiting.clone(), ..of_tally(disks, tally, departed, damaged) }
+}
 
-    pub fn scrub_report(&self, report: &Report) -> RepairReport {
-        RepairReport { checked_bytes: Some(report.checked), ..self.repair_report(report) }
-    }
+pub fn of_drill(disks: &Disks, drill: &Drill) -> DrillReport {
+    let reed_solomon_computed =
+        Computed { read_bytes: drill.reed_solomon_read, rebuilt_bytes: drill.reed_solomon_rebuilt };
+    DrillReport { report: of_job(disks, &drill.report), reed_solomon_computed }
+}
 
-    pub fn drill_report(&self, drill: &Drill) -> DrillReport {
-        let reed_solomon_computed =
-            Computed { read_bytes: drill.reed_solomon_read, rebuilt_bytes: drill.reed_solomon_rebuilt };
-        DrillReport { report: self.repair_report(&drill.report), reed_solomon_computed }
-    }
-
-    pub fn history(&self) -> Vec<HistoryEntry> {
-        let entry = |incident: crate::upkeep::Incident| {
-            let mut paths: Vec<_> = incident.paths.into_iter().collect();
-            paths.sort_by(|a, b| a.1.cmp(&b.1));
-            let cause = match incident.cause {
-                Cause::Missing => "missing",
-                Cause::Faulted => "faulted",
-                Cause::Rot => "rot",
-            };
-            HistoryEntry {
-                cause: cause.into(),
-                id: incident.disk.to_string(),
-                path: lossless(&incident.path),
-                began: incident.began,
-                ended: incident.ended,
-                report: describe(&incident.tally, &paths, &incident.damaged),
-            }
-        };
-        self.upkeep.history().into_iter().map(entry).collect()
+pub fn of_incident(incident: Incident) -> HistoryEntry {
+    let mut paths: Vec<_> = incident.paths.into_iter().collect();
+    paths.sort_by(|a, b| a.1.cmp(&b.1));
+    let cause = match incident.cause {
+        Cause::Missing => "missing",
+        Cause::Faulted => "faulted",
+        Cause::Rot => "rot",
+    };
+    HistoryEntry {
+        cause: cause.into(),
+        id: incident.disk.to_string(),
+        path: lossless(&incident.path),
+        began: incident.began,
+        ended: incident.ended,
+        report: describe(&incident.tally, &paths, &incident.damaged),
     }
 }

@@ -3,12 +3,14 @@
 //! The kernel caches files, so this only has to bridge readahead to the read, and let a repair use the helpers that
 //! were just served. Entries leave in the order that they came, and soon after they were used.
 
-use std::collections::{HashMap, VecDeque};
-use std::hash::Hash;
+use std::cell::Cell;
+use std::hash::{Hash, RandomState};
+use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use clru::{CLruCache, WeightScale};
 use parking_lot::Mutex;
 
 use super::shard::{Checksums, Part};
@@ -37,7 +39,7 @@ impl Reading {
     }
 }
 
-type Parts = Mutex<Fifo<Key, (Reading, Instant)>>;
+type Parts = Mutex<Fifo<Key, (Reading, Cell<Instant>)>>;
 
 pub struct Cache {
     large: Parts,
@@ -48,45 +50,32 @@ pub struct Cache {
     last_miss: Mutex<Option<Key>>,
 }
 
-struct Fifo<K, V> {
-    entries: HashMap<K, V>,
-    order: VecDeque<(K, usize)>,
+/// Entries are only ever peeked at, so the least recently used is the first that came.
+type Fifo<K, V> = CLruCache<K, Weighed<V>, RandomState, ByBytes>;
+
+struct Weighed<V> {
+    value: V,
     bytes: usize,
-    capacity: usize,
 }
 
-impl<K: Clone + Eq + Hash, V> Fifo<K, V> {
-    fn new(capacity: usize) -> Self {
-        Fifo { entries: HashMap::new(), order: VecDeque::new(), bytes: 0, capacity }
-    }
+struct ByBytes;
 
-    fn insert(&mut self, key: K, value: V, bytes: usize) {
-        if self.entries.insert(key.clone(), value).is_some() {
-            return;
-        }
-        self.order.push_back((key, bytes));
-        self.bytes += bytes;
-        while self.bytes > self.capacity
-            && let Some((oldest, bytes)) = self.order.pop_front()
-        {
-            self.entries.remove(&oldest);
-            self.bytes -= bytes;
-        }
+impl<K, V> WeightScale<K, Weighed<V>> for ByBytes {
+    fn weight(&self, _: &K, entry: &Weighed<V>) -> usize {
+        entry.bytes + 4096
     }
+}
 
-    fn retain(&mut self, mut keep: impl FnMut(&K, &V) -> bool) {
-        self.entries.retain(|key, value| keep(key, value));
-        self.order.retain(|(key, _)| self.entries.contains_key(key));
-        self.bytes = self.order.iter().map(|(_, bytes)| bytes).sum();
-    }
+fn fifo<K: Eq + Hash, V>(bytes: usize) -> Mutex<Fifo<K, V>> {
+    Mutex::new(CLruCache::with_scale(NonZeroUsize::new(bytes).unwrap_or(NonZeroUsize::MIN), ByBytes))
 }
 
 impl Cache {
     pub fn new(bytes: usize) -> Cache {
         Cache {
-            large: Mutex::new(Fifo::new(bytes - bytes / 8)),
-            small: Mutex::new(Fifo::new(bytes / 128)),
-            tables: Mutex::new(Fifo::new(bytes / 8)),
+            large: fifo(bytes - bytes / 8),
+            small: fifo(bytes / 128),
+            tables: fifo(bytes / 8),
             last_miss: Mutex::default(),
         }
     }
@@ -96,17 +85,17 @@ impl Cache {
     }
 
     pub fn capacity(&self) -> usize {
-        self.large.lock().capacity
+        self.large.lock().capacity()
     }
 
     /// The read of `key` through `link`, if there is one.
     pub fn get(&self, key: &Key, link: &Arc<Link>, using: bool) -> Option<Reading> {
         [&self.large, &self.small].into_iter().find_map(|parts| {
-            let mut parts = parts.lock();
+            let parts = parts.lock();
             let (reading, expiry) =
-                parts.entries.get_mut(key).filter(|(reading, _)| Arc::ptr_eq(reading.ticket.link(), link))?;
+                &parts.peek(key).filter(|entry| Arc::ptr_eq(entry.value.0.ticket.link(), link))?.value;
             if using {
-                *expiry = Instant::now() + KEPT_AFTER_USE;
+                expiry.set(Instant::now() + KEPT_AFTER_USE);
             }
             Some(reading.clone())
         })
@@ -115,7 +104,8 @@ impl Cache {
     /// Keeps a read that takes `bytes` of memory.
     pub fn keep(&self, key: Key, reading: Reading, bytes: usize, using: bool) {
         let expiry = Instant::now() + if using { KEPT_AFTER_USE } else { KEPT_UNUSED };
-        self.parts(&key, using).lock().insert(key, (reading, expiry), bytes + 4096);
+        // One that is larger than the whole cache is not kept.
+        let _ = self.parts(&key, using).lock().put_with_weight(key, Weighed { value: (reading, expiry.into()), bytes });
     }
 
     /// Notes a miss, and says whether it takes up where the last one ended, as when packed small files are read in turn.
@@ -127,12 +117,16 @@ impl Cache {
     }
 
     pub fn table(&self, serial: Serial, slot: usize) -> Option<Checksums> {
-        self.tables.lock().entries.get(&(serial, slot)).cloned()
+        self.tables.lock().peek(&(serial, slot)).map(|entry| entry.value.clone())
     }
 
     pub fn keep_table(&self, serial: Serial, slot: usize, table: &Checksums) {
         if table.intact {
-            self.tables.lock().insert((serial, slot), table.clone(), table.bytes.len() + 4096);
+            // As above.
+            let _ = self
+                .tables
+                .lock()
+                .put_with_weight((serial, slot), Weighed { value: table.clone(), bytes: table.bytes.len() });
         }
     }
 
@@ -146,7 +140,7 @@ impl Cache {
     pub fn expire(&self) {
         let now = Instant::now();
         for parts in [&self.large, &self.small] {
-            parts.lock().retain(|_, (_, expiry)| *expiry > now);
+            parts.lock().retain(|_, entry| entry.value.1.get() > now);
         }
     }
 }

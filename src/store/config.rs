@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::Store;
 use super::geometry::Geometry;
 use crate::code::Layout;
 use crate::disk::{Disk, Disks, Member};
 use crate::error::{Error, Result};
-use crate::meta::{Reach, Recovered, Table, Tree, decode};
+use crate::meta::{Recovered, Table, Tree, decode};
 
 const DAMAGED: Error = Error::Damaged("the pool's configuration");
 
@@ -46,95 +46,128 @@ impl From<&Layout> for StoredLayout {
     }
 }
 
-fn members(disks: &Disks) -> Vec<Member> {
-    disks.all().iter().map(|disk| disk.member()).collect()
+pub struct Configuration {
+    disks: Arc<Disks>,
+    config: Mutex<Config>,
+    layouts: RwLock<BTreeMap<LayoutId, Arc<Geometry>>>,
 }
 
-pub fn format(tree: &mut Tree, disks: &Disks, layout: &Layout) {
-    let config = Config { layout: LayoutId(0), interim: None, tolerance: layout.t() as u32, rebalance: false };
-    tree.put(Table::Layout.at(0), &StoredLayout::from(layout));
-    tree.put(Table::Config.key(), &(config, members(disks)));
-    tree.settle(true);
+fn save(tree: &mut Tree, config: &Config, disks: &Disks) {
+    let members: Vec<Member> = disks.all().iter().map(|disk| disk.member()).collect();
+    tree.put(Table::Config.key(), &(config, members));
+    tree.end_transaction(true);
 }
 
-/// Reads the record, and makes `disks` the disks that it lists: those not found are missing, and others are dropped.
-pub fn load(tree: &Tree, disks: &Disks) -> Result<(Config, BTreeMap<LayoutId, Arc<Geometry>>)> {
-    let (config, members): (Config, Vec<Member>) = tree.get(&Table::Config.key())?.ok_or(DAMAGED)?;
-    let mut layouts = BTreeMap::new();
-    for (id, StoredLayout { r, t, edges, slots, data }) in tree.numbered(&Table::Layout.key())? {
-        let id = LayoutId(u32::try_from(id).map_err(|_| DAMAGED)?);
-        let layout =
-            Layout::from_parts(r as usize, t as usize, edges, slots, data).ok().filter(|layout| layout.k() > 0);
-        layouts.insert(id, Arc::new(Geometry::new(id, layout.ok_or(DAMAGED)?)));
+impl Configuration {
+    /// Puts the record of a new pool into `tree`.
+    pub(super) fn format(tree: &mut Tree, disks: &Disks, layout: &Layout) {
+        tree.put(Table::Layout.at(0), &StoredLayout::from(layout));
+        save(
+            tree,
+            &Config { layout: LayoutId(0), interim: None, tolerance: layout.t() as u32, rebalance: false },
+            disks,
+        );
     }
-    if ![config.layout].iter().chain(&config.interim).all(|id| layouts.contains_key(id)) {
-        return Err(DAMAGED);
-    }
-    disks.set_tolerance(config.tolerance as usize);
-    disks.edit(|list| {
-        let found = std::mem::take(list);
-        for member in members {
-            let disk = found.iter().find(|disk| disk.id == member.id).cloned().unwrap_or_else(|| Disk::new(member.id));
-            let present = disk.link().is_some();
-            disk.amend(|known| {
-                *known = Member { path: if present { known.path.clone() } else { member.path.clone() }, ..member }
-            });
-            list.push(disk);
+
+    /// Reads the record, and makes `disks` the disks that it lists: those not found are missing, and others are dropped.
+    pub(super) fn load(tree: &Tree, disks: Arc<Disks>) -> Result<Configuration> {
+        let (config, members): (Config, Vec<Member>) = tree.get(&Table::Config.key())?.ok_or(DAMAGED)?;
+        let mut layouts = BTreeMap::new();
+        for (id, StoredLayout { r, t, edges, slots, data }) in tree.numbered(&Table::Layout.key())? {
+            let id = LayoutId(u32::try_from(id).map_err(|_| DAMAGED)?);
+            let layout =
+                Layout::from_parts(r as usize, t as usize, edges, slots, data).ok().filter(|layout| layout.k() > 0);
+            layouts.insert(id, Arc::new(Geometry::new(id, layout.ok_or(DAMAGED)?)));
         }
-    });
-    Ok((config, layouts))
-}
+        if ![config.layout].iter().chain(&config.interim).all(|id| layouts.contains_key(id)) {
+            return Err(DAMAGED);
+        }
+        disks.set_tolerance(config.tolerance as usize);
+        disks.edit(|list| {
+            let found = std::mem::take(list);
+            for member in members {
+                let disk =
+                    found.iter().find(|disk| disk.id == member.id).cloned().unwrap_or_else(|| Disk::new(member.id));
+                let present = disk.link().is_some();
+                disk.amend(|known| {
+                    *known = Member { path: if present { known.path.clone() } else { member.path.clone() }, ..member }
+                });
+                list.push(disk);
+            }
+        });
+        Ok(Configuration { disks, config: Mutex::new(config), layouts: RwLock::new(layouts) })
+    }
 
-impl Store {
     /// The disks that a history lists, found without opening its index.
     pub fn members(disks: &Disks, found: &Recovered) -> Result<Vec<Member>> {
         let value = found.first_value(disks, &Table::Config.key())?.ok_or(DAMAGED)?;
         Ok(decode::<(Config, Vec<Member>)>(&value)?.1)
     }
 
-    pub fn config(&self) -> Config {
+    pub fn get(&self) -> Config {
         self.config.lock().clone()
     }
 
-    /// Changes the record, saves it with the disks as they now stand, and waits until every disk that works has it.
-    pub fn configure(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
-        self.check_writable()?;
-        let record = || {
-            {
-                let mut state = self.state.write();
-                let mut config = self.config.lock();
-                change(&mut config);
-                self.disks.set_tolerance(config.tolerance as usize);
-                state.tree.put(Table::Config.key(), &(&*config, members(&self.disks)));
-                state.tree.settle(true);
-                state.version += 1;
-            }
-            self.recount();
-        };
-        // A commit that counted on a disk must be found again with that disk on its list.
-        self.commit_after(record, Reach::All)
+    /// Changes the record, and puts it into `tree` with the disks as they then stand.
+    pub(super) fn change(&self, tree: &mut Tree, change: impl FnOnce(&mut Config)) {
+        let mut config = self.config.lock();
+        change(&mut config);
+        self.disks.set_tolerance(config.tolerance as usize);
+        save(tree, &config, &self.disks);
     }
 
-    /// The id of `layout`, which is saved with the next commit if it is new.
-    pub fn enrol(&self, layout: &Layout) -> LayoutId {
-        let mut state = self.state.write();
+    /// The id of `layout`, which is put into `tree` if it is new.
+    pub(super) fn add_layout(&self, tree: &mut Tree, layout: &Layout) -> LayoutId {
         let mut layouts = self.layouts.write();
         if let Some(known) = layouts.values().find(|known| known.layout == *layout) {
             return known.id;
         }
         let id = LayoutId(layouts.last_key_value().map_or(0, |(last, _)| last.0.wrapping_add(1)));
         layouts.insert(id, Arc::new(Geometry::new(id, layout.clone())));
-        state.tree.put(Table::Layout.at(id.0.into()), &StoredLayout::from(layout));
-        state.tree.settle(true);
+        tree.put(Table::Layout.at(id.0.into()), &StoredLayout::from(layout));
+        tree.end_transaction(true);
         id
+    }
+
+    pub(super) fn geometry(&self, id: LayoutId) -> Option<Arc<Geometry>> {
+        self.layouts.read().get(&id).cloned()
+    }
+
+    fn own_geometry(&self) -> Arc<Geometry> {
+        let id = self.get().layout;
+        self.layouts.read()[&id].clone()
     }
 
     /// The layout that the pool is meant to have.
     pub fn layout(&self) -> Layout {
-        self.geometry(self.config().layout).layout.clone()
+        self.own_geometry().layout.clone()
     }
 
-    pub(super) fn geometry(&self, id: LayoutId) -> Arc<Geometry> {
-        self.layouts.read()[&id].clone()
+    /// How many disks that layout may lose.
+    pub fn t(&self) -> usize {
+        self.own_geometry().layout.t()
+    }
+
+    /// How many disks it puts a stripe on.
+    pub fn width(&self) -> usize {
+        self.own_geometry().layout.width()
+    }
+
+    /// The layout that the next stripe gets.
+    pub(super) fn writing_geometry(&self) -> Arc<Geometry> {
+        let own = self.own_geometry();
+        let interim = self.get().interim.filter(|_| self.disks.receivers().len() + own.layout.t() < own.layout.width());
+        interim.and_then(|interim| self.geometry(interim)).unwrap_or(own)
+    }
+
+    /// Whether new stripes get the pool's own layout, and not an interim one.
+    pub fn writes_own_layout(&self) -> bool {
+        self.writing_geometry().id == self.get().layout
+    }
+
+    /// How many disks a stripe could lose if it was written now.
+    pub fn margin(&self) -> usize {
+        let layout = &self.writing_geometry().layout;
+        layout.t().saturating_sub(layout.width().saturating_sub(self.disks.receivers().len()))
     }
 }

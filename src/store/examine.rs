@@ -1,178 +1,187 @@
-//! Reading whole shards from the medium, and working out from them what each should hold and what is lost.
+//! Examining a stripe: reading what an order needs of it, and judging what was read. Nothing is written here.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::geometry::{BLOCK, Role};
-use super::seal::Piece;
-use super::shard::{self, Checksums, Part};
-use super::solve::{Solver, Source};
-use super::stripe::{Stripe, block_checksum, digest};
-use crate::code::{Plan, xor};
-use crate::disk::{Buf, CHECKSUM, DiskResult, Lane, Link, PoolId};
+use super::image::{Direct, Image, holes, image, is_consistent};
+use super::reclaimer::Seen;
+use super::shard::Checksums;
+use super::solve::Solver;
+use super::stripe::Stripe;
+use super::{Place, Tally};
+use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Link};
 
-/// Reads straight from the disks, each shard's cells in the order that they lie.
-pub struct Direct<'a> {
-    pub pool: PoolId,
-    pub stripe: &'a Arc<Stripe>,
-    pub tables: BTreeMap<usize, DiskResult<Checksums>>,
+/// The hole that stands for damage which has cost no data.
+pub const FLAW: Range<u32> = 0..0;
+
+/// What to do with a stripe.
+#[derive(Clone, Default)]
+pub struct Order {
+    /// Slots to read and check, and to mend where they lie.
+    pub check: BTreeSet<usize>,
+    /// Slots to write afresh to a disk, copied if they can be read and otherwise rebuilt.
+    pub moves: BTreeMap<usize, Arc<Disk>>,
+    /// Slots to rebuild in memory as if their disks were gone. With any, nothing is written.
+    pub rehearse: BTreeSet<usize>,
 }
 
-impl Source for Direct<'_> {
-    fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, _: bool) -> Vec<Option<(Part, bool)>> {
-        let geometry = &self.stripe.geometry;
-        let mut by_slot: BTreeMap<usize, (Vec<u32>, &Arc<Link>)> = BTreeMap::new();
-        for (cell, link) in cells {
-            by_slot.entry(geometry.slot(*cell)).or_insert_with(|| (Vec::new(), link)).0.push(*cell);
-        }
-        let submit = |(slot, (mut cells, link)): (usize, (Vec<u32>, &Arc<Link>))| {
-            cells.sort_by_key(|cell| geometry.rank(*cell));
-            let (pool, stripe, blocks, table) =
-                (self.pool, self.stripe.clone(), blocks.clone(), self.tables.get(&slot).cloned());
-            let job = move |link: &Link| {
-                let table = table.unwrap_or_else(|| shard::read_table(link, &stripe, slot))?;
-                let whole = blocks.len() == stripe.cell.blocks();
-                let neighbours =
-                    cells.chunk_by(|a, b| whole && stripe.geometry.rank(*a) + 1 == stripe.geometry.rank(*b));
-                let parts =
-                    neighbours.flat_map(|cells| shard::read_cells(link, pool, &stripe, &table.bytes, cells, &blocks));
-                let parts: Vec<_> = cells.iter().copied().zip(parts).collect();
-                Ok((table, parts))
-            };
-            (slot, link.submit(Lane::Upkeep, job))
-        };
-        let tickets: Vec<_> = by_slot.into_iter().map(submit).collect();
-        let mut parts = BTreeMap::new();
-        for (slot, ticket) in tickets {
-            let table = ticket.wait().map(|(table, read)| {
-                parts.extend(read);
-                table
-            });
-            if let Err(error) = &table {
-                parts.extend(geometry.shards[slot].iter().map(|cell| (*cell, Part::unread(blocks.clone(), error))));
+/// What was read of a stripe, and what its shards should hold.
+pub struct Examination<'a> {
+    solver: Solver<'a, Direct<'a>>,
+    images: BTreeMap<usize, Image>,
+    /// Whether every slot that can be read was.
+    thorough: bool,
+}
+
+impl<'a> Examination<'a> {
+    /// Reads what `order` needs. What could not be read or worked out is tried again, with any stray copies too.
+    pub fn of(disks: &Disks, stripe: &'a Arc<Stripe>, order: &Order) -> Examination<'a> {
+        let mut tries = 1;
+        loop {
+            let examination = Examination::once(disks, stripe, order, tries > 1);
+            let first_loss = tries == 1 && !examination.is_complete();
+            if !examination.solver.await_retry(tries) && !first_loss {
+                return examination;
             }
-            self.tables.insert(slot, table);
+            tries += 1;
         }
-        cells.iter().map(|(cell, _)| Some((parts.remove(cell)?, true))).collect()
     }
 
-    fn plan(&self, lost: &[u32], wanted: &[u32], _: &Range<usize>, known: &dyn Fn(u32) -> bool) -> Arc<Plan> {
-        let geometry = &self.stripe.geometry;
-        let usual = geometry.plan(lost, wanted);
-        if self.tables.is_empty() || usual.reads.iter().all(|cell| known(*cell)) {
-            return usual;
+    fn once(disks: &Disks, stripe: &'a Arc<Stripe>, order: &Order, with_strays: bool) -> Examination<'a> {
+        let (geometry, blocks) = (&stripe.geometry, 0..stripe.cell.blocks());
+        let mut solver = Solver::new(disks, stripe, Direct { pool: disks.pool, stripe, tables: BTreeMap::new() });
+        if with_strays {
+            solver.find_strays(disks);
         }
-        Arc::new(geometry.layout.plan(lost, wanted, &|cell| u32::from(!known(cell))))
-    }
-}
-
-/// A shard as it should be.
-pub struct Image {
-    pub table: Arc<Buf>,
-    pub parts: Vec<Part>,
-    /// The offsets and bytes of the blocks that differ from what was read.
-    pub mended: Vec<(u64, Piece)>,
-    pub complete: bool,
-    /// Whether what was worked out matches the stripe's record, as far as that can be told.
-    pub consistent: bool,
-}
-
-impl Image {
-    /// Whether the shard that was read needs anything written.
-    pub fn differs(&self, read: Option<&DiskResult<Checksums>>) -> bool {
-        !self.mended.is_empty() || !matches!(read, Some(Ok(table)) if table.bytes[..] == self.table[..])
-    }
-}
-
-pub fn image(solver: &Solver<Direct>, slot: usize, parts: Vec<Part>) -> Image {
-    let Direct { pool, stripe, tables } = &solver.source;
-    let old = tables.get(&slot).and_then(|table| table.as_ref().ok());
-    let complete = parts.iter().all(|part| part.bad.is_empty());
-    // The checksum of a block that is beyond recovery today is kept, since the block may be readable tomorrow.
-    let mut table = Buf::padded(
-        old.filter(|old| old.intact || !complete).map_or(&[], |old| &old.bytes),
-        stripe.geometry.table_len(slot, stripe.cell),
-    );
-    let mut mended: Vec<(u64, Piece)> = Vec::new();
-    for (rank, (&cell, part)) in stripe.geometry.shards[slot].iter().zip(&parts).enumerate() {
-        for block in (0..stripe.cell.blocks()).filter(|block| !part.is_bad(*block)) {
-            let was_sound = solver.part(cell, block).is_some_and(|read| !read.is_bad(block));
-            if was_sound && old.is_some_and(|old| old.intact) {
-                continue;
-            }
-            let range = part.locate(stripe.cell.bytes(&(block..block + 1)));
-            let checksum = block_checksum(*pool, stripe.serial, cell, block, &part.buf[range.clone()]);
-            table[(rank * stripe.cell.blocks() + block) * CHECKSUM..][..CHECKSUM].copy_from_slice(&checksum);
-            match mended.last_mut() {
-                _ if was_sound => {}
-                Some((_, (buf, last))) if Arc::ptr_eq(buf, &part.buf) && last.end == range.start => {
-                    last.end = range.end
-                }
-                _ => mended.push(((stripe.cell_offset(cell) + block * BLOCK) as u64, (part.buf.clone(), range))),
+        for (&slot, target) in &order.moves {
+            // When a replace is undone, the old disk should still have the shard.
+            let origin = target.online().filter(|_| target.successor() == Some(stripe.place(slot).disk));
+            if let Some(link) = origin.filter(|link| solver.has_file(link, slot)) {
+                solver.use_stray(slot, link);
             }
         }
-    }
-    let can_tell = complete || old.is_some_and(|old| old.intact);
-    let consistent = !can_tell || digest(&table) == stripe.digests[slot];
-    Image { table: Arc::new(table), parts, mended, complete, consistent }
-}
+        order.rehearse.iter().for_each(|slot| solver.links[*slot] = None);
+        let is_in_place = |slot: &usize| solver.links[*slot].is_some() && !solver.strays.contains(slot);
+        let readable: BTreeSet<usize> = (0..stripe.width()).filter(is_in_place).collect();
+        let checked = &order.check & &readable;
+        checked.iter().for_each(|slot| solver.insist(*slot));
+        let mut slots: BTreeSet<usize> =
+            checked.iter().chain(order.moves.keys()).chain(&order.rehearse).copied().collect();
+        let mut parts = solver.solve(&geometry.cells_of(slots.iter().copied()), blocks.clone());
 
-/// Whether every check whose cells were all read sound comes to zero.
-pub fn is_consistent(solver: &Solver<Direct>) -> bool {
-    let stripe = solver.source.stripe;
-    let mut sum = vec![0; BLOCK];
-    (0..stripe.cell.blocks()).all(|block| {
-        let sound = |cell: &u32| {
-            solver
-                .part(*cell, block)
-                .filter(|part| !part.is_bad(block))
-                .map(|part| part.bytes(stripe.cell, &(block..block + 1)))
-        };
-        stripe.geometry.layout.encoding().iter().all(|step| {
-            let (Some(parity), Some(helpers)) =
-                (sound(&step.cell), step.helpers.iter().map(sound).collect::<Option<Vec<_>>>())
-            else {
-                return true;
-            };
-            xor(&mut sum[..parity.len()], &helpers);
-            sum[..parity.len()] == *parity
-        })
-    })
-}
+        // To say exactly what is lost, all that is left has to be read.
+        if parts.iter().any(|part| !part.bad.is_empty()) || stripe.has_holes() {
+            slots.extend(&readable);
+            solver.load_all();
+            solver.tally.rebuilt = 0;
+            parts = solver.solve(&geometry.cells_of(slots.iter().copied()), blocks);
+        }
+        let thorough = readable.iter().all(|slot| slots.contains(slot) && solver.source.tables.contains_key(slot));
+        let mut parts = parts.into_iter();
+        let image =
+            |slot: usize| (slot, image(&solver, slot, parts.by_ref().take(geometry.shards[slot].len()).collect()));
+        Examination { images: slots.into_iter().map(image).collect(), solver, thorough }
+    }
 
-/// The parts of the segment that cannot be recovered. Unless `all`, it leaves out those that the absent slots alone
-/// account for. Every readable slot must have been read.
-pub fn holes(solver: &Solver<Direct>, all: bool) -> Vec<Range<u32>> {
-    /// Past this many, a record would be too long, and the holes are joined into one.
-    const MOST: usize = 256;
-    let stripe = solver.source.stripe;
-    let (geometry, mut holes, mut start) = (&stripe.geometry, Vec::new(), 0);
-    while start < stripe.cell.blocks() {
-        let run = start..solver.run_end(&(start..stripe.cell.blocks()));
-        let lost = solver.lost(start, true);
-        let is_damaged =
-            |cell: &u32| !solver.strays.contains(&geometry.slot(*cell)) && solver.part(*cell, start).is_some();
-        if all || lost.iter().any(is_damaged) {
-            for cell in &geometry.plan(&lost, &lost).unrecoverable {
-                if let Role::Data(at) = geometry.role(*cell) {
-                    let bytes = stripe.cell.bytes(&run);
-                    holes.push((at * stripe.cell.0 + bytes.start) as u32..(at * stripe.cell.0 + bytes.end) as u32);
-                }
-            }
-        }
-        start = run.end;
+    pub fn stripe(&self) -> &Stripe {
+        self.solver.source.stripe
     }
-    holes.sort_by_key(|hole| hole.start);
-    holes.dedup_by(|next, hole| {
-        next.start == hole.end && {
-            hole.end = next.end;
-            true
-        }
-    });
-    if holes.len() > MOST {
-        holes[0].end = holes[holes.len() - 1].end;
-        holes.truncate(1);
+
+    /// Where the shards were when they were read.
+    pub fn places(&self) -> &[Place] {
+        &self.solver.places
     }
-    holes
+
+    /// What the shards that were looked at should hold, by slot.
+    pub fn images(&self) -> &BTreeMap<usize, Image> {
+        &self.images
+    }
+
+    pub fn cost(&self) -> Tally {
+        self.solver.tally.clone()
+    }
+
+    fn table(&self, slot: usize) -> Option<&DiskResult<Checksums>> {
+        self.solver.source.tables.get(&slot)
+    }
+
+    pub fn has_table(&self, slot: usize) -> bool {
+        matches!(self.table(slot), Some(Ok(_)))
+    }
+
+    /// Whether `slot` was read in its place, with whatever result.
+    pub fn was_read(&self, slot: usize) -> bool {
+        self.table(slot).is_some() && !self.solver.strays.contains(&slot)
+    }
+
+    pub fn seen(&self, slot: usize) -> Seen {
+        match self.table(slot) {
+            _ if self.solver.has_failed(slot) => Seen::Failure,
+            _ if !self.was_read(slot) => Seen::Nothing,
+            Some(Err(DiskError::NotFound)) => Seen::NoFile,
+            _ => Seen::Bytes,
+        }
+    }
+
+    /// Whether the shard of `slot` had to be worked out, in whole or in part.
+    pub fn differs(&self, slot: usize) -> bool {
+        self.images[&slot].differs(self.table(slot))
+    }
+
+    /// Whether the disk of `link` was found to have the whole shard of `slot`.
+    pub fn is_whole_on(&self, slot: usize, link: &Arc<Link>) -> bool {
+        let is_source = self.solver.links[slot].as_ref().is_some_and(|source| Arc::ptr_eq(source, link));
+        is_source && !self.differs(slot) && self.images[&slot].complete
+    }
+
+    pub fn has_file(&self, slot: usize, link: &Arc<Link>) -> bool {
+        self.solver.has_file(link, slot)
+    }
+
+    /// Whether `slot` was read in its place, and is not as it should be.
+    pub fn is_damaged(&self, slot: usize) -> bool {
+        self.was_read(slot) && (self.differs(slot) || !self.images[&slot].complete)
+    }
+
+    /// The slots in which damage was met, helpers included.
+    pub fn flawed(&self) -> BTreeSet<usize> {
+        self.images.keys().copied().filter(|slot| self.is_damaged(*slot)).chain(self.solver.flawed()).collect()
+    }
+
+    /// The disks whose shards had to be worked out.
+    pub fn failed_disks(&self) -> Vec<DiskId> {
+        self.images.keys().filter(|slot| self.differs(**slot)).map(|slot| self.places()[*slot].disk).collect()
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.images.values().all(|image| image.complete)
+    }
+
+    pub fn has_failed_reads(&self) -> bool {
+        (0..self.places().len()).any(|slot| self.solver.has_failed(slot))
+    }
+
+    /// Whether cells that pass their checksums break a check of the code, so that the parity cannot be trusted.
+    pub fn is_inconsistent(&self) -> bool {
+        self.images.values().any(|image| !image.consistent) || (self.thorough && !is_consistent(&self.solver))
+    }
+
+    /// The parts of the segment that are beyond recovery, if every slot was read.
+    pub fn holes(&self) -> Vec<Range<u32>> {
+        if self.thorough { holes(&self.solver, true) } else { Vec::new() }
+    }
+
+    /// What the stripe's record is to say of damage that cannot be mended, so that it is known at the next mount. A
+    /// shard that is being salvaged will count as stored, so its absence no longer accounts for what is lost.
+    pub fn lasting_holes(&self, salvaging: bool, inconsistent: bool) -> Vec<Range<u32>> {
+        let mut found = if self.thorough { holes(&self.solver, salvaging) } else { self.stripe().holes() };
+        let unmended = self.images.iter().any(|(slot, image)| !image.complete && self.is_damaged(*slot));
+        let is_unseen = |slot: usize| self.places()[slot].stored && self.table(slot).is_none();
+        let may_hide = self.stripe().has_holes() && (0..self.places().len()).any(is_unseen);
+        if found.is_empty() && (unmended || salvaging || inconsistent || may_hide) {
+            found.push(FLAW);
+        }
+        found
+    }
 }

@@ -1,56 +1,73 @@
 //! Segments: gathering bytes, striping them over the disks, reading them back, and the order of a commit.
 //!
 //! - Nothing in use is overwritten. Bytes go into a new stripe, and a repair puts back only what belongs there.
-//! - Shards are durable before a commit names them, and are removed only after the commit that drops them is
-//!   acknowledged and their last reader has gone.
+//! - Shards are durable before a commit names them, and only the [`Reclaimer`] removes one.
 //! - No byte is used before its checksum has passed.
 //!
-//! Locks are taken in this order: a stripe's claim, `checkpointer`, `committer`, a closed segment's seal, `state`.
+//! The store is a set of parts. Each owns its state, and is handed only parts that [`Store::open`] makes before it.
+//! Locks are taken in this order: a stripe's claim, the checkpoint, the commit, a closed segment's seal, the tree, the
+//! writer's segments, the catalog.
 
 mod cache;
-mod commit;
+mod catalog;
+mod committer;
 mod config;
+mod encode;
+mod epoch;
 mod examine;
 mod geometry;
-mod health;
-mod labels;
-mod read;
-mod restore;
-mod seal;
-mod segments;
+mod image;
+mod limits;
+mod reader;
+mod reclaimer;
+mod redundancy;
+mod restorer;
+mod sealer;
+mod segment;
 mod shard;
 mod solve;
 mod space;
 mod stripe;
+mod survey;
 mod suspects;
-mod sweep;
 mod tally;
 mod txn;
+mod unsealed;
+mod version;
+mod writer;
 
-use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
-pub use config::{Config, LayoutId};
-pub use health::Redundancy;
-pub use labels::Labels;
-pub use read::{Located, Slice};
-pub use restore::{Order, Outcome};
-pub use segments::{Owner, SegmentId, Span, Usage};
-pub use space::{Candidate, Capacity};
+pub use catalog::Catalog;
+pub use committer::Committer;
+pub use config::{Config, Configuration, LayoutId};
+pub use epoch::{Epoch, Labels};
+pub use examine::Order;
+pub use limits::{Capacity, Need};
+pub use reader::{Located, Reader, Slice};
+pub use reclaimer::Reclaimer;
+pub use redundancy::Redundancy;
+pub use restorer::{Outcome, Restorer};
+pub use segment::{Owner, SegmentId, Span, Usage};
+pub use space::{Candidate, Space};
 pub use stripe::{Pinned, Place};
-pub use tally::Tally;
-pub use txn::{Need, Txn, View};
+pub use survey::Surveyor;
+pub use suspects::Suspects;
+pub use tally::{Costs, Tally};
+pub use txn::{Transactions, Txn, View};
+pub use version::{Activity, Version, Versions};
+pub use writer::{Gathered, Writer};
 
 use crate::code::Layout;
-use crate::disk::{Disks, Position, Serials, Workers};
-use crate::error::{Error, Result};
+use crate::disk::{Disks, Serials, Workers};
+use crate::error::Result;
 use crate::meta::{Index, IndexOptions, Journal, Recovered, Tree};
-use cache::Cache;
-use geometry::Geometry;
-use segments::Segments;
+use crate::wakeup::Notifier;
+use committer::Metadata;
+use sealer::Sealer;
+use unsealed::Unsealed;
 
 #[derive(Clone)]
 pub struct StoreOptions {
@@ -80,135 +97,132 @@ impl Default for StoreOptions {
     }
 }
 
+/// The parts of a store, for the layers above to take what they need from. It has no state of its own.
 pub struct Store {
-    me: Weak<Store>,
     pub disks: Arc<Disks>,
-    options: StoreOptions,
-    serials: Arc<Serials>,
-    journal: Arc<Journal>,
-    index: Arc<Index>,
-    state: RwLock<State>,
-    config: Mutex<Config>,
-    layouts: RwLock<BTreeMap<LayoutId, Arc<Geometry>>>,
-    /// Held for the length of a commit.
-    committer: Mutex<()>,
-    /// The last version of the state that is durable.
-    committed: AtomicU64,
-    /// Held for the length of a checkpoint, and by whoever needs the runs to stay as they are.
-    checkpointer: Mutex<()>,
-    /// Held while dead shards are removed, so that a writer who waits for the space knows when it is free.
-    undertaker: Mutex<()>,
-    sealers: Workers,
-    /// Counts stripes, so that slots take turns on the disks.
-    turn: AtomicUsize,
-    begun: AtomicBool,
-    labels: Mutex<Labels>,
-    limits: RwLock<space::Limits>,
-    cache: Arc<Cache>,
-    pub suspects: Arc<suspects::Suspects>,
-    trouble: Mutex<commit::Trouble>,
-    ledger: Mutex<tally::Ledger>,
-    /// Counts reads and transactions, so that background work can tell when it is in the way.
-    activity: AtomicU64,
-}
-
-/// All that a transaction changes.
-struct State {
-    tree: Tree,
-    segments: Segments,
-    /// Counts changes.
-    version: u64,
-    /// The version of the last change that a user made, as opposed to the pool itself.
-    precious: u64,
-    /// The version at which a shard was last found to be gone.
-    last_loss: u64,
-    /// Whether users' changes are refused, because the last commit is about to be made.
-    closing: bool,
+    /// Tells of each change, each commit, and damage that a read has met.
+    pub notifier: Arc<Notifier>,
+    pub activity: Arc<Activity>,
+    pub versions: Arc<Versions>,
+    pub suspects: Arc<Suspects>,
+    pub costs: Arc<Costs>,
+    pub epoch: Arc<Epoch>,
+    pub config: Arc<Configuration>,
+    pub catalog: Arc<Catalog>,
+    pub space: Arc<Space>,
+    pub reader: Arc<Reader>,
+    pub reclaimer: Arc<Reclaimer>,
+    pub surveyor: Arc<Surveyor>,
+    pub writer: Arc<Writer>,
+    pub committer: Arc<Committer>,
+    pub transactions: Arc<Transactions>,
+    pub restorer: Arc<Restorer>,
 }
 
 impl Store {
     /// Opens the store that `found` describes, for reading. A new pool brings its first layout instead.
-    pub fn open(
-        disks: Arc<Disks>,
-        found: Recovered,
-        first: Option<&Layout>,
-        options: StoreOptions,
-    ) -> Result<Arc<Store>> {
-        let serials = Arc::new(Serials::default());
+    pub fn open(disks: Arc<Disks>, found: Recovered, first: Option<&Layout>, options: StoreOptions) -> Result<Store> {
+        let (serials, last_epoch) = (Arc::new(Serials::default()), found.position.journal.epoch());
         let journal = Arc::new(Journal::new(disks.clone(), serials.clone(), &found));
         let index = Arc::new(Index::open(journal.clone(), &options.index)?);
         let mut tree = Tree::new(index.clone(), found.changes);
-        if let Some(layout) = first {
-            config::format(&mut tree, &disks, layout);
-        }
-        let (config, layouts) = config::load(&tree, &disks)?;
-        let segments = Segments::load(&tree, &layouts, found.position.journal.epoch())?;
-        let store = Arc::new_cyclic(|me| Store {
-            me: me.clone(),
+        first.inspect(|layout| Configuration::format(&mut tree, &disks, layout));
+
+        let (notifier, activity, costs): (Arc<Notifier>, Arc<Activity>, Arc<Costs>) = Default::default();
+        let (versions, suspects) =
+            (Arc::new(Versions::new(notifier.clone())), Arc::new(Suspects::new(notifier.clone())));
+        let epoch = Arc::new(Epoch::new(disks.clone(), serials));
+        let config = Arc::new(Configuration::load(&tree, disks.clone())?);
+        let catalog = Arc::new(Catalog::load(&tree, &config, last_epoch, versions.clone())?);
+        let space = Arc::new(Space::new(disks.clone(), config.clone(), catalog.clone(), journal.clone(), &options));
+        let reader = Arc::new(Reader::new(disks.clone(), suspects.clone(), costs.clone(), options.cache as usize));
+        let reclaimer =
+            Arc::new(Reclaimer::new(disks.clone(), epoch.clone(), config.clone(), catalog.clone(), space.clone()));
+        let surveyor = Arc::new(Surveyor::new(disks.clone(), catalog.clone(), reclaimer.clone()));
+
+        let sealer = Sealer::new(
+            disks.clone(),
+            epoch.clone(),
+            config.clone(),
+            catalog.clone(),
+            space.clone(),
+            reclaimer.clone(),
+        );
+        let sealing = (sealer, Workers::new("seal", if options.threads { writer::MOST_CLOSED } else { 0 }));
+        let unsealed = Unsealed::load(&tree, last_epoch, |segment| catalog.stripe(segment).is_some())?;
+        let writer = Writer::new(
+            epoch.clone(),
+            config.clone(),
+            catalog.clone(),
+            space.clone(),
+            reclaimer.clone(),
+            sealing,
+            unsealed,
+        );
+        let (writer, tree) = (Arc::new(writer), Arc::new(RwLock::new(tree)));
+
+        let metadata = Metadata { tree: tree.clone(), journal, index, forced: options.forced };
+        let committer = Arc::new(Committer::new(
+            metadata,
+            versions.clone(),
+            epoch.clone(),
+            config.clone(),
+            catalog.clone(),
+            space.clone(),
+            writer.clone(),
+        ));
+        let transactions = Transactions::new(
+            tree,
+            versions.clone(),
+            epoch.clone(),
+            catalog.clone(),
+            space.clone(),
+            writer.clone(),
+            committer.clone(),
+        );
+        let restorer = Restorer::new(
+            disks.clone(),
+            epoch.clone(),
+            catalog.clone(),
+            space.clone(),
+            reader.clone(),
+            reclaimer.clone(),
+            committer.clone(),
+        );
+        let (transactions, restorer) = (Arc::new(transactions), Arc::new(restorer));
+        space.measure();
+        Ok(Store {
             disks,
-            serials,
-            journal,
-            index,
-            state: RwLock::new(State { tree, segments, version: 0, precious: 0, last_loss: 0, closing: false }),
-            config: Mutex::new(config),
-            layouts: RwLock::new(layouts),
-            committer: Mutex::default(),
-            committed: AtomicU64::new(0),
-            checkpointer: Mutex::default(),
-            sealers: Workers::new("seal", if options.threads { seal::MOST_CLOSED } else { 0 }),
-            undertaker: Mutex::default(),
-            turn: AtomicUsize::new(0),
-            begun: AtomicBool::new(false),
-            labels: Mutex::default(),
-            limits: RwLock::default(),
-            cache: Arc::new(Cache::new(options.cache as usize)),
-            suspects: Arc::default(),
-            trouble: Mutex::default(),
-            ledger: Mutex::default(),
-            activity: AtomicU64::new(0),
-            options,
-        });
-        store.measure();
-        Ok(store)
+            notifier,
+            activity,
+            versions,
+            suspects,
+            costs,
+            epoch,
+            config,
+            catalog,
+            space,
+            reader,
+            reclaimer,
+            surveyor,
+            writer,
+            committer,
+            transactions,
+            restorer,
+        })
     }
 
-    pub fn epoch(&self) -> u32 {
-        self.serials.epoch()
+    /// Leaves every disk that works with all of the metadata and nothing that is dead.
+    pub fn finish(&self) -> Result<()> {
+        if self.committer.finish()? {
+            self.reclaimer.reclaim();
+            self.space.shrink_reserve_files();
+        }
+        Ok(())
     }
 
-    /// Whether the store was opened for writing, whether or not it has the disks for it now.
-    pub fn has_begun(&self) -> bool {
-        self.begun.load(Relaxed)
-    }
-
-    pub fn is_writable(&self) -> bool {
-        self.has_begun() && self.disks.may_continue()
-    }
-
-    pub fn check_writable(&self) -> Result<()> {
-        if self.is_writable() { Ok(()) } else { Err(Error::ReadOnly) }
-    }
-
-    /// The last acknowledged place in the history.
-    pub fn position(&self) -> Position {
-        self.journal.position()
-    }
-
-    pub fn index_trouble(&self) -> Option<String> {
-        self.index.trouble()
-    }
-
-    /// Notes that somebody is using the pool.
-    pub fn touch(&self) {
-        self.activity.fetch_add(1, Relaxed);
-    }
-
-    /// A number that changes while the pool is in use.
-    pub fn activity(&self) -> u64 {
-        self.activity.load(Relaxed)
-    }
-
-    pub fn has_threads(&self) -> bool {
-        self.options.threads
+    /// Ends all use of the store.
+    pub fn close(&self) {
+        self.committer.close();
     }
 }

@@ -1,12 +1,13 @@
-//! Reading blocks of a shard, and checking them. These run on the disk's own threads.
+//! Writing a shard, and reading and checking its blocks. These run on the disk's own threads.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::encode::Piece;
 use super::geometry::{BLOCK, Cell};
 use super::stripe::{self, Stripe, block_checksum, shard_name};
-use crate::disk::{Buf, CHECKSUM, DiskError, Link, PoolId};
+use crate::disk::{Buf, CHECKSUM, DiskError, DiskResult, Link, Name, PoolId};
 
 /// Some blocks of a cell.
 #[derive(Clone)]
@@ -59,6 +60,16 @@ pub struct Checksums {
     pub intact: bool,
 }
 
+/// Writes a whole shard and makes it durable.
+pub fn write_shard(link: &Link, name: &Name, pieces: &[Piece]) -> DiskResult<()> {
+    let parts: Vec<&[u8]> = pieces.iter().map(|(buf, range)| &buf[range.clone()]).collect();
+    link.write(name, 0, &parts)?;
+    link.sync_new(name)?;
+    // The shard is stored, whatever becomes of this.
+    let _ = link.measure();
+    Ok(())
+}
+
 pub fn read_table(link: &Link, stripe: &Stripe, slot: usize) -> Result<Checksums, DiskError> {
     let mut table = Buf::dirty(stripe.geometry.table_len(slot, stripe.cell));
     link.read(&shard_name(stripe.serial, slot), 0, &mut table)?;
@@ -105,7 +116,7 @@ pub fn read_cells(
 
 /// After a long read failed, reads a block at a time, so that one bad sector does not cost its neighbours. A drive can
 /// take seconds over each failure, so it gives up after a few. Returns the parts of `buf` that were not read.
-fn salvage(link: &Link, name: &crate::disk::Name, offset: u64, buf: &mut [u8]) -> Vec<Range<usize>> {
+fn salvage(link: &Link, name: &Name, offset: u64, buf: &mut [u8]) -> Vec<Range<usize>> {
     const MOST_FAILURES: usize = 4;
     let (mut unread, len) = (Vec::new(), buf.len());
     for (start, block) in (0..).step_by(BLOCK).zip(buf.chunks_mut(BLOCK)) {

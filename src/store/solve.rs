@@ -41,7 +41,7 @@ pub struct Solver<'a, S> {
     /// The link of each slot that can be read.
     pub links: Vec<Option<Arc<Link>>>,
     /// Slots that are read only if nothing else will do.
-    shy: BTreeSet<usize>,
+    avoided: BTreeSet<usize>,
     /// Slots that are read from a file which the stripe's record does not vouch for.
     pub strays: BTreeSet<usize>,
     known: BTreeMap<u32, Vec<Known>>,
@@ -56,7 +56,7 @@ pub fn links(disks: &Disks, places: &[Place]) -> Vec<Option<Arc<Link>>> {
         .collect()
 }
 
-pub fn is_shy(link: &Link) -> bool {
+pub fn is_last_resort(link: &Link) -> bool {
     link.fault().is_some() || link.is_slow()
 }
 
@@ -64,9 +64,9 @@ impl<'a, S: Source> Solver<'a, S> {
     pub fn new(disks: &Disks, stripe: &'a Stripe, source: S) -> Self {
         let places = stripe.places();
         let links = links(disks, &places);
-        let shy = (0..links.len()).filter(|slot| links[*slot].as_deref().is_some_and(is_shy)).collect();
+        let avoided = (0..links.len()).filter(|slot| links[*slot].as_deref().is_some_and(is_last_resort)).collect();
         let (strays, known, tally) = Default::default();
-        Solver { stripe, source, places, links, shy, strays, known, tally }
+        Solver { stripe, source, places, links, avoided, strays, known, tally }
     }
 
     /// For each slot that cannot be read in its place, takes a file of its name from any disk that has one: the copy
@@ -94,13 +94,13 @@ impl<'a, S: Source> Solver<'a, S> {
     pub fn use_stray(&mut self, slot: usize, link: Arc<Link>) {
         self.links[slot] = Some(link);
         self.strays.insert(slot);
-        self.shy.remove(&slot);
+        self.avoided.remove(&slot);
     }
 
     /// Has `slot` read however slow its disk is, unless that is faulted.
     pub fn insist(&mut self, slot: usize) {
         if self.links[slot].as_ref().is_some_and(|link| link.fault().is_none()) {
-            self.shy.remove(&slot);
+            self.avoided.remove(&slot);
         }
     }
 
@@ -127,7 +127,7 @@ impl<'a, S: Source> Solver<'a, S> {
     }
 
     pub fn avoid(&mut self, slot: usize) {
-        self.shy.insert(slot);
+        self.avoided.insert(slot);
     }
 
     fn find(&self, cell: u32, block: usize) -> Option<&Known> {
@@ -152,7 +152,7 @@ impl<'a, S: Source> Solver<'a, S> {
         for ((cell, _), loaded) in cells.iter().zip(self.source.load(&cells, blocks, patient)) {
             let slot = geometry.slot(*cell);
             let Some((part, fresh)) = loaded else {
-                self.shy.insert(slot);
+                self.avoided.insert(slot);
                 continue;
             };
             if fresh && helpers && !part.buf.is_empty() {
@@ -165,8 +165,8 @@ impl<'a, S: Source> Solver<'a, S> {
     /// The cells that cannot be used at `block`, as far as is known.
     pub fn lost(&self, block: usize, patient: bool) -> Vec<u32> {
         let geometry = &self.stripe.geometry;
-        let closed =
-            (0..self.links.len()).filter(|slot| self.links[*slot].is_none() || (!patient && self.shy.contains(slot)));
+        let closed = (0..self.links.len())
+            .filter(|slot| self.links[*slot].is_none() || (!patient && self.avoided.contains(slot)));
         let mut lost = geometry.cells_of(closed);
         lost.retain(|cell| self.part(*cell, block).is_none());
         lost.extend(self.known.keys().filter(|cell| self.part(**cell, block).is_some_and(|part| part.is_bad(block))));
@@ -204,7 +204,7 @@ impl<'a, S: Source> Solver<'a, S> {
             }
             if !needed.is_empty() {
                 let plan = self.source.plan(&lost, &needed, &run, &|cell| self.part(cell, start).is_some());
-                if !plan.unrecoverable.is_empty() && !patient && !self.shy.is_empty() {
+                if !plan.unrecoverable.is_empty() && !patient && !self.avoided.is_empty() {
                     patient = true;
                     continue;
                 }

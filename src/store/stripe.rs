@@ -4,7 +4,7 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::geometry::{Cell, Geometry};
@@ -55,10 +55,9 @@ pub struct Stripe {
     pub cell: Cell,
     pub digests: Box<[Digest]>,
     pub owner_lists: u32,
-    pub places: Mutex<Vec<Place>>,
-    pub holes: Mutex<Vec<Range<u32>>>,
-    /// Held while its shards are written or removed.
-    pub claim: Mutex<()>,
+    places: Mutex<Vec<Place>>,
+    holes: Mutex<Vec<Range<u32>>>,
+    claim: Mutex<()>,
     pins: AtomicUsize,
 }
 
@@ -97,6 +96,38 @@ impl Stripe {
 
     pub fn place(&self, slot: usize) -> Place {
         self.places.lock()[slot]
+    }
+
+    /// Only the catalog calls this, since it keeps totals and saves the change.
+    pub(super) fn replace_place(&self, slot: usize, place: Place) -> Place {
+        std::mem::replace(&mut self.places.lock()[slot], place)
+    }
+
+    /// Notes whether a shard has damage that is not mended, and returns what was noted before.
+    pub(super) fn set_suspect(&self, slot: usize, suspect: bool) -> bool {
+        std::mem::replace(&mut self.places.lock()[slot].suspect, suspect)
+    }
+
+    pub(super) fn holes(&self) -> Vec<Range<u32>> {
+        self.holes.lock().clone()
+    }
+
+    /// Says whether they have changed.
+    pub(super) fn replace_holes(&self, holes: Vec<Range<u32>>) -> bool {
+        std::mem::replace(&mut *self.holes.lock(), holes.clone()) != holes
+    }
+
+    /// To be held while its shards are written or removed.
+    pub(super) fn claim(&self) -> MutexGuard<'_, ()> {
+        self.claim.lock()
+    }
+
+    pub(super) fn try_claim(&self) -> Option<MutexGuard<'_, ()>> {
+        self.claim.try_lock()
+    }
+
+    pub fn width(&self) -> usize {
+        self.digests.len()
     }
 
     pub fn shard_len(&self, slot: usize) -> u64 {
@@ -153,6 +184,12 @@ impl Pinned {
     pub(super) fn new(stripe: &Arc<Stripe>) -> Pinned {
         stripe.pins.fetch_add(1, Ordering::Relaxed);
         Pinned(stripe.clone())
+    }
+}
+
+impl Clone for Pinned {
+    fn clone(&self) -> Pinned {
+        Pinned::new(self)
     }
 }
 

@@ -1,21 +1,28 @@
 //! The stripes in which somebody has met damage, until it is mended.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::SegmentId;
 use super::stripe::Stripe;
+use crate::wakeup::Notifier;
 
-#[derive(Default)]
-pub struct Suspects(Mutex<BTreeSet<SegmentId>>);
+pub struct Suspects(Mutex<BTreeSet<SegmentId>>, Arc<Notifier>);
 
 impl Suspects {
+    /// `notifier` hears of each new one.
+    pub(super) fn new(notifier: Arc<Notifier>) -> Suspects {
+        Suspects(Mutex::default(), notifier)
+    }
+
     /// Notes that damage was met in these slots.
     pub(super) fn note(&self, stripe: &Stripe, slots: impl IntoIterator<Item = usize>) {
         for slot in slots {
-            if !std::mem::replace(&mut stripe.places.lock()[slot].suspect, true) {
+            if !stripe.set_suspect(slot, true) {
                 self.0.lock().insert(stripe.segment);
+                self.1.notify();
             }
         }
     }

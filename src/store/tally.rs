@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::Store;
 use crate::disk::DiskId;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,31 +54,29 @@ impl Tally {
 }
 
 #[derive(Default)]
-pub struct Ledger {
-    total: Tally,
+pub struct Costs {
+    total: Mutex<Tally>,
     /// By the disk whose failure caused it, until the history takes it.
-    charges: BTreeMap<DiskId, Tally>,
+    charges: Mutex<BTreeMap<DiskId, Tally>>,
 }
 
-impl Store {
+impl Costs {
     /// Books a repair. Disks that were repaired together share its cost evenly.
     pub(super) fn charge(&self, tally: &Tally, failed: &[DiskId]) {
         if !tally.is_empty() {
-            let mut ledger = self.ledger.lock();
-            ledger.total.add(tally);
-            failed
-                .iter()
-                .for_each(|disk| ledger.charges.entry(*disk).or_default().add_share(tally, failed.len() as u64));
+            self.total.lock().add(tally);
+            let mut charges = self.charges.lock();
+            failed.iter().for_each(|disk| charges.entry(*disk).or_default().add_share(tally, failed.len() as u64));
         }
     }
 
     /// All repairs since the pool was opened.
-    pub fn repairs(&self) -> Tally {
-        self.ledger.lock().total.clone()
+    pub fn total(&self) -> Tally {
+        self.total.lock().clone()
     }
 
     /// The repairs since the last call, by the disk that needed them.
     pub fn take_charges(&self) -> BTreeMap<DiskId, Tally> {
-        std::mem::take(&mut self.ledger.lock().charges)
+        std::mem::take(&mut self.charges.lock())
     }
 }

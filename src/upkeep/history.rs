@@ -1,16 +1,19 @@
 //! The history: each failure, with what its repair cost. It is kept in the tree, so it lasts as long as the files do.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Event, Upkeep};
-use crate::disk::{Disk, DiskId, Health};
+use super::{Event, EventSink, Jobs};
+use crate::disk::{Disk, DiskId, Disks, Health};
 use crate::error::Result;
+use crate::fs::Time;
 use crate::meta::Table;
-use crate::store::{Need, Store, Tally};
+use crate::store::{Catalog, Costs, Need, Redundancy, Store, Suspects, Tally, Transactions};
 
 /// The oldest incidents go when there are more.
 const MOST: usize = 1000;
@@ -44,7 +47,8 @@ pub struct Incident {
     pub damaged: Vec<Vec<u8>>,
 }
 
-pub struct History {
+/// The incidents, by number.
+struct Book {
     incidents: BTreeMap<u64, Incident>,
     unsaved: BTreeSet<u64>,
     saved: Instant,
@@ -52,12 +56,7 @@ pub struct History {
     errors: BTreeMap<DiskId, u64>,
 }
 
-impl History {
-    pub(super) fn load(store: &Store) -> Result<History> {
-        let incidents = store.view().tree().numbered(&Table::History.key())?.into_iter().collect();
-        Ok(History { incidents, unsaved: BTreeSet::new(), saved: Instant::now(), errors: BTreeMap::new() })
-    }
-
+impl Book {
     fn last_of(&self, disk: DiskId) -> Option<(u64, &Incident)> {
         self.incidents
             .iter()
@@ -94,16 +93,48 @@ impl History {
     }
 }
 
-impl Upkeep {
+pub struct History {
+    disks: Arc<Disks>,
+    catalog: Arc<Catalog>,
+    suspects: Arc<Suspects>,
+    costs: Arc<Costs>,
+    transactions: Arc<Transactions>,
+    jobs: Arc<Jobs>,
+    events: EventSink,
+    clock: fn() -> Time,
+    book: Mutex<Book>,
+}
+
+impl History {
+    pub(super) fn load(store: &Store, jobs: Arc<Jobs>, events: EventSink, clock: fn() -> Time) -> Result<History> {
+        let incidents = store.transactions.view().tree().numbered(&Table::History.key())?.into_iter().collect();
+        Ok(History {
+            disks: store.disks.clone(),
+            catalog: store.catalog.clone(),
+            suspects: store.suspects.clone(),
+            costs: store.costs.clone(),
+            transactions: store.transactions.clone(),
+            jobs,
+            events,
+            clock,
+            book: Mutex::new(Book {
+                incidents,
+                unsaved: BTreeSet::new(),
+                saved: Instant::now(),
+                errors: BTreeMap::new(),
+            }),
+        })
+    }
+
     /// Every incident, the oldest first.
-    pub fn history(&self) -> Vec<Incident> {
-        self.chronicle(false);
-        self.history.lock().incidents.values().cloned().collect()
+    pub fn incidents(&self) -> Vec<Incident> {
+        self.update(false);
+        self.book.lock().incidents.values().cloned().collect()
     }
 
     pub(super) fn note_damage(&self, files: &[Vec<u8>]) {
-        self.chronicle(false);
-        let History { incidents, unsaved, .. } = &mut *self.history.lock();
+        self.update(false);
+        let Book { incidents, unsaved, .. } = &mut *self.book.lock();
         let files = &files[..files.len().min(MOST_FILES)];
         for (number, incident) in
             incidents.iter_mut().filter(|(_, incident)| incident.ended.is_none() && incident.damaged != files)
@@ -114,74 +145,86 @@ impl Upkeep {
     }
 
     /// Brings the history up to date with the disks and the repairs. It is saved if `save`, or if that is due.
-    pub fn chronicle(&self, mut save: bool) {
-        let (mut history, now) = (self.history.lock(), self.fs.now().seconds);
-        let (disks, charges) = (self.store.disks.all(), self.store.take_charges());
-        for disk in &disks {
+    pub fn update(&self, save: bool) {
+        let (book, now) = (&mut *self.book.lock(), (self.clock)().seconds);
+        let charges = self.costs.take_charges();
+        let opened = self.open_incidents(book, &charges, now);
+        self.add_charges(book, charges);
+        let closed = self.close_incidents(book, now);
+        if !book.unsaved.is_empty() && (save || opened || closed || book.saved.elapsed() > SAVE_EVERY) {
+            self.save(book);
+        }
+    }
+
+    /// Says whether there was a new one.
+    fn open_incidents(&self, book: &mut Book, charges: &BTreeMap<DiskId, Tally>, now: i64) -> bool {
+        let mut opened = false;
+        for disk in self.disks.all() {
             let errors = disk.counters.checksum_errors.load(Relaxed);
-            let rotten = errors > history.errors.insert(disk.id, errors).unwrap_or(0);
+            let rotten = errors > book.errors.insert(disk.id, errors).unwrap_or(0);
             // A read that merely went around a slow disk is no failure.
             let mended = charges
                 .get(&disk.id)
                 .and_then(|tally| tally.disks.get(&disk.id))
                 .is_some_and(|(_, written)| *written > 0);
             let cause = match disk.health() {
-                _ if self.store.disks.is_vacated(disk) => continue,
+                _ if self.disks.is_vacated(&disk) => continue,
                 Health::Missing => Cause::Missing,
                 Health::Faulted => Cause::Faulted,
                 Health::Online if rotten || mended => Cause::Rot,
                 Health::Online => continue,
             };
-            if history.open(disk, cause, now) {
-                save = true;
+            if book.open(&disk, cause, now) {
+                opened = true;
                 if cause == Cause::Rot {
-                    self.announce(Event::rot_found(disk));
+                    (self.events)(Event::rot_found(&disk));
                 }
             }
         }
-        let History { incidents, unsaved, .. } = &mut *history;
+        opened
+    }
+
+    fn add_charges(&self, book: &mut Book, charges: BTreeMap<DiskId, Tally>) {
         for (disk, tally) in charges {
             let open =
-                incidents.iter_mut().rev().find(|(_, incident)| incident.disk == disk && incident.ended.is_none());
+                book.incidents.iter_mut().rev().find(|(_, incident)| incident.disk == disk && incident.ended.is_none());
             if let Some((number, incident)) = open {
                 incident.tally.add(&tally);
-                incident.paths.extend(
-                    disks
-                        .iter()
-                        .filter(|disk| tally.disks.contains_key(&disk.id))
-                        .map(|disk| (disk.id, disk.member().path)),
-                );
-                unsaved.insert(*number);
+                incident
+                    .paths
+                    .extend(tally.disks.keys().filter_map(|id| Some((*id, self.disks.get(*id)?.member().path))));
+                book.unsaved.insert(*number);
             }
-        }
-        let may_be_over = |incident: &Incident| {
-            let disk = self.store.disks.get(incident.disk);
-            incident.ended.is_none()
-                && disk.is_none_or(|disk| disk.health() == Health::Online || self.store.disks.is_vacated(&disk))
-        };
-        if self.jobs.lock().is_empty() && self.store.suspects.is_empty() && incidents.values().any(may_be_over) {
-            let behind = self.store.redundancy(&[]).behind;
-            for (number, incident) in incidents
-                .iter_mut()
-                .filter(|(_, incident)| may_be_over(incident) && !behind.contains_key(&incident.disk))
-            {
-                incident.ended = Some(now);
-                unsaved.insert(*number);
-                save = true;
-            }
-        }
-        if !history.unsaved.is_empty() && (save || history.saved.elapsed() > SAVE_EVERY) && self.store.is_writable() {
-            self.save_history(&mut history);
         }
     }
 
-    fn save_history(&self, history: &mut History) {
-        while history.incidents.len() > MOST {
-            history.unsaved.extend(history.incidents.pop_first().map(|(number, _)| number));
+    /// Ends those that have nothing left to repair, and says whether there were any.
+    fn close_incidents(&self, book: &mut Book, now: i64) -> bool {
+        let is_back_or_excused = |disk: Arc<Disk>| disk.health() == Health::Online || self.disks.is_vacated(&disk);
+        let may_be_over = |incident: &Incident| {
+            incident.ended.is_none() && self.disks.get(incident.disk).is_none_or(is_back_or_excused)
+        };
+        if !self.jobs.is_empty() || !self.suspects.is_empty() || !book.incidents.values().any(may_be_over) {
+            return false;
         }
-        let saved = self.store.transact(Need::Record, |txn| {
-            for number in &history.unsaved {
-                match history.incidents.get(number) {
+        let (behind, mut closed) = (Redundancy::of(&self.catalog, &self.disks, &[]).behind, false);
+        for (number, incident) in &mut book.incidents {
+            if may_be_over(incident) && !behind.contains_key(&incident.disk) {
+                (incident.ended, closed) = (Some(now), true);
+                book.unsaved.insert(*number);
+            }
+        }
+        closed
+    }
+
+    /// On a pool that is read-only or full, the incidents stay in memory until a later try.
+    fn save(&self, book: &mut Book) {
+        while book.incidents.len() > MOST {
+            book.unsaved.extend(book.incidents.pop_first().map(|(number, _)| number));
+        }
+        let saved = self.transactions.run(Need::Record, |txn| {
+            for number in &book.unsaved {
+                match book.incidents.get(number) {
                     Some(incident) => txn.tree().put(Table::History.at(*number), incident),
                     None => txn.tree().delete(Table::History.at(*number)),
                 }
@@ -189,7 +232,7 @@ impl Upkeep {
             Ok(())
         });
         if saved.is_ok() {
-            (history.unsaved, history.saved) = (BTreeSet::new(), Instant::now());
+            (book.unsaved, book.saved) = (BTreeSet::new(), Instant::now());
         }
     }
 }

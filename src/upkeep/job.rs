@@ -1,14 +1,12 @@
-//! What all jobs share: progress, a report, working through stripes, and giving way to users.
+//! Jobs as the operator sees them: a request, its progress, and a report.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 
-use super::{Event, Upkeep};
 use crate::disk::DiskId;
 use crate::error::{Result, fail};
 use crate::store::{Outcome, Tally};
@@ -36,19 +34,33 @@ pub struct Progress {
 }
 
 pub struct Job {
-    name: &'static str,
+    name: Mutex<&'static str>,
     began: Instant,
     /// The bytes that an earlier run did.
     inherited: AtomicU64,
     done: AtomicU64,
     total: AtomicU64,
-    pub report: Mutex<Report>,
+    report: Mutex<Report>,
 }
 
 impl Job {
     /// Says how much is left to do.
     pub fn expect(&self, bytes: u64) {
         self.total.store(self.done.load(Relaxed) + bytes, Relaxed);
+    }
+
+    /// Shows it under the name of another request.
+    pub fn rename(&self, name: &'static str) {
+        *self.name.lock() = name;
+    }
+
+    /// What it has done so far.
+    pub fn report(&self) -> Report {
+        Report { seconds: self.began.elapsed().as_secs_f64(), ..self.report.lock().clone() }
+    }
+
+    pub fn amend(&self, change: impl FnOnce(&mut Report)) {
+        change(&mut self.report.lock());
     }
 
     pub fn inherit(&self, bytes: u64) {
@@ -65,13 +77,19 @@ impl Job {
         report.checked += outcome.checked;
     }
 
+    /// The same for a job that counts the shards that it merely copies too.
+    pub fn record_move(&self, outcome: &Outcome) {
+        self.record(outcome);
+        self.report.lock().tally.add(&outcome.copied);
+    }
+
     fn progress(&self) -> Progress {
         let (done, inherited) = (self.done.load(Relaxed), self.inherited.load(Relaxed));
         let total = self.total.load(Relaxed).max(done);
         let seconds_left = (done > 0)
             .then(|| (self.began.elapsed().as_secs_f64() * (total - done) as f64 / done as f64).ceil() as u64);
         Progress {
-            job: self.name.into(),
+            job: (*self.name.lock()).into(),
             done_bytes: done.saturating_add(inherited),
             total_bytes: total.saturating_add(inherited),
             seconds_left,
@@ -79,63 +97,58 @@ impl Job {
     }
 }
 
-/// How a job shares the disks.
-#[derive(Clone, Copy)]
-pub struct Manner {
-    /// The stripes in flight, so that one is read while another is worked on or written.
-    pub width: usize,
-    /// While users are at work, each step is followed by a rest this many times as long.
-    pub rest: u32,
+/// A job that was asked for, and how it ended once it has. Nobody has to wait for that.
+#[derive(Clone, Default)]
+pub struct Request(Arc<OnceLock<Result<Report>>>);
+
+impl Request {
+    pub fn answer(&self) -> Option<Result<Report>> {
+        self.0.get().cloned()
+    }
+
+    pub(super) fn finish(&self, answer: Result<Report>) {
+        self.0.get_or_init(|| answer);
+    }
 }
 
-/// Locks the place of a job that runs one at a time, and says whether another run had to be waited for.
-pub fn take_turn<T>(place: &Mutex<T>) -> (MutexGuard<'_, T>, bool) {
-    place.try_lock().map_or_else(|| (place.lock(), true), |turn| (turn, false))
+/// The jobs that are under way, and the switch that stops them all.
+#[derive(Default)]
+pub struct Jobs {
+    list: Mutex<Vec<Arc<Job>>>,
+    /// Shared by whatever is at work.
+    running: RwLock<()>,
+    stopping: AtomicBool,
 }
 
-impl Upkeep {
+impl Jobs {
     pub fn progress(&self) -> Vec<Progress> {
-        self.jobs.lock().iter().map(|job| job.progress()).collect()
+        self.list.lock().iter().map(|job| job.progress()).collect()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.list.lock().is_empty()
+    }
+
+    pub(super) fn start(&self, name: &'static str) -> Arc<Job> {
+        let (inherited, done, total, report) = Default::default();
+        let job = Arc::new(Job { name: Mutex::new(name), began: Instant::now(), inherited, done, total, report });
+        self.list.lock().push(job.clone());
+        job
+    }
+
+    pub(super) fn end(&self, job: &Arc<Job>) -> Report {
+        self.list.lock().retain(|other| !Arc::ptr_eq(other, job));
+        job.report()
+    }
+
+    /// To be held while at work, so that [`Jobs::stop`] waits for it.
+    pub(super) fn enter(&self) -> Result<RwLockReadGuard<'_, ()>> {
+        let running = self.running.read_recursive();
+        self.check_running().map(|()| running)
     }
 
     pub(super) fn is_stopping(&self) -> bool {
         self.stopping.load(Relaxed)
-    }
-
-    pub(super) fn run_job(&self, name: &'static str, body: impl FnOnce(&Job) -> Result<()>) -> Result<Report> {
-        let _running = self.running.read_recursive();
-        self.check_running()?;
-        let job = Arc::new(Job {
-            name,
-            began: Instant::now(),
-            inherited: 0.into(),
-            done: 0.into(),
-            total: 0.into(),
-            report: Mutex::default(),
-        });
-        self.jobs.lock().push(job.clone());
-        let result = body(&job);
-        self.jobs.lock().retain(|other| !Arc::ptr_eq(other, &job));
-        result.map(|()| Report { seconds: job.began.elapsed().as_secs_f64(), ..job.report.lock().clone() })
-    }
-
-    /// Ends a job that may have changed what is damaged.
-    pub(super) fn conclude(&self, name: &'static str, result: Result<Report>) -> Result<Report> {
-        let _running = self.running.read_recursive();
-        self.check_running()?;
-        let damaged = self.assess();
-        self.chronicle(true);
-        let result = result.and_then(|report| Ok(Report { damaged: damaged?, ..report }));
-        let result =
-            result.and_then(
-                |report| if self.store.is_writable() { self.store.commit().map(|()| report) } else { Ok(report) },
-            );
-        let failure = match &result {
-            Ok(report) => report.waiting.first().cloned(),
-            Err(error) => Some(error.to_string()),
-        };
-        self.announce(Event::job_ended(name, failure));
-        result
     }
 
     pub(super) fn check_running(&self) -> Result<()> {
@@ -145,38 +158,9 @@ impl Upkeep {
         Ok(())
     }
 
-    /// Runs `step` on each item, starting them in order, until one fails.
-    pub(super) fn work_through<T: Sync>(
-        &self,
-        items: &[T],
-        manner: Manner,
-        step: impl Fn(&T) -> Result<()> + Sync,
-    ) -> Result<()> {
-        let next = AtomicUsize::new(0);
-        let work = || {
-            let mut seen = self.store.activity();
-            while let Some(item) = items.get(next.fetch_add(1, Relaxed)) {
-                let began = Instant::now();
-                self.check_running().and_then(|()| step(item)).inspect_err(|_| next.store(items.len(), Relaxed))?;
-                self.give_way(&mut seen, began.elapsed() * manner.rest);
-            }
-            Ok(())
-        };
-        let others = if self.store.has_threads() { manner.width.min(items.len()).saturating_sub(1) } else { 0 };
-        thread::scope(|scope| {
-            let others: Vec<_> = (0..others).map(|_| scope.spawn(work)).collect();
-            others.into_iter().fold(work(), |result, other| result.and(other.join().expect("a panic ends the process")))
-        })
-    }
-
-    /// Rests for up to `rest`, as long as users keep the pool busy. The rest is finite, so the job always ends.
-    pub(super) fn give_way(&self, seen: &mut u64, rest: Duration) {
-        const GLANCE: Duration = Duration::from_millis(100);
-        let until = Instant::now() + rest.min(Duration::from_secs(10));
-        while std::mem::replace(seen, self.store.activity()) != *seen && self.store.has_threads() && !self.is_stopping()
-        {
-            let Some(left) = until.checked_duration_since(Instant::now()) else { break };
-            thread::sleep(left.min(GLANCE));
-        }
+    /// Ends every job at its next stripe, and waits for that.
+    pub(super) fn stop(&self) {
+        self.stopping.store(true, Relaxed);
+        drop(self.running.write());
     }
 }

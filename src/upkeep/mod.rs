@@ -1,96 +1,213 @@
 //! Upkeep: scrub, repair, compaction and drills, as jobs that can be stopped and taken up again.
 //!
-//! What a job is to achieve is recorded in the pool before it starts, and each step is safe alone. So after a crash
-//! the job is simply run again.
+//! What a job is to achieve is recorded in the pool before it starts, and each batch is safe alone. So after a crash
+//! the job is simply run again. The [`Scheduler`] decides whose batch comes next.
 
+mod assessor;
+mod batch;
+mod compactor;
 mod drill;
+mod evacuate;
 mod event;
 mod history;
+mod housekeeping;
 mod job;
+mod mender;
+mod rebalance;
+mod rebuilder;
 mod repair;
-mod replace;
 mod reshape;
+mod retirer;
+mod scheduler;
 mod scrub;
-mod tidy;
+mod triggers;
 mod wait;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
-
-pub use drill::Drill;
+pub use assessor::Assessor;
+pub use compactor::Compactor;
+pub use drill::{Drill, Driller};
+pub use evacuate::Evacuate;
 pub use event::{Event, EventSink};
-pub use history::{Cause, Incident};
-pub use job::{Progress, Report};
-pub use repair::Evacuate;
-pub use scrub::{LastScrub, ScrubState};
+pub use history::{Cause, History, Incident};
+pub use job::{Jobs, Progress, Report};
+pub use mender::Mender;
+pub use repair::Repairer;
+pub use scrub::{LastScrub, ScrubState, Scrubber};
 
+use crate::disk::Disks;
 use crate::error::Result;
-use crate::fs::Fs;
-use crate::store::{Redundancy, Store};
+use crate::fs::{Relocator, Time};
+use crate::store::{Store, Writer};
+use crate::wakeup::{Threads, Waiter};
+use batch::Batches;
+use housekeeping::Housekeeping;
+use retirer::Retirer;
+use scheduler::{Scheduler, Urgency};
+use triggers::{LateSurvey, RepairTrigger, ScrubTrigger};
+use wait::Wait;
 
+/// What a mounted pool does unasked.
+pub struct Policy {
+    /// The time between scrubs, and when the pool was made, in seconds from 1970.
+    pub scrub: Option<Duration>,
+    pub born: Option<i64>,
+    /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
+    pub rebuild_after: Option<Duration>,
+    /// Whether the disks have yet to be surveyed.
+    pub survey: bool,
+}
+
+/// The parts of upkeep, and the way to ask the scheduler for a job.
 pub struct Upkeep {
-    fs: Arc<Fs>,
-    store: Arc<Store>,
-    events: EventSink,
-    jobs: Mutex<Vec<Arc<job::Job>>>,
-    /// Shared by the jobs that run.
-    running: RwLock<()>,
-    stopping: AtomicBool,
-    /// Each is held by its job, and keeps the last report for those who waited.
-    scrubbing: Mutex<Option<Report>>,
-    repairing: Mutex<Option<Report>>,
-    scrub: Mutex<ScrubState>,
-    history: Mutex<history::History>,
-    /// How many files were damaged when that was last looked at.
-    damaged: Mutex<usize>,
-    /// What the last repair had to leave undone.
-    waits: Mutex<std::collections::BTreeSet<wait::Wait>>,
-    metadata_tried: Mutex<Option<std::time::Instant>>,
+    pub jobs: Arc<Jobs>,
+    pub history: Arc<History>,
+    pub assessor: Arc<Assessor>,
+    pub mender: Arc<Mender>,
+    pub repairer: Arc<Repairer>,
+    pub scrubber: Arc<Scrubber>,
+    pub compactor: Arc<Compactor>,
+    pub driller: Driller,
+    disks: Arc<Disks>,
+    writer: Arc<Writer>,
+    housekeeping: Arc<Housekeeping>,
+    scheduler: Arc<Scheduler>,
+    /// What the scheduler's thread sleeps on.
+    waiter: Arc<Waiter>,
+    disks_changed: Arc<AtomicBool>,
+    clock: fn() -> Time,
 }
 
 impl Upkeep {
-    pub fn new(fs: Arc<Fs>, events: EventSink) -> Result<Upkeep> {
+    /// Without `threads`, each batch runs on one thread and nothing rests.
+    pub fn new(
+        store: &Store,
+        relocator: Arc<Relocator>,
+        events: EventSink,
+        clock: fn() -> Time,
+        threads: bool,
+    ) -> Result<Upkeep> {
+        let jobs = Arc::new(Jobs::default());
+        let batches = Batches::new(jobs.clone(), store.activity.clone(), threads);
+        let history = Arc::new(History::load(store, jobs.clone(), events.clone(), clock)?);
+        let assessor = Arc::new(Assessor::new(store, history.clone(), events));
+        let mender = Arc::new(Mender::new(store, relocator.clone(), history.clone(), assessor.clone()));
+        let repairer = Arc::new(Repairer::new(
+            store,
+            relocator.clone(),
+            jobs.clone(),
+            batches.clone(),
+            mender.clone(),
+            assessor.clone(),
+        ));
+        let scrubber =
+            Arc::new(Scrubber::load(store, jobs.clone(), batches.clone(), mender.clone(), assessor.clone(), clock)?);
+        let scheduler = Arc::new(Scheduler::new(jobs.clone()));
+        scheduler.add(Urgency::Repair, repairer.clone());
+        scheduler.add(Urgency::Scrub, scrubber.clone());
         Ok(Upkeep {
-            scrub: Mutex::new(ScrubState::load(&fs)?),
-            history: Mutex::new(history::History::load(&fs.store)?),
-            store: fs.store.clone(),
-            fs,
-            events,
-            jobs: Mutex::default(),
-            running: RwLock::default(),
-            stopping: AtomicBool::new(false),
-            scrubbing: Mutex::default(),
-            repairing: Mutex::default(),
-            damaged: Mutex::default(),
-            waits: Mutex::default(),
-            metadata_tried: Mutex::default(),
+            compactor: Arc::new(Compactor::new(store, relocator)),
+            driller: Driller::new(store, jobs.clone(), batches, assessor.clone()),
+            disks: store.disks.clone(),
+            writer: store.writer.clone(),
+            housekeeping: Arc::new(Housekeeping::new(store, history.clone())),
+            waiter: store.notifier.subscribe(),
+            disks_changed: Arc::new(AtomicBool::new(true)),
+            jobs,
+            history,
+            assessor,
+            mender,
+            repairer,
+            scrubber,
+            scheduler,
+            clock,
         })
     }
 
-    pub fn announce(&self, event: Event) {
-        (self.events)(event);
+    /// Adds the tasks that a mounted pool does unasked, and starts the thread that runs them.
+    pub fn start(&self, store: &Store, policy: Policy, threads: &Threads) -> Result<()> {
+        let (scheduler, repairer, epoch) = (self.scheduler.clone(), &self.repairer, &store.epoch);
+        let changed = self.disks_changed.clone();
+        let repair = RepairTrigger::new(
+            store.disks.clone(),
+            epoch.clone(),
+            store.catalog.clone(),
+            repairer.clone(),
+            policy.rebuild_after,
+            changed,
+        );
+        let scrub = ScrubTrigger::new(
+            epoch.clone(),
+            repairer.clone(),
+            self.scrubber.clone(),
+            policy.scrub,
+            policy.born,
+            self.clock,
+        );
+        scheduler.add(Urgency::Housekeeping, self.housekeeping.clone());
+        scheduler
+            .add(Urgency::Housekeeping, Arc::new(LateSurvey(policy.survey.then(|| store.surveyor.clone()).into())));
+        scheduler.add(Urgency::Housekeeping, self.assessor.clone());
+        scheduler.add(Urgency::Housekeeping, Arc::new(repair));
+        scheduler.add(Urgency::Housekeeping, Arc::new(scrub));
+        scheduler.add(Urgency::Mend, self.mender.clone());
+        scheduler.add(Urgency::Compaction, self.compactor.clone());
+        threads.spawn("upkeep", self.waiter.clone(), move || Ok(scheduler.take_turn()))
     }
 
-    /// Ends every job at its next step, and waits for that.
-    pub fn stop(&self) {
-        self.stopping.store(true, Relaxed);
-        drop(self.running.write());
-    }
-
-    /// The paths of the files that cannot be read in full.
-    pub fn damaged_files(&self, redundancy: &Redundancy) -> Result<Vec<Vec<u8>>> {
-        self.fs.paths_of(&self.fs.owners_of(&redundancy.damage)?)
-    }
-
-    /// Looks for damaged files, and raises the alarm if there are more than there were.
-    pub fn assess(&self) -> Result<Vec<Vec<u8>>> {
-        let files = self.damaged_files(&self.store.redundancy(&[]))?;
-        if files.len() > std::mem::replace(&mut *self.damaged.lock(), files.len()) {
-            self.announce(Event::data_lost(files.len()));
+    /// Tells the scheduler that the disks have been looked at, and whether one has come or gone.
+    pub fn note_look(&self, changed: bool) {
+        if changed {
+            self.history.update(true);
+            self.assessor.request();
+            self.disks_changed.store(true, Relaxed);
         }
-        self.note_damage(&files);
-        Ok(files)
+        self.housekeeping.request();
+        self.waiter.notify();
+    }
+
+    /// Runs a repair under `name`, and waits for it.
+    pub fn repair(&self, name: &'static str, evacuate: &Evacuate) -> Result<Report> {
+        self.scheduler.wait_for(&self.repairer.request(name, evacuate.clone())?)
+    }
+
+    pub fn start_repair(&self, evacuate: Evacuate) -> Result<()> {
+        self.repairer.request("repair", evacuate).map(|_| self.waiter.notify())
+    }
+
+    /// Scrubs the pool, or waits for the scrub that is running.
+    pub fn scrub(&self) -> Result<Report> {
+        self.scheduler.wait_for(&self.scrubber.request()?)
+    }
+
+    pub fn start_scrub(&self) -> Result<()> {
+        self.scrubber.request().map(|_| self.waiter.notify())
+    }
+
+    /// All that is held up now, as sentences.
+    pub fn waiting(&self) -> Vec<String> {
+        let mut waits = self.repairer.waits();
+        waits.extend(self.compactor.is_waiting().then_some(Wait::Disks("compaction")));
+        waits.extend(
+            self.writer.has_waiting_segments().then_some(Wait::Disks("moving small writes out of the journal")),
+        );
+        waits.iter().map(|wait| wait.explain(&self.disks)).collect()
+    }
+
+    /// Ends every job at its next stripe, and waits for that.
+    pub fn stop(&self) {
+        self.jobs.stop();
+        if let Some(Err(error)) = self.jobs.check_running().err().map(|reason| self.scrubber.suspend(reason)) {
+            tracing::warn!("the scrub will repeat its last few stripes: {error}");
+        }
+    }
+
+    /// Leaves a record of all that is known, as a pool that can be written closes.
+    pub fn finish(&self) {
+        self.mender.finish();
+        self.history.update(true);
     }
 }

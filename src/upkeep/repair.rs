@@ -1,211 +1,238 @@
 //! Repair: bringing the stripes to what the pool's configuration asks for.
 //!
-//! One job does it all, in order of urgency: rebuild what is missing and drain the disks that are leaving, drop the
-//! disks that hold nothing, move stripes to the present layout, and even out the disks.
+//! One job does it all, in stages by urgency. A new request sends it back to the first stage at the end of the batch,
+//! which is how a rebuild overtakes a reshape or a rebalance. Those then go on from where the stripes now are.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::job::{self, Job, Manner};
+use super::batch::{Batches, Rest};
+use super::job::{Job, Report, Request};
+use super::rebalance::{self, Move, Rebalancer};
+use super::rebuilder::{Rebuild, Rebuilder};
+use super::reshape::{Reshape, Reshaper};
+use super::scheduler::Task;
 use super::wait::Wait;
-use super::{Report, Upkeep};
-use crate::disk::{Disk, DiskId, Standing};
-use crate::error::{Error, Result};
-use crate::store::{Candidate, Order, Pinned, SegmentId};
+use super::{Assessor, Evacuate, Jobs, Mender, Retirer};
+use crate::disk::Disks;
+use crate::error::Result;
+use crate::fs::Relocator;
+use crate::store::{Epoch, Store, Surveyor};
+use crate::wakeup::Due;
 
-/// Redundancy comes before users' speed.
-const MANNER: Manner = Manner { width: 3, rest: 0 };
-/// The stripes between commits, which is the most work that a crash undoes.
-pub(super) const BATCH: usize = 64;
-/// Passes that got nowhere before the job gives up. A pass can fail for a reason that the next one avoids.
-const MOST_IDLE_PASSES: usize = 2;
+/// The jobs that have done what they are for once no disk is leaving.
+const RETIRING: [&str; 2] = ["replace", "remove"];
 
-/// Whose shards may be rebuilt on other disks, beside those of disks that are leaving.
-#[derive(Clone)]
-pub enum Evacuate {
-    /// Those of every disk that is missing or faulted.
-    All,
-    Only(Vec<DiskId>),
+/// The most urgent comes first.
+enum Stage {
+    Survey,
+    /// Rebuild what is missing, drain the disks that are leaving, and drop those that hold nothing.
+    Rebuild(Rebuild),
+    Reshape(Reshape),
+    /// A reshape may have emptied a disk that is leaving.
+    Release,
+    Rebalance(VecDeque<Move>),
+    Done,
 }
 
-impl Evacuate {
-    pub(super) fn covers(&self, disk: DiskId) -> bool {
-        match self {
-            Evacuate::All => true,
-            Evacuate::Only(disks) => disks.contains(&disk),
+struct Asked {
+    name: &'static str,
+    evacuate: Evacuate,
+    request: Request,
+}
+
+/// A repair that is under way.
+struct Run {
+    job: Arc<Job>,
+    asked: Vec<Asked>,
+    stage: Stage,
+    waits: BTreeSet<Wait>,
+    rest: Rest,
+}
+
+pub struct Repairer {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    surveyor: Arc<Surveyor>,
+    jobs: Arc<Jobs>,
+    batches: Batches,
+    mender: Arc<Mender>,
+    assessor: Arc<Assessor>,
+    retirer: Arc<Retirer>,
+    rebuilder: Rebuilder,
+    reshaper: Reshaper,
+    rebalancer: Rebalancer,
+    /// The requests that the run has not taken up yet.
+    inbox: Mutex<Vec<Asked>>,
+    /// Held for the length of a batch.
+    run: Mutex<Option<Run>>,
+    /// What the last repair had to leave undone.
+    waits: Mutex<BTreeSet<Wait>>,
+}
+
+impl Repairer {
+    pub(super) fn new(
+        store: &Store,
+        relocator: Arc<Relocator>,
+        jobs: Arc<Jobs>,
+        batches: Batches,
+        mender: Arc<Mender>,
+        assessor: Arc<Assessor>,
+    ) -> Repairer {
+        let retirer = Arc::new(Retirer::new(store));
+        Repairer {
+            disks: store.disks.clone(),
+            epoch: store.epoch.clone(),
+            surveyor: store.surveyor.clone(),
+            rebuilder: Rebuilder::new(store, batches.clone(), mender.clone(), retirer.clone()),
+            reshaper: Reshaper::new(store, relocator),
+            rebalancer: Rebalancer::new(store, batches.clone(), mender.clone()),
+            jobs,
+            batches,
+            mender,
+            assessor,
+            retirer,
+            inbox: Mutex::default(),
+            run: Mutex::default(),
+            waits: Mutex::default(),
         }
     }
-}
 
-impl Upkeep {
+    fn has_leaving_disk(&self) -> bool {
+        self.disks.all().iter().any(|disk| disk.is_leaving())
+    }
+
     /// Whether a change to the pool was begun and is not finished.
     pub fn has_unfinished_change(&self) -> bool {
-        let config = self.store.config();
-        let reshaping = self.store.writes_own_layout()
-            && (config.tolerance as usize != self.store.layout().t()
-                || self.store.view().usage().iter().any(|usage| usage.layout != config.layout));
-        config.rebalance || reshaping || self.store.disks.all().iter().any(|disk| disk.is_leaving())
+        self.rebalancer.is_unfinished() || self.reshaper.is_unfinished() || self.has_leaving_disk()
     }
 
     /// Whether a repair would find anything to do, changes to the pool aside.
-    pub fn needs_repair(&self, evacuate: &Evacuate) -> bool {
-        let assigned = self.store.redundancy(&[]).assigned;
-        let excusable = |disk: &Arc<Disk>| !assigned.contains_key(&disk.id) && self.may_excuse(disk, evacuate);
-        self.store.disks.all().iter().any(excusable) || !self.pending(evacuate, &mut BTreeSet::new()).is_empty()
+    pub fn is_needed(&self, evacuate: &Evacuate) -> bool {
+        self.disks.all().iter().any(|disk| self.retirer.may_vacate(disk, evacuate)) || self.rebuilder.has_work(evacuate)
     }
 
-    /// Whether the pool could do without a disk that does not work, once it holds nothing.
-    pub(super) fn may_excuse(&self, disk: &Disk, evacuate: &Evacuate) -> bool {
-        let enough = self.store.candidates().len() >= self.store.layout().width();
-        enough && evacuate.covers(disk.id) && disk.standing() == Standing::Active && disk.online().is_none()
+    pub(super) fn is_under_way(&self) -> bool {
+        !self.inbox.lock().is_empty() || self.run.try_lock().is_none_or(|run| run.is_some())
     }
 
-    /// Runs the job under `name`. The report includes that of a run that had to be waited for.
-    pub fn repair(&self, name: &'static str, evacuate: &Evacuate) -> Result<Report> {
-        self.store.check_writable()?;
-        let (mut last, waited) = job::take_turn(&self.repairing);
-        let earlier = last.take().filter(|_| waited).unwrap_or_default();
-        let result = self.run_job(name, |job| {
-            *job.report.lock() = earlier.clone();
-            self.survey();
-            if self.has_damaged_metadata() {
-                self.mend_metadata()?;
+    pub(super) fn waits(&self) -> BTreeSet<Wait> {
+        self.waits.lock().clone()
+    }
+
+    /// Notes that a repair would find nothing to do.
+    pub(super) fn clear_waits(&self) {
+        self.waits.lock().clear();
+    }
+
+    /// Asks for a repair under `name`. Its report includes that of one which is under way.
+    pub(super) fn request(&self, name: &'static str, evacuate: Evacuate) -> Result<Request> {
+        self.epoch.check_writable()?;
+        let request = Request::default();
+        self.inbox.lock().push(Asked { name, evacuate, request: request.clone() });
+        Ok(request)
+    }
+
+    /// Does one batch of the stage that the run is at, and returns the next stage if that one is over.
+    fn advance(&self, run: &mut Run) -> Result<Option<Stage>> {
+        let evacuate = run.asked.iter().fold(Evacuate::Only(Vec::new()), |all, asked| all.and(&asked.evacuate));
+        let (job, began) = (&*run.job, Instant::now());
+        let next = match &mut run.stage {
+            Stage::Survey => {
+                self.surveyor.survey_all();
+                self.mender.mend_metadata()?;
+                Stage::Rebuild(Rebuild::default())
             }
-            let mut waits = self.rebuild(job, evacuate)?;
-            self.reshape(job, &mut waits)?;
-            self.release_disks(job, evacuate, &mut waits)?;
-            self.rebalance(job)?;
-            job.report.lock().waiting = waits.iter().map(|wait| self.explain(wait)).collect();
-            *self.waits.lock() = waits;
-            Ok(())
-        });
-        let result =
-            self.conclude(name, result.map(|report| Report { seconds: report.seconds + earlier.seconds, ..report }));
-        *last = result.clone().ok();
-        result
-    }
-
-    pub fn is_repairing(&self) -> bool {
-        self.repairing.is_locked()
-    }
-
-    /// What a stripe needs, as far as there are disks for it. Adds to `waits` what there are none for.
-    fn order(&self, stripe: &Pinned, evacuate: &Evacuate, waits: &mut BTreeSet<Wait>) -> Order {
-        let (places, disks) = (stripe.places(), &self.store.disks);
-        let mut spares = self.store.candidates();
-        spares.retain(|spare| !spare.disk.is_leaving() && places.iter().all(|place| place.disk != spare.disk.id));
-        let mut order = Order::default();
-        for (slot, place) in places.iter().enumerate() {
-            let disk = disks.get(place.disk);
-            let (leaving, online) =
-                disk.as_ref().map_or((true, false), |disk| (disk.is_leaving(), disk.online().is_some()));
-            // A disk that works keeps its shards while it is not known whether its successor will come back.
-            let successor = disk.as_ref().and_then(|disk| disks.get(disk.successor()?));
-            let is_held_up = online && leaving && successor.as_ref().is_some_and(|new| new.online().is_none());
-            if (leaving || (!online && evacuate.covers(place.disk))) && !is_held_up {
-                let fits = |spare: &Candidate| spare.spare >= stripe.shard_len(slot).into();
-                // A replace that is undone gives the shards back to the disk that still has them.
-                let origin = |spare: &Candidate| spare.disk.successor() == Some(place.disk);
-                let heir =
-                    |spare: &Candidate| fits(spare) && successor.as_ref().is_some_and(|new| new.id == spare.disk.id);
-                // A disk that replaces another is kept for that one's shards.
-                let other = |spare: &Candidate| fits(spare) && (leaving || disks.predecessor(spare.disk.id).is_none());
-                let chosen =
-                    spares.iter().position(origin).or(spares.iter().position(heir)).or(spares.iter().position(other));
-                match chosen {
-                    Some(at) => drop(order.moves.insert(slot, spares.remove(at).disk)),
-                    None if spares.iter().any(|spare| !fits(spare)) => drop(waits.insert(Wait::Room("the rebuild"))),
-                    None if leaving => drop(waits.insert(Wait::Disks("moving shards off a disk"))),
-                    None => {}
+            Stage::Rebuild(rebuild) => {
+                let Some(waits) = self.rebuilder.advance(rebuild, job, &evacuate)? else { return Ok(None) };
+                run.waits = waits;
+                self.retirer.release_disks(job, &evacuate)?;
+                self.reshaper.begin(job)?.map_or(Stage::Release, Stage::Reshape)
+            }
+            Stage::Reshape(reshape) => {
+                if self.reshaper.advance(reshape, job)? {
+                    self.batches.rest(&mut run.rest, began, rebalance::MANNER);
+                    return Ok(None);
                 }
+                run.waits.extend(self.reshaper.finish(reshape)?);
+                Stage::Release
             }
-            match disk.filter(|_| online && !order.moves.contains_key(&slot)) {
-                Some(disk) if !place.stored => drop(order.moves.insert(slot, disk)),
-                Some(_) if place.suspect => drop(order.check.insert(slot)),
-                _ => {}
+            Stage::Release => {
+                run.waits.extend(self.retirer.release_disks(job, &evacuate)?);
+                if self.rebalancer.is_unfinished() { Stage::Rebalance(self.rebalancer.plan(job)?) } else { Stage::Done }
             }
-        }
-        order
-    }
-
-    /// The stripes that need something, those nearest to loss first, each with the bytes to be written.
-    fn pending(&self, evacuate: &Evacuate, waits: &mut BTreeSet<Wait>) -> Vec<(SegmentId, u64)> {
-        let mut margins: BTreeMap<SegmentId, isize> = self.store.redundancy(&[]).degraded.into_iter().collect();
-        if self.store.disks.all().iter().any(|disk| disk.is_leaving()) {
-            self.store.view().usage().iter().for_each(|usage| _ = margins.entry(usage.segment).or_insert(isize::MAX));
-        }
-        let mut stripes: Vec<_> = margins.into_iter().collect();
-        stripes.sort_by_key(|(_, margin)| *margin);
-        let mut bytes = |segment| {
-            let stripe = self.store.view().stripe(segment)?;
-            let order = self.order(&stripe, evacuate, waits);
-            let bytes: u64 = order.moves.keys().chain(&order.check).map(|slot| stripe.shard_len(*slot)).sum();
-            (bytes > 0 || stripe.has_holes()).then_some(bytes)
+            Stage::Rebalance(moves) if !moves.is_empty() => {
+                self.rebalancer.advance(moves, job)?;
+                self.batches.rest(&mut run.rest, began, rebalance::MANNER);
+                return Ok(None);
+            }
+            Stage::Rebalance(_) => {
+                self.rebalancer.finish(|| !self.inbox.lock().is_empty())?;
+                Stage::Done
+            }
+            Stage::Done => Stage::Done,
         };
-        stripes.into_iter().filter_map(|(segment, _)| Some((segment, bytes(segment)?))).collect()
+        Ok(Some(next))
     }
 
-    /// Works through the stripes until a pass gets nowhere, and returns what the rest wait for.
-    fn rebuild(&self, job: &Job, evacuate: &Evacuate) -> Result<BTreeSet<Wait>> {
-        let (mut idle_passes, mut last_attendance) = (0, None);
-        let (hopeless, obstacles) = (Mutex::new(BTreeSet::new()), Mutex::new(BTreeSet::new()));
-        loop {
-            self.review_replacements(evacuate)?;
-            // Stripes that are being sealed were placed before the disks changed.
-            self.store.await_seals();
-            self.store.flush()?;
-            let attendance = self.store.disks.online().iter().map(|(disk, _)| disk.id).collect::<Vec<_>>();
-            if last_attendance.replace(attendance.clone()).is_some_and(|last| last != attendance) {
-                hopeless.lock().clear();
-            }
-            let mut waits = BTreeSet::new();
-            let mut stripes = self.pending(evacuate, &mut waits);
-            let due = stripes.len();
-            stripes.retain(|(segment, _)| !hopeless.lock().contains(segment));
-            if stripes.len() < due {
-                waits.insert(Wait::Lost("the rebuild"));
-            }
-            if stripes.is_empty() {
-                return Ok(waits);
-            } else if idle_passes == MOST_IDLE_PASSES {
-                waits.extend(obstacles.into_inner());
-                return Ok(waits);
-            } else if obstacles.lock().contains(&Wait::Room("the rebuild")) {
-                self.store.settle_space();
-            }
-            obstacles.lock().clear();
-            job.expect(stripes.iter().map(|(_, bytes)| bytes).sum());
-            let restored = AtomicUsize::new(0);
-            for batch in stripes.chunks(BATCH) {
-                self.work_through(batch, MANNER, |&(segment, bytes)| {
-                    let Some(stripe) = self.store.view().stripe(segment) else { return Ok(()) };
-                    let before = stripe.places();
-                    let outcome = self.carry_out(&stripe, &self.order(&stripe, evacuate, &mut BTreeSet::new()));
-                    job.record(&outcome);
-                    job.report.lock().tally.add(&outcome.copied);
-                    job.advance(bytes);
-                    let is_dead = self.store.view().is_dead(segment);
-                    let is_stuck = !is_dead && (outcome.incomplete || outcome.inconsistent || stripe.has_holes());
-                    match outcome.failure {
-                        Some(Error::NoSpace) => drop(obstacles.lock().insert(Wait::Room("the rebuild"))),
-                        Some(_) => drop(obstacles.lock().insert(Wait::Errors)),
-                        None if is_stuck && outcome.unread => drop(obstacles.lock().insert(Wait::Errors)),
-                        None if is_stuck => drop(hopeless.lock().insert(segment)),
-                        None => _ = restored.fetch_add((is_dead || stripe.places() != before).into(), Relaxed),
-                    }
-                    self.store.check_writable()
-                })?;
-                self.store.commit()?;
-                self.store.bury();
-                // Another failure changes which stripes are nearest to loss.
-                if self.store.disks.online().iter().map(|(disk, _)| disk.id).ne(attendance.iter().copied()) {
-                    break;
-                }
-            }
-            idle_passes = if restored.into_inner() > 0 { 0 } else { idle_passes + 1 };
+    fn answer(&self, asked: impl IntoIterator<Item = Asked>, result: &Result<Report>) {
+        asked.into_iter().for_each(|asked| asked.request.finish(self.assessor.conclude(asked.name, result.clone())));
+    }
+
+    /// Answers a replace or a remove that overtook other work, without making it wait for that too.
+    fn answer_retirements(&self, run: &mut Run) {
+        let is_retiring = |asked: &Asked| RETIRING.contains(&asked.name);
+        let Some(other) = run.asked.iter().rfind(|asked| !is_retiring(asked)) else { return };
+        if !self.has_leaving_disk() {
+            run.job.rename(other.name);
+            self.answer(run.asked.extract_if(.., |asked| is_retiring(asked)), &Ok(run.job.report()));
         }
+    }
+}
+
+impl Task for Repairer {
+    fn due(&self) -> Due {
+        match &mut *self.run.lock() {
+            _ if !self.inbox.lock().is_empty() => Due::Now,
+            Some(run) => self.batches.due(&mut run.rest),
+            None => Due::Never,
+        }
+    }
+
+    fn run_batch(&self) -> Result<()> {
+        let mut slot = self.run.lock();
+        let new = std::mem::take(&mut *self.inbox.lock());
+        if let Some(&Asked { name, .. }) = new.last() {
+            let (job, mut asked) =
+                slot.take().map_or_else(|| (self.jobs.start(name), Vec::new()), |run| (run.job, run.asked));
+            asked.extend(new);
+            // A change that the operator asked for says more than the repair that the pool started beside it.
+            job.rename(asked.iter().rfind(|asked| asked.name != "repair").map_or(name, |asked| asked.name));
+            *slot =
+                Some(Run { job, asked, stage: Stage::Survey, waits: BTreeSet::new(), rest: self.batches.no_rest() });
+        }
+        let Some(run) = &mut *slot else { return Ok(()) };
+        let result = match self.advance(run) {
+            Ok(None) => return Ok(()),
+            Ok(Some(Stage::Done)) => Ok(()),
+            Ok(Some(stage)) => {
+                if matches!(std::mem::replace(&mut run.stage, stage), Stage::Rebuild(_)) {
+                    self.answer_retirements(run);
+                }
+                return Ok(());
+            }
+            Err(error) => Err(error),
+        };
+        let waiting = run.waits.iter().map(|wait| wait.explain(&self.disks)).collect();
+        let report = Report { waiting, ..self.jobs.end(&run.job) };
+        if result.is_ok() {
+            *self.waits.lock() = std::mem::take(&mut run.waits);
+        }
+        self.answer(std::mem::take(&mut run.asked), &result.map(|()| report));
+        *slot = None;
+        Ok(())
     }
 }

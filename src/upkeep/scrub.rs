@@ -1,23 +1,26 @@
 //! The scrub: reading every block from the medium, checking it, and mending what is wrong.
 
-use std::collections::BTreeSet;
+use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::job::{self, Job, Manner};
-use super::{Report, Upkeep};
-use crate::error::{Result, fail};
-use crate::fs::{Fs, Ino};
+use super::batch::{Batches, Manner, Rest};
+use super::job::{Job, Request};
+use super::scheduler::Task;
+use super::{Assessor, Jobs, Mender};
+use crate::disk::{Disks, SECTOR};
+use crate::error::{Error, Result};
+use crate::fs::Time;
 use crate::meta::Table;
-use crate::store::{Need, Order, SegmentId};
+use crate::store::{Catalog, Committer, Epoch, Need, Order, SegmentId, Store, Surveyor, Transactions, Usage};
+use crate::wakeup::Due;
 
 /// A busy pool gives the scrub about a tenth of its time.
-const MANNER: Manner = Manner { width: 2, rest: 16 };
+const MANNER: Manner = Manner { width: 2, rest: 16, longest: Duration::from_secs(3) };
 const SAVE_EVERY: Duration = Duration::from_secs(5);
-/// The seconds by which a clock may be set back without making a scrub due.
-const CLOCK_SLACK: i64 = 60;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubState {
@@ -44,151 +47,225 @@ pub struct Unfinished {
     mended_bytes: u64,
 }
 
-impl ScrubState {
-    pub(super) fn load(fs: &Fs) -> Result<ScrubState> {
-        Ok(fs.store.view().tree().get(&Table::Scrub.key())?.unwrap_or_default())
+/// A scrub that is under way.
+struct Run {
+    job: Arc<Job>,
+    start: Unfinished,
+    queue: VecDeque<Usage>,
+    /// Whether the labels, journals and checkpoints are done.
+    has_checked_metadata: bool,
+    saved: Instant,
+    rest: Rest,
+}
+
+impl Run {
+    fn position(&self) -> Unfinished {
+        let (report, start) = (self.job.report(), self.start);
+        Unfinished {
+            after: self.queue.front().map_or(start.until, |next| SegmentId(next.segment.0.saturating_sub(1))),
+            checked_bytes: start.checked_bytes.saturating_add(report.checked),
+            mended_bytes: start.mended_bytes.saturating_add(report.tally.rebuilt),
+            ..start
+        }
     }
 }
 
-impl Upkeep {
-    pub fn scrub_state(&self) -> ScrubState {
-        self.scrub.lock().clone()
+pub struct Scrubber {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    catalog: Arc<Catalog>,
+    surveyor: Arc<Surveyor>,
+    committer: Arc<Committer>,
+    transactions: Arc<Transactions>,
+    jobs: Arc<Jobs>,
+    batches: Batches,
+    mender: Arc<Mender>,
+    assessor: Arc<Assessor>,
+    clock: fn() -> Time,
+    state: Mutex<ScrubState>,
+    requests: Mutex<Vec<Request>>,
+    /// Held for the length of a batch.
+    run: Mutex<Option<Run>>,
+}
+
+impl Scrubber {
+    pub(super) fn load(
+        store: &Store,
+        jobs: Arc<Jobs>,
+        batches: Batches,
+        mender: Arc<Mender>,
+        assessor: Arc<Assessor>,
+        clock: fn() -> Time,
+    ) -> Result<Scrubber> {
+        let state = store.transactions.view().tree().get(&Table::Scrub.key())?.unwrap_or_default();
+        Ok(Scrubber {
+            disks: store.disks.clone(),
+            epoch: store.epoch.clone(),
+            catalog: store.catalog.clone(),
+            surveyor: store.surveyor.clone(),
+            committer: store.committer.clone(),
+            transactions: store.transactions.clone(),
+            jobs,
+            batches,
+            mender,
+            assessor,
+            clock,
+            state: Mutex::new(state),
+            requests: Mutex::default(),
+            run: Mutex::default(),
+        })
     }
 
-    /// Whether a scrub was interrupted, or the last one is `interval` ago.
-    pub fn scrub_is_due(&self, interval: Option<Duration>) -> bool {
-        let state = self.scrub_state();
-        let since = state.last.map(|last| last.ended).or_else(|| Some(self.fs.inode(Ino::ROOT).ok()?.born.seconds));
-        // A date in the future was taken from a wrong clock, or is being compared with one, and says nothing.
-        let overdue = interval.zip(since).is_some_and(|(interval, since)| {
-            !(-CLOCK_SLACK..interval.as_secs() as i64).contains(&self.fs.now().seconds.saturating_sub(since))
-        });
-        !state.paused && !self.scrubbing.is_locked() && (state.unfinished.is_some() || overdue)
+    pub fn state(&self) -> ScrubState {
+        self.state.lock().clone()
     }
 
-    fn save_scrub(&self, change: impl FnOnce(&mut ScrubState)) -> Result<()> {
-        let mut state = self.scrub.lock();
+    pub(super) fn is_requested(&self) -> bool {
+        !self.requests.lock().is_empty()
+    }
+
+    fn save(&self, change: impl FnOnce(&mut ScrubState)) -> Result<()> {
+        let mut state = self.state.lock();
         change(&mut state);
-        if !self.store.is_writable() {
+        if !self.epoch.is_writable() {
             return Ok(());
         }
-        self.store.transact(Need::Upkeep, |txn| {
+        self.transactions.run(Need::Upkeep, |txn| {
             txn.tree().put(Table::Scrub.key(), &*state);
             Ok(())
         })
     }
 
-    /// Stops the scrub where it is. Returns false if there is none.
-    pub fn pause_scrub(&self) -> Result<bool> {
-        if self.scrub.lock().unfinished.is_none() {
-            return Ok(false);
-        }
-        self.save_scrub(|state| state.paused = state.unfinished.is_some())?;
-        drop(self.scrubbing.lock());
-        if self.store.is_writable() { self.store.commit().map(|()| true) } else { Ok(true) }
+    fn beginning(&self) -> Unfinished {
+        let until = self.catalog.newest().unwrap_or(SegmentId(0));
+        Unfinished { after: SegmentId(0), until, checked_bytes: 0, mended_bytes: 0 }
     }
 
     /// Records that a scrub is to run: the unfinished one, or else a new one.
-    pub fn prepare_scrub(&self) -> Result<()> {
-        let until = self.store.view().usage().last().map_or(SegmentId(0), |usage| usage.segment);
-        self.save_scrub(|state| {
-            state.paused = false;
-            state.unfinished.get_or_insert(Unfinished {
-                after: SegmentId(0),
-                until,
-                checked_bytes: 0,
-                mended_bytes: 0,
-            });
-        })
+    pub fn prepare(&self) -> Result<()> {
+        let beginning = self.beginning();
+        self.save(|state| (state.paused, state.unfinished) = (false, state.unfinished.or(Some(beginning))))
     }
 
-    /// Scrubs the pool, or waits for the scrub that is running.
-    pub fn scrub(&self) -> Result<Report> {
-        let (mut last, waited) = job::take_turn(&self.scrubbing);
-        match last.clone().filter(|_| waited) {
-            Some(report) => return Ok(report),
-            None if waited && self.scrub.lock().paused => return paused(),
-            None => *last = None,
+    /// Asks for a scrub, or for the end of the one that is under way.
+    pub(super) fn request(&self) -> Result<Request> {
+        self.prepare()?;
+        let request = Request::default();
+        self.requests.lock().push(request.clone());
+        Ok(request)
+    }
+
+    /// Stops the scrub where it is. Returns false if there is none.
+    pub fn pause(&self) -> Result<bool> {
+        if self.state.lock().unfinished.is_none() {
+            return Ok(false);
         }
-        self.prepare_scrub()?;
-        let result = self.run_job("scrub", |job| self.scrub_all(job));
-        let result = if self.scrub.lock().paused { result } else { self.conclude("scrub", result) };
-        *last = result.clone().ok();
-        result
+        self.save(|state| state.paused = state.unfinished.is_some())?;
+        let suspended = self.suspend(paused());
+        suspended.and_then(|()| if self.epoch.is_writable() { self.committer.commit() } else { Ok(()) }).map(|()| true)
     }
 
-    fn scrub_all(&self, job: &Job) -> Result<()> {
-        let Some(start) = self.scrub.lock().unfinished else { return Ok(()) };
-        let mut stripes = self.store.view().usage();
-        job.inherit(
-            stripes.iter().filter(|usage| usage.segment <= start.after).map(|usage| u64::from(usage.len)).sum(),
-        );
-        stripes.retain(|usage| start.after < usage.segment && usage.segment <= start.until);
-        job.expect(stripes.iter().map(|usage| u64::from(usage.len)).sum());
-        self.scrub_metadata(job)?;
-
-        let reached = |after| {
-            let report = job.report.lock();
-            let (checked_bytes, mended_bytes) = (
-                start.checked_bytes.saturating_add(report.checked),
-                start.mended_bytes.saturating_add(report.tally.rebuilt),
-            );
-            Unfinished { after, checked_bytes, mended_bytes, ..start }
-        };
-        // Stripes end a little out of order, so the scrub has got as far as the first that has not.
-        let pending = Mutex::new((stripes.iter().map(|usage| usage.segment).collect::<BTreeSet<_>>(), Instant::now()));
-        let position =
-            |pending: &BTreeSet<SegmentId>| reached(pending.first().map_or(start.until, |next| SegmentId(next.0 - 1)));
-        let result = self.work_through(&stripes, MANNER, |usage| {
-            if self.scrub.lock().paused {
-                return paused();
-            }
-            self.scrub_stripe(usage.segment, job);
-            job.advance(usage.len.into());
-            let (pending, saved) = &mut *pending.lock();
-            pending.remove(&usage.segment);
-            if saved.elapsed() < SAVE_EVERY {
-                return Ok(());
-            }
-            *saved = Instant::now();
-            self.save_scrub(|state| state.unfinished = Some(position(pending)))
+    /// Records how far the scrub has got, and tells those who wait for it the `reason` why it ends there.
+    pub(super) fn suspend(&self, reason: Error) -> Result<()> {
+        let mut run = self.run.lock();
+        let saved = run.take().map_or(Ok(()), |run| {
+            self.jobs.end(&run.job);
+            self.save(|state| state.unfinished = Some(run.position()))
         });
-        let at = position(&pending.lock().0);
-        if result.is_err() {
-            return self.save_scrub(|state| state.unfinished = Some(at)).and(result);
+        self.requests.lock().drain(..).for_each(|request| request.finish(Err(reason.clone())));
+        saved
+    }
+
+    fn begin(&self) -> Run {
+        let start = *self.state.lock().unfinished.get_or_insert(self.beginning());
+        let (job, stripes) = (self.jobs.start("scrub"), self.catalog.usage());
+        let (done, rest): (Vec<_>, Vec<_>) = stripes.into_iter().partition(|usage| usage.segment <= start.after);
+        let queue: VecDeque<_> = rest.into_iter().filter(|usage| usage.segment <= start.until).collect();
+        job.inherit(done.iter().map(|usage| u64::from(usage.len)).sum());
+        job.expect(queue.iter().map(|usage| u64::from(usage.len)).sum());
+        Run { job, start, queue, has_checked_metadata: false, saved: Instant::now(), rest: self.batches.no_rest() }
+    }
+
+    /// Does one batch, and says whether that was the last.
+    fn advance(&self, run: &mut Run) -> Result<bool> {
+        if !std::mem::replace(&mut run.has_checked_metadata, true) {
+            self.scrub_metadata(&run.job)?;
         }
-        let last =
-            LastScrub { ended: self.fs.now().seconds, checked_bytes: at.checked_bytes, mended_bytes: at.mended_bytes };
-        self.save_scrub(|state| *state = ScrubState { last: Some(last), unfinished: None, paused: false })
+        let (began, job) = (Instant::now(), &run.job);
+        self.batches.run(
+            &mut run.queue,
+            MANNER,
+            || !self.state.lock().paused,
+            |usage| {
+                self.scrub_stripe(usage.segment, job);
+                job.advance(usage.len.into());
+                Ok(())
+            },
+        )?;
+        self.batches.rest(&mut run.rest, began, MANNER);
+        let at @ Unfinished { checked_bytes, mended_bytes, .. } = run.position();
+        if run.queue.is_empty() {
+            let last = LastScrub { ended: (self.clock)().seconds, checked_bytes, mended_bytes };
+            self.save(|state| *state = ScrubState { last: Some(last), unfinished: None, paused: false })?;
+        } else if run.saved.elapsed() >= SAVE_EVERY {
+            run.saved = Instant::now();
+            self.save(|state| state.unfinished = Some(at))?;
+        }
+        Ok(run.queue.is_empty())
     }
 
     fn scrub_metadata(&self, job: &Job) -> Result<()> {
-        self.survey();
-        let labels = self.store.scrub_labels()?.into_iter().map(|disk| (disk, 0, crate::disk::SECTOR as u64));
-        for (disk, checked, wrong) in labels.chain(self.store.scrub_metadata()?) {
-            let mut report = job.report.lock();
-            report.checked += checked;
-            if wrong > 0 && self.store.is_writable() {
-                report.tally.note_written(disk, wrong);
+        self.surveyor.survey_all();
+        let labels = self.epoch.scrub_labels().into_iter().map(|disk| (disk, 0, SECTOR as u64));
+        for (disk, checked, wrong) in labels.chain(self.committer.scrub_metadata()?) {
+            job.amend(|report| report.checked += checked);
+            if wrong > 0 && self.epoch.is_writable() {
+                job.amend(|report| report.tally.note_written(disk, wrong));
             }
         }
         Ok(())
     }
 
     fn scrub_stripe(&self, segment: SegmentId, job: &Job) {
-        let Some(stripe) = self.store.view().stripe(segment) else { return };
+        let Some(stripe) = self.catalog.stripe(segment) else { return };
         let mut order = Order::default();
         for (slot, place) in stripe.places().into_iter().enumerate() {
-            match self.store.disks.get(place.disk).filter(|disk| disk.online().is_some()) {
+            match self.disks.get(place.disk).filter(|disk| disk.online().is_some()) {
                 Some(_) if place.stored => drop(order.check.insert(slot)),
-                Some(disk) if self.store.is_writable() => drop(order.moves.insert(slot, disk)),
+                Some(disk) if self.epoch.is_writable() => drop(order.moves.insert(slot, disk)),
                 _ => {}
             }
         }
-        job.record(&self.carry_out(&stripe, &order));
+        job.record(&self.mender.carry_out(&stripe, &order));
     }
 }
 
-fn paused<T>() -> Result<T> {
-    fail!("the scrub was paused; `peelfs scrub --resume` takes it up again")
+impl Task for Scrubber {
+    fn due(&self) -> Due {
+        match &mut *self.run.lock() {
+            Some(run) => self.batches.due(&mut run.rest),
+            None => Due::now_if(self.is_requested()),
+        }
+    }
+
+    fn run_batch(&self) -> Result<()> {
+        if self.state.lock().paused {
+            return self.suspend(paused());
+        }
+        let mut slot = self.run.lock();
+        let run = slot.get_or_insert_with(|| self.begin());
+        let result = match self.advance(run) {
+            Ok(false) => return Ok(()),
+            ended => ended.map(drop),
+        };
+        let report = self.jobs.end(&run.job);
+        *slot = None;
+        let answer = self.assessor.conclude("scrub", result.map(|()| report));
+        self.requests.lock().drain(..).for_each(|request| request.finish(answer.clone()));
+        Ok(())
+    }
+}
+
+fn paused() -> Error {
+    Error::Failed("the scrub was paused; `peelfs scrub --resume` takes it up again".into())
 }

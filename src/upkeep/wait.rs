@@ -1,7 +1,6 @@
 //! What upkeep cannot do yet without making data less safe, in words for the operator.
 
-use super::Upkeep;
-use crate::disk::DiskId;
+use crate::disk::{DiskId, Disks};
 use crate::text::shown;
 
 /// An obstacle, and the work that it holds up.
@@ -19,13 +18,10 @@ pub enum Wait {
     Needed(DiskId),
 }
 
-impl Upkeep {
-    pub(super) fn explain(&self, wait: &Wait) -> String {
-        let disks = &self.store.disks;
-        let mut away = disks.all();
-        away.retain(|disk| disk.online().is_none() && !disks.is_vacated(disk));
-        let away = away.iter().map(|disk| shown(&disk.path())).collect::<Vec<_>>().join(", ");
-        match wait {
+impl Wait {
+    pub fn explain(&self, disks: &Disks) -> String {
+        let away = disks.away().iter().map(|disk| shown(&disk.path())).collect::<Vec<_>>().join(", ");
+        match self {
             Wait::Errors => "the rebuild waits for reads or writes that keep failing, and is tried again by itself; \
                              check the drives that have errors"
                 .into(),
@@ -47,24 +43,5 @@ impl Upkeep {
                 format!("{path} stays in the pool until the other disks can do without it")
             }
         }
-    }
-
-    /// Whether the last repair left work undone.
-    pub fn has_waits(&self) -> bool {
-        !self.waits.lock().is_empty()
-    }
-
-    /// Notes that a repair would find nothing to do.
-    pub fn clear_waits(&self) {
-        self.waits.lock().clear();
-    }
-
-    /// All that is held up now.
-    pub fn waiting(&self) -> Vec<String> {
-        let mut waits = self.waits.lock().clone();
-        waits.extend(self.is_compaction_waiting().then_some(Wait::Disks("compaction")));
-        waits
-            .extend(self.store.has_waiting_segments().then_some(Wait::Disks("moving small writes out of the journal")));
-        waits.iter().map(|wait| self.explain(wait)).collect()
     }
 }

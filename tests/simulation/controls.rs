@@ -31,7 +31,7 @@ fn until_done(chore: &str, round: impl Fn() -> Result<bool>) -> Result<()> {
 
 impl Rig {
     pub fn status(&self) -> Result<Status> {
-        self.pool.status()
+        self.pool.reporter.status()
     }
 
     /// Whether status says healthy, with the full tolerance and no change under way.
@@ -40,21 +40,21 @@ impl Rig {
     }
 
     pub fn is_writable(&self) -> bool {
-        self.pool.store.is_writable()
+        self.pool.store().epoch.is_writable()
     }
 
     pub fn members(&self) -> Vec<usize> {
-        self.pool.store.disks.all().iter().map(|disk| self.machine.bay_of(&disk.path())).collect()
+        self.pool.store().disks.all().iter().map(|disk| self.machine.bay_of(&disk.path())).collect()
     }
 
     /// The members that the pool believes to work.
     pub fn working(&self) -> Vec<usize> {
-        self.pool.store.disks.online().iter().map(|(disk, _)| self.machine.bay_of(&disk.path())).collect()
+        self.pool.store().disks.online().iter().map(|(disk, _)| self.machine.bay_of(&disk.path())).collect()
     }
 
     /// A number that grows whenever the pool calls a disk rotten.
     pub fn rot_reports(&self) -> Result<u64> {
-        let incidents = self.pool.history().iter().filter(|incident| incident.cause == "rot").count();
+        let incidents = self.pool.reporter.history().iter().filter(|incident| incident.cause == "rot").count();
         Ok(self.status()?.disks.iter().map(|disk| disk.checksum_errors).sum::<u64>() + incidents as u64)
     }
 
@@ -75,62 +75,62 @@ impl Rig {
 
     /// Leaves the pool behind as a killed process would.
     pub fn abandon(&mut self) {
-        self.pool.store.close();
+        self.pool.store().close();
         self.machine = Machine::new(self.machine.image(), self.rng.u64(..));
     }
 
     pub fn fsync(&self) -> Result<()> {
-        self.pool.store.sync()
+        self.pool.store().committer.sync()
     }
 
     pub fn seal(&self) -> Result<()> {
-        self.pool.store.flush()
+        self.pool.store().committer.flush()
     }
 
     pub fn checkpoint(&self) -> Result<()> {
-        self.pool.store.checkpoint()
+        self.pool.store().committer.checkpoint()
     }
 
     /// Lets the pool notice the disks that have gone or come back. One that has done both takes more than one look.
     pub fn look(&self) {
-        (0..3).for_each(|_| self.pool.look(true));
+        (0..3).for_each(|_| self.pool.watcher.look(true));
     }
 
     /// What a mounted pool does every second.
     pub fn chores(&self) {
-        let store = &self.pool.store;
-        store.bury();
-        self.pool.upkeep.chronicle(false);
-        if store.is_writable() {
-            store.hold_ballast();
-            store.equip();
+        let store = self.pool.store();
+        store.reclaimer.reclaim();
+        self.pool.upkeep().history.update(false);
+        if store.epoch.is_writable() {
+            store.space.grow_reserve_files();
         }
-        store.spread();
+        store.committer.copy_checkpoint();
+        store.committer.catch_up();
     }
 
     pub fn sweep(&self) {
-        self.pool.store.bury();
-        self.pool.upkeep.survey();
+        self.pool.store().reclaimer.reclaim();
+        self.pool.store().surveyor.survey_all();
     }
 
     /// Compacts and merges as an idle pool does.
     pub fn compact(&self) -> Result<()> {
-        until_done("compaction", || self.pool.upkeep.compact(true))
+        until_done("compaction", || self.pool.upkeep().compactor.compact(true))
     }
 
     pub fn mend(&self) -> Result<()> {
-        until_done("mending", || self.pool.upkeep.mend())
+        until_done("mending", || self.pool.upkeep().mender.mend())
     }
 
     pub fn scrub(&self) -> Result<()> {
-        self.pool.upkeep.scrub().map(drop)
+        self.pool.upkeep().scrub().map(drop)
     }
 
     /// Runs the repair job, which also carries out the changes that were asked for. If `evacuate`, the shards of disks
     /// that are away may be rebuilt on others. Work that is left waiting is an error.
     pub fn run_repair(&self, evacuate: bool) -> Result<()> {
         let whose = if evacuate { Evacuate::All } else { Evacuate::Only(Vec::new()) };
-        let waiting = self.pool.upkeep.repair("repair", &whose)?.waiting;
+        let waiting = self.pool.upkeep().repair("repair", &whose)?.waiting;
         if waiting.is_empty() { Ok(()) } else { Err(Error::Failed(waiting.join("; "))) }
     }
 
@@ -139,19 +139,21 @@ impl Rig {
     }
 
     pub fn ask_to_add(&self, bay: usize) -> Result<()> {
-        self.pool.add_disk(&self.machine.media[bay])
+        self.pool.membership.add_disk(&self.machine.media[bay])
     }
 
     pub fn ask_to_replace(&self, old: usize, new: usize) -> Result<()> {
-        self.pool.replace_disk(self.member(old)?, &self.machine.media[new])
+        self.pool.membership.replace_disk(self.member(old)?, &self.machine.media[new])
     }
 
     pub fn ask_to_remove(&self, bay: usize) -> Result<()> {
-        self.pool.remove_disk(self.member(bay)?)
+        self.pool.membership.remove_disk(self.member(bay)?)
     }
 
     pub fn ask_to_reshape(&self, width: usize, t: usize) -> Result<()> {
-        self.pool.reshape(&Layout::for_disks(width, Some(t), None).expect("only layouts that exist are asked for"))
+        self.pool
+            .membership
+            .reshape(&Layout::for_disks(width, Some(t), None).expect("only layouts that exist are asked for"))
     }
 
     pub fn links(&self) -> Links {
@@ -168,7 +170,7 @@ pub struct Links {
 
 impl Links {
     fn of(&self, bay: usize) -> Option<Arc<Link>> {
-        let online = self.pool.upgrade()?.store.disks.online();
+        let online = self.pool.upgrade()?.store().disks.online();
         // During a mount the pool is still the old one, whose links lead to another machine.
         online.into_iter().map(|(_, link)| link).find(|link| Arc::ptr_eq(link.medium(), &self.machine.media[bay]))
     }

@@ -68,7 +68,7 @@ fn a_forced_mount_can_be_cut_and_forced_again() -> Result<()> {
         (0..t).for_each(|bay| rig.unplug(bay));
         let (setup, rng) = (&rig.setup, &mut rig.rng);
         let machine = Machine::new(rig.machine.image().without_power(rng), 0);
-        assert!(!setup.open(&machine, rng)?.store.is_writable());
+        assert!(!setup.open(&machine, rng)?.store().epoch.is_writable());
         machine.record();
         Pool::open(&machine.media, setup.options(Access::Force, 1))?;
         for moment in machine.take_moments() {
@@ -76,7 +76,7 @@ fn a_forced_mount_can_be_cut_and_forced_again() -> Result<()> {
             let pool = Pool::open(&machine.media, setup.options(Access::Force, 2))?;
             rig.promise.check(&pool)?;
             pool.close()?;
-            assert!(setup.open(&machine, rng)?.store.is_writable());
+            assert!(setup.open(&machine, rng)?.store().epoch.is_writable());
             machine.with(0, |bay, _| bay.plugged = true);
             assert!(setup.open(&machine, rng).is_err(), "a disk that was forced out is taken back");
         }

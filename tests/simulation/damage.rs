@@ -89,11 +89,17 @@ fn exercise(specimen: &Specimen, rng: &mut Rng) -> Result<bool> {
     let Ok(pool) = specimen.setup.open(&machine, rng) else { return Ok(false) };
     let operations = explore(&pool, rng);
     extract(&pool, rng.bool())?;
-    let disk = pool.store.disks.all().iter().map(|disk| disk.id).take(1).collect::<Vec<_>>();
-    let _ = (pool.status(), pool.history(), pool.roomier_layout(), pool.upkeep.drill(&disk), pool.upkeep.scrub());
-    let _ = (pool.upkeep.repair("repair", &Evacuate::All), pool.fs.compact(|_| rng.clone().bool()));
+    let disk = pool.store().disks.all().iter().map(|disk| disk.id).take(1).collect::<Vec<_>>();
+    let _ = (
+        pool.reporter.status(),
+        pool.reporter.history(),
+        pool.membership.roomier_layout(),
+        pool.upkeep().driller.drill(&disk),
+        pool.upkeep().scrub(),
+    );
+    let _ = (pool.upkeep().repair("repair", &Evacuate::All), pool.relocator().compact(|_| rng.clone().bool()));
     operations.iter().for_each(|operation| _ = operation.perform(&pool.fs));
-    let _ = (pool.status(), pool.close());
+    let _ = (pool.reporter.status(), pool.close());
     Ok(true)
 }
 
@@ -120,7 +126,7 @@ fn a_forgery_without_nonsense_is_the_same_pool() -> Result<()> {
         specimen.forge_entries(in_run);
         (0..specimen.setup.disks).for_each(|bay| specimen.forge_label(bay, |_| ()));
         let pool = specimen.setup.open(&Machine::new(specimen.image, 0), &mut Rng::with_seed(0))?;
-        assert!(pool.store.disks.all().iter().all(|disk| disk.counters.checksum_errors.load(Relaxed) == 0));
+        assert!(pool.store().disks.all().iter().all(|disk| disk.counters.checksum_errors.load(Relaxed) == 0));
         let [_, mut expected] = specimen.pictures;
         expected.values_mut().for_each(|node| node.xattrs.clear());
         assert!(picture::take(&pool.fs)? == expected);

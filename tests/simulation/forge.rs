@@ -48,19 +48,19 @@ impl Specimen {
             rig.perform(&operation)?;
         }
         rig.unplug(0);
-        rig.pool.look(true);
-        rig.pool.upkeep.chronicle(true);
+        rig.pool.watcher.look(true);
+        rig.pool.upkeep().history.update(true);
         rig.reconnect();
         rig.repair()?;
-        rig.pool.upkeep.scrub()?;
-        rig.pool.upkeep.prepare_scrub()?;
-        rig.pool.store.checkpoint()?;
+        rig.pool.upkeep().scrub()?;
+        rig.pool.upkeep().scrubber.prepare()?;
+        rig.pool.store().committer.checkpoint()?;
         let checkpointed = rig.model.picture();
         rig.file("tail", 300)?;
         rig.sync()?;
-        rig.pool.store.spread();
+        rig.pool.store().committer.catch_up();
 
-        let (image, history) = (rig.machine.image(), recover(&rig.pool.store.disks)?);
+        let (image, history) = (rig.machine.image(), recover(&rig.pool.store().disks)?);
         let mut entries = Changes::new();
         for run in &history.runs {
             for entry in Entries(&image.0[0].drive.contents(&run.name())[CHECKSUM..][..run.len as usize]) {
@@ -71,7 +71,7 @@ impl Specimen {
         entries.extend(history.changes);
         entries.retain(|_, value| value.is_some());
         let (id, cells, pictures) =
-            (rig.pool.id(), rig.pool.store.layout().n() as u32, [checkpointed, rig.model.picture()]);
+            (rig.pool.id(), rig.pool.store().config.layout().n() as u32, [checkpointed, rig.model.picture()]);
         Ok(Specimen { setup: rig.setup, image, id, pictures, entries, next: history.position.journal.0 + 100, cells })
     }
 

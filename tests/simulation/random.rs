@@ -50,18 +50,18 @@ impl Run {
         let chore = |done: Result<(), Error>| if cramped && done == Err(Error::NoSpace) { Ok(()) } else { done };
         match kind {
             0..3 => rig.sync()?,
-            3 => chore(pool.store.flush())?,
-            4 => chore(pool.store.checkpoint())?,
-            5 => chore(pool.fs.compact(|usage| usage.reclaimable() > 0).map(drop))?,
-            6 => chore(pool.upkeep.compact(true).map(drop))?,
+            3 => chore(pool.store().committer.flush())?,
+            4 => chore(pool.store().committer.checkpoint())?,
+            5 => chore(pool.relocator().compact(|usage| usage.reclaimable() > 0).map(drop))?,
+            6 => chore(pool.upkeep().compactor.compact(true).map(drop))?,
             7 => {
-                pool.store.bury();
-                pool.store.equip();
-                pool.store.spread();
-                pool.store.hold_ballast();
+                pool.store().reclaimer.reclaim();
+                pool.store().committer.copy_checkpoint();
+                pool.store().committer.catch_up();
+                pool.store().space.grow_reserve_files();
                 self.past = rig.machine.image();
             }
-            8 => pool.look(true),
+            8 => pool.watcher.look(true),
             9 => rig.remount()?,
             10 => rig.crash()?,
             11 | 22 => self.crash_midway()?,
@@ -78,7 +78,7 @@ impl Run {
             21 => self.check_holes()?,
             _ => {
                 rig.verify()?;
-                while pool.upkeep.mend()? {}
+                while pool.upkeep().mender.mend()? {}
             }
         }
         Ok(())
@@ -147,9 +147,9 @@ impl Run {
     /// Fills the pool. All that it accepted must be stored, and deleting must make room again.
     fn fill(&mut self) -> Result<()> {
         let rig = &mut self.rig;
-        let spare = rig.pool.store.reserve() as usize + (200 << 10);
+        let spare = rig.pool.store().space.reserve() as usize + (200 << 10);
         rig.machine.lock().image.0.iter_mut().for_each(|bay| bay.room = bay.drive.used() + spare);
-        rig.pool.look(true);
+        rig.pool.watcher.look(true);
         let file = rig.file("filler", 1)?;
         rig.cramped = true;
         loop {
@@ -194,11 +194,11 @@ impl Run {
             }
         }
         let pool = Setup { index: None, ..rig.setup.clone() }.open(&Machine::new(image, 0), rng)?;
-        ensure!(pool.store.is_writable() == (lost.len() == rig.setup.t), "it is writable without {lost:?}");
+        ensure!(pool.store().epoch.is_writable() == (lost.len() == rig.setup.t), "it is writable without {lost:?}");
         if rotten {
-            pool.upkeep.scrub()?;
+            pool.upkeep().scrub()?;
         }
-        let (status, files, mut unreadable) = (pool.status()?, rig.model.picture(), BTreeSet::new());
+        let (status, files, mut unreadable) = (pool.reporter.status()?, rig.model.picture(), BTreeSet::new());
         for (path, ino) in picture::paths(&files) {
             match picture::read_node(&pool.fs, ino) {
                 Ok(node) => ensure!(node == files[&ino], "{path} is wrong without {lost:?}"),
@@ -247,7 +247,7 @@ fn the_sled_index_matches_the_model_as_its_pages_split_and_empty() {
             run.rig.rng.shuffle(&mut names);
             for batch in names.chunks(80) {
                 batch.iter().try_for_each(|name| run.rig.file(name, 50).map(drop))?;
-                run.rig.pool.store.checkpoint()?;
+                run.rig.pool.store().committer.checkpoint()?;
                 run.rig.sync()?;
                 run.rig.verify()?;
             }
@@ -259,12 +259,12 @@ fn the_sled_index_matches_the_model_as_its_pages_split_and_empty() {
                     run.rig.perform(&Operation::Remove((Ino::ROOT, name.clone()), false))?;
                 }
                 run.rig.verify()?;
-                run.rig.pool.store.checkpoint()?;
+                run.rig.pool.store().committer.checkpoint()?;
                 run.rig.sync()?;
                 run.rig.verify()?;
             }
             run.steps(12)?;
-            ensure!(run.rig.pool.store.index_trouble().is_none(), "the index was not in sled");
+            ensure!(run.rig.pool.store().committer.index_trouble().is_none(), "the index was not in sled");
         }
         run.finish().map(drop)
     });

@@ -45,11 +45,11 @@ impl Recovery<'_> {
         let machine = Machine::new(start, self.rng.u64(..));
         machine.record();
         let (pool, found) = self.mount(&machine)?;
-        if pool.store.is_writable() {
+        if pool.store().epoch.is_writable() {
             self.resume(&pool).context("resuming")?;
         }
         let mut steps = machine.lock().moments.take().unwrap_or_default();
-        if pool.store.is_writable() {
+        if pool.store().epoch.is_writable() {
             ensure_no_leak(&pool, &machine, &found).context("deleting every file")?;
         }
 
@@ -67,12 +67,12 @@ impl Recovery<'_> {
     fn mount(&mut self, machine: &Machine) -> Result<(Arc<Pool>, Picture)> {
         let pool = self.setup.open(machine, self.rng)?;
         let found = self.promise.check(&pool)?;
-        let members = pool.store.disks.attendance();
+        let members = pool.store().disks.attendance();
         let majority = members.0 > members.1;
         ensure!(
-            pool.store.is_writable() == majority,
+            pool.store().epoch.is_writable() == majority,
             "{members:?} are present and absent: {:?}",
-            pool.read_only_reason()
+            pool.reporter.read_only_reason()
         );
         Ok((pool, found))
     }
@@ -86,10 +86,10 @@ impl Recovery<'_> {
         lost.iter().for_each(|bay| image.0[*bay].plugged = false);
         let machine = Machine::new(image, self.rng.u64(..));
         let (pool, _) = self.mount(&machine).with_context(|| format!("without {lost:?}"))?;
-        if pool.store.is_writable() {
+        if pool.store().epoch.is_writable() {
             let file = Operation::Create((Ino::ROOT, "afterwards".into()), Kind::File).perform(&pool.fs)?;
             Operation::Write(file.context("no file was made")?, 0, Noise::new(self.rng, 100)).perform(&pool.fs)?;
-            pool.store.sync()?;
+            pool.store().committer.sync()?;
 
             // The lost disks may hold a record that was never acknowledged, which must not come back with them.
             let mut image = machine.image().without_power(self.rng);
@@ -103,15 +103,15 @@ impl Recovery<'_> {
     /// Does what a mounted pool does by itself, which has to finish whatever the cut interrupted.
     fn resume(&self, pool: &Pool) -> Result<()> {
         let evacuate = Evacuate::Only(Vec::new());
-        if pool.upkeep.has_unfinished_change() || pool.upkeep.needs_repair(&evacuate) {
-            pool.upkeep.repair("repair", &evacuate)?;
+        if pool.upkeep().repairer.has_unfinished_change() || pool.upkeep().repairer.is_needed(&evacuate) {
+            pool.upkeep().repair("repair", &evacuate)?;
             self.promise.check(pool)?;
         }
-        ensure!(!pool.upkeep.has_unfinished_change(), "the change to the pool is not finished");
-        let scrub = pool.upkeep.scrub()?;
+        ensure!(!pool.upkeep().repairer.has_unfinished_change(), "the change to the pool is not finished");
+        let scrub = pool.upkeep().scrub()?;
         let unknown = !scrub.tally.is_empty() && !self.promise.rotten;
         ensure!(!unknown, "a scrub found damage that the pool did not know of: {:?}", scrub.tally);
-        if pool.store.disks.attendance().1 == 0 { ensure_healthy(pool) } else { Ok(()) }
+        if pool.store().disks.attendance().1 == 0 { ensure_healthy(pool) } else { Ok(()) }
     }
 }
 
@@ -126,21 +126,21 @@ pub fn ensure_no_leak(pool: &Pool, machine: &Machine, files: &Picture) -> Result
     }
     empty(pool, files, Ino::ROOT)?;
     files[&Ino::ROOT].xattrs.keys().try_for_each(|name| pool.fs.remove_xattr(Ino::ROOT, name))?;
-    pool.store.finish()?;
+    pool.store().finish()?;
 
     use Table::*;
     for table in [Stripe, Live, Owners, Tail, Inode, Entry, Listing, Extent, Xattr, Target, Orphan] {
         let mut keys = 0;
-        pool.store.view().tree().scan(&table.key(), &table.key(), |_, _| {
+        pool.store().transactions.view().tree().scan(&table.key(), &table.key(), |_, _| {
             keys += 1;
             Ok(true)
         })?;
         ensure!(keys == usize::from(table == Inode), "{table:?} still has {keys} keys");
     }
-    let history = recover(&pool.store.disks)?;
+    let history = recover(&pool.store().disks)?;
     let mut needed = vec![Area::Journal.file(history.position.journal)];
     needed.extend(history.runs.iter().map(|run| run.name()));
-    for (disk, _) in pool.store.disks.online() {
+    for (disk, _) in pool.store().disks.online() {
         let held = machine.with(machine.bay_of(&disk.path()), |bay, _| Area::NESTED.map(|area| bay.drive.names(area)));
         ensure!(held.concat() == needed, "{:?} holds {held:?} and needs {needed:?}", disk.path());
     }

@@ -174,7 +174,7 @@ impl Rig {
     }
 
     pub fn sync(&mut self) -> Result<()> {
-        match self.pool.store.sync() {
+        match self.pool.store().committer.sync() {
             Err(Error::NoSpace) if self.cramped => {}
             synced => synced.map(|()| self.acknowledge()).context("fsync")?,
         }
@@ -191,7 +191,7 @@ impl Rig {
     pub fn mount(&mut self) -> Result<()> {
         self.pool = self.setup.open(&self.machine, &mut self.rng)?;
         self.model = Model::new(self.promise.check(&self.pool)?);
-        if self.pool.store.is_writable() {
+        if self.pool.store().epoch.is_writable() {
             let recovered = Arc::new(self.model.picture());
             self.promise().pictures = vec![recovered];
         }
@@ -205,7 +205,7 @@ impl Rig {
 
     /// Cuts the power and mounts again. The old pool is left with a machine that nobody looks at.
     pub fn crash(&mut self) -> Result<()> {
-        self.pool.store.close();
+        self.pool.store().close();
         self.machine = Machine::new(self.machine.image().without_power(&mut self.rng), self.rng.u64(..));
         self.mount()
     }
@@ -221,13 +221,13 @@ impl Rig {
     }
 
     pub fn disk_in(&self, bay: usize) -> Result<DiskId> {
-        let disks = self.pool.store.disks.all();
+        let disks = self.pool.store().disks.all();
         Ok(disks.iter().find(|disk| self.machine.bay_of(&disk.path()) == bay).context("the bay holds no member")?.id)
     }
 
     /// Picks a disk that is about to be harmed.
     pub fn victim(&mut self) -> usize {
-        let members = self.pool.store.disks.all();
+        let members = self.pool.store().disks.all();
         let mut bays: Vec<_> = members.iter().map(|disk| self.machine.bay_of(&disk.path())).collect();
         bays.retain(|bay| !self.promise.impaired.contains(bay));
         let bay = bays[self.rng.usize(..bays.len())];
@@ -244,17 +244,17 @@ impl Rig {
         self.machine.lock().image.calm();
         self.machine.lock().image.0.iter_mut().for_each(|bay| bay.plugged = true);
         // One look finds that a disk has failed, and the next tries it again.
-        (0..2).for_each(|_| self.pool.look(true));
+        (0..2).for_each(|_| self.pool.watcher.look(true));
     }
 
     /// Runs the repair job, after which every disk of the pool may be lost again.
     pub fn repair(&mut self) -> Result<()> {
-        self.pool.upkeep.repair("repair", &Evacuate::Only(Vec::new())).context("repairing")?;
+        self.pool.upkeep().repair("repair", &Evacuate::Only(Vec::new())).context("repairing")?;
         if self.promise.rotten {
-            self.pool.upkeep.scrub().context("scrubbing")?;
+            self.pool.upkeep().scrub().context("scrubbing")?;
         }
         ensure_healthy(&self.pool)?;
-        let tolerance = self.pool.store.layout().t();
+        let tolerance = self.pool.store().config.layout().t();
         let promise = self.promise();
         (promise.impaired, promise.rotten, promise.tolerance) = (BTreeSet::new(), false, tolerance);
         self.sync()
@@ -262,7 +262,7 @@ impl Rig {
 }
 
 pub fn ensure_healthy(pool: &Pool) -> Result<()> {
-    let status = pool.status()?;
+    let status = pool.reporter.status()?;
     let whole = status.tolerance.remaining == status.tolerance.configured && !status.changing;
     ensure!(status.state == State::Healthy && whole, "the pool is not healthy: {status:?}");
     Ok(())

@@ -85,7 +85,7 @@ impl Stress {
         let next = version(&pool.fs, file)? + 1;
         write(&pool.fs, file, next, rng.bool())?;
         if rng.bool() {
-            pool.store.sync()?;
+            pool.store().committer.sync()?;
             self.synced[file].store(next, SeqCst);
         }
         Ok(())
@@ -105,12 +105,12 @@ impl Stress {
     fn chore(&self, rng: &mut Rng) -> Result<()> {
         let pool = &self.rig.pool;
         match rng.u8(..6) {
-            0 => pool.store.checkpoint()?,
-            1 => drop(pool.fs.compact(|_| true)?),
-            2 => drop(pool.upkeep.scrub()?),
-            3 => drop(pool.status()?),
-            4 => pool.upkeep.survey(),
-            _ => drop(pool.store.bury()),
+            0 => pool.store().committer.checkpoint()?,
+            1 => drop(pool.relocator().compact(|_| true)?),
+            2 => drop(pool.upkeep().scrub()?),
+            3 => drop(pool.reporter.status()?),
+            4 => pool.store().surveyor.survey_all(),
+            _ => drop(pool.store().reclaimer.reclaim()),
         }
         Ok(())
     }
@@ -135,19 +135,20 @@ impl Stress {
         for _ in (0..ROUNDS).take_while(|_| !self.over.load(SeqCst)) {
             let bay = (blank + rng.usize(1..=setup.disks)) % (setup.disks + 1);
             if rng.u8(..3) == 0 {
-                pool.replace_disk(self.rig.disk_in(bay)?, &machine.media[std::mem::replace(&mut blank, bay)])?;
+                pool.membership
+                    .replace_disk(self.rig.disk_in(bay)?, &machine.media[std::mem::replace(&mut blank, bay)])?;
             } else {
                 *self.impaired.write() = Some(bay);
                 machine.with(bay, |bay, rng| bay.unplug(rng));
                 thread::sleep(10 * PAUSE);
-                pool.look(true);
+                pool.watcher.look(true);
                 thread::sleep(10 * PAUSE);
                 machine.with(bay, |bay, _| bay.plugged = true);
-                while pool.store.disks.attendance().1 > 0 {
-                    pool.look(true);
+                while pool.store().disks.attendance().1 > 0 {
+                    pool.watcher.look(true);
                 }
             }
-            pool.upkeep.repair("repair", &Evacuate::Only(Vec::new()))?;
+            pool.upkeep().repair("repair", &Evacuate::Only(Vec::new()))?;
             ensure_healthy(pool)?;
             *self.impaired.write() = None;
             thread::sleep(10 * PAUSE);
@@ -161,7 +162,7 @@ fn writers_readers_and_upkeep_run_together_while_disks_come_and_go() {
     seeds::each(3, |seed| {
         let rig = Rig::new(Setup { disks: 6 + seed as usize % 2, threads: true, ..Setup::tiny(6, 2) }, seed)?;
         (0..FILES).try_for_each(|file| write(&rig.pool.fs, file, 0, false))?;
-        rig.pool.store.sync()?;
+        rig.pool.store().committer.sync()?;
         rig.pool.start(Schedule { commit: PAUSE, ..Schedule::default() })?;
         let stress = &Stress { rig, synced: Default::default(), impaired: RwLock::default(), over: false.into() };
         let (mut rng, fs) = (Rng::with_seed(seed), &stress.rig.pool.fs);

@@ -49,7 +49,7 @@ impl Workload {
             rig.file(&format!("old{file}"), 20_000)?;
         }
         rig.churn(10, 5_000)?;
-        rig.pool.store.checkpoint()?;
+        rig.pool.store().committer.checkpoint()?;
         work(&mut rig, 1, 2_000)?;
         rig.machine.record();
         Ok(rig)
@@ -67,9 +67,9 @@ fn work(rig: &mut Rig, rounds: usize, longest: usize) -> Result<()> {
     for _ in 0..rounds {
         rig.churn(4, longest)?;
         rig.sync()?;
-        rig.pool.store.bury();
+        rig.pool.store().reclaimer.reclaim();
         if rig.rng.u8(..4) == 0 {
-            rig.pool.store.spread();
+            rig.pool.store().committer.catch_up();
         }
     }
     Ok(())
@@ -87,17 +87,17 @@ fn seals(rig: &mut Rig) -> Result<()> {
     rig.file("large", 70_000)?;
     rig.sync()?;
     work(rig, 2, 30_000)?;
-    Ok(rig.pool.store.flush()?)
+    Ok(rig.pool.store().committer.flush()?)
 }
 
 fn compaction(rig: &mut Rig) -> Result<()> {
     let file = rig.file("sieve", 90_000)?;
-    rig.pool.store.flush()?;
+    rig.pool.store().committer.flush()?;
     for hole in 0..9 {
         rig.perform(&Operation::Punch(file, hole * 10_000, 7_000))?;
     }
     let mut rounds = 0;
-    while rig.pool.fs.compact(|usage| usage.reclaimable() > 0)? {
+    while rig.pool.relocator().compact(|usage| usage.reclaimable() > 0)? {
         rounds += 1;
     }
     ensure!(rounds > 0, "nothing was compacted");
@@ -110,7 +110,7 @@ fn checkpoints(rig: &mut Rig) -> Result<()> {
         let value = Noise::new(&mut rig.rng, 46_000);
         rig.perform(&Operation::Xattr(Ino::ROOT, name.into(), Some(value)))?;
     }
-    rig.pool.store.checkpoint()?;
+    rig.pool.store().committer.checkpoint()?;
     work(rig, 1, 2_000)?;
     rig.remount()?;
     ensure!(count(rig, 0, Area::Checkpoint) > 1, "the checkpoint is one run");
@@ -122,8 +122,8 @@ fn absence(rig: &mut Rig) -> Result<()> {
     rig.unplug(bay);
     rig.file("missed", 30_000)?;
     work(rig, 2, 2_000)?;
-    rig.pool.look(true);
-    rig.pool.store.checkpoint()?;
+    rig.pool.watcher.look(true);
+    rig.pool.store().committer.checkpoint()?;
     rig.reconnect();
     rig.repair()
 }
@@ -135,7 +135,7 @@ fn failed_syncs(rig: &mut Rig) -> Result<()> {
     rig.cramped = true;
     rig.churn(3, 20_000)?;
     rig.sync()?;
-    rig.pool.store.checkpoint()?;
+    rig.pool.store().committer.checkpoint()?;
     rig.cramped = false;
     rig.reconnect();
     rig.repair()
@@ -158,7 +158,7 @@ fn rot(rig: &mut Rig) -> Result<()> {
     rig.promise().rotten = true;
     rig.machine.with(bay, |bay, rng| (0..4).for_each(|_| bay.drive().rot(rng)));
     rig.verify()?;
-    while rig.pool.upkeep.mend()? {}
+    while rig.pool.upkeep().mender.mend()? {}
     rig.repair()
 }
 
@@ -166,7 +166,7 @@ fn vanished_shards(rig: &mut Rig) -> Result<()> {
     let bay = rig.victim();
     rig.machine
         .with(bay, |bay, _| bay.drive.names(Area::Shards).iter().for_each(|name| bay.drive().tamper(name, None)));
-    rig.pool.upkeep.scrub()?;
+    rig.pool.upkeep().scrub()?;
     ensure!(count(rig, bay, Area::Shards) > 0, "the scrub put no shard back");
     rig.repair()
 }
@@ -174,9 +174,9 @@ fn vanished_shards(rig: &mut Rig) -> Result<()> {
 fn rebuild(rig: &mut Rig) -> Result<()> {
     let bay = rig.victim();
     rig.unplug(bay);
-    rig.pool.look(true);
+    rig.pool.watcher.look(true);
     work(rig, 1, 2_000)?;
-    rig.pool.upkeep.repair("repair", &Evacuate::All)?;
+    rig.pool.upkeep().repair("repair", &Evacuate::All)?;
     rig.repair()?;
     work(rig, 1, 2_000)?;
     rig.reconnect();
@@ -187,9 +187,9 @@ fn replace(rig: &mut Rig, dead: bool) -> Result<()> {
     let bay = if dead { rig.victim() } else { 0 };
     if dead {
         rig.unplug(bay);
-        rig.pool.look(true);
+        rig.pool.watcher.look(true);
     }
-    rig.pool.replace_disk(rig.disk_in(bay)?, &rig.machine.media[rig.setup.disks])?;
+    rig.pool.membership.replace_disk(rig.disk_in(bay)?, &rig.machine.media[rig.setup.disks])?;
     work(rig, 1, 10_000)?;
     rig.repair()?;
     ensure!(rig.disk_in(bay).is_err(), "the old disk is still a member");
@@ -198,7 +198,7 @@ fn replace(rig: &mut Rig, dead: bool) -> Result<()> {
 
 fn add(rig: &mut Rig) -> Result<()> {
     rig.file("more", 50_000)?;
-    rig.pool.add_disk(&rig.machine.media[rig.setup.disks])?;
+    rig.pool.membership.add_disk(&rig.machine.media[rig.setup.disks])?;
     work(rig, 1, 2_000)?;
     rig.repair()?;
     ensure!(count(rig, rig.setup.disks, Area::Shards) > 0, "the new disk got no shard");
@@ -207,7 +207,7 @@ fn add(rig: &mut Rig) -> Result<()> {
 
 fn remove(rig: &mut Rig) -> Result<()> {
     let bay = rig.rng.usize(..rig.setup.disks);
-    rig.pool.remove_disk(rig.disk_in(bay)?)?;
+    rig.pool.membership.remove_disk(rig.disk_in(bay)?)?;
     work(rig, 1, 10_000)?;
     rig.repair()?;
     ensure!(rig.machine.with(bay, |bay, _| bay.drive.all_names().is_empty()), "the disk was not emptied");
@@ -218,9 +218,9 @@ fn reshape(rig: &mut Rig) -> Result<()> {
     let t = if rig.setup.t == 1 { 2 } else { rig.setup.t - 1 };
     let layout = Layout::for_disks(rig.setup.disks, Some(t), None)?;
     rig.promise().tolerance = rig.setup.t.min(t);
-    rig.pool.reshape(&layout)?;
+    rig.pool.membership.reshape(&layout)?;
     work(rig, 1, 2_000)?;
     rig.repair()?;
-    ensure!(rig.pool.store.layout() == layout, "the layout has not changed");
+    ensure!(rig.pool.store().config.layout() == layout, "the layout has not changed");
     Ok(())
 }

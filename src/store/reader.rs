@@ -1,17 +1,20 @@
-//! Reading bytes of a segment. A healthy read touches only the blocks that it needs, and no parity.
+//! The reader: it reads bytes of a segment, goes around damage, and reports it.
+//!
+//! A healthy read touches only the blocks that it needs, and no parity.
 
+use std::collections::BTreeSet;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::cache::Reading;
+use super::cache::{Cache, Reading};
 use super::geometry::{BLOCK, PIECE, Role};
 use super::shard::{self, Part};
 use super::solve::{self, Solver, Source};
 use super::stripe::Stripe;
-use super::{Pinned, Span, Store, Tally, View};
+use super::{Costs, Pinned, Span, Suspects, Tally};
 use crate::code::Plan;
-use crate::disk::{Buf, Lane, Link};
+use crate::disk::{Buf, DiskId, Disks, Lane, Link};
 use crate::error::{Error, Result};
 
 /// How long a read waits for a disk before it goes around it.
@@ -31,6 +34,10 @@ impl From<Buf> for Slice {
 }
 
 impl Slice {
+    pub(super) fn of(buf: Arc<Buf>, range: Range<usize>) -> Slice {
+        Slice { buf, range }
+    }
+
     /// Takes in `next` if it follows in the same buffer, which saves copying the two together.
     fn absorb(&mut self, next: &Slice) -> bool {
         let follows = Arc::ptr_eq(&self.buf, &next.buf) && self.range.end == next.range.start;
@@ -55,30 +62,18 @@ pub enum Located {
     Striped(Pinned, Range<usize>),
 }
 
-impl Pinned {
-    /// Some bytes of this stripe.
-    pub fn locate(&self, span: Span) -> Result<Located> {
-        let range = span.offset as usize..span.offset as usize + span.len as usize;
-        (range.end <= self.len as usize)
-            .then(|| Located::Striped(Pinned::new(self), range))
-            .ok_or(Error::Damaged("an extent"))
+impl Located {
+    /// The bytes of `span` in its stripe, if that is long enough.
+    pub fn in_stripe(stripe: Pinned, span: Span) -> Option<Located> {
+        (span.range().end <= stripe.len as usize).then(|| Located::Striped(stripe, span.range()))
     }
 }
 
-impl View<'_> {
-    pub fn locate(&self, span: Span) -> Result<Located> {
-        let segments = &self.0.segments;
-        let range = span.offset as usize..span.offset as usize + span.len as usize;
-        let located = if let Some(stripe) = self.stripe(span.segment) {
-            (range.end <= stripe.len as usize).then(|| Located::Striped(stripe, range))
-        } else if let Some(closed) = segments.closed.get(&span.segment) {
-            (range.end <= closed.len).then(|| Located::Memory(Slice { buf: closed.buf.clone(), range }))
-        } else {
-            let bytes = segments.in_memory(span.segment).and_then(|bytes| bytes.get(range));
-            bytes.map(|bytes| Located::Memory(Buf::padded(bytes, bytes.len()).into()))
-        };
-        located.ok_or(Error::Damaged("an extent"))
-    }
+pub struct Reader {
+    disks: Arc<Disks>,
+    suspects: Arc<Suspects>,
+    costs: Arc<Costs>,
+    cache: Arc<Cache>,
 }
 
 /// Some bytes of one piece of a cell.
@@ -107,13 +102,13 @@ fn portions(stripe: &Stripe, range: Range<usize>) -> impl Iterator<Item = Portio
 
 /// Reads through the cache.
 struct Cached<'a> {
-    store: &'a Store,
+    reader: &'a Reader,
     stripe: &'a Arc<Stripe>,
 }
 
 impl Cached<'_> {
     fn find(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, using: bool) -> Option<Reading> {
-        let get = |blocks| self.store.cache.get(&(self.stripe.serial, cell, blocks), link, using);
+        let get = |blocks| self.reader.cache.get(&(self.stripe.serial, cell, blocks), link, using);
         get(self.stripe.cell.piece(blocks.start)).or_else(|| get(blocks.clone()))
     }
 
@@ -128,10 +123,10 @@ impl Cached<'_> {
 
     /// Starts one read of cells that lie next to each other, and returns the first's share of it.
     fn start_together(&self, cells: &[u32], link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> Reading {
-        let (stripe, cache, pool) = (self.stripe.clone(), self.store.cache.clone(), self.store.disks.pool);
+        let (stripe, cache, pool) = (self.stripe.clone(), self.reader.cache.clone(), self.reader.disks.pool);
         let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
         let in_place = self.link(cells[0]).is_some_and(|own| Arc::ptr_eq(&own, link));
-        let suspects = in_place.then(|| self.store.suspects.clone());
+        let suspects = in_place.then(|| self.reader.suspects.clone());
         let ticket = link.submit(lane, move |link| {
             let read_table =
                 || shard::read_table(link, &stripe, slot).inspect(|table| cache.keep_table(stripe.serial, slot, table));
@@ -148,7 +143,7 @@ impl Cached<'_> {
         let bytes = (self.stripe.cell.bytes(blocks).len() * cells.len()).next_power_of_two() / cells.len();
         for (index, cell) in cells.iter().enumerate() {
             let reading = Reading { ticket: ticket.clone(), index };
-            self.store.cache.keep(
+            self.reader.cache.keep(
                 (self.stripe.serial, *cell, blocks.clone()),
                 reading,
                 bytes,
@@ -175,7 +170,7 @@ impl Cached<'_> {
     /// The link of a cell that can be read in the ordinary way.
     fn link(&self, cell: u32) -> Option<Arc<Link>> {
         let place = self.stripe.place(self.stripe.geometry.slot(cell));
-        self.store.disks.get(place.disk).filter(|_| place.stored)?.link().filter(|link| !solve::is_shy(link))
+        self.reader.disks.get(place.disk).filter(|_| place.stored)?.link().filter(|link| !solve::is_last_resort(link))
     }
 }
 
@@ -199,12 +194,30 @@ impl Source for Cached<'_> {
     }
 }
 
-impl Store {
+impl Reader {
+    /// `cache` is the memory for blocks that were read.
+    pub(super) fn new(disks: Arc<Disks>, suspects: Arc<Suspects>, costs: Arc<Costs>, cache: usize) -> Reader {
+        Reader { disks, suspects, costs, cache: Arc::new(Cache::new(cache)) }
+    }
+
+    /// Leaves word of the `flawed` slots for the mender, and books the cost of working out the shards of `failed`.
+    pub(super) fn report(&self, stripe: &Stripe, flawed: BTreeSet<usize>, cost: &Tally, failed: &[DiskId]) {
+        self.suspects.note(stripe, flawed);
+        if !failed.is_empty() {
+            self.costs.charge(cost, failed);
+        }
+    }
+
+    /// Drops what was read of a stripe, so that the next read asks the disks again.
+    pub(super) fn forget(&self, stripe: &Stripe) {
+        self.cache.forget(stripe.serial);
+    }
+
     /// The bytes of each of `located`, in pieces. All the reads start before any is waited for.
     pub fn read(&self, lane: Lane, located: &[Located]) -> Result<Vec<Vec<Slice>>> {
         let start = |located: &Located| {
             let Located::Striped(stripe, range) = located else { return Vec::new() };
-            let cached = Cached { store: self, stripe };
+            let cached = Cached { reader: self, stripe };
             let start = |portion: Portion| {
                 let reading = cached.link(portion.cell).map(|link| {
                     cached.find(portion.cell, &link, &portion.blocks, true).unwrap_or_else(|| {
@@ -244,7 +257,7 @@ impl Store {
         let slot = stripe.geometry.slot(portion.cell);
         for tries in 1.. {
             let began = Instant::now();
-            let mut solver = Solver::new(&self.disks, stripe, Cached { store: self, stripe });
+            let mut solver = Solver::new(&self.disks, stripe, Cached { reader: self, stripe });
             if late {
                 solver.avoid(slot);
             }
@@ -253,13 +266,12 @@ impl Store {
             }
             let part = solver.solve(&[portion.cell], portion.blocks.clone()).remove(0);
             solver.tally.micros = began.elapsed().as_micros() as u64;
-            self.charge(&solver.tally, &[solver.places[slot].disk]);
-            self.suspects.note(stripe, solver.flawed());
+            self.report(stripe, solver.flawed(), &solver.tally, &[solver.places[slot].disk]);
             if part.is_sound(&portion.blocks) {
                 return Ok(part);
             }
             // An error may pass, so it must not be remembered.
-            self.cache.forget(stripe.serial);
+            self.forget(stripe);
             if !solver.await_retry(tries) && tries > 1 {
                 break;
             }
@@ -267,11 +279,11 @@ impl Store {
         Err(Error::Lost)
     }
 
-    /// Like [`Store::read`], for a stripe whose parity is wrong: nothing is worked out from helpers.
+    /// Like [`Reader::read`], for a stripe whose parity is wrong: nothing is worked out from helpers.
     pub fn read_unaided(&self, located: &[Located]) -> Result<Vec<Vec<Slice>>> {
         let read = |located: &Located| {
             let Located::Striped(stripe, range) = located else { return Err(Error::Lost) };
-            let cached = Cached { store: self, stripe };
+            let cached = Cached { reader: self, stripe };
             let read = |portion: Portion| {
                 let link = cached.link(portion.cell)?;
                 let part = cached.start(portion.cell, &link, &portion.blocks, Lane::Read).0.wait(None)?.ok()?;
@@ -285,7 +297,7 @@ impl Store {
     /// Starts to read the pieces that `located` lies in, or the helpers of those that are lost.
     pub fn read_ahead(&self, located: &Located) {
         let Located::Striped(stripe, range) = located else { return };
-        let cached = Cached { store: self, stripe };
+        let cached = Cached { reader: self, stripe };
         for Portion { cell, blocks, .. } in portions(stripe, range.clone()) {
             // A scrap of a fragmented file is not worth the piece around it.
             let blocks =
@@ -298,7 +310,7 @@ impl Store {
             let links = solve::links(&self.disks, &places);
             let lost = stripe
                 .geometry
-                .cells_of((0..links.len()).filter(|slot| links[*slot].as_deref().is_none_or(solve::is_shy)));
+                .cells_of((0..links.len()).filter(|slot| links[*slot].as_deref().is_none_or(solve::is_last_resort)));
             let mut tally = Tally::default();
             for &helper in &cached.plan(&lost, &[cell], &blocks, &|_| false).reads {
                 let slot = stripe.geometry.slot(helper);
@@ -306,7 +318,7 @@ impl Store {
                     tally.note_read(places[slot].disk, stripe.cell.bytes(&blocks).len() as u64);
                 }
             }
-            self.charge(&tally, &[places[stripe.geometry.slot(cell)].disk]);
+            self.costs.charge(&tally, &[places[stripe.geometry.slot(cell)].disk]);
         }
     }
 

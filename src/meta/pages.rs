@@ -23,7 +23,7 @@ const VERSION: &[u8] = b"peelfs index 1";
 /// A string of bytes that is cheap to clone.
 pub type Bytes = IVec;
 
-pub enum Shelf {
+pub enum Pages {
     Memory(BTreeMap<Vec<u8>, Bytes>),
     Sled { db: sled::Db, home: Home },
 }
@@ -85,7 +85,7 @@ impl Home {
     }
 
     /// Opens the index if it holds `checkpoint` and can be trusted, and otherwise an empty one. Says which.
-    pub fn into_shelf(self, checkpoint: &Checksum) -> io::Result<(Shelf, bool)> {
+    pub fn into_pages(self, checkpoint: &Checksum) -> io::Result<(Pages, bool)> {
         let stamp = self.path.join("stamp");
         let stamped = fs::read(&stamp).is_ok_and(|old| self.stamp(checkpoint, false).is_ok_and(|new| old == new));
         if fs::remove_file(&stamp).is_ok() {
@@ -95,41 +95,41 @@ impl Home {
             && let Ok(db) = self.open()
             && db.remove(CHECKPOINT).is_ok_and(|held| held.is_some_and(|held| held == checkpoint))
         {
-            return Ok((Shelf::Sled { db, home: self }, true));
+            return Ok((Pages::Sled { db, home: self }, true));
         }
         match fs::remove_dir_all(self.path.join("sled")) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok((Shelf::Sled { db: self.open()?, home: self }, false)),
+            _ => Ok((Pages::Sled { db: self.open()?, home: self }, false)),
         }
     }
 }
 
-impl Shelf {
+impl Pages {
     /// The first page whose key is not before `from`.
     pub fn seek(&self, from: &[u8]) -> io::Result<Option<(Bytes, Bytes)>> {
         match self {
-            Shelf::Memory(pages) => {
+            Pages::Memory(pages) => {
                 let first = pages.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)).next();
                 Ok(first.map(|(key, page)| (key[..].into(), page.clone())))
             }
-            Shelf::Sled { db, .. } => Ok(db.range(from..).next().transpose()?),
+            Pages::Sled { db, .. } => Ok(db.range(from..).next().transpose()?),
         }
     }
 
     /// Stores a page, or removes it if it is empty.
     pub fn put(&mut self, key: &[u8], page: &[u8]) -> io::Result<()> {
         match (self, page.is_empty()) {
-            (Shelf::Memory(pages), true) => drop(pages.remove(key)),
-            (Shelf::Memory(pages), false) => drop(pages.insert(key.to_vec(), page.into())),
-            (Shelf::Sled { db, .. }, true) => drop(db.remove(key)?),
-            (Shelf::Sled { db, .. }, false) => drop(db.insert(key, page)?),
+            (Pages::Memory(pages), true) => drop(pages.remove(key)),
+            (Pages::Memory(pages), false) => drop(pages.insert(key.to_vec(), page.into())),
+            (Pages::Sled { db, .. }, true) => drop(db.remove(key)?),
+            (Pages::Sled { db, .. }, false) => drop(db.insert(key, page)?),
         }
         Ok(())
     }
 
-    /// Closes the shelf so that the next mount can trust it to hold `checkpoint`.
+    /// Closes the pages so that the next mount can trust them to hold `checkpoint`.
     pub fn close(self, checkpoint: &Checksum) -> io::Result<()> {
-        let Shelf::Sled { db, home } = self else { return Ok(()) };
+        let Pages::Sled { db, home } = self else { return Ok(()) };
         db.insert(CHECKPOINT, checkpoint)?;
         db.flush()?;
         drop(db);

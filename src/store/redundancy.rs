@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use super::geometry::Role;
 use super::stripe::Stripe;
-use super::{SegmentId, Store};
-use crate::disk::DiskId;
+use super::{Catalog, SegmentId};
+use crate::disk::{DiskId, Disks};
 
 #[derive(Default)]
 pub struct Redundancy {
@@ -16,15 +16,13 @@ pub struct Redundancy {
     pub degraded: Vec<(SegmentId, isize)>,
     /// For each disk, the bytes of its shards that have to be rebuilt or mended.
     pub behind: BTreeMap<DiskId, u64>,
-    /// For each disk, the bytes of all the shards that belong on it.
-    pub assigned: BTreeMap<DiskId, u64>,
     /// The parts of segments that cannot be recovered.
     pub damage: Vec<(SegmentId, Vec<Range<u32>>)>,
 }
 
 fn unrecoverable(stripe: &Stripe, readable: &BTreeSet<DiskId>) -> Vec<Range<u32>> {
     let geometry = &stripe.geometry;
-    let mut ranges = stripe.holes.lock().clone();
+    let mut ranges = stripe.holes();
     ranges.retain(|range| !range.is_empty());
     let places = stripe.places();
     let gone: Vec<usize> =
@@ -39,10 +37,10 @@ fn unrecoverable(stripe: &Stripe, readable: &BTreeSet<DiskId>) -> Vec<Range<u32>
     ranges
 }
 
-impl Store {
+impl Redundancy {
     /// The state of the stripes, if the disks in `without` were gone as well.
-    pub fn redundancy(&self, without: &[DiskId]) -> Redundancy {
-        let mut disks = self.disks.all();
+    pub fn of(catalog: &Catalog, disks: &Disks, without: &[DiskId]) -> Redundancy {
+        let mut disks = disks.all();
         disks.retain(|disk| !without.contains(&disk.id));
         let online: BTreeSet<_> = disks.iter().filter(|disk| disk.online().is_some()).map(|disk| disk.id).collect();
         let readable = disks
@@ -50,12 +48,10 @@ impl Store {
             .filter(|disk| disk.link().is_some_and(|link| link.is_readable()))
             .map(|disk| disk.id)
             .collect();
-        let stripes: Vec<_> = self.state.read().segments.stripes.values().cloned().collect();
         let mut found = Redundancy::default();
-        for stripe in stripes {
+        for stripe in catalog.stripes() {
             let mut margin = stripe.geometry.layout.t() as isize;
-            for (slot, place) in stripe.places.lock().iter().enumerate() {
-                *found.assigned.entry(place.disk).or_default() += stripe.shard_len(slot);
+            for (slot, place) in stripe.places().iter().enumerate() {
                 if !place.stored || place.suspect || !online.contains(&place.disk) {
                     *found.behind.entry(place.disk).or_default() += stripe.shard_len(slot);
                     margin -= 1;

@@ -1,11 +1,12 @@
-//! Keeping the disks' labels in step with the history.
+//! The spell for which the pool is open for writing: whether it may write now, and the labels that record it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::Store;
-use crate::disk::{DiskId, DiskResult, Found, Label, Lane, Link, Position, Serial};
-use crate::error::{Result, fail};
+use parking_lot::Mutex;
+
+use crate::disk::{DiskId, DiskResult, Disks, Found, Label, Lane, Link, Position, Serial, Serials, Ticket};
+use crate::error::{Error, Result, fail};
 
 /// What every label of the pool says.
 #[derive(Clone, Default)]
@@ -15,10 +16,21 @@ pub struct Labels {
     pub expelled: Vec<DiskId>,
 }
 
-impl Store {
-    /// Starts to write, in the epoch after `last.epoch`. The labels record it first, so that no later mount can use
-    /// the same serials, whatever becomes of this one.
-    pub fn begin(&self, last: Labels) -> Result<()> {
+pub struct Epoch {
+    disks: Arc<Disks>,
+    serials: Arc<Serials>,
+    labels: Mutex<Labels>,
+    begun: AtomicBool,
+}
+
+impl Epoch {
+    pub(super) fn new(disks: Arc<Disks>, serials: Arc<Serials>) -> Epoch {
+        Epoch { disks, serials, labels: Mutex::default(), begun: AtomicBool::new(false) }
+    }
+
+    /// Begins the epoch after `last.epoch`. The labels record it first, so that no later mount can use the same
+    /// serials, whatever becomes of this one.
+    pub(super) fn begin(&self, last: Labels) -> Result<()> {
         let Some(epoch) = last.epoch.checked_add(1).filter(|epoch| *epoch <= Serial::LAST_EPOCH) else {
             fail!("the pool has been mounted as often as it can be; copy its files to a new one");
         };
@@ -29,14 +41,37 @@ impl Store {
         }
         self.serials.begin(epoch);
         self.begun.store(true, Relaxed);
-        self.configure(|_| ()).inspect_err(|_| self.begun.store(false, Relaxed))?;
-        self.raise_floor();
         Ok(())
     }
 
-    /// Records on every disk that the history has come this far.
-    pub(super) fn raise_floor(&self) {
-        self.labels.lock().floor = self.position();
+    pub(super) fn end(&self) {
+        self.begun.store(false, Relaxed);
+    }
+
+    pub fn number(&self) -> u32 {
+        self.serials.epoch()
+    }
+
+    pub(super) fn next_serial(&self) -> Serial {
+        self.serials.next()
+    }
+
+    /// Whether the pool was opened for writing, whether or not it has the disks for it now.
+    pub fn has_begun(&self) -> bool {
+        self.begun.load(Relaxed)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.has_begun() && self.disks.may_continue()
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        if self.is_writable() { Ok(()) } else { Err(Error::ReadOnly) }
+    }
+
+    /// Records on every disk that the history has come as far as `position`.
+    pub(super) fn raise_floor(&self, position: Position) {
+        self.labels.lock().floor = position;
         self.write_labels(|_| true);
     }
 
@@ -57,7 +92,7 @@ impl Store {
     }
 
     /// If `labelled`, the disk is first checked to have its label still, since it may just have been emptied.
-    fn start_label(&self, disk: DiskId, link: &Arc<Link>, labelled: bool) -> crate::disk::Ticket<()> {
+    fn start_label(&self, disk: DiskId, link: &Arc<Link>, labelled: bool) -> Ticket<()> {
         let label = self.label(disk);
         link.submit(Lane::Watch, move |link| {
             if labelled {
@@ -81,7 +116,7 @@ impl Store {
     }
 
     /// Reads every label, and writes those that are damaged again. Returns the disks that needed it.
-    pub fn scrub_labels(&self) -> Result<Vec<DiskId>> {
+    pub fn scrub_labels(&self) -> Vec<DiskId> {
         let mut damaged = Vec::new();
         for (disk, found) in self.disks.each(Lane::Watch, |_, link| Label::read(link)) {
             if !matches!(found, Ok(Found::Disk { intact: true, .. })) {
@@ -93,6 +128,6 @@ impl Store {
         if self.is_writable() {
             self.write_labels(|disk| damaged.contains(&disk));
         }
-        Ok(damaged)
+        damaged
     }
 }

@@ -7,11 +7,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
 use super::discover::{inspect, probe_link};
-use super::{Access, Pool};
+use super::{Access, PoolOptions};
 use crate::disk::{Disk, DiskError, DiskId, Disks, Found, Health, Label, Lane, Link, Medium, Pace, Standing, Ticket};
+use crate::fs::Relocator;
+use crate::store::{Committer, Epoch, Space, Store, Surveyor};
 use crate::text::shown;
-use crate::upkeep::Event;
+use crate::upkeep::{Event, EventSink, Upkeep};
 
 /// How long one look waits for the disks. Those that take longer are heard at a later look.
 const GLANCE: Duration = Duration::from_millis(500);
@@ -21,7 +25,22 @@ const LAST_RETRY: Duration = Duration::from_secs(3600);
 /// How long a labelled disk that the pool will not take is left alone.
 const STRANGER_RETRY: Duration = Duration::from_secs(60);
 
-pub(super) struct Watch {
+pub struct Watcher {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    space: Arc<Space>,
+    surveyor: Arc<Surveyor>,
+    committer: Arc<Committer>,
+    relocator: Arc<Relocator>,
+    upkeep: Arc<Upkeep>,
+    events: EventSink,
+    pace: Pace,
+    /// Whether a disk that comes back is locked against other processes.
+    exclusive: bool,
+    watch: Mutex<Watch>,
+}
+
+struct Watch {
     /// The named places that are not a disk of the pool just now.
     places: Vec<Place>,
     disks: BTreeMap<DiskId, Watched>,
@@ -37,8 +56,6 @@ struct Watched {
     probe: Option<Ticket<()>>,
     /// What was last announced.
     health: Health,
-    /// Since when it has not been online.
-    down: Option<Instant>,
     tried: Instant,
     retry: Duration,
 }
@@ -50,41 +67,56 @@ impl Place {
 }
 
 impl Watch {
-    pub fn new(media: &[Arc<dyn Medium>], disks: &Disks, pace: Pace) -> Watch {
+    fn new(media: &[Arc<dyn Medium>], disks: &Disks, pace: Pace) -> Watch {
         let links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
         let unused = media.iter().filter(|medium| links.iter().all(|link| !Arc::ptr_eq(link.medium(), medium)));
         Watch { places: unused.map(|medium| Place::new(medium, pace)).collect(), disks: BTreeMap::new() }
     }
 
     fn of(&mut self, disk: DiskId) -> &mut Watched {
-        let new =
-            Watched { probe: None, health: Health::Online, down: None, tried: Instant::now(), retry: FIRST_RETRY };
+        let new = Watched { probe: None, health: Health::Online, tried: Instant::now(), retry: FIRST_RETRY };
         self.disks.entry(disk).or_insert(new)
-    }
-
-    pub fn release(&mut self) {
-        self.places.drain(..).for_each(|place| place.link.medium().detach());
-    }
-
-    /// Stops looking at a place, because it is about to become a new disk.
-    pub fn forget(&mut self, medium: &dyn Medium) {
-        self.places.extract_if(.., |place| place.link.medium().path() == medium.path()).for_each(|place| {
-            place.inspection.iter().for_each(|inspection| _ = inspection.wait());
-            place.link.medium().detach();
-        });
-    }
-
-    /// The disks that have not been online for at least `time`.
-    pub fn down_for(&self, time: Duration) -> Vec<DiskId> {
-        self.disks
-            .iter()
-            .filter(|(_, disk)| disk.down.is_some_and(|since| since.elapsed() >= time))
-            .map(|(id, _)| *id)
-            .collect()
     }
 }
 
-impl Pool {
+impl Watcher {
+    pub(super) fn new(
+        store: &Store,
+        relocator: Arc<Relocator>,
+        upkeep: Arc<Upkeep>,
+        media: &[Arc<dyn Medium>],
+        options: &PoolOptions,
+    ) -> Watcher {
+        Watcher {
+            disks: store.disks.clone(),
+            epoch: store.epoch.clone(),
+            space: store.space.clone(),
+            surveyor: store.surveyor.clone(),
+            committer: store.committer.clone(),
+            relocator,
+            upkeep,
+            events: options.events.clone(),
+            pace: options.pace,
+            exclusive: options.access != Access::Inspect,
+            watch: Mutex::new(Watch::new(media, &store.disks, options.pace)),
+        }
+    }
+
+    /// Lets go of every disk and named place.
+    pub(super) fn release(&self) {
+        self.disks.all().iter().for_each(|disk| disk.disconnect(None));
+        self.watch.lock().places.drain(..).for_each(|place| place.link.medium().detach());
+    }
+
+    /// Stops looking at a place, because it is about to become a new disk.
+    pub(super) fn forget(&self, medium: &dyn Medium) {
+        for place in self.watch.lock().places.extract_if(.., |place| place.link.medium().path() == medium.path()) {
+            // What it finds no longer matters, but it must not attach the medium afterwards.
+            place.inspection.iter().for_each(|inspection| _ = inspection.wait());
+            place.link.medium().detach();
+        }
+    }
+
     /// Looks at every disk and named place once. If `eager`, it tries faulted disks again whether or not that is due.
     pub fn look(&self, eager: bool) {
         // Another look may be waiting for a disk that hangs.
@@ -97,29 +129,27 @@ impl Pool {
         for disk in &returned {
             let path = shown(&disk.path());
             let activate = |_: &mut _| {
-                if self.store.disks.is_vacated(disk) {
+                if self.disks.is_vacated(disk) {
                     disk.amend(|member| member.standing = Standing::Active);
                 }
             };
             // This records its path and standing, and gives it the journal.
-            let configured = if self.store.is_writable() { self.store.configure(activate) } else { Ok(()) };
-            if let Err(error) = configured.and_then(|()| self.store.survey(disk)) {
+            let configured = if self.epoch.is_writable() { self.committer.configure(activate) } else { Ok(()) };
+            if let Err(error) = configured.and_then(|()| self.surveyor.survey(disk)) {
                 tracing::warn!("{path} is back, but could not be brought up to date: {error}");
             }
         }
         if !returned.is_empty() {
-            self.fs.retry_compaction();
+            self.relocator.retry_unmovable();
         }
-        if changed || !returned.is_empty() {
-            self.keeper.ask_for_repair();
-            self.store.recount();
-            self.upkeep.chronicle(true);
-            self.keeper.ask_for_assessment();
+        if changed {
+            self.space.recount();
         }
+        self.upkeep.note_look(changed || !returned.is_empty());
     }
 
     fn probe_disks(&self, watch: &mut Watch) {
-        let (pool, disks) = (self.id(), self.store.disks.all());
+        let (pool, disks) = (self.disks.pool, self.disks.all());
         watch.disks.retain(|id, _| disks.iter().any(|disk| disk.id == *id));
         for (id, link) in disks.iter().filter_map(|disk| Some((disk.id, disk.link()?))) {
             link.is_hung();
@@ -139,25 +169,25 @@ impl Pool {
                     let failing = error != DiskError::NotFound;
                     disk.counters.read_errors.fetch_add(failing.into(), Relaxed);
                     disk.disconnect(failing.then(|| error.to_string()));
-                    watch.places.push(Place::new(probe.link().medium(), self.options.pace));
+                    watch.places.push(Place::new(probe.link().medium(), self.pace));
                 }
                 _ => {}
             }
         }
-        self.store.recount();
+        self.space.recount();
     }
 
     /// Gives a disk a new link, if it takes a label through it.
     fn connect(&self, disk: &Disk, medium: &Arc<dyn Medium>) -> bool {
-        let link = Link::new(medium.clone(), disk.counters.clone(), self.options.pace);
-        let ids = (self.id(), disk.id);
+        let link = Link::new(medium.clone(), disk.counters.clone(), self.pace);
+        let ids = (self.disks.pool, disk.id);
         let check = move |link: &Link| match Label::read(link)? {
             Found::Disk { label, .. } if label.ids() == ids => link.measure(),
             _ => Err(DiskError::NotFound),
         };
         let works = link.submit(Lane::Watch, check).wait();
         if let Err(error) =
-            works.and_then(|()| if self.store.has_begun() { self.store.write_label(disk.id, &link) } else { Ok(()) })
+            works.and_then(|()| if self.epoch.has_begun() { self.epoch.write_label(disk.id, &link) } else { Ok(()) })
         {
             link.fail(error);
         }
@@ -166,7 +196,7 @@ impl Pool {
     }
 
     fn retry_faulted(&self, watch: &mut Watch, eager: bool) -> Vec<Arc<Disk>> {
-        let mut disks = self.store.disks.all();
+        let mut disks = self.disks.all();
         disks.retain(|disk| {
             let Some(old) = disk.link().filter(|link| link.fault().is_some() && link.is_idle()) else { return false };
             let watched = watch.of(disk.id);
@@ -183,13 +213,13 @@ impl Pool {
     }
 
     fn inspect_places(&self, watch: &mut Watch, eager: bool) -> Vec<Arc<Disk>> {
-        if self.store.disks.all().iter().any(|disk| disk.link().is_none()) {
+        if self.disks.all().iter().any(|disk| disk.link().is_none()) {
             for place in watch
                 .places
                 .iter_mut()
                 .filter(|place| (eager || place.not_before <= Instant::now()) && place.link.is_idle())
             {
-                place.inspection.get_or_insert_with(|| inspect(&place.link, self.options.access != Access::Inspect));
+                place.inspection.get_or_insert_with(|| inspect(&place.link, self.exclusive));
             }
         }
         let (deadline, mut returned) = (Instant::now() + GLANCE, Vec::new());
@@ -201,10 +231,9 @@ impl Pool {
             let Ok(Found::Disk { label, .. }) = found else { return true };
             let wanted = |disk: &Arc<Disk>| disk.link().is_none() && disk.standing() != Standing::Expelled;
             match self
-                .store
                 .disks
                 .get(label.disk)
-                .filter(|disk| label.pool == self.id() && wanted(disk) && !self.store.is_foreign(&label))
+                .filter(|disk| label.pool == self.disks.pool && wanted(disk) && !self.epoch.is_foreign(&label))
             {
                 Some(disk) => {
                     returned.extend(self.connect(&disk, place.link.medium()).then_some(disk));
@@ -223,19 +252,18 @@ impl Pool {
 
     fn announce_changes(&self, watch: &mut Watch) -> bool {
         let mut changed = false;
-        for disk in self.store.disks.all() {
+        for disk in self.disks.all() {
             let (watched, health) = (watch.of(disk.id), disk.health());
             let was = std::mem::replace(&mut watched.health, health);
             if was == health {
                 continue;
             }
             changed = true;
-            watched.down = watched.down.or(Some(Instant::now())).filter(|_| health != Health::Online);
             watched.tried = Instant::now();
-            self.upkeep.announce(match (health, disk.fault()) {
+            (self.events)(match (health, disk.fault()) {
                 (Health::Online, _) => Event::disk_returned(&disk),
                 _ if was != Health::Online || disk.standing() == Standing::Expelled => continue,
-                _ if self.store.disks.is_vacated(&disk) => continue,
+                _ if self.disks.is_vacated(&disk) => continue,
                 (_, Some(cause)) => Event::disk_faulted(&disk, &cause),
                 (_, None) => Event::disk_missing(&disk),
             });

@@ -2,20 +2,29 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::relocate::live_extents;
-use super::{Fs, Ino, Kind};
+use super::relocator::live_extents;
+use super::{Ino, Kind};
 use crate::error::Result;
-use crate::store::SegmentId;
+use crate::store::{SegmentId, Transactions};
 
 /// How many names are listed under one view.
 const NAMES_AT_A_TIME: usize = 1024;
 
-impl Fs {
+pub struct Paths {
+    transactions: Arc<Transactions>,
+}
+
+impl Paths {
+    pub fn new(transactions: Arc<Transactions>) -> Paths {
+        Paths { transactions }
+    }
+
     /// The next few names of a directory after position `after`, which it advances. None at the end.
     pub fn next_names(&self, directory: Ino, after: &mut u64) -> Result<Vec<(Vec<u8>, Ino, Kind)>> {
         let mut names = Vec::new();
-        super::names::list(self.store.view().tree(), directory, *after, |entry| {
+        super::names::list(self.transactions.view().tree(), directory, *after, |entry| {
             names.push((entry.name.to_vec(), entry.ino, entry.kind));
             *after = entry.position;
             Ok(names.len() < NAMES_AT_A_TIME)
@@ -27,7 +36,7 @@ impl Fs {
     pub fn owners_of(&self, damage: &[(SegmentId, Vec<Range<u32>>)]) -> Result<BTreeSet<Ino>> {
         let mut inodes = BTreeSet::new();
         for (segment, ranges) in damage {
-            for (ino, extent) in live_extents(&self.store.view(), *segment)? {
+            for (ino, extent) in live_extents(&self.transactions.view(), *segment)? {
                 let span = extent.span;
                 if ranges.iter().any(|range| range.start < span.offset + span.len && span.offset < range.end) {
                     inodes.insert(ino);

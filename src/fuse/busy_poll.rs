@@ -20,7 +20,7 @@ const EXCHANGE: u64 = 16;
 /// The longest that other requests wait behind one that turns out to be slow.
 const STALL: Duration = Duration::from_millis(3);
 
-pub struct Baton {
+pub struct BusyPoll {
     threads: usize,
     /// The connection to the kernel. It stays unset on a single core, where looking out would keep the program waiting.
     pub device: OnceLock<OwnedFd>,
@@ -42,17 +42,17 @@ struct State {
 }
 
 /// Held by a handler until it has replied.
-pub struct Turn<'a>(&'a Baton, Instant);
+pub struct Turn<'a>(&'a BusyPoll, Instant);
 
-impl Baton {
-    pub fn new(threads: usize) -> Baton {
+impl BusyPoll {
+    pub fn new(threads: usize) -> BusyPoll {
         let state =
             State { program: 0, streak: 0, replied: Instant::now(), was_slow: false, working: 0, aside: 0, recalls: 0 };
-        Baton { threads, device: OnceLock::new(), state: Mutex::new(state), recalled: Condvar::new() }
+        BusyPoll { threads, device: OnceLock::new(), state: Mutex::new(state), recalled: Condvar::new() }
     }
 
     /// Begins a request of `program`. Only `small` ones make an exchange.
-    pub fn take(&self, program: u32, small: bool) -> Turn<'_> {
+    pub fn begin(&self, program: u32, small: bool) -> Turn<'_> {
         let mut state = self.state.lock();
         state.working += 1;
         if std::mem::replace(&mut state.program, program) == program && small {
@@ -82,15 +82,15 @@ impl Baton {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let (baton, now) = (self.0, Instant::now());
-        let mut state = baton.state.lock();
+        let (busy_poll, now) = (self.0, Instant::now());
+        let mut state = busy_poll.state.lock();
         (state.working, state.replied) = (state.working - 1, now);
         let slow = now - self.1 > BRIEF;
         if std::mem::replace(&mut state.was_slow, slow) && slow {
-            baton.recall(&mut state);
+            busy_poll.recall(&mut state);
         }
-        let Some(device) = baton.device.get().filter(|_| state.streak >= EXCHANGE) else { return };
-        if state.working + state.aside + 1 >= baton.threads {
+        let Some(device) = busy_poll.device.get().filter(|_| state.streak >= EXCHANGE) else { return };
+        if state.working + state.aside + 1 >= busy_poll.threads {
             drop(state);
             let pending = || poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0);
             while !pending() && now.elapsed() < QUICK {
@@ -104,9 +104,9 @@ impl Drop for Turn<'_> {
         while state.recalls == recalls {
             let streak = state.streak;
             if !watching {
-                baton.recalled.wait(&mut state);
-            } else if baton.recalled.wait_for(&mut state, STALL).timed_out() && state.streak == streak {
-                baton.recall(&mut state);
+                busy_poll.recalled.wait(&mut state);
+            } else if busy_poll.recalled.wait_for(&mut state, STALL).timed_out() && state.streak == streak {
+                busy_poll.recall(&mut state);
             }
         }
     }

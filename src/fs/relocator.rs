@@ -4,13 +4,17 @@
 //! So whatever fails on the way, no byte is ever held less safely than it was.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
 use super::extent::{self, Extent};
-use super::{Fs, Ino, Inode};
+use super::{Ino, Inode};
 use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
-use crate::store::{Need, Owner, Pinned, SegmentId, Span, Usage, View};
+use crate::store::{Catalog, Committer, Gathered, Located, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space};
+use crate::store::{Span, Store, Transactions, Usage, View, Writer};
 
 /// The bytes that are read at a time.
 const READ: usize = 2 << 20;
@@ -21,7 +25,7 @@ const WORTH_PADDING: u64 = 16;
 
 /// Segments with live bytes that could not be read, and since when.
 #[derive(Default)]
-pub struct Unmovable(BTreeMap<SegmentId, Instant>);
+struct Unmovable(BTreeMap<SegmentId, Instant>);
 
 impl Unmovable {
     fn contains(&self, segment: SegmentId) -> bool {
@@ -72,20 +76,45 @@ pub(super) fn live_extents(view: &View, segment: SegmentId) -> Result<Vec<(Ino, 
     Ok(live)
 }
 
-impl Fs {
+pub struct Relocator {
+    catalog: Arc<Catalog>,
+    space: Arc<Space>,
+    reader: Arc<Reader>,
+    reclaimer: Arc<Reclaimer>,
+    writer: Arc<Writer>,
+    committer: Arc<Committer>,
+    transactions: Arc<Transactions>,
+    /// Held while bytes are moved.
+    moving: Mutex<Unmovable>,
+}
+
+impl Relocator {
+    pub fn new(store: &Store) -> Relocator {
+        Relocator {
+            catalog: store.catalog.clone(),
+            space: store.space.clone(),
+            reader: store.reader.clone(),
+            reclaimer: store.reclaimer.clone(),
+            writer: store.writer.clone(),
+            committer: store.committer.clone(),
+            transactions: store.transactions.clone(),
+            moving: Mutex::default(),
+        }
+    }
+
     /// Rewrites what is live of `segment`. The segment goes with the commit after.
     pub fn relocate(&self, segment: SegmentId, parity: Parity) -> Result<()> {
-        let (mut unmovable, mut queue) = (self.compacting.lock(), VecDeque::from([segment]));
+        let (mut unmovable, mut queue) = (self.moving.lock(), VecDeque::from([segment]));
         while !queue.is_empty() {
             self.move_batch(&mut unmovable, &mut queue, parity)?;
         }
-        if self.store.view().is_dead(segment) { Ok(()) } else { Err(Error::Lost) }
+        if self.catalog.is_dead(segment) { Ok(()) } else { Err(Error::Lost) }
     }
 
     /// Fills one new stripe from the front of `queue`, and returns its length. A segment leaves the queue when it is
     /// empty, or cannot be read.
     pub fn relocate_some(&self, queue: &mut VecDeque<SegmentId>) -> Result<usize> {
-        self.move_batch(&mut self.compacting.lock(), queue, Parity::Trusted)
+        self.move_batch(&mut self.moving.lock(), queue, Parity::Trusted)
     }
 
     fn move_batch(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, parity: Parity) -> Result<usize> {
@@ -95,10 +124,10 @@ impl Fs {
         }
         let owner = |(ino, extent): &(Ino, Extent)| Owner { inode: ino.0, offset: extent.start, len: extent.span.len };
         let owners: Vec<_> = extents.iter().map(owner).collect();
-        let successor = self.store.write_successor(bytes, len, &owners, &stripes, freed)?;
+        let successor = self.writer.write_successor(Gathered { bytes, len, owners: &owners, from: &stripes, freed })?;
         let mut offset = 0;
         for extents in extents.chunks(extent::AT_A_TIME) {
-            self.store.transact(Need::Upkeep, |txn| {
+            self.transactions.run(Need::Upkeep, |txn| {
                 for (ino, read) in extents {
                     // Whatever was overwritten or deleted since it was read stays as it now is.
                     let mut still = extent::map(txn.tree(), *ino, &(read.start..read.end()))?;
@@ -118,10 +147,10 @@ impl Fs {
     }
 
     fn gather(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, parity: Parity) -> Result<Batch> {
-        let bytes = Buf::dirty(self.store.segment_len());
+        let bytes = Buf::dirty(self.space.segment_len());
         let mut batch = Batch { bytes, len: 0, extents: Vec::new(), stripes: Vec::new(), freed: 0 };
         while let Some(&segment) = queue.front().filter(|_| batch.len < batch.bytes.len()) {
-            let stripe = self.store.view().stripe(segment);
+            let stripe = self.catalog.stripe(segment);
             let before = (batch.len, batch.extents.len());
             match stripe.map(|stripe| Ok((self.read_live(&stripe, &mut batch, parity)?, stripe))) {
                 Some(Ok((false, stripe))) => {
@@ -147,7 +176,7 @@ impl Fs {
 
     /// Adds the live bytes of `stripe` to `batch`, as far as they fit. Says whether all did.
     fn read_live(&self, stripe: &Pinned, batch: &mut Batch, parity: Parity) -> Result<bool> {
-        let live = live_extents(&self.store.view(), stripe.segment)?;
+        let live = live_extents(&self.transactions.view(), stripe.segment)?;
         let (first, mut room) = (batch.extents.len(), (batch.bytes.len() - batch.len) as u64);
         let fits = live.iter().map(|(_, extent)| u64::from(extent.span.len)).sum::<u64>() <= room;
         for (ino, extent) in live {
@@ -161,12 +190,12 @@ impl Fs {
         while extents.peek().is_some() {
             let (mut located, mut bytes) = (Vec::new(), 0);
             while let Some((_, extent)) = extents.next_if(|_| bytes < READ) {
-                located.push(stripe.locate(extent.span)?);
+                located.push(Located::in_stripe(stripe.clone(), extent.span).ok_or(Error::Damaged("an extent"))?);
                 bytes += extent.span.len as usize;
             }
             let slices = match parity {
-                Parity::Trusted => self.store.read(Lane::Read, &located),
-                Parity::Distrusted => self.store.read_unaided(&located),
+                Parity::Trusted => self.reader.read(Lane::Read, &located),
+                Parity::Distrusted => self.reader.read_unaided(&located),
             };
             for slice in slices?.iter().flatten() {
                 batch.bytes[batch.len..][..slice.len()].copy_from_slice(slice);
@@ -178,14 +207,11 @@ impl Fs {
 
     /// Writes one stripe out of those that `choose` accepts, the emptiest first. Says whether it did.
     pub fn compact(&self, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
-        self.compact_locked(&mut self.compacting.lock(), choose)
-    }
-
-    pub(super) fn compact_locked(&self, unmovable: &mut Unmovable, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
-        let mut victims = self.store.view().usage();
-        victims.retain(|usage| usage.live > 0 && choose(usage) && !unmovable.contains(usage.segment));
-        let rewritable = self.store.rewritable(victims.iter().map(|usage| usage.segment).collect());
-        victims.retain(|usage| rewritable.binary_search(&usage.segment).is_ok());
+        let unmovable = &mut *self.moving.lock();
+        let (mut victims, is_rewritable) = (self.catalog.usage(), self.writer.rewritable());
+        victims.retain(|usage| {
+            usage.live > 0 && choose(usage) && !unmovable.contains(usage.segment) && is_rewritable(usage.segment)
+        });
         victims.sort_by_key(|usage| ((u64::from(usage.live) << 16) / u64::from(usage.len), usage.live));
         loop {
             let mut queue = self.plan(&victims);
@@ -193,27 +219,26 @@ impl Fs {
                 return Ok(false);
             }
             match self.move_batch(unmovable, &mut queue, Parity::Trusted) {
-                Ok(0) => victims.retain(|usage| {
-                    !unmovable.contains(usage.segment) && self.store.view().stripe(usage.segment).is_some()
-                }),
+                Ok(0) => victims
+                    .retain(|usage| !unmovable.contains(usage.segment) && self.catalog.stripe(usage.segment).is_some()),
                 Ok(_) => break,
                 // A disk has gone meanwhile, or another program has taken the reserve.
                 Err(Error::Weaker | Error::NoSpace) => return Ok(false),
                 Err(error) => return Err(error),
             }
         }
-        self.store.commit()?;
-        self.store.bury();
+        self.committer.commit()?;
+        self.reclaimer.reclaim();
         Ok(true)
     }
 
     /// The first of `victims`, as many as one new stripe is to be filled from. None if nothing is to be gained.
     fn plan(&self, victims: &[Usage]) -> VecDeque<SegmentId> {
-        let (segment, short_of_inodes) = (self.store.segment_len() as u64, self.store.is_short_of_inodes());
+        let (segment, short_of_inodes) = (self.space.segment_len() as u64, self.space.is_short_of_inodes());
         let live = |victims: &[Usage]| victims.iter().map(|usage| u64::from(usage.live)).sum::<u64>();
         let gain = |victims: &[Usage]| {
             let stored: u64 = victims.iter().map(|usage| usage.stored).sum();
-            i128::from(stored) - i128::from(self.store.stored_len(live(victims)))
+            i128::from(stored) - i128::from(self.space.stored_len(live(victims)))
         };
         let saves_inodes = live(victims).div_ceil(segment) < victims.len() as u64;
         if gain(victims) <= 0 && !(short_of_inodes && saves_inodes) {
@@ -226,12 +251,12 @@ impl Fs {
         };
         let whole = victims.iter().take_while(fits).count();
         let may_be_short =
-            !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * self.store.stored_len(1)).into();
+            !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * self.space.stored_len(1)).into();
         victims.iter().take(whole + usize::from(!may_be_short)).map(|usage| usage.segment).collect()
     }
 
     /// Lets compaction try again where it could not read, as it may after a disk has come back.
-    pub fn retry_compaction(&self) {
-        self.compacting.lock().0.clear();
+    pub fn retry_unmovable(&self) {
+        self.moving.lock().0.clear();
     }
 }

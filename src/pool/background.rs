@@ -1,0 +1,105 @@
+//! The threads that commit and checkpoint a mounted pool. They are apart from upkeep and from each other, so that
+//! neither a long job nor a long checkpoint can make a change wait for its commit.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::disk::Position;
+use crate::error::Result;
+use crate::store::{Activity, Committer, Epoch, Store, Version, Versions};
+use crate::wakeup::{DEBOUNCE, Due, Threads, Unchanged};
+
+/// While commits keep coming, the disks that they do not wait for get them this often.
+const CATCH_UP_EVERY: Duration = Duration::from_secs(1);
+
+/// When a pool does things by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Schedule {
+    /// The longest that a change waits for a commit.
+    pub commit: Duration,
+    /// The time between scrubs.
+    pub scrub: Option<Duration>,
+    /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
+    pub rebuild_after: Option<Duration>,
+}
+
+impl Default for Schedule {
+    fn default() -> Self {
+        Schedule {
+            commit: Duration::from_secs(5),
+            scrub: Some(Duration::from_secs(30 * 86_400)),
+            rebuild_after: Some(Duration::from_secs(15 * 60)),
+        }
+    }
+}
+
+/// Commits changes when they have waited or gathered enough, and brings the other disks up to date afterwards.
+struct CommitTimer {
+    versions: Arc<Versions>,
+    epoch: Arc<Epoch>,
+    committer: Arc<Committer>,
+    interval: Duration,
+    oldest: Unchanged<Option<Version>>,
+    position: Unchanged<Position>,
+    /// The commit that the other disks were last sent once commits had paused, and when they were last sent any.
+    caught_up: (Option<Position>, Instant),
+}
+
+impl CommitTimer {
+    fn commit_if_due(&mut self) -> Result<Due> {
+        let oldest = self.versions.oldest_uncommitted();
+        // A change may have waited for this thread to wake.
+        let deadline = self.oldest.since(oldest) + self.interval.saturating_sub(2 * DEBOUNCE);
+        if oldest.is_none() || !self.epoch.is_writable() {
+            return Ok(Due::Never);
+        }
+        if Instant::now() < deadline && !self.committer.wants_commit() {
+            return Ok(Due::At(deadline));
+        }
+        self.committer.commit()?;
+        self.committer.catch_up();
+        Ok(Due::after(DEBOUNCE))
+    }
+
+    fn catch_up_if_due(&mut self) -> Due {
+        let position = self.committer.position();
+        let has_paused = self.position.since(position).elapsed() > DEBOUNCE / 2;
+        if self.caught_up.0 == Some(position) {
+            return Due::Never;
+        }
+        if has_paused || self.caught_up.1.elapsed() >= CATCH_UP_EVERY {
+            self.committer.catch_up();
+            self.caught_up = (has_paused.then_some(position), Instant::now());
+        }
+        Due::after(DEBOUNCE)
+    }
+}
+
+pub(super) fn start_commits(store: &Store, interval: Duration, threads: &Threads) -> Result<()> {
+    let mut timer = CommitTimer {
+        versions: store.versions.clone(),
+        epoch: store.epoch.clone(),
+        committer: store.committer.clone(),
+        interval,
+        oldest: Unchanged::new(None),
+        position: Unchanged::new(store.committer.position()),
+        caught_up: (None, Instant::now()),
+    };
+    threads.spawn("commit", store.notifier.subscribe(), move || Ok(timer.commit_if_due()?.min(timer.catch_up_if_due())))
+}
+
+pub(super) fn start_checkpoints(store: &Store, threads: &Threads) -> Result<()> {
+    let (activity, versions) = (store.activity.clone(), store.versions.clone());
+    let (epoch, committer, mut last_activity) = (store.epoch.clone(), store.committer.clone(), Unchanged::new(0));
+    threads.spawn("checkpoint", store.notifier.subscribe(), move || {
+        let idle_from = last_activity.since(activity.count()) + Activity::IDLE;
+        let is_committed = versions.oldest_uncommitted().is_none();
+        if !epoch.is_writable() {
+            Ok(Due::Never)
+        } else if committer.wants_checkpoint(is_committed && Instant::now() >= idle_from) {
+            committer.checkpoint().map(|()| Due::after(DEBOUNCE))
+        } else {
+            Ok(if is_committed && committer.wants_checkpoint(true) { Due::At(idle_from) } else { Due::Never })
+        }
+    })
+}

@@ -1,0 +1,120 @@
+//! What fits: the figures that follow from the disks' sizes, and admitting a change against them.
+
+use super::geometry::{BLOCK, Cell, Geometry, PIECE};
+use crate::disk::SECTOR;
+
+/// What a transaction asks of the pool's space.
+#[derive(Clone, Copy)]
+pub enum Need {
+    /// A user's change that only deletes, so it works on a full pool.
+    Nothing,
+    /// Room for this many more bytes.
+    Room(usize),
+    /// Room for bytes that the kernel has accepted, and that would be lost. A full pool has some to spare.
+    Accepted(usize),
+    /// Whatever a user's change adds to the metadata. A full pool has some to spare.
+    Metadata,
+    /// The same for what the pool records about itself.
+    Record,
+    /// Little or nothing, for a change that the pool makes by itself and could make again.
+    Upkeep,
+}
+
+impl Need {
+    pub(super) fn adds_data(self) -> bool {
+        matches!(self, Need::Room(_) | Need::Accepted(_))
+    }
+
+    pub(super) fn is_users(self) -> bool {
+        !matches!(self, Need::Record | Need::Upkeep)
+    }
+}
+
+/// The bytes that are in memory, and will need room on the disks.
+#[derive(Clone, Copy, Default)]
+pub struct Pending {
+    pub data: u64,
+    /// The most that the checkpoint will grow by.
+    pub metadata: u64,
+}
+
+/// The pool's space, in bytes of file data.
+#[derive(Clone, Copy)]
+pub struct Capacity {
+    pub used: u64,
+    pub free: u64,
+    /// The part of `free` that compaction has to gather first.
+    pub scattered: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Limits {
+    /// The bytes of data that the disks have room for.
+    pub fit: u64,
+    /// The bytes of data that a byte of metadata displaces. It is on every disk, and again in every reserve.
+    pub metadata_cost: u64,
+    /// The longest that the journal may grow.
+    pub journal: u64,
+    /// The length of a cell of a full stripe, of its longest shard, and of its segment.
+    pub cell: usize,
+    pub shard: u64,
+    pub segment: u64,
+    /// The bytes above its reserve, or below, of the fullest disk that a new stripe would use.
+    pub headroom: i128,
+    /// Whether that disk will run out of inodes before it does of bytes, unless stripes are written full.
+    pub short_of_inodes: bool,
+    /// How many disks a new stripe could lose, and how many the pool is meant to.
+    pub margin: usize,
+    pub t: usize,
+}
+
+/// The cell of the longest stripe that keeps within these lengths of a shard and a segment.
+pub fn full_cell(geometry: &Geometry, shard: u64, segment: usize) -> Cell {
+    let most = (shard as usize / geometry.depth()).min(segment / geometry.layout.k());
+    let unit = [PIECE * BLOCK, BLOCK].into_iter().find(|unit| most >= *unit).unwrap_or(SECTOR);
+    Cell((most - most % unit).max(SECTOR))
+}
+
+impl Limits {
+    /// The bytes of data that may still be accepted, once all that is in memory has its place. It can be negative.
+    pub fn room(&self, pending: Pending) -> i128 {
+        i128::from(self.fit) - i128::from(pending.data) - i128::from(pending.metadata) * i128::from(self.metadata_cost)
+    }
+
+    /// The headroom that is left then.
+    pub fn headroom_after(&self, pending: Pending) -> i128 {
+        let data = i128::from(pending.data) * i128::from(self.shard) / i128::from(self.segment.max(1));
+        self.headroom - data - 2 * i128::from(pending.metadata)
+    }
+
+    pub fn admits(&self, pending: Pending, need: Need) -> bool {
+        let has_room = |bytes: usize| self.room(pending) >= bytes as i128;
+        let has_spare = |bytes: usize| {
+            self.headroom_after(Pending { data: pending.data + bytes as u64, ..pending }) + i128::from(self.shard) >= 0
+        };
+        match need {
+            Need::Nothing | Need::Upkeep => true,
+            Need::Room(bytes) => has_room(bytes),
+            Need::Accepted(bytes) => has_room(bytes) || has_spare(bytes),
+            Need::Metadata | Need::Record => has_spare(0),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_pool_spares_one_shard_and_then_only_deletes() {
+        let full = Limits { shard: 1000, segment: 4000, metadata_cost: 8, ..Limits::default() };
+        let admitted = |data, metadata| {
+            [Need::Room(1), Need::Accepted(4), Need::Metadata, Need::Nothing]
+                .map(|need| full.admits(Pending { data, metadata }, need))
+        };
+        assert_eq!(admitted(0, 0), [false, true, true, true]);
+        assert_eq!(admitted(0, 500), [false, false, true, true]);
+        assert_eq!(admitted(4000, 0), [false, false, true, true]);
+        assert_eq!(admitted(2000, 251), [false, false, false, true]);
+    }
+}

@@ -1,0 +1,177 @@
+//! The reclaimer: the one place that deletes a shard, and so the one that decides when a copy may be given up.
+//!
+//! Upkeep never makes a byte less safe. A copy goes only once its successor is whole and survives every loss that it
+//! would have, counting the disks that may yet come back. The rules come first here, then the deleting.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::catalog::{Found, Obsolete};
+use super::geometry::Geometry;
+use super::stripe::{Stripe, shard_name};
+use super::{Catalog, Configuration, Epoch, Place, Space};
+use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Label, Lane, Link, Name, Serial, Ticket};
+
+/// What came of reading a slot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Seen {
+    /// It was not read in its place.
+    Nothing,
+    /// A read failed, so some of it may yet be sound.
+    Failure,
+    /// Its disk works and has no such file.
+    NoFile,
+    /// All of it was read, sound or not.
+    Bytes,
+}
+
+pub struct Reclaimer {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    config: Arc<Configuration>,
+    catalog: Arc<Catalog>,
+    space: Arc<Space>,
+    /// Held while shards are removed, so that a writer who waits for the space knows when it is free.
+    removing: Mutex<()>,
+}
+
+impl Reclaimer {
+    pub(super) fn new(
+        disks: Arc<Disks>,
+        epoch: Arc<Epoch>,
+        config: Arc<Configuration>,
+        catalog: Arc<Catalog>,
+        space: Arc<Space>,
+    ) -> Reclaimer {
+        Reclaimer { disks, epoch, config, catalog, space, removing: Mutex::default() }
+    }
+
+    /// Whether a stripe of `geometry` without the shards of `absent` may take over the bytes of `old`: it survives
+    /// every loss that `old` does, or as many as the pool is meant to.
+    pub(super) fn is_no_weaker(&self, old: &Stripe, geometry: &Geometry, absent: &[DiskId]) -> bool {
+        let mut lacking = old.places();
+        lacking.retain(|place| !place.stored || self.disks.is_gone_for_good(place.disk));
+        let wanted = old.layout().t().saturating_sub(lacking.len()).min(self.config.t());
+        let is_no_loss =
+            |disk: &DiskId| self.disks.is_gone_for_good(*disk) || lacking.iter().any(|old| old.disk == *disk);
+        geometry.layout.t() >= wanted + absent.len() && absent.iter().all(is_no_loss)
+    }
+
+    /// Whether a shard of which some blocks cannot be worked out may be written afresh all the same. That gives up the
+    /// old copy of those blocks, so there must be none that could yet be read.
+    pub(super) fn may_salvage(&self, places: &[Place], seen: &[Seen], slot: usize) -> bool {
+        let is_settled = |slot: usize| match seen[slot] {
+            Seen::Failure => false,
+            Seen::Nothing => !places[slot].stored || self.disks.is_gone_for_good(places[slot].disk),
+            Seen::NoFile | Seen::Bytes => true,
+        };
+        // Unless its disk has to be emptied, it is better to wait for the helpers that may yet be read.
+        let is_leaving = self.disks.get(places[slot].disk).is_none_or(|disk| disk.is_leaving());
+        let is_absent = !places[slot].stored || seen[slot] == Seen::NoFile;
+        is_settled(slot) && (is_leaving || (is_absent && (0..places.len()).all(is_settled)))
+    }
+
+    /// Whether `disk` keeps the shards that have moved off it. One that is being replaced stays whole until the end.
+    pub(super) fn keeps_old_copies(&self, disk: DiskId) -> bool {
+        self.disks.get(disk).is_some_and(|disk| disk.successor().is_some())
+    }
+
+    /// Whether an obsolete shard whose end is durable may go. An old copy waits until the one in its place is sound.
+    fn may_remove(&self, Obsolete { stripe, copy, .. }: &Obsolete, stripe_has_gone: bool) -> bool {
+        let is_sound = |place: Place| {
+            place.stored && !place.suspect && self.disks.get(place.disk).is_some_and(|disk| disk.online().is_some())
+        };
+        !stripe.is_pinned() && copy.is_none_or(|(slot, _)| stripe_has_gone || is_sound(stripe.place(slot)))
+    }
+
+    /// Whether the pool is as safe and as writable without a disk that is leaving.
+    pub fn may_drop(&self, disk: &Disk) -> bool {
+        let (present, absent) = self.disks.attendance();
+        match disk.successor().and_then(|id| self.disks.get(id)) {
+            _ if self.catalog.share(disk.id).total() > 0 => false,
+            _ if disk.online().is_none() => true,
+            Some(successor) => successor.online().is_some(),
+            None => absent == 0 || present > (absent + 1).max(self.disks.tolerance() + 1),
+        }
+    }
+
+    /// Removes the obsolete shards that may go. Says whether there were any.
+    pub fn reclaim(&self) -> bool {
+        let _removing = self.removing.lock();
+        let mut due = self.catalog.durably_obsolete();
+        due.retain(|(old, has_gone)| self.may_remove(old, *has_gone));
+        if due.is_empty() || !self.epoch.is_writable() {
+            return false;
+        }
+        // While a stripe is claimed, no shard of it can move back to where its old copy is being removed.
+        let stripes: BTreeMap<_, _> = due.iter().map(|(old, _)| (old.stripe.serial, &old.stripe)).collect();
+        let claims: BTreeMap<_, _> =
+            stripes.iter().filter_map(|(serial, stripe)| Some((*serial, stripe.try_claim()?))).collect();
+        let identity = |old: &Obsolete| (old.stripe.serial, old.copy, old.version);
+        let claimed =
+            due.iter().filter(|(old, gone)| claims.contains_key(&old.stripe.serial) && self.may_remove(old, *gone));
+        let chosen: BTreeSet<_> = claimed.map(|(old, _)| identity(old)).collect();
+        let taken = self.catalog.take_obsolete(|old| chosen.contains(&identity(old)));
+
+        // What is left on a disk that fails or is away goes with the sweep when it returns.
+        let files = Arc::new(self.files_of(&taken));
+        self.disks.each(Lane::Write, move |disk, link| {
+            files.get(&disk).into_iter().flatten().try_for_each(|name| link.remove(name))
+        });
+        drop(claims);
+        self.space.measure();
+        !taken.is_empty()
+    }
+
+    fn files_of(&self, obsolete: &[Obsolete]) -> BTreeMap<DiskId, Vec<Name>> {
+        let mut files: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for Obsolete { stripe, copy, .. } in obsolete {
+            let with_kept_copy = |(slot, place): (usize, Place)| {
+                let replaced = self.disks.predecessor(place.disk).map(|old| old.id);
+                replaced.into_iter().chain([place.disk]).map(move |disk| (slot, disk))
+            };
+            let all = || stripe.places().into_iter().enumerate().flat_map(with_kept_copy).collect();
+            for (slot, disk) in copy.map_or_else(all, |copy| vec![copy]) {
+                files.entry(disk).or_default().push(shard_name(stripe.serial, slot));
+            }
+        }
+        files
+    }
+
+    /// Removes those of the shards that `disk` was `found` to have which nothing needs.
+    pub(super) fn sweep(&self, disk: &Disk, mut found: BTreeSet<(Serial, usize)>) -> DiskResult<()> {
+        if found.is_empty() || !self.epoch.is_writable() {
+            return Ok(());
+        }
+        let link = disk.online().ok_or(DiskError::Failed)?;
+        // An output becomes a stripe before it stops being an output, so looking in this order misses none.
+        let outputs = self.catalog.outputs();
+        found.retain(|(serial, _)| !outputs.contains(serial));
+        let stripes: BTreeMap<_, _> =
+            self.catalog.stripes().into_iter().map(|stripe| (stripe.serial, stripe)).collect();
+        for (serial, slot) in found {
+            let stripe = stripes.get(&serial);
+            let _claim = stripe.map(|stripe| stripe.claim());
+            let is_kept = stripe.is_some() && self.keeps_old_copies(disk.id);
+            if !is_kept && self.catalog.account_for(disk.id, serial, slot, stripe) == Found::Garbage {
+                link.submit(Lane::Upkeep, move |link| link.remove(&shard_name(serial, slot))).wait()?;
+            }
+        }
+        self.reclaim();
+        self.space.measure();
+        Ok(())
+    }
+
+    /// Starts to remove a shard that the caller has just tried to make, and that no record names.
+    pub(super) fn discard(&self, link: &Arc<Link>, serial: Serial, slot: usize) -> Ticket<()> {
+        link.submit(Lane::Write, move |link| link.remove(&shard_name(serial, slot)).and_then(|()| link.measure()))
+    }
+
+    /// Empties a disk, unless the pool lists it or has shards on it.
+    pub fn wipe(&self, disk: &Disk) -> DiskResult<()> {
+        let is_needed = self.disks.get(disk.id).is_some() || self.catalog.share(disk.id).total() > 0;
+        disk.online().filter(|_| !is_needed).ok_or(DiskError::Failed)?.submit(Lane::Write, Label::wipe).wait()
+    }
+}

@@ -1,0 +1,213 @@
+//! The restorer: it checks whole shards, mends them where they lie, and writes them to other disks.
+//!
+//! Scrub, rebuild, replace, rebalance and drill are all one [`Order`]. These reads bypass the cache, so what is checked
+//! is the medium, and what is counted is what the repair really costs.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::encode::Piece;
+use super::examine::{Examination, FLAW};
+use super::reclaimer::Seen;
+use super::shard::write_shard;
+use super::stripe::{Stripe, shard_name};
+use super::{Catalog, Committer, Epoch, Order, Pinned, Place, Reader, Reclaimer, Space, Tally};
+use crate::disk::{Disk, DiskError, Disks, Lane, Link, Ticket};
+use crate::error::{Error, Result};
+
+#[derive(Default)]
+pub struct Outcome {
+    pub tally: Tally,
+    /// Bytes that were read only to be checked.
+    pub checked: u64,
+    /// Shards that were copied as they were: what was read and written.
+    pub copied: Tally,
+    /// Whether some blocks were beyond recovery.
+    pub incomplete: bool,
+    /// Whether a read failed, so that another try may get further.
+    pub unread: bool,
+    /// The parts of the segment that are beyond recovery, if every slot was read.
+    pub holes: Vec<Range<u32>>,
+    /// Whether cells that pass their checksums break a check of the code, so that the parity cannot be trusted.
+    pub inconsistent: bool,
+    /// A write that failed.
+    pub failure: Option<Error>,
+}
+
+/// A write in progress, and what will be true when it ends.
+struct Write {
+    ticket: Ticket<()>,
+    slot: usize,
+    place: Place,
+    bytes: u64,
+    /// Whether it makes a file where there was none.
+    is_new: bool,
+}
+
+pub struct Restorer {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    catalog: Arc<Catalog>,
+    space: Arc<Space>,
+    reader: Arc<Reader>,
+    reclaimer: Arc<Reclaimer>,
+    committer: Arc<Committer>,
+}
+
+impl Restorer {
+    pub(super) fn new(
+        disks: Arc<Disks>,
+        epoch: Arc<Epoch>,
+        catalog: Arc<Catalog>,
+        space: Arc<Space>,
+        reader: Arc<Reader>,
+        reclaimer: Arc<Reclaimer>,
+        committer: Arc<Committer>,
+    ) -> Restorer {
+        Restorer { disks, epoch, catalog, space, reader, reclaimer, committer }
+    }
+
+    /// Carries out `order`. A move is durable with the next commit, and the old shard stays until then.
+    pub fn restore(&self, stripe: &Pinned, order: &Order) -> Outcome {
+        let _claim = stripe.claim();
+        let began = Instant::now();
+        let examination = Examination::of(&self.disks, stripe, order);
+        let mut outcome = Outcome {
+            tally: examination.cost(),
+            incomplete: !examination.is_complete(),
+            unread: examination.has_failed_reads(),
+            holes: examination.holes(),
+            inconsistent: examination.is_inconsistent(),
+            ..Outcome::default()
+        };
+        let mut flawed = examination.flawed();
+        if order.rehearse.is_empty() {
+            self.put_right(&examination, order, &mut outcome);
+            flawed.retain(|slot| !examination.images().contains_key(slot));
+        } else if outcome.inconsistent {
+            flawed.extend(&order.rehearse);
+        }
+        outcome.tally.micros = began.elapsed().as_micros() as u64;
+        let failed = if order.rehearse.is_empty() { examination.failed_disks() } else { Vec::new() };
+        self.reader.report(stripe, flawed, &outcome.tally, &failed);
+        if !failed.is_empty() {
+            self.reader.forget(stripe);
+        }
+        outcome
+    }
+
+    /// Writes what `order` and the damage call for, and records what has changed.
+    fn put_right(&self, examination: &Examination, order: &Order, outcome: &mut Outcome) {
+        let (stripe, mut writes) = (examination.stripe(), Vec::new());
+        for (&slot, image) in examination.images() {
+            let target = order.moves.get(&slot);
+            if examination.was_read(slot) {
+                outcome.checked += if target.is_none() { stripe.shard_len(slot) } else { 0 };
+                stripe.set_suspect(slot, examination.is_damaged(slot));
+            }
+            if image.consistent && self.epoch.is_writable() {
+                match self.start_write(examination, slot, target) {
+                    Ok(write) => writes.extend(write),
+                    Err(error) => outcome.failure = Some(error),
+                }
+            }
+        }
+        let salvaging = writes.iter().any(|write| write.place.suspect);
+        self.catalog.set_holes(
+            stripe,
+            examination.lasting_holes(salvaging, outcome.inconsistent),
+            self.epoch.has_begun(),
+        );
+        writes.into_iter().for_each(|write| self.finish_write(examination, write, outcome));
+    }
+
+    /// Starts to write a shard to `target`, or its mended blocks to where it is.
+    fn start_write(&self, examination: &Examination, slot: usize, target: Option<&Arc<Disk>>) -> Result<Option<Write>> {
+        let (stripe, old) = (examination.stripe(), examination.stripe().place(slot));
+        let Some(disk) = target.cloned().or_else(|| self.disks.get(old.disk)) else { return Ok(None) };
+        let Some(link) = disk.online() else { return target.map_or(Ok(None), |_| Err(DiskError::Failed.into())) };
+        let place = Place { disk: disk.id, stored: true, suspect: !examination.images()[&slot].complete };
+        let has_vanished = examination.seen(slot) == Seen::NoFile;
+        if disk.id == old.disk && old.stored && !has_vanished {
+            return Ok(start_mending(examination, slot, &link, place));
+        }
+        if has_vanished {
+            self.disks.get(old.disk).inspect(|disk| _ = disk.counters.checksum_errors.fetch_add(1, Relaxed));
+            self.catalog.set_place(stripe, slot, Place { stored: false, ..old }, false);
+        }
+        // Since the order was made, that disk may have been given a shard of this stripe, or have begun to leave.
+        let is_taken =
+            disk.id != old.disk && (disk.is_leaving() || stripe.places().iter().any(|place| place.disk == disk.id));
+        let seen: Vec<_> = (0..stripe.width()).map(|slot| examination.seen(slot)).collect();
+        if is_taken || (place.suspect && !self.reclaimer.may_salvage(examination.places(), &seen, slot)) {
+            return Ok(None);
+        }
+        // If the power fails while the file is half written, the record must not say that it is whole.
+        if disk.id == old.disk && self.catalog.has_uncommitted_loss() {
+            self.committer.commit()?;
+        }
+        let name = shard_name(stripe.serial, slot);
+        if examination.is_whole_on(slot, &link) {
+            let ticket = link.submit(Lane::Write, move |link| link.sync_new(&name));
+            return Ok(Some(Write { ticket, slot, place, bytes: 0, is_new: false }));
+        }
+        let is_new = !examination.has_file(slot, &link);
+        if is_new && !self.space.has_spare_on(&disk, stripe.shard_len(slot)) {
+            return Err(Error::NoSpace);
+        }
+        let (image, whole) = (&examination.images()[&slot], stripe.cell.bytes(&(0..stripe.cell.blocks())));
+        let cells = image.parts.iter().map(|part| (part.buf.clone(), part.locate(whole.clone())));
+        let pieces: Vec<Piece> = [(image.table.clone(), 0..image.table.len())].into_iter().chain(cells).collect();
+        let ticket = link.submit(Lane::Write, move |link| write_shard(link, &name, &pieces));
+        Ok(Some(Write { ticket, slot, place, bytes: (image.parts.len() * whole.len()) as u64, is_new }))
+    }
+
+    fn finish_write(&self, examination: &Examination, write: Write, outcome: &mut Outcome) {
+        let (stripe, Write { ticket, slot, place, bytes, is_new }) = (examination.stripe(), write);
+        let source = examination.places()[slot].disk;
+        if let Err(error) = ticket.wait() {
+            if error == DiskError::Full && is_new {
+                // What is left if this fails too goes with the next sweep, or is written over.
+                let _ = self.reclaimer.discard(ticket.link(), stripe.serial, slot).wait();
+            }
+            outcome.failure = Some(error.into());
+            return;
+        }
+        if examination.differs(slot) {
+            outcome.tally.note_written(place.disk, bytes);
+        } else {
+            outcome.copied.note_written(place.disk, bytes);
+            outcome.copied.note_read(source, bytes);
+            outcome.copied.rebuilt += bytes;
+        }
+        self.catalog.set_place(stripe, slot, place, self.reclaimer.keeps_old_copies(source));
+    }
+
+    /// Records that a stripe has damage which nobody has had time to mend.
+    pub fn record_flaw(&self, stripe: &Stripe) {
+        if !stripe.has_holes() {
+            self.catalog.set_holes(stripe, vec![FLAW], self.epoch.has_begun());
+        }
+    }
+}
+
+/// Starts to write the mended blocks of a shard, and its table, where it lies.
+fn start_mending(examination: &Examination, slot: usize, link: &Arc<Link>, place: Place) -> Option<Write> {
+    let image = &examination.images()[&slot];
+    // Checksums that could not be read must not be replaced by an incomplete table.
+    if !examination.was_read(slot) || !examination.differs(slot) || !(image.complete || examination.has_table(slot)) {
+        return None;
+    }
+    let (name, table) = (shard_name(examination.stripe().serial, slot), (image.table.clone(), 0..image.table.len()));
+    let bytes = image.mended.iter().map(|(_, (_, range))| range.len() as u64).sum();
+    let pieces: Vec<_> = [(0, table)].into_iter().chain(image.mended.iter().cloned()).collect();
+    let job = move |link: &Link| {
+        for (offset, (buf, range)) in &pieces {
+            link.write(&name, *offset, &[&buf[range.clone()]])?;
+        }
+        link.sync_new(&name)
+    };
+    Some(Write { ticket: link.submit(Lane::Write, job), slot, place, bytes, is_new: false })
+}

@@ -1,0 +1,79 @@
+//! Counting changes, so that each part can tell what is durable without asking the committer.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Duration;
+
+use crate::wakeup::Notifier;
+
+/// The state of the store after so many changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(u64);
+
+#[derive(Default)]
+pub struct Versions {
+    latest: AtomicU64,
+    /// That of the last change that a user made, as opposed to the pool itself.
+    by_user: AtomicU64,
+    durable: AtomicU64,
+    notifier: Arc<Notifier>,
+}
+
+impl Versions {
+    /// `notifier` hears of each change and each commit.
+    pub fn new(notifier: Arc<Notifier>) -> Versions {
+        Versions { notifier, ..Versions::default() }
+    }
+
+    /// Counts a change. The caller still holds the lock of what it changed, so a commit that sees the count sees the
+    /// change too.
+    pub(super) fn advance(&self) -> Version {
+        let version = Version(self.latest.fetch_add(1, SeqCst) + 1);
+        self.notifier.notify();
+        version
+    }
+
+    pub(super) fn advance_for_user(&self) {
+        self.by_user.fetch_max(self.advance().0, SeqCst);
+    }
+
+    pub(super) fn latest(&self) -> Version {
+        Version(self.latest.load(SeqCst))
+    }
+
+    pub(super) fn by_user(&self) -> Version {
+        Version(self.by_user.load(SeqCst))
+    }
+
+    pub(super) fn is_durable(&self, version: Version) -> bool {
+        version.0 <= self.durable.load(SeqCst)
+    }
+
+    pub(super) fn mark_durable(&self, version: Version) {
+        self.durable.store(version.0, SeqCst);
+        self.notifier.notify();
+    }
+
+    /// The first change that waits for a commit.
+    pub fn oldest_uncommitted(&self) -> Option<Version> {
+        Some(Version(self.durable.load(SeqCst) + 1)).filter(|first| *first <= self.latest())
+    }
+}
+
+/// Counts what users do, so that background work can tell when it is in their way.
+#[derive(Default)]
+pub struct Activity(AtomicU64);
+
+impl Activity {
+    /// A pool that nobody has used for this long is idle.
+    pub const IDLE: Duration = Duration::from_millis(500);
+
+    pub fn note(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    /// A number that changes while the pool is in use.
+    pub fn count(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}

@@ -1,0 +1,212 @@
+//! The writer: it gathers new bytes into segments, and has them sealed into stripes.
+//!
+//! Bytes that are already durable, in the journal or in another stripe, go only into a stripe that is no weaker.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+
+use super::geometry::Geometry;
+use super::limits::{Limits, Pending};
+use super::sealer::{Draft, Sealer};
+use super::segment::Summary;
+use super::unsealed::{Closed, Unsealed};
+use super::{Catalog, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span};
+use crate::disk::{Buf, DiskId, Workers};
+use crate::error::{Error, Result};
+use crate::meta::Tree;
+
+/// A writer waits while this many segments are closed and not sealed.
+pub const MOST_CLOSED: usize = 3;
+
+pub struct Writer {
+    epoch: Arc<Epoch>,
+    config: Arc<Configuration>,
+    catalog: Arc<Catalog>,
+    space: Arc<Space>,
+    reclaimer: Arc<Reclaimer>,
+    sealer: Sealer,
+    unsealed: RwLock<Unsealed>,
+    sealing: Workers,
+}
+
+/// Live bytes of older stripes, gathered to be written as a new one.
+pub struct Gathered<'a> {
+    pub bytes: Buf,
+    pub len: usize,
+    pub owners: &'a [Owner],
+    pub from: &'a [Pinned],
+    /// The bytes of the shards of those stripes that it empties.
+    pub freed: u64,
+}
+
+/// A new stripe that holds bytes of older ones. Whatever has not been pointed to it when this is dropped is dead.
+pub struct Successor<'a> {
+    catalog: &'a Catalog,
+    pub segment: SegmentId,
+}
+
+impl Drop for Successor<'_> {
+    fn drop(&mut self) {
+        self.catalog.let_go(self.segment);
+    }
+}
+
+impl Writer {
+    pub(super) fn new(
+        epoch: Arc<Epoch>,
+        config: Arc<Configuration>,
+        catalog: Arc<Catalog>,
+        space: Arc<Space>,
+        reclaimer: Arc<Reclaimer>,
+        (sealer, sealing): (Sealer, Workers),
+        unsealed: Unsealed,
+    ) -> Writer {
+        Writer { epoch, config, catalog, space, reclaimer, sealer, unsealed: RwLock::new(unsealed), sealing }
+    }
+
+    /// Adds as much of `bytes` as the open segment takes, which is at least one, as `offset` onwards of `inode`.
+    pub(super) fn append(&self, inode: u64, offset: u64, bytes: &[u8]) -> Span {
+        let (Limits { margin, t, segment, .. }, mut unsealed) = (self.space.limits(), self.unsealed.write());
+        // New bytes are not made to wait in the journal with those that cannot be sealed yet.
+        if unsealed.open().is_some_and(|(_, summary)| summary.must_wait(margin, t)) {
+            unsealed.close();
+        }
+        let new = || (SegmentId(self.epoch.next_serial().0), self.config.writing_geometry(), segment as usize);
+        unsealed.append((inode, offset), bytes, new)
+    }
+
+    /// The bytes of `span`, if its segment is not sealed.
+    pub(super) fn read(&self, span: Span) -> Option<Slice> {
+        self.unsealed.read().read(span)
+    }
+
+    /// What the segments and the changes in `tree` will need on the disks.
+    pub(super) fn pending(&self, tree: &Tree) -> Pending {
+        let Pending { data, metadata } = self.unsealed.read().pending();
+        Pending { data, metadata: metadata + (tree.growth() + self.catalog.unsaved_len()) as u64 }
+    }
+
+    /// Starts to seal the segments that appending has filled.
+    pub(super) fn seal_filled(self: &Arc<Self>) {
+        let filled = self.unsealed.write().take_newly_closed();
+        for closed in filled {
+            let writer = Arc::downgrade(self);
+            // Whoever needs the segment sealed tries again, and gets the error.
+            self.sealing.run(move || _ = writer.upgrade().map(|writer| writer.seal(&closed)));
+        }
+    }
+
+    /// Makes the caller wait for the oldest segment while too many wait to be sealed, which bounds memory.
+    pub(super) fn throttle(&self) -> Result<()> {
+        let oldest = {
+            let (Limits { margin, t, .. }, unsealed) = (self.space.limits(), self.unsealed.read());
+            let due = || unsealed.closed().filter(|(_, summary)| !summary.must_wait(margin, t));
+            due().next().filter(|_| due().count() >= MOST_CLOSED).map(|(closed, _)| closed.clone())
+        };
+        match oldest.map(|closed| self.seal(&closed)) {
+            Some(Err(Error::Weaker)) | None => Ok(()),
+            Some(sealed) => sealed,
+        }
+    }
+
+    /// Turns `closed` into a stripe, or waits for the thread that is doing so.
+    pub(super) fn seal(&self, closed: &Closed) -> Result<()> {
+        let mut done = closed.done.lock();
+        if *done {
+            return Ok(());
+        }
+        let accept = |geometry: &Geometry, absent: &[DiskId]| {
+            let (margin, t) = (geometry.layout.t().saturating_sub(absent.len()), self.config.t());
+            !self.unsealed.read().summary(closed.id).is_some_and(|summary| summary.must_wait(margin, t))
+        };
+        let owner_lists = self.unsealed.read().summary(closed.id).map_or(0, Summary::owner_lists);
+        let draft = Draft { segment: closed.id, bytes: &closed.buf, len: closed.len, owner_lists, accept: &accept };
+        let (stripe, _output) = self.sealer.seal(&draft)?;
+        // It changes hands under the lock, so that a reader or a commit finds it in one place or the other.
+        let mut unsealed = self.unsealed.write();
+        self.catalog.insert(stripe, unsealed.remove(closed.id).unwrap_or_default(), false);
+        *done = true;
+        Ok(())
+    }
+
+    /// Does the writer's part as a commit captures the changes. Up to `most_carried` new bytes of the open segment go
+    /// into the commit itself, and without that, all is to be sealed. Returns the segments to seal for it.
+    pub(super) fn capture(&self, tree: &mut Tree, most_carried: Option<u64>) -> Vec<Arc<Closed>> {
+        let (margin, mut unsealed) = (self.config.margin(), self.unsealed.write());
+        unsealed.raise_margins(margin);
+        match unsealed.open().map(|(len, summary)| (len - summary.journaled()) as u64).zip(most_carried) {
+            Some((new, most)) if new <= most => unsealed.save_tails(tree, None, margin),
+            _ => drop(unsealed.close()),
+        }
+        let dead: Vec<_> = unsealed
+            .closed()
+            .map(|(closed, _)| closed.clone())
+            .filter(|closed| self.catalog.is_dead(closed.id))
+            .collect();
+        for closed in dead {
+            // One that is being sealed is dropped as a stripe, by the next commit.
+            if let Some(mut done) = closed.done.try_lock() {
+                *done = true;
+                unsealed.remove(closed.id).inspect(|summary| summary.delete_tails(tree, closed.id));
+            }
+        }
+        let needed =
+            unsealed.closed().filter(|(closed, summary)| most_carried.is_none() || summary.journaled() < closed.len);
+        needed.map(|(closed, _)| closed.clone()).collect()
+    }
+
+    /// Lets the commit in progress carry a segment that could not be sealed.
+    pub(super) fn carry(&self, tree: &mut Tree, segment: SegmentId) {
+        let margin = self.config.margin();
+        self.unsealed.write().save_tails(tree, Some(segment), margin);
+    }
+
+    /// Whether some bytes stay in the journal until a stripe can be as safe.
+    pub fn has_waiting_segments(&self) -> bool {
+        let Limits { margin, t, .. } = self.space.limits();
+        self.unsealed.read().closed().any(|(_, summary)| summary.must_wait(margin, t))
+    }
+
+    /// Waits for the stripes that are being written, which were placed by the disks as they were then.
+    pub fn await_seals(&self) {
+        let begun = self.catalog.outputs();
+        while !self.catalog.outputs().is_disjoint(&begun) {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+
+    /// Tells whether the bytes of a segment's stripe would be no less safe in one that was written now.
+    pub fn rewritable(&self) -> impl Fn(SegmentId) -> bool {
+        let geometry = self.config.writing_geometry();
+        let absent: Option<Vec<_>> =
+            self.sealer.absentees(&geometry).map(|disks| disks.iter().map(|disk| disk.id).collect());
+        move |segment| {
+            let both = absent.as_ref().zip(self.catalog.stripe(segment));
+            both.is_some_and(|(absent, old)| self.reclaimer.is_no_weaker(&old, &geometry, absent))
+        }
+    }
+
+    /// Writes `gathered` as a stripe that is no weaker than any that it comes from. It may use the floor of the
+    /// reserve only if it frees as much.
+    pub fn write_successor(&self, Gathered { mut bytes, len, owners, from, freed }: Gathered) -> Result<Successor<'_>> {
+        let geometry = self.config.writing_geometry();
+        let cell = geometry.cell_for(len);
+        if freed < geometry.stripe_len(cell) && !self.space.has_spare_for(&geometry, cell) {
+            return Err(Error::NoSpace);
+        }
+        bytes.truncate(cell.0 * geometry.layout.k());
+        bytes[len..].fill(0);
+        let (segment, mut summary) = (SegmentId(self.epoch.next_serial().0), Summary::default());
+        owners.iter().for_each(|owner| summary.own(*owner));
+        let accept = |geometry: &Geometry, absent: &[DiskId]| {
+            from.iter().all(|old| self.reclaimer.is_no_weaker(old, geometry, absent))
+        };
+        let draft =
+            Draft { segment, bytes: &Arc::new(bytes), len, owner_lists: summary.owner_lists(), accept: &accept };
+        let (stripe, _output) = self.sealer.seal(&draft)?;
+        self.catalog.insert(stripe, summary, true);
+        Ok(Successor { catalog: &self.catalog, segment })
+    }
+}

@@ -1,0 +1,88 @@
+//! Finding out which files damage has reached, and raising the alarm.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use super::scheduler::Task;
+use super::{Event, EventSink, History, Report};
+use crate::disk::Disks;
+use crate::error::Result;
+use crate::fs::Paths;
+use crate::store::{Catalog, Committer, Epoch, Redundancy, Store};
+use crate::wakeup::Due;
+
+pub struct Assessor {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    catalog: Arc<Catalog>,
+    committer: Arc<Committer>,
+    paths: Paths,
+    history: Arc<History>,
+    events: EventSink,
+    requested: AtomicBool,
+    /// How many files were damaged when that was last looked at.
+    damaged: AtomicUsize,
+}
+
+impl Assessor {
+    pub(super) fn new(store: &Store, history: Arc<History>, events: EventSink) -> Assessor {
+        Assessor {
+            disks: store.disks.clone(),
+            epoch: store.epoch.clone(),
+            catalog: store.catalog.clone(),
+            committer: store.committer.clone(),
+            paths: Paths::new(store.transactions.clone()),
+            history,
+            events,
+            requested: AtomicBool::new(false),
+            damaged: AtomicUsize::new(0),
+        }
+    }
+
+    /// The paths of the files that cannot be read in full.
+    pub fn damaged_files(&self, redundancy: &Redundancy) -> Result<Vec<Vec<u8>>> {
+        self.paths.paths_of(&self.paths.owners_of(&redundancy.damage)?)
+    }
+
+    /// Has the scheduler look for damaged files.
+    pub(super) fn request(&self) {
+        self.requested.store(true, Relaxed);
+    }
+
+    /// Looks for damaged files, and raises the alarm if there are more than there were.
+    pub(super) fn assess(&self) -> Result<Vec<Vec<u8>>> {
+        let files = self.damaged_files(&Redundancy::of(&self.catalog, &self.disks, &[]))?;
+        if files.len() > self.damaged.swap(files.len(), Relaxed) {
+            (self.events)(Event::data_lost(files.len()));
+        }
+        self.history.note_damage(&files);
+        Ok(files)
+    }
+
+    /// Completes the report of a job that may have changed what is damaged, makes its work durable, and announces it.
+    pub(super) fn conclude(&self, name: &'static str, result: Result<Report>) -> Result<Report> {
+        let damaged = self.assess();
+        self.history.update(true);
+        let result = result.and_then(|report| {
+            let report = Report { damaged: damaged?, ..report };
+            if self.epoch.is_writable() { self.committer.commit().map(|()| report) } else { Ok(report) }
+        });
+        let failure = match &result {
+            Ok(report) => report.waiting.first().cloned(),
+            Err(error) => Some(error.to_string()),
+        };
+        (self.events)(Event::job_ended(name, failure));
+        result
+    }
+}
+
+impl Task for Assessor {
+    fn due(&self) -> Due {
+        Due::now_if(self.requested.load(Relaxed))
+    }
+
+    fn run_batch(&self) -> Result<()> {
+        self.requested.store(false, Relaxed);
+        self.assess().map(drop)
+    }
+}

@@ -1,0 +1,108 @@
+//! Working through stripes a batch at a time, and giving way to users between batches.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::job::Jobs;
+use crate::error::Result;
+use crate::store::Activity;
+use crate::wakeup::Due;
+
+/// The most stripes in a batch. That is the most work that a crash undoes, or that a more urgent task waits for.
+const BATCH: usize = 64;
+const LONGEST_REST: Duration = Duration::from_secs(10);
+/// How often a resting job looks whether users are still at work.
+const GLANCE: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub struct Batches {
+    jobs: Arc<Jobs>,
+    activity: Arc<Activity>,
+    /// Without threads, time plays no part, which makes a simulation repeatable.
+    threads: bool,
+}
+
+/// How a job shares the disks.
+#[derive(Clone, Copy)]
+pub struct Manner {
+    /// The stripes in flight, so that one is read while another is worked on or written.
+    pub width: usize,
+    /// While users are at work, a batch ends early and is followed by a rest this many times as long.
+    pub rest: u32,
+    /// A batch that has taken this long ends early too.
+    pub longest: Duration,
+}
+
+/// The pause of a job that gives way. It is finite, so the job always ends.
+pub struct Rest {
+    /// The count of users' activity at the last look.
+    seen: u64,
+    until: Instant,
+    next_glance: Instant,
+}
+
+impl Batches {
+    pub fn new(jobs: Arc<Jobs>, activity: Arc<Activity>, threads: bool) -> Batches {
+        Batches { jobs, activity, threads }
+    }
+
+    /// Runs `step` on items from the front of `queue`, starting them in order, until the batch is full, one fails, or
+    /// `go_on` says no. Every item that it takes has ended when it returns.
+    pub fn run<T: Send, R: Send>(
+        &self,
+        queue: &mut VecDeque<T>,
+        manner: Manner,
+        go_on: impl Fn() -> bool + Sync,
+        step: impl Fn(T) -> Result<R> + Sync,
+    ) -> Result<Vec<R>> {
+        let (began, seen, others) =
+            (Instant::now(), self.activity.count(), manner.width.min(queue.len()).saturating_sub(1));
+        let is_due_to_end =
+            || self.threads && (began.elapsed() > manner.longest || (manner.rest > 0 && self.activity.count() != seen));
+        let (shared, results) = (Mutex::new((queue, 0)), Mutex::new(Vec::new()));
+        let take = || {
+            let (queue, taken) = &mut *shared.lock();
+            *taken += 1;
+            let may =
+                *taken <= BATCH && (*taken <= manner.width || !is_due_to_end()) && go_on() && !self.jobs.is_stopping();
+            if may { queue.pop_front() } else { None }
+        };
+        let work = || {
+            while let Some(item) = take() {
+                let result = step(item).inspect_err(|_| shared.lock().1 = BATCH);
+                results.lock().push(result);
+            }
+        };
+        thread::scope(|scope| {
+            (0..if self.threads { others } else { 0 }).for_each(|_| _ = scope.spawn(work));
+            work();
+        });
+        results.into_inner().into_iter().collect()
+    }
+
+    pub fn no_rest(&self) -> Rest {
+        Rest { seen: self.activity.count(), until: Instant::now(), next_glance: Instant::now() }
+    }
+
+    /// Begins a rest after a batch that started at `began`, if users have been at work since the last.
+    pub fn rest(&self, rest: &mut Rest, began: Instant, manner: Manner) {
+        if std::mem::replace(&mut rest.seen, self.activity.count()) != rest.seen && self.threads {
+            rest.until = Instant::now() + (began.elapsed() * manner.rest).min(LONGEST_REST);
+            rest.next_glance = Instant::now() + GLANCE;
+        }
+    }
+
+    /// When the next batch is due: once the rest is over, or users have paused.
+    pub fn due(&self, rest: &mut Rest) -> Due {
+        let now = Instant::now();
+        if now < rest.until && now >= rest.next_glance {
+            let is_busy = std::mem::replace(&mut rest.seen, self.activity.count()) != rest.seen;
+            (rest.until, rest.next_glance) = (if is_busy { rest.until } else { now }, now + GLANCE);
+        }
+        if now < rest.until { Due::At(rest.until.min(rest.next_glance)) } else { Due::Now }
+    }
+}

@@ -1,0 +1,137 @@
+//! Mending: carrying out an order for any job, and putting right the damage that reads have met.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::scheduler::Task;
+use super::{Assessor, History};
+use crate::disk::Disks;
+use crate::error::{Error, Result};
+use crate::fs::{Parity, Paths, Relocator};
+use crate::store::{Catalog, Committer, Epoch, Order, Outcome, Pinned, Restorer, Store, Suspects};
+use crate::wakeup::Due;
+
+/// Metadata that could not be mended is tried again no more often.
+const METADATA_RETRY: Duration = Duration::from_secs(60);
+/// How long closing goes on mending. What is left is recorded, for the next mount.
+const LAST_MENDING: Duration = Duration::from_secs(20);
+
+pub struct Mender {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    catalog: Arc<Catalog>,
+    suspects: Arc<Suspects>,
+    committer: Arc<Committer>,
+    restorer: Arc<Restorer>,
+    relocator: Arc<Relocator>,
+    paths: Paths,
+    history: Arc<History>,
+    assessor: Arc<Assessor>,
+    metadata_tried: Mutex<Option<Instant>>,
+}
+
+impl Mender {
+    pub(super) fn new(
+        store: &Store,
+        relocator: Arc<Relocator>,
+        history: Arc<History>,
+        assessor: Arc<Assessor>,
+    ) -> Mender {
+        Mender {
+            disks: store.disks.clone(),
+            epoch: store.epoch.clone(),
+            catalog: store.catalog.clone(),
+            suspects: store.suspects.clone(),
+            committer: store.committer.clone(),
+            restorer: store.restorer.clone(),
+            relocator,
+            paths: Paths::new(store.transactions.clone()),
+            history,
+            assessor,
+            metadata_tried: Mutex::default(),
+        }
+    }
+
+    /// Carries out an order, and rewrites a stripe that cannot be mended where it lies.
+    pub(super) fn carry_out(&self, stripe: &Pinned, order: &Order) -> Outcome {
+        let mut outcome = self.restorer.restore(stripe, order);
+        if outcome.inconsistent {
+            tracing::error!(
+                "a stripe's parity does not match its data, which points to faulty memory when it was written"
+            );
+        }
+        // What is lost can never be mended, so once no file needs it the rest is moved out.
+        let holes = [(stripe.segment, outcome.holes.clone())];
+        let is_unneeded = || self.paths.owners_of(&holes).is_ok_and(|owners| owners.is_empty());
+        if (outcome.inconsistent || !outcome.holes.is_empty()) && self.epoch.is_writable() && is_unneeded() {
+            let parity = if outcome.inconsistent { Parity::Distrusted } else { Parity::Trusted };
+            match self.relocator.relocate(stripe.segment, parity) {
+                Ok(()) => outcome = Outcome { tally: outcome.tally, checked: outcome.checked, ..Outcome::default() },
+                Err(Error::Lost | Error::Weaker) => {}
+                Err(error) => outcome.failure = Some(error),
+            }
+        }
+        if let Some(error) = &outcome.failure {
+            tracing::debug!("a stripe could not be restored: {error}");
+        }
+        outcome
+    }
+
+    /// Mends one stripe in which a read met damage, or else the metadata. Returns false if neither needs it.
+    pub fn mend(&self) -> Result<bool> {
+        let Some(segment) = self.suspects.take() else {
+            return if self.is_metadata_due() { self.mend_metadata().map(|()| true) } else { Ok(false) };
+        };
+        let Some(stripe) = self.catalog.stripe(segment) else { return Ok(true) };
+        let check =
+            stripe.places().iter().enumerate().filter(|(_, place)| place.suspect).map(|(slot, _)| slot).collect();
+        if self.carry_out(&stripe, &Order { check, ..Order::default() }).incomplete && self.suspects.is_empty() {
+            self.assessor.assess()?;
+        }
+        Ok(true)
+    }
+
+    fn has_damaged_metadata(&self) -> bool {
+        self.disks.online().iter().any(|(disk, _)| disk.counters.has_damaged_metadata())
+    }
+
+    fn is_metadata_due(&self) -> bool {
+        let may_try = self.metadata_tried.lock().is_none_or(|tried| tried.elapsed() > METADATA_RETRY);
+        may_try && self.epoch.is_writable() && self.has_damaged_metadata()
+    }
+
+    /// Mends the labels, journals and checkpoints, if damage was seen in any.
+    pub(super) fn mend_metadata(&self) -> Result<()> {
+        if !self.has_damaged_metadata() {
+            return Ok(());
+        }
+        self.epoch.scrub_labels();
+        let mended = self.committer.scrub_metadata();
+        *self.metadata_tried.lock() = self.has_damaged_metadata().then(Instant::now);
+        mended.map(drop)
+    }
+
+    /// Mends for a while as the pool closes, and records the damage that is left.
+    pub(super) fn finish(&self) {
+        let began = Instant::now();
+        while began.elapsed() < LAST_MENDING && self.mend() == Ok(true) {}
+        let left = std::iter::from_fn(|| self.suspects.take()).filter_map(|segment| self.catalog.stripe(segment));
+        left.for_each(|stripe| self.restorer.record_flaw(&stripe));
+    }
+}
+
+impl Task for Mender {
+    fn due(&self) -> Due {
+        Due::now_if(!self.suspects.is_empty() || self.is_metadata_due())
+    }
+
+    fn run_batch(&self) -> Result<()> {
+        self.mend()?;
+        if self.suspects.is_empty() {
+            self.history.update(true);
+        }
+        Ok(())
+    }
+}

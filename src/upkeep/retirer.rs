@@ -1,0 +1,115 @@
+//! Letting disks go: at the end of a replace or a remove, and when the new disk of a replace has failed.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::Evacuate;
+use super::job::Job;
+use super::wait::Wait;
+use crate::disk::{Disk, Disks, Standing};
+use crate::error::Result;
+use crate::store::{Catalog, Committer, Configuration, Reclaimer, Store, Surveyor, Writer};
+use crate::text::shown;
+
+pub struct Retirer {
+    disks: Arc<Disks>,
+    config: Arc<Configuration>,
+    catalog: Arc<Catalog>,
+    reclaimer: Arc<Reclaimer>,
+    surveyor: Arc<Surveyor>,
+    writer: Arc<Writer>,
+    committer: Arc<Committer>,
+}
+
+impl Retirer {
+    pub fn new(store: &Store) -> Retirer {
+        Retirer {
+            disks: store.disks.clone(),
+            config: store.config.clone(),
+            catalog: store.catalog.clone(),
+            reclaimer: store.reclaimer.clone(),
+            surveyor: store.surveyor.clone(),
+            writer: store.writer.clone(),
+            committer: store.committer.clone(),
+        }
+    }
+
+    /// Undoes a replace whose new disk has failed while the old one works, and counts on the new disk of one whose old
+    /// disk has failed.
+    pub fn review_replacements(&self, evacuate: &Evacuate) -> Result<()> {
+        for old in self.disks.all().into_iter().filter(|disk| disk.is_leaving()) {
+            let Some(new) = old.successor().and_then(|id| self.disks.get(id)) else { continue };
+            // One that has not turned up since the mount may only not have been named.
+            let has_failed = new.was_seen() || evacuate.covers(new.id) || new.standing() == Standing::Expelled;
+            match (old.online().is_some(), new.online().is_some()) {
+                (true, false) if has_failed => {
+                    tracing::warn!("{} has failed, so {} stays in the pool", shown(&new.path()), shown(&old.path()));
+                    self.committer.configure(|_| {
+                        old.amend(|member| (member.leaving, member.standing) = (false, Standing::Active));
+                        new.amend(|member| member.leaving = true);
+                    })?;
+                }
+                (false, true) if new.standing() == Standing::Vacated => {
+                    self.committer.configure(|_| new.amend(|member| member.standing = Standing::Active))?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the pool can do without a disk that does not work: it holds nothing, and the others are enough.
+    pub fn may_vacate(&self, disk: &Disk, evacuate: &Evacuate) -> bool {
+        let is_missed = disk.standing() == Standing::Active && disk.online().is_none() && evacuate.covers(disk.id);
+        is_missed && self.catalog.share(disk.id).total() == 0 && self.disks.receivers().len() >= self.config.width()
+    }
+
+    /// Drops the disks that are leaving, and vacates those that are missing, once they hold nothing. Returns those
+    /// that have to stay.
+    pub fn release_disks(&self, job: &Job, evacuate: &Evacuate) -> Result<BTreeSet<Wait>> {
+        self.writer.await_seals();
+        self.committer.flush()?;
+        let mut waits = BTreeSet::new();
+        for disk in self.disks.all() {
+            if disk.is_leaving() {
+                if self.reclaimer.may_drop(&disk) && self.drop_disk(&disk)? {
+                    job.amend(|report| report.departed.push((disk.id, disk.member().path)));
+                } else {
+                    waits.insert(Wait::Needed(disk.id));
+                }
+            } else if self.may_vacate(&disk, evacuate) {
+                self.committer.configure(|_| disk.amend(|member| member.standing = Standing::Vacated))?;
+            }
+        }
+        Ok(waits)
+    }
+
+    /// Says whether it dropped the disk, which it does not if another has failed meanwhile.
+    fn drop_disk(&self, disk: &Arc<Disk>) -> Result<bool> {
+        let predecessor = self.disks.predecessor(disk.id);
+        // The disks that stay must have the whole journal before they are the only ones that count.
+        self.committer.configure(|_| ())?;
+        if !self.reclaimer.may_drop(disk) {
+            return Ok(false);
+        }
+        self.committer.configure(|_| {
+            let successor = disk.successor().and_then(|id| self.disks.get(id));
+            if let Some(new) = successor.filter(|new| new.standing() == Standing::Vacated) {
+                new.amend(|member| member.standing = Standing::Active);
+            }
+            predecessor.iter().for_each(|old| old.amend(|member| member.successor = None));
+            self.disks.edit(|list| list.retain(|other| other.id != disk.id));
+        })?;
+        if disk.online().is_some()
+            && let Err(error) = self.reclaimer.wipe(disk)
+        {
+            tracing::warn!("{} has left the pool, but could not be emptied: {error}", shown(&disk.path()));
+        }
+        disk.disconnect(None);
+        if predecessor.is_some() {
+            // It kept the shards that went to other disks too.
+            self.surveyor.survey_all();
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,137 @@
+//! The scheduler: it runs all upkeep, one batch at a time, always of the most urgent task that is due.
+//!
+//! A task keeps its place between batches, so any can be overtaken, paused or stopped there. On a mounted pool a thread
+//! takes the turns, and sleeps until something happens. Whoever waits for a job takes turns too, so jobs also run where
+//! there is no such thread.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::job::{Jobs, Report, Request};
+use crate::error::{Error, Result};
+use crate::wakeup::Due;
+
+/// How long a task whose batch failed is passed over.
+const RETRY: Duration = Duration::from_secs(5);
+/// How often somebody who waits for a job looks whether it has ended.
+const GLANCE: Duration = Duration::from_millis(10);
+
+/// The most urgent comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    /// Short chores, and deciding that a job is due.
+    Housekeeping,
+    /// Damage that a read has just met.
+    Mend,
+    /// In its own order: rebuild, drain, reshape, rebalance.
+    Repair,
+    Scrub,
+    Compaction,
+}
+
+pub trait Task: Send + Sync {
+    /// It must be quick, since it is asked before every batch.
+    fn due(&self) -> Due;
+
+    fn run_batch(&self) -> Result<()>;
+}
+
+struct Entry {
+    urgency: Urgency,
+    task: Arc<dyn Task>,
+    /// Why its last batch failed, and until when it is passed over for that.
+    failure: Option<(Error, Instant)>,
+}
+
+pub struct Scheduler {
+    jobs: Arc<Jobs>,
+    /// Held for the length of a batch.
+    tasks: Mutex<Vec<Entry>>,
+}
+
+impl Scheduler {
+    pub fn new(jobs: Arc<Jobs>) -> Scheduler {
+        Scheduler { jobs, tasks: Mutex::default() }
+    }
+
+    pub fn add(&self, urgency: Urgency, task: Arc<dyn Task>) {
+        let mut tasks = self.tasks.lock();
+        tasks.push(Entry { urgency, task, failure: None });
+        tasks.sort_by_key(|entry| entry.urgency);
+    }
+
+    /// Runs one batch if any is due, and says when the next may be.
+    pub fn take_turn(&self) -> Due {
+        self.run_batch(self.tasks.lock())
+    }
+
+    fn run_batch(&self, mut tasks: MutexGuard<Vec<Entry>>) -> Due {
+        let Ok(_running) = self.jobs.enter() else { return Due::Never };
+        let mut next = Due::Never;
+        for entry in tasks.iter_mut() {
+            let passed_over = entry.failure.as_ref().map(|(_, until)| *until).filter(|until| *until > Instant::now());
+            next = next.min(passed_over.map_or_else(|| entry.task.due(), Due::At));
+            if next == Due::Now {
+                let error = entry.task.run_batch().err();
+                if let Some(error) =
+                    error.as_ref().filter(|error| entry.failure.as_ref().is_none_or(|last| last.0 != **error))
+                {
+                    tracing::warn!("upkeep: {error}");
+                }
+                entry.failure = error.map(|error| (error, Instant::now() + RETRY));
+                break;
+            }
+        }
+        next
+    }
+
+    /// Takes turns until `request` has been answered.
+    pub fn wait_for(&self, request: &Request) -> Result<Report> {
+        loop {
+            let turn = self.tasks.try_lock_for(GLANCE);
+            if let Some(answer) = request.answer() {
+                return answer;
+            }
+            self.jobs.check_running()?;
+            if turn.is_some_and(|tasks| self.run_batch(tasks) != Due::Now) {
+                std::thread::sleep(GLANCE);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Has some batches to run, and logs each under its name.
+    struct Counted(char, Mutex<usize>, Arc<Mutex<String>>);
+
+    impl Task for Counted {
+        fn due(&self) -> Due {
+            Due::now_if(*self.1.lock() > 0)
+        }
+
+        fn run_batch(&self) -> Result<()> {
+            *self.1.lock() -= 1;
+            self.2.lock().push(self.0);
+            if self.0 == '!' { Err(Error::Lost) } else { Ok(()) }
+        }
+    }
+
+    #[test]
+    fn the_most_urgent_task_overtakes_at_the_next_batch_and_a_failing_one_holds_up_none() {
+        let (scheduler, log) = (Scheduler::new(Arc::default()), Arc::new(Mutex::new(String::new())));
+        let task = |name, batches| Arc::new(Counted(name, Mutex::new(batches), log.clone()));
+        let repair = task('r', 0);
+        scheduler.add(Urgency::Scrub, task('s', 3));
+        scheduler.add(Urgency::Repair, repair.clone());
+        scheduler.take_turn();
+        *repair.1.lock() = 2;
+        scheduler.add(Urgency::Mend, task('!', 9));
+        while scheduler.take_turn() == Due::Now {}
+        assert_eq!(*log.lock(), "s!rrss");
+    }
+}

@@ -1,0 +1,195 @@
+//! Deciding when a mounted pool repairs and scrubs itself.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::job::Request;
+use super::scheduler::Task;
+use super::{Evacuate, Repairer, Scrubber};
+use crate::disk::{DiskId, Disks};
+use crate::error::Result;
+use crate::fs::Time;
+use crate::store::{Catalog, Epoch, Surveyor};
+use crate::wakeup::Due;
+
+/// A job that left work undone is first run again after this long, and then after twice as long each time.
+const FIRST_RETRY: Duration = Duration::from_secs(5);
+const LAST_RETRY: Duration = Duration::from_secs(600);
+/// The seconds by which a clock may be set back without making a scrub due.
+const CLOCK_SLACK: i64 = 60;
+
+/// When a job that left work undone is run again.
+#[derive(Clone, Copy)]
+struct Retry {
+    /// Deleting files may have made room, or freed a disk of what could not be read.
+    used: u64,
+    earliest: Instant,
+    latest: Instant,
+    pause: Duration,
+}
+
+impl Retry {
+    fn after(last: Option<Retry>, took: Duration, used: u64) -> Retry {
+        let (now, least) = (Instant::now(), (10 * took).min(LAST_RETRY));
+        let pause = last.map_or(FIRST_RETRY, |last| last.pause * 2).clamp(least, LAST_RETRY);
+        Retry { used, earliest: now + least, latest: now + pause, pause }
+    }
+
+    fn is_due(&self, used: u64) -> bool {
+        Instant::now() >= if used < self.used { self.earliest } else { self.latest }
+    }
+}
+
+/// Asks for a repair at the mount, when a disk comes or goes, when one has been away for long, and to try again.
+pub struct RepairTrigger {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    catalog: Arc<Catalog>,
+    repairer: Arc<Repairer>,
+    /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
+    rebuild_after: Option<Duration>,
+    disks_changed: Arc<AtomicBool>,
+    memory: Mutex<Memory>,
+}
+
+#[derive(Default)]
+struct Memory {
+    /// Since when each disk has not worked.
+    away: BTreeMap<DiskId, Instant>,
+    /// Those that had been away for long at the last request.
+    evacuated: Vec<DiskId>,
+    /// The last request, when it was made, and the bytes in use then.
+    request: Option<(Request, Instant, u64)>,
+    retry: Option<Retry>,
+}
+
+impl RepairTrigger {
+    pub fn new(
+        disks: Arc<Disks>,
+        epoch: Arc<Epoch>,
+        catalog: Arc<Catalog>,
+        repairer: Arc<Repairer>,
+        rebuild_after: Option<Duration>,
+        disks_changed: Arc<AtomicBool>,
+    ) -> RepairTrigger {
+        RepairTrigger { disks, epoch, catalog, repairer, rebuild_after, disks_changed, memory: Mutex::default() }
+    }
+
+    /// The disks that have been away for long enough to be rebuilt on the others.
+    fn overdue(&self, memory: &mut Memory) -> Vec<DiskId> {
+        let away = self.disks.all().into_iter().filter(|disk| disk.online().is_none());
+        memory.away =
+            away.map(|disk| (disk.id, memory.away.get(&disk.id).copied().unwrap_or_else(Instant::now))).collect();
+        let is_overdue = |since: &Instant| self.rebuild_after.is_some_and(|time| since.elapsed() >= time);
+        memory.away.iter().filter(|(_, since)| is_overdue(since)).map(|(id, _)| *id).collect()
+    }
+
+    /// Whether it is time for another try at what the last repair left undone, whoever asked for that one.
+    fn is_retry_due(&self, memory: &mut Memory) -> bool {
+        if self.repairer.is_under_way() {
+            return false;
+        }
+        let used = self.catalog.live_bytes();
+        if let Some((request, made, used)) = memory.request.take() {
+            let is_done = request.answer().is_some_and(|answer| answer.is_ok_and(|report| report.waiting.is_empty()));
+            memory.retry = (!is_done).then(|| Retry::after(memory.retry, made.elapsed(), used));
+        } else if memory.retry.is_none() && !self.repairer.waits().is_empty() {
+            memory.retry = Some(Retry::after(None, Duration::ZERO, used));
+        }
+        memory.retry.is_some_and(|retry| retry.is_due(used))
+    }
+}
+
+impl Task for RepairTrigger {
+    fn due(&self) -> Due {
+        let memory = &mut *self.memory.lock();
+        let has_news = self.overdue(memory) != memory.evacuated || self.disks_changed.load(Relaxed);
+        Due::now_if(self.epoch.is_writable() && (has_news || self.is_retry_due(memory)))
+    }
+
+    fn run_batch(&self) -> Result<()> {
+        let memory = &mut *self.memory.lock();
+        self.disks_changed.store(false, Relaxed);
+        memory.evacuated = self.overdue(memory);
+        let evacuate = Evacuate::Only(memory.evacuated.clone());
+        if self.repairer.has_unfinished_change() || (self.rebuild_after.is_some() && self.repairer.is_needed(&evacuate))
+        {
+            memory.request =
+                Some((self.repairer.request("repair", evacuate)?, Instant::now(), self.catalog.live_bytes()));
+        } else {
+            memory.retry = None;
+            self.repairer.clear_waits();
+        }
+        Ok(())
+    }
+}
+
+/// Asks for a scrub when one was interrupted, or the last is long ago.
+pub struct ScrubTrigger {
+    epoch: Arc<Epoch>,
+    repairer: Arc<Repairer>,
+    scrubber: Arc<Scrubber>,
+    interval: Option<Duration>,
+    /// When the pool was made, in seconds from 1970.
+    born: Option<i64>,
+    clock: fn() -> Time,
+    request: Mutex<Option<(Request, Instant)>>,
+}
+
+impl ScrubTrigger {
+    pub fn new(
+        epoch: Arc<Epoch>,
+        repairer: Arc<Repairer>,
+        scrubber: Arc<Scrubber>,
+        interval: Option<Duration>,
+        born: Option<i64>,
+        clock: fn() -> Time,
+    ) -> ScrubTrigger {
+        ScrubTrigger { epoch, repairer, scrubber, interval, born, clock, request: Mutex::default() }
+    }
+
+    fn has_just_failed(&self) -> bool {
+        let request = self.request.lock();
+        request
+            .as_ref()
+            .is_some_and(|(request, made)| matches!(request.answer(), Some(Err(_))) && made.elapsed() < LAST_RETRY)
+    }
+}
+
+impl Task for ScrubTrigger {
+    fn due(&self) -> Due {
+        let state = self.scrubber.state();
+        // A date in the future was taken from a wrong clock, or is being compared with one, and says nothing.
+        let is_overdue =
+            self.interval.zip(state.last.map(|last| last.ended).or(self.born)).is_some_and(|(interval, since)| {
+                !(-CLOCK_SLACK..interval.as_secs().max(1) as i64)
+                    .contains(&(self.clock)().seconds.saturating_sub(since))
+            });
+        let is_wanted = !state.paused && (state.unfinished.is_some() || is_overdue);
+        let is_held_up = || self.scrubber.is_requested() || self.repairer.is_under_way() || self.has_just_failed();
+        Due::now_if(is_wanted && self.epoch.is_writable() && !is_held_up())
+    }
+
+    fn run_batch(&self) -> Result<()> {
+        *self.request.lock() = Some((self.scrubber.request()?, Instant::now()));
+        Ok(())
+    }
+}
+
+/// Surveys the disks once, for a pool that is too large to do that before it is mounted.
+pub struct LateSurvey(pub Mutex<Option<Arc<Surveyor>>>);
+
+impl Task for LateSurvey {
+    fn due(&self) -> Due {
+        Due::now_if(self.0.lock().is_some())
+    }
+
+    fn run_batch(&self) -> Result<()> {
+        self.0.lock().take().inspect(|surveyor| surveyor.survey_all());
+        Ok(())
+    }
+}
