@@ -17,8 +17,8 @@ pub enum Standing {
     Active,
     /// It went missing, and all that it held was rebuilt on the others. It becomes active again if it returns.
     ///
-    /// A disk that is taking over from one that works stands like this too, until the end, so that its failure cannot
-    /// leave the pool with too few disks to write.
+    /// Of a disk and the one that replaces it, only one is active and the other stands like this: the new one while
+    /// the old one works, and otherwise the old one. So a replace never adds to the disks that may be missed.
     Vacated,
     /// `force` declared it gone for good.
     Expelled,
@@ -88,6 +88,14 @@ impl Disk {
 
     pub fn is_leaving(&self) -> bool {
         self.member.lock().leaving
+    }
+
+    /// Makes it count towards the rule for writing, or not. One that was expelled stays so.
+    pub fn set_active(&self, active: bool) {
+        let standing = &mut self.member.lock().standing;
+        if *standing != Standing::Expelled {
+            *standing = if active { Standing::Active } else { Standing::Vacated };
+        }
     }
 
     pub fn successor(&self) -> Option<DiskId> {
@@ -169,7 +177,7 @@ impl Disks {
 
     /// Whether the pool does without a disk, because it went missing and was rebuilt on the others.
     pub fn is_vacated(&self, disk: &Disk) -> bool {
-        disk.standing() == Standing::Vacated && self.predecessor(disk.id).is_none()
+        disk.standing() == Standing::Vacated && !disk.is_leaving() && self.predecessor(disk.id).is_none()
     }
 
     /// Whether the operator has given a disk up. Any other may yet come back.

@@ -266,9 +266,19 @@ impl Journal {
     /// Starts to bring every disk that has the runs up to date.
     pub fn catch_up(&self) -> Vec<Ticket<()>> {
         let Some(log) = self.log.lock().clone() else { return Vec::new() };
-        let behind =
-            |replica: &&Arc<Replica>| replica.has_runs(&log.runs) && !replica.is_current(&log) && !replica.is_busy();
+        let behind = |replica: &&Arc<Replica>| {
+            replica.has_runs(&log.runs) && !replica.is_current(&log) && !replica.is_busy() && !replica.is_full()
+        };
         self.replicas().iter().filter(behind).map(|replica| replica.push(&log)).collect()
+    }
+
+    /// The disks that work and have no room for the metadata.
+    pub fn full_disks(&self) -> Vec<DiskId> {
+        let (runs, size) = (self.runs(), self.checkpoint_len());
+        let is_full =
+            |replica: &Replica| replica.is_full() || (!replica.has_runs(&runs) && replica.link.space().free <= size);
+        self.replicas();
+        self.replicas.lock().iter().filter(|(_, replica)| is_full(replica)).map(|(disk, _)| *disk).collect()
     }
 
     /// Whether a disk that works lacks some of the runs.
@@ -281,7 +291,7 @@ impl Journal {
     pub fn copy_checkpoint(&self) {
         let runs = self.runs();
         let size = self.checkpoint_len();
-        for replica in self.replicas().iter().filter(|replica| replica.link.space().free > size) {
+        for replica in self.replicas().iter().filter(|replica| replica.link.space().free > size && !replica.is_full()) {
             if let Err(error) = replica.copy_runs(&self.disks, &runs) {
                 tracing::debug!("cannot copy the checkpoint: {error}");
             }

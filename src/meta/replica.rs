@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use super::record::Record;
 use super::run::Run;
 use crate::disk::{Area, Buf, DiskError, DiskResult, Disks, Lane, Link, Name, Serial, Ticket};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Zeros are written this far ahead of the records. Overwriting them needs no new blocks, so a sync does not have to
 /// wait for the journal of the filesystem underneath.
@@ -46,6 +46,8 @@ pub struct Replica {
     pub link: Arc<Link>,
     state: Mutex<State>,
     last_push: Mutex<Option<Ticket<()>>>,
+    /// The free bytes that the disk had when it last had no room for the journal.
+    full_at: Mutex<Option<u64>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -65,7 +67,7 @@ struct State {
 
 impl Replica {
     pub fn new(link: Arc<Link>) -> Arc<Replica> {
-        Arc::new(Replica { link, state: Mutex::default(), last_push: Mutex::new(None) })
+        Arc::new(Replica { link, state: Mutex::default(), last_push: Mutex::new(None), full_at: Mutex::new(None) })
     }
 
     pub fn credit(&self, run: &Run) {
@@ -88,7 +90,9 @@ impl Replica {
     /// Copies the runs that the disk lacks from the others.
     pub fn copy_runs(&self, disks: &Disks, runs: &[Run]) -> Result<()> {
         for run in runs.iter().filter(|run| !self.has_run(run)) {
-            run.mend(disks, &self.link, true)?;
+            let note_full =
+                |error: &Error| *self.full_at.lock() = (*error == Error::NoSpace).then(|| self.link.space().free);
+            run.mend(disks, &self.link, true).inspect_err(note_full)?;
             self.credit(run);
         }
         Ok(())
@@ -110,6 +114,11 @@ impl Replica {
         progress.replaced_are_gone && progress.records == log.records.read().len()
     }
 
+    /// Whether the disk had no room for the journal, and has gained none since.
+    pub fn is_full(&self) -> bool {
+        self.full_at.lock().is_some_and(|free| self.link.space().free <= free)
+    }
+
     pub fn is_busy(&self) -> bool {
         self.last_push.lock().as_ref().is_some_and(|push| push.poll().is_none())
     }
@@ -117,8 +126,12 @@ impl Replica {
     /// Starts to bring the disk up to date with `log`, whose runs it must have.
     pub fn push(self: &Arc<Self>, log: &Arc<Log>) -> Ticket<()> {
         let (replica, log) = (self.clone(), log.clone());
-        let ticket = self.link.submit(Lane::Journal, move |_| {
-            let pushed = replica.append(&log);
+        let ticket = self.link.submit(Lane::Journal, move |link| {
+            let mut pushed = replica.append(&log);
+            if pushed == Err(DiskError::Full) {
+                pushed = link.await_freed().and_then(|()| replica.append(&log));
+            }
+            *replica.full_at.lock() = (pushed == Err(DiskError::Full)).then(|| link.space().free);
             if pushed == Err(DiskError::NotFound) {
                 // Somebody deleted the file, and perhaps the runs with it.
                 replica.discredit();

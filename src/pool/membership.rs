@@ -139,9 +139,8 @@ impl Membership {
     pub fn replace_disk(&self, old: DiskId, medium: &Arc<dyn Medium>) -> Result<()> {
         let mut changing = self.changing.lock();
         let old = self.disk(old)?;
-        if let Some(heir) =
-            old.member().successor.and_then(|heir| self.disks.get(heir)).filter(|heir| heir.online().is_some())
-        {
+        let earlier = old.successor().and_then(|heir| self.disks.get(heir));
+        if let Some(heir) = earlier.as_ref().filter(|heir| heir.online().is_some() && !heir.is_leaving()) {
             fail!(
                 "{} is already being replaced by {}; `peelfs repair` finishes that",
                 shown(&old.path()),
@@ -150,13 +149,18 @@ impl Membership {
         }
         // With other disks to spare, what the new one cannot take goes to them.
         let others = self.space.candidates().iter().filter(|other| other.disk.id != old.id).count();
-        let held = self.catalog.share(old.id).total();
+        let held: u64 = earlier.iter().chain([&old]).map(|disk| self.catalog.share(disk.id).total()).sum();
         let least = if others >= self.config.layout().width() { 0 } else { held + self.space.floor() };
         let new = self.admit(medium, &mut changing, least)?;
         self.committer.configure(|_| {
             old.amend(|member| (member.leaving, member.successor) = (true, Some(new.id)));
-            if old.online().is_some() {
-                new.amend(|member| member.standing = Standing::Vacated);
+            let works = old.online().is_some();
+            old.set_active(works);
+            new.set_active(!works);
+            // What an earlier replace moved to a disk that has failed has to be moved again.
+            if let Some(earlier) = earlier {
+                earlier.amend(|member| member.leaving = true);
+                earlier.set_active(false);
             }
             self.disks.edit(|list| list.push(new));
         })

@@ -125,6 +125,10 @@ impl Reporter {
         warnings.extend(failures.commit.map(|error| format!("the last changes are not saved yet: {error}")));
         warnings.extend(failures.checkpoint.map(|error| format!("no checkpoint can be written: {error}")));
         warnings.extend(self.inode_warning());
+        let full = self.committer.full_disks().into_iter().filter_map(|id| self.disks.get(id));
+        warnings.extend(full.map(|disk| {
+            format!("{} has no room for its copy of the metadata; free some space on it", shown(&disk.path()))
+        }));
         warnings
     }
 

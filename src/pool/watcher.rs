@@ -128,10 +128,10 @@ impl Watcher {
         drop(watch);
         for disk in &returned {
             let path = shown(&disk.path());
+            // One that came back while the pool could not be written is taken up now too.
             let activate = |_: &mut _| {
-                if self.disks.is_vacated(disk) {
-                    disk.amend(|member| member.standing = Standing::Active);
-                }
+                let online = self.disks.online().into_iter().map(|(disk, _)| disk);
+                online.filter(|disk| self.disks.is_vacated(disk)).for_each(|disk| disk.set_active(true));
             };
             // This records its path and standing, and gives it the journal.
             let configured = if self.epoch.is_writable() { self.committer.configure(activate) } else { Ok(()) };

@@ -27,6 +27,8 @@ pub struct Obsolete {
     /// The slot, and the disk with the old copy.
     pub copy: Option<(usize, DiskId)>,
     pub version: Version,
+    /// Of an old copy: whether the shard in its place has been written or checked since the copy was known of.
+    pub is_confirmed: bool,
 }
 
 /// What the catalog knows of a shard file that was found on a disk.
@@ -48,7 +50,9 @@ struct Stripes {
     live: BTreeMap<SegmentId, u32>,
     /// Stripes that are being written.
     outputs: BTreeSet<Serial>,
-    obsolete: Vec<Obsolete>,
+    obsolete: BTreeMap<Serial, Vec<Obsolete>>,
+    /// Shards that have to be checked before an old copy of them may go.
+    to_confirm: BTreeSet<(SegmentId, usize)>,
     /// New stripes that stay although nothing refers to them yet.
     kept: BTreeSet<SegmentId>,
     /// What the next commit has to save: counts of live bytes, records of stripes, and the owners of new ones.
@@ -122,13 +126,22 @@ impl Stripes {
         self.summaries.remove(&segment).inspect(|summary| summary.delete_tails(tree, segment));
         tree.amend(Table::Stripe.at(segment.0), None);
         (0..stripe.owner_lists).for_each(|list| tree.amend(Table::Owners.at(segment.0).number(list.into()), None));
-        self.obsolete.push(Obsolete { stripe, copy: None, version });
+        self.add_obsolete(Obsolete { stripe, copy: None, version, is_confirmed: true });
     }
 
-    /// The stripe of a segment, if it is alive or some of its shards wait to be removed.
-    fn remembered(&self, segment: SegmentId) -> Option<Arc<Stripe>> {
-        let obsolete = || self.obsolete.iter().map(|obsolete| &obsolete.stripe).find(|dead| dead.segment == segment);
-        self.stripes.get(&segment).or_else(obsolete).cloned()
+    fn add_obsolete(&mut self, obsolete: Obsolete) {
+        self.obsolete.entry(obsolete.stripe.serial).or_default().push(obsolete);
+    }
+
+    fn obsolete_of(&self, serial: Serial) -> &[Obsolete] {
+        self.obsolete.get(&serial).map_or(&[], Vec::as_slice)
+    }
+
+    fn take_obsolete(&mut self, serial: Serial, chosen: impl Fn(&Obsolete) -> bool) -> Vec<Obsolete> {
+        let (taken, kept): (_, Vec<_>) =
+            self.obsolete.remove(&serial).unwrap_or_default().into_iter().partition(chosen);
+        self.obsolete.extend((!kept.is_empty()).then_some((serial, kept)));
+        taken
     }
 }
 
@@ -273,9 +286,14 @@ impl Catalog {
             table.account(stripe, slot, place, 1);
             table.dirty_records.insert(stripe.segment);
         }
-        table.obsolete.retain(|old| old.stripe.serial != stripe.serial || old.copy != Some((slot, place.disk)));
-        if let Some(stripe) = table.remembered(stripe.segment).filter(|_| old.disk != place.disk && !keep_old) {
-            table.obsolete.push(Obsolete { stripe, copy: Some((slot, old.disk)), version });
+        let known = table
+            .stripes
+            .get(&stripe.segment)
+            .or(table.obsolete_of(stripe.serial).first().map(|old| &old.stripe))
+            .cloned();
+        table.take_obsolete(stripe.serial, |old| old.copy == Some((slot, place.disk)));
+        if let Some(stripe) = known.filter(|_| old.disk != place.disk && !keep_old) {
+            table.add_obsolete(Obsolete { stripe, copy: Some((slot, old.disk)), version, is_confirmed: true });
         }
     }
 
@@ -294,16 +312,38 @@ impl Catalog {
     }
 
     /// Accounts for a shard file that `disk` was seen to have. `stripe` is the one of that serial, claimed by the
-    /// caller, if there was one after the listing. A copy that is not in its place becomes obsolete.
+    /// caller, if there was one after the listing. A copy that is not in its place becomes obsolete, unconfirmed.
     pub(super) fn account_for(&self, disk: DiskId, serial: Serial, slot: usize, stripe: Option<&Arc<Stripe>>) -> Found {
         let table = &mut *self.table.write();
-        let mut obsolete = table.obsolete.iter().filter(|old| old.stripe.serial == serial).peekable();
-        let stripe = stripe.or(obsolete.peek().map(|old| &old.stripe)).filter(|stripe| slot < stripe.width()).cloned();
+        let obsolete = table.obsolete_of(serial);
+        let stripe = stripe.or(obsolete.first().map(|old| &old.stripe)).filter(|stripe| slot < stripe.width()).cloned();
         let Some(stripe) = stripe else { return Found::Garbage };
-        if stripe.place(slot).disk != disk && !obsolete.any(|old| old.copy == Some((slot, disk))) {
-            table.obsolete.push(Obsolete { stripe, copy: Some((slot, disk)), version: self.versions.latest() });
+        let known = obsolete.iter().find(|old| old.copy == Some((slot, disk))).map(|old| old.is_confirmed);
+        if stripe.place(slot).disk != disk && known != Some(true) {
+            table.to_confirm.insert((stripe.segment, slot));
+            if known.is_none() {
+                let version = self.versions.latest();
+                table.add_obsolete(Obsolete { stripe, copy: Some((slot, disk)), version, is_confirmed: false });
+            }
         }
         Found::Accounted
+    }
+
+    pub fn has_shards_to_confirm(&self) -> bool {
+        !self.table.read().to_confirm.is_empty()
+    }
+
+    /// A shard, as its segment and slot, that has an old copy which may go once it has been checked.
+    pub fn take_shard_to_confirm(&self) -> Option<(SegmentId, usize)> {
+        self.table.write().to_confirm.pop_first()
+    }
+
+    /// Notes that the shard of `slot` has just been seen to be sound in its place.
+    pub(super) fn confirm(&self, stripe: &Stripe, slot: usize) {
+        let table = &mut *self.table.write();
+        table.to_confirm.remove(&(stripe.segment, slot));
+        let copies = table.obsolete.get_mut(&stripe.serial).into_iter().flatten();
+        copies.filter(|old| old.copy.is_some_and(|copy| copy.0 == slot)).for_each(|old| old.is_confirmed = true);
     }
 
     pub fn has_obsolete(&self) -> bool {
@@ -314,19 +354,17 @@ impl Catalog {
     pub(super) fn durably_obsolete(&self) -> Vec<(Obsolete, bool)> {
         let table = self.table.read();
         let is_durable = |old: &&Obsolete| self.versions.is_durable(old.version);
-        let dying: BTreeSet<_> = table
-            .obsolete
-            .iter()
-            .filter(|old| old.copy.is_none() && !is_durable(old))
-            .map(|old| old.stripe.segment)
-            .collect();
-        let has_gone = |segment| !table.stripes.contains_key(&segment) && !dying.contains(&segment);
-        table.obsolete.iter().filter(is_durable).map(|old| (old.clone(), has_gone(old.stripe.segment))).collect()
+        let of_stripe = |all: &Vec<Obsolete>| {
+            let is_dying = all.iter().any(|old| old.copy.is_none() && !is_durable(&old));
+            let has_gone = !is_dying && all.iter().all(|old| !table.stripes.contains_key(&old.stripe.segment));
+            all.iter().filter(is_durable).map(|old| (old.clone(), has_gone)).collect::<Vec<_>>()
+        };
+        table.obsolete.values().flat_map(of_stripe).collect()
     }
 
-    /// Takes the obsolete shards that are `chosen` off the books, for the caller to remove.
-    pub(super) fn take_obsolete(&self, chosen: impl Fn(&Obsolete) -> bool) -> Vec<Obsolete> {
-        self.table.write().obsolete.extract_if(.., |old| chosen(old)).collect()
+    /// Takes an obsolete shard off the books, for the caller to remove. Says whether it still was obsolete.
+    pub(super) fn take_obsolete(&self, Obsolete { stripe, copy, version, .. }: &Obsolete) -> bool {
+        !self.table.write().take_obsolete(stripe.serial, |old| (old.copy, old.version) == (*copy, *version)).is_empty()
     }
 
     /// Saves the counts of live bytes, which must be those of the captured `version`, and drops dead stripes.

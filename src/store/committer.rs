@@ -108,6 +108,11 @@ impl Committer {
         self.failures.lock().clone()
     }
 
+    /// The disks that work and have no room for their copy of the metadata.
+    pub fn full_disks(&self) -> Vec<DiskId> {
+        self.metadata.journal.full_disks()
+    }
+
     /// Why the index is in memory instead of where it was meant to be.
     pub fn index_trouble(&self) -> Option<String> {
         self.metadata.index.trouble()

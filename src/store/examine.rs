@@ -32,6 +32,10 @@ pub struct Examination<'a> {
     images: BTreeMap<usize, Image>,
     /// Whether every slot that can be read was.
     thorough: bool,
+    /// Slots that are damaged in their places, and were read from a stray copy instead.
+    borrowed: BTreeSet<usize>,
+    /// Whether a shard is to go back to a disk that was thought to have it still.
+    is_undoing: bool,
 }
 
 impl<'a> Examination<'a> {
@@ -39,24 +43,44 @@ impl<'a> Examination<'a> {
     pub fn of(disks: &Disks, stripe: &'a Arc<Stripe>, order: &Order) -> Examination<'a> {
         let mut tries = 1;
         loop {
-            let examination = Examination::once(disks, stripe, order, tries > 1);
+            let examination = Examination::once(disks, stripe, order, (tries > 1).then(BTreeSet::new));
             let first_loss = tries == 1 && !examination.is_complete();
             if !examination.solver.await_retry(tries) && !first_loss {
-                return examination;
+                return examination.or_borrowed(disks, order);
             }
             tries += 1;
         }
     }
 
-    fn once(disks: &Disks, stripe: &'a Arc<Stripe>, order: &Order, with_strays: bool) -> Examination<'a> {
+    /// If this could not work everything out, and stray copies of the damaged slots can, what they give.
+    fn or_borrowed(self, disks: &Disks, order: &Order) -> Examination<'a> {
+        let (stripe, flawed) = (self.solver.source.stripe, self.flawed());
+        if self.is_complete() || flawed.is_empty() {
+            return self;
+        }
+        let mut probe = Solver::new(disks, stripe, Direct { pool: disks.pool, stripe, tables: BTreeMap::new() });
+        probe.find_strays(disks, &flawed);
+        if probe.strays.is_disjoint(&flawed) {
+            return self;
+        }
+        Some(Examination::once(disks, stripe, order, Some(flawed))).filter(Examination::is_complete).unwrap_or(self)
+    }
+
+    /// With `distrusted`, it looks for stray copies: of those slots, and of any that cannot be read in their places.
+    fn once(
+        disks: &Disks,
+        stripe: &'a Arc<Stripe>,
+        order: &Order,
+        distrusted: Option<BTreeSet<usize>>,
+    ) -> Examination<'a> {
         let (geometry, blocks) = (&stripe.geometry, 0..stripe.cell.blocks());
         let mut solver = Solver::new(disks, stripe, Direct { pool: disks.pool, stripe, tables: BTreeMap::new() });
-        if with_strays {
-            solver.find_strays(disks);
-        }
+        distrusted.iter().for_each(|distrusted| solver.find_strays(disks, distrusted));
+        let (borrowed, mut is_undoing) = (&distrusted.unwrap_or_default() & &solver.strays, false);
         for (&slot, target) in &order.moves {
             // When a replace is undone, the old disk should still have the shard.
             let origin = target.online().filter(|_| target.successor() == Some(stripe.place(slot).disk));
+            is_undoing |= origin.is_some();
             if let Some(link) = origin.filter(|link| solver.has_file(link, slot)) {
                 solver.use_stray(slot, link);
             }
@@ -64,7 +88,7 @@ impl<'a> Examination<'a> {
         order.rehearse.iter().for_each(|slot| solver.links[*slot] = None);
         let is_in_place = |slot: &usize| solver.links[*slot].is_some() && !solver.strays.contains(slot);
         let readable: BTreeSet<usize> = (0..stripe.width()).filter(is_in_place).collect();
-        let checked = &order.check & &readable;
+        let checked = &(&order.check & &readable) | &borrowed;
         checked.iter().for_each(|slot| solver.insist(*slot));
         let mut slots: BTreeSet<usize> =
             checked.iter().chain(order.moves.keys()).chain(&order.rehearse).copied().collect();
@@ -81,7 +105,7 @@ impl<'a> Examination<'a> {
         let mut parts = parts.into_iter();
         let image =
             |slot: usize| (slot, image(&solver, slot, parts.by_ref().take(geometry.shards[slot].len()).collect()));
-        Examination { images: slots.into_iter().map(image).collect(), solver, thorough }
+        Examination { images: slots.into_iter().map(image).collect(), solver, thorough, borrowed, is_undoing }
     }
 
     pub fn stripe(&self) -> &Stripe {
@@ -135,6 +159,10 @@ impl<'a> Examination<'a> {
         is_source && !self.differs(slot) && self.images[&slot].complete
     }
 
+    pub fn is_borrowed(&self, slot: usize) -> bool {
+        self.borrowed.contains(&slot)
+    }
+
     pub fn has_file(&self, slot: usize, link: &Arc<Link>) -> bool {
         self.solver.has_file(link, slot)
     }
@@ -146,7 +174,12 @@ impl<'a> Examination<'a> {
 
     /// The slots in which damage was met, helpers included.
     pub fn flawed(&self) -> BTreeSet<usize> {
-        self.images.keys().copied().filter(|slot| self.is_damaged(*slot)).chain(self.solver.flawed()).collect()
+        self.images
+            .keys()
+            .copied()
+            .filter(|slot| self.is_damaged(*slot) || self.is_borrowed(*slot))
+            .chain(self.solver.flawed())
+            .collect()
     }
 
     /// The disks whose shards had to be worked out.
@@ -175,9 +208,11 @@ impl<'a> Examination<'a> {
     /// What the stripe's record is to say of damage that cannot be mended, so that it is known at the next mount. A
     /// shard that is being salvaged will count as stored, so its absence no longer accounts for what is lost.
     pub fn lasting_holes(&self, salvaging: bool, inconsistent: bool) -> Vec<Range<u32>> {
-        let mut found = if self.thorough { holes(&self.solver, salvaging) } else { self.stripe().holes() };
+        let mut found =
+            if self.thorough { holes(&self.solver, salvaging || self.is_undoing) } else { self.stripe().holes() };
         let unmended = self.images.iter().any(|(slot, image)| !image.complete && self.is_damaged(*slot));
-        let is_unseen = |slot: usize| self.places()[slot].stored && self.table(slot).is_none();
+        let is_unseen =
+            |slot: usize| self.places()[slot].stored && self.table(slot).is_none() && !self.images.contains_key(&slot);
         let may_hide = self.stripe().has_holes() && (0..self.places().len()).any(is_unseen);
         if found.is_empty() && (unmended || salvaging || inconsistent || may_hide) {
             found.push(FLAW);

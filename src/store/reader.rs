@@ -255,6 +255,7 @@ impl Reader {
     /// Works out a portion that its own disk did not give, and leaves word of any damage for the mender.
     fn repair(&self, stripe: &Arc<Stripe>, portion: &Portion, late: bool) -> Result<Part> {
         let slot = stripe.geometry.slot(portion.cell);
+        let mut distrusted = BTreeSet::new();
         for tries in 1.. {
             let began = Instant::now();
             let mut solver = Solver::new(&self.disks, stripe, Cached { reader: self, stripe });
@@ -262,7 +263,7 @@ impl Reader {
                 solver.avoid(slot);
             }
             if tries > 1 {
-                solver.find_strays(&self.disks);
+                solver.find_strays(&self.disks, &distrusted);
             }
             let part = solver.solve(&[portion.cell], portion.blocks.clone()).remove(0);
             solver.tally.micros = began.elapsed().as_micros() as u64;
@@ -272,6 +273,7 @@ impl Reader {
             }
             // An error may pass, so it must not be remembered.
             self.forget(stripe);
+            distrusted = solver.flawed();
             if !solver.await_retry(tries) && tries > 1 {
                 break;
             }

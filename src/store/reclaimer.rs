@@ -10,9 +10,11 @@ use parking_lot::Mutex;
 
 use super::catalog::{Found, Obsolete};
 use super::geometry::Geometry;
-use super::stripe::{Stripe, shard_name};
+use super::stripe::{Stripe, parse_shard_name, shard_name};
 use super::{Catalog, Configuration, Epoch, Place, Space};
-use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Label, Lane, Link, Name, Serial, Ticket};
+use crate::disk::{
+    Area, Disk, DiskError, DiskId, DiskResult, Disks, Label, Lane, Link, Name, Serial, Standing, Ticket,
+};
 
 /// What came of reading a slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,23 +80,37 @@ impl Reclaimer {
         self.disks.get(disk).is_some_and(|disk| disk.successor().is_some())
     }
 
+    /// Whether nothing is known against the shard of `slot` in its place.
+    fn is_sound(&self, stripe: &Stripe, slot: usize) -> bool {
+        let place = stripe.place(slot);
+        let is_online = self.disks.get(place.disk).is_some_and(|disk| disk.online().is_some());
+        place.stored && !place.suspect && is_online && !stripe.has_holes()
+    }
+
     /// Whether an obsolete shard whose end is durable may go. An old copy waits until the one in its place is sound.
-    fn may_remove(&self, Obsolete { stripe, copy, .. }: &Obsolete, stripe_has_gone: bool) -> bool {
-        let is_sound = |place: Place| {
-            place.stored && !place.suspect && self.disks.get(place.disk).is_some_and(|disk| disk.online().is_some())
-        };
-        !stripe.is_pinned() && copy.is_none_or(|(slot, _)| stripe_has_gone || is_sound(stripe.place(slot)))
+    fn may_remove(&self, Obsolete { stripe, copy, is_confirmed, .. }: &Obsolete, stripe_has_gone: bool) -> bool {
+        let is_superseded = |(slot, _)| stripe_has_gone || (*is_confirmed && self.is_sound(stripe, slot));
+        !stripe.is_pinned() && copy.is_none_or(is_superseded)
     }
 
     /// Whether the pool is as safe and as writable without a disk that is leaving.
     pub fn may_drop(&self, disk: &Disk) -> bool {
         let (present, absent) = self.disks.attendance();
-        match disk.successor().and_then(|id| self.disks.get(id)) {
-            _ if self.catalog.share(disk.id).total() > 0 => false,
-            _ if disk.online().is_none() => true,
+        let is_writable_without = || match disk.successor().and_then(|id| self.disks.get(id)) {
             Some(successor) => successor.online().is_some(),
+            None if disk.standing() != Standing::Active => true,
             None => absent == 0 || present > (absent + 1).max(self.disks.tolerance() + 1),
-        }
+        };
+        self.catalog.share(disk.id).total() == 0
+            && disk.online().is_none_or(|link| is_writable_without() && self.holds_only_spare_copies(&link))
+    }
+
+    /// Whether every shard that a disk has, of any stripe that is alive, is sound in its place elsewhere.
+    fn holds_only_spare_copies(&self, link: &Arc<Link>) -> bool {
+        let Ok(names) = link.submit(Lane::Upkeep, |link| link.list(Area::Shards)).wait() else { return false };
+        let held: BTreeSet<_> = names.iter().filter_map(|name| parse_shard_name(name)).collect();
+        let is_spare = |stripe: &Stripe, slot| !held.contains(&(stripe.serial, slot)) || self.is_sound(stripe, slot);
+        self.catalog.stripes().iter().all(|stripe| (0..stripe.width()).all(|slot| is_spare(stripe, slot)))
     }
 
     /// Removes the obsolete shards that may go. Says whether there were any.
@@ -109,11 +125,9 @@ impl Reclaimer {
         let stripes: BTreeMap<_, _> = due.iter().map(|(old, _)| (old.stripe.serial, &old.stripe)).collect();
         let claims: BTreeMap<_, _> =
             stripes.iter().filter_map(|(serial, stripe)| Some((*serial, stripe.try_claim()?))).collect();
-        let identity = |old: &Obsolete| (old.stripe.serial, old.copy, old.version);
         let claimed =
             due.iter().filter(|(old, gone)| claims.contains_key(&old.stripe.serial) && self.may_remove(old, *gone));
-        let chosen: BTreeSet<_> = claimed.map(|(old, _)| identity(old)).collect();
-        let taken = self.catalog.take_obsolete(|old| chosen.contains(&identity(old)));
+        let taken: Vec<_> = claimed.map(|(old, _)| old.clone()).filter(|old| self.catalog.take_obsolete(old)).collect();
 
         // What is left on a disk that fails or is away goes with the sweep when it returns.
         let files = Arc::new(self.files_of(&taken));

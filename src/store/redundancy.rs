@@ -40,14 +40,16 @@ fn unrecoverable(stripe: &Stripe, readable: &BTreeSet<DiskId>) -> Vec<Range<u32>
 impl Redundancy {
     /// The state of the stripes, if the disks in `without` were gone as well.
     pub fn of(catalog: &Catalog, disks: &Disks, without: &[DiskId]) -> Redundancy {
-        let mut disks = disks.all();
+        let (all, mut disks) = (disks, disks.all());
         disks.retain(|disk| !without.contains(&disk.id));
         let online: BTreeSet<_> = disks.iter().filter(|disk| disk.online().is_some()).map(|disk| disk.id).collect();
-        let readable = disks
+        let mut readable: BTreeSet<_> = disks
             .iter()
             .filter(|disk| disk.link().is_some_and(|link| link.is_readable()))
             .map(|disk| disk.id)
             .collect();
+        // A disk that is being replaced still has what was copied from it.
+        readable.extend(online.iter().filter_map(|disk| all.get(*disk)?.successor()));
         let mut found = Redundancy::default();
         for stripe in catalog.stripes() {
             let mut margin = stripe.geometry.layout.t() as isize;

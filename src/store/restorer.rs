@@ -106,6 +106,11 @@ impl Restorer {
             if examination.was_read(slot) {
                 outcome.checked += if target.is_none() { stripe.shard_len(slot) } else { 0 };
                 stripe.set_suspect(slot, examination.is_damaged(slot));
+                if !examination.is_damaged(slot) {
+                    self.catalog.confirm(stripe, slot);
+                }
+            } else if examination.is_borrowed(slot) {
+                stripe.set_suspect(slot, true);
             }
             if image.consistent && self.epoch.is_writable() {
                 match self.start_write(examination, slot, target) {
@@ -129,8 +134,10 @@ impl Restorer {
         let Some(disk) = target.cloned().or_else(|| self.disks.get(old.disk)) else { return Ok(None) };
         let Some(link) = disk.online() else { return target.map_or(Ok(None), |_| Err(DiskError::Failed.into())) };
         let place = Place { disk: disk.id, stored: true, suspect: !examination.images()[&slot].complete };
-        let has_vanished = examination.seen(slot) == Seen::NoFile;
-        if disk.id == old.disk && old.stored && !has_vanished {
+        let (is_in_place, is_borrowed) = (disk.id == old.disk && old.stored, examination.is_borrowed(slot));
+        let has_vanished = examination.seen(slot) == Seen::NoFile
+            || (is_in_place && is_borrowed && !examination.has_file(slot, &link));
+        if is_in_place && !has_vanished && !is_borrowed {
             return Ok(start_mending(examination, slot, &link, place));
         }
         if has_vanished {
@@ -183,6 +190,9 @@ impl Restorer {
             outcome.copied.rebuilt += bytes;
         }
         self.catalog.set_place(stripe, slot, place, self.reclaimer.keeps_old_copies(source));
+        if !place.suspect {
+            self.catalog.confirm(stripe, slot);
+        }
     }
 
     /// Records that a stripe has damage which nobody has had time to mend.

@@ -69,15 +69,18 @@ impl<'a, S: Source> Solver<'a, S> {
         Solver { stripe, source, places, links, avoided, strays, known, tally }
     }
 
-    /// For each slot that cannot be read in its place, takes a file of its name from any disk that has one: the copy
-    /// on a disk that is being replaced, say. Every block is checked, so a file that is not whole does no harm.
-    pub fn find_strays(&mut self, disks: &Disks) {
+    /// For each slot that cannot be read in its place, or is `distrusted` there, takes a file of its name from any disk
+    /// that has one: the copy on a disk that is being replaced, say. Every block is checked, so a file that is not
+    /// whole does no harm.
+    pub fn find_strays(&mut self, disks: &Disks, distrusted: &BTreeSet<usize>) {
         for slot in 0..self.links.len() {
-            if self.links[slot].as_ref().is_some_and(|link| link.fault().is_none()) {
+            let works = self.links[slot].as_ref().is_some_and(|link| link.fault().is_none());
+            if works && !distrusted.contains(&slot) {
                 continue;
             }
-            let holds_another =
-                |disk| self.places.iter().enumerate().any(|(other, place)| other != slot && place.disk == disk);
+            let holds_another = |disk| {
+                self.places.iter().enumerate().any(|(other, place)| (other != slot || works) && place.disk == disk)
+            };
             let mut online = disks.online().into_iter().filter(|(disk, _)| !holds_another(disk.id));
             if let Some((_, link)) = online.find(|(_, link)| self.has_file(link, slot)) {
                 self.use_stray(slot, link);

@@ -6,6 +6,7 @@
 mod assessor;
 mod batch;
 mod compactor;
+mod confirmer;
 mod drill;
 mod evacuate;
 mod event;
@@ -29,6 +30,7 @@ use std::time::Duration;
 
 pub use assessor::Assessor;
 pub use compactor::Compactor;
+pub use confirmer::Confirmer;
 pub use drill::{Drill, Driller};
 pub use evacuate::Evacuate;
 pub use event::{Event, EventSink};
@@ -70,6 +72,7 @@ pub struct Upkeep {
     pub repairer: Arc<Repairer>,
     pub scrubber: Arc<Scrubber>,
     pub compactor: Arc<Compactor>,
+    pub confirmer: Arc<Confirmer>,
     pub driller: Driller,
     disks: Arc<Disks>,
     writer: Arc<Writer>,
@@ -110,6 +113,7 @@ impl Upkeep {
         scheduler.add(Urgency::Scrub, scrubber.clone());
         Ok(Upkeep {
             compactor: Arc::new(Compactor::new(store, relocator)),
+            confirmer: Arc::new(Confirmer::new(store, batches.clone(), mender.clone())),
             driller: Driller::new(store, jobs.clone(), batches, assessor.clone()),
             disks: store.disks.clone(),
             writer: store.writer.clone(),
@@ -154,6 +158,7 @@ impl Upkeep {
         scheduler.add(Urgency::Housekeeping, Arc::new(repair));
         scheduler.add(Urgency::Housekeeping, Arc::new(scrub));
         scheduler.add(Urgency::Mend, self.mender.clone());
+        scheduler.add(Urgency::Confirm, self.confirmer.clone());
         scheduler.add(Urgency::Compaction, self.compactor.clone());
         threads.spawn("upkeep", self.waiter.clone(), move || Ok(scheduler.take_turn()))
     }

@@ -91,11 +91,14 @@ impl Reshaper {
         self.writer.await_seals();
         self.committer.flush()?;
         self.reclaimer.reclaim();
-        if self.catalog.has_layout_other_than(reshape.layout) {
+        if self.config.get().layout != reshape.layout {
+            // Whoever has changed the layout again asks for another reshape.
+            return Ok(None);
+        } else if self.catalog.has_layout_other_than(reshape.layout) {
             return Ok(reshape.wait.or(Some(Wait::Lost(WORK))));
         }
         let (config, t) = (self.config.get(), self.config.t() as u32);
-        if config.layout == reshape.layout && (config.tolerance != t || config.interim.is_some()) {
+        if config.tolerance != t || config.interim.is_some() {
             self.committer.configure(|now| {
                 if now.layout == reshape.layout {
                     (now.tolerance, now.interim) = (t, None);

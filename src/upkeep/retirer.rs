@@ -45,12 +45,17 @@ impl Retirer {
                 (true, false) if has_failed => {
                     tracing::warn!("{} has failed, so {} stays in the pool", shown(&new.path()), shown(&old.path()));
                     self.committer.configure(|_| {
-                        old.amend(|member| (member.leaving, member.standing) = (false, Standing::Active));
+                        old.amend(|member| member.leaving = false);
                         new.amend(|member| member.leaving = true);
+                        old.set_active(true);
+                        new.set_active(false);
                     })?;
                 }
                 (false, true) if new.standing() == Standing::Vacated => {
-                    self.committer.configure(|_| new.amend(|member| member.standing = Standing::Active))?;
+                    self.committer.configure(|_| {
+                        old.set_active(false);
+                        new.set_active(true);
+                    })?;
                 }
                 _ => {}
             }
@@ -78,7 +83,7 @@ impl Retirer {
                     waits.insert(Wait::Needed(disk.id));
                 }
             } else if self.may_vacate(&disk, evacuate) {
-                self.committer.configure(|_| disk.amend(|member| member.standing = Standing::Vacated))?;
+                self.committer.configure(|_| disk.set_active(false))?;
             }
         }
         Ok(waits)
@@ -93,10 +98,9 @@ impl Retirer {
             return Ok(false);
         }
         self.committer.configure(|_| {
+            // Its successor takes its place in the count.
             let successor = disk.successor().and_then(|id| self.disks.get(id));
-            if let Some(new) = successor.filter(|new| new.standing() == Standing::Vacated) {
-                new.amend(|member| member.standing = Standing::Active);
-            }
+            successor.filter(|_| disk.standing() == Standing::Active).inspect(|new| new.set_active(true));
             predecessor.iter().for_each(|old| old.amend(|member| member.successor = None));
             self.disks.edit(|list| list.retain(|other| other.id != disk.id));
         })?;

@@ -27,6 +27,8 @@ pub enum Urgency {
     Mend,
     /// In its own order: rebuild, drain, reshape, rebalance.
     Repair,
+    /// Checking the shards of which a disk that came back has old copies.
+    Confirm,
     Scrub,
     Compaction,
 }

@@ -40,7 +40,9 @@ impl Wait {
             ),
             Wait::Needed(disk) => {
                 let path = disks.get(*disk).map_or_else(|| disk.to_string(), |disk| shown(&disk.path()));
-                format!("{path} stays in the pool until the other disks can do without it")
+                format!(
+                    "{path} stays in the pool while it has shards that are not sound on the others, or they are too few"
+                )
             }
         }
     }

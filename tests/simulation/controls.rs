@@ -111,6 +111,7 @@ impl Rig {
     pub fn sweep(&self) {
         self.pool.store().reclaimer.reclaim();
         self.pool.store().surveyor.survey_all();
+        while self.pool.upkeep().confirmer.confirm_some() {}
     }
 
     /// Compacts and merges as an idle pool does.
