@@ -73,7 +73,7 @@ fn threads(rig: &Rig) -> Vec<(String, u64)> {
 
 #[test]
 fn the_threads_of_an_idle_pool_sleep() {
-    const NAMES: [&str; 4] = ["commit", "checkpoint", "upkeep", "session"];
+    const NAMES: [&str; 4] = ["commit", "checkpoint", "scheduler", "session"];
     let rig = Rig::mounted(4);
     write_synced(&rig.file("a"), &noise(1, 3 * MIB));
     fs::write(rig.file("b"), "b").unwrap();

@@ -34,8 +34,8 @@ pub struct Examination<'a> {
     thorough: bool,
     /// Slots that are damaged in their places, and were read from a stray copy instead.
     borrowed: BTreeSet<usize>,
-    /// Whether a shard is to go back to a disk that was thought to have it still.
-    is_undoing: bool,
+    /// Whether a shard that is to be written was thought to be on a disk that is being replaced.
+    expects_copy: bool,
 }
 
 impl<'a> Examination<'a> {
@@ -76,11 +76,12 @@ impl<'a> Examination<'a> {
         let (geometry, blocks) = (&stripe.geometry, 0..stripe.cell.blocks());
         let mut solver = Solver::new(disks, stripe, Direct { pool: disks.pool, stripe, tables: BTreeMap::new() });
         distrusted.iter().for_each(|distrusted| solver.find_strays(disks, distrusted));
-        let (borrowed, mut is_undoing) = (&distrusted.unwrap_or_default() & &solver.strays, false);
+        let distrusted = distrusted.unwrap_or_default();
+        let borrowed = &distrusted & &solver.strays;
+        let expects_copy = order.moves.keys().any(|slot| disks.predecessor(stripe.place(*slot).disk).is_some());
         for (&slot, target) in &order.moves {
             // When a replace is undone, the old disk should still have the shard.
             let origin = target.online().filter(|_| target.successor() == Some(stripe.place(slot).disk));
-            is_undoing |= origin.is_some();
             if let Some(link) = origin.filter(|link| solver.has_file(link, slot)) {
                 solver.use_stray(slot, link);
             }
@@ -88,7 +89,7 @@ impl<'a> Examination<'a> {
         order.rehearse.iter().for_each(|slot| solver.links[*slot] = None);
         let is_in_place = |slot: &usize| solver.links[*slot].is_some() && !solver.strays.contains(slot);
         let readable: BTreeSet<usize> = (0..stripe.width()).filter(is_in_place).collect();
-        let checked = &(&order.check & &readable) | &borrowed;
+        let checked = &(&(&order.check | &distrusted) & &readable) | &borrowed;
         checked.iter().for_each(|slot| solver.insist(*slot));
         let mut slots: BTreeSet<usize> =
             checked.iter().chain(order.moves.keys()).chain(&order.rehearse).copied().collect();
@@ -105,7 +106,7 @@ impl<'a> Examination<'a> {
         let mut parts = parts.into_iter();
         let image =
             |slot: usize| (slot, image(&solver, slot, parts.by_ref().take(geometry.shards[slot].len()).collect()));
-        Examination { images: slots.into_iter().map(image).collect(), solver, thorough, borrowed, is_undoing }
+        Examination { images: slots.into_iter().map(image).collect(), solver, thorough, borrowed, expects_copy }
     }
 
     pub fn stripe(&self) -> &Stripe {
@@ -209,7 +210,7 @@ impl<'a> Examination<'a> {
     /// shard that is being salvaged will count as stored, so its absence no longer accounts for what is lost.
     pub fn lasting_holes(&self, salvaging: bool, inconsistent: bool) -> Vec<Range<u32>> {
         let mut found =
-            if self.thorough { holes(&self.solver, salvaging || self.is_undoing) } else { self.stripe().holes() };
+            if self.thorough { holes(&self.solver, salvaging || self.expects_copy) } else { self.stripe().holes() };
         let unmended = self.images.iter().any(|(slot, image)| !image.complete && self.is_damaged(*slot));
         let is_unseen =
             |slot: usize| self.places()[slot].stored && self.table(slot).is_none() && !self.images.contains_key(&slot);

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::geometry::Role;
 use super::stripe::Stripe;
-use super::{Catalog, SegmentId};
+use super::{Catalog, Place, SegmentId};
 use crate::disk::{DiskId, Disks};
 
 #[derive(Default)]
@@ -20,13 +20,12 @@ pub struct Redundancy {
     pub damage: Vec<(SegmentId, Vec<Range<u32>>)>,
 }
 
-fn unrecoverable(stripe: &Stripe, readable: &BTreeSet<DiskId>) -> Vec<Range<u32>> {
+fn unrecoverable(stripe: &Stripe, can_read: impl Fn(Place) -> bool) -> Vec<Range<u32>> {
     let geometry = &stripe.geometry;
     let mut ranges = stripe.holes();
     ranges.retain(|range| !range.is_empty());
     let places = stripe.places();
-    let gone: Vec<usize> =
-        (0..places.len()).filter(|slot| !places[*slot].stored || !readable.contains(&places[*slot].disk)).collect();
+    let gone: Vec<usize> = (0..places.len()).filter(|slot| !can_read(places[*slot])).collect();
     if gone.len() > geometry.layout.t() {
         let lost = geometry.cells_of(gone);
         ranges.extend(geometry.plan(&lost, &lost).unrecoverable.iter().filter_map(|cell| match geometry.role(*cell) {
@@ -43,13 +42,14 @@ impl Redundancy {
         let (all, mut disks) = (disks, disks.all());
         disks.retain(|disk| !without.contains(&disk.id));
         let online: BTreeSet<_> = disks.iter().filter(|disk| disk.online().is_some()).map(|disk| disk.id).collect();
-        let mut readable: BTreeSet<_> = disks
+        let readable: BTreeSet<_> = disks
             .iter()
             .filter(|disk| disk.link().is_some_and(|link| link.is_readable()))
             .map(|disk| disk.id)
             .collect();
         // A disk that is being replaced still has what was copied from it.
-        readable.extend(online.iter().filter_map(|disk| all.get(*disk)?.successor()));
+        let backed: BTreeSet<_> = online.iter().filter_map(|disk| all.get(*disk)?.successor()).collect();
+        let can_read = |place: Place| (place.stored && readable.contains(&place.disk)) || backed.contains(&place.disk);
         let mut found = Redundancy::default();
         for stripe in catalog.stripes() {
             let mut margin = stripe.geometry.layout.t() as isize;
@@ -64,7 +64,7 @@ impl Redundancy {
             found.remaining = Some(found.remaining.map_or(remaining, |least| least.min(remaining)));
             if stripe.has_holes() || margin < stripe.geometry.layout.t() as isize {
                 found.degraded.push((stripe.segment, margin));
-                let ranges = unrecoverable(&stripe, &readable);
+                let ranges = unrecoverable(&stripe, can_read);
                 found.damage.extend((!ranges.is_empty()).then_some((stripe.segment, ranges)));
             }
         }

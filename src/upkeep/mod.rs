@@ -160,7 +160,7 @@ impl Upkeep {
         scheduler.add(Urgency::Mend, self.mender.clone());
         scheduler.add(Urgency::Confirm, self.confirmer.clone());
         scheduler.add(Urgency::Compaction, self.compactor.clone());
-        threads.spawn("upkeep", self.waiter.clone(), move || Ok(scheduler.take_turn()))
+        threads.spawn("scheduler", self.waiter.clone(), move || Ok(scheduler.take_turn()))
     }
 
     /// Tells the scheduler that the disks have been looked at, and whether one has come or gone.

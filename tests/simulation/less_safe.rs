@@ -74,7 +74,7 @@ fn writing_while_disks_are_away_keeps_what_the_journal_carries_redundant() -> Re
 
 #[test]
 fn a_reshape_that_disks_leave_keeps_files_redundant() -> Result<()> {
-    at_every(61, |after| {
+    at_every(43, |after| {
         let mut reached = false;
         with_files(8, 30_000, |trial, _| {
             let plans = [0, 1].map(|bay| Plan { after, mishap: Mishap::Leave, bay: Some(bay) });
