@@ -84,7 +84,7 @@ impl Reclaimer {
     fn is_sound(&self, stripe: &Stripe, slot: usize) -> bool {
         let place = stripe.place(slot);
         let is_online = self.disks.get(place.disk).is_some_and(|disk| disk.online().is_some());
-        place.stored && !place.suspect && is_online && !stripe.has_holes()
+        place.stored && !place.suspect && is_online && !stripe.has_lost_bytes()
     }
 
     /// Whether an obsolete shard whose end is durable may go. An old copy waits until the one in its place is sound.

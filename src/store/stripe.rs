@@ -153,6 +153,11 @@ impl Stripe {
         self.geometry.stripe_len(self.cell)
     }
 
+    /// Whether some of its bytes were found to be beyond recovery, as opposed to damage that has cost none.
+    pub fn has_lost_bytes(&self) -> bool {
+        self.holes.lock().iter().any(|hole| !hole.is_empty())
+    }
+
     pub fn has_holes(&self) -> bool {
         !self.holes.lock().is_empty()
     }

@@ -29,8 +29,9 @@ pub struct Rebuild {
     online: Vec<DiskId>,
     /// The passes since a stripe was last restored, with this one.
     idle_passes: usize,
-    /// Stripes that these disks cannot give in full.
+    /// Stripes that these disks cannot give in full, and those whose damage may lie on a disk that is away.
     hopeless: BTreeSet<SegmentId>,
+    unverifiable: BTreeSet<SegmentId>,
     obstacles: BTreeSet<Wait>,
 }
 
@@ -39,6 +40,7 @@ enum Fate {
     Restored,
     Unchanged,
     Hopeless(SegmentId),
+    Unverifiable(SegmentId),
     HeldUp(Wait),
 }
 
@@ -99,6 +101,7 @@ impl Rebuilder {
                 Fate::Restored => rebuild.idle_passes = 0,
                 Fate::Unchanged => {}
                 Fate::Hopeless(segment) => drop(rebuild.hopeless.insert(segment)),
+                Fate::Unverifiable(segment) => drop(rebuild.unverifiable.insert(segment)),
                 Fate::HeldUp(wait) => drop(rebuild.obstacles.insert(wait)),
             }
         }
@@ -118,7 +121,7 @@ impl Rebuilder {
         self.writer.await_seals();
         self.committer.flush()?;
         if std::mem::replace(&mut rebuild.online, self.online()) != rebuild.online {
-            rebuild.hopeless.clear();
+            (rebuild.hopeless, rebuild.unverifiable) = Default::default();
         }
         if rebuild.obstacles.contains(&NO_ROOM) {
             self.space.await_freed();
@@ -127,6 +130,7 @@ impl Rebuilder {
         let (hopeless, queue): (VecDeque<_>, _) =
             self.pending(evacuate, &mut waits).into_iter().partition(|(segment, _)| rebuild.hopeless.contains(segment));
         rebuild.queue = queue;
+        rebuild.queue.retain(|(segment, _)| !rebuild.unverifiable.contains(segment));
         waits.extend((!hopeless.is_empty()).then_some(Wait::Lost("the rebuild")));
         if rebuild.idle_passes == MOST_IDLE_PASSES && !std::mem::take(&mut rebuild.queue).is_empty() {
             waits.extend(obstacles);
@@ -142,13 +146,14 @@ impl Rebuilder {
         let outcome = self.mender.carry_out(&stripe, &self.order(&stripe, evacuate, &mut BTreeSet::new()));
         job.record_move(&outcome);
         let is_dead = self.catalog.is_dead(segment);
-        let is_stuck = !is_dead && (outcome.incomplete || outcome.inconsistent || stripe.has_holes());
+        let is_stuck = !is_dead && (outcome.incomplete || outcome.inconsistent || stripe.has_lost_bytes());
         match outcome.failure {
             Some(Error::NoSpace) => Fate::HeldUp(NO_ROOM),
             Some(_) => Fate::HeldUp(Wait::Errors),
             None if is_stuck && outcome.unread => Fate::HeldUp(Wait::Errors),
             None if is_stuck => Fate::Hopeless(segment),
             None if is_dead || stripe.places() != before => Fate::Restored,
+            None if stripe.has_holes() => Fate::Unverifiable(segment),
             None => Fate::Unchanged,
         }
     }
