@@ -100,12 +100,35 @@ fn a_graph_may_be_written_in_many_ways() {
 }
 
 #[test]
+fn weights_and_attributes_are_left_out() {
+    let expected = with_graph(b"0 1\n0 2\n0 3\n1 2\n1 3\n2 3\n", parsed);
+    for text in [
+        // As networkx writes them.
+        "0 1 {}\n0 2 {'weight': -0.5, 'color': '#f00, dark'}\n0 3 {}\n1 2 {}\n1 3 {}\n2 3 {}\n",
+        "0,1,{'weight': 1, 'n': 0}\n0,2,{}\n0,3,{}\n1,2,{}\n1,3,{}\n2,3,{}\n",
+        "0 1 1\n0 2 1\n0 3 2\n1 2 3\n1 3 5\n2 3 8\n",
+        "0:1:0:red\n0:2:1:red\n0:3:2:red\n1:2:3:red\n1:3:4:red\n2:3:5:red\n",
+        "0\t1\t-1.0\n0\t2\n0\t3\t0.0\n1\t2\t0.5\n1\t3\t1.0\n2\t3\t1.5\n",
+        "a b 1\na c\na d 2\nb c 3\nb d 4\nc d 5\n",
+        "(0, 0) (0, 1) {}\n(0, 0) (1, 0) {}\n(0, 0) (1, 1) {}\n(0, 1) (1, 0) {}\n(0, 1) (1, 1) {}\n(1, 0) (1, 1) {}\n",
+        // As spreadsheets do.
+        "u;v;weight\n0;1;0,5\n0;2;1\n0;3;1,5\n1;2;2\n1;3;2,5\n2;3;3\n",
+        "id,source,target\n7,0,1\n8,0,2\n9,0,3\n10,1,2\n11,1,3\n12,2,3\n",
+    ] {
+        assert_eq!(with_graph(text.as_bytes(), parsed), expected, "{text}");
+    }
+}
+
+#[test]
 fn a_bad_graph_is_refused_with_its_line() {
     for (text, reason) in [
         ("0 1\n# note\n1 x\n2 0\n", "line 3"),
         ("0 x\n1 2\n2 0\n", "line 1"),
         ("0 1\r\n1 2 3\r\n", "line 2"),
         ("0 1\n1\n", "line 2"),
+        ("0,1,1.0\n1,,2.0\n2,0,1.0\n", "line 2"),
+        (",source,target\n0,1,2\n1,2,3\n2,3,1\n", "fewer columns"),
+        ("0 1 2 3\n1 0 2 3\n2 0 1 3\n3 0 1 2\n", "neighbours"),
         ("0,1\n#N/A,2\n1,0\n", "line 2"),
         ("0 1\n1 2.5\n", "line 2"),
         ("0 1\n1 -2\n", "line 2"),

@@ -1,6 +1,6 @@
 //! Reads a graph from a list of edges, as people, spreadsheets and graph libraries write them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
@@ -12,6 +12,7 @@ use crate::cli::Usage;
 use crate::code::Layout;
 use crate::text::shown;
 
+const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 const MAX_BYTES: u64 = 16 << 20;
 
 /// These look like comments, but each stands where a vertex should be.
@@ -59,17 +60,10 @@ impl<'a> Row<'a> {
             starts(&["#", "%", "//"]) && !starts(&SPREADSHEET_ERRORS)
         };
         let content = text.char_indices().find(starts_comment).map_or(text, |(at, _)| &text[..at]);
-        let padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}' | '\u{200b}' | '\u{1a}');
-        let split = |separator: fn(char) -> bool| {
-            content
-                .split(separator)
-                .map(|field| field.trim_matches(padding))
-                .filter(|field| !field.is_empty())
-                .collect()
-        };
-        // A name may hold spaces when something else separates the names.
-        let delimited = content.trim().contains(is_delimiter);
-        Row { line, text, fields: split(if delimited { is_delimiter } else { char::is_whitespace }) }
+        // networkx ends a line with the edge's attributes as a Python dictionary, which may hold any character.
+        let before_attributes =
+            content.find('{').filter(|at| text[*at..].contains('}')).map(|at| fields(&content[..at]));
+        Row { line, text, fields: before_attributes.filter(|ends| ends.len() >= 2).unwrap_or_else(|| fields(content)) }
     }
 
     fn error(&self, problem: &str) -> String {
@@ -78,8 +72,33 @@ impl<'a> Row<'a> {
     }
 }
 
-fn is_delimiter(c: char) -> bool {
-    matches!(c, ',' | ';' | '\t' | '|')
+/// Splits outside brackets, since networkx writes a vertex of a grid as `(0, 1)`.
+fn split(text: &str, is_separator: impl Fn(char) -> bool) -> Vec<&str> {
+    let padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\'' | '\u{feff}' | '\u{200b}' | '\u{1a}');
+    let mut depth = 0_usize;
+    let separates = |c: char| {
+        match c {
+            '(' | '[' => depth += 1,
+            ')' | ']' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        depth == 0 && is_separator(c)
+    };
+    text.split(separates).map(|field| field.trim_matches(padding)).filter(|field| !field.is_empty()).collect()
+}
+
+/// A name may hold spaces or colons when something else separates the names.
+fn fields(text: &str) -> Vec<&str> {
+    // The first delimiter counts, so that a later column may hold another, such as a decimal comma.
+    let delimited = DELIMITERS.map(|delimiter| split(text, |c| c == delimiter));
+    if let Some(fields) = delimited.into_iter().filter(|fields| fields.len() > 1).min_by_key(|fields| fields[0].len()) {
+        return fields;
+    }
+    if text.trim().starts_with(DELIMITERS) || text.trim().ends_with(DELIMITERS) {
+        return split(text, |c| DELIMITERS.contains(&c));
+    }
+    let spaced = split(text, char::is_whitespace);
+    if spaced.len() > 1 && !spaced[0].ends_with(':') && spaced[1] != ":" { spaced } else { split(text, |c| c == ':') }
 }
 
 /// A whole number, which numerical libraries may write as `3.0` or `3.0e+00`.
@@ -106,7 +125,7 @@ fn parse(text: &str) -> Result<Vec<(u32, u32)>, String> {
     let lines = text.lines().flat_map(|line| line.split('\r')).zip(1..);
     let rows = lines.map(|(text, line)| Row::new(line, text)).filter(|row| !row.fields.is_empty());
     let rows: Vec<Row> = rows.take(MAX_EDGES + 2).collect();
-    let rows = without_header(&rows);
+    let (header, rows) = split_header(&rows);
     if rows.is_empty() {
         return Err("it holds no edges; write one a line, as in `0 1`".into());
     }
@@ -114,13 +133,12 @@ fn parse(text: &str) -> Result<Vec<(u32, u32)>, String> {
         return Err(format!("it is past the limit of {MAX_EDGES} edges"));
     }
 
+    let ends = ends(header, rows)?;
+
     // Among numbered vertices a name is a slip of the hand, not one more vertex.
-    let numbered = rows.iter().flat_map(|row| &row.fields).filter(|field| is_number(field)).count() >= rows.len();
+    let numbered = ends.iter().flatten().filter(|field| is_number(field)).count() >= rows.len();
     let mut edges = Vec::new();
-    for row in rows {
-        let [u, v] = row.fields[..] else {
-            return Err(row.error("is not an edge: write two vertices, as in `0 1`, or start a comment with #"));
-        };
+    for (row, [u, v]) in rows.iter().zip(ends) {
         if numbered && !(is_number(u) && is_number(v)) {
             return Err(row.error("has a vertex that is not a whole number from 0 up, as the others are"));
         }
@@ -133,14 +151,55 @@ fn parse(text: &str) -> Result<Vec<(u32, u32)>, String> {
     Ok(renumber(&edges))
 }
 
+/// The two vertices of each row. Other columns are weights or attributes, which a code has no use for.
+fn ends<'a>(header: Option<&Row>, rows: &[Row<'a>]) -> Result<Vec<[&'a str; 2]>, String> {
+    let column = |names: [&str; 2]| {
+        header?.fields.iter().position(|field| names.iter().any(|name| field.eq_ignore_ascii_case(name)))
+    };
+    let (u, v) = column(["source", "from"]).zip(column(["target", "to"])).unwrap_or((0, 1));
+    let ends = |row: &Row<'a>| match (row.fields.get(u), row.fields.get(v)) {
+        (Some(u), Some(v)) => Ok([*u, *v]),
+        _ => Err(row.error("is not an edge: write two vertices, as in `0 1`, or start a comment with #")),
+    };
+    let ends = rows.iter().map(ends).collect::<Result<_, _>>()?;
+    check_columns(header, rows)?;
+    Ok(ends)
+}
+
+/// Refuses further columns that may be vertices, since dropping those would give another graph without a word.
+fn check_columns(header: Option<&Row>, rows: &[Row]) -> Result<(), String> {
+    let (wide, narrow): (Vec<&Row>, Vec<&Row>) = rows.iter().partition(|row| row.fields.len() > 2);
+    let Some(first) = wide.first() else { return Ok(()) };
+    if let Some(header) = header.filter(|header| wide.iter().all(|row| row.fields.len() > header.fields.len())) {
+        return Err(
+            header.error("names fewer columns than there are; name them all, the vertices `source` and `target`")
+        );
+    }
+    // networkx leaves out a weight that an edge lacks. That is plain only where no weight is written like a vertex.
+    let is_numbered =
+        |row: &Row| row.fields.iter().enumerate().all(|(at, field)| field.parse::<u64>().is_ok() == (at < 2));
+    let is_named =
+        |row: &Row| row.fields.iter().enumerate().all(|(at, field)| field.parse::<f64>().is_ok() == (at >= 2));
+    if !narrow.is_empty() && !rows.iter().all(is_numbered) && !rows.iter().all(is_named) {
+        let odd = if narrow.len() < wide.len() { narrow[0] } else { first };
+        return Err(odd.error("has another number of columns than the rest; give every edge a weight, or none"));
+    }
+    let pairs = || rows.iter().flat_map(|row| row.fields[1..].iter().map(|other| (row.fields[0], *other)));
+    let listed: HashSet<_> = pairs().collect();
+    if pairs().all(|(u, v)| u != v && listed.contains(&(v, u))) {
+        return Err(first.error("lists the neighbours of a vertex; write one edge a line, as in `0 1`"));
+    }
+    Ok(())
+}
+
 /// The first row is a header if it has several names, none of which is a number or comes again.
-fn without_header<'a, 'b>(rows: &'a [Row<'b>]) -> &'a [Row<'b>] {
-    let Some((first, rest)) = rows.split_first() else { return rows };
+fn split_header<'a, 'b>(rows: &'a [Row<'b>]) -> (Option<&'a Row<'b>>, &'a [Row<'b>]) {
+    let Some((first, rest)) = rows.split_first() else { return (None, rows) };
     let mut is_vertex: HashMap<&str, bool> = first.fields.iter().map(|&field| (field, is_number(field))).collect();
     for &field in rest.iter().flat_map(|row| &row.fields) {
         is_vertex.entry(field).and_modify(|seen| *seen = true);
     }
-    if first.fields.len() > 1 && !is_vertex.values().any(|&seen| seen) { rest } else { rows }
+    if first.fields.len() > 1 && !is_vertex.values().any(|&seen| seen) { (Some(first), rest) } else { (None, rows) }
 }
 
 /// Numbers the vertices in order. Vertex 0 stays at infinity; without one, the widest goes there.
