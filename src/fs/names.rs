@@ -15,7 +15,7 @@ use crate::store::Need;
 pub const LONGEST_NAME: usize = 255;
 const LONGEST_TARGET: usize = 4095;
 /// The room that the pool must have for a new name.
-const NAME_ROOM: usize = 4096;
+pub(super) const NAME_ROOM: usize = 4096;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Entry {
@@ -182,6 +182,35 @@ impl Fs {
         })
     }
 
+    /// Numbers an inode, and gives it what it inherits from `parent`. The caller names and saves it.
+    pub(super) fn new_inode(&self, tree: &mut Tree, parent: Ino, node: NewNode, now: Time) -> Result<(Ino, Inode)> {
+        let directory = Inode::load(tree, parent)?;
+        let ino = Ino(tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?);
+        tree.put(Table::NextInode.key(), &ino.0.checked_add(1).ok_or(Error::NoSpace)?);
+        let mut inode = Inode::new(node.kind, node.mode & 0o7777, node.uid, node.gid, now);
+        (inode.device, inode.generation) = (node.device, self.epoch.number());
+        if directory.mode & SETGID != 0 {
+            inode.gid = directory.gid;
+            inode.mode |= if node.kind == Kind::Directory { SETGID } else { 0 };
+        }
+        match (node.kind, xattr::get(tree, parent, &directory, acl::DEFAULT)?) {
+            (Kind::Symlink, _) => {
+                (inode.mode, inode.size) = (0o777, node.target.len() as u64);
+                tree.put(Table::Target.at(ino.0), node.target);
+            }
+            (_, None) => inode.mode &= !(node.umask & 0o777),
+            (kind, Some(default)) => {
+                let access = acl::inherit(&default, &mut inode.mode)?;
+                xattr::put(tree, ino, &mut inode, acl::ACCESS, access.as_deref())?;
+                xattr::put(tree, ino, &mut inode, acl::DEFAULT, (kind == Kind::Directory).then_some(&default))?;
+            }
+        }
+        if node.kind == Kind::Directory {
+            (inode.links, inode.parent) = (2, parent);
+        }
+        Ok((ino, inode))
+    }
+
     /// Makes an inode in `parent`. Without a name it lives only until it is forgotten, unless it is linked first.
     pub fn create(&self, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Result<(Ino, Inode)> {
         if node.target.len() > LONGEST_TARGET {
@@ -189,30 +218,7 @@ impl Fs {
         }
         self.room.run(Need::Room(NAME_ROOM), |txn| {
             let (tree, now) = (txn.tree(), self.now());
-            let directory = Inode::load(tree, parent)?;
-            let ino = Ino(tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?);
-            tree.put(Table::NextInode.key(), &ino.0.checked_add(1).ok_or(Error::NoSpace)?);
-            let mut inode = Inode::new(node.kind, node.mode & 0o7777, node.uid, node.gid, now);
-            (inode.device, inode.generation) = (node.device, self.epoch.number());
-            if directory.mode & SETGID != 0 {
-                inode.gid = directory.gid;
-                inode.mode |= if node.kind == Kind::Directory { SETGID } else { 0 };
-            }
-            match (node.kind, xattr::get(tree, parent, &directory, acl::DEFAULT)?) {
-                (Kind::Symlink, _) => {
-                    (inode.mode, inode.size) = (0o777, node.target.len() as u64);
-                    tree.put(Table::Target.at(ino.0), node.target);
-                }
-                (_, None) => inode.mode &= !(node.umask & 0o777),
-                (kind, Some(default)) => {
-                    let access = acl::inherit(&default, &mut inode.mode)?;
-                    xattr::put(tree, ino, &mut inode, acl::ACCESS, access.as_deref())?;
-                    xattr::put(tree, ino, &mut inode, acl::DEFAULT, (kind == Kind::Directory).then_some(&default))?;
-                }
-            }
-            if node.kind == Kind::Directory {
-                (inode.links, inode.parent) = (2, parent);
-            }
+            let (ino, mut inode) = self.new_inode(tree, parent, node, now)?;
             if let Some(name) = name {
                 attach(tree, parent, name, ino, node.kind, now)?;
             } else {

@@ -2,18 +2,24 @@
 
 use nix::errno::Errno;
 
-use super::names::{self, Entry};
-use super::{Fs, Ino, Inode, Kind, Time};
+use super::names::{self, Entry, NAME_ROOM};
+use super::{Fs, Ino, Inode, Kind, NewNode, Time};
 use crate::error::Result;
 use crate::meta::Tree;
 use crate::store::Need;
 
-/// What happens if the new name exists.
+/// What happens if the new name exists, and what becomes of the old one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
     Replace,
     NoReplace,
     Exchange,
+    /// The old name is left to a whiteout of this owner: the device 0:0, by which an overlay hides a lower file.
+    Whiteout {
+        replace: bool,
+        uid: u32,
+        gid: u32,
+    },
 }
 
 /// Refuses to move a directory into itself.
@@ -47,14 +53,19 @@ fn carry(tree: &mut Tree, ino: Ino, from: Ino, to: Ino, now: Time) -> Result<Kin
 }
 
 impl Fs {
-    pub fn rename(&self, (from, old): (Ino, &[u8]), (to, new): (Ino, &[u8]), how: Rename) -> Result<()> {
-        let orphan = self.room.run(Need::Metadata, |txn| {
+    /// Returns the whiteout, if it made one. The caller gets no reference to it.
+    pub fn rename(&self, (from, old): (Ino, &[u8]), (to, new): (Ino, &[u8]), how: Rename) -> Result<Option<Ino>> {
+        let leaves_whiteout = matches!(how, Rename::Whiteout { .. });
+        let need = if leaves_whiteout { Need::Room(NAME_ROOM) } else { Need::Metadata };
+        let (orphan, whiteout) = self.room.run(need, |txn| {
             let (tree, now) = (txn.tree(), self.now());
             let source = names::find(tree, from, old)?.ok_or(Errno::ENOENT)?;
             let target = match (names::find(tree, to, new)?, how) {
-                (Some(_), Rename::NoReplace) => return Err(Errno::EEXIST.into()),
+                (Some(_), Rename::NoReplace | Rename::Whiteout { replace: false, .. }) => {
+                    return Err(Errno::EEXIST.into());
+                }
                 (None, Rename::Exchange) => return Err(Errno::ENOENT.into()),
-                (Some(target), _) if target.ino == source.ino => return Ok(None),
+                (Some(target), _) if target.ino == source.ino => return Ok((None, None)),
                 (target, _) => target,
             };
             let kind = carry(tree, source.ino, from, to, now)?;
@@ -70,7 +81,7 @@ impl Fs {
                     names::edit_directory(tree, to, now, |to| to.links -= u32::from(kind == Kind::Directory))?;
                     (target.position, last.then_some(target.ino))
                 }
-                None if from == to => (source.position, None),
+                None if from == to && !leaves_whiteout => (source.position, None),
                 None => (names::edit_directory(tree, to, now, names::next_position)??, None),
             };
             // The old name goes only now, so that its own directory cannot pass for an empty one that may be replaced.
@@ -78,9 +89,14 @@ impl Fs {
                 names::delete(tree, from, old, source);
             }
             names::put(tree, to, new, Entry { ino: source.ino, position }, kind);
-            Ok(orphan)
+            let Rename::Whiteout { uid, gid, .. } = how else { return Ok((orphan, None)) };
+            let node = NewNode { kind: Kind::CharDevice, mode: 0, umask: 0, uid, gid, device: 0, target: b"" };
+            let (ino, inode) = self.new_inode(tree, from, node, now)?;
+            inode.save(tree, ino);
+            names::put(tree, from, old, Entry { ino, ..source }, node.kind);
+            Ok((orphan, Some(ino)))
         })?;
         orphan.into_iter().for_each(|orphan| self.orphans.abandon(orphan));
-        Ok(())
+        Ok(whiteout)
     }
 }

@@ -381,18 +381,22 @@ impl Filesystem for Handlers {
         to: INodeNo,
         new: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        let how = match flags.bits() {
-            0 => Rename::Replace,
-            libc::RENAME_NOREPLACE => Rename::NoReplace,
-            libc::RENAME_EXCHANGE => Rename::Exchange,
+        let how = match (flags.bits() & !libc::RENAME_WHITEOUT, whiteout) {
+            (rest @ (0 | libc::RENAME_NOREPLACE), Some(Owner { uid, gid, .. })) => {
+                Rename::Whiteout { replace: rest == 0, uid, gid }
+            }
+            _ if flags.contains(RenameFlags::RENAME_WHITEOUT) => return reply.error(Errno::EINVAL),
+            (0, _) => Rename::Replace,
+            (libc::RENAME_NOREPLACE, _) => Rename::NoReplace,
+            (libc::RENAME_EXCHANGE, _) => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
         let renamed = self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), how);
-        answer!(reply, renamed.and_then(|()| self.commit_names(&[(from, old), (to, new)])));
+        answer!(reply, renamed.and_then(|_| self.commit_names(&[(from, old), (to, new)])));
     }
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {

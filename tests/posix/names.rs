@@ -166,3 +166,25 @@ fn a_listing_resumes_at_its_offset_after_deletes_and_another_mount() {
     }
     assert_eq!((unseen.len(), batch(&rig.mnt, offset).0.len()), (0, 0));
 }
+
+#[test]
+fn a_rename_can_leave_a_whiteout() {
+    let make = |root: &Path| {
+        let rename = |from: &str, to: &str, flags| {
+            renameat2(AT_FDCWD, &root.join(from), AT_FDCWD, &root.join(to), RenameFlags::RENAME_WHITEOUT | flags)
+        };
+        sh(root, "mkdir directory; echo a > a; echo b > b; echo c > c");
+        assert_eq!(rename("a", "b", RenameFlags::RENAME_NOREPLACE), Err(Errno::EEXIST));
+        assert_eq!(rename("a", "b", RenameFlags::RENAME_EXCHANGE), Err(Errno::EINVAL));
+        rename("a", "b", RenameFlags::empty()).unwrap();
+        rename("directory", "moved", RenameFlags::empty()).unwrap();
+        rename("c", "moved/c", RenameFlags::RENAME_NOREPLACE).unwrap();
+    };
+    like_ext4_for_good(make, |root| {
+        assert_eq!(sh(root, "echo *; cat b moved/c; stat -c %h ."), "a b c directory moved\na\nc\n3\n");
+        for name in ["a", "c", "directory"] {
+            let stat = root.join(name).symlink_metadata().unwrap();
+            assert_eq!((stat.mode(), stat.rdev(), stat.nlink()), (libc::S_IFCHR, 0, 1), "{name}");
+        }
+    });
+}

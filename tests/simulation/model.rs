@@ -54,7 +54,7 @@ impl Model {
             Operation::Remove(place, directory) => self.find(place).map_or(absent, |ino| removal(ino, *directory)),
             Operation::Rename(from, to, how) => match (self.find(from), self.find(to), how) {
                 (None, ..) | (_, None, Rename::Exchange) => absent,
-                (_, Some(_), Rename::NoReplace) => vec![taken(to)],
+                (_, Some(_), Rename::NoReplace | Rename::Whiteout { replace: false, .. }) => vec![taken(to)],
                 (Some(source), Some(target), _) if source == target => Vec::new(),
                 (Some(source), target, _) => {
                     let mut rules = vec![gone(to), (self.contains(source, to.0), Errno::EINVAL)];
@@ -102,7 +102,11 @@ impl Model {
 
     fn make(&mut self, made: Option<Ino>, kind: Kind) -> Ino {
         let ino = made.expect("an inode was made");
-        let (mode, data) = if kind == Kind::Symlink { (0o777, TARGET.to_vec()) } else { (MODE, Vec::new()) };
+        let (mode, data) = match kind {
+            Kind::Symlink => (0o777, TARGET.to_vec()),
+            Kind::CharDevice => (0, Vec::new()),
+            _ => (MODE, Vec::new()),
+        };
         let (xattrs, entries, parent) = Default::default();
         let node = Node { kind, mode, links: 0, data: Arc::new(data), stored: 0, xattrs, entries, parent };
         assert!(self.nodes.insert(ino, node).is_none(), "{ino:?} was handed out while it was in use");
@@ -139,6 +143,10 @@ impl Model {
                 let (source, target) = (self.detach(from), self.detach(to));
                 source.into_iter().for_each(|source| self.attach(to, source));
                 target.into_iter().filter(|_| *how == Rename::Exchange).for_each(|target| self.attach(from, target));
+                if let Rename::Whiteout { .. } = how {
+                    let whiteout = self.make(made, Kind::CharDevice);
+                    self.attach(from, whiteout);
+                }
             }
             Operation::Xattr(ino, name, Some(value)) => {
                 self.node(*ino).xattrs.insert(name.clone().into(), Arc::new(value.bytes()));

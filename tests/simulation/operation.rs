@@ -84,7 +84,13 @@ impl Operation {
             13 | 14 => Operation::Link(if coin { file } else { any }, place(rng, false)),
             15..18 => Operation::Remove(place(rng, true), rng.u8(..4) == 0),
             18..22 => {
-                let how = [Rename::Replace, Rename::Replace, Rename::NoReplace, Rename::Exchange][rng.usize(..4)];
+                let whiteout = Rename::Whiteout { replace: len % 4 > 0, uid: 0, gid: 0 };
+                let how = [
+                    Rename::Replace,
+                    if offset.is_multiple_of(2) { Rename::Replace } else { whiteout },
+                    Rename::NoReplace,
+                    Rename::Exchange,
+                ][rng.usize(..4)];
                 Operation::Rename(place(rng, true), place(rng, coin), how)
             }
             22 => Operation::Xattr(any, attribute, Some(Noise::new(rng, len % 3000))),
@@ -123,7 +129,7 @@ impl Operation {
             }
             Operation::Remove((parent, name), directory) => fs.remove(*parent, name.as_bytes(), *directory)?,
             Operation::Rename((from, old), (to, new), how) => {
-                fs.rename((*from, old.as_bytes()), (*to, new.as_bytes()), *how)?;
+                return fs.rename((*from, old.as_bytes()), (*to, new.as_bytes()), *how);
             }
             Operation::Xattr(ino, name, Some(value)) => {
                 fs.set_xattr(*ino, name.as_bytes(), &value.bytes(), SetXattr::default())?;
