@@ -20,6 +20,7 @@ Mount options:
   wait=0s            how long to wait for disks that are not there yet
   on_event=PROGRAM   run when a disk goes or returns, rot is found, data is lost or a job ends
   force              declare the missing disks gone for good, and write without them
+  remount            change ro, nosuid, nodev or noexec of a pool that is mounted
 
 Example:
   peelfs mount -o allow_other '/mnt/disk*' /srv/pool";

@@ -49,7 +49,8 @@ pub fn main() -> ExitCode {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
     // For a line of fstab, `mount` runs `peelfs SOURCE MOUNTPOINT -o OPTIONS`. No command's name looks like a source.
     let is_source = |word: &[u8]| !word.starts_with(b"-") && word.iter().any(|byte| b"/:*?[".contains(byte));
-    if arguments.len() > 2 && is_source(arguments[1].as_bytes()) {
+    // For a remount the source comes from the table of mounts, which says `peelfs` where it cannot list the disks.
+    if arguments.len() > 2 && (is_source(arguments[1].as_bytes()) || arguments[1] == "peelfs") {
         arguments.insert(1, "mount".into());
     }
     let exit = run(Cli::parse_from(arguments).command).unwrap_or_else(|error| {

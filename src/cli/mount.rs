@@ -8,7 +8,7 @@ use anyhow::Result;
 
 use super::output::{self, Bar, warn};
 use super::{Usage, args, disks};
-use crate::daemon::{self, Client, Mount, MountOptions, Notice, Request};
+use crate::daemon::{self, Client, Held, Mount, MountOptions, Notice, Request};
 
 /// Shows what a starting daemon says.
 fn show(bar: &Bar, notice: Notice) {
@@ -29,6 +29,9 @@ fn pass_on(notice: Notice) {
 
 pub fn mount(arguments: args::Mount) -> Result<()> {
     let options = MountOptions::parse(&arguments.options).map_err(Usage)?;
+    if let Some(mountpoint) = arguments.paths.last().filter(|_| options.remount) {
+        return daemon::remount(mountpoint.as_ref(), &arguments.options, &options.kernel);
+    }
     let Some((mountpoint, names)) = arguments.paths.split_last().filter(|(_, names)| !names.is_empty()) else {
         return Err(Usage(
             "name the disks and then the mount point, as in: peelfs mount /mnt/disk1 /mnt/disk2 /srv/pool".into(),
@@ -51,7 +54,22 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
     }
 }
 
+/// Fails unless every change so far is durable.
+fn save(client: &Client) -> Result<()> {
+    let remedy = "the last changes cannot be saved, so the pool stays mounted; reconnect its disks or free some space, or give them up with --force";
+    client.call(&Request::Sync, |_| ()).map(drop).map_err(|error| anyhow::anyhow!("{remedy} ({error})"))
+}
+
 pub fn unmount(mountpoint: &Path, force: bool) -> Result<()> {
+    if Mount::at(mountpoint).is_none()
+        && let Some(held) = Held::at(mountpoint)
+    {
+        let client = held.into_client()?;
+        if !force {
+            save(&client)?;
+        }
+        return client.end();
+    }
     let mount = Mount::expected_at(mountpoint)?;
     if Client::has_died(&mount) {
         warn("the daemon had died, so changes since its last commit are lost");
@@ -60,8 +78,7 @@ pub fn unmount(mountpoint: &Path, force: bool) -> Result<()> {
     let client = Client::of_mount(mount)?;
     if !force {
         client.mount.await_pages();
-        let remedy = "the last changes cannot be saved, so the pool stays mounted; reconnect its disks or free some space, or give them up with --force";
-        client.call(&Request::Sync, |_| ()).map_err(|error| anyhow::anyhow!("{remedy} ({error})"))?;
+        save(&client)?;
     }
     client.unmount()
 }

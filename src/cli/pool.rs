@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::Usage;
 use super::disks::expand;
 use super::output::Bar;
-use crate::daemon::{Client, Mount, Request, execute, open_when_free};
+use crate::daemon::{Client, Held, Mount, Request, execute, open_when_free};
 use crate::error::Error;
 use crate::pool::{Access, Pool, PoolOptions, directories, identify, resolve};
 use crate::text::shown;
@@ -49,6 +49,7 @@ impl Handle {
                 None => open_when_free(&media, &options).map(Handle::Opened),
             },
             (Err(_), None) if media.len() == 1 && !is_forbidden(media[0].path()) => {
+                Held::refuse_at(media[0].path())?;
                 match resolve(media[0].path())
                     .ancestors()
                     .find(|outer| media[0].path().exists() && Mount::at(outer).is_some())

@@ -1,19 +1,19 @@
 //! A command's end of the control socket.
 
-use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::io::{BufRead, BufReader};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::sys::socket::{UnixCredentials, getsockopt, sockopt::PeerCredentials};
 use nix::unistd::{Pid, geteuid};
+use serde::Serialize;
 use serde_json::Value;
 
-use super::control::{PREFIX, Reply, send, tag};
+use super::control::{Address, MountRequest, Reply, send, tag};
 use super::mounts::unmount;
 use super::{Mount, Request};
 use crate::disk::PoolId;
@@ -22,32 +22,25 @@ use crate::upkeep::Progress;
 
 /// How long a daemon that has closed its pool is given to leave the process table.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a daemon is given to say whether it still serves its mount.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Client {
     pub mount: Mount,
-    socket: String,
+    address: Address,
     pid: i32,
 }
 
-/// The sockets of daemons that have served `device`, the newest first. A device number is used again as soon as it is
-/// unmounted, while its last daemon may still be closing.
-fn sockets(device: &str) -> Vec<String> {
-    // The table can skip a line when other sockets close while it is read.
-    let table = [(); 2].map(|()| std::fs::read("/proc/net/unix").unwrap_or_default()).concat();
-    let parse = |line: &str| {
-        let name = line.rsplit(' ').next()?.strip_prefix('@')?;
-        let mut parts = name.strip_prefix(PREFIX)?.split('/');
-        (parts.nth(1)? == device).then_some((parts.next()?.to_owned(), name.to_owned()))
-    };
-    let sockets: BTreeSet<_> = String::from_utf8_lossy(&table).lines().filter_map(parse).collect();
-    sockets.into_iter().rev().map(|(_, name)| name).collect()
+/// Connects to a socket, and says who holds it.
+fn connect(address: &Address) -> Option<(UnixStream, UnixCredentials)> {
+    let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(&address.name).ok()?).ok()?;
+    let peer = getsockopt(&stream, PeerCredentials).ok()?;
+    Some((stream, peer))
 }
 
-/// Connects to `socket` if it is held by whoever made the mount. Returns that process too.
-fn connect(socket: &str, mount: &Mount) -> Option<(UnixStream, i32)> {
-    let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(socket).ok()?).ok()?;
-    let peer = getsockopt(&stream, PeerCredentials).ok().filter(|peer| peer.uid() == mount.owner)?;
-    Some((stream, peer.pid()))
+/// Connects to a socket if it is held by whoever made the mount. Returns that process too.
+fn connect_to_owner(address: &Address, mount: &Mount) -> Option<(UnixStream, i32)> {
+    connect(address).filter(|(_, peer)| peer.uid() == mount.owner).map(|(stream, peer)| (stream, peer.pid()))
 }
 
 fn receive(reader: &mut impl BufRead) -> Result<Reply> {
@@ -60,9 +53,29 @@ fn receive(reader: &mut impl BufRead) -> Result<Reply> {
 
 impl Client {
     fn find(mount: &Mount) -> Option<Client> {
-        sockets(&mount.device)
-            .into_iter()
-            .find_map(|socket| Some(Client { pid: connect(&socket, mount)?.1, socket, mount: mount.clone() }))
+        // The newest counts. A device number is used again as soon as it is unmounted, while its last daemon may still
+        // be closing.
+        let mut addresses = Address::all().into_iter().filter(|address| address.device == mount.device);
+        addresses.find_map(|address| {
+            Some(Client { pid: connect_to_owner(&address, mount)?.1, address, mount: mount.clone() })
+        })
+    }
+
+    /// The daemon at `address`, if it still serves a mount, though that may not be in this table of mounts.
+    pub(super) fn if_serving(address: &Address) -> Option<Client> {
+        let (stream, peer) = connect(address)?;
+        if !geteuid().is_root() && peer.uid() != geteuid().as_raw() {
+            return None;
+        }
+        stream.set_read_timeout(Some(ANSWER_PATIENCE)).and_then(|()| send(&stream, &MountRequest::Serving)).ok()?;
+        let point: OsString = serde_json::from_value(outcome(&mut BufReader::new(stream), |_| ()).ok()?).ok()?;
+        let mount = Mount { point: point.into(), device: address.device.clone(), owner: peer.uid(), is_sync: false };
+        Some(Client { mount, address: address.clone(), pid: peer.pid() })
+    }
+
+    /// A daemon in another namespace of processes has no id here.
+    pub(super) fn pid(&self) -> Option<Pid> {
+        (self.pid > 0).then(|| Pid::from_raw(self.pid))
     }
 
     /// Whether the daemon of `mount` has gone without unmounting. One that was killed with a thread stuck in the kernel
@@ -70,7 +83,7 @@ impl Client {
     pub fn has_died(mount: &Mount) -> bool {
         match Client::find(mount) {
             Some(client) => process_state(client.pid) == Some('Z'),
-            None => matches!(nix::sys::statfs::statfs(&mount.point), Err(Errno::ENOTCONN | Errno::ECONNABORTED)),
+            None => mount.is_disconnected(),
         }
     }
 
@@ -93,17 +106,18 @@ impl Client {
 
     /// The daemons that have `pool` mounted. There is more than one only if the pool was copied.
     pub fn of_pool(pool: PoolId) -> Vec<Client> {
-        let prefix = format!("{PREFIX}{}/", tag(pool));
-        Mount::all().iter().filter_map(Client::find).filter(|client| client.socket.starts_with(&prefix)).collect()
+        let pool = tag(pool);
+        Mount::all().iter().filter_map(Client::find).filter(|client| client.address.pool == pool).collect()
     }
 
-    fn ask(&self, request: &Request) -> Result<BufReader<UnixStream>> {
-        let (stream, _) = connect(&self.socket, &self.mount).context("the daemon has ended; mount the pool again")?;
+    fn ask(&self, request: &impl Serialize) -> Result<BufReader<UnixStream>> {
+        let (stream, _) =
+            connect_to_owner(&self.address, &self.mount).context("the daemon has ended; mount the pool again")?;
         send(&stream, request).context("the daemon does not take requests from this user")?;
         Ok(BufReader::new(stream))
     }
 
-    pub fn call(&self, request: &Request, progress: impl FnMut(Progress)) -> Result<Value> {
+    pub fn call(&self, request: &impl Serialize, progress: impl FnMut(Progress)) -> Result<Value> {
         outcome(&mut self.ask(request)?, progress)
     }
 
@@ -114,13 +128,22 @@ impl Client {
         {
             bail!("the pool is also mounted at {}; `umount` that first", shown(&other.point));
         }
+        self.end_after(|| unmount(&self.mount.point, false))
+    }
+
+    /// Like [`Client::unmount`], for a pool that has been unmounted here already.
+    pub fn end(&self) -> Result<()> {
+        self.end_after(|| Ok(()))
+    }
+
+    fn end_after(&self, unmount: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut reader = self.ask(&Request::AwaitEnd)?;
         receive(&mut reader)?;
-        unmount(&self.mount.point, false)?;
-        // A copy of the mount in another namespace, such as a container's, would keep the daemon for ever. One in
-        // another namespace of processes has no id here.
-        if self.pid > 0 {
-            let _ = kill(Pid::from_raw(self.pid), Signal::SIGTERM);
+        unmount()?;
+        // A copy of the mount in another namespace, such as a container's, would keep the daemon for ever.
+        if let Some(pid) = self.pid() {
+            // It may have ended by itself.
+            let _ = kill(pid, Signal::SIGTERM);
         }
         let ended = outcome(&mut reader, |_| ());
         let began = Instant::now();

@@ -4,14 +4,18 @@ mod alerts;
 mod background;
 mod client;
 mod control;
+mod held;
 mod mounts;
 mod options;
+mod remount;
 mod requests;
 mod serve;
 
 pub use background::{Notice, is_detached, spawn};
 pub use client::Client;
+pub use held::Held;
 pub use mounts::Mount;
 pub use options::MountOptions;
+pub use remount::remount;
 pub use requests::{Request, ScrubAction, execute};
 pub use serve::{open_when_free, serve};

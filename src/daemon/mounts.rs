@@ -1,6 +1,7 @@
 //! The kernel's table of mounts, and unmounting.
 
 use std::ffi::OsString;
+use std::fmt::Display;
 use std::fs::File;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
@@ -12,6 +13,7 @@ use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use procfs_core::process::MountInfo;
 
+use super::Held;
 use crate::pool::resolve;
 use crate::text::shown;
 
@@ -23,6 +25,8 @@ pub struct Mount {
     pub device: String,
     /// Who mounted it.
     pub owner: u32,
+    /// Whether it was mounted with `sync`.
+    pub is_sync: bool,
 }
 
 /// The kernel writes a space, a tab, a newline or a backslash as three octal digits.
@@ -41,12 +45,18 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let escape = |byte: &u8| if byte.is_ascii() { char::from(*byte).into() } else { format!("\\{byte:03o}") };
     let mut mount = MountInfo::from_line(&line.iter().map(escape).collect::<String>()).ok()?;
     let owner = mount.super_options.remove("user_id")??.parse().ok().filter(|_| mount.fs_type == "fuse.peelfs")?;
-    Some(Mount { point: unescape(mount.mount_point.as_os_str().as_encoded_bytes()), device: mount.majmin, owner })
+    let point = unescape(mount.mount_point.as_os_str().as_encoded_bytes());
+    Some(Mount { point, device: mount.majmin, owner, is_sync: mount.super_options.contains_key("sync") })
 }
 
 impl Mount {
     pub fn all() -> Vec<Mount> {
-        std::fs::read("/proc/self/mountinfo")
+        Mount::seen_by("self")
+    }
+
+    /// The pools in the mount namespace of a process.
+    pub(super) fn seen_by(process: impl Display) -> Vec<Mount> {
+        std::fs::read(format!("/proc/{process}/mountinfo"))
             .unwrap_or_default()
             .split(|byte| *byte == b'\n')
             .filter_map(parse)
@@ -61,9 +71,20 @@ impl Mount {
 
     /// Like [`Mount::at`], where there has to be one.
     pub fn expected_at(path: &Path) -> Result<Mount> {
-        Mount::at(path).with_context(|| {
-            format!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(path))
-        })
+        if let Some(mount) = Mount::at(path) {
+            return Ok(mount);
+        }
+        Held::refuse_at(path)?;
+        bail!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(path))
+    }
+
+    /// Whether the kernel has lost its connection to the daemon.
+    pub(super) fn is_disconnected(&self) -> bool {
+        let is_lost = |errno| matches!(errno, Errno::ENOTCONN | Errno::ECONNABORTED);
+        // For one who is not let in, as root is not to a user's pool, the kernel makes up the answer to `statfs`. It
+        // passes on a question about a security attribute whoever asks.
+        let attribute = || xattr::get(&self.point, "security.peelfs").err()?.raw_os_error().map(Errno::from_raw);
+        nix::sys::statfs::statfs(&self.point).is_err_and(is_lost) || attribute().is_some_and(is_lost)
     }
 
     /// Waits for the pages that are on their way from a mapping that has ended. Older kernels drop them at an unmount.

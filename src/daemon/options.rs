@@ -51,6 +51,8 @@ pub struct MountOptions {
     pub schedule: Schedule,
     pub on_event: Option<PathBuf>,
     pub force: bool,
+    /// Whether a mount that exists is to be changed.
+    pub remount: bool,
     /// How long to wait for disks that are not there yet.
     pub wait: Duration,
 }
@@ -67,6 +69,7 @@ impl Default for MountOptions {
             schedule: Schedule::default(),
             on_event: None,
             force: false,
+            remount: false,
             wait: Duration::ZERO,
         }
     }
@@ -96,23 +99,46 @@ fn size(text: &str) -> Option<u64> {
     Some(if binary { format!("{text}iB") } else { text.into() }.parse::<bytesize::ByteSize>().ok()?.0)
 }
 
+fn split(lists: &[OsString]) -> impl Iterator<Item = &[u8]> {
+    lists.iter().flat_map(|list| list.as_bytes().split(|byte| *byte == b',')).filter(|option| !option.is_empty())
+}
+
 impl MountOptions {
     /// Reads lists of options that are separated by commas. A later one overrides an earlier.
     pub fn parse(lists: &[OsString]) -> Result<MountOptions, String> {
         let mut options = MountOptions::default();
-        for option in lists
-            .iter()
-            .flat_map(|list| list.as_bytes().split(|byte| *byte == b','))
-            .filter(|option| !option.is_empty())
-        {
-            let mut halves = option.splitn(2, |byte| *byte == b'=');
-            options
-                .set(&printable(&lossless(halves.next().unwrap_or_default())), halves.next().map(OsStr::from_bytes))?;
+        split(lists).try_for_each(|option| options.apply(option))?;
+        let is_owner = |option: &&[u8]| option.starts_with(b"user_id=") || option.starts_with(b"group_id=");
+        if let Some(option) = split(lists).find(is_owner).filter(|_| !options.remount) {
+            let option = printable(&lossless(option));
+            return Err(format!("the mount option `{option}` is set by the kernel; leave it out"));
         }
         if options.force && options.kernel.read_only {
             return Err("`force` changes the pool, so it cannot go with `ro`; leave one of them out".into());
         }
         Ok(options)
+    }
+
+    /// Refuses a remount with `lists` that would change what a daemon with these options cannot.
+    pub fn check_remount(&self, lists: &[OsString]) -> Result<(), String> {
+        for option in split(lists) {
+            let mut changed = self.clone();
+            changed.apply(option)?;
+            let KernelOptions { read_only, dev, suid, noexec, .. } = self.kernel;
+            changed.kernel = KernelOptions { read_only, dev, suid, noexec, ..changed.kernel };
+            (changed.remount, changed.wait) = (self.remount, self.wait);
+            // `mount` repeats what the table of mounts shows, and there `allow_root` is `allow_other`.
+            if changed != *self && !(option == b"allow_other" && self.kernel.allow_root) {
+                let option = printable(&lossless(option));
+                return Err(format!("a remount cannot change to `{option}`; unmount the pool, and mount it with that"));
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, option: &[u8]) -> Result<(), String> {
+        let mut halves = option.splitn(2, |byte| *byte == b'=');
+        self.set(&printable(&lossless(halves.next().unwrap_or_default())), halves.next().map(OsStr::from_bytes))
     }
 
     fn set(&mut self, name: &str, value: Option<&OsStr>) -> Result<(), String> {
@@ -148,7 +174,9 @@ impl MountOptions {
                     Some(duration(&text).ok_or_else(|| wrong("a duration, such as 15m, or `off`"))?)
             }
             ("wait", _) => self.wait = duration(&text).ok_or_else(|| wrong("a duration, such as 30s"))?,
-            ("remount", _) => return Err("a pool cannot be remounted; unmount it and mount it again".into()),
+            ("remount", None) => self.remount = true,
+            // `mount` copies these from the table of mounts for a remount.
+            ("user_id" | "group_id", Some(_)) => {}
             ("comment" | "user", _) => {}
             (_, None) if IGNORED.contains(&name) => {}
             _ if name.starts_with("x-") || name.starts_with("X-") => {}

@@ -18,7 +18,7 @@ use sd_notify::NotifyState;
 use super::alerts::Alerts;
 use super::control::Control;
 use super::mounts::unmount;
-use super::{Client, Mount, MountOptions, Notice};
+use super::{Client, Held, Mount, MountOptions, Notice};
 use crate::disk::Medium;
 use crate::error::Error;
 use crate::pool::{Pool, PoolOptions, directories, enclosing_disk, identify, resolve};
@@ -26,6 +26,8 @@ use crate::text::{count, shown};
 
 /// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
 const BUSY_PATIENCE: Duration = Duration::from_secs(120);
+/// A wait that lasts longer than this is explained.
+const SILENT_WAIT: Duration = Duration::from_secs(5);
 /// How far the kernel reads ahead in a file. Its default of 128 KiB makes for many small requests.
 const READAHEAD_KIB: &str = "2048";
 /// An unmount that goes with a signal ends within this time.
@@ -41,18 +43,28 @@ enum End {
 
 /// Opens a pool, waiting for a daemon that has been unmounted and is still writing.
 pub fn open_when_free(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Result<Arc<Pool>> {
-    let began = Instant::now();
+    open_or_wait(media, options, &|warning| tracing::warn!("{warning}"))
+}
+
+fn open_or_wait(media: &[Arc<dyn Medium>], options: &PoolOptions, warn: &dyn Fn(String)) -> Result<Arc<Pool>> {
+    let (began, mut has_warned) = (Instant::now(), false);
     loop {
-        match Pool::open(media, options.clone()) {
-            Err(Error::Busy(_)) if began.elapsed() < BUSY_PATIENCE => {}
+        let disk = match Pool::open(media, options.clone()) {
+            Err(Error::Busy(disk)) if began.elapsed() < BUSY_PATIENCE => disk,
             opened => return Ok(opened?),
-        }
+        };
         // The device of a daemon that is closing may already be another mount's, but only for a moment.
-        if let Some(client) = identify(media)
-            .and_then(|pool| Client::of_pool(pool).pop())
-            .filter(|_| began.elapsed() > Duration::from_millis(200))
-        {
-            bail!("the pool is already mounted at {}; use it there, or unmount it first", shown(&client.mount.point));
+        if let Some(pool) = identify(media).filter(|_| began.elapsed() > Duration::from_millis(200)) {
+            if let Some(client) = Client::of_pool(pool).pop() {
+                let point = shown(&client.mount.point);
+                bail!("the pool is already mounted at {point}; use it there, or unmount it first");
+            } else if let Some(held) = Held::of_pool(pool) {
+                bail!("{held}");
+            }
+        }
+        if began.elapsed() > SILENT_WAIT && !std::mem::replace(&mut has_warned, true) {
+            let patience = BUSY_PATIENCE.as_secs();
+            warn(format!("waiting up to {patience} s for another process to let go of {disk}; `lslocks` names it"));
         }
         thread::sleep(Duration::from_millis(fastrand::u64(10..60)));
     }
@@ -146,6 +158,7 @@ fn open(
     options: &PoolOptions,
     wait: Duration,
     signals: &Receiver<End>,
+    warn: &dyn Fn(String),
 ) -> Result<Arc<Pool>> {
     let began = Instant::now();
     loop {
@@ -153,7 +166,7 @@ fn open(
         let index = options.store.index.directory.as_deref();
         prepare_mountpoint(mountpoint, media.as_deref().unwrap_or_default(), index)?;
         if began.elapsed() >= wait || media.as_ref().is_ok_and(|media| Pool::is_complete(media, options)) {
-            return open_when_free(&media?, options);
+            return open_or_wait(&media?, options, warn);
         }
         let _ = sd_notify::notify(&[NotifyState::Status("waiting for disks")]);
         if signals.recv_timeout(Duration::from_millis(500)).is_ok() {
@@ -205,7 +218,8 @@ pub fn serve(
         indexing(Notice::Indexing(done, total));
     }));
     pool_options.events = alerts.sink();
-    let pool = open(disks, &mountpoint, &pool_options, options.wait, &signals)?;
+    let pool =
+        open(disks, &mountpoint, &pool_options, options.wait, &signals, &|warning| notice(Notice::Warning(warning)))?;
 
     let mut source = source.iter().map(|disk| shown(disk.as_ref())).collect::<Vec<_>>().join(":");
     if source.len() > LONGEST_SOURCE || source.contains([',', '\\']) {
@@ -245,8 +259,8 @@ fn run(
         anyhow!("FUSE cannot mount {}: {}; {remedy}", shown(mountpoint), error.to_string().trim().replace('\n', " "))
     })?;
     let mount = Mount::at(mountpoint).context("the mount is not in /proc/self/mountinfo")?;
-    let control =
-        Control::listen(pool.clone(), mountpoint, &mount.device).context("the control socket cannot be opened")?;
+    let control = Control::listen(pool.clone(), mount.clone(), options.clone(), session.connection()?)
+        .context("the control socket cannot be opened")?;
     // Only root may, and without it reads are merely slower.
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB);
     pool.start(options.schedule)?;
@@ -263,9 +277,10 @@ fn run(
     mountpoint.metadata().context("the mount does not answer")?;
     tracing::info!("{} is mounted", shown(mountpoint));
     let _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status("mounted")]);
-    ready(control);
+    ready(control.clone());
 
     let end = crossbeam_channel::select! { recv(signals) -> end => end, recv(unmounted) -> end => end };
+    control.stop();
     if !matches!(end, Ok(End::Signal)) {
         return Ok(Ok(()));
     }

@@ -102,6 +102,11 @@ impl Fs {
         self.orphans.free_all()
     }
 
+    /// Like [`Fs::free_orphans`], for a pool that is in use.
+    pub fn free_unreferenced_orphans(&self) -> Result<()> {
+        self.orphans.free_unreferenced()
+    }
+
     /// The next few names of a directory after position `after`, which it advances. None at the end.
     pub fn next_names(&self, directory: Ino, after: &mut u64) -> Result<Vec<(Vec<u8>, Ino, Kind)>> {
         self.paths.next_names(directory, after)

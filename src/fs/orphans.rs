@@ -93,6 +93,13 @@ impl Orphans {
         orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino)))
     }
 
+    /// Frees the orphans that nothing refers to. No new reference can come, since they have no name.
+    pub fn free_unreferenced(&self) -> Result<()> {
+        let mut orphans = self.transactions.view().tree().numbered::<()>(&Table::Orphan.key())?;
+        orphans.retain(|(ino, ())| !self.references.lock().counts.contains_key(&Ino(*ino)));
+        orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino)))
+    }
+
     fn free(&self, ino: Ino) -> Result<()> {
         let step = |txn: &mut Txn| {
             if txn.tree().get::<()>(&Table::Orphan.at(ino.0))?.is_none() {

@@ -8,6 +8,7 @@ mod discover;
 mod extract;
 mod jobs;
 mod membership;
+mod remount;
 mod report;
 mod reporter;
 mod status;

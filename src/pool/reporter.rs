@@ -94,7 +94,8 @@ impl Reporter {
     /// Why the pool cannot be written, if it is not simply open for reading.
     pub fn read_only_reason(&self) -> Option<String> {
         let has_lost_disks = self.epoch.has_begun() && !self.epoch.is_writable();
-        self.read_only.clone().or_else(|| has_lost_disks.then(|| "too many of its disks are missing or faulted".into()))
+        let at_opening = self.read_only.clone().filter(|_| !self.epoch.has_begun());
+        at_opening.or_else(|| has_lost_disks.then(|| "too many of its disks are missing or faulted".into()))
     }
 
     /// The last paths of the disks that the pool counts on, and that do not work.

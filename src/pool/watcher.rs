@@ -102,6 +102,12 @@ impl Watcher {
         }
     }
 
+    /// Runs `work` while no disk is taken back.
+    pub(super) fn while_still<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _watch = self.watch.lock();
+        work()
+    }
+
     /// Lets go of every disk and named place.
     pub(super) fn release(&self) {
         self.disks.all().iter().for_each(|disk| disk.disconnect(None));

@@ -1,0 +1,65 @@
+//! Beginning to write to a pool that has been open for reading.
+//!
+//! The pool was read from the disks that were there when it was opened. One that has come since may know a later
+//! history, which writing would destroy. So all that a writable mount checks is checked again, on the disks of now.
+
+use super::{Access, Pool, begin, discover};
+use crate::disk::{Disks, Found, Label, Lane};
+use crate::error::{Result, fail};
+use crate::meta::recover;
+use crate::store::Labels;
+
+/// The newest of what the labels say. A disk that cannot show its own is faulted, so that it does not count.
+fn read_labels(disks: &Disks) -> Labels {
+    let mut labels = Labels::default();
+    for (disk, found) in disks.each(Lane::Watch, |_, link| Label::read(link)) {
+        match found {
+            Ok(Found::Disk { label, .. }) if label.ids() == (disks.pool, disk.id) => {
+                (labels.epoch, labels.floor) = (labels.epoch.max(label.epoch), labels.floor.max(label.floor));
+                labels.expelled.extend(label.expelled);
+            }
+            _ => disk.link().into_iter().for_each(|link| link.fail("its label cannot be read")),
+        }
+    }
+    labels.expelled.sort();
+    labels.expelled.dedup();
+    labels
+}
+
+impl Pool {
+    /// Makes the pool writable, or says why it cannot be. It must have been opened alone, as every mount is.
+    pub fn make_writable(&self) -> Result<()> {
+        self.watcher.look(true);
+        if self.watcher.while_still(|| self.begin_late())? {
+            if let Err(error) = self.fs.free_unreferenced_orphans() {
+                tracing::warn!("deleted files keep their space for now: {error}");
+            }
+            self.store.surveyor.survey_all();
+            self.upkeep.note_look(true);
+        }
+        if !self.store.epoch.is_writable() {
+            fail!("too many of its disks are missing or faulted; `peelfs status` says what to do");
+        }
+        Ok(())
+    }
+
+    /// Begins an epoch, unless one has begun. Says whether it did.
+    fn begin_late(&self) -> Result<bool> {
+        let store = &self.store;
+        if store.epoch.has_begun() {
+            return Ok(false);
+        }
+        let mut labels = read_labels(&store.disks);
+        discover::refuse_expelled(&store.disks, |disk| labels.expelled.contains(&disk.id))?;
+        let found = recover(&store.disks)?;
+        if found.position != store.committer.position() {
+            fail!("its disks now hold another state than the one that is mounted; unmount it, and mount it again");
+        }
+        let behind = found.broken || found.position < labels.floor;
+        labels.epoch = labels.epoch.max(found.last_epoch);
+        match begin::grant(store, Access::Write, labels, behind)? {
+            Some(reason) => fail!("{reason}; `peelfs status` says what to do"),
+            None => Ok(true),
+        }
+    }
+}
