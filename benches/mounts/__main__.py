@@ -13,7 +13,7 @@ sys.dont_write_bytecode = True
 import peers  # noqa: E402
 import scale  # noqa: E402
 from machine import describe, run  # noqa: E402
-from systems import Peelfs  # noqa: E402
+from systems import Baseline, Peelfs  # noqa: E402
 
 PROJECT = Path(__file__).resolve().parents[2]
 
@@ -23,10 +23,14 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
+    parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns as the system `baseline`")
     parser.add_argument("--systems", default=",".join(peers.SYSTEMS), help="default: %(default)s")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
     options = parser.parse_args()
+    if options.baseline:
+        Baseline.program = options.baseline.resolve()
+        peers.SYSTEMS["baseline"] = Baseline
     suites: dict[str, Callable[[Path], None]] = {
         "peers": lambda directory: peers.compare(directory, options.systems.split(","), options.rounds, options.mib),
         "files": scale.files,

@@ -97,6 +97,12 @@ class Peelfs(System):
         run(self.program, "scrub", self.mnt)
 
 
+class Baseline(Peelfs):
+    """Another build, to see what a change has cost."""
+
+    name = "baseline"
+
+
 class Mergerfs(System):
     name = "mergerfs"
 
