@@ -119,7 +119,7 @@ pub enum Command {
     /// List each failure with what its repair cost
     #[command(after_help = "Example:\n  peelfs history /srv/pool")]
     History(Target),
-    /// Add, remove or replace a disk
+    /// Add, remove or replace a disk, or take one offline and bring it back
     #[command(subcommand, after_help = "Example:\n  peelfs disk replace /srv/pool /mnt/disk3 /mnt/disk7")]
     Disk(Disk),
     /// Move a mounted pool to another layout
@@ -131,6 +131,12 @@ pub enum Command {
         mountpoint: PathBuf,
         #[command(flatten)]
         shape: Shape,
+    },
+    /// End an add, remove, replace or reshape, and go back to the old disks and layout
+    #[command(after_help = "Example:\n  peelfs cancel /srv/pool")]
+    Cancel {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
     },
     /// Copy the files out of a pool, without FUSE and without writing to its disks
     #[command(
@@ -205,6 +211,22 @@ pub enum Disk {
         mountpoint: PathBuf,
         /// Its path or id; it may be dead
         disk: OsString,
+    },
+    /// Let go of a disk, so that its drive can be unmounted
+    #[command(after_help = "Example:\n  peelfs disk offline /srv/pool /mnt/disk3")]
+    Offline {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// Its path or id
+        disk: OsString,
+    },
+    /// Take back a disk that is offline or missing, and give it what it missed
+    #[command(after_help = "Example:\n  peelfs disk online /srv/pool /mnt/disk3")]
+    Online {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// Where the disk is now
+        path: PathBuf,
     },
     /// Put a new disk in the place of another, which is copied if it still works
     #[command(after_help = "Example:\n  peelfs disk replace /srv/pool /mnt/disk3 /mnt/disk7")]

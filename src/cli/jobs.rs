@@ -6,11 +6,11 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::args::{Disk, Shape, Target};
-use super::output::{print, print_json, tell};
+use super::output::{print, print_json, tell, warn};
 use super::pool::Handle;
 use super::{Exit, Usage, disks, report, status};
 use crate::daemon::{Request, ScrubAction};
-use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RepairReport, State, Status, resolve};
+use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RepairReport, State, Status};
 use crate::text::shown;
 
 fn show(report: &RepairReport, json: bool) -> Result<()> {
@@ -22,6 +22,7 @@ fn verdict(pool: &Handle, repairing: bool) -> Result<Exit> {
     let status: Status = pool.call(Request::Status)?;
     if status.state != State::Healthy {
         tell(format_args!("peelfs: {}", status::headline(&status)));
+        status.waiting.iter().for_each(tell);
         status::actions(&status).iter().for_each(tell);
     } else if let Some(wait) = status.waiting.first().filter(|_| status.changing && repairing) {
         anyhow::bail!("{wait}");
@@ -92,11 +93,21 @@ pub fn history(target: &Target) -> Result<()> {
     if target.json { print_json(&entries) } else { print(report::render_history(&entries)) }
 }
 
-fn remind(disk: &Path) {
-    tell(format_args!(
-        "name {} with the other disks from now on, in fstab or the pool's settings file too",
-        shown(disk)
-    ));
+/// Warns of what is odd about the place of a disk that has joined the pool.
+fn caution(pool: &Handle, disk: &Path) {
+    // The disk has joined even if the daemon is too old for the question.
+    let unknown = |_| vec![format!("name {} with the other disks from now on", shown(disk))];
+    pool.call::<Vec<String>>(Request::Cautions(disk.into())).unwrap_or_else(unknown).iter().for_each(warn);
+}
+
+pub fn cancel(mountpoint: &Path) -> Result<Exit> {
+    let (outcome, report): (Vec<String>, RepairReport) = Handle::mounted(mountpoint)?.call(Request::Cancel)?;
+    if report.damaged_files.is_empty() {
+        print(format_args!("cancelled: {}", outcome.join(", and ")))?;
+    } else {
+        print("cancelled; what holds damaged files may not be moved back yet, as `peelfs status` shows")?;
+    }
+    Ok(loss(&report))
 }
 
 pub fn disk(change: Disk) -> Result<Exit> {
@@ -104,11 +115,12 @@ pub fn disk(change: Disk) -> Result<Exit> {
         Disk::Add { mountpoint, disk } => {
             let disk = disks::one(&disk)?;
             let note = disks::absence(&disk);
-            let advice: Option<String> = Handle::mounted(&mountpoint)?.call(Request::Add(disk.clone().into()))?;
+            let pool = Handle::mounted(&mountpoint)?;
+            let advice: Option<String> = pool.call(Request::Add(disk.clone().into()))?;
             print(format_args!("added {}", shown(&disk)))?;
             advice.map(print).transpose()?;
             note.inspect(|note| tell(note));
-            remind(&disk);
+            caution(&pool, &disk);
             Ok(Exit::Done)
         }
         Disk::Remove { mountpoint, disk } => {
@@ -119,16 +131,27 @@ pub fn disk(change: Disk) -> Result<Exit> {
             print(if stays { format!("{name} stays in the pool for now") } else { format!("removed {name}") })?;
             show(&report, false).map(|()| loss(&report))
         }
+        Disk::Offline { mountpoint, disk } => {
+            let (pool, name) = (Handle::mounted(&mountpoint)?, shown(disk.as_ref()));
+            pool.call::<()>(Request::Offline(DiskName::new(disk)))?;
+            print(format_args!("{name} is offline, and its drive can be unmounted"))?;
+            verdict(&pool, false).map(|_| Exit::Done)
+        }
+        Disk::Online { mountpoint, path } => {
+            let (pool, path) = (Handle::mounted(&mountpoint)?, disks::one(&path)?);
+            let report = pool.call(Request::Online(path.clone().into()))?;
+            print(format_args!("{} is online", shown(&path)))?;
+            show(&report, false)?;
+            caution(&pool, &path);
+            verdict(&pool, false).map(|_| loss(&report))
+        }
         Disk::Replace { mountpoint, old, new, json } => {
             let new = disks::one(&new)?;
-            let (note, moved) = (disks::absence(&new), resolve(old.as_ref()) != resolve(&new));
-            let report =
-                Handle::mounted(&mountpoint)?.call(Request::Replace(DiskName::new(old), new.clone().into()))?;
+            let (note, pool) = (disks::absence(&new), Handle::mounted(&mountpoint)?);
+            let report = pool.call(Request::Replace(DiskName::new(old), new.clone().into()))?;
             show(&report, json)?;
             note.inspect(|note| tell(note));
-            if moved {
-                remind(&new);
-            }
+            caution(&pool, &new);
             Ok(loss(&report))
         }
     }

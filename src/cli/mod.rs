@@ -8,6 +8,7 @@ mod create;
 mod demo;
 mod disks;
 mod extract;
+mod interrupt;
 mod jobs;
 mod manuals;
 mod metrics;
@@ -15,6 +16,7 @@ mod mount;
 mod output;
 mod plan;
 mod pool;
+mod relist;
 mod report;
 mod status;
 
@@ -87,6 +89,7 @@ fn run(command: Command) -> Result<Exit> {
         Command::History(target) => jobs::history(&target).map(done),
         Command::Disk(change) => jobs::disk(change),
         Command::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
+        Command::Cancel { mountpoint } => jobs::cancel(&mountpoint),
         Command::Extract { disks, to, keep_partial } => extract::run(&disks, &to, keep_partial),
         Command::Manuals { directory } => manuals::run(&directory).map(done),
     }

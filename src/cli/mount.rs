@@ -40,7 +40,8 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
     };
     let serve = |notice| {
         output::log_as_daemon();
-        daemon::serve(names, &|| disks::expand(names), mountpoint.as_ref(), &options, notice)
+        let later = super::relist::names(names, mountpoint.as_ref());
+        daemon::serve(names, &|| disks::expand(names), later, mountpoint.as_ref(), &options, notice)
     };
     let bar = Bar::default();
     if arguments.foreground {

@@ -9,8 +9,9 @@ use serde::de::DeserializeOwned;
 
 use super::Usage;
 use super::disks::expand;
+use super::interrupt::Farewell;
 use super::output::Bar;
-use crate::daemon::{Client, Held, Mount, Request, execute, open_when_free};
+use crate::daemon::{Client, Held, Mount, Request, ScrubAction, execute, open_when_free};
 use crate::error::Error;
 use crate::pool::{Access, Pool, PoolOptions, directories, identify, resolve};
 use crate::text::shown;
@@ -22,6 +23,25 @@ pub enum Handle {
 
 fn is_forbidden(path: &Path) -> bool {
     path.read_dir().is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
+}
+
+/// What to say if the command for `request` is interrupted, since the daemon carries on without it.
+fn farewell(request: &Request, mountpoint: &Path) -> Option<String> {
+    let pool = super::status::quoted(&shown(mountpoint));
+    let (cancel, watch) =
+        (format!("to undo it: peelfs cancel {pool}"), format!("to see how far it is: peelfs status {pool}"));
+    let (job, remedy) = match request {
+        Request::Add(_) => ("add", cancel),
+        Request::Remove(_) => ("remove", cancel),
+        Request::Replace(..) => ("replace", cancel),
+        Request::Reshape { .. } => ("reshape", cancel),
+        Request::Scrub(ScrubAction::Run) => ("scrub", format!("to pause it: peelfs scrub {pool} --pause")),
+        Request::Repair { detach: false } | Request::Online(_) => ("repair", watch),
+        Request::Drill(_) => ("drill", watch),
+        Request::Cancel => ("cancel", watch),
+        _ => return None,
+    };
+    Some(format!("the {job} goes on in the background; {remedy}"))
 }
 
 impl Handle {
@@ -73,7 +93,10 @@ impl Handle {
     pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         let bar = Bar::default();
         let value = match self {
-            Handle::Mounted(client) => client.call(&request, |progress| bar.show_job(&progress))?,
+            Handle::Mounted(client) => {
+                let _farewell = farewell(&request, &client.mount.point).and_then(|message| Farewell::new(&message));
+                client.call(&request, |progress| bar.show_job(&progress))?
+            }
             Handle::Opened(pool) => execute(pool, None, &request, |progress| bar.show_job(&progress))?,
         };
         Ok(serde_json::from_value(value)?)

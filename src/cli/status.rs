@@ -94,6 +94,7 @@ fn disk_action(status: &Status, disk: &DiskStatus, pool: &str) -> Option<String>
         replace.clone()
     };
     Some(match (&*disk.state, &*disk.role, &disk.fault) {
+        _ if disk.offline => format!("{path} is offline. When it is ready: peelfs disk online {pool} {}", quoted(path)),
         (_, "leaving", _) => return None,
         (_, "vacated", _) => {
             format!("{path} is gone, and was rebuilt on the others. Reconnect it, or: peelfs disk remove {pool} {name}")
@@ -168,7 +169,8 @@ pub fn render(status: &Status, colour: bool) -> String {
     status.warnings.iter().for_each(|warning| line("warning", &printable(warning)));
     status.damaged_files.iter().for_each(|path| line("damaged", &printable(path)));
     let row = |disk: &DiskStatus| {
-        let state = if disk.role == "active" { disk.state.clone() } else { format!("{}, {}", disk.state, disk.role) };
+        let state = if disk.offline { "offline" } else { &disk.state };
+        let state = if disk.role == "active" { state.into() } else { format!("{state}, {}", disk.role) };
         let errors = format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors);
         vec![
             disk.path.clone(),

@@ -11,8 +11,8 @@ use crossbeam_channel::RecvTimeoutError;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::error::{Result, fail};
-use crate::pool::{DiskName, Pool, resolve};
+use crate::error::{Error, Result, fail};
+use crate::pool::{DiskName, Pool, RepairReport, directory, is_stored_in, resolve, unmounted_drives};
 use crate::text::{shown, size};
 use crate::upkeep::Progress;
 
@@ -41,6 +41,11 @@ pub enum Request {
         tolerate: Option<usize>,
         locality: Option<usize>,
     },
+    Offline(DiskName),
+    Online(OsString),
+    Cancel,
+    /// What the operator should know about the place of a disk that has just joined the pool.
+    Cautions(OsString),
     Sync,
     /// Answered when the daemon has closed the pool.
     AwaitEnd,
@@ -56,6 +61,8 @@ impl Request {
             Request::Remove(_) => "remove",
             Request::Replace(..) => "replace",
             Request::Reshape { .. } => "reshape",
+            Request::Online(_) => "online",
+            Request::Cancel => "cancel",
             _ => "repair",
         }
     }
@@ -88,19 +95,35 @@ pub fn execute(
     })
 }
 
+/// A pool that wrote to itself would wait for itself for ever.
+fn check_outside(disk: &Path, mountpoint: Option<&Path>) -> Result<()> {
+    let Some(mountpoint) = mountpoint else { return Ok(()) };
+    let (resolved, name, point) = (resolve(disk), shown(disk), shown(mountpoint));
+    if resolved.starts_with(mountpoint) || mountpoint.starts_with(&resolved) {
+        fail!("{name} and the mount point {point} lie one inside the other; choose another directory");
+    } else if is_stored_in(disk, mountpoint) {
+        fail!("{name} is stored in the pool itself, which is mounted at {point}; choose a directory on another drive");
+    }
+    Ok(())
+}
+
+fn cautions(pool: &Pool, disk: &Path) -> Vec<String> {
+    let name = shown(directory(disk).path());
+    let mut cautions = unmounted_drives(&pool.membership.online_paths());
+    cautions.retain(|caution| caution.starts_with(&format!("{name} ")));
+    if !pool.watcher.is_named(disk) {
+        cautions.push(format!(
+            "the list or glob that the pool was mounted with misses {name}; name it with the other disks from now on, in fstab or the pool's settings file too"
+        ));
+    }
+    cautions
+}
+
 fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Result<Value> {
     let (jobs, membership) = (&pool.jobs, &pool.membership);
-    let finish_change = || jobs.finish_change(request.job()).map(|report| json!(report));
+    let change = |record: &dyn Fn() -> Result<()>| jobs.change(request.job(), record).map(|report| json!(report));
     let new_directory = |path: &OsString| {
-        let resolved = resolve(path.as_ref());
-        if let Some(mountpoint) = mountpoint.filter(|point| resolved.starts_with(point) || point.starts_with(&resolved))
-        {
-            fail!(
-                "{} and the mount point {} lie one inside the other; choose another directory",
-                shown(path.as_ref()),
-                shown(mountpoint)
-            );
-        }
+        check_outside(path.as_ref(), mountpoint)?;
         membership.new_directory(path.into())
     };
     if matches!(
@@ -111,6 +134,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             | Request::Drill(_)
             | Request::Remove(_)
             | Request::Replace(..)
+            | Request::Offline(_)
+            | Request::Cancel
     ) {
         pool.watcher.look(matches!(request, Request::Repair { .. }));
     }
@@ -119,6 +144,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             let mut status = pool.reporter.status()?;
             status.pid = mountpoint.map(|_| std::process::id());
             status.mountpoint = mountpoint.map(|point| crate::text::lossless(point.as_os_str().as_encoded_bytes()));
+            status.warnings.extend(unmounted_drives(&membership.online_paths()));
             Ok(json!(status))
         }
         Request::History => Ok(json!(pool.reporter.history())),
@@ -132,8 +158,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             Ok(json!(jobs.drill(&lose)?))
         }
         Request::Add(path) => {
-            membership.add_disk(&new_directory(path)?.media[0])?;
-            finish_change()?;
+            change(&|| membership.add_disk(&new_directory(path)?.media[0]))?;
             let advice = |(layout, gain): (crate::code::Layout, u64)| {
                 let point = mountpoint.map(shown).unwrap_or_default();
                 format!(
@@ -145,11 +170,10 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             };
             Ok(json!(membership.roomier_layout().map(advice)))
         }
-        Request::Remove(disk) => membership.remove_disk(membership.find_disk(disk)?).and_then(|()| finish_change()),
+        Request::Remove(disk) => change(&|| membership.remove_disk(membership.find_disk(disk)?)),
         Request::Replace(old, new) => {
             let id = membership.find_disk(old)?;
-            membership.replace_disk(id, &new_directory(new)?.media[0])?;
-            let report = finish_change()?;
+            let report = change(&|| membership.replace_disk(id, &new_directory(new)?.media[0]))?;
             match membership.staying_path(id) {
                 Some(old) => fail!(
                     "{} failed, so the replace was undone and {} stays in the pool, whole; replace it with another drive",
@@ -160,8 +184,26 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             }
         }
         Request::Reshape { tolerate, locality } => {
-            membership.reshape(&membership.choose_layout(*tolerate, *locality)?).and_then(|()| finish_change())
+            change(&|| membership.reshape(&membership.choose_layout(*tolerate, *locality)?))
         }
+        Request::Offline(disk) => pool.attendant.take_offline(membership.find_disk(disk)?).map(|()| Value::Null),
+        Request::Online(path) => {
+            check_outside(path.as_ref(), mountpoint)?;
+            pool.attendant.bring_online(&directory(path.as_ref()))?;
+            match jobs.catch_up() {
+                // It is read from all the same, and is brought up to date once the pool can be written.
+                Err(Error::ReadOnly) => Ok(json!(RepairReport::default())),
+                report => Ok(json!(report?)),
+            }
+        }
+        Request::Cancel => {
+            let mut outcome = None;
+            match (jobs.change("cancel", || pool.canceller.cancel().map(|said| outcome = Some(said))), outcome) {
+                (Err(error), Some(_)) => fail!("the change is cancelled, but not undone yet: {error}"),
+                (report, outcome) => Ok(json!((outcome, report?))),
+            }
+        }
+        Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref()))),
         Request::Sync => pool.fs.sync().map(|()| Value::Null),
         Request::AwaitEnd => Ok(Value::Null),
     }

@@ -199,6 +199,7 @@ fn warnings(pool: &Pool, options: &MountOptions) -> Vec<String> {
 pub fn serve(
     source: &[OsString],
     disks: &dyn Fn() -> Result<Vec<PathBuf>>,
+    names: crate::pool::Names,
     mountpoint: &Path,
     options: &MountOptions,
     notice: Arc<dyn Fn(Notice) + Send + Sync>,
@@ -218,6 +219,7 @@ pub fn serve(
         indexing(Notice::Indexing(done, total));
     }));
     pool_options.events = alerts.sink();
+    pool_options.names = Some(names);
     let pool =
         open(disks, &mountpoint, &pool_options, options.wait, &signals, &|warning| notice(Notice::Warning(warning)))?;
 

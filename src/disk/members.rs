@@ -60,6 +60,7 @@ pub struct Disk {
     /// Why it was let go, if it failed rather than vanished.
     parting: Mutex<Option<String>>,
     seen: AtomicBool,
+    offline: AtomicBool,
 }
 
 impl Disk {
@@ -71,6 +72,7 @@ impl Disk {
             link: RwLock::new(None),
             parting: Mutex::new(None),
             seen: AtomicBool::new(false),
+            offline: AtomicBool::new(false),
         })
     }
 
@@ -107,6 +109,15 @@ impl Disk {
         self.seen.load(Relaxed)
     }
 
+    /// Whether the operator has taken it offline. That lasts until it is connected again, and is not recorded.
+    pub fn is_offline(&self) -> bool {
+        self.offline.load(Relaxed)
+    }
+
+    pub fn mark_offline(&self) {
+        self.offline.store(true, Relaxed);
+    }
+
     pub fn path(&self) -> PathBuf {
         OsString::from_vec(self.member.lock().path.clone()).into()
     }
@@ -115,6 +126,7 @@ impl Disk {
         self.member.lock().path = link.medium().path().as_os_str().as_bytes().to_vec();
         *self.link.write() = Some(link);
         self.seen.store(true, Relaxed);
+        self.offline.store(false, Relaxed);
     }
 
     /// Lets go of the disk, which failed for `cause` if there is one.

@@ -22,6 +22,7 @@ pub enum Table {
     Orphan = 23,
     Scrub = 32,
     History = 33,
+    Undo = 34,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

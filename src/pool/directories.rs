@@ -48,12 +48,12 @@ pub fn directories(paths: &[PathBuf]) -> Result<Vec<Arc<dyn Medium>>> {
             }
         }
     }
-    // A symlink is kept as it was named, since it may lead to the disk again after the disk has moved.
-    let medium = |path: &PathBuf| {
-        Arc::new(Directory::new(std::path::absolute(path).unwrap_or_else(|_| path.clone()).components().collect()))
-            as Arc<dyn Medium>
-    };
-    Ok(paths.iter().map(medium).collect())
+    Ok(paths.iter().map(|path| directory(path)).collect())
+}
+
+/// The medium at `path`. A symlink is kept as it was named, since it may lead to the disk again after the disk has moved.
+pub fn directory(path: &Path) -> Arc<dyn Medium> {
+    Arc::new(Directory::new(std::path::absolute(path).unwrap_or_else(|_| path.into()).components().collect()))
 }
 
 /// Directories that are to become disks. Those that had to be made are removed again unless they are used.

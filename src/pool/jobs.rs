@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::report::{self, DrillReport, RepairReport};
 use crate::disk::{DiskId, Disks};
 use crate::error::{Result, fail};
@@ -10,11 +12,13 @@ use crate::upkeep::{Evacuate, Progress, Upkeep};
 pub struct Jobs {
     disks: Arc<Disks>,
     upkeep: Arc<Upkeep>,
+    /// Held from recording a change until its job is asked for, so that a cancel finds both or neither.
+    recording: Mutex<()>,
 }
 
 impl Jobs {
     pub(super) fn new(disks: Arc<Disks>, upkeep: Arc<Upkeep>) -> Jobs {
-        Jobs { disks, upkeep }
+        Jobs { disks, upkeep, recording: Mutex::default() }
     }
 
     pub fn progress(&self) -> Vec<Progress> {
@@ -30,9 +34,19 @@ impl Jobs {
         self.upkeep.start_repair(Evacuate::All)
     }
 
-    /// Moves the data for a change of disks or layout, as the job `name`. Fails if that has to wait.
-    pub fn finish_change(&self, name: &'static str) -> Result<RepairReport> {
-        let done = self.upkeep.repair(name, &Evacuate::Only(Vec::new()))?;
+    /// Gives the disks that are present what they lack, and leaves those that are away alone.
+    pub fn catch_up(&self) -> Result<RepairReport> {
+        Ok(report::of_job(&self.disks, &self.upkeep.repair("online", &Evacuate::Only(Vec::new()))?))
+    }
+
+    /// Has a change of disks or layout recorded, and moves the data for it as the job `name`. Fails if that has to wait.
+    pub fn change(&self, name: &'static str, record: impl FnOnce() -> Result<()>) -> Result<RepairReport> {
+        let request = {
+            let _recording = self.recording.lock();
+            record()?;
+            self.upkeep.request_repair(name, Evacuate::Only(Vec::new()))?
+        };
+        let done = self.upkeep.wait_for(&request)?;
         // A report that names damaged files has its own exit code.
         match done.waiting.first().filter(|_| done.damaged.is_empty() && self.upkeep.repairer.has_unfinished_change()) {
             Some(wait) => fail!("{wait}"),

@@ -17,6 +17,7 @@ use crate::disk::{Disk, DiskId, Disks, Label, Medium, Pace, Standing};
 use crate::error::{Error, Result, fail};
 use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Space, Store};
 use crate::text::{count, shown, size};
+use crate::upkeep::Repairer;
 
 /// A disk as a user names it: by its id, or by its last path.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,6 +44,7 @@ pub struct Membership {
     space: Arc<Space>,
     reclaimer: Arc<Reclaimer>,
     committer: Arc<Committer>,
+    repairer: Arc<Repairer>,
     watcher: Arc<Watcher>,
     pace: Pace,
     /// Held while the pool's disks or layout are changed. It keeps the source of new ids.
@@ -50,7 +52,12 @@ pub struct Membership {
 }
 
 impl Membership {
-    pub(super) fn new(store: &Store, watcher: Arc<Watcher>, options: &PoolOptions) -> Membership {
+    pub(super) fn new(
+        store: &Store,
+        repairer: Arc<Repairer>,
+        watcher: Arc<Watcher>,
+        options: &PoolOptions,
+    ) -> Membership {
         Membership {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
@@ -59,6 +66,7 @@ impl Membership {
             space: store.space.clone(),
             reclaimer: store.reclaimer.clone(),
             committer: store.committer.clone(),
+            repairer,
             watcher,
             pace: options.pace,
             changing: Mutex::new(fastrand::Rng::with_seed(options.seed)),
@@ -68,6 +76,10 @@ impl Membership {
     /// The path of a disk that is in the pool and is not leaving it.
     pub fn staying_path(&self, id: DiskId) -> Option<PathBuf> {
         self.disks.get(id).filter(|disk| !disk.is_leaving()).map(|disk| disk.path())
+    }
+
+    pub fn online_paths(&self) -> Vec<PathBuf> {
+        self.disks.online().iter().map(|(disk, _)| disk.path()).collect()
     }
 
     pub fn find_disk(&self, name: &DiskName) -> Result<DiskId> {
@@ -108,8 +120,8 @@ impl Membership {
         if self.disks.all().len() >= MOST_DISKS {
             fail!("a pool has at most {MOST_DISKS} disks; remove one first");
         }
-        self.watcher.forget(&**medium);
-        let (disk, link) = enlist(medium, &self.disks.all(), random, self.pace)?;
+        let (disk, link) =
+            self.watcher.hand_over(&**medium, || enlist(medium, &self.disks.all(), random, self.pace))?;
         let (path, free) = (shown(medium.path()), link.space().free);
         let labelled = if free < least {
             Err(Error::Failed(format!(
@@ -131,6 +143,7 @@ impl Membership {
         let mut changing = self.changing.lock();
         let new = self.admit(medium, &mut changing, 0)?;
         self.committer.configure(|config| {
+            config.undo.added.push(new.id);
             self.disks.edit(|list| list.push(new));
             config.rebalance = true;
         })
@@ -152,7 +165,7 @@ impl Membership {
         let held: u64 = earlier.iter().chain([&old]).map(|disk| self.catalog.share(disk.id).total()).sum();
         let least = if others >= self.config.layout().width() { 0 } else { held + self.space.floor() };
         let new = self.admit(medium, &mut changing, least)?;
-        self.committer.configure(|_| {
+        self.committer.configure(|config| {
             old.amend(|member| (member.leaving, member.successor) = (true, Some(new.id)));
             let works = old.online().is_some();
             old.set_active(works);
@@ -161,6 +174,7 @@ impl Membership {
             if let Some(earlier) = earlier {
                 earlier.amend(|member| member.leaving = true);
                 earlier.set_active(false);
+                config.undo.rejected.push(earlier.id);
             }
             self.disks.edit(|list| list.push(new));
         })
@@ -258,7 +272,10 @@ impl Membership {
             );
         }
         let id = self.committer.add_layout(layout);
-        self.committer
-            .configure(|config| (config.layout, config.tolerance) = (id, config.tolerance.min(layout.t() as u32)))
+        let is_reshaping = self.repairer.is_reshaping();
+        self.committer.configure(|config| {
+            config.undo.layout = config.undo.layout.filter(|_| is_reshaping).or(Some(config.layout));
+            (config.layout, config.tolerance) = (id, config.tolerance.min(layout.t() as u32));
+        })
     }
 }

@@ -1,13 +1,17 @@
 //! A pool, assembled from its disks: opening and closing it, watching it, reporting on it, and changing its disks.
 
+mod attendant;
 mod background;
+mod backing;
 mod begin;
+mod canceller;
 mod create;
 mod directories;
 mod discover;
 mod extract;
 mod jobs;
 mod membership;
+mod naming;
 mod remount;
 mod report;
 mod reporter;
@@ -17,14 +21,18 @@ mod watcher;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use attendant::Attendant;
 pub use background::Schedule;
+pub use backing::{is_stored_in, unmounted_drives};
 pub use begin::NO_ROOM;
+pub use canceller::Canceller;
 pub use create::create;
-pub use directories::{NewDirectories, directories, enclosing_disk, resolve};
+pub use directories::{NewDirectories, directories, directory, enclosing_disk, resolve};
 pub use discover::identify;
 pub use extract::{Extracted, extract};
 pub use jobs::Jobs;
 pub use membership::{DiskName, Membership};
+pub use naming::Names;
 pub use report::{DrillReport, HistoryEntry, RepairReport};
 pub use reporter::{Reporter, shared_devices};
 pub use status::{DiskStatus, Shape, State, Status};
@@ -65,6 +73,8 @@ pub struct PoolOptions {
     /// Where new ids come from.
     pub seed: u64,
     pub events: EventSink,
+    /// Where else to look for a disk that is missing.
+    pub names: Option<Names>,
 }
 
 impl PoolOptions {
@@ -76,6 +86,7 @@ impl PoolOptions {
             clock: Time::now,
             seed: fastrand::u64(..),
             events: Arc::new(|_| ()),
+            names: None,
         }
     }
 }
@@ -85,6 +96,8 @@ pub struct Pool {
     pub fs: Arc<Fs>,
     pub watcher: Arc<Watcher>,
     pub membership: Membership,
+    pub attendant: Attendant,
+    pub canceller: Canceller,
     pub jobs: Jobs,
     pub reporter: Reporter,
     store: Store,
@@ -121,7 +134,9 @@ impl Pool {
             Upkeep::new(&store, relocator.clone(), options.events.clone(), options.clock, options.store.threads)?;
         let upkeep = Arc::new(upkeep);
         let watcher = Arc::new(Watcher::new(&store, relocator.clone(), upkeep.clone(), media, &options));
-        let membership = Membership::new(&store, watcher.clone(), &options);
+        let membership = Membership::new(&store, upkeep.repairer.clone(), watcher.clone(), &options);
+        let attendant = Attendant::new(&store, upkeep.repairer.clone(), watcher.clone());
+        let canceller = Canceller::new(&store, upkeep.repairer.clone());
         let (jobs, reporter) = (Jobs::new(disks, upkeep.clone()), Reporter::new(&store, upkeep.clone(), read_only));
         if store.epoch.is_writable()
             && let Err(error) = fs.free_orphans()
@@ -133,7 +148,20 @@ impl Pool {
             store.surveyor.survey_all();
         }
         let threads = Threads::default();
-        Ok(Arc::new(Pool { fs, watcher, membership, jobs, reporter, store, relocator, upkeep, threads, is_surveyed }))
+        Ok(Arc::new(Pool {
+            fs,
+            watcher,
+            membership,
+            attendant,
+            canceller,
+            jobs,
+            reporter,
+            store,
+            relocator,
+            upkeep,
+            threads,
+            is_surveyed,
+        }))
     }
 
     /// Whether `media` hold every disk that their pool counts on. Writes nothing.

@@ -46,6 +46,7 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
         path: lossless(&member.path),
         state: state.into(),
         fault: disk.fault(),
+        offline: disk.is_offline(),
         role: role.into(),
         shard_bytes,
         behind_bytes: redundancy.behind.get(&disk.id).copied().unwrap_or(0),

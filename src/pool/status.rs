@@ -82,6 +82,9 @@ pub struct DiskStatus {
     /// `online`, `missing` or `faulted`.
     pub state: String,
     pub fault: Option<String>,
+    /// Whether it is `missing` because the operator took it offline.
+    #[serde(default)]
+    pub offline: bool,
     /// `active`, `leaving`, `vacated` or `expelled`.
     pub role: String,
     /// The shards that belong on it.

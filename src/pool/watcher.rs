@@ -3,15 +3,19 @@
 //! Only the places that were named are ever looked at. A look at a disk that is present costs no I/O.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
+use super::directories::directory;
 use super::discover::{inspect, probe_link};
-use super::{Access, PoolOptions};
+use super::naming::Naming;
+use super::{Access, PoolOptions, resolve};
 use crate::disk::{Disk, DiskError, DiskId, Disks, Found, Health, Label, Lane, Link, Medium, Pace, Standing, Ticket};
+use crate::error::{Result, fail};
 use crate::fs::Relocator;
 use crate::store::{Committer, Epoch, Space, Store, Surveyor};
 use crate::text::shown;
@@ -24,6 +28,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LAST_RETRY: Duration = Duration::from_secs(3600);
 /// How long a labelled disk that the pool will not take is left alone.
 const STRANGER_RETRY: Duration = Duration::from_secs(60);
+/// A glob that keeps matching new directories adds no more places than this.
+const MOST_PLACES: usize = 1024;
 
 pub struct Watcher {
     disks: Arc<Disks>,
@@ -37,6 +43,7 @@ pub struct Watcher {
     pace: Pace,
     /// Whether a disk that comes back is locked against other processes.
     exclusive: bool,
+    naming: Naming,
     watch: Mutex<Watch>,
 }
 
@@ -73,6 +80,24 @@ impl Watch {
         Watch { places: unused.map(|medium| Place::new(medium, pace)).collect(), disks: BTreeMap::new() }
     }
 
+    /// Starts to look at a place, unless that is done already.
+    fn add(&mut self, medium: &Arc<dyn Medium>, pace: Pace) {
+        if self.places.iter().all(|place| place.link.medium().path() != medium.path()) {
+            self.places.push(Place::new(medium, pace));
+        }
+    }
+
+    /// Lets go of the places at `path`, and returns them.
+    fn vacate(&mut self, path: &Path) -> Vec<Arc<dyn Medium>> {
+        let vacate = |place: Place| {
+            // What it finds no longer matters, but it must not attach the medium afterwards.
+            place.inspection.iter().for_each(|inspection| _ = inspection.wait());
+            place.link.medium().detach();
+            place.link.medium().clone()
+        };
+        self.places.extract_if(.., |place| place.link.medium().path() == path).map(vacate).collect()
+    }
+
     fn of(&mut self, disk: DiskId) -> &mut Watched {
         let new = Watched { probe: None, health: Health::Online, tried: Instant::now(), retry: FIRST_RETRY };
         self.disks.entry(disk).or_insert(new)
@@ -98,6 +123,7 @@ impl Watcher {
             events: options.events.clone(),
             pace: options.pace,
             exclusive: options.access != Access::Inspect,
+            naming: Naming::new(options.names.clone()),
             watch: Mutex::new(Watch::new(media, &store.disks, options.pace)),
         }
     }
@@ -114,12 +140,107 @@ impl Watcher {
         self.watch.lock().places.drain(..).for_each(|place| place.link.medium().detach());
     }
 
-    /// Stops looking at a place, because it is about to become a new disk.
-    pub(super) fn forget(&self, medium: &dyn Medium) {
-        for place in self.watch.lock().places.extract_if(.., |place| place.link.medium().path() == medium.path()) {
-            // What it finds no longer matters, but it must not attach the medium afterwards.
-            place.inspection.iter().for_each(|inspection| _ = inspection.wait());
-            place.link.medium().detach();
+    /// Stops looking at a place, and keeps away from it while `attach` makes it a new disk.
+    pub(super) fn hand_over<T>(&self, medium: &dyn Medium, attach: impl FnOnce() -> T) -> T {
+        let mut watch = self.watch.lock();
+        watch.vacate(medium.path());
+        attach()
+    }
+
+    /// Whether the next mount will find a disk at `path`, if it is given the same names as this one.
+    pub fn is_named(&self, path: &Path) -> bool {
+        self.naming.covers(path)
+    }
+
+    /// Closes every descriptor of a disk, and stops looking for it.
+    pub(super) fn let_go(&self, disk: &Disk) -> Result<()> {
+        let (mut watch, link) = (self.watch.lock(), disk.link());
+        disk.mark_offline();
+        disk.disconnect(None);
+        watch.of(disk.id).probe = None;
+        // The place stays named, for whichever disk is missed later.
+        for medium in watch.vacate(&disk.path()).iter().chain(link.as_ref().map(|link| link.medium())) {
+            watch.add(medium, self.pace);
+        }
+        self.conclude(watch, &[]);
+        // A call that is under way keeps its file open.
+        while let Some(busy) = link.as_ref().filter(|link| !link.is_idle()) {
+            if busy.is_hung() {
+                fail!(
+                    "{} is offline, but a call to its drive hangs and keeps it busy; unmount it with `umount -l`",
+                    shown(&disk.path())
+                );
+            }
+            std::thread::sleep(GLANCE / 100);
+        }
+        Ok(())
+    }
+
+    /// Connects the member that `medium` holds, whether or not that place was named.
+    pub(super) fn take_back(&self, medium: &Arc<dyn Medium>) -> Result<()> {
+        let mut watch = self.watch.lock();
+        // The disk may have moved there since the last look.
+        self.probe_disks(&mut watch);
+        let is_there = |disk: &Arc<Disk>| disk.link().is_some() && resolve(&disk.path()) == resolve(medium.path());
+        let (returned, outcome) = match self.disks.all().into_iter().find(is_there) {
+            Some(disk) if disk.online().is_some() => {
+                fail!("{} is online already; `peelfs repair` gives it anything that it lacks", shown(medium.path()))
+            }
+            Some(faulted) => (self.retry_faulted(&mut watch, true), Ok(faulted)),
+            None => {
+                let places = watch.vacate(medium.path());
+                let found = self.identify(medium).inspect_err(|_| {
+                    medium.detach();
+                    places.iter().for_each(|place| watch.add(place, self.pace));
+                });
+                let is_connected = |disk: &Arc<Disk>| {
+                    // A link that has failed may still hold the place where the disk was.
+                    disk.disconnect(None);
+                    self.connect(disk, medium)
+                };
+                (found.clone().into_iter().filter(is_connected).collect(), found)
+            }
+        };
+        self.conclude(watch, &returned);
+        match outcome?.fault() {
+            Some(cause) => fail!("{} does not work ({cause}); check its drive, or replace it", shown(medium.path())),
+            None => Ok(()),
+        }
+    }
+
+    /// Attaches `medium`, and returns the member that it holds if the pool lacks that one.
+    fn identify(&self, medium: &Arc<dyn Medium>) -> Result<Arc<Disk>> {
+        let path = shown(medium.path());
+        let label = match inspect(&probe_link(medium, self.pace), self.exclusive).wait() {
+            Ok(Found::Disk { label, .. }) if label.pool == self.disks.pool => label,
+            Ok(Found::Disk { .. } | Found::Newer { .. }) => {
+                fail!("{path} is a disk of another pool; check which drive is mounted there")
+            }
+            Ok(Found::Nothing) | Err(DiskError::NotFound) => {
+                fail!(
+                    "{path} holds no disk of a pool; mount the drive there, or use `peelfs disk replace` for a new one"
+                )
+            }
+            Err(DiskError::Busy) => {
+                fail!(
+                    "{path} is in use, by this pool at another path or by another pool; check which drive is mounted there"
+                )
+            }
+            Err(error) => fail!("{path} cannot be read ({error}); check its permissions and its drive"),
+        };
+        match self.disks.get(label.disk) {
+            Some(disk) if disk.online().is_some() => {
+                fail!("{path} is a copy of {}, which is online; leave the copy out", shown(&disk.path()))
+            }
+            disk if self.epoch.is_foreign(&label)
+                || disk.as_ref().is_some_and(|disk| disk.standing() == Standing::Expelled) =>
+            {
+                fail!(
+                    "{path} has another history than the pool, as after a mount with `force`; leave it out, and use `peelfs disk replace`"
+                )
+            }
+            Some(disk) => Ok(disk),
+            None => fail!("{path} has left the pool; `peelfs disk add` takes it as a new disk"),
         }
     }
 
@@ -130,9 +251,14 @@ impl Watcher {
         self.probe_disks(&mut watch);
         let mut returned = self.retry_faulted(&mut watch, eager);
         returned.extend(self.inspect_places(&mut watch, eager));
+        self.conclude(watch, &returned);
+    }
+
+    /// Ends a look: announces what has changed, and takes up the disks that have `returned`.
+    fn conclude(&self, mut watch: MutexGuard<Watch>, returned: &[Arc<Disk>]) {
         let changed = self.announce_changes(&mut watch);
         drop(watch);
-        for disk in &returned {
+        for disk in returned {
             let path = shown(&disk.path());
             // One that came back while the pool could not be written is taken up now too.
             let activate = |_: &mut _| {
@@ -175,7 +301,7 @@ impl Watcher {
                     let failing = error != DiskError::NotFound;
                     disk.counters.read_errors.fetch_add(failing.into(), Relaxed);
                     disk.disconnect(failing.then(|| error.to_string()));
-                    watch.places.push(Place::new(probe.link().medium(), self.pace));
+                    watch.add(probe.link().medium(), self.pace);
                 }
                 _ => {}
             }
@@ -219,12 +345,19 @@ impl Watcher {
     }
 
     fn inspect_places(&self, watch: &mut Watch, eager: bool) -> Vec<Arc<Disk>> {
-        if self.disks.all().iter().any(|disk| disk.link().is_none()) {
-            for place in watch
-                .places
-                .iter_mut()
-                .filter(|place| (eager || place.not_before <= Instant::now()) && place.link.is_idle())
-            {
+        let is_sought = |disk: &Arc<Disk>| disk.link().is_none() && !disk.is_offline();
+        let (sought, settled): (Vec<_>, Vec<_>) = self.disks.all().into_iter().partition(is_sought);
+        if !sought.is_empty() {
+            // Even a glance at the place of a disk that is offline could keep its drive from being unmounted.
+            let is_free = |medium: &Arc<dyn Medium>| settled.iter().all(|disk| disk.path() != medium.path());
+            let named = self.naming.list(GLANCE).unwrap_or_default().into_iter();
+            for medium in named.map(|path| directory(&path)).filter(is_free) {
+                if watch.places.len() < MOST_PLACES {
+                    watch.add(&medium, self.pace);
+                }
+            }
+            let is_due = |place: &Place| (eager || place.not_before <= Instant::now()) && place.link.is_idle();
+            for place in watch.places.iter_mut().filter(|place| is_due(place) && is_free(place.link.medium())) {
                 place.inspection.get_or_insert_with(|| inspect(&place.link, self.exclusive));
             }
         }
@@ -235,7 +368,7 @@ impl Watcher {
             };
             place.inspection = None;
             let Ok(Found::Disk { label, .. }) = found else { return true };
-            let wanted = |disk: &Arc<Disk>| disk.link().is_none() && disk.standing() != Standing::Expelled;
+            let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;
             match self
                 .disks
                 .get(label.disk)
@@ -268,6 +401,7 @@ impl Watcher {
             watched.tried = Instant::now();
             (self.events)(match (health, disk.fault()) {
                 (Health::Online, _) => Event::disk_returned(&disk),
+                _ if disk.is_offline() => Event::disk_offline(&disk),
                 _ if was != Health::Online || disk.standing() == Standing::Expelled => continue,
                 _ if self.disks.is_vacated(&disk) => continue,
                 (_, Some(cause)) => Event::disk_faulted(&disk, &cause),

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::geometry::Geometry;
 use crate::code::Layout;
-use crate::disk::{Disk, Disks, Member};
+use crate::disk::{Disk, DiskId, Disks, Member};
 use crate::error::{Error, Result};
 use crate::meta::{Recovered, Table, Tree, decode};
 
@@ -27,6 +27,21 @@ pub struct Config {
     pub tolerance: u32,
     /// Whether shards are to be moved until the disks have equal room.
     pub rebalance: bool,
+    /// It has an entry of its own, which a reader of the format may ignore.
+    #[serde(skip)]
+    pub undo: Undo,
+}
+
+/// What a cancel has to know about the changes that are under way. A program that ignores it may have ended them
+/// since, so each part holds only while its change is unfinished.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Undo {
+    /// The layout that the pool had before the reshape.
+    pub layout: Option<LayoutId>,
+    /// The disks that the rebalance is for.
+    pub added: Vec<DiskId>,
+    /// The disks that are leaving because the change that brought them was given up.
+    pub rejected: Vec<DiskId>,
 }
 
 /// A layout in full, so that how it was found is no part of the format.
@@ -64,14 +79,21 @@ impl Configuration {
         tree.put(Table::Layout.at(0), &StoredLayout::from(layout));
         save(
             tree,
-            &Config { layout: LayoutId(0), interim: None, tolerance: layout.t() as u32, rebalance: false },
+            &Config {
+                layout: LayoutId(0),
+                interim: None,
+                tolerance: layout.t() as u32,
+                rebalance: false,
+                undo: Undo::default(),
+            },
             disks,
         );
     }
 
     /// Reads the record, and makes `disks` the disks that it lists: those not found are missing, and others are dropped.
     pub(super) fn load(tree: &Tree, disks: Arc<Disks>) -> Result<Configuration> {
-        let (config, members): (Config, Vec<Member>) = tree.get(&Table::Config.key())?.ok_or(DAMAGED)?;
+        let (mut config, members): (Config, Vec<Member>) = tree.get(&Table::Config.key())?.ok_or(DAMAGED)?;
+        config.undo = tree.get(&Table::Undo.key())?.unwrap_or_default();
         let mut layouts = BTreeMap::new();
         for (id, StoredLayout { r, t, edges, slots, data }) in tree.numbered(&Table::Layout.key())? {
             let id = LayoutId(u32::try_from(id).map_err(|_| DAMAGED)?);
@@ -82,6 +104,7 @@ impl Configuration {
         if ![config.layout].iter().chain(&config.interim).all(|id| layouts.contains_key(id)) {
             return Err(DAMAGED);
         }
+        config.undo.layout.take_if(|id| !layouts.contains_key(id));
         disks.set_tolerance(config.tolerance as usize);
         disks.edit(|list| {
             let found = std::mem::take(list);
@@ -111,7 +134,16 @@ impl Configuration {
     /// Changes the record, and puts it into `tree` with the disks as they then stand.
     pub(super) fn change(&self, tree: &mut Tree, change: impl FnOnce(&mut Config)) {
         let mut config = self.config.lock();
+        let before = config.undo.clone();
         change(&mut config);
+        let Config { undo, rebalance, .. } = &mut *config;
+        undo.added.retain(|id| *rebalance && self.disks.get(*id).is_some());
+        undo.rejected.retain(|id| self.disks.get(*id).is_some_and(|disk| disk.is_leaving()));
+        if *undo != before && *undo == Undo::default() {
+            tree.delete(Table::Undo.key());
+        } else if *undo != before {
+            tree.put(Table::Undo.key(), undo);
+        }
         self.disks.set_tolerance(config.tolerance as usize);
         save(tree, &config, &self.disks);
     }
@@ -141,6 +173,10 @@ impl Configuration {
     /// The layout that the pool is meant to have.
     pub fn layout(&self) -> Layout {
         self.own_geometry().layout.clone()
+    }
+
+    pub fn layout_of(&self, id: LayoutId) -> Option<Layout> {
+        self.geometry(id).map(|geometry| geometry.layout.clone())
     }
 
     /// How many disks that layout may lose.

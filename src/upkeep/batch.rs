@@ -84,6 +84,11 @@ impl Batches {
         results.into_inner().into_iter().collect()
     }
 
+    /// Whether a command waits for the batch of the repair to end.
+    pub fn is_interrupted(&self) -> bool {
+        self.jobs.is_interrupted()
+    }
+
     pub fn no_rest(&self) -> Rest {
         Rest { seen: self.activity.count(), until: Instant::now(), next_glance: Instant::now() }
     }

@@ -30,6 +30,10 @@ impl Event {
         Event::of_disk("disk-missing", disk, "is missing", true)
     }
 
+    pub fn disk_offline(disk: &Disk) -> Event {
+        Event::of_disk("disk-offline", disk, "was taken offline", false)
+    }
+
     pub fn disk_faulted(disk: &Disk, cause: &str) -> Event {
         Event::of_disk("disk-faulted", disk, &format!("is faulted: {cause}"), true)
     }

@@ -118,6 +118,8 @@ pub struct Jobs {
     /// Shared by whatever is at work.
     running: RwLock<()>,
     stopping: AtomicBool,
+    /// How many commands wait for the batch of the repair to end.
+    interruptions: AtomicU64,
 }
 
 impl Jobs {
@@ -145,6 +147,18 @@ impl Jobs {
     pub(super) fn enter(&self) -> Result<RwLockReadGuard<'_, ()>> {
         let running = self.running.read_recursive();
         self.check_running().map(|()| running)
+    }
+
+    /// Runs `body`, during which the repair ends its batch at the next stripe, and starts no other.
+    pub(super) fn interrupt<T>(&self, body: impl FnOnce() -> T) -> T {
+        self.interruptions.fetch_add(1, Relaxed);
+        let result = body();
+        self.interruptions.fetch_sub(1, Relaxed);
+        result
+    }
+
+    pub(super) fn is_interrupted(&self) -> bool {
+        self.interruptions.load(Relaxed) > 0
     }
 
     pub(super) fn is_stopping(&self) -> bool {

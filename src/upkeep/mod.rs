@@ -35,7 +35,7 @@ pub use drill::{Drill, Driller};
 pub use evacuate::Evacuate;
 pub use event::{Event, EventSink};
 pub use history::{Cause, History, Incident};
-pub use job::{Jobs, Progress, Report};
+pub use job::{Jobs, Progress, Report, Request};
 pub use mender::Mender;
 pub use repair::Repairer;
 pub use scrub::{LastScrub, ScrubState, Scrubber};
@@ -176,7 +176,20 @@ impl Upkeep {
 
     /// Runs a repair under `name`, and waits for it.
     pub fn repair(&self, name: &'static str, evacuate: &Evacuate) -> Result<Report> {
-        self.scheduler.wait_for(&self.repairer.request(name, evacuate.clone())?)
+        self.wait_for(&self.request_repair(name, evacuate.clone())?)
+    }
+
+    pub fn request_repair(&self, name: &'static str, evacuate: Evacuate) -> Result<Request> {
+        self.repairer.request(name, evacuate)
+    }
+
+    /// Runs one batch if any is due, for a test that goes a step at a time.
+    pub fn take_turn(&self) {
+        self.scheduler.take_turn();
+    }
+
+    pub fn wait_for(&self, request: &Request) -> Result<Report> {
+        self.scheduler.wait_for(request)
     }
 
     pub fn start_repair(&self, evacuate: Evacuate) -> Result<()> {

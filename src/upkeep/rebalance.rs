@@ -86,7 +86,7 @@ impl Rebalancer {
         self.batches.run(
             moves,
             MANNER,
-            || true,
+            || !self.batches.is_interrupted(),
             |Move { segment, slot, to, len }| {
                 if let Some(stripe) = self.catalog.stripe(segment).filter(|_| to.online().is_some() && !to.is_leaving())
                 {

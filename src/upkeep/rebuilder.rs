@@ -89,7 +89,7 @@ impl Rebuilder {
         let fates = self.batches.run(
             &mut rebuild.queue,
             MANNER,
-            || true,
+            || !self.batches.is_interrupted(),
             |(segment, bytes)| {
                 let fate = self.restore(segment, job, evacuate);
                 job.advance(bytes);

@@ -18,13 +18,16 @@ use super::scheduler::Task;
 use super::wait::Wait;
 use super::{Assessor, Evacuate, Jobs, Mender, Retirer};
 use crate::disk::Disks;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Relocator;
 use crate::store::{Epoch, Store, Surveyor};
-use crate::wakeup::Due;
+use crate::wakeup::{DEBOUNCE, Due};
 
-/// The jobs that have done what they are for once no disk is leaving.
-const RETIRING: [&str; 2] = ["replace", "remove"];
+/// The jobs that have done what they are for once the rebuild is over and no disk is leaving.
+const RETIRING: [&str; 3] = ["replace", "remove", "online"];
+/// The jobs that a cancel ends, and what the operator calls them.
+const CHANGES: [(&str, &str); 4] =
+    [("rebalance", "add"), ("remove", "remove"), ("replace", "replace"), ("reshape", "reshape")];
 
 /// The most urgent comes first.
 enum Stage {
@@ -110,6 +113,35 @@ impl Repairer {
         self.rebalancer.is_unfinished() || self.reshaper.is_unfinished() || self.has_leaving_disk()
     }
 
+    pub fn is_reshaping(&self) -> bool {
+        self.reshaper.is_unfinished()
+    }
+
+    /// Runs `body` while no shard is being moved and no disk dropped.
+    pub fn between_batches<T>(&self, body: impl FnOnce() -> T) -> T {
+        let _run = self.jobs.interrupt(|| self.run.lock());
+        body()
+    }
+
+    /// Has `reverse` turn the changes around between two batches, and tells those who wait for them.
+    pub fn cancel<T>(&self, reverse: impl FnOnce() -> Result<T>) -> Result<T> {
+        let mut run = self.jobs.interrupt(|| self.run.lock());
+        let outcome = reverse()?;
+        let change = |asked: &Asked| CHANGES.iter().find(|(job, _)| *job == asked.name).map(|(_, change)| *change);
+        let mut ended: Vec<_> = self.inbox.lock().extract_if(.., |asked| change(asked).is_some()).collect();
+        if let Some(run) = &mut *run {
+            ended.extend(run.asked.extract_if(.., |asked| change(asked).is_some()));
+            // What it has planned was for the changes.
+            run.stage = Stage::Survey;
+            run.job.rename("cancel");
+        }
+        for asked in ended {
+            let message = format!("the {} was cancelled", change(&asked).unwrap_or(asked.name));
+            self.answer([asked], &Err(Error::Failed(message)));
+        }
+        Ok(outcome)
+    }
+
     /// Whether a repair would find anything to do, changes to the pool aside.
     pub fn is_needed(&self, evacuate: &Evacuate) -> bool {
         self.disks.all().iter().any(|disk| self.retirer.may_vacate(disk, evacuate)) || self.rebuilder.has_work(evacuate)
@@ -182,7 +214,7 @@ impl Repairer {
         asked.into_iter().for_each(|asked| asked.request.finish(self.assessor.conclude(asked.name, result.clone())));
     }
 
-    /// Answers a replace or a remove that overtook other work, without making it wait for that too.
+    /// Answers a replace, a remove or an online that overtook other work, without making it wait for that too.
     fn answer_retirements(&self, run: &mut Run) {
         let is_retiring = |asked: &Asked| RETIRING.contains(&asked.name);
         let Some(other) = run.asked.iter().rfind(|asked| !is_retiring(asked)) else { return };
@@ -195,6 +227,9 @@ impl Repairer {
 
 impl Task for Repairer {
     fn due(&self) -> Due {
+        if self.jobs.is_interrupted() {
+            return Due::after(DEBOUNCE);
+        }
         match &mut *self.run.lock() {
             _ if !self.inbox.lock().is_empty() => Due::Now,
             Some(run) => self.batches.due(&mut run.rest),

@@ -98,10 +98,10 @@ impl Reshaper {
             return Ok(reshape.wait.or(Some(Wait::Lost(WORK))));
         }
         let (config, t) = (self.config.get(), self.config.t() as u32);
-        if config.tolerance != t || config.interim.is_some() {
+        if config.tolerance != t || config.interim.is_some() || config.undo.layout.is_some() {
             self.committer.configure(|now| {
                 if now.layout == reshape.layout {
-                    (now.tolerance, now.interim) = (t, None);
+                    (now.tolerance, now.interim, now.undo.layout) = (t, None, None);
                 }
             })?;
         }

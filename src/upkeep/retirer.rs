@@ -40,7 +40,8 @@ impl Retirer {
         for old in self.disks.all().into_iter().filter(|disk| disk.is_leaving()) {
             let Some(new) = old.successor().and_then(|id| self.disks.get(id)) else { continue };
             // One that has not turned up since the mount may only not have been named.
-            let has_failed = new.was_seen() || evacuate.covers(new.id) || new.standing() == Standing::Expelled;
+            let is_missed = new.was_seen() || evacuate.covers(new.id);
+            let has_failed = (is_missed && !new.is_offline()) || new.standing() == Standing::Expelled;
             match (old.online().is_some(), new.online().is_some()) {
                 (true, false) if has_failed => {
                     tracing::warn!("{} has failed, so {} stays in the pool", shown(&new.path()), shown(&old.path()));

@@ -79,9 +79,9 @@ impl RepairTrigger {
         RepairTrigger { disks, epoch, catalog, repairer, rebuild_after, disks_changed, memory: Mutex::default() }
     }
 
-    /// The disks that have been away for long enough to be rebuilt on the others.
+    /// The disks that have been away for long enough to be rebuilt on the others. One that is offline is expected back.
     fn overdue(&self, memory: &mut Memory) -> Vec<DiskId> {
-        let away = self.disks.all().into_iter().filter(|disk| disk.online().is_none());
+        let away = self.disks.all().into_iter().filter(|disk| disk.online().is_none() && !disk.is_offline());
         memory.away =
             away.map(|disk| (disk.id, memory.away.get(&disk.id).copied().unwrap_or_else(Instant::now))).collect();
         let is_overdue = |since: &Instant| self.rebuild_after.is_some_and(|time| since.elapsed() >= time);

@@ -1,0 +1,96 @@
+//! Taking a disk offline and bringing one online, when the operator says so.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Watcher;
+use crate::disk::{Disk, DiskId, Disks, Medium, Standing};
+use crate::error::{Error, Result, fail};
+use crate::store::{Catalog, Committer, Configuration, Epoch, Redundancy, Store};
+use crate::text::{count, shown};
+use crate::upkeep::Repairer;
+
+pub struct Attendant {
+    disks: Arc<Disks>,
+    epoch: Arc<Epoch>,
+    config: Arc<Configuration>,
+    catalog: Arc<Catalog>,
+    committer: Arc<Committer>,
+    repairer: Arc<Repairer>,
+    watcher: Arc<Watcher>,
+}
+
+impl Attendant {
+    pub(super) fn new(store: &Store, repairer: Arc<Repairer>, watcher: Arc<Watcher>) -> Attendant {
+        Attendant {
+            disks: store.disks.clone(),
+            epoch: store.epoch.clone(),
+            config: store.config.clone(),
+            catalog: store.catalog.clone(),
+            committer: store.committer.clone(),
+            repairer,
+            watcher,
+        }
+    }
+
+    /// Lets go of a disk until it is brought online, or the pool is mounted again.
+    pub fn take_offline(&self, id: DiskId) -> Result<()> {
+        // No shard may move to the disk, and no other disk go offline, between the checks and letting go.
+        self.repairer.between_batches(|| {
+            let disk = self.disks.get(id).ok_or_else(|| Error::Failed(format!("disk {id} has left the pool")))?;
+            if disk.online().is_some() && self.epoch.is_writable() {
+                // The disks that stay get the whole journal first, since the last commits are on only some.
+                self.committer.configure(|_| ())?;
+            }
+            self.check_writing_without(&disk)?;
+            self.check_stripes_without(&disk)?;
+            self.watcher.let_go(&disk)
+        })
+    }
+
+    /// Takes back the member that `medium` holds. A repair then gives it what it missed.
+    pub fn bring_online(&self, medium: &Arc<dyn Medium>) -> Result<()> {
+        self.watcher.take_back(medium)
+    }
+
+    fn check_writing_without(&self, disk: &Disk) -> Result<()> {
+        if disk.online().is_none() || disk.standing() != Standing::Active {
+            return Ok(());
+        }
+        let (path, tolerance, (present, absent)) =
+            (shown(&disk.path()), self.disks.tolerance(), self.disks.attendance());
+        let (present, absent) = (present.saturating_sub(1), absent + 1);
+        let receivers = self.disks.receivers().iter().filter(|(other, _)| other.id != disk.id).count();
+        let full = self.committer.full_disks().iter().filter(|other| **other != disk.id).count();
+        let remedy = "first bring back or replace a disk that is away";
+        if absent > tolerance {
+            fail!("without {path}, {absent} disks would be away, and the pool tolerates {tolerance}; {remedy}");
+        }
+        if present < absent || receivers + self.config.t() < self.config.width() {
+            fail!("without {path}, too few disks would be left to write to the pool; {remedy}");
+        }
+        if present.saturating_sub(full) < present.min(tolerance + 1) {
+            fail!("without {path}, too few disks would have room for the journal; first free some space on the others");
+        }
+        Ok(())
+    }
+
+    /// A stripe may lack shards on disks that work, and a faulted disk may still be read, so counting disks is not enough.
+    fn check_stripes_without(&self, disk: &Disk) -> Result<()> {
+        let now = Redundancy::of(&self.catalog, &self.disks, &[]);
+        let then = Redundancy::of(&self.catalog, &self.disks, &[disk.id]);
+        let margins: BTreeMap<_, _> = now.degraded.into_iter().collect();
+        let damage: BTreeMap<_, _> = now.damage.into_iter().collect();
+        let passed =
+            then.degraded.iter().filter(|(segment, margin)| *margin < 0 && margins.get(segment) != Some(margin));
+        let lost = then.damage.iter().filter(|(segment, ranges)| damage.get(segment) != Some(ranges));
+        match passed.count().max(lost.count()) {
+            0 => Ok(()),
+            stripes => fail!(
+                "without {}, {} would lack more shards than the layout tolerates; first bring back what is away, and run `peelfs repair`",
+                shown(&disk.path()),
+                count(stripes, "stripe")
+            ),
+        }
+    }
+}
