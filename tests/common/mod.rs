@@ -81,6 +81,15 @@ pub fn run(command: &mut Command) -> Ran {
 pub struct Started(Child);
 
 impl Started {
+    /// Starts `command`, with its output in pipes.
+    pub fn new(command: &mut Command) -> Started {
+        Started(command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
+    }
+
+    pub fn interrupt(&self) {
+        kill(Pid::from_raw(self.0.id() as i32), Signal::SIGINT).unwrap();
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.0.try_wait().unwrap().is_some()
     }
@@ -280,10 +289,7 @@ impl Rig {
 
     /// Like [`Rig::peelfs`], without waiting for the end.
     pub fn start(&self, arguments: &[&str]) -> Started {
-        let mut command = self.command();
-        Started(
-            command.args(arguments).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap(),
-        )
+        Started::new(self.command().args(arguments))
     }
 
     /// Runs the program with `arguments`, and then the disks.

@@ -53,7 +53,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 16] = [
+const TABLES: [(u8, &str); 17] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     (3, "uuu(uud)u(uu)"),
@@ -70,6 +70,7 @@ const TABLES: [(u8, &str); 16] = [
     (23, ""),
     (32, "(uuu)(uuuu)u"),
     (33, "uubu(u)uuuu(uuu)(ub)(b)"),
+    (34, "(u)(u)(u)"),
 ];
 
 fn key(table: u8, number: usize) -> Vec<u8> {

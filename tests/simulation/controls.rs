@@ -157,6 +157,22 @@ impl Rig {
             .reshape(&Layout::for_disks(width, Some(t), None).expect("only layouts that exist are asked for"))
     }
 
+    /// Runs the repair job until it has moved something, and leaves it unfinished. Says whether it got there.
+    pub fn begin_repair(&self) -> Result<bool> {
+        let upkeep = self.pool.upkeep();
+        let request = upkeep.request_repair("repair", Evacuate::Only(Vec::new()))?;
+        let has_moved = || upkeep.jobs.progress().iter().any(|job| job.done_bytes > 0);
+        until_done("the repair", || {
+            upkeep.take_turn();
+            Ok(request.answer().is_none() && !has_moved())
+        })?;
+        Ok(has_moved())
+    }
+
+    pub fn ask_to_cancel(&self) -> Result<()> {
+        self.pool.canceller.cancel().map(drop)
+    }
+
     pub fn links(&self) -> Links {
         Links { pool: Arc::downgrade(&self.pool), machine: self.machine.clone() }
     }

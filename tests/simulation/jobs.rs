@@ -37,6 +37,10 @@ pub enum Job {
     Remove {
         old: usize,
     },
+    /// Begins a change, and cancels it once it has moved something.
+    Cancel {
+        change: Change,
+    },
     Repair {
         evacuate: bool,
     },
@@ -49,6 +53,14 @@ pub enum Job {
     Mount,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Change {
+    Add { new: usize },
+    Remove { old: usize },
+    Replace { old: usize, new: usize },
+    Reshape { width: usize, t: usize },
+}
+
 impl Job {
     pub fn name(self) -> String {
         format!("{self:?}").split(' ').take(1).collect()
@@ -59,6 +71,8 @@ impl Job {
         match self {
             Job::ReplaceLive { old, new } => vec![old, new],
             Job::Rebalance { new: bay } | Job::ReplaceDead { new: bay, .. } | Job::Remove { old: bay } => vec![bay],
+            Job::Cancel { change: Change::Replace { old, new } } => vec![old, new],
+            Job::Cancel { change: Change::Add { new: bay } | Change::Remove { old: bay } } => vec![bay],
             _ => Vec::new(),
         }
     }
@@ -198,6 +212,7 @@ impl Trial {
                 self.once_granted(rig.ask_to_replace(old, new))
             }
             Job::Remove { old } => self.once_granted(rig.ask_to_remove(old)),
+            Job::Cancel { change } => self.begin_and_cancel(change),
             Job::Repair { evacuate } => rig.run_repair(evacuate),
             Job::Mend => {
                 for (ino, len) in self.files() {
@@ -216,6 +231,24 @@ impl Trial {
             Job::Checkpoint => rig.checkpoint(),
         };
         self.excuse("the job", outcome)
+    }
+
+    fn begin_and_cancel(&self, change: Change) -> Result<(), Error> {
+        let asked = match change {
+            Change::Add { new } => self.rig.ask_to_add(new),
+            Change::Remove { old } => self.rig.ask_to_remove(old),
+            Change::Replace { old, new } => self.rig.ask_to_replace(old, new),
+            Change::Reshape { width, t } => {
+                let mut account = self.account.lock();
+                account.tolerance = account.tolerance.min(t);
+                drop(account);
+                self.rig.ask_to_reshape(width, t)
+            }
+        };
+        let cancelled = asked.and_then(|()| self.rig.begin_repair()).and_then(|_| self.rig.ask_to_cancel());
+        self.tell(format!("  cancelling: {cancelled:?}"));
+        // A change whose cancel was refused goes on.
+        self.rig.run_repair(false)
     }
 
     /// Carries out a change. The pool is free to refuse one, say for want of disks.

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use fastrand::Rng;
 
 use crate::filling::Filling;
-use crate::jobs::Job;
+use crate::jobs::{Change, Job};
 use crate::machine::Filesystem;
 use crate::mishap::{Mishap, Plan};
 use crate::rig::Setup;
@@ -20,7 +20,7 @@ use crate::trial::Trial;
 const POOLS: [(usize, usize, usize); 7] = [(3, 3, 1), (6, 6, 2), (4, 3, 1), (5, 5, 2), (7, 6, 2), (6, 4, 1), (6, 5, 2)];
 /// The widths and tolerances that a reshape goes to.
 const SHAPES: [(usize, usize); 5] = [(3, 1), (4, 1), (5, 1), (5, 2), (6, 2)];
-const KINDS_OF_JOB: u8 = 15;
+const KINDS_OF_JOB: u8 = 16;
 const SPARES: usize = 12;
 /// The spares that are kept for healing.
 const LAST_SPARES: usize = 5;
@@ -98,7 +98,19 @@ impl<'a> Storm<'a> {
             11 => Job::Sweep,
             12 => Job::Checkpoint,
             13 => Job::Unmount,
-            _ => Job::Mount,
+            14 => Job::Mount,
+            _ => Job::Cancel {
+                change: match rng.u8(..4) {
+                    0 => Change::Add { new: new? },
+                    1 => Change::Remove { old: live? },
+                    2 => Change::Replace { old: if rng.bool() { dead.or(live) } else { live }?, new: new? },
+                    _ => {
+                        let (width, t) =
+                            rng.choice(SHAPES).filter(|(width, t)| *width <= members.len() && *t >= harmed)?;
+                        Change::Reshape { width, t }
+                    }
+                },
+            },
         })
     }
 

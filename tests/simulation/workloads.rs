@@ -23,7 +23,7 @@ pub const SEALS: Workload = Workload { name: "seals", spares: 0, run: seals };
 pub const CHECKPOINTS: Workload = Workload { name: "checkpoints", spares: 0, run: checkpoints };
 pub const VANISHED: Workload = Workload { name: "vanished shards", spares: 0, run: vanished_shards };
 
-pub const ALL: [Workload; 15] = [
+pub const ALL: [Workload; 20] = [
     TAILS,
     SEALS,
     CHECKPOINTS,
@@ -39,6 +39,15 @@ pub const ALL: [Workload; 15] = [
     Workload { name: "remove", spares: 1, run: remove },
     Workload { name: "reshape", spares: 1, run: reshape },
     Workload { name: "full disks", spares: 0, run: full_disks },
+    Workload { name: "offline", spares: 0, run: offline },
+    Workload { name: "cancel an add", spares: 0, run: |rig| cancel(rig, |rig| rig.ask_to_add(rig.setup.disks)) },
+    Workload { name: "cancel a remove", spares: 1, run: |rig| cancel(rig, |rig| rig.ask_to_remove(0)) },
+    Workload {
+        name: "cancel a replace",
+        spares: 0,
+        run: |rig| cancel(rig, |rig| rig.ask_to_replace(0, rig.setup.disks)),
+    },
+    Workload { name: "cancel a reshape", spares: 1, run: cancel_reshape },
 ];
 
 impl Workload {
@@ -223,4 +232,39 @@ fn reshape(rig: &mut Rig) -> Result<()> {
     rig.repair()?;
     ensure!(rig.pool.store().config.layout() == layout, "the layout has not changed");
     Ok(())
+}
+
+fn offline(rig: &mut Rig) -> Result<()> {
+    let bay = rig.victim();
+    rig.pool.attendant.take_offline(rig.disk_in(bay)?)?;
+    rig.file("missed", 30_000)?;
+    work(rig, 2, 2_000)?;
+    rig.look();
+    ensure!(!rig.working().contains(&bay), "the disk was taken back unasked");
+    rig.pool.attendant.bring_online(&rig.machine.media[bay])?;
+    rig.repair()
+}
+
+/// Lets a change move some data and the users write more, and then cancels it.
+fn cancel(rig: &mut Rig, change: impl FnOnce(&Rig) -> peelfs::error::Result<()>) -> Result<()> {
+    let (members, layout) = (rig.members(), rig.pool.store().config.layout());
+    rig.file("more", 50_000)?;
+    change(rig)?;
+    ensure!(rig.begin_repair()?, "the change moved nothing");
+    work(rig, 1, 10_000)?;
+    if rig.rng.bool() {
+        rig.remount()?;
+    }
+    rig.ask_to_cancel()?;
+    work(rig, 1, 2_000)?;
+    rig.repair()?;
+    ensure!(rig.members() == members && rig.pool.store().config.layout() == layout, "the pool is not as it was");
+    ensure!(rig.machine.with(rig.setup.disks, |bay, _| bay.drive.all_names().is_empty()), "the new disk is not empty");
+    Ok(())
+}
+
+fn cancel_reshape(rig: &mut Rig) -> Result<()> {
+    let t = if rig.setup.t == 1 { 2 } else { rig.setup.t - 1 };
+    rig.promise().tolerance = rig.setup.t.min(t);
+    cancel(rig, |rig| rig.ask_to_reshape(rig.setup.disks, t))
 }
