@@ -248,7 +248,11 @@ fn offline(rig: &mut Rig) -> Result<()> {
 /// Lets a change move some data and the users write more, and then cancels it.
 fn cancel(rig: &mut Rig, change: impl FnOnce(&Rig) -> peelfs::error::Result<()>) -> Result<()> {
     let (members, layout) = (rig.members(), rig.pool.store().config.layout());
-    rig.file("more", 50_000)?;
+    // With fewer stripes, a change might have nothing to move, or end in its first batch.
+    for name in ["more", "still more"] {
+        rig.file(name, 50_000)?;
+    }
+    rig.seal()?;
     change(rig)?;
     ensure!(rig.begin_repair()?, "the change moved nothing");
     work(rig, 1, 10_000)?;
@@ -266,5 +270,7 @@ fn cancel(rig: &mut Rig, change: impl FnOnce(&Rig) -> peelfs::error::Result<()>)
 fn cancel_reshape(rig: &mut Rig) -> Result<()> {
     let t = if rig.setup.t == 1 { 2 } else { rig.setup.t - 1 };
     rig.promise().tolerance = rig.setup.t.min(t);
+    // The shortest full stripe has a sector in each cell, and a wide layout could take all the data in one.
+    rig.file("wide", Layout::for_disks(rig.setup.disks, Some(t), None)?.k() * 4096)?;
     cancel(rig, |rig| rig.ask_to_reshape(rig.setup.disks, t))
 }
