@@ -33,6 +33,25 @@ pub fn shown(path: &Path) -> String {
     printable(&lossless(path.as_os_str().as_bytes()))
 }
 
+/// Text from [`lossless`] as one word of a shell's command, which stands for the bytes that it came from.
+pub fn quoted(text: &str) -> String {
+    if !text.is_empty() && text.chars().all(|character| character.is_alphanumeric() || "/._-:+@=,".contains(character))
+    {
+        return text.into();
+    }
+    // A backtick is escaped too, since messages put commands between them.
+    if !text.contains("\\x") && !text.contains(|character: char| character.is_control() || character == '`') {
+        return format!("'{}'", text.replace('\'', r"'\''"));
+    }
+    let escape = |piece: &str| printable(&piece.replace('\\', r"\\").replace('\'', r"\'").replace('`', r"\x60"));
+    format!("$'{}'", text.split("\\x").map(escape).collect::<Vec<_>>().join("\\x"))
+}
+
+/// A path as one word of a shell's command.
+pub fn quoted_path(path: &Path) -> String {
+    quoted(&lossless(path.as_os_str().as_bytes()))
+}
+
 /// A size as it appears in a message.
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
@@ -59,6 +78,15 @@ fn escape(text: &mut String, bytes: &[u8]) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_shell_reads_a_quoted_name_back() {
+        for name in [&b""[..], b"/a-b", b"a b*", b"it's", b"a\\b", b"\\x41", b"\\\xff'a", b"`id`\n$x", b"\xffa\\"] {
+            let script = format!("printf %s. {}", quoted(&lossless(name)));
+            let printed = std::process::Command::new("bash").args(["-c", &script]).output().unwrap().stdout;
+            assert_eq!(printed, [name, b"."].concat(), "{script}");
+        }
+    }
 
     #[test]
     fn names_stay_distinct_and_harmless() {

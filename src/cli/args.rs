@@ -74,11 +74,14 @@ pub enum Command {
     },
     /// Show the state of a pool, and what to do about it
     #[command(
-        after_help = "Exits 0 if the pool is healthy, 3 if it is degraded, and 4 if data is lost.\n\nExample:\n  peelfs status /srv/pool"
+        after_help = "Exits 0 if the pool is healthy, 3 if it is degraded, and 4 if data is lost. Without POOL, the highest code of any pool.\n\nExample:\n  peelfs status /srv/pool"
     )]
     Status {
-        #[command(flatten)]
-        target: Target,
+        /// The mount point, or the disks of a pool that is not mounted [default: every mounted pool]
+        pool: Vec<OsString>,
+        /// Print JSON; without POOL, an array
+        #[arg(long)]
+        json: bool,
         /// Print Prometheus metrics
         #[arg(long, conflicts_with = "json")]
         prometheus: bool,

@@ -1,7 +1,8 @@
 //! `peelfs create`.
 
 use std::ffi::OsString;
-use std::os::unix::fs::MetadataExt;
+use std::fs::File;
+use std::path::Path;
 
 use anyhow::Result;
 
@@ -9,8 +10,14 @@ use super::args::Shape;
 use super::output::{print, tell, warn};
 use super::{Usage, disks, status};
 use crate::code::Layout;
-use crate::pool::{Access, NewDirectories, PoolOptions, create, directories, shared_devices};
-use crate::text::shown;
+use crate::disk::Volume;
+use crate::pool::{Access, Footing, NewDirectories, PoolOptions, create, directories, shared_devices};
+use crate::text::quoted_path;
+
+fn footing(path: &Path) -> Option<Footing> {
+    let volume = Volume::of(&File::open(path).ok()?).ok()?;
+    Some(Footing { path: path.into(), filesystem: volume.number(), drives: volume.drives() })
+}
 
 pub fn run(shape: &Shape, names: &[OsString]) -> Result<()> {
     let paths = disks::expand(names)?;
@@ -21,10 +28,8 @@ pub fn run(shape: &Shape, names: &[OsString]) -> Result<()> {
     let new = NewDirectories::prepare(&paths, |_| false)?;
     create(&new.media, &layout, &PoolOptions::new(Access::Write))?;
     notes.iter().for_each(tell);
-    shared_devices(paths.iter().filter_map(|path| Some((path.as_path(), path.metadata().ok()?.dev()))))
-        .iter()
-        .for_each(warn);
-    let names: Vec<_> = names.iter().map(|name| status::quoted(&shown(name.as_ref()))).collect();
+    shared_devices(&Vec::from_iter(paths.iter().filter_map(|path| footing(path)))).iter().for_each(warn);
+    let names: Vec<_> = names.iter().map(|name| quoted_path(name.as_ref())).collect();
     print(format_args!("created a pool that survives the loss of {}", status::layout(&(&layout).into(), paths.len())))?;
     print(format_args!("mount it with: peelfs mount {} MOUNTPOINT", names.join(" ")))
 }

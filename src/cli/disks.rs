@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use super::Usage;
+use super::{Usage, glob};
 use crate::text::shown;
 
 /// The paths that `arguments` stand for. A name that exists is taken as it is, whatever characters it has.
@@ -17,15 +17,14 @@ pub fn expand(arguments: &[OsString]) -> Result<Vec<PathBuf>> {
         let listed =
             argument.as_bytes().split(|byte| *byte == b':').filter(|name| !name.is_empty()).map(OsStr::from_bytes);
         for name in if exists(argument) { vec![&**argument] } else { listed.collect() } {
-            let Some(pattern) = name.to_str().filter(|text| text.contains(['*', '?', '[']) && !exists(name)) else {
+            if !glob::has_wildcard(name) || exists(name) {
                 paths.push(name.into());
                 continue;
-            };
-            let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
-            let matches = glob::glob_with(pattern, options)
-                .map_err(|error| Usage(format!("{pattern} is not a valid glob: {}", error.msg)))?;
+            }
+            let matches = glob::expand(name.as_ref())
+                .map_err(|error| Usage(format!("{} is not a valid glob: {}", shown(name.as_ref()), error.msg)))?;
             unmatched = Some(name);
-            paths.extend(matches.flatten().filter(|path| !path.is_file()));
+            paths.extend(matches.into_iter().filter(|path| !path.is_file()));
         }
     }
     match unmatched {

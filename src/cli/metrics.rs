@@ -1,25 +1,33 @@
 //! The status in Prometheus's text format. Names are only ever added.
 
+use std::collections::BTreeSet;
 use std::fmt::Write;
 
+use crate::disk::Nameplate;
 use crate::pool::{DiskStatus, State, Status};
 
 type Labels<'a> = Vec<(&'static str, &'a str)>;
 
+#[derive(Default)]
 struct Metrics<'a> {
+    /// The pool whose samples are being added.
     pool: Labels<'a>,
-    text: String,
+    /// Each name with its text. The format wants a family in one piece, however many pools there are.
+    families: Vec<(String, String)>,
 }
 
 impl<'a> Metrics<'a> {
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels<'a>, u64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.text, "# HELP peelfs_{name} {help}\n# TYPE peelfs_{name} {kind}");
+        let at = self.families.iter().position(|(known, _)| known == name).unwrap_or_else(|| {
+            self.families.push((name.into(), format!("# HELP peelfs_{name} {help}\n# TYPE peelfs_{name} {kind}\n")));
+            self.families.len() - 1
+        });
         for (labels, value) in samples {
             let escape = |value: &str| value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
             let labels: Vec<_> =
                 self.pool.iter().chain(&labels).map(|(name, value)| format!("{name}=\"{}\"", escape(value))).collect();
-            let _ = writeln!(self.text, "peelfs_{name}{{{}}} {value}", labels.join(","));
+            let _ = writeln!(self.families[at].1, "peelfs_{name}{{{}}} {value}", labels.join(","));
         }
     }
 
@@ -28,9 +36,14 @@ impl<'a> Metrics<'a> {
     }
 }
 
-pub fn render(status: &Status) -> String {
-    let pool = vec![("pool", &*status.id), ("mountpoint", status.mountpoint.as_deref().unwrap_or_default())];
-    let mut metrics = Metrics { pool, text: String::new() };
+pub fn render(statuses: &[Status]) -> String {
+    let mut metrics = Metrics::default();
+    statuses.iter().for_each(|status| add_pool(&mut metrics, status));
+    metrics.families.into_iter().map(|(_, text)| text).collect()
+}
+
+fn add_pool<'a>(metrics: &mut Metrics<'a>, status: &'a Status) {
+    metrics.pool = vec![("pool", &*status.id), ("mountpoint", status.mountpoint.as_deref().unwrap_or_default())];
     let states = [("healthy", State::Healthy), ("degraded", State::Degraded), ("data-loss", State::DataLoss)];
     metrics.family(
         "state",
@@ -81,5 +94,15 @@ pub fn render(status: &Status) -> String {
     by_disk("disk_read_errors_total", "Reads that failed since the mount.", |disk| disk.read_errors);
     by_disk("disk_write_errors_total", "Writes that failed since the mount.", |disk| disk.write_errors);
     by_disk("disk_checksum_errors_total", "Checksums that failed since the mount.", |disk| disk.checksum_errors);
-    metrics.text
+
+    let drives = status.disks.iter().flat_map(|disk| {
+        let labels = |drive: &'a Nameplate| {
+            let [model, serial] = [&drive.model, &drive.serial].map(|text| text.as_deref().unwrap_or_default());
+            vec![("disk", &*disk.id), ("path", &*disk.path), ("model", model), ("serial", serial)]
+        };
+        disk.drives.iter().map(labels)
+    });
+    // Drives of one model that give no serial number look alike, and a sample may not be repeated.
+    let drives = BTreeSet::from_iter(drives).into_iter().map(|labels| (labels, 1));
+    metrics.family("disk_drive_info", "1 for each drive that the disk was last seen on.", drives);
 }

@@ -8,6 +8,7 @@ mod create;
 mod demo;
 mod disks;
 mod extract;
+mod glob;
 mod interrupt;
 mod jobs;
 mod manuals;
@@ -37,7 +38,7 @@ use args::{Cli, Command};
 pub struct Usage(String);
 
 /// How a command ends. The numbers never change.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Exit {
     Done = 0,
     Failed = 1,
@@ -82,7 +83,7 @@ fn run(command: Command) -> Result<Exit> {
         Command::Create { shape, disks } => create::run(&shape, &disks).map(done),
         Command::Mount(arguments) => mount::mount(arguments).map(done),
         Command::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(done),
-        Command::Status { target, prometheus } => status::run(&target, prometheus),
+        Command::Status { pool, json, prometheus } => status::run(&pool, json, prometheus),
         Command::Scrub { target, detach, pause, resume } => jobs::scrub(&target, detach, pause, resume),
         Command::Repair { target, detach } => jobs::repair(&target, detach),
         Command::Drill { target, lose } => jobs::drill(&target, lose),

@@ -158,7 +158,10 @@ fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<u64>> {
         let context = || format!("cannot measure {}", shown(path));
         let space = nix::sys::statvfs::statvfs(&home).with_context(context)?;
         let free = u128::from(space.blocks_available()) * u128::from(space.fragment_size());
-        disks.push((name, home.metadata().with_context(context)?.dev(), free.try_into().unwrap_or(u64::MAX)));
+        // One that may not be opened can still be measured.
+        let volume = std::fs::File::open(&home).and_then(|home| crate::disk::Volume::of(&home));
+        let filesystem = volume.map(|volume| volume.number()).or_else(|_| home.metadata().map(|stat| stat.dev()));
+        disks.push((name, filesystem.with_context(context)?, free.try_into().unwrap_or(u64::MAX)));
     }
     let sharing = |device: u64| disks.iter().filter(|disk| disk.1 == device).count() as u64;
     let shared = disks.iter().filter(|disk| sharing(disk.1) > 1).count();

@@ -1,26 +1,69 @@
 //! `peelfs status`.
 
+use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::fmt::Write;
 
 use anyhow::Result;
+use nix::unistd::geteuid;
 
-use super::args::Target;
-use super::output::{print, print_json, table, wants_colour};
+use super::output::{print, print_json, table, tell, wants_colour};
 use super::pool::Handle;
 use super::{Exit, metrics, report};
-use crate::daemon::Request;
+use crate::daemon::{Client, Mount, Request};
+use crate::disk::Hindrance;
 use crate::fs::Time;
-use crate::pool::{Access, DiskStatus, NO_ROOM, Shape, State, Status};
-use crate::text::{count, date, printable, size};
+use crate::pool::{Access, DiskStatus, Shape, State, Status, actions};
+use crate::text::{count, date, printable, shown, size};
 
-pub fn run(target: &Target, prometheus: bool) -> Result<Exit> {
-    let status: Status = Handle::reach(&target.pool, Access::Inspect)?.call(Request::Status)?;
-    match (target.json, prometheus) {
-        (true, _) => print_json(&status),
-        (_, true) => print(metrics::render(&status).trim_end()),
-        _ => print(render(&status, wants_colour(&std::io::stdout())).trim_end()),
-    }?;
-    Ok(exit(status.state))
+pub fn run(pool: &[OsString], json: bool, prometheus: bool) -> Result<Exit> {
+    let (statuses, reached) = match pool {
+        [] => of_every_mount(),
+        names => (vec![ask(&Handle::reach(names, Access::Inspect)?)?], Exit::Done),
+    };
+    if json && pool.is_empty() {
+        print_json(&statuses)?;
+    } else if json {
+        statuses.iter().try_for_each(print_json)?;
+    } else if prometheus {
+        print(metrics::render(&statuses).trim_end())?;
+    } else if !statuses.is_empty() {
+        let colour = wants_colour(&std::io::stdout());
+        print(statuses.iter().map(|status| render(status, colour)).collect::<Vec<_>>().join("\n\n").trim_end())?;
+    }
+    Ok(statuses.iter().map(|status| exit(status.state)).fold(reached, Exit::max))
+}
+
+fn ask(pool: &Handle) -> Result<Status> {
+    let status: Status = pool.call(Request::Status)?;
+    Ok(Status { actions: actions(&status), ..status })
+}
+
+/// The status of each pool that answers, and whether all did. One that does not must not hide the others.
+fn of_every_mount() -> (Vec<Status>, Exit) {
+    let (mut mounts, mut devices) = (Mount::all(), BTreeSet::new());
+    // A bind mount shows the same pool again.
+    mounts.retain(|mount| devices.insert(mount.device.clone()));
+    mounts.sort_by(|a, b| a.point.cmp(&b.point));
+    if mounts.is_empty() {
+        tell("peelfs: no pool is mounted; to see one that is not, name its disks");
+    }
+    let (mut statuses, mut exit) = (Vec::new(), Exit::Done);
+    for mount in mounts {
+        let point = shown(&mount.point);
+        if !geteuid().is_root() && geteuid().as_raw() != mount.owner {
+            tell(format_args!("peelfs: {point} is left out, since another user mounted it"));
+            continue;
+        }
+        match Client::of_mount(mount).and_then(|client| ask(&Handle::Mounted(client))) {
+            Ok(status) => statuses.push(status),
+            Err(error) => {
+                tell(format_args!("peelfs: {point}: {error:#}"));
+                exit = Exit::Failed;
+            }
+        }
+    }
+    (statuses, exit)
 }
 
 pub fn exit(state: State) -> Exit {
@@ -29,12 +72,6 @@ pub fn exit(state: State) -> Exit {
         State::Degraded => Exit::Degraded,
         State::DataLoss => Exit::DataLoss,
     }
-}
-
-/// A word as a shell needs it.
-pub fn quoted(word: &str) -> String {
-    let plain = word.chars().all(|character| character.is_alphanumeric() || "/._-:+@=,".contains(character));
-    if plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
 pub fn layout(shape: &Shape, disks: usize) -> String {
@@ -83,61 +120,33 @@ fn scrub(status: &Status) -> String {
     }
 }
 
-fn disk_action(status: &Status, disk: &DiskStatus, pool: &str) -> Option<String> {
-    let shared_path = status.disks.iter().filter(|other| other.path == disk.path).count() > 1;
-    let (path, name) = (&disk.path, if shared_path { disk.id.clone() } else { quoted(&disk.path) });
-    let replace = format!("peelfs disk replace {pool} {name} NEW");
-    let working = status.disks.iter().filter(|disk| disk.state == "online").count();
-    let remedy = if working >= status.layout.width {
-        format!("rebuild it on the others: peelfs repair {pool}")
-    } else {
-        replace.clone()
+/// A disk's state in a word or two. Only an error of its drive is called a fault.
+fn condition(disk: &DiskStatus) -> String {
+    let state = match disk.hindrance {
+        Some(Hindrance::ReadOnly) => "read-only",
+        Some(Hindrance::Permissions) => "no permission",
+        Some(Hindrance::Descriptors | Hindrance::SystemDescriptors | Hindrance::Memory) => "held up",
+        None if disk.offline => "offline",
+        None if disk.unnamed => "not named",
+        None => &disk.state,
     };
-    Some(match (&*disk.state, &*disk.role, &disk.fault) {
-        _ if disk.offline => format!("{path} is offline. When it is ready: peelfs disk online {pool} {}", quoted(path)),
-        (_, "leaving", _) => return None,
-        (_, "vacated", _) => {
-            format!("{path} is gone, and was rebuilt on the others. Reconnect it, or: peelfs disk remove {pool} {name}")
-        }
-        (_, "expelled", _) => format!("{path} was declared gone for good. Replace it: {replace}"),
-        ("missing", ..) if status.read_only_reason.is_some() => {
-            format!("{path} is missing. Reconnect it, and name it with the other disks.")
-        }
-        ("missing", ..) => format!("{path} is missing. Reconnect it, or: {remedy}"),
-        (_, _, Some(fault)) => format!("{path} is faulted ({fault}). Check the drive, or: {remedy}"),
-        _ if disk.behind_bytes > 0 && status.jobs.is_empty() => {
-            format!("{path} lacks or has damage in {}. Run: peelfs repair {pool}", size(disk.behind_bytes))
-        }
-        _ if disk.damaged_metadata && status.jobs.is_empty() => {
-            format!("{path} has damage in its copy of the metadata. Run: peelfs repair {pool}")
-        }
-        _ => return None,
-    })
+    if disk.role == "active" { state.into() } else { format!("{state}, {}", disk.role) }
 }
 
-pub fn actions(status: &Status) -> Vec<String> {
-    let pool = status.mountpoint.as_deref().map_or("MOUNTPOINT".into(), quoted);
-    let mut actions: Vec<_> = status.disks.iter().filter_map(|disk| disk_action(status, disk, &pool)).collect();
-    if let Some(reason) = status.read_only_reason.as_ref().filter(|reason| reason.starts_with(NO_ROOM)) {
-        let forced = "or mount it once with -o force, which rewrites the metadata while only one other disk has it";
-        let whole = status.disks.iter().all(|disk| disk.state == "online");
-        let remedy = if whole { forced } else { "or reconnect the missing disks" };
-        actions.push(format!("The pool is read-only: {reason}. Free some on them and mount it again, {remedy}."));
-    } else if let Some(reason) = &status.read_only_reason {
-        actions.push(format!(
-            "The pool is read-only: {reason}. If what is missing is gone for good, mount it with -o force."
-        ));
-    }
-    if status.changing && status.jobs.is_empty() && status.waiting.is_empty() {
-        actions.push(format!("A change of disks or layout is unfinished. Run: peelfs repair {pool}"));
-    }
-    if !status.damaged_files.is_empty() {
-        actions.push(
-            "Reconnect any missing disks. Failing that, delete the damaged files and restore them from a backup."
-                .into(),
-        );
-    }
-    actions
+fn disk_table(disks: &[DiskStatus]) -> String {
+    let has_drives = disks.iter().any(|disk| !disk.drives.is_empty());
+    let mut header = vec!["disk", "id", "state"];
+    header.extend(has_drives.then_some("drive"));
+    let numbers = header.len();
+    header.extend(["shards", "free", "errors read/write/checksum"]);
+    let row = |disk: &DiskStatus| {
+        let mut row = vec![disk.path.clone(), disk.id.clone(), condition(disk)];
+        row.extend(has_drives.then(|| disk.drives.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")));
+        let errors = format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors);
+        row.extend([size(disk.shard_bytes), disk.free_bytes.map_or("-".into(), size), errors]);
+        row
+    };
+    table(&header, numbers, disks.iter().map(row))
 }
 
 pub fn render(status: &Status, colour: bool) -> String {
@@ -164,27 +173,9 @@ pub fn render(status: &Status, colour: bool) -> String {
     if status.repair.rebuilt_bytes > 0 {
         line("repairs", &format!("{} since the mount", report::cost(&status.repair)));
     }
-    actions(status).iter().for_each(|action| line("action", &printable(action)));
+    status.actions.iter().for_each(|action| line("action", &printable(&action.text)));
     status.waiting.iter().for_each(|wait| line("waiting", &printable(wait)));
     status.warnings.iter().for_each(|warning| line("warning", &printable(warning)));
     status.damaged_files.iter().for_each(|path| line("damaged", &printable(path)));
-    let row = |disk: &DiskStatus| {
-        let state = if disk.offline { "offline" } else { &disk.state };
-        let state = if disk.role == "active" { state.into() } else { format!("{state}, {}", disk.role) };
-        let errors = format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors);
-        vec![
-            disk.path.clone(),
-            disk.id.clone(),
-            state,
-            size(disk.shard_bytes),
-            disk.free_bytes.map_or("-".into(), size),
-            errors,
-        ]
-    };
-    text + "\n"
-        + &table(
-            &["disk", "id", "state", "shards", "free", "errors read/write/checksum"],
-            3,
-            status.disks.iter().map(row),
-        )
+    text + "\n" + &disk_table(&status.disks)
 }

@@ -20,7 +20,7 @@ pub enum Error {
     #[error("invalid layout: {0}")]
     Invalid(String),
     /// The layout does not survive as many losses as it claims.
-    #[error("the layout does not survive the loss of slots {0:?}")]
+    #[error("the layout does not survive the loss of slots {}", .0.iter().map(usize::to_string).collect::<Vec<_>>().join(", "))]
     Fragile(Vec<usize>),
     /// These cells lie on cycles of lost cells, so nothing can recover them.
     #[error("{} lost cells cannot be recovered", .0.len())]

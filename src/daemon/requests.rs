@@ -160,7 +160,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::Add(path) => {
             change(&|| membership.add_disk(&new_directory(path)?.media[0]))?;
             let advice = |(layout, gain): (crate::code::Layout, u64)| {
-                let point = mountpoint.map(shown).unwrap_or_default();
+                let point = mountpoint.map(crate::text::quoted_path).unwrap_or_default();
                 format!(
                     "a wider layout would hold {} more: peelfs reshape {point} --tolerate {} --locality {}",
                     size(gain),

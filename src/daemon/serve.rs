@@ -22,7 +22,7 @@ use super::{Client, Held, Mount, MountOptions, Notice};
 use crate::disk::Medium;
 use crate::error::Error;
 use crate::pool::{Pool, PoolOptions, directories, enclosing_disk, identify, resolve};
-use crate::text::{count, shown};
+use crate::text::shown;
 
 /// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
 const BUSY_PATIENCE: Duration = Duration::from_secs(120);
@@ -177,13 +177,9 @@ fn open(
 
 fn warnings(pool: &Pool, options: &MountOptions) -> Vec<String> {
     let mut warnings = Vec::new();
-    let away: Vec<_> = pool.reporter.away().iter().map(|path| shown(path)).collect();
+    let away = pool.reporter.away();
     if !away.is_empty() {
-        warnings.push(format!(
-            "the pool is degraded: {} missing ({}); `peelfs status` says what to do",
-            count(away.len(), "disk"),
-            away.join(", ")
-        ));
+        warnings.push(format!("the pool is degraded: {}; `peelfs status` says what to do", away.join(", ")));
     }
     if options.force && !away.is_empty() {
         warnings.push("`force` has declared the missing disks gone for good; replace them".into());

@@ -17,13 +17,13 @@ use nix::errno::Errno;
 use nix::fcntl::{OFlag, PosixFadviseAdvice, openat, posix_fadvise};
 use nix::sys::stat::{Mode, mkdirat};
 use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
-use nix::sys::statvfs::fstatvfs;
+use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::sys::uio::pwritev;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
 
 use super::allocate::allocate;
-use super::{Area, Inodes, Label, Medium, Name, SECTOR, Space};
+use super::{Area, Drive, Inodes, Label, Medium, Name, SECTOR, Space, Volume};
 
 const MOST_OPEN_FILES: usize = 128;
 const MOST_PARTS: usize = libc::UIO_MAXIOV as usize;
@@ -35,6 +35,7 @@ pub struct Directory {
 
 struct Root {
     directory: File,
+    volume: Volume,
     /// Files in recent use. Each probe empties it, so that a file deleted behind our back is noticed.
     files: Mutex<HashMap<(Name, bool), Arc<Opened>>>,
     /// The file that probes open. While it is held the kernel cannot forget it, so a probe never wakes the drive.
@@ -92,7 +93,14 @@ impl Root {
     fn open(&self, path: &Path, flags: OFlag) -> nix::Result<File> {
         // O_NONBLOCK keeps a stray FIFO from hanging the open, and means nothing to a regular file.
         let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK;
-        let open = |flags| openat(&self.directory, path, flags, Mode::S_IRUSR | Mode::S_IWUSR);
+        let try_open = |flags| openat(&self.directory, path, flags, Mode::S_IRUSR | Mode::S_IWUSR);
+        let open = |flags| match try_open(flags) {
+            Err(Errno::EMFILE | Errno::ENFILE) => {
+                self.close_files();
+                try_open(flags)
+            }
+            opened => opened,
+        };
         // Only a file's owner may ask for O_NOATIME.
         open(flags | OFlag::O_NOATIME)
             .or_else(|errno| if errno == Errno::EPERM { open(flags) } else { Err(errno) })
@@ -119,9 +127,8 @@ impl Root {
             }
             Err(Errno::ENOENT) if flags.contains(OFlag::O_CREAT) && name.area != Area::Root => {
                 // A disk that has just been emptied, label and all, stays empty.
-                if !Label::COPIES.iter().any(|copy| self.open(copy.as_ref(), OFlag::O_RDONLY).is_ok()) {
-                    return Err(Errno::ENOENT.into());
-                }
+                let [first, second] = Label::COPIES.map(Path::new);
+                self.open(first, OFlag::O_RDONLY).or_else(|_| self.open(second, OFlag::O_RDONLY))?;
                 match mkdirat(&self.directory, name.area.directory(), Mode::S_IRWXU) {
                     Ok(()) | Err(Errno::EEXIST) => self.directory.sync_all()?,
                     Err(errno) => return Err(errno.into()),
@@ -195,6 +202,7 @@ impl Medium for Directory {
         }
         let books_late = fstatfs(&directory).is_ok_and(|stat| stat.filesystem_type() == BTRFS_SUPER_MAGIC);
         *self.root.lock() = Some(Arc::new(Root {
+            volume: Volume::of(&directory)?,
             directory,
             files: Mutex::default(),
             witness: Mutex::default(),
@@ -233,9 +241,14 @@ impl Medium for Directory {
         Ok(Space {
             total: bytes(stat.blocks()),
             free: bytes(stat.blocks_available()),
-            filesystem: root.directory.metadata()?.dev(),
+            filesystem: root.volume.number(),
             inodes: (stat.files() > 0).then(|| Inodes { total: stat.files(), free: stat.files_available() }),
+            read_only: stat.flags().contains(FsFlags::ST_RDONLY),
         })
+    }
+
+    fn drives(&self) -> Vec<Drive> {
+        self.root().map(|root| root.volume.drives()).unwrap_or_default()
     }
 
     fn list(&self, area: Area) -> io::Result<Vec<String>> {

@@ -1,7 +1,10 @@
 //! The label, which makes a directory a disk of a pool.
 //!
 //! It is kept twice and the copies are written one after the other, so a power cut spoils at most one. An empty file
-//! repeats the two ids in its name, so that a disk whose every byte has rotted is still known, and can be healed.
+//! repeats the two ids in its name, so that a disk whose labels have rotted or been deleted is still known, and can be
+//! healed.
+
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
@@ -64,6 +67,16 @@ impl Label {
         Some(Label::new(pool, DiskId(u32::from_str_radix(disk, 16).ok()?)))
     }
 
+    /// The same for the disk at `path`, without attaching it.
+    pub fn of_directory(path: &Path) -> Option<Label> {
+        let has_journal =
+            || path.join(Area::Journal.directory()).read_dir().is_ok_and(|mut names| names.next().is_some());
+        if !Label::COPIES.iter().any(|copy| path.join(copy).exists()) && !has_journal() {
+            return None;
+        }
+        path.read_dir().ok()?.find_map(|entry| Label::from_marker(entry.ok()?.file_name().to_str()?))
+    }
+
     pub fn encode(&self) -> Buf {
         let body = postcard::to_stdvec(self).expect("a label has nothing that cannot be encoded");
         let length = (body.len() as u32).to_le_bytes();
@@ -105,10 +118,13 @@ impl Label {
                     copies.push(label);
                 }
                 Ok(newer @ Found::Newer { .. }) => return Ok(newer),
+                Err(error @ DiskError::Hindered(_)) => return Err(error),
                 Err(error) if name == Label::COPIES[1] && copies.is_empty() => return Err(error),
                 _ => {}
             }
         }
+        // A marker alone is what is left of a disk that was emptied, and that stays unwritten.
+        let present = present || (marked.is_some() && !link.list(Area::Journal)?.is_empty());
         let intact = marked.is_some() && matches!(&copies[..], [a, b] if a == b);
         let best = copies.into_iter().max_by_key(|label| (label.epoch, label.floor));
         Ok(best.or(marked.filter(|_| present)).map_or(Found::Nothing, |label| Found::Disk { label, intact }))

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Area, Medium, Name, Space, Workers};
+use super::{Area, Drive, Hindrance, Medium, Name, Space, Workers};
 use crate::text::shown;
 
 /// A read that has taken this long marks its disk as slow, and other reads go around it.
@@ -32,6 +32,8 @@ pub enum DiskError {
     #[error("the disk has failed")]
     Failed,
     #[error("{0}")]
+    Hindered(Hindrance),
+    #[error("{0}")]
     Io(String),
 }
 
@@ -43,7 +45,7 @@ impl From<io::Error> for DiskError {
             io::ErrorKind::NotFound => DiskError::NotFound,
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => DiskError::Full,
             io::ErrorKind::WouldBlock => DiskError::Busy,
-            _ => DiskError::Io(error.to_string()),
+            _ => Hindrance::of(&error).map_or_else(|| DiskError::Io(error.to_string()), DiskError::Hindered),
         }
     }
 }
@@ -112,13 +114,19 @@ pub struct Link {
     lanes: [Workers; 7],
     /// When each call in progress began, and whether it is a read.
     calls: Mutex<Vec<(Instant, bool)>>,
-    fault: OnceLock<String>,
+    fault: OnceLock<Fault>,
+    drives: OnceLock<Vec<Drive>>,
     read_errors_in_a_row: AtomicU32,
     first_read_error: Mutex<Instant>,
     space: Mutex<Space>,
     /// Whether files were removed whose space may not have come back yet.
     has_removed: AtomicBool,
     reserve: Mutex<ReserveFile>,
+}
+
+struct Fault {
+    reason: String,
+    hindrance: Option<Hindrance>,
 }
 
 #[derive(Default)]
@@ -139,6 +147,7 @@ impl Link {
             lanes: lanes.map(|(name, threads)| Workers::new(name, if pace.threads { threads } else { 0 })),
             calls: Mutex::default(),
             fault: OnceLock::new(),
+            drives: OnceLock::new(),
             read_errors_in_a_row: AtomicU32::new(0),
             space: Mutex::default(),
             first_read_error: Mutex::new(Instant::now()),
@@ -177,12 +186,21 @@ impl Link {
 
     /// Why the link failed, if it has.
     pub fn fault(&self) -> Option<&str> {
-        self.fault.get().map(String::as_str)
+        self.fault.get().map(|fault| &*fault.reason)
+    }
+
+    /// What failed the link, if that was not an error of the drive.
+    pub fn hindrance(&self) -> Option<Hindrance> {
+        self.fault.get()?.hindrance
     }
 
     pub fn fail(&self, reason: impl ToString) {
-        if self.fault.set(reason.to_string()).is_ok() {
-            tracing::debug!("{}: {}", shown(self.medium.path()), reason.to_string());
+        self.fail_with(&reason.to_string(), None);
+    }
+
+    fn fail_with(&self, reason: &str, hindrance: Option<Hindrance>) {
+        if self.fault.set(Fault { reason: reason.into(), hindrance }).is_ok() {
+            tracing::debug!("{}: {reason}", shown(self.medium.path()));
         }
     }
 
@@ -208,7 +226,8 @@ impl Link {
         hung
     }
 
-    /// Runs any call of the medium under the deadline.
+    /// Runs any call of the medium under the deadline. A hindrance fails the link at once, so that what it kept from
+    /// being read is never taken for damage.
     pub fn timed<T>(&self, read: bool, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
         let entry = (Instant::now(), read);
         self.calls.lock().push(entry);
@@ -217,7 +236,13 @@ impl Link {
         if let Some(at) = calls.iter().position(|call| *call == entry) {
             calls.swap_remove(at);
         }
-        Ok(result?)
+        drop(calls);
+        let result = result.map_err(DiskError::from);
+        if let Err(DiskError::Hindered(hindrance)) = result {
+            self.counters.write_errors.fetch_add((!hindrance.is_machines()).into(), Relaxed);
+            self.fail_with(&hindrance.to_string(), Some(hindrance));
+        }
+        result
     }
 
     fn reading<T>(&self, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
@@ -326,7 +351,16 @@ impl Link {
         *self.space.lock()
     }
 
+    /// The drives under the disk, once it has been measured.
+    pub fn drives(&self) -> Option<&[Drive]> {
+        self.drives.get().map(Vec::as_slice)
+    }
+
     pub fn measure(&self) -> DiskResult<()> {
+        if self.drives.get().is_none() {
+            let drives = self.timed(false, |medium| Ok(medium.drives()))?;
+            self.drives.get_or_init(|| drives);
+        }
         if self.reserve.lock().len.is_none() {
             let len = self.timed(false, |medium| medium.len(&Area::Root.file(RESERVE))).unwrap_or(0);
             self.reserve.lock().len = Some(len);

@@ -3,6 +3,8 @@
 use std::io;
 use std::path::Path;
 
+use super::Drive;
+
 /// One of the directories of a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Area {
@@ -46,6 +48,7 @@ pub struct Space {
     pub filesystem: u64,
     /// Absent where the filesystem makes inodes as it needs them.
     pub inodes: Option<Inodes>,
+    pub read_only: bool,
 }
 
 /// How many files a filesystem can hold.
@@ -73,6 +76,11 @@ pub trait Medium: Send + Sync {
     fn probe(&self, witness: &Name) -> io::Result<()>;
 
     fn space(&self) -> io::Result<Space>;
+
+    /// The drives that it lies on, as far as they are known. Does not wake them.
+    fn drives(&self) -> Vec<Drive> {
+        Vec::new()
+    }
 
     fn list(&self, area: Area) -> io::Result<Vec<String>>;
 

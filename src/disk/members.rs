@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::{Counters, DiskId, DiskResult, Lane, Link, PoolId};
+use super::{Counters, DiskId, DiskResult, Hindrance, Lane, Link, PoolId};
 
 /// What the pool means to do with a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +61,8 @@ pub struct Disk {
     parting: Mutex<Option<String>>,
     seen: AtomicBool,
     offline: AtomicBool,
+    /// What keeps the place where it was last seen from being looked into.
+    barrier: Mutex<Option<Hindrance>>,
 }
 
 impl Disk {
@@ -73,6 +75,7 @@ impl Disk {
             parting: Mutex::new(None),
             seen: AtomicBool::new(false),
             offline: AtomicBool::new(false),
+            barrier: Mutex::new(None),
         })
     }
 
@@ -127,6 +130,7 @@ impl Disk {
         *self.link.write() = Some(link);
         self.seen.store(true, Relaxed);
         self.offline.store(false, Relaxed);
+        self.set_barrier(None);
     }
 
     /// Lets go of the disk, which failed for `cause` if there is one.
@@ -141,7 +145,22 @@ impl Disk {
 
     /// What is wrong with a disk that is there but does not work.
     pub fn fault(&self) -> Option<String> {
-        self.link().map_or_else(|| self.parting.lock().clone(), |link| link.fault().map(String::from))
+        let without_link = || self.hindrance().map(|cause| cause.to_string()).or_else(|| self.parting.lock().clone());
+        self.link().map_or_else(without_link, |link| link.fault().map(String::from))
+    }
+
+    pub fn set_barrier(&self, barrier: Option<Hindrance>) {
+        *self.barrier.lock() = barrier;
+    }
+
+    /// Why it does not work, if that is not an error of its drive.
+    pub fn hindrance(&self) -> Option<Hindrance> {
+        self.link().map_or_else(|| self.barrier.lock().filter(|_| !self.is_offline()), |link| link.hindrance())
+    }
+
+    /// Whether only a fault of the machine keeps it from working, so that there is nothing to rebuild.
+    pub fn is_blameless(&self) -> bool {
+        self.hindrance().is_some_and(Hindrance::is_machines)
     }
 
     /// The link, even if it has failed.

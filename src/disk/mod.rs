@@ -7,6 +7,8 @@
 mod allocate;
 mod buf;
 mod dir;
+mod drive;
+mod hindrance;
 mod ids;
 mod label;
 mod link;
@@ -16,6 +18,8 @@ mod workers;
 
 pub use buf::{Buf, SECTOR};
 pub use dir::Directory;
+pub use drive::{Drive, Nameplate, Volume};
+pub use hindrance::Hindrance;
 pub use ids::{CHECKSUM, Checksum, DiskId, PoolId, Serial, Serials};
 pub use label::{Found, Label, Position};
 pub use link::{Counters, DiskError, DiskResult, Lane, Link, Pace, Ticket};

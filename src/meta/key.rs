@@ -23,6 +23,7 @@ pub enum Table {
     Scrub = 32,
     History = 33,
     Undo = 34,
+    Drives = 35,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

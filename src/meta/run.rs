@@ -126,6 +126,7 @@ impl From<DiskError> for Error {
     fn from(error: DiskError) -> Self {
         match error {
             DiskError::Full => Error::NoSpace,
+            DiskError::Hindered(cause) => Error::Failed(format!("a disk cannot be used: {cause}; {}", cause.remedy())),
             error => Error::Failed(format!("a disk failed ({error}); `peelfs status` names it")),
         }
     }

@@ -1,48 +1,79 @@
 //! Deciding whether a pool that has been opened may be written, and beginning to.
 
 use super::Access;
+use super::discover::machine_fault;
+use super::status::ReadOnlyCause;
 use crate::code::Layout;
-use crate::disk::Standing;
+use crate::disk::{Disks, Standing};
 use crate::error::{Error, Result, fail};
 use crate::store::{Labels, Store};
 use crate::text::count;
 
-/// How the reason begins for which a pool on full disks is read-only.
-pub const NO_ROOM: &str = "its disks have too few free";
+/// Why a pool cannot be written.
+#[derive(Clone)]
+pub(super) struct ReadOnly {
+    pub cause: ReadOnlyCause,
+    pub reason: String,
+}
+
+impl ReadOnly {
+    fn for_too_few(disks: &Disks) -> ReadOnly {
+        let (present, absent) = disks.attendance();
+        let needed = ((present + absent) / 2 + 1).max((present + absent).saturating_sub(disks.tolerance()));
+        let reason = format!(
+            "only {present} of its {} can be used, and writing needs {needed}",
+            count(present + absent, "disk")
+        );
+        ReadOnly { cause: ReadOnlyCause::Disks, reason }
+    }
+
+    /// For a pool that was being written, and goes on by itself when they return.
+    pub fn for_lost_disks() -> ReadOnly {
+        ReadOnly { cause: ReadOnlyCause::Disks, reason: "too few of its disks can be used".into() }
+    }
+
+    /// For a pool that had too few disks at the mount. Some may have come since.
+    pub fn since_the_mount(disks: &Disks) -> ReadOnly {
+        if !disks.may_begin() {
+            return ReadOnly::for_too_few(disks);
+        }
+        ReadOnly { cause: ReadOnlyCause::Mount, reason: "too few of its disks could be written at the mount".into() }
+    }
+}
 
 /// Begins to write if `access` asks for that. Returns why the pool cannot be written, if it cannot. A history that is
 /// `behind` has lost its end.
-pub(super) fn grant(store: &Store, access: Access, labels: Labels, behind: bool) -> Result<Option<String>> {
+pub(super) fn grant(store: &Store, access: Access, labels: Labels, behind: bool) -> Result<Option<ReadOnly>> {
     Ok(match access {
-        Access::Inspect | Access::Read => hindrance(store, behind),
+        Access::Inspect | Access::Read => obstacle(store, behind),
         Access::Write => {
-            hindrance(store, behind).or_else(|| begin(store, labels).err().map(|error| explain(store, &error)))
+            obstacle(store, behind).or_else(|| begin(store, labels).err().map(|error| explain(store, &error)))
         }
         Access::Force => force(store, labels).map(|()| None)?,
     })
 }
 
 /// Why a store may not begin to write.
-fn hindrance(store: &Store, behind: bool) -> Option<String> {
-    let (present, absent) = store.disks.attendance();
+fn obstacle(store: &Store, behind: bool) -> Option<ReadOnly> {
     if !store.disks.may_begin() {
-        let needed = ((present + absent) / 2 + 1).max((present + absent).saturating_sub(store.disks.tolerance()));
-        return Some(format!(
-            "only {present} of its {} work, and writing needs {needed}",
-            count(present + absent, "disk")
-        ));
+        return Some(ReadOnly::for_too_few(&store.disks));
     }
-    behind.then(|| "the newest part of its journal is damaged on every disk that is present".into())
+    let reason = "the newest part of its journal is damaged on every disk that is present".into();
+    behind.then_some(ReadOnly { cause: ReadOnlyCause::Journal, reason })
 }
 
-/// Why a store that had the disks for it could not begin to write.
-fn explain(store: &Store, error: &Error) -> String {
-    if *error != Error::NoSpace {
-        return format!("it cannot be written: {error}");
+/// Why a store that seemed to have the disks for it could not begin to write.
+fn explain(store: &Store, error: &Error) -> ReadOnly {
+    if !store.disks.may_begin() {
+        return ReadOnly::for_too_few(&store.disks);
+    } else if *error != Error::NoSpace {
+        return ReadOnly { cause: ReadOnlyCause::Mount, reason: format!("it could not be written ({error})") };
     }
     let lacks_inodes =
         store.disks.online().iter().any(|(_, link)| link.space().inodes.is_some_and(|inodes| inodes.free < 2));
-    format!("{NO_ROOM} {} for a new journal", if lacks_inodes { "inodes" } else { "bytes" })
+    let reason =
+        format!("its disks have too few free {} for a new journal", if lacks_inodes { "inodes" } else { "bytes" });
+    ReadOnly { cause: ReadOnlyCause::Room, reason }
 }
 
 fn begin(store: &Store, labels: Labels) -> Result<()> {
@@ -54,6 +85,8 @@ fn begin(store: &Store, labels: Labels) -> Result<()> {
 
 /// Begins to write with the disks that there are, and the history that they have.
 fn force(store: &Store, mut labels: Labels) -> Result<()> {
+    // A disk that only the machine keeps from being read is not gone, and may have the newest commits.
+    machine_fault(&store.disks).map_or(Ok(()), Err)?;
     labels.floor = labels.floor.min(store.committer.position());
     for disk in store.disks.all().iter().filter(|disk| disk.link().is_none() && disk.standing() != Standing::Expelled) {
         disk.amend(|member| member.standing = Standing::Expelled);

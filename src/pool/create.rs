@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::PoolOptions;
+use super::discover::hindered;
 use crate::code::Layout;
 use crate::disk::{Disk, DiskError, DiskId, Disks, Label, Lane, Link, Medium, Pace, PoolId};
 use crate::error::{Error, Result, fail};
@@ -37,6 +38,7 @@ pub(super) fn enlist(
             fail!("{path} has {} free, and a disk needs at least {}", size(link.space().free), size(SMALLEST_DISK));
         }
         Err(DiskError::Busy) => return Err(Error::Busy(path)),
+        Err(DiskError::Hindered(cause)) => return Err(hindered(medium.path(), cause)),
         Err(error) => fail!("{path} cannot be used ({error}); name a directory that you may write to"),
     }
     disk.connect(link.clone());
@@ -76,7 +78,9 @@ fn format(disks: &Arc<Disks>, layout: &Layout, options: &PoolOptions) -> Result<
     });
     store.close();
     for disk in disks.all() {
-        if let Some(cause) = disk.link().as_deref().and_then(Link::fault) {
+        if let Some(cause) = disk.hindrance() {
+            return Err(hindered(&disk.path(), cause));
+        } else if let Some(cause) = disk.link().as_deref().and_then(Link::fault) {
             fail!("{} cannot be used ({cause}); name a directory that you may write to", shown(&disk.path()));
         }
     }

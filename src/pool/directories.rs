@@ -25,7 +25,8 @@ pub fn resolve(path: &Path) -> PathBuf {
 /// The disk of any pool that the resolved `path` is, or is inside.
 pub fn enclosing_disk(path: &Path) -> Option<&Path> {
     path.ancestors().find(|outer| {
-        Label::COPIES.iter().any(|copy| outer.join(copy).exists()) && outer.join(Area::Journal.directory()).exists()
+        let is_labelled = || Label::COPIES.iter().any(|copy| outer.join(copy).exists());
+        outer.join(Area::Journal.directory()).exists() && (is_labelled() || Label::of_directory(outer).is_some())
     })
 }
 
@@ -97,9 +98,7 @@ impl NewDirectories {
                 .collect();
             match (names.iter().find_map(|name| Label::from_marker(name.to_str()?)), names.first()) {
                 (Some(label), _) if may_reuse(&label) => {}
-                (Some(_), _) => fail!(
-                    "{name} is already a disk of a pool; use an empty directory, or empty this one if nothing on it is needed"
-                ),
+                (Some(_), _) => fail!("{name} is already a disk of a pool, which may need it; use an empty directory"),
                 (None, Some(first)) => {
                     fail!("{name} is not empty (it holds {}); use an empty directory", shown(first.as_ref()))
                 }

@@ -1,10 +1,11 @@
 //! Finding out from their labels which of the named places are disks, and that they belong together.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Access, PoolOptions};
-use crate::disk::{Disk, DiskError, Disks, Found, Label, Lane, Link, Medium, Pace, PoolId, Ticket};
+use crate::disk::{Disk, DiskError, Disks, Found, Hindrance, Label, Lane, Link, Medium, Pace, PoolId, Ticket};
 use crate::error::{Error, Result, fail};
 use crate::store::Labels;
 use crate::text::shown;
@@ -23,26 +24,52 @@ pub(super) fn inspect(link: &Arc<Link>, exclusive: bool) -> Ticket<Found> {
 
 /// The pool that the first labelled one of `media` belongs to, even if another process has it.
 pub fn identify(media: &[Arc<dyn Medium>]) -> Option<PoolId> {
-    media.iter().find_map(|medium| {
-        std::fs::read_dir(medium.path())
-            .ok()?
-            .find_map(|entry| Label::from_marker(entry.ok()?.file_name().to_str()?))
-            .map(|label| label.pool)
-    })
+    media.iter().find_map(|medium| Some(Label::of_directory(medium.path())?.pool))
+}
+
+pub(super) fn hindered(path: &Path, cause: Hindrance) -> Error {
+    Error::Failed(format!("{} cannot be used: {cause}; {}", shown(path), cause.remedy()))
+}
+
+/// The first fault of the machine that has stopped one of `disks`. It explains whatever fails after it.
+pub(super) fn machine_fault(disks: &Disks) -> Option<Error> {
+    let fault = |disk: &Arc<Disk>| Some(hindered(&disk.path(), disk.hindrance().filter(|cause| cause.is_machines())?));
+    disks.all().iter().find_map(fault)
+}
+
+/// Notes what kept `path` from being looked into, if anything, for the missing disks that were last seen there.
+pub(super) fn note_barrier(disks: &Disks, path: &Path, error: Option<&DiskError>) {
+    let barrier = if let Some(DiskError::Hindered(cause)) = error { Some(*cause) } else { None };
+    let was_there = |disk: &&Arc<Disk>| disk.link().is_none() && disk.path() == path;
+    // A shortage says nothing about the place, which may well be empty.
+    disks
+        .all()
+        .iter()
+        .filter(was_there)
+        .for_each(|disk| disk.set_barrier(barrier.filter(|cause| !cause.is_shortage())));
+}
+
+pub(super) struct Discovered {
+    /// The disks that were found, attached.
+    pub disks: Arc<Disks>,
+    /// The newest of what their labels say.
+    pub labels: Labels,
+    /// The places that could not be looked into.
+    pub unreadable: Vec<(PathBuf, DiskError)>,
 }
 
 pub(super) fn probe_link(medium: &Arc<dyn Medium>, pace: Pace) -> Arc<Link> {
     Link::new(medium.clone(), Arc::default(), pace)
 }
 
-/// The disks among `media`, attached, and the newest of what their labels say.
-pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Result<(Arc<Disks>, Labels)> {
+/// Finds the disks among `media`.
+pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Result<Discovered> {
     let exclusive = options.access != Access::Inspect;
     let inspections: Vec<_> =
         media.iter().map(|medium| inspect(&probe_link(medium, options.pace), exclusive)).collect();
     let found: Vec<_> = inspections.iter().map(Ticket::wait).collect();
     let mut labelled: Vec<(Label, Arc<Disk>)> = Vec::new();
-    let mut unreadable = None;
+    let mut unreadable = Vec::new();
     for (medium, found) in media.iter().zip(found) {
         let path = shown(medium.path());
         let (label, intact) = match found {
@@ -54,10 +81,12 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
                 )
             }
             Err(DiskError::Busy) => return Err(Error::Busy(path)),
+            Err(DiskError::Hindered(cause)) if cause.is_shortage() || options.access == Access::Force => {
+                return Err(hindered(medium.path(), cause));
+            }
             Err(error) => {
                 tracing::debug!("{path} cannot be read: {error}");
-                unreadable
-                    .get_or_insert(format!("{path} cannot be read ({error}); check its permissions and its drive"));
+                unreadable.push((medium.path().to_owned(), error));
                 continue;
             }
         };
@@ -68,7 +97,9 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
             if other.pool != label.pool {
                 fail!("{first} and {path} belong to different pools; name the disks of one pool only");
             }
-            fail!("{first} and {path} are the same disk of the pool, so one is a copy; name only one of them");
+            fail!(
+                "{first} and {path} are the same disk of the pool, so one is a copy; name only the one that was in use last"
+            );
         }
         let disk = Disk::new(label.disk);
         disk.counters.checksum_errors.fetch_add((!intact).into(), Relaxed);
@@ -77,9 +108,13 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
         labelled.push((label, disk));
     }
     let Some((first, _)) = labelled.first() else {
-        let nothing =
-            "none of these is a disk of a pool; check that the drives are mounted, or make a pool with `peelfs create`";
-        return Err(Error::Failed(unreadable.unwrap_or_else(|| nothing.into())));
+        match unreadable.first() {
+            Some((path, DiskError::Hindered(cause))) => return Err(hindered(path, *cause)),
+            Some((path, error)) => fail!("{} cannot be read ({error}); check the path and its drive", shown(path)),
+            None => fail!(
+                "none of these is a disk of a pool; check that the drives are mounted, or make a pool with `peelfs create`"
+            ),
+        }
     };
     let disks = Disks::new(first.pool, labelled.iter().map(|(_, disk)| disk.clone()).collect());
     let mut labels = Labels::default();
@@ -90,7 +125,7 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
     labels.expelled.sort();
     labels.expelled.dedup();
     refuse_expelled(&disks, |disk| labels.expelled.contains(&disk.id))?;
-    Ok((disks, labels))
+    Ok(Discovered { disks, labels, unreadable })
 }
 
 pub(super) fn refuse_expelled(disks: &Disks, is_expelled: impl Fn(&Disk) -> bool) -> Result<()> {

@@ -106,6 +106,21 @@ impl Membership {
     /// Checks, and makes if need be, a directory that is to join the pool.
     pub fn new_directory(&self, path: PathBuf) -> Result<NewDirectories> {
         self.epoch.check_writable()?;
+        let label = Label::of_directory(&path).filter(|label| label.pool == self.disks.pool);
+        match label.and_then(|label| self.disks.get(label.disk)) {
+            Some(disk) if disk.standing() == Standing::Expelled => {
+                fail!(
+                    "{} was declared gone for good, so the pool never reads it again; use an empty directory, or empty this one",
+                    shown(&path)
+                )
+            }
+            Some(disk) if disk.link().is_none() => fail!(
+                "{} is already a disk of this pool; take it back with `peelfs disk online MOUNTPOINT {}`",
+                shown(&path),
+                crate::text::quoted_path(&path)
+            ),
+            _ => {}
+        }
         // A disk that was dropped, or whose adding was cut short, holds nothing that is needed.
         let expelled = |label: &Label| self.epoch.is_foreign(label);
         NewDirectories::prepare(&[path], |label| {

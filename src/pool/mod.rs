@@ -1,5 +1,6 @@
 //! A pool, assembled from its disks: opening and closing it, watching it, reporting on it, and changing its disks.
 
+mod advice;
 mod attendant;
 mod background;
 mod backing;
@@ -9,22 +10,25 @@ mod create;
 mod directories;
 mod discover;
 mod extract;
+mod inventory;
 mod jobs;
+mod lookout;
 mod membership;
 mod naming;
 mod remount;
 mod report;
 mod reporter;
+mod sharing;
 mod status;
 mod watcher;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use advice::{Action, ActionKind, actions};
 pub use attendant::Attendant;
 pub use background::Schedule;
 pub use backing::{is_stored_in, unmounted_drives};
-pub use begin::NO_ROOM;
 pub use canceller::Canceller;
 pub use create::create;
 pub use directories::{NewDirectories, directories, directory, enclosing_disk, resolve};
@@ -34,7 +38,8 @@ pub use jobs::Jobs;
 pub use membership::{DiskName, Membership};
 pub use naming::Names;
 pub use report::{DrillReport, HistoryEntry, RepairReport};
-pub use reporter::{Reporter, shared_devices};
+pub use reporter::Reporter;
+pub use sharing::{Footing, shared_devices};
 pub use status::{DiskStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
@@ -114,13 +119,16 @@ impl Pool {
     }
 
     fn assemble(media: &[Arc<dyn Medium>], options: PoolOptions) -> Result<Arc<Pool>> {
-        let (disks, mut labels) = discover::discover(media, &options)?;
+        let discover::Discovered { disks, mut labels, unreadable } = discover::discover(media, &options)?;
         let labelled = disks.all();
-        let found = recover(&disks)?;
+        let blame = |error| discover::machine_fault(&disks).unwrap_or(error);
+        let found = recover(&disks).map_err(blame)?;
         let behind = found.broken || found.position < labels.floor;
         labels.epoch = labels.epoch.max(found.last_epoch);
         let forced = options.access == Access::Force;
-        let store = Store::open(disks.clone(), found, None, StoreOptions { forced, ..options.store.clone() })?;
+        let store =
+            Store::open(disks.clone(), found, None, StoreOptions { forced, ..options.store.clone() }).map_err(blame)?;
+        unreadable.iter().for_each(|(path, error)| discover::note_barrier(&disks, path, Some(error)));
         for stranger in labelled.iter().filter(|disk| disks.get(disk.id).is_none()) {
             tracing::warn!("{} is no longer part of the pool, and is left alone", crate::text::shown(&stranger.path()));
             stranger.disconnect(None);
@@ -147,6 +155,7 @@ impl Pool {
         if is_surveyed {
             store.surveyor.survey_all();
         }
+        reporter.inventory.update();
         let threads = Threads::default();
         Ok(Arc::new(Pool {
             fs,
@@ -167,7 +176,7 @@ impl Pool {
     /// Whether `media` hold every disk that their pool counts on. Writes nothing.
     pub fn is_complete(media: &[Arc<dyn Medium>], options: &PoolOptions) -> bool {
         let options = PoolOptions { access: Access::Inspect, ..options.clone() };
-        let members = discover::discover(media, &options).and_then(|(disks, _)| {
+        let members = discover::discover(media, &options).and_then(|discover::Discovered { disks, .. }| {
             let members = Configuration::members(&disks, &recover(&disks)?)?;
             Ok(members.iter().all(|member| member.standing != Standing::Active || disks.get(member.id).is_some()))
         });
@@ -186,9 +195,10 @@ impl Pool {
 
     /// Starts the threads that a mounted pool needs.
     pub fn start(&self, schedule: Schedule) -> Result<()> {
-        let watcher = self.watcher.clone();
+        let (watcher, inventory) = (self.watcher.clone(), self.reporter.inventory.clone());
         self.threads.spawn("watch", Arc::default(), move || {
             watcher.look(false);
+            inventory.update();
             Ok(Due::after(LOOK_EVERY))
         })?;
         background::start_commits(&self.store, schedule.commit, &self.threads)?;
@@ -208,6 +218,7 @@ impl Pool {
         self.threads.stop();
         if self.store.epoch.is_writable() {
             self.upkeep.finish();
+            self.reporter.inventory.update();
             // The next mount does this if it fails now.
             let _ = self.fs.free_orphans();
         }

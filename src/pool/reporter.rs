@@ -1,14 +1,14 @@
 //! Working out the state of a pool from its parts. It is healthy only if none of them knows better.
 
-use std::collections::BTreeMap;
-use std::fs;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::status::{self, DiskStatus, Scrub, Shape, State, Status, Tolerance};
-use super::{HistoryEntry, report};
-use crate::disk::{Disk, Disks, Health, Standing};
+use super::begin::ReadOnly;
+use super::inventory::Inventory;
+use super::lookout::Lookout;
+use super::status::{self, DiskStatus, ReadOnlyCause, Scrub, Shape, State, Status, Tolerance};
+use super::{Footing, HistoryEntry, report, shared_devices};
+use crate::disk::{Disk, Disks, Health, Hindrance, Link, Standing};
 use crate::error::{Error, Result};
 use crate::store::{Catalog, Committer, Configuration, Costs, Epoch, Redundancy, Space, Store, Transactions};
 use crate::text::{lossless, shown};
@@ -24,8 +24,14 @@ pub struct Reporter {
     committer: Arc<Committer>,
     transactions: Arc<Transactions>,
     upkeep: Arc<Upkeep>,
+    pub(super) inventory: Arc<Inventory>,
+    lookout: Lookout,
     /// Why the pool could not be opened for writing.
-    read_only: Option<String>,
+    read_only: Option<ReadOnly>,
+}
+
+fn hindrance(disk: &Disk) -> Option<Hindrance> {
+    disk.hindrance().or_else(|| disk.online()?.space().read_only.then_some(Hindrance::ReadOnly))
 }
 
 fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redundancy) -> DiskStatus {
@@ -47,6 +53,9 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
         state: state.into(),
         fault: disk.fault(),
         offline: disk.is_offline(),
+        hindrance: hindrance(disk),
+        unnamed: false,
+        drives: Vec::new(),
         role: role.into(),
         shard_bytes,
         behind_bytes: redundancy.behind.get(&disk.id).copied().unwrap_or(0),
@@ -61,23 +70,8 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
     }
 }
 
-/// The drive that a filesystem is on, as far as the kernel tells: partitions of one drive fail together too.
-fn drive(filesystem: u64) -> PathBuf {
-    let device = PathBuf::from(format!("/sys/dev/block/{}:{}", libc::major(filesystem), libc::minor(filesystem)));
-    fs::canonicalize(if device.join("partition").exists() { device.join("..") } else { device.clone() })
-        .unwrap_or(device)
-}
-
-/// A warning for each group of disks, given with their filesystems, that are on one device.
-pub fn shared_devices<'a>(disks: impl IntoIterator<Item = (&'a Path, u64)>) -> Vec<String> {
-    let mut drives: BTreeMap<PathBuf, Vec<String>> = BTreeMap::new();
-    disks.into_iter().for_each(|(path, filesystem)| drives.entry(drive(filesystem)).or_default().push(shown(path)));
-    let warn = |paths: Vec<String>| format!("{} are on the same device, so they will fail together", paths.join(", "));
-    drives.into_values().filter(|paths| paths.len() > 1).map(warn).collect()
-}
-
 impl Reporter {
-    pub(super) fn new(store: &Store, upkeep: Arc<Upkeep>, read_only: Option<String>) -> Reporter {
+    pub(super) fn new(store: &Store, upkeep: Arc<Upkeep>, read_only: Option<ReadOnly>) -> Reporter {
         Reporter {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
@@ -88,20 +82,46 @@ impl Reporter {
             committer: store.committer.clone(),
             transactions: store.transactions.clone(),
             upkeep,
+            inventory: Arc::new(Inventory::load(store)),
+            lookout: Lookout::default(),
             read_only,
+        }
+    }
+
+    fn read_only(&self) -> Option<ReadOnly> {
+        let has_lost_disks = self.epoch.has_begun() && !self.epoch.is_writable();
+        match self.read_only.as_ref().filter(|_| !self.epoch.has_begun()) {
+            Some(ReadOnly { cause: ReadOnlyCause::Disks, .. }) => Some(ReadOnly::since_the_mount(&self.disks)),
+            Some(why) => Some(why.clone()),
+            None => has_lost_disks.then(ReadOnly::for_lost_disks),
         }
     }
 
     /// Why the pool cannot be written, if it is not simply open for reading.
     pub fn read_only_reason(&self) -> Option<String> {
-        let has_lost_disks = self.epoch.has_begun() && !self.epoch.is_writable();
-        let at_opening = self.read_only.clone().filter(|_| !self.epoch.has_begun());
-        at_opening.or_else(|| has_lost_disks.then(|| "too many of its disks are missing or faulted".into()))
+        self.read_only().map(|why| why.reason)
     }
 
-    /// The last paths of the disks that the pool counts on, and that do not work.
-    pub fn away(&self) -> Vec<PathBuf> {
-        self.disks.away().iter().map(|disk| disk.path()).collect()
+    fn is_unnamed(&self, disk: &Disk) -> bool {
+        let may_return = disk.health() == Health::Missing && disk.standing() != Standing::Expelled;
+        // Even a glance could keep the drive of a disk that is offline from being unmounted.
+        may_return && !disk.is_offline() && self.lookout.is_at_last_path(self.disks.pool, disk)
+    }
+
+    /// Each disk that the pool counts on and that does not work, with what is the matter.
+    pub fn away(&self) -> Vec<String> {
+        let describe = |disk: &Arc<Disk>| {
+            let matter = match (disk.hindrance(), disk.fault()) {
+                _ if disk.standing() == Standing::Expelled => "is gone for good".into(),
+                (Some(Hindrance::ReadOnly), _) => "is read-only".into(),
+                (Some(cause), _) => format!("cannot be used ({cause})"),
+                (None, Some(fault)) => format!("is faulted ({fault})"),
+                (None, None) if self.is_unnamed(disk) => "was not named".into(),
+                (None, None) => "is missing".into(),
+            };
+            format!("{} {matter}", shown(&disk.path()))
+        };
+        self.disks.away().iter().map(describe).collect()
     }
 
     pub fn index_warning(&self) -> Option<String> {
@@ -119,9 +139,12 @@ impl Reporter {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let online: Vec<_> =
-            self.disks.online().into_iter().map(|(disk, link)| (disk.path(), link.space().filesystem)).collect();
-        let mut warnings = shared_devices(online.iter().map(|(path, filesystem)| (path.as_path(), *filesystem)));
+        let footing = |(disk, link): (Arc<Disk>, Arc<Link>)| Footing {
+            path: disk.path(),
+            filesystem: link.space().filesystem,
+            drives: link.drives().unwrap_or_default().into(),
+        };
+        let mut warnings = shared_devices(&Vec::from_iter(self.disks.online().into_iter().map(footing)));
         let failures = self.committer.failures();
         warnings.extend(self.index_warning());
         warnings.extend(failures.commit.map(|error| format!("the last changes are not saved yet: {error}")));
@@ -129,7 +152,7 @@ impl Reporter {
         warnings.extend(self.inode_warning());
         let full = self.committer.full_disks().into_iter().filter_map(|id| self.disks.get(id));
         warnings.extend(full.map(|disk| {
-            format!("{} has no room for its copy of the metadata; free some space on it", shown(&disk.path()))
+            format!("{} has no room for its copy of the metadata; free some space on its drive, without touching the pool's own files", shown(&disk.path()))
         }));
         warnings
     }
@@ -165,15 +188,20 @@ impl Reporter {
         };
         let (capacity, scrub) = (self.transactions.capacity(), self.upkeep.scrubber.state());
         let repair = report::of_tally(&self.disks, &self.costs.total(), &[], &damaged);
-        let describe =
-            |disk: &Arc<Disk>| disk_status(&self.disks, disk, self.catalog.share(disk.id).total(), &redundancy);
+        let describe = |disk: &Arc<Disk>| DiskStatus {
+            unnamed: self.is_unnamed(disk),
+            drives: self.inventory.drives(disk),
+            ..disk_status(&self.disks, disk, self.catalog.share(disk.id).total(), &redundancy)
+        };
+        let (read_only_cause, read_only_reason) = self.read_only().map(|why| (why.cause, why.reason)).unzip();
         Ok(Status {
             id: self.disks.pool.to_string(),
             state,
             pid: None,
             mountpoint: None,
             writable: self.epoch.is_writable(),
-            read_only_reason: self.read_only_reason(),
+            read_only_reason,
+            read_only_cause,
             tolerance: Tolerance { configured: layout.t(), remaining: self.remaining(&redundancy) },
             layout: Shape::from(&layout),
             disks: self.disks.all().iter().map(describe).collect(),
@@ -190,6 +218,7 @@ impl Reporter {
             repair,
             warnings: self.warnings(),
             waiting: self.upkeep.waiting(),
+            actions: Vec::new(),
         })
     }
 

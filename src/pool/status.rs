@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::RepairReport;
+use super::{Action, RepairReport};
 use crate::code::Layout;
+use crate::disk::{Hindrance, Nameplate};
 use crate::upkeep::Progress;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -12,6 +13,20 @@ pub enum State {
     Healthy,
     Degraded,
     DataLoss,
+}
+
+/// What keeps a pool from being written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ReadOnlyCause {
+    /// Too few disks work.
+    Disks,
+    /// The end of the journal is on none of the disks that are present.
+    Journal,
+    /// The disks are too full to start a journal.
+    Room,
+    /// Writing could not begin at the mount, and only another mount tries again.
+    Mount,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -23,6 +38,8 @@ pub struct Status {
     pub writable: bool,
     /// Why the pool cannot be written, unless that is only because it is mounted `ro`.
     pub read_only_reason: Option<String>,
+    #[serde(default)]
+    pub read_only_cause: Option<ReadOnlyCause>,
     pub tolerance: Tolerance,
     pub layout: Shape,
     pub disks: Vec<DiskStatus>,
@@ -37,6 +54,9 @@ pub struct Status {
     /// What upkeep cannot do yet, and why.
     #[serde(default)]
     pub waiting: Vec<String>,
+    /// What to do. The command works these out, so that they are those of its own version.
+    #[serde(default)]
+    pub actions: Vec<Action>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -85,6 +105,15 @@ pub struct DiskStatus {
     /// Whether it is `missing` because the operator took it offline.
     #[serde(default)]
     pub offline: bool,
+    /// What keeps it from being read or written, if that is not an error of its drive.
+    #[serde(default)]
+    pub hindrance: Option<Hindrance>,
+    /// Whether it is missing only because its path was not named.
+    #[serde(default)]
+    pub unnamed: bool,
+    /// The drives that it was last seen on.
+    #[serde(default)]
+    pub drives: Vec<Nameplate>,
     /// `active`, `leaving`, `vacated` or `expelled`.
     pub role: String,
     /// The shards that belong on it.
@@ -103,4 +132,10 @@ pub struct DiskStatus {
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
+}
+
+impl DiskStatus {
+    pub fn is_online(&self) -> bool {
+        self.state == "online"
+    }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::directories::directory;
-use super::discover::{inspect, probe_link};
+use super::discover::{inspect, note_barrier, probe_link};
 use super::naming::Naming;
 use super::{Access, PoolOptions, resolve};
 use crate::disk::{Disk, DiskError, DiskId, Disks, Found, Health, Label, Lane, Link, Medium, Pace, Standing, Ticket};
@@ -332,6 +332,7 @@ impl Watcher {
         disks.retain(|disk| {
             let Some(old) = disk.link().filter(|link| link.fault().is_some() && link.is_idle()) else { return false };
             let watched = watch.of(disk.id);
+            let eager = eager || old.hindrance().is_some_and(|cause| cause.is_shortage());
             if watched.probe.is_some()
                 || watched.health == Health::Online
                 || (!eager && watched.tried.elapsed() < watched.retry)
@@ -367,6 +368,7 @@ impl Watcher {
                 return true;
             };
             place.inspection = None;
+            note_barrier(&self.disks, place.link.medium().path(), found.as_ref().err());
             let Ok(Found::Disk { label, .. }) = found else { return true };
             let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;
             match self

@@ -37,7 +37,7 @@ impl Epoch {
         *self.labels.lock() = Labels { epoch, ..last };
         self.write_labels(|_| true);
         if !self.disks.may_begin() {
-            fail!("too few disks took the new label");
+            fail!("too few disks can be written; `peelfs status` of a mount without `force` says why");
         }
         self.serials.begin(epoch);
         self.begun.store(true, Relaxed);

@@ -35,6 +35,14 @@ impl Event {
     }
 
     pub fn disk_faulted(disk: &Disk, cause: &str) -> Event {
+        if let Some(cause) = disk.hindrance().filter(|cause| cause.is_machines()) {
+            return Event::of_disk(
+                "machine-fault",
+                disk,
+                &format!("cannot be used: {cause}; {}", cause.remedy()),
+                true,
+            );
+        }
         Event::of_disk("disk-faulted", disk, &format!("is faulted: {cause}"), true)
     }
 

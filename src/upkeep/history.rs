@@ -54,6 +54,8 @@ struct Book {
     saved: Instant,
     /// Each disk's count of checksum errors at the last look.
     errors: BTreeMap<DiskId, u64>,
+    /// The disks that a fault of the machine held up, until they have what they missed. That is no failure of theirs.
+    excused: BTreeSet<DiskId>,
 }
 
 impl Book {
@@ -122,6 +124,7 @@ impl History {
                 unsaved: BTreeSet::new(),
                 saved: Instant::now(),
                 errors: BTreeMap::new(),
+                excused: BTreeSet::new(),
             }),
         })
     }
@@ -147,8 +150,11 @@ impl History {
     /// Brings the history up to date with the disks and the repairs. It is saved if `save`, or if that is due.
     pub fn update(&self, save: bool) {
         let (book, now) = (&mut *self.book.lock(), (self.clock)().seconds);
+        let behind = (!book.excused.is_empty() && self.jobs.is_empty())
+            .then(|| Redundancy::of(&self.catalog, &self.disks, &[]).behind);
         let charges = self.costs.take_charges();
         let opened = self.open_incidents(book, &charges, now);
+        book.excused.retain(|disk| behind.as_ref().is_none_or(|behind| behind.contains_key(disk)));
         self.add_charges(book, charges);
         let closed = self.close_incidents(book, now);
         if !book.unsaved.is_empty() && (save || opened || closed || book.saved.elapsed() > SAVE_EVERY) {
@@ -169,9 +175,13 @@ impl History {
                 .is_some_and(|(_, written)| *written > 0);
             let cause = match disk.health() {
                 _ if self.disks.is_vacated(&disk) => continue,
+                _ if disk.is_blameless() => {
+                    book.excused.insert(disk.id);
+                    continue;
+                }
                 Health::Missing => Cause::Missing,
                 Health::Faulted => Cause::Faulted,
-                Health::Online if rotten || mended => Cause::Rot,
+                Health::Online if rotten || (mended && !book.excused.contains(&disk.id)) => Cause::Rot,
                 Health::Online => continue,
             };
             if book.open(&disk, cause, now) {

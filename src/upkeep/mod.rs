@@ -39,6 +39,7 @@ pub use job::{Jobs, Progress, Report, Request};
 pub use mender::Mender;
 pub use repair::Repairer;
 pub use scrub::{LastScrub, ScrubState, Scrubber};
+pub use wait::Wait;
 
 use crate::disk::Disks;
 use crate::error::Result;
@@ -50,7 +51,6 @@ use housekeeping::Housekeeping;
 use retirer::Retirer;
 use scheduler::{Scheduler, Urgency};
 use triggers::{LateSurvey, RepairTrigger, ScrubTrigger};
-use wait::Wait;
 
 /// What a mounted pool does unasked.
 pub struct Policy {

@@ -201,7 +201,7 @@ impl Rebuilder {
     fn must_move(&self, disk: Option<&Disk>, evacuate: &Evacuate) -> bool {
         let Some(disk) = disk else { return true };
         if disk.online().is_none() {
-            return disk.is_leaving() || evacuate.covers(disk.id);
+            return disk.is_leaving() || (evacuate.covers(disk.id) && !disk.is_blameless());
         }
         // A disk that works keeps its shards while it is not known whether its successor will come back.
         let successor = disk.successor().and_then(|id| self.disks.get(id));

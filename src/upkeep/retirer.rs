@@ -43,7 +43,7 @@ impl Retirer {
             let is_missed = new.was_seen() || evacuate.covers(new.id);
             let has_failed = (is_missed && !new.is_offline()) || new.standing() == Standing::Expelled;
             match (old.online().is_some(), new.online().is_some()) {
-                (true, false) if has_failed => {
+                (true, false) if has_failed && !new.is_blameless() => {
                     tracing::warn!("{} has failed, so {} stays in the pool", shown(&new.path()), shown(&old.path()));
                     self.committer.configure(|_| {
                         old.amend(|member| member.leaving = false);
@@ -67,7 +67,10 @@ impl Retirer {
     /// Whether the pool can do without a disk that does not work: it holds nothing, and the others are enough.
     pub fn may_vacate(&self, disk: &Disk, evacuate: &Evacuate) -> bool {
         let is_missed = disk.standing() == Standing::Active && disk.online().is_none() && evacuate.covers(disk.id);
-        is_missed && self.catalog.share(disk.id).total() == 0 && self.disks.receivers().len() >= self.config.width()
+        is_missed
+            && !disk.is_blameless()
+            && self.catalog.share(disk.id).total() == 0
+            && self.disks.receivers().len() >= self.config.width()
     }
 
     /// Drops the disks that are leaving, and vacates those that are missing, once they hold nothing. Returns those

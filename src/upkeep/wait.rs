@@ -1,6 +1,8 @@
 //! What upkeep cannot do yet without making data less safe, in words for the operator.
 
-use crate::disk::{DiskId, Disks};
+use std::sync::Arc;
+
+use crate::disk::{Disk, DiskId, Disks};
 use crate::text::shown;
 
 /// An obstacle, and the work that it holds up.
@@ -18,30 +20,35 @@ pub enum Wait {
     Needed(DiskId),
 }
 
+fn paths(disks: &[Arc<Disk>]) -> String {
+    disks.iter().map(|disk| shown(&disk.path())).collect::<Vec<_>>().join(", ")
+}
+
 impl Wait {
     pub fn explain(&self, disks: &Disks) -> String {
-        let away = disks.away().iter().map(|disk| shown(&disk.path())).collect::<Vec<_>>().join(", ");
+        // A disk that was declared gone for good is refused if it is reconnected.
+        let (gone, away): (Vec<_>, Vec<_>) = disks.away().into_iter().partition(|disk| disks.is_gone_for_good(disk.id));
+        let (gone, away) = (paths(&gone), paths(&away));
         match self {
             Wait::Errors => "the rebuild waits for reads or writes that keep failing, and is tried again by itself; \
                              check the drives that have errors"
                 .into(),
-            Wait::Room(work) => format!("{work} waits for room on the disks; delete files or add a disk"),
-            Wait::Disks(work) if away.is_empty() => format!("{work} waits for another disk; add one"),
-            Wait::Disks(work) => {
-                format!(
-                    "{work} waits for {away}, without which the data would be less safe; reconnect or replace what is away"
-                )
-            }
+            Wait::Room(work) => format!("{work} waits for room on the disks; add a disk, or delete files"),
+            Wait::Disks(work) if !away.is_empty() => format!(
+                "{work} waits for {away}, without which the data would be less safe; bring back or replace what is away"
+            ),
+            Wait::Disks(work) if !gone.is_empty() => format!("{work} waits for more disks; replace {gone}"),
+            Wait::Disks(work) => format!("{work} waits for another disk; add one"),
             Wait::Lost(work) if away.is_empty() => {
                 format!("{work} waits for data that cannot be read; delete the damaged files to give it up")
             }
             Wait::Lost(work) => format!(
-                "{work} waits for data that cannot be read without {away}; reconnect what is away, or delete the damaged files to give it up"
+                "{work} waits for data that cannot be read without {away}; bring back what is away, and only if that is gone for good, delete the damaged files"
             ),
             Wait::Needed(disk) => {
                 let path = disks.get(*disk).map_or_else(|| disk.to_string(), |disk| shown(&disk.path()));
                 format!(
-                    "{path} stays in the pool while it has shards that are not sound on the others, or they are too few"
+                    "{path} stays in the pool until its shards are sound on enough other disks; leave it connected, and see to the rest of the status"
                 )
             }
         }

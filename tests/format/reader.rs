@@ -53,7 +53,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 17] = [
+const TABLES: [(u8, &str); 18] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     (3, "uuu(uud)u(uu)"),
@@ -71,6 +71,7 @@ const TABLES: [(u8, &str); 17] = [
     (32, "(uuu)(uuuu)u"),
     (33, "uubu(u)uuuu(uuu)(ub)(b)"),
     (34, "(u)(u)(u)"),
+    (35, "((b)(b))"),
 ];
 
 fn key(table: u8, number: usize) -> Vec<u8> {

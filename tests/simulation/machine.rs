@@ -342,7 +342,7 @@ impl Medium for Disk {
         self.call(|bay, _| {
             let (total, free) = (bay.filesystem.bytes as u64, bay.free() as u64);
             let inodes = Inodes { total: bay.filesystem.inodes as u64, free: bay.free_inodes() as u64 };
-            Ok(Space { total, free, filesystem: self.bay as u64, inodes: Some(inodes) })
+            Ok(Space { total, free, filesystem: self.bay as u64, inodes: Some(inodes), read_only: false })
         })
     }
 

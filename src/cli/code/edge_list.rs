@@ -68,7 +68,7 @@ impl<'a> Row<'a> {
 
     fn error(&self, problem: &str) -> String {
         let start: String = self.text.trim().chars().take(40).collect();
-        format!("line {} ({start:?}) {problem}", self.line)
+        format!("line {} (\"{}\") {problem}", self.line, crate::text::printable(&start))
     }
 }
 

@@ -1,0 +1,296 @@
+//! What the operator should do about a pool's status.
+//!
+//! - A command stands in backticks, and works as it is printed once its capitals are filled in.
+//! - An action is offered only if the pool can carry it out now, or after the actions before it.
+//! - The gentlest way comes first. Nothing that cannot be undone is offered while a disk is known to be within reach.
+
+use serde::{Deserialize, Serialize};
+
+use super::status::{DiskStatus, ReadOnlyCause, Status};
+use crate::disk::Hindrance;
+use crate::text::{quoted, size};
+
+/// `tests/advice.rs` follows each of these to a healthy pool, and does not compile without a scenario for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ActionKind {
+    Mount,
+    MountAgain,
+    RelieveMachine,
+    GrantAccess,
+    MakeWritable,
+    NameDisk,
+    Reconnect,
+    ReconnectOrReplace,
+    ReconnectOrRebuild,
+    ReconnectOrRemove,
+    CheckDrive,
+    ReplaceExpelled,
+    Repair,
+    FinishChange,
+    FreeRoom,
+    AwaitDisks,
+    GiveUpDisks,
+    GiveUpChanges,
+    KeepDamaged,
+    DeleteDamaged,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Action {
+    pub kind: ActionKind,
+    pub text: String,
+}
+
+/// Stands for the mount point of a pool that has none.
+const MOUNTPOINT: &str = "MOUNTPOINT";
+
+struct Adviser<'a> {
+    status: &'a Status,
+    /// The pool as a command names it.
+    pool: String,
+}
+
+fn action(kind: ActionKind, text: String) -> Option<Action> {
+    Some(Action { kind, text })
+}
+
+/// A disk as a sentence names it, with the drive to look for.
+fn described(disk: &DiskStatus) -> String {
+    let drives: Vec<_> = disk.drives.iter().map(ToString::to_string).collect();
+    if drives.is_empty() { disk.path.clone() } else { format!("{} ({})", disk.path, drives.join("; ")) }
+}
+
+/// Whether a disk does not work now, and could again.
+fn may_return(disk: &DiskStatus) -> bool {
+    !disk.is_online() && disk.role != "expelled"
+}
+
+impl Adviser<'_> {
+    fn is_mounted(&self) -> bool {
+        self.status.mountpoint.is_some()
+    }
+
+    /// Whether jobs can run, if need be after a mount that is not `ro`.
+    fn can_be_written(&self) -> bool {
+        self.status.read_only_reason.is_none()
+    }
+
+    /// A disk as a command names it.
+    fn name(&self, disk: &DiskStatus) -> String {
+        let shares_path = self.status.disks.iter().filter(|other| other.path == disk.path).count() > 1;
+        if shares_path { disk.id.clone() } else { quoted(&disk.path) }
+    }
+
+    /// The paths of the disks that work or only have to be named.
+    fn disks_at_hand(&self) -> String {
+        let at_hand = self.status.disks.iter().filter(|disk| disk.is_online() || disk.unnamed);
+        at_hand.map(|disk| quoted(&disk.path)).collect::<Vec<_>>().join(" ")
+    }
+
+    fn replace(&self, disk: &DiskStatus) -> String {
+        format!("`peelfs disk replace {} {} NEW`", self.pool, self.name(disk))
+    }
+
+    /// How a disk that works again is taken back without waiting for its next try.
+    fn then_retry(&self) -> String {
+        if self.is_mounted() { format!(", then run `peelfs repair {}`", self.pool) } else { String::new() }
+    }
+
+    fn or_replace(&self, disk: &DiskStatus, condition: &str) -> String {
+        match self.can_be_written() {
+            true => format!(" If {condition}, replace it: {}", self.replace(disk)),
+            false => format!(
+                " If {condition}, copy what can be read of it to a new drive, and mount the pool with the copy in its place."
+            ),
+        }
+    }
+
+    fn shortage(&self) -> Option<Action> {
+        let cause = self.status.disks.iter().filter_map(|disk| disk.hindrance).find(|cause| cause.is_shortage())?;
+        let remedy = cause.remedy();
+        action(ActionKind::RelieveMachine, format!("No disk is at fault: {cause}. To go on, {remedy}."))
+    }
+
+    fn for_disk(&self, disk: &DiskStatus) -> Option<Action> {
+        let (path, pool, retry) = (&disk.path, &self.pool, self.then_retry());
+        match disk.hindrance {
+            _ if disk.role == "expelled" => action(
+                ActionKind::ReplaceExpelled,
+                format!("{} was declared gone for good. Replace it: {}", described(disk), self.replace(disk)),
+            )
+            .filter(|_| self.can_be_written()),
+            Some(cause @ Hindrance::Permissions) => action(
+                ActionKind::GrantAccess,
+                format!("{path} cannot be used: {cause}. Its drive is not at fault: {}{retry}.", cause.remedy()),
+            ),
+            Some(Hindrance::ReadOnly) if !disk.is_online() || !self.can_be_written() => action(
+                ActionKind::MakeWritable,
+                format!(
+                    "{} is read-only, and can still be read. Make its filesystem writable{retry}.{}",
+                    described(disk),
+                    self.or_replace(disk, "the drive is failing")
+                ),
+            ),
+            Some(cause) if cause.is_shortage() => None,
+            _ if disk.is_online() => self.for_damage(disk),
+            _ if disk.unnamed && self.is_mounted() => action(
+                ActionKind::NameDisk,
+                format!(
+                    "{path} is there, but the mount does not name it. Run `peelfs disk online {pool} {}`, and name it with the other disks from now on.",
+                    quoted(path)
+                ),
+            ),
+            _ if disk.unnamed => action(
+                ActionKind::NameDisk,
+                format!("{path} is there, but was not named. Name it with the other disks."),
+            ),
+            // Its shards are on their way to other disks, and `waiting` tells if they cannot get there.
+            _ if disk.role == "leaving" && self.can_be_written() => None,
+            _ => self.for_absence(disk),
+        }
+    }
+
+    fn for_absence(&self, disk: &DiskStatus) -> Option<Action> {
+        let (named, pool) = (described(disk), &self.pool);
+        let reconnect = match self.is_mounted() {
+            true => format!("Reconnect it (at another path: `peelfs disk online {pool} PATH`)."),
+            false => "Reconnect it, and name it with the other disks.".into(),
+        };
+        match &disk.fault {
+            _ if disk.role == "vacated" => action(
+                ActionKind::ReconnectOrRemove,
+                format!(
+                    "{named} is gone, and was rebuilt on the others. {reconnect} If it is dead, drop it: `peelfs disk remove {pool} {}`",
+                    self.name(disk)
+                ),
+            )
+            .filter(|_| self.can_be_written()),
+            Some(fault) => action(
+                ActionKind::CheckDrive,
+                format!(
+                    "{named} is faulted ({fault}). Check the drive and its cable{}.{}",
+                    self.then_retry(),
+                    self.or_replace(disk, "it stays faulted")
+                ),
+            ),
+            None if !self.can_be_written() => action(ActionKind::Reconnect, format!("{named} is missing. {reconnect}")),
+            None if self.others_can_take(disk) => action(
+                ActionKind::ReconnectOrRebuild,
+                format!("{named} is missing. {reconnect} If it is dead, rebuild it on the others: `peelfs repair {pool}`"),
+            ),
+            None => action(
+                ActionKind::ReconnectOrReplace,
+                format!("{named} is missing. {reconnect}{}", self.or_replace(disk, "it is dead")),
+            ),
+        }
+    }
+
+    fn others_can_take(&self, disk: &DiskStatus) -> bool {
+        let others = || self.status.disks.iter().filter(|other| other.is_online() && other.role == "active");
+        let free = others().filter_map(|other| other.free_bytes).fold(0, u64::saturating_add);
+        others().count() >= self.status.layout.width && free >= disk.shard_bytes && self.status.waiting.is_empty()
+    }
+
+    /// Whether a repair would get further than the pool has got by itself.
+    fn would_repair_help(&self) -> bool {
+        self.can_be_written() && self.status.jobs.is_empty() && self.status.waiting.is_empty()
+    }
+
+    fn for_damage(&self, disk: &DiskStatus) -> Option<Action> {
+        let damage = match disk.behind_bytes {
+            0 if disk.damaged_metadata => "has damage in its copy of the metadata".into(),
+            0 => return None,
+            bytes => format!("lacks or has damage in {}", size(bytes)),
+        };
+        action(ActionKind::Repair, format!("{} {damage}. Run `peelfs repair {}`", disk.path, self.pool))
+            .filter(|_| self.would_repair_help())
+    }
+
+    /// The commands for a mount with `force`.
+    fn force(&self) -> String {
+        let unmount = if self.is_mounted() { format!("`peelfs unmount {}`, then ", self.pool) } else { String::new() };
+        format!("{unmount}`peelfs mount -o force {} {}`", self.disks_at_hand(), self.pool)
+    }
+
+    fn for_read_only(&self) -> Option<Action> {
+        let (disks, reason) = (&self.status.disks, self.status.read_only_reason.as_ref()?);
+        let (state, force) = (format!("The pool is read-only: {reason}."), self.force());
+        let is_within_reach = |disk: &DiskStatus| disk.unnamed || disk.fault.is_some() || disk.hindrance.is_some();
+        let last_resort = |text: String| if disks.iter().any(may_return) { String::new() } else { text };
+        match self.status.read_only_cause.unwrap_or(ReadOnlyCause::Disks) {
+            ReadOnlyCause::Room => action(
+                ActionKind::FreeRoom,
+                format!(
+                    "{state} Free some on their drives, without touching the pool's own files, and mount it again.{}",
+                    last_resort(format!(
+                        " Only if nothing can be freed, have the metadata rewritten while just one other disk has it: {force}"
+                    ))
+                ),
+            ),
+            _ if disks.iter().any(is_within_reach) => action(
+                ActionKind::AwaitDisks,
+                format!("{state} See to the disks above, then look at the status again."),
+            ),
+            ReadOnlyCause::Mount => action(ActionKind::MountAgain, format!("{state} Unmount it, and mount it again.")),
+            ReadOnlyCause::Disks => action(
+                ActionKind::GiveUpDisks,
+                format!(
+                    "{state} Bring back the missing disks if you can. Only if they are gone for good, give them up, which cannot be undone: {force}"
+                ),
+            ),
+            ReadOnlyCause::Journal => action(
+                ActionKind::GiveUpChanges,
+                format!(
+                    "{state} Bring back any missing disks, and mount it again. Only if none has the journal, give up the last changes and the missing disks, which cannot be undone: {force}"
+                ),
+            ),
+        }
+    }
+
+    fn for_change(&self) -> Option<Action> {
+        let text = format!("A change of disks or layout is unfinished. Run `peelfs repair {}`", self.pool);
+        action(ActionKind::FinishChange, text).filter(|_| self.status.changing && self.would_repair_help())
+    }
+
+    fn for_damaged_files(&self) -> Option<Action> {
+        self.status.damaged_files.first()?;
+        let delete = format!("delete them, run `peelfs repair {}`, and restore them from a backup", self.pool);
+        let keep = "Keep the damaged files: the disks that are away may make them whole again.";
+        match (self.status.disks.iter().any(may_return), self.can_be_written()) {
+            (true, true) => {
+                action(ActionKind::KeepDamaged, format!("{keep} Only if those are gone for good, {delete}."))
+            }
+            (true, false) => action(ActionKind::KeepDamaged, keep.into()),
+            (false, true) => action(
+                ActionKind::DeleteDamaged,
+                format!("The damaged files cannot be made whole. Copy out what you need of them, then {delete}."),
+            ),
+            (false, false) => None,
+        }
+    }
+
+    /// What has to come before `actions`, since their commands need a pool that is mounted for writing.
+    fn first(&self, actions: &[Action]) -> Option<Action> {
+        let names_pool = actions.iter().any(|action| action.text.contains("`peelfs "));
+        if !names_pool || !self.can_be_written() || self.status.writable && self.is_mounted() {
+            None
+        } else if self.is_mounted() {
+            let text =
+                "The pool is mounted read-only, so nothing is mended. Unmount it, and mount it again without ro.";
+            action(ActionKind::MountAgain, text.into())
+        } else {
+            let mount = format!("`peelfs mount {} {MOUNTPOINT}`", self.disks_at_hand());
+            action(ActionKind::Mount, format!("The commands below need the pool mounted: {mount}"))
+        }
+    }
+}
+
+/// What to do, in order.
+pub fn actions(status: &Status) -> Vec<Action> {
+    let adviser = Adviser { status, pool: status.mountpoint.as_deref().map_or(MOUNTPOINT.into(), quoted) };
+    let mut actions = Vec::from_iter(adviser.shortage());
+    actions.extend(status.disks.iter().filter_map(|disk| adviser.for_disk(disk)));
+    actions.extend([adviser.for_read_only(), adviser.for_change(), adviser.for_damaged_files()].into_iter().flatten());
+    adviser.first(&actions).into_iter().chain(actions).collect()
+}
