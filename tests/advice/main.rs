@@ -1,0 +1,28 @@
+//! The operator is never misled: whatever the program tells them to do is followed here, to a healthy pool.
+
+mod actions;
+#[path = "../common/mod.rs"]
+mod common;
+mod machine;
+mod operator;
+mod overview;
+mod remedies;
+mod waits;
+
+/// Makes a test of each scenario, and does not compile unless every variant of the type has one.
+#[macro_export]
+macro_rules! scenarios {
+    ($type:ty: $($variant:pat => [$($scenario:ident),+],)+) => {
+        const _: fn($type) = |kind| match kind { $($variant => ()),+ };
+        mod follow {
+            use super::*;
+            $($(
+                #[test]
+                fn $scenario() {
+                    let followed = super::$scenario();
+                    assert!(followed.iter().any(|kind| matches!(kind, $variant)), "only {followed:?} came up");
+                }
+            )+)+
+        }
+    };
+}
