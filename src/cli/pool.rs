@@ -27,7 +27,7 @@ fn is_forbidden(path: &Path) -> bool {
 
 /// What to say if the command for `request` is interrupted, since the daemon carries on without it.
 fn farewell(request: &Request, mountpoint: &Path) -> Option<String> {
-    let pool = super::status::quoted(&shown(mountpoint));
+    let pool = crate::text::quoted_path(mountpoint);
     let (cancel, watch) =
         (format!("to undo it: peelfs cancel {pool}"), format!("to see how far it is: peelfs status {pool}"));
     let (job, remedy) = match request {

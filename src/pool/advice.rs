@@ -20,6 +20,7 @@ pub enum ActionKind {
     GrantAccess,
     MakeWritable,
     NameDisk,
+    BringOnline,
     Reconnect,
     ReconnectOrReplace,
     ReconnectOrRebuild,
@@ -28,6 +29,7 @@ pub enum ActionKind {
     ReplaceExpelled,
     Repair,
     FinishChange,
+    CancelChange,
     FreeRoom,
     AwaitDisks,
     GiveUpDisks,
@@ -92,6 +94,19 @@ impl Adviser<'_> {
         format!("`peelfs disk replace {} {} NEW`", self.pool, self.name(disk))
     }
 
+    fn online(&self, disk: &DiskStatus) -> String {
+        format!("`peelfs disk online {} {}`", self.pool, quoted(&disk.path))
+    }
+
+    /// How a drive is freed to be checked, and taken back.
+    fn around_a_check(&self, disk: &DiskStatus) -> String {
+        let offline = format!("`peelfs disk offline {} {}`", self.pool, self.name(disk));
+        match self.is_mounted() {
+            true => format!(" ({offline} lets it be unmounted), then run {}", self.online(disk)),
+            false => String::new(),
+        }
+    }
+
     /// How a disk that works again is taken back without waiting for its next try.
     fn then_retry(&self) -> String {
         if self.is_mounted() { format!(", then run `peelfs repair {}`", self.pool) } else { String::new() }
@@ -113,7 +128,7 @@ impl Adviser<'_> {
     }
 
     fn for_disk(&self, disk: &DiskStatus) -> Option<Action> {
-        let (path, pool, retry) = (&disk.path, &self.pool, self.then_retry());
+        let (path, retry) = (&disk.path, self.then_retry());
         match disk.hindrance {
             _ if disk.role == "expelled" => action(
                 ActionKind::ReplaceExpelled,
@@ -134,11 +149,20 @@ impl Adviser<'_> {
             ),
             Some(cause) if cause.is_shortage() => None,
             _ if disk.is_online() => self.for_damage(disk),
+            _ if disk.offline => action(
+                ActionKind::BringOnline,
+                format!(
+                    "{} is offline. When it is ready, run {}.{}",
+                    described(disk),
+                    self.online(disk),
+                    self.or_replace(disk, "it is dead")
+                ),
+            ),
             _ if disk.unnamed && self.is_mounted() => action(
                 ActionKind::NameDisk,
                 format!(
-                    "{path} is there, but the mount does not name it. Run `peelfs disk online {pool} {}`, and name it with the other disks from now on.",
-                    quoted(path)
+                    "{path} is there, but the mount does not name it. Run {}, and name it with the other disks from now on.",
+                    self.online(disk)
                 ),
             ),
             _ if disk.unnamed => action(
@@ -170,7 +194,7 @@ impl Adviser<'_> {
                 ActionKind::CheckDrive,
                 format!(
                     "{named} is faulted ({fault}). Check the drive and its cable{}.{}",
-                    self.then_retry(),
+                    self.around_a_check(disk),
                     self.or_replace(disk, "it stays faulted")
                 ),
             ),
@@ -216,7 +240,8 @@ impl Adviser<'_> {
     fn for_read_only(&self) -> Option<Action> {
         let (disks, reason) = (&self.status.disks, self.status.read_only_reason.as_ref()?);
         let (state, force) = (format!("The pool is read-only: {reason}."), self.force());
-        let is_within_reach = |disk: &DiskStatus| disk.unnamed || disk.fault.is_some() || disk.hindrance.is_some();
+        let is_within_reach =
+            |disk: &DiskStatus| disk.unnamed || disk.offline || disk.fault.is_some() || disk.hindrance.is_some();
         let last_resort = |text: String| if disks.iter().any(may_return) { String::new() } else { text };
         match self.status.read_only_cause.unwrap_or(ReadOnlyCause::Disks) {
             ReadOnlyCause::Room => action(
@@ -249,8 +274,18 @@ impl Adviser<'_> {
     }
 
     fn for_change(&self) -> Option<Action> {
-        let text = format!("A change of disks or layout is unfinished. Run `peelfs repair {}`", self.pool);
-        action(ActionKind::FinishChange, text).filter(|_| self.status.changing && self.would_repair_help())
+        let (status, pool) = (self.status, &self.pool);
+        if !status.changing || !status.jobs.is_empty() || !self.can_be_written() {
+            return None;
+        } else if status.waiting.is_empty() {
+            let text = format!("A change of disks or layout is unfinished. Run `peelfs repair {pool}`");
+            return action(ActionKind::FinishChange, text);
+        }
+        // While a disk is away, going back could leave the data less safe, and is refused.
+        let text = format!(
+            "A change of disks or layout is held up. Give it what it waits for, or undo it: `peelfs cancel {pool}`"
+        );
+        action(ActionKind::CancelChange, text).filter(|_| status.disks.iter().all(DiskStatus::is_online))
     }
 
     fn for_damaged_files(&self) -> Option<Action> {

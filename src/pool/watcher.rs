@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::directories::directory;
-use super::discover::{inspect, note_barrier, probe_link};
+use super::discover::{hindered, inspect, note_barrier, probe_link};
 use super::naming::Naming;
 use super::{Access, PoolOptions, resolve};
 use crate::disk::{Disk, DiskError, DiskId, Disks, Found, Health, Label, Lane, Link, Medium, Pace, Standing, Ticket};
@@ -202,7 +202,9 @@ impl Watcher {
             }
         };
         self.conclude(watch, &returned);
-        match outcome?.fault() {
+        let disk = outcome?;
+        disk.hindrance().map_or(Ok(()), |cause| Err(hindered(medium.path(), cause)))?;
+        match disk.fault() {
             Some(cause) => fail!("{} does not work ({cause}); check its drive, or replace it", shown(medium.path())),
             None => Ok(()),
         }
@@ -226,7 +228,8 @@ impl Watcher {
                     "{path} is in use, by this pool at another path or by another pool; check which drive is mounted there"
                 )
             }
-            Err(error) => fail!("{path} cannot be read ({error}); check its permissions and its drive"),
+            Err(DiskError::Hindered(cause)) => return Err(hindered(medium.path(), cause)),
+            Err(error) => fail!("{path} cannot be read ({error}); check the path and its drive"),
         };
         match self.disks.get(label.disk) {
             Some(disk) if disk.online().is_some() => {

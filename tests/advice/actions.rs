@@ -15,14 +15,16 @@ crate::scenarios! { ActionKind:
     GrantAccess => [a_forbidden_disk_at_the_mount, a_disk_forbidden_later],
     MakeWritable => [one_read_only_disk_made_writable, one_read_only_disk_replaced, three_read_only_disks_copied],
     NameDisk => [a_new_disk_that_the_mount_does_not_name, disks_that_status_is_not_given],
+    BringOnline => [a_disk_that_was_taken_offline],
     Reconnect => [too_many_disks_leave_and_return],
-    ReconnectOrReplace => [a_disk_returns, a_disk_returns_at_another_path, two_dead_disks_with_one_last_path],
+    ReconnectOrReplace => [a_disk_returns, a_disk_returns_at_another_path, two_dead_disks_with_one_last_path, both_disks_of_a_replace_die],
     ReconnectOrRebuild => [a_dead_disk_is_rebuilt_and_dropped],
     ReconnectOrRemove => [a_rebuilt_disk_returns],
     CheckDrive => [a_faulted_drive_recovers, a_faulted_drive_is_replaced],
     ReplaceExpelled => [more_than_the_tolerance_is_gone_for_good],
     Repair => [shards_are_deleted, every_label_is_deleted],
     FinishChange => [an_interrupted_replace],
+    CancelChange => [a_replace_that_is_held_up],
     FreeRoom => [full_drives_are_given_room],
     AwaitDisks => [three_read_only_disks_made_writable],
     GiveUpDisks => [half_of_the_disks_are_gone_for_good],
@@ -155,12 +157,22 @@ fn disks_that_status_is_not_given() -> Read {
     operator.ends_healthy()
 }
 
+fn a_disk_that_was_taken_offline() -> Read {
+    let operator = four_disks();
+    operator.rig.mount("");
+    operator.types("peelfs disk offline MOUNTPOINT d0?*");
+    let line = operator.reads(BringOnline, &[]);
+    operator.is_not_told(&["missing", "named"]);
+    operator.follows(&line, "online");
+    operator.ends_healthy()
+}
+
 fn too_many_disks_leave_and_return() -> Read {
     let operator = four_disks();
     operator.rig.mount("");
     (0..3).for_each(|disk| operator.rig.pull(disk));
     operator.reads(Reconnect, &["d2", "Reconnect it"]);
-    operator.is_not_told(&["replace", "repair", "delete"]);
+    operator.is_not_told(&["replace", "peelfs repair", "delete"]);
     (0..3).for_each(|disk| operator.rig.put_back(disk));
     operator.ends_healthy()
 }
@@ -233,27 +245,27 @@ fn with_a_faulted_drive() -> (Operator, String) {
 
 fn a_faulted_drive_recovers() -> Read {
     let (operator, line) = with_a_faulted_drive();
+    operator.follows(&line, "offline");
     operator.rig.power_up(&operator.rig.disks[0]);
-    operator.follows(&line, "repair");
+    operator.follows(&line, "online");
     operator.ends_healthy()
 }
 
 fn a_faulted_drive_is_replaced() -> Read {
     let (operator, line) = with_a_faulted_drive();
-    operator.follows(&line, "repair").exits(3);
     operator.follows(&line, "replace");
     operator.ends_healthy()
 }
 
 /// Destroys the first `gone` disks of a pool, mounts it, and follows the status through `force`.
-pub fn give_up(operator: &Operator, gone: usize) {
+fn give_up(operator: &Operator, gone: usize) {
     (0..gone).for_each(|disk| operator.rig.destroy(disk));
     operator.rig.mount("");
     let line = operator.reads(GiveUpDisks, &["Only if they are gone for good", "cannot be undone"]);
     commands(&line).iter().for_each(|command| _ = operator.types(command));
 }
 
-pub fn replace_expelled(operator: &Operator, gone: usize) {
+fn replace_expelled(operator: &Operator, gone: usize) {
     operator.is_not_told(&["Reconnect", "bring back"]);
     let lines: Vec<_> = (0..gone).map(|disk| operator.reads(ReplaceExpelled, &[&format!("/d{disk}")])).collect();
     lines.iter().for_each(|line| _ = operator.follows(line, "replace"));
@@ -267,7 +279,7 @@ fn half_of_the_disks_are_gone_for_good() -> Read {
 }
 
 /// Deletes the damaged file, repairs, and restores the file, as `line` says.
-pub fn restore(operator: &mut Operator, line: &str) {
+fn restore(operator: &mut Operator, line: &str) {
     assert_eq!(operator.status().damaged_files, ["/file"]);
     fs::remove_file(operator.rig.file("file")).unwrap();
     operator.follows(line, "repair");
@@ -335,6 +347,27 @@ fn an_interrupted_replace() -> Read {
     let (mount, finish) = (operator.reads(Mount, &[]), operator.reads(FinishChange, &[]));
     operator.follows(&mount, "mount");
     operator.follows(&finish, "repair").ok();
+    operator.ends_healthy()
+}
+
+fn a_replace_that_is_held_up() -> Read {
+    let operator = replace_half_way();
+    operator.follows(&operator.reads(CancelChange, &[]), "cancel").ok();
+    operator.ends_healthy()
+}
+
+/// Takes both disks of a replace away from its pool, which is left unmounted.
+pub fn without_either_disk_of_a_replace() -> Operator {
+    let operator = replace_half_way();
+    operator.rig.unmount();
+    [0, 4].into_iter().for_each(|disk| operator.rig.detach(&operator.rig.disks[disk]));
+    operator
+}
+
+fn both_disks_of_a_replace_die() -> Read {
+    let operator = without_either_disk_of_a_replace();
+    operator.rig.mount("");
+    operator.follows(&operator.reads(ReconnectOrReplace, &[]), "replace");
     operator.ends_healthy()
 }
 

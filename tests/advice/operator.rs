@@ -10,9 +10,10 @@ use peelfs::pool::{Action, ActionKind, State, Status};
 
 use crate::common::*;
 
-/// The commands in a text, which stand between backticks.
+/// The commands in a text, which stand between backticks. A path outside them may have a backtick too.
 pub fn commands(text: &str) -> Vec<&str> {
-    text.split('`').skip(1).step_by(2).collect()
+    let is_command = |piece: &&str| ["peelfs ", "findmnt ", "umount"].iter().any(|program| piece.starts_with(program));
+    text.split('`').skip(1).filter(is_command).collect()
 }
 
 /// A shell in the rig's directory, with the program on its path.

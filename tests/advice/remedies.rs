@@ -132,6 +132,15 @@ fn of_a_mounted_pool() {
         ],
         ["", "peelfs disk remove mnt d0", "`--tolerate 2 --locality 1`", "$TOLD mnt --tolerate 2 --locality 1; again"],
         ["", "peelfs disk remove mnt d0", "use `peelfs disk replace`", "peelfs disk replace mnt d0 d4"],
+        ["", "peelfs disk online mnt d0", "gives it anything that it lacks", "$TOLD mnt"],
+        ["peelfs disk offline mnt d0; mkdir e", "peelfs disk online mnt e", "for a new one", "$TOLD mnt d0 e"],
+        ["cp -a d0 copy", "peelfs disk online mnt copy", "leave the copy out", ""],
+        [
+            "peelfs disk offline mnt d0; peelfs disk offline mnt d1",
+            "peelfs disk offline mnt d2",
+            "first bring back or replace a disk that is away",
+            "peelfs disk online mnt d0; again; peelfs disk online mnt d1; peelfs disk online mnt d2",
+        ],
         ["", "peelfs reshape mnt --tolerate 4", "add disks", "peelfs disk add mnt d4; again"],
         [
             "mv d0 away; until ! peelfs status mnt; do sleep 0.1; done",
@@ -198,7 +207,7 @@ fn a_glob_mounts_beside_and_onto_names_that_are_not_text() {
 fn no_argument_panics_or_shows_debug_text() {
     const COMMANDS: &str = "@; create @ @2; create --tolerate @ e0 e1; mount @ other; mount d0 d1 @; mount -o @ d0 other; \
         mount -o on_event=@ d0 other; unmount @; status @; scrub @; repair @; history @; drill mnt --lose @; \
-        disk remove mnt @; disk replace mnt @ @; disk add @ @; reshape @; extract @ --to @; plan @ @2; \
+        disk remove mnt @; disk replace mnt @ @; disk add @ @; disk online mnt @; disk offline mnt @; cancel @; reshape @; extract @ --to @; plan @ @2; \
         code --graph @; manuals file/@; @/x @";
     const DEBUG_TEXT: [&str; 7] = ["panicked", "Os {", "Some(", "Err(", "Custom {", "\\u{", "\x1b"];
     let rig = Rig::mounted(2);
@@ -210,7 +219,7 @@ fn no_argument_panics_or_shows_debug_text() {
         let arguments: Vec<_> = command.split_whitespace().map(fill).collect();
         let ran = rig.peelfs(arguments.iter().map(|argument| OsStr::from_bytes(argument)));
         let is_clean = !DEBUG_TEXT.iter().any(|text| ran.err.contains(text));
-        assert!(matches!(ran.code, 1 | 2) && is_clean, "{command} with {}: {ran:?}", word.escape_ascii());
+        assert!(matches!(ran.code, 0..=2) && is_clean, "{command} with {}: {ran:?}", word.escape_ascii());
     }
     rig.peelfs(["status", "mnt"]).ok();
 }

@@ -5,14 +5,14 @@ use std::fs;
 use peelfs::disk::DiskId;
 use peelfs::upkeep::Wait;
 
-use crate::actions::{delete_shards, give_up, replace_expelled, replace_half_way, with_damage_and_a_disk_away};
+use crate::actions::{delete_shards, replace_half_way, with_damage_and_a_disk_away, without_either_disk_of_a_replace};
 use crate::common::*;
 use crate::operator::Operator;
 
 crate::scenarios! { Wait:
     Wait::Errors => [reads_that_fail_for_a_while],
     Wait::Room(_) => [room_from_a_new_disk],
-    Wait::Disks(_) => [compaction_until_a_disk_returns, compaction_until_a_disk_is_replaced, compaction_after_force],
+    Wait::Disks(_) => [compaction_until_a_disk_returns, compaction_until_a_disk_is_replaced, a_replace_after_force],
     Wait::Lost(_) => [lost_data_returns, lost_data_is_given_up],
     Wait::Needed(_) => [room_from_deleting],
 }
@@ -103,12 +103,11 @@ fn compaction_until_a_disk_is_replaced() -> Vec<Wait> {
     compaction_until(|operator| _ = operator.types("peelfs disk replace MOUNTPOINT d0 NEW"))
 }
 
-fn compaction_after_force() -> Vec<Wait> {
-    let mut operator = with_many_files();
-    give_up(&operator, 2);
-    thin_out(&mut operator);
-    let read = reads(&operator, Wait::Disks("compaction"), "waits for more disks; replace");
-    replace_expelled(&operator, 2);
+fn a_replace_after_force() -> Vec<Wait> {
+    let operator = without_either_disk_of_a_replace();
+    operator.rig.mount("force");
+    let read = reads(&operator, Wait::Disks("moving shards off a disk"), "waits for more disks; replace");
+    operator.types("peelfs disk replace MOUNTPOINT d0 NEW");
     operator.ends_healthy();
     read
 }

@@ -329,7 +329,11 @@ impl Rig {
 
     #[track_caller]
     pub fn unmount(&self) {
-        self.peelfs(["unmount", "mnt"]).ok();
+        // A program that another test is just starting holds a copy of each of our descriptors for a moment.
+        eventually("the pool is not in use", || {
+            let ran = self.peelfs(["unmount", "mnt"]);
+            !ran.err.contains("is in use") && ran.ok().code == 0
+        });
     }
 
     #[track_caller]
