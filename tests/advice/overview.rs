@@ -14,7 +14,9 @@ use crate::operator::{Operator, shell};
 fn isolated(rig: &Rig, script: &str) -> Ran {
     const PRELUDE: &str = r#"
         pools() { findmnt -rno TARGET -t fuse.peelfs | tac; }
-        for point in $(pools); do umount -cil "$(printf %b "$point")" || true; done
+        # A copy of another test's drive would keep that from being mounted afresh.
+        drives() { findmnt -rno TARGET | grep /peelfs-test- | grep -vF "$PWD/" | tac; }
+        for point in $(pools) $(drives); do umount -cil "$(printf %b "$point")" 2> /dev/null || true; done
         test -z "$(pools)"
         trap 'for point in $(pools); do peelfs unmount --force $point || umount -cil $point; done' EXIT
     "#;
