@@ -84,7 +84,7 @@ class Machine:
         return output
 
     def until(self, condition: str) -> None:
-        self.run(f"for _ in {{1..360}}; do if {condition}; then exit; fi; sleep 0.5; done; exit 1")
+        self.run(f"for _ in {{1..90}}; do if {condition}; then exit; fi; sleep 2; done; exit 1")
 
     def power_off(self) -> None:
         assert self.qemu

@@ -43,7 +43,8 @@ class Way:
 
 def service() -> Way:
     title = "As a service"
-    return Way("service", "peelfs@pool.service", False, fstab(title), block(title, "sh"), "systemctl disable peelfs@pool")
+    unit = "peelfs@pool.service"
+    return Way("service", unit, False, fstab(title), block(title, "sh"), f"systemctl disable {unit}")
 
 
 def from_fstab() -> Way:
