@@ -14,7 +14,14 @@ use std::time::Duration;
 use common::*;
 use nix::sys::signal::Signal;
 
-const UNITS: [&str; 3] = ["peelfs@.service", "peelfs-scrub@.service", "peelfs-scrub@.timer"];
+const UNITS: [&str; 5] = [
+    "peelfs@.service",
+    "peelfs-scrub@.service",
+    "peelfs-scrub@.timer",
+    "peelfs-drives@.target",
+    "peelfs-stop@.service",
+];
+const STOP_POOL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/systemd/stop-pool");
 
 fn unit(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("systemd").join(name)).unwrap()
@@ -78,7 +85,8 @@ fn the_units_pass_verification_and_leave_the_mount_visible() {
     let rig = Rig::bare(0);
     for name in UNITS {
         let text = unit(name);
-        fs::write(rig.path(name), text.replace("/usr/bin/peelfs", PEELFS)).unwrap();
+        let local = text.replace("/usr/bin/peelfs", PEELFS).replace("/usr/libexec/peelfs/stop-pool", STOP_POOL);
+        fs::write(rig.path(name), local).unwrap();
         let hiding =
             ["Private", "Protect", "ReadOnlyPaths", "ReadWritePaths", "InaccessiblePaths", "MountFlags", "DynamicUser"];
         assert!(!text.lines().any(|line| hiding.iter().any(|option| line.starts_with(option))), "{name}");
@@ -149,6 +157,26 @@ fn a_line_of_fstab_works_through_the_real_mount() {
         ran.out.starts_with("fuse.peelfs rw,nosuid") && ran.err.contains("unknown mount option `turbo`"),
         "{ran:?}"
     );
+}
+
+#[test]
+fn a_pool_of_fstab_is_stopped_whether_it_is_in_use_dead_or_not_mounted() {
+    let rig = Rig::mounted(4);
+    let path = format!("{}:/usr/bin:/bin", Path::new(PEELFS).parent().unwrap().display());
+    let stop = || {
+        run(Command::new(STOP_POOL).arg(&rig.mnt).env("PATH", &path).env("PEELFS_STATE_DIR", rig.path("state"))).ok();
+        assert!(!is_running(rig.pid()) && !is_mounted(&rig.mnt));
+    };
+    rig.remount("commit=1h");
+    rig.mount_drive(&rig.path("bound"), &["--bind", rig.mnt.to_str().unwrap()]);
+    fs::write(rig.file("unsynced"), noise(1, MIB)).unwrap();
+    let _open = fs::File::open(rig.file("unsynced")).unwrap();
+    stop();
+    stop();
+    rig.mount("");
+    assert!(fs::read(rig.file("unsynced")).unwrap() == noise(1, MIB));
+    rig.kill(Signal::SIGKILL);
+    stop();
 }
 
 #[test]
