@@ -16,6 +16,7 @@ const ROUNDS: usize = 9;
 const READ: Duration = Duration::from_micros(20);
 
 type Submit = Box<dyn Fn(Box<dyn FnOnce() + Send>)>;
+type Maker = fn() -> Submit;
 
 fn processor_micros() -> i64 {
     let usage = getrusage(UsageWho::RUSAGE_SELF).unwrap();
@@ -42,7 +43,7 @@ fn turn(submit: &Submit) -> [f64; 2] {
 }
 
 fn main() {
-    let makers: [(&str, fn() -> Submit); 3] = [
+    let makers: [(&str, Maker); 3] = [
         ("peelfs", || {
             let workers = Workers::new("bench", THREADS);
             Box::new(move |job| workers.run(job))

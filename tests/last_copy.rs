@@ -119,3 +119,58 @@ fn a_disk_that_returns_keeps_its_old_copies_until_their_successors_are_seen_to_b
         rig.assert_survives(&[0, 1], &expected);
     }
 }
+
+#[test]
+fn a_cancel_takes_shards_back_from_the_new_drive_where_the_old_copies_have_rotted() {
+    let (mut rig, expected) = filled();
+    [0, 1].into_iter().for_each(|disk| lose(&rig, disk));
+    replace_half_way(&mut rig, 2);
+    rig.unmount();
+    let copied: Vec<_> = rig.shards(6).iter().map(|shard| shard.file_name().unwrap().to_owned()).collect();
+    let kept = rig.shards(2).into_iter().filter(|shard| copied.iter().any(|name| shard.ends_with(name)));
+    kept.for_each(|shard| garble(&shard, 0, 100 * KIB));
+    rig.mount("");
+    rig.peelfs(["cancel", "mnt"]);
+    eventually("the new drive is emptied", || rig.shards(6).is_empty());
+    assert_eq!(rig.status()["damaged_files"], serde_json::json!([]));
+    rig.assert_survives(&[0, 1, 6], &expected);
+}
+
+#[test]
+fn an_old_disk_that_is_offline_stays_in_the_pool_while_it_has_the_only_sound_copies() {
+    let (mut rig, expected) = filled();
+    replace_half_way(&mut rig, 2);
+    let old = rig.disks[2].to_str().unwrap().to_owned();
+    rig.peelfs(["disk", "offline", "mnt", &old]);
+    // Stripes lose their shard on the new drive, and two more.
+    let stripe_of = |shard: &std::path::PathBuf| shard.file_stem().unwrap().to_owned();
+    let stripes: Vec<_> = rig.shards(6).iter().take(8).map(stripe_of).collect();
+    let doomed = [0, 1, 6].into_iter().flat_map(|disk| rig.shards(disk));
+    doomed.filter(|shard| stripes.contains(&stripe_of(shard))).for_each(|shard| garble(&shard, 0, 100 * KIB));
+    rig.peelfs(["scrub", "mnt"]).exits(4);
+
+    sh(&rig.path(""), "mount -o remount,nr_inodes=1000 cramped");
+    rig.peelfs(["repair", "mnt"]);
+    rig.peelfs(["disk", "online", "mnt", &old]);
+    eventually("the replace ends", || {
+        rig.peelfs(["repair", "mnt"]);
+        walk(&rig.disks[2]).is_empty()
+    });
+    rig.assert_survives(&[0, 1, 2], &expected);
+}
+
+#[test]
+fn a_cancel_does_not_give_up_a_replacement_that_is_only_offline() {
+    let (mut rig, expected) = filled();
+    lose(&rig, 2);
+    replace_half_way(&mut rig, 2);
+    let new = rig.disks[6].to_str().unwrap().to_owned();
+    rig.peelfs(["disk", "offline", "mnt", &new]);
+    let ran = rig.peelfs(["cancel", "mnt"]).exits(1);
+    assert!(ran.err.contains("less safe"), "{ran:?}");
+
+    sh(&rig.path(""), "mount -o remount,nr_inodes=1000 cramped");
+    rig.peelfs(["disk", "online", "mnt", &new]);
+    rig.peelfs(["repair", "mnt"]).ok();
+    rig.assert_survives(&[0, 1, 2], &expected);
+}

@@ -113,7 +113,8 @@ impl Canceller {
         let away: Vec<_> =
             staying.iter().filter(|disk| disk.online().is_none()).map(|disk| shown(&disk.path())).collect();
         let is_needed = |new: &&Arc<Disk>| {
-            let is_in_use = new.online().is_some() && !new.is_leaving() && self.catalog.share(new.id).stored > 0;
+            let is_counted_on = (new.online().is_some() || new.is_offline()) && !new.is_leaving();
+            let is_in_use = is_counted_on && self.catalog.share(new.id).stored > 0;
             is_in_use && !self.has_way_back(new) && staying.len() - away.len() < layout.width()
         };
         match reversal.rejected.iter().find(is_needed) {

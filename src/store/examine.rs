@@ -76,12 +76,15 @@ impl<'a> Examination<'a> {
         let (geometry, blocks) = (&stripe.geometry, 0..stripe.cell.blocks());
         let mut solver = Solver::new(disks, stripe, Direct { pool: disks.pool, stripe, tables: BTreeMap::new() });
         distrusted.iter().for_each(|distrusted| solver.find_strays(disks, distrusted));
-        let distrusted = distrusted.unwrap_or_default();
+        let (is_first, distrusted) = (distrusted.is_none(), distrusted.unwrap_or_default());
         let borrowed = &distrusted & &solver.strays;
         let expects_copy = order.moves.keys().any(|slot| disks.predecessor(stripe.place(*slot).disk).is_some());
         for (&slot, target) in &order.moves {
-            // When a replace is undone, the old disk should still have the shard.
-            let origin = target.online().filter(|_| target.successor() == Some(stripe.place(slot).disk));
+            // When a replace is undone, the old disk should still have the shard. If that copy will not do, the next try
+            // reads the one in its place.
+            let is_preferred = is_first || solver.links[slot].is_none();
+            let origin =
+                target.online().filter(|_| is_preferred && target.successor() == Some(stripe.place(slot).disk));
             if let Some(link) = origin.filter(|link| solver.has_file(link, slot)) {
                 solver.use_stray(slot, link);
             }
@@ -164,8 +167,9 @@ impl<'a> Examination<'a> {
         self.borrowed.contains(&slot)
     }
 
-    pub fn has_file(&self, slot: usize, link: &Arc<Link>) -> bool {
-        self.solver.has_file(link, slot)
+    /// Whether the disk of `link` says that it has no file for `slot`. One that gives an error may have it.
+    pub fn lacks_file(&self, slot: usize, link: &Arc<Link>) -> bool {
+        self.solver.file_len(link, slot) == Err(DiskError::NotFound)
     }
 
     /// Whether `slot` was read in its place, and is not as it should be.

@@ -102,7 +102,17 @@ impl Reclaimer {
             None => absent == 0 || present > (absent + 1).max(self.disks.tolerance() + 1),
         };
         self.catalog.share(disk.id).total() == 0
-            && disk.online().is_none_or(|link| is_writable_without() && self.holds_only_spare_copies(&link))
+            && match disk.online() {
+                Some(link) => is_writable_without() && self.holds_only_spare_copies(&link),
+                None => !self.may_bring_back_lost_bytes(disk),
+            }
+    }
+
+    /// Whether a disk that is offline, and so expected back, kept copies of shards that its successor has lost.
+    fn may_bring_back_lost_bytes(&self, disk: &Disk) -> bool {
+        let Some(successor) = disk.successor().filter(|_| disk.is_offline()) else { return false };
+        let has_moved = |stripe: &Stripe| stripe.places().iter().any(|place| place.disk == successor);
+        self.catalog.stripes().iter().any(|stripe| stripe.has_lost_bytes() && has_moved(stripe))
     }
 
     /// Whether every shard that a disk has, of any stripe that is alive, is sound in its place elsewhere.

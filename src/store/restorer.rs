@@ -136,7 +136,7 @@ impl Restorer {
         let place = Place { disk: disk.id, stored: true, suspect: !examination.images()[&slot].complete };
         let (is_in_place, is_borrowed) = (disk.id == old.disk && old.stored, examination.is_borrowed(slot));
         let has_vanished = examination.seen(slot) == Seen::NoFile
-            || (is_in_place && is_borrowed && !examination.has_file(slot, &link));
+            || (is_in_place && is_borrowed && examination.lacks_file(slot, &link));
         if is_in_place && !has_vanished && !is_borrowed {
             return Ok(start_mending(examination, slot, &link, place));
         }
@@ -160,7 +160,7 @@ impl Restorer {
             let ticket = link.submit(Lane::Write, move |link| link.sync_new(&name));
             return Ok(Some(Write { ticket, slot, place, bytes: 0, is_new: false }));
         }
-        let is_new = !examination.has_file(slot, &link);
+        let is_new = examination.lacks_file(slot, &link);
         if is_new && !self.space.has_spare_on(&disk, stripe.shard_len(slot)) {
             return Err(Error::NoSpace);
         }

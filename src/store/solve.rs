@@ -13,7 +13,7 @@ use super::shard::Part;
 use super::stripe::{Place, Stripe, shard_name};
 use super::tally::Tally;
 use crate::code::{Plan, xor};
-use crate::disk::{Buf, Disks, Lane, Link};
+use crate::disk::{Buf, DiskResult, Disks, Lane, Link};
 
 /// How long to wait before each new try of a read that failed on a disk that still counts as working.
 const PAUSES: [Duration; 3] = [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(900)];
@@ -89,9 +89,13 @@ impl<'a, S: Source> Solver<'a, S> {
         }
     }
 
-    pub fn has_file(&self, link: &Arc<Link>, slot: usize) -> bool {
+    pub fn file_len(&self, link: &Arc<Link>, slot: usize) -> DiskResult<u64> {
         let name = shard_name(self.stripe.serial, slot);
-        link.submit(Lane::Read, move |link| link.len(&name)).wait().is_ok()
+        link.submit(Lane::Read, move |link| link.len(&name)).wait()
+    }
+
+    pub fn has_file(&self, link: &Arc<Link>, slot: usize) -> bool {
+        self.file_len(link, slot).is_ok()
     }
 
     pub fn use_stray(&mut self, slot: usize, link: Arc<Link>) {

@@ -95,13 +95,14 @@ impl Retirer {
 
     /// Says whether it dropped the disk, which it does not if another has failed meanwhile.
     fn drop_disk(&self, disk: &Arc<Disk>) -> Result<bool> {
-        let predecessor = self.disks.predecessor(disk.id);
         // The disks that stay must have the whole journal before they are the only ones that count.
         self.committer.configure(|_| ())?;
         if !self.reclaimer.may_drop(disk) {
             return Ok(false);
         }
+        let mut predecessor = None;
         self.committer.configure(|_| {
+            predecessor = self.disks.predecessor(disk.id);
             // Its successor takes its place in the count.
             let successor = disk.successor().and_then(|id| self.disks.get(id));
             successor.filter(|_| disk.standing() == Standing::Active).inspect(|new| new.set_active(true));

@@ -46,9 +46,13 @@ impl Wait {
                 "{work} waits for data that cannot be read without {away}; bring back what is away, and only if that is gone for good, delete the damaged files"
             ),
             Wait::Needed(disk) => {
+                let step = match disks.get(*disk) {
+                    Some(disk) if disk.is_offline() => "take it back with `peelfs disk online`",
+                    _ => "leave it connected",
+                };
                 let path = disks.get(*disk).map_or_else(|| disk.to_string(), |disk| shown(&disk.path()));
                 format!(
-                    "{path} stays in the pool until its shards are sound on enough other disks; leave it connected, and see to the rest of the status"
+                    "{path} stays in the pool until its shards are sound on enough other disks; {step}, and see to the rest of the status"
                 )
             }
         }
