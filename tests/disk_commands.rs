@@ -314,3 +314,21 @@ fn a_repair_without_room_says_so_and_is_not_called_done() {
     rig.peelfs(["repair", "mnt"]).ok();
     rig.assert_survives(&[1, 2], &expected);
 }
+
+#[test]
+fn a_repair_that_waited_for_room_goes_on_when_files_are_deleted() {
+    let rig = Rig::bare(7);
+    rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 24));
+    rig.create(&["--locality", "4"]).ok();
+    rig.mount("");
+    let total = rig.status()["capacity"]["total_bytes"].as_u64().unwrap() as usize;
+    write_synced(&rig.file("deleted"), &noise(1, total / 100 * 55));
+    write_synced(&rig.file("kept"), &noise(2, total / 100 * 40));
+    sh(&rig.disks[0], "rm -f label.* id-*");
+    assert_has(&rig.peelfs(["repair", "mnt"]).exits(3).err, "waits for room");
+
+    fs::remove_file(rig.file("deleted")).unwrap();
+    let expected = snapshot(&rig.mnt);
+    eventually("the disk is rebuilt on the others", || rig.disk_status(0)["role"] == "vacated");
+    rig.assert_survives(&[1, 2], &expected);
+}

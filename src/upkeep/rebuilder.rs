@@ -77,6 +77,13 @@ impl Rebuilder {
         !self.pending(evacuate, &mut BTreeSet::new()).is_empty()
     }
 
+    /// What the shards that have nowhere to go wait for.
+    pub fn waits(&self, evacuate: &Evacuate) -> BTreeSet<Wait> {
+        let mut waits = BTreeSet::new();
+        self.pending(evacuate, &mut waits);
+        waits
+    }
+
     /// Does one batch. After the last, it returns what the stripes that are left wait for.
     pub fn advance(&self, rebuild: &mut Rebuild, job: &Job, evacuate: &Evacuate) -> Result<Option<BTreeSet<Wait>>> {
         // Another failure changes which stripes are nearest to loss.

@@ -17,7 +17,7 @@ use super::reshape::{Reshape, Reshaper};
 use super::scheduler::Task;
 use super::wait::Wait;
 use super::{Assessor, Evacuate, Jobs, Mender, Retirer};
-use crate::disk::Disks;
+use crate::disk::{DiskId, Disks};
 use crate::error::{Error, Result};
 use crate::fs::Relocator;
 use crate::store::{Epoch, Store, Surveyor};
@@ -56,6 +56,12 @@ struct Run {
     rest: Rest,
 }
 
+impl Run {
+    fn evacuate(&self) -> Evacuate {
+        self.asked.iter().fold(Evacuate::Only(Vec::new()), |all, asked| all.and(&asked.evacuate))
+    }
+}
+
 pub struct Repairer {
     disks: Arc<Disks>,
     epoch: Arc<Epoch>,
@@ -74,6 +80,8 @@ pub struct Repairer {
     run: Mutex<Option<Run>>,
     /// What the last repair had to leave undone.
     waits: Mutex<BTreeSet<Wait>>,
+    /// If the last repair failed or had to wait, the missing disks that it was to rebuild on the others.
+    unmet: Mutex<Option<Vec<DiskId>>>,
 }
 
 impl Repairer {
@@ -101,6 +109,7 @@ impl Repairer {
             inbox: Mutex::default(),
             run: Mutex::default(),
             waits: Mutex::default(),
+            unmet: Mutex::default(),
         }
     }
 
@@ -155,9 +164,18 @@ impl Repairer {
         self.waits.lock().clone()
     }
 
-    /// Notes that a repair would find nothing to do.
-    pub(super) fn clear_waits(&self) {
-        self.waits.lock().clear();
+    /// What another try would have to evacuate, if the last repair did not finish.
+    pub(super) fn unmet(&self) -> Option<Vec<DiskId>> {
+        self.unmet.lock().clone()
+    }
+
+    /// Notes that a repair could do nothing now, and says whether the last one is still waiting.
+    pub(super) fn review_waits(&self, evacuate: &Evacuate) -> bool {
+        let waits = self.unmet().map(|_| self.rebuilder.waits(evacuate)).unwrap_or_default();
+        let is_waiting = !waits.is_empty();
+        *self.waits.lock() = waits;
+        self.unmet.lock().take_if(|_| !is_waiting);
+        is_waiting
     }
 
     /// Asks for a repair under `name`. Its report includes that of one which is under way.
@@ -170,7 +188,7 @@ impl Repairer {
 
     /// Does one batch of the stage that the run is at, and returns the next stage if that one is over.
     fn advance(&self, run: &mut Run) -> Result<Option<Stage>> {
-        let evacuate = run.asked.iter().fold(Evacuate::Only(Vec::new()), |all, asked| all.and(&asked.evacuate));
+        let evacuate = run.evacuate();
         let (job, began) = (&*run.job, Instant::now());
         let next = match &mut run.stage {
             Stage::Survey => {
@@ -263,6 +281,9 @@ impl Task for Repairer {
         };
         let waiting = run.waits.iter().map(|wait| wait.explain(&self.disks)).collect();
         let report = Report { waiting, ..self.jobs.end(&run.job) };
+        let evacuate = run.evacuate();
+        let missed = self.disks.away().into_iter().map(|disk| disk.id).filter(|disk| evacuate.covers(*disk));
+        *self.unmet.lock() = (result.is_err() || !run.waits.is_empty()).then(|| missed.collect());
         if result.is_ok() {
             *self.waits.lock() = std::mem::take(&mut run.waits);
         }

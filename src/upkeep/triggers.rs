@@ -97,7 +97,7 @@ impl RepairTrigger {
         if let Some((request, made, used)) = memory.request.take() {
             let is_done = request.answer().is_some_and(|answer| answer.is_ok_and(|report| report.waiting.is_empty()));
             memory.retry = (!is_done).then(|| Retry::after(memory.retry, made.elapsed(), used));
-        } else if memory.retry.is_none() && !self.repairer.waits().is_empty() {
+        } else if memory.retry.is_none() && self.repairer.unmet().is_some() {
             memory.retry = Some(Retry::after(None, Duration::ZERO, used));
         }
         memory.retry.is_some_and(|retry| retry.is_due(used))
@@ -115,14 +115,18 @@ impl Task for RepairTrigger {
         let memory = &mut *self.memory.lock();
         self.disks_changed.store(false, Relaxed);
         memory.evacuated = self.overdue(memory);
-        let evacuate = Evacuate::Only(memory.evacuated.clone());
-        if self.repairer.has_unfinished_change() || (self.rebuild_after.is_some() && self.repairer.is_needed(&evacuate))
-        {
+        // A rebuild that the operator asked for goes on when it can, however lately its disk went.
+        let mut unmet = self.repairer.unmet().unwrap_or_default();
+        unmet.retain(|disk| memory.away.contains_key(disk));
+        let is_wanted = self.rebuild_after.is_some() || !unmet.is_empty();
+        let evacuate = Evacuate::Only([memory.evacuated.clone(), unmet].concat());
+        if self.repairer.has_unfinished_change() || (is_wanted && self.repairer.is_needed(&evacuate)) {
             memory.request =
                 Some((self.repairer.request("repair", evacuate)?, Instant::now(), self.catalog.live_bytes()));
         } else {
-            memory.retry = None;
-            self.repairer.clear_waits();
+            let began = Instant::now();
+            let is_waiting = self.repairer.review_waits(&evacuate);
+            memory.retry = is_waiting.then(|| Retry::after(memory.retry, began.elapsed(), self.catalog.live_bytes()));
         }
         Ok(())
     }
