@@ -32,10 +32,10 @@ fn a_rebuild_overtakes(mut rig: Rig, job: &[&str]) {
     rig.disks[0] = rig.path("e0");
     let status = rig.status();
     assert_eq!((&status["state"], &status["changing"]), (&"healthy".into(), &true.into()), "{status}");
-    assert!(!slow.has_ended());
 
     drop(gate);
-    eventually("the slow job ends", || slow.has_ended());
+    // A reshape that finds too few disks ends its command, and goes on by itself once the new disk is there.
+    eventually("the slow job ends", || slow.has_ended() && rig.status()["changing"] == false);
     assert_eq!(rig.peelfs(["status", "mnt", "--json"]).ok().json()["changing"], false);
     rig.assert_survives(&[1, 2], &expected);
 }
