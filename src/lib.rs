@@ -24,5 +24,6 @@ pub mod upkeep;
 
 mod daemon;
 mod fuse;
+mod mountinfo;
 mod text;
 mod wakeup;

@@ -1,9 +1,7 @@
-//! The kernel's table of mounts, and unmounting.
+//! The pools that are mounted, and unmounting.
 
-use std::ffi::OsString;
 use std::fmt::Display;
 use std::fs::File;
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -14,6 +12,7 @@ use nix::mount::{MntFlags, umount2};
 use procfs_core::process::MountInfo;
 
 use super::Held;
+use crate::mountinfo::{mounts_of, unescape};
 use crate::pool::resolve;
 use crate::text::shown;
 
@@ -29,23 +28,9 @@ pub struct Mount {
     pub is_sync: bool,
 }
 
-/// The kernel writes a space, a tab, a newline or a backslash as three octal digits.
-fn unescape(field: &[u8]) -> PathBuf {
-    let mut pieces = field.split(|byte| *byte == b'\\');
-    let mut bytes = pieces.next().unwrap_or_default().to_vec();
-    for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
-        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
-        bytes.extend(rest);
-    }
-    OsString::from_vec(bytes).into()
-}
-
-fn parse(line: &[u8]) -> Option<Mount> {
-    // The parser takes only text, so other bytes are escaped in the kernel's way first.
-    let escape = |byte: &u8| if byte.is_ascii() { char::from(*byte).into() } else { format!("\\{byte:03o}") };
-    let mut mount = MountInfo::from_line(&line.iter().map(escape).collect::<String>()).ok()?;
+fn as_pool(mut mount: MountInfo) -> Option<Mount> {
     let owner = mount.super_options.remove("user_id")??.parse().ok().filter(|_| mount.fs_type == "fuse.peelfs")?;
-    let point = unescape(mount.mount_point.as_os_str().as_encoded_bytes());
+    let point = unescape(&mount.mount_point);
     Some(Mount { point, device: mount.majmin, owner, is_sync: mount.super_options.contains_key("sync") })
 }
 
@@ -56,11 +41,7 @@ impl Mount {
 
     /// The pools in the mount namespace of a process.
     pub(super) fn seen_by(process: impl Display) -> Vec<Mount> {
-        std::fs::read(format!("/proc/{process}/mountinfo"))
-            .unwrap_or_default()
-            .split(|byte| *byte == b'\n')
-            .filter_map(parse)
-            .collect()
+        mounts_of(process).into_iter().filter_map(as_pool).collect()
     }
 
     /// The pool that is mounted at `path`.
@@ -132,6 +113,10 @@ pub fn unmount(point: &Path, lazy: bool) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse(line: &[u8]) -> Option<Mount> {
+        as_pool(crate::mountinfo::parse(line)?)
+    }
 
     #[test]
     fn only_pools_are_read_from_the_table() {

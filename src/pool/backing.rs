@@ -1,12 +1,15 @@
 //! What a directory is really stored on, as far as the kernel's table of mounts tells.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::fs;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use procfs_core::process::MountInfo;
+
 use super::resolve;
+use crate::mountinfo::{mounts_of, unescape};
 use crate::text::shown;
 
 /// More filesystems than anybody stacks on each other.
@@ -18,24 +21,12 @@ struct Mount {
     upper: Option<PathBuf>,
 }
 
-/// The kernel writes a byte that would end the field as a backslash and three octal digits.
-fn unescape(field: &[u8]) -> PathBuf {
-    let mut pieces = field.split(|byte| *byte == b'\\');
-    let mut bytes = pieces.next().unwrap_or_default().to_vec();
-    for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
-        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
-        bytes.extend(rest);
-    }
-    OsString::from_vec(bytes).into()
-}
-
 fn mounts() -> Vec<Mount> {
-    let parse = |line: &[u8]| {
-        let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
-        let upper = fields.last()?.split(|byte| *byte == b',').find_map(|option| option.strip_prefix(b"upperdir="));
-        Some(Mount { point: unescape(fields.get(4)?), upper: upper.map(unescape) })
+    let describe = |mut mount: MountInfo| Mount {
+        point: unescape(&mount.mount_point),
+        upper: mount.super_options.remove("upperdir").flatten().map(unescape),
     };
-    fs::read("/proc/self/mountinfo").unwrap_or_default().split(|byte| *byte == b'\n').filter_map(parse).collect()
+    mounts_of("self").into_iter().map(describe).collect()
 }
 
 fn mount_of<'a>(mounts: &'a [Mount], path: &Path) -> Option<&'a Mount> {

@@ -1,0 +1,46 @@
+//! Reading the kernel's table of mounts, whose paths are any bytes.
+
+use std::ffi::{OsStr, OsString};
+use std::fmt::Display;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use procfs_core::process::MountInfo;
+
+/// The mounts in the namespace of a process. Their paths are still escaped: see [`unescape`].
+pub fn mounts_of(process: impl Display) -> Vec<MountInfo> {
+    let table = std::fs::read(format!("/proc/{process}/mountinfo")).unwrap_or_default();
+    table.split(|byte| *byte == b'\n').filter_map(parse).collect()
+}
+
+pub fn parse(line: &[u8]) -> Option<MountInfo> {
+    // The parser takes only text, and splits it at any white space, so other bytes are escaped in the kernel's way.
+    let escape = |byte: &u8| match byte {
+        b' '..=b'~' => char::from(*byte).into(),
+        _ => format!("\\{byte:03o}"),
+    };
+    MountInfo::from_line(&line.iter().map(escape).collect::<String>()).ok()
+}
+
+/// The kernel writes a byte that would end a field as a backslash and three octal digits.
+pub fn unescape(field: impl AsRef<OsStr>) -> PathBuf {
+    let mut pieces = field.as_ref().as_encoded_bytes().split(|byte| *byte == b'\\');
+    let mut bytes = pieces.next().unwrap_or_default().to_vec();
+    for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
+        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mount_point_keeps_its_bytes() {
+        let mount = parse(b"36 35 0:44 / /srv/a\\040b\r\xff\\134 rw - fuse.peelfs d0:d1 rw,user_id=0").unwrap();
+        assert_eq!(unescape(&mount.mount_point).as_os_str().as_encoded_bytes(), b"/srv/a b\r\xff\\");
+        assert_eq!(mount.fs_type, "fuse.peelfs");
+    }
+}
