@@ -120,6 +120,8 @@ fn a_pool_that_was_mounted_read_only_begins_to_write_and_frees_its_orphans() {
         before=$(disks)
         peelfs mount -o ro $PWD/d? mnt
         mount -o remount,ro $PWD/mnt
+        peelfs mount -o remount,noexec mnt
+        [[ $(flags) == ro,noexec,* ]]
         test "$(disks)" = "$before"
         used() { df --output=used mnt | tail -1; }
         (($(used) > 2000))

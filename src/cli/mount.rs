@@ -30,7 +30,7 @@ fn pass_on(notice: Notice) {
 pub fn mount(arguments: args::Mount) -> Result<()> {
     let options = MountOptions::parse(&arguments.options).map_err(Usage)?;
     if let Some(mountpoint) = arguments.paths.last().filter(|_| options.remount) {
-        return daemon::remount(mountpoint.as_ref(), &arguments.options, &options.kernel);
+        return daemon::remount(mountpoint.as_ref(), &arguments.options);
     }
     let Some((mountpoint, names)) = arguments.paths.split_last().filter(|(_, names)| !names.is_empty()) else {
         return Err(Usage(
@@ -57,8 +57,8 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
 
 /// Fails unless every change so far is durable.
 fn save(client: &Client) -> Result<()> {
-    let remedy = "the last changes cannot be saved, so the pool stays mounted; reconnect its disks or free some space, or give them up with --force";
-    client.call(&Request::Sync, |_| ()).map(drop).map_err(|error| anyhow::anyhow!("{remedy} ({error})"))
+    let remedy = "the last changes cannot be saved, so the pool stays mounted; reconnect its disks or free some space on their drives, or give them up with --force";
+    client.call(&Request::Sync, |_| ()).map_err(|error| anyhow::anyhow!("{remedy} ({error})"))
 }
 
 pub fn unmount(mountpoint: &Path, force: bool) -> Result<()> {

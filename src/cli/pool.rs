@@ -92,14 +92,15 @@ impl Handle {
     /// Carries out a request, with a progress bar if it takes a while.
     pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         let bar = Bar::default();
-        let value = match self {
+        match self {
             Handle::Mounted(client) => {
                 let _farewell = farewell(&request, &client.mount.point).and_then(|message| Farewell::new(&message));
-                client.call(&request, |progress| bar.show_job(&progress))?
+                client.call(&request, |progress| bar.show_job(&progress))
             }
-            Handle::Opened(pool) => execute(pool, None, &request, |progress| bar.show_job(&progress))?,
-        };
-        Ok(serde_json::from_value(value)?)
+            Handle::Opened(pool) => {
+                Ok(serde_json::from_value(execute(pool, None, &request, |progress| bar.show_job(&progress))?)?)
+            }
+        }
     }
 }
 

@@ -11,11 +11,12 @@ use nix::sys::signal::{Signal, kill};
 use nix::sys::socket::{UnixCredentials, getsockopt, sockopt::PeerCredentials};
 use nix::unistd::{Pid, geteuid};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::control::{Address, MountRequest, Reply, send, tag};
 use super::mounts::unmount;
-use super::{Mount, Request};
+use super::{Mount, Request, process};
 use crate::disk::PoolId;
 use crate::text::shown;
 use crate::upkeep::Progress;
@@ -24,6 +25,10 @@ use crate::upkeep::Progress;
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a daemon is given to say whether it still serves its mount.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
+/// The same for one that is known to be impeded.
+const IMPEDED_PATIENCE: Duration = Duration::from_secs(2);
+/// `peelfs unmount` would not understand the daemon either.
+const OTHER_VERSION: &str = "the daemon is of another version; `umount` the pool, and mount it again";
 
 pub struct Client {
     pub mount: Mount,
@@ -46,9 +51,9 @@ fn connect_to_owner(address: &Address, mount: &Mount) -> Option<(UnixStream, i32
 fn receive(reader: &mut impl BufRead) -> Result<Reply> {
     let mut line = String::new();
     if reader.read_line(&mut line).unwrap_or(0) == 0 {
-        bail!("the daemon ended without an answer; its log says why");
+        bail!("the daemon ended without an answer; mount the pool again, and see its log for why");
     }
-    serde_json::from_str(&line).context("the daemon is of another version; unmount and mount the pool")
+    serde_json::from_str(&line).context(OTHER_VERSION)
 }
 
 impl Client {
@@ -69,7 +74,13 @@ impl Client {
         }
         stream.set_read_timeout(Some(ANSWER_PATIENCE)).and_then(|()| send(&stream, &MountRequest::Serving)).ok()?;
         let point: OsString = serde_json::from_value(outcome(&mut BufReader::new(stream), |_| ()).ok()?).ok()?;
-        let mount = Mount { point: point.into(), device: address.device.clone(), owner: peer.uid(), is_sync: false };
+        let mount = Mount {
+            point: point.into(),
+            device: address.device.clone(),
+            owner: peer.uid(),
+            is_sync: false,
+            is_read_only: false,
+        };
         Some(Client { mount, address: address.clone(), pid: peer.pid() })
     }
 
@@ -82,7 +93,7 @@ impl Client {
     /// keeps its files open, and any call on its mount would hang.
     pub fn has_died(mount: &Mount) -> bool {
         match Client::find(mount) {
-            Some(client) => process_state(client.pid) == Some('Z'),
+            Some(client) => process::state(client.pid) == Some('Z'),
             None => mount.is_disconnected(),
         }
     }
@@ -97,7 +108,11 @@ impl Client {
             _ if Client::has_died(&mount) => {
                 bail!("the daemon of {point} has died; `peelfs mount` clears the dead mount and mounts the pool again")
             }
-            Some(client) => Ok(client),
+            // A request that waited in its queue would be carried out long after the operator had given it up.
+            Some(client) => match process::impediment(client.pid).filter(|_| !client.answers()) {
+                Some(impediment) => bail!("the daemon of {point} cannot answer: {impediment}"),
+                None => Ok(client),
+            },
             None => bail!(
                 "the daemon of {point} cannot be reached; run this in the network namespace that it was mounted in"
             ),
@@ -117,8 +132,14 @@ impl Client {
         Ok(BufReader::new(stream))
     }
 
-    pub fn call(&self, request: &impl Serialize, progress: impl FnMut(Progress)) -> Result<Value> {
-        outcome(&mut self.ask(request)?, progress)
+    fn answers(&self) -> bool {
+        self.ask(&MountRequest::Serving).is_ok_and(|mut reader| {
+            reader.get_ref().set_read_timeout(Some(IMPEDED_PATIENCE)).is_ok() && receive(&mut reader).is_ok()
+        })
+    }
+
+    pub fn call<T: DeserializeOwned>(&self, request: &impl Serialize, progress: impl FnMut(Progress)) -> Result<T> {
+        serde_json::from_value(outcome(&mut self.ask(request)?, progress)?).context(OTHER_VERSION)
     }
 
     /// Unmounts, and returns when all is durable and the daemon has gone.
@@ -147,7 +168,7 @@ impl Client {
         }
         let ended = outcome(&mut reader, |_| ());
         let began = Instant::now();
-        while process_state(self.pid).is_some_and(|state| state != 'Z') && began.elapsed() < EXIT_PATIENCE {
+        while process::state(self.pid).is_some_and(|state| state != 'Z') && began.elapsed() < EXIT_PATIENCE {
             std::thread::sleep(Duration::from_millis(2));
         }
         ended.map(drop)
@@ -163,10 +184,4 @@ fn outcome(reader: &mut impl BufRead, mut progress: impl FnMut(Progress)) -> Res
             Reply::Failed(message) => bail!(message),
         }
     }
-}
-
-/// The letter that `ps` shows for a process's state, if the process exists.
-fn process_state(pid: i32) -> Option<char> {
-    let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
-    String::from_utf8_lossy(&stat).rsplit(')').next()?.trim_start().chars().next()
 }

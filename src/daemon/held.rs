@@ -12,7 +12,7 @@ use super::control::{Address, place, tag};
 use super::{Client, Mount};
 use crate::disk::PoolId;
 use crate::pool::resolve;
-use crate::text::shown;
+use crate::text::{quoted_path, shown};
 
 pub struct Held {
     client: Client,
@@ -80,7 +80,7 @@ impl fmt::Display for Held {
         write!(out, "the pool is not mounted here, but {}; ", holder(device).as_deref().unwrap_or(unseen))?;
         match self.client.pid() {
             Some(_) if self.was_here && Mount::at(point).is_none() => {
-                write!(out, "`peelfs unmount {}` saves everything and ends it there too", shown(point))
+                write!(out, "`peelfs unmount {}` saves everything and ends it there too", quoted_path(point))
             }
             Some(pid) => write!(out, "unmount it there, or have its daemon save everything and end with `kill {pid}`"),
             None => write!(out, "unmount it where its daemon runs"),

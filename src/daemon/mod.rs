@@ -7,6 +7,7 @@ mod control;
 mod held;
 mod mounts;
 mod options;
+mod process;
 mod remount;
 mod requests;
 mod serve;

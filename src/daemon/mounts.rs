@@ -26,12 +26,14 @@ pub struct Mount {
     pub owner: u32,
     /// Whether it was mounted with `sync`.
     pub is_sync: bool,
+    pub is_read_only: bool,
 }
 
 fn as_pool(mut mount: MountInfo) -> Option<Mount> {
     let owner = mount.super_options.remove("user_id")??.parse().ok().filter(|_| mount.fs_type == "fuse.peelfs")?;
     let point = unescape(&mount.mount_point);
-    Some(Mount { point, device: mount.majmin, owner, is_sync: mount.super_options.contains_key("sync") })
+    let [is_sync, is_read_only] = ["sync", "ro"].map(|flag| mount.super_options.contains_key(flag));
+    Some(Mount { point, device: mount.majmin, owner, is_sync, is_read_only })
 }
 
 impl Mount {

@@ -180,10 +180,10 @@ impl MountOptions {
             ("comment" | "user", _) => {}
             (_, None) if IGNORED.contains(&name) => {}
             _ if name.starts_with("x-") || name.starts_with("X-") => {}
-            (_, Some(_)) => {
-                return Err(format!("unknown mount option `{name}={text}`; `peelfs mount --help` lists them"));
+            _ => {
+                let option = if value.is_some() { format!("{name}={text}") } else { name.into() };
+                return Err(format!("unknown mount option `{option}`; `peelfs mount --help` lists them"));
             }
-            (_, None) => return Err(format!("unknown mount option `{name}`; `peelfs mount --help` lists them")),
         }
         Ok(())
     }

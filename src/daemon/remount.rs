@@ -12,22 +12,25 @@ use nix::mount::MsFlags;
 use nix::unistd::geteuid;
 
 use super::control::MountRequest;
-use super::{Client, Mount, Request};
+use super::{Client, Mount, MountOptions, Request};
 use crate::fuse::KernelOptions;
 use crate::text::shown;
 
-/// Changes the mount at `mountpoint` to `wanted`, which was read from `lists`.
-pub fn remount(mountpoint: &Path, lists: &[OsString], wanted: &KernelOptions) -> Result<()> {
+/// Changes the mount at `mountpoint` to the options in `lists`.
+pub fn remount(mountpoint: &Path, lists: &[OsString]) -> Result<()> {
     let client = Client::of_mount(Mount::expected_at(mountpoint)?)?;
     let point = shown(&client.mount.point);
     if !geteuid().is_root() {
         bail!("only root can remount; run this as root, or unmount {point} and mount it again");
     }
-    client.call(&MountRequest::PrepareRemount(lists.into()), |_| ())?;
+    // Only `rw` begins to write to disks that were mounted to be left alone.
+    let lists = [&[if client.mount.is_read_only { "ro" } else { "rw" }.into()], lists].concat();
+    let wanted = &MountOptions::parse(&lists).map_err(anyhow::Error::msg)?.kernel;
+    client.call::<()>(&MountRequest::PrepareRemount(lists), |_| ())?;
     set_flags(&client.mount, wanted)?;
     if wanted.read_only {
         client.mount.await_pages();
-        client.call(&Request::Sync, |_| ()).map_err(|error| {
+        client.call::<()>(&Request::Sync, |_| ()).map_err(|error| {
             anyhow!(
                 "{point} is read-only now, but its last changes are not saved ({error}); leave it mounted, and see `peelfs status`"
             )

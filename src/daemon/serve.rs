@@ -249,12 +249,14 @@ fn run(
 ) -> Result<Result<(), Error>> {
     let kernel = crate::fuse::KernelOptions { read_only: !pool.is_open_for_writing(), ..options.kernel.clone() };
     let session = crate::fuse::mount(pool.fs.clone(), source, mountpoint, &kernel).map_err(|error| {
-        let remedy = if nix::unistd::geteuid().is_root() {
-            "in a container, add `--cap-add SYS_ADMIN`"
+        let cause = format!("FUSE cannot mount {}: {}", shown(mountpoint), error.to_string().trim().replace('\n', " "));
+        if nix::unistd::geteuid().is_root() {
+            anyhow!("{cause}; in a container, add `--cap-add SYS_ADMIN`")
+        } else if cause.contains("user_allow_other") {
+            anyhow!("{cause}; have root add a line `user_allow_other` there, or leave out allow_other and allow_root")
         } else {
-            "install fuse3, and mount on a directory of your own"
-        };
-        anyhow!("FUSE cannot mount {}: {}; {remedy}", shown(mountpoint), error.to_string().trim().replace('\n', " "))
+            anyhow!("{cause}; install fuse3, and mount on a directory of your own")
+        }
     })?;
     let mount = Mount::at(mountpoint).context("the mount is not in /proc/self/mountinfo")?;
     let control = Control::listen(pool.clone(), mount.clone(), options.clone(), session.connection()?)
