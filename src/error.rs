@@ -8,8 +8,9 @@ pub enum Error {
     /// The request breaks a rule of POSIX. Nothing is wrong with the pool.
     #[error("{}", .0.desc())]
     Posix(Errno),
-    /// The disks have no room for it.
-    #[error("the pool is full; delete files or add a disk")]
+    /// The disks have no room for it. A program gets `ENOSPC`, so the text is seen only when a commit has no room, and
+    /// then neither a deletion nor a new disk could be recorded.
+    #[error("the drives are full; free some space on them, without touching the pool's own files")]
     NoSpace,
     /// The pool was opened read-only, or has too few disks to be written.
     #[error("the pool is read-only: it is mounted with `ro`, or `peelfs status` says why")]

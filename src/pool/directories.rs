@@ -88,7 +88,7 @@ impl NewDirectories {
                 Err(error) if error.kind() == ErrorKind::NotADirectory => fail!(
                     "{name} is not a directory; a disk is a directory, such as the place where a drive is mounted"
                 ),
-                Err(error) => fail!("{name} cannot be read ({error}); name a directory that you may write to"),
+                Err(error) => fail!("{name} cannot be listed ({error}); name a directory that you may write to"),
             };
             let names: Vec<_> = entries
                 .flatten()

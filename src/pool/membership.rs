@@ -170,7 +170,7 @@ impl Membership {
         let earlier = old.successor().and_then(|heir| self.disks.get(heir));
         if let Some(heir) = earlier.as_ref().filter(|heir| heir.online().is_some() && !heir.is_leaving()) {
             fail!(
-                "{} is already being replaced by {}; `peelfs repair` finishes that",
+                "{} is already being replaced by {}; let that end, or first undo it with `peelfs cancel`",
                 shown(&old.path()),
                 shown(&heir.path())
             );
@@ -200,7 +200,10 @@ impl Membership {
         self.epoch.check_writable()?;
         let (disk, layout) = (self.disk(id)?, self.config.layout());
         let path = shown(&disk.path());
-        let staying = self.disks.all().iter().filter(|other| other.id != id && !other.is_leaving()).count();
+        let mut staying = self.disks.all();
+        staying.retain(|other| other.id != id && !other.is_leaving());
+        let vacated = staying.iter().filter(|other| self.disks.is_vacated(other)).count();
+        let staying = staying.len();
         let mut others = self.space.candidates();
         others.retain(|other| other.disk.id != id);
         self.committer.flush()?;
@@ -217,9 +220,11 @@ impl Membership {
                 reshape.unwrap_or_default()
             );
         }
-        if held > 0 && others.len() < layout.width() {
+        // Nothing misses a disk that is vacated, so every later stripe would lack a shard unnoticed.
+        let is_needed = held > 0 || (staying - vacated < layout.width() && !self.disks.is_vacated(&disk));
+        if is_needed && others.len() < layout.width() {
             fail!(
-                "the shards of {path} need {} that work, and there are {}; reconnect or replace the others first",
+                "without {path} the layout needs {} that work, and there are {}; reconnect or replace the others first",
                 count(layout.width(), "other disk"),
                 others.len()
             );
@@ -282,7 +287,7 @@ impl Membership {
             );
         } else if let Some(disk) = unwell.filter(|_| self.disks.attendance().1 > layout.t()) {
             fail!(
-                "more disks are away than the new layout tolerates; reconnect, replace or remove {} first",
+                "more disks are away than the new layout tolerates; reconnect or replace {} first",
                 shown(&disk.path())
             );
         }

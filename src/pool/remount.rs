@@ -58,7 +58,7 @@ impl Pool {
         let behind = found.broken || found.position < labels.floor;
         labels.epoch = labels.epoch.max(found.last_epoch);
         match begin::grant(store, Access::Write, labels, behind)? {
-            Some(why) => fail!("{}; `peelfs status` says what to do", why.reason),
+            Some(why) => fail!("{}; do as `peelfs status` says, and try again", why.reason),
             None => Ok(true),
         }
     }
