@@ -10,7 +10,7 @@ use super::status::{DiskStatus, ReadOnlyCause, Status};
 use crate::disk::Hindrance;
 use crate::text::{quoted, size};
 
-/// `tests/advice.rs` follows each of these to a healthy pool, and does not compile without a scenario for it.
+/// `tests/advice` follows each of these to a healthy pool, and does not compile without a scenario for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ActionKind {
@@ -31,6 +31,7 @@ pub enum ActionKind {
     FinishChange,
     CancelChange,
     FreeRoom,
+    CopyOut,
     AwaitDisks,
     GiveUpDisks,
     GiveUpChanges,
@@ -253,6 +254,7 @@ impl Adviser<'_> {
                     ))
                 ),
             ),
+            ReadOnlyCause::Age => action(ActionKind::CopyOut, format!("{state} Copy its files to a new pool.")),
             _ if disks.iter().any(is_within_reach) => action(
                 ActionKind::AwaitDisks,
                 format!("{state} See to the disks above, then look at the status again."),

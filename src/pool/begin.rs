@@ -4,7 +4,7 @@ use super::Access;
 use super::discover::machine_fault;
 use super::status::ReadOnlyCause;
 use crate::code::Layout;
-use crate::disk::{Disks, Standing};
+use crate::disk::{Disks, Serial, Standing};
 use crate::error::{Error, Result, fail};
 use crate::store::{Labels, Store};
 use crate::text::count;
@@ -45,6 +45,9 @@ impl ReadOnly {
 /// `behind` has lost its end.
 pub(super) fn grant(store: &Store, access: Access, labels: Labels, behind: bool) -> Result<Option<ReadOnly>> {
     Ok(match access {
+        Access::Inspect | Access::Read | Access::Write if labels.epoch >= Serial::LAST_EPOCH => {
+            Some(ReadOnly { cause: ReadOnlyCause::Age, reason: "it has been mounted as often as it can be".into() })
+        }
         Access::Inspect | Access::Read => obstacle(store, behind),
         Access::Write => {
             obstacle(store, behind).or_else(|| begin(store, labels).err().map(|error| explain(store, &error)))

@@ -27,6 +27,8 @@ pub enum ReadOnlyCause {
     Room,
     /// Writing could not begin at the mount, and only another mount tries again.
     Mount,
+    /// It has had its last epoch.
+    Age,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
