@@ -47,12 +47,13 @@ impl Wait {
             ),
             Wait::Needed(disk) => {
                 let step = match disks.get(*disk) {
-                    Some(disk) if disk.is_offline() => "take it back with `peelfs disk online`",
-                    _ => "leave it connected",
+                    Some(disk) if disk.is_offline() => "take it back with `peelfs disk online`, and ",
+                    Some(disk) if disk.link().is_some() => "leave it connected, and ",
+                    _ => "",
                 };
                 let path = disks.get(*disk).map_or_else(|| disk.to_string(), |disk| shown(&disk.path()));
                 format!(
-                    "{path} stays in the pool until its shards are sound on enough other disks; {step}, and see to the rest of the status"
+                    "{path} stays in the pool until its shards are sound on enough other disks; {step}see to the rest of the status"
                 )
             }
         }
