@@ -5,6 +5,7 @@ use std::fs;
 use peelfs::pool::ActionKind::{self, *};
 
 use crate::common::*;
+use crate::damage::relabel;
 use crate::machine::{a_disk_forbidden_later, a_forbidden_disk_at_the_mount, each_shortage};
 use crate::operator::{Operator, commands};
 
@@ -15,7 +16,7 @@ crate::scenarios! { ActionKind:
     GrantAccess => [a_forbidden_disk_at_the_mount, a_disk_forbidden_later],
     MakeWritable => [one_read_only_disk_made_writable, one_read_only_disk_replaced, three_read_only_disks_copied],
     NameDisk => [a_new_disk_that_the_mount_does_not_name, disks_that_status_is_not_given],
-    BringOnline => [a_disk_that_was_taken_offline],
+    BringOnline => [a_disk_that_was_taken_offline, an_offline_disk_is_replaced],
     Reconnect => [too_many_disks_leave_and_return],
     ReconnectOrReplace => [a_disk_returns, a_disk_returns_at_another_path, two_dead_disks_with_one_last_path, both_disks_of_a_replace_die],
     ReconnectOrRebuild => [a_dead_disk_is_rebuilt_and_dropped],
@@ -25,11 +26,12 @@ crate::scenarios! { ActionKind:
     Repair => [shards_are_deleted, every_label_is_deleted],
     FinishChange => [an_interrupted_replace],
     CancelChange => [a_replace_that_is_held_up],
-    FreeRoom => [full_drives_are_given_room],
+    FreeRoom => [full_drives_are_given_room, full_drives_are_forced],
+    CopyOut => [the_last_epoch],
     AwaitDisks => [three_read_only_disks_made_writable],
     GiveUpDisks => [half_of_the_disks_are_gone_for_good],
-    GiveUpChanges => [the_newest_journal_is_lost_everywhere],
-    KeepDamaged => [damaged_files_come_back_with_a_disk],
+    GiveUpChanges => [the_newest_journal_is_lost_everywhere, the_newest_journal_comes_back],
+    KeepDamaged => [damaged_files_come_back_with_a_disk, damaged_files_are_given_up_with_a_disk],
     DeleteDamaged => [shards_rot_past_the_tolerance],
 }
 
@@ -134,7 +136,7 @@ fn a_new_disk_that_the_mount_does_not_name() -> Read {
     let line = operator.reads(NameDisk, &["name it with the other disks from now on"]);
     operator.is_not_told(&["Reconnect", "replace"]);
     let refusal = operator.rig.peelfs(["disk", "add", "mnt", "a new one"]).exits(1).err;
-    assert!(!refusal.contains("empty"), "{refusal}");
+    assert!(refusal.contains("of this pool; take it back with") && !refusal.contains("empty"), "{refusal}");
     operator.follows(&refusal, "online");
     let read = operator.ends_healthy();
 
@@ -164,6 +166,15 @@ fn a_disk_that_was_taken_offline() -> Read {
     let line = operator.reads(BringOnline, &[]);
     operator.is_not_told(&["missing", "named"]);
     operator.follows(&line, "online");
+    operator.ends_healthy()
+}
+
+fn an_offline_disk_is_replaced() -> Read {
+    let operator = four_disks();
+    operator.rig.mount("");
+    operator.types("peelfs disk offline MOUNTPOINT d0?*");
+    operator.rig.destroy(0);
+    operator.follows(&operator.reads(BringOnline, &["If it is dead"]), "replace").ok();
     operator.ends_healthy()
 }
 
@@ -371,13 +382,58 @@ fn both_disks_of_a_replace_die() -> Read {
     operator.ends_healthy()
 }
 
-fn full_drives_are_given_room() -> Read {
+fn with_full_drives() -> (Operator, String) {
     let operator = Operator::on_drives(2, &[]);
     let rig = &operator.rig;
     sh(&rig.path(""), "for disk in d0 d1; do rm -f $disk/reserve; ! cat /dev/zero > $disk/other 2> /dev/null; done");
     rig.mount("");
-    operator.reads(FreeRoom, &["Free some on their drives", "mount it again", "Only if nothing can be freed"]);
-    sh(&rig.path(""), "rm d?/other");
+    let line =
+        operator.reads(FreeRoom, &["Free some on their drives", "mount it again", "Only if nothing can be freed"]);
+    (operator, line)
+}
+
+fn full_drives_are_given_room() -> Read {
+    let (operator, _) = with_full_drives();
+    sh(&operator.rig.path(""), "rm d?/other");
+    operator.rig.remount("");
+    operator.ends_healthy()
+}
+
+fn full_drives_are_forced() -> Read {
+    let (operator, line) = with_full_drives();
+    commands(&line).iter().for_each(|command| _ = operator.types(command).ok());
+    operator.ends_healthy()
+}
+
+fn the_last_epoch() -> Read {
+    let mut operator = Operator::of(Rig::bare(2), &[]);
+    relabel(&operator.rig, |label| label.epoch = peelfs::disk::Serial::LAST_EPOCH);
+    operator.rig.try_mount("force").refused(&["copy its files to a new one"]);
+    operator.rig.mount("");
+    operator.reads(CopyOut, &["Copy its files to a new pool"]);
+    operator.is_not_told(&["mount it again", "force"]);
+    let rig = &mut operator.rig;
+    sh(&rig.path(""), "cp -a mnt copy");
+    rig.disks = vec![rig.path("e0"), rig.path("e1")];
+    rig.create(&[]).ok();
+    rig.remount("");
+    sh(&rig.path(""), "cp -a copy/. mnt");
+    operator.ends_healthy()
+}
+
+fn the_newest_journal_comes_back() -> Read {
+    let mut operator = Operator::of(Rig::bare(4), &[]);
+    let rig = &operator.rig;
+    sh(&rig.path(""), "cp -a d3 old");
+    rig.mount("");
+    fs::write(rig.file("kept"), "kept").unwrap();
+    operator.expected = snapshot(&rig.mnt);
+    rig.unmount();
+    rig.pull(0);
+    sh(&rig.path(""), "rm -r d3; rm d?/journal/*; mv old d3");
+    rig.mount("");
+    operator.reads(GiveUpChanges, &["Bring back any missing disks, and mount it again"]);
+    rig.put_back(0);
     rig.remount("");
     operator.ends_healthy()
 }
@@ -408,6 +464,15 @@ fn damaged_files_come_back_with_a_disk() -> Read {
     let operator = with_damage_and_a_disk_away();
     operator.reads(KeepDamaged, &["Keep the damaged files", "Only if those are gone for good"]);
     operator.rig.put_back(0);
+    operator.ends_healthy()
+}
+
+fn damaged_files_are_given_up_with_a_disk() -> Read {
+    let mut operator = with_damage_and_a_disk_away();
+    let replace = operator.reads(ReconnectOrReplace, &[]);
+    let line = operator.reads(KeepDamaged, &["Only if those are gone for good, delete them"]);
+    operator.follows(&replace, "replace");
+    restore(&mut operator, &line);
     operator.ends_healthy()
 }
 

@@ -1,12 +1,20 @@
 //! The operator is never misled: whatever the program tells them to do is followed here, to a healthy pool.
 
 mod actions;
+mod attendance;
+mod census;
+mod changes;
+mod codes;
 #[path = "../common/mod.rs"]
 mod common;
+mod damage;
+mod jobs;
 mod machine;
+mod mounting;
 mod operator;
 mod overview;
 mod remedies;
+mod script;
 mod waits;
 
 /// Makes a test of each scenario, and does not compile unless every variant of the type has one.

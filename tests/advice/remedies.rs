@@ -39,16 +39,21 @@ const MOUNT: &str = "peelfs mount 'd?' mnt";
 fn of_create() {
     let cases = [
         ["", "peelfs create d0 d1 d0", "name each disk once", "peelfs create d0 d1"],
-        ["ln -s d0 link", "peelfs create d0 d1 link", "name each disk once", "peelfs create d0 d1"],
+        [
+            "ln -s d0 link",
+            "peelfs create d0 d1 link",
+            "directory, named twice; name each disk once",
+            "peelfs create d0 d1",
+        ],
         ["", "peelfs create d0 d0/in", "a directory of its own", "peelfs create d0 d1"],
         ["", "peelfs create --tolerate 2 d0 d1", "add disks", "peelfs create --tolerate 2 d0 d1 d2"],
         ["", "peelfs create --locality 3 d?", "locality 2", "peelfs create --locality 2 d?"],
-        ["touch d0/x", "peelfs create d?", "use an empty directory", "peelfs create d[123]"],
+        ["touch d0/x", "peelfs create d?", "); use an empty directory", "peelfs create d[123]"],
         ["touch x", "peelfs create x d?", "a disk is a directory", "peelfs create d?"],
-        ["peelfs create e0 e1", "peelfs create d? e0", "use an empty directory", "peelfs create d?"],
+        ["peelfs create e0 e1", "peelfs create d? e0", "may need it; use an empty directory", "peelfs create d?"],
         ["peelfs create e0 e1", "peelfs create d? e0/in", "a directory outside it", "peelfs create d?"],
         ["", "peelfs create d0 d1 e/f", "make the parent first", "mkdir e; again; ln -s e/f d4"],
-        ["rmdir d?", "peelfs create 'd?'", "check that the drives are mounted", "mkdir d0 d1; again"],
+        ["rmdir d?", "peelfs create 'd?'", "no directory matches", "mkdir d0 d1; again"],
         ["", "peelfs create :", "name at least one directory", "peelfs create d?"],
         ["mount -t tmpfs -o size=1m none d3", "peelfs create d?", "at least 2.0 MiB", "umount d3; again"],
         [
@@ -69,14 +74,14 @@ fn of_a_pool_that_is_not_mounted() {
         ["", "peelfs mount d? new", "make it with mkdir", "mkdir new; again; peelfs unmount new"],
         ["", "peelfs mount d? file", "name an empty directory", ""],
         ["", "peelfs mount d?", "last a directory outside them", ""],
-        ["", "peelfs mount d? .", "choose another mount point", ""],
+        ["", "peelfs mount d? .", "hide it; choose another mount point", ""],
         [
             "",
             "peelfs mount -o index=mnt/i d? mnt",
             "-o index=DIR",
             "peelfs mount -o index=i d? mnt; peelfs unmount mnt",
         ],
-        ["", "peelfs mount -o fast d? mnt", "lists them", "peelfs mount --help | grep -q cache="],
+        ["", "peelfs mount -o fast d? mnt", "--help` lists them", "peelfs mount --help | grep -q cache="],
         ["", "peelfs mount -o cache=1 d? mnt", "such as 256M", "peelfs mount -o cache=256M d? mnt; peelfs unmount mnt"],
         [
             "",
@@ -98,11 +103,11 @@ fn of_a_pool_that_is_not_mounted() {
         [
             "",
             "peelfs extract d? --to d0/out",
-            "choose another directory",
+            "written to; choose another directory",
             "peelfs extract d? --to out; cmp file out/file",
         ],
         ["", "peelfs extract d? --to .", "an empty or new directory", "peelfs extract d? --to out; cmp file out/file"],
-        ["", "peelfs manuals file", "a directory that you may write to", "peelfs manuals share"],
+        ["", "peelfs manuals file", "cannot be written under", "peelfs manuals share"],
     ];
     follow(&format!("peelfs create d?; {MOUNT}; {FILL}; peelfs unmount mnt"), &cases, MOUNT);
 }
@@ -110,10 +115,10 @@ fn of_a_pool_that_is_not_mounted() {
 #[test]
 fn of_a_mounted_pool() {
     let cases = [
-        ["", "peelfs mount d? mnt", "unmount it first", "peelfs unmount mnt; again"],
-        ["mkdir other", "peelfs mount d? other", "use it there", ""],
+        ["", "peelfs mount d? mnt", "unmount it first, or choose another", "peelfs unmount mnt; again"],
+        ["mkdir other", "peelfs mount d? other", "use it there, or unmount it first", ""],
         ["", "peelfs status mnt d0", "name it alone", ""],
-        ["", "peelfs unmount d0", "findmnt", "$TOLD | grep -q \"$(realpath mnt)\""],
+        ["", "peelfs unmount d0", "name a mount point that `findmnt", "$TOLD | grep -q \"$(realpath mnt)\""],
         [
             "mkdir b; mount --bind mnt b",
             "peelfs unmount mnt",
@@ -122,7 +127,7 @@ fn of_a_mounted_pool() {
         ],
         ["", "peelfs unmount mnt 3< mnt/file", "close the files", "peelfs unmount mnt; peelfs mount d? mnt"],
         ["", "peelfs disk add mnt 'd[12]'", "name one at a time", "peelfs disk add mnt d4"],
-        ["", "peelfs disk add mnt mnt/in", "choose another directory", "peelfs disk add mnt d4"],
+        ["", "peelfs disk add mnt mnt/in", "inside the other; choose another directory", "peelfs disk add mnt d4"],
         ["", "peelfs disk add mnt d1", "use an empty directory", "peelfs disk add mnt d4"],
         [
             "",

@@ -6,14 +6,15 @@ use peelfs::disk::DiskId;
 use peelfs::upkeep::Wait;
 
 use crate::actions::{delete_shards, replace_half_way, with_damage_and_a_disk_away, without_either_disk_of_a_replace};
+use crate::changes::with_a_reshape_that_is_stuck;
 use crate::common::*;
 use crate::operator::Operator;
 
 crate::scenarios! { Wait:
     Wait::Errors => [reads_that_fail_for_a_while],
     Wait::Room(_) => [room_from_a_new_disk],
-    Wait::Disks(_) => [compaction_until_a_disk_returns, compaction_until_a_disk_is_replaced, a_replace_after_force],
-    Wait::Lost(_) => [lost_data_returns, lost_data_is_given_up],
+    Wait::Disks(_) => [compaction_until_a_disk_returns, compaction_until_a_disk_is_replaced, a_replace_after_force, a_remove_of_a_disk_that_old_stripes_need],
+    Wait::Lost(_) => [lost_data_returns, lost_data_is_given_up, lost_data_is_given_up_with_a_disk],
     Wait::Needed(_) => [room_from_deleting],
 }
 
@@ -108,6 +109,29 @@ fn a_replace_after_force() -> Vec<Wait> {
     operator.rig.mount("force");
     let read = reads(&operator, Wait::Disks("moving shards off a disk"), "waits for more disks; replace");
     operator.types("peelfs disk replace MOUNTPOINT d0 NEW");
+    operator.ends_healthy();
+    read
+}
+
+fn a_remove_of_a_disk_that_old_stripes_need() -> Vec<Wait> {
+    let operator = with_a_reshape_that_is_stuck("--tolerate 1 --locality 2");
+    operator.types("peelfs disk remove MOUNTPOINT d0");
+    let read = reads(&operator, Wait::Disks("moving shards off a disk"), "waits for another disk; add one");
+    operator.types("peelfs disk add MOUNTPOINT NEW");
+    operator.is_not_told(&["another disk"]);
+    reads(&operator, Wait::Lost("the reshape"), "delete the damaged files");
+    fs::remove_file(operator.rig.file("file")).unwrap();
+    operator.ends_healthy();
+    read
+}
+
+fn lost_data_is_given_up_with_a_disk() -> Vec<Wait> {
+    let mut operator = with_damage_and_a_disk_away();
+    let read = reads(&operator, Wait::Lost("the rebuild"), "only if that is gone for good, delete the damaged files");
+    fs::remove_file(operator.rig.file("file")).unwrap();
+    operator.expected.clear();
+    operator.await_status("nothing waits", |status| status.waiting.is_empty().then_some(()));
+    operator.follows(&operator.reads(peelfs::pool::ActionKind::ReconnectOrReplace, &[]), "replace");
     operator.ends_healthy();
     read
 }

@@ -1,0 +1,126 @@
+//! The remedies for disks that cannot be read as they should.
+
+use std::fs;
+
+use peelfs::disk::{Found, Label};
+
+use crate::actions::delete_shards;
+use crate::common::*;
+use crate::operator::Operator;
+use crate::script::follow;
+
+#[test]
+fn of_a_newer_format() {
+    let operator = Operator::of(Rig::bare(2), &[]);
+    let path = operator.rig.disks[0].join(Label::COPIES[0]);
+    let known = fs::read(&path).unwrap();
+    let mut newer = known.clone();
+    let end = 24 + u32::from_le_bytes(newer[12..16].try_into().unwrap()) as usize;
+    newer[8] = 99;
+    let checksum = blake3::hash(&newer[..end]);
+    newer[end..][..32].copy_from_slice(checksum.as_bytes());
+    fs::write(&path, newer).unwrap();
+    operator.rig.try_mount("").refused(&["version 99", "upgrade peelfs"]);
+    // There is no later program, so the disk is made one that this program knows. The refusal has harmed nothing.
+    fs::write(&path, known).unwrap();
+    operator.rig.mount("");
+    operator.ends_healthy();
+}
+
+/// Changes both labels of every disk.
+pub fn relabel(rig: &Rig, change: impl Fn(&mut Label)) {
+    for path in rig.disks.iter().flat_map(|disk| Label::COPIES.map(|copy| disk.join(copy))) {
+        let Found::Disk { mut label, .. } = Label::decode(&fs::read(&path).unwrap()) else { panic!("{path:?}") };
+        change(&mut label);
+        fs::write(&path, &label.encode()[..]).unwrap();
+    }
+}
+
+#[test]
+fn of_checkpoints_that_cannot_be_read() {
+    follow(
+        r#"pool 2; peelfs unmount mnt; rm -r state
+        # Reading a directory fails as reading a bad sector does.
+        runs=(d?/checkpoint/*)
+        for run in ${runs[@]}; do mv $run ${run//\//-}; mkdir $run; done
+        refused "); check the drives" mounts
+        for run in ${runs[@]}; do rmdir $run; mv ${run//\//-} $run; done
+        mounts; healthy"#,
+    );
+}
+
+#[test]
+fn of_a_drill_that_meets_wrong_parity() {
+    let mut operator = Operator::of(Rig::bare(3), &[]);
+    let rig = &operator.rig;
+    // A twin of the pool writes other bytes to a stripe of the same name, so their checksums hold here too.
+    sh(&rig.path(""), "mkdir twin; cp -a d? twin");
+    let write = |disks: &str, byte: u8| {
+        rig.peelfs(["mount", disks, "mnt"]).ok();
+        rig.adopt();
+        write_synced(&rig.file("new"), &[vec![byte; MIB], vec![2 * byte; MIB]].concat());
+        let written = snapshot(&rig.mnt);
+        rig.unmount();
+        rig.delete_index();
+        written
+    };
+    write("twin/d?", 4);
+    let expected = write("d?", 1);
+    let newest = |disk| rig.shards(disk).pop().unwrap();
+    let is_parity = |disk: &usize| fs::read(newest(*disk)).unwrap().iter().filter(|byte| **byte == 3).count() > MIB / 2;
+    let parity = (0..3).find(is_parity).unwrap();
+    let shard = newest(parity);
+    fs::copy(rig.path("twin").join(shard.strip_prefix(rig.path("")).unwrap()), shard).unwrap();
+
+    let drill = || rig.on_disks(&["drill", "--lose", &format!("d{}", (parity + 1) % 3)]);
+    drill().refused(&["run `peelfs scrub` while every disk is present"]);
+    rig.on_disks(&["scrub"]).ok();
+    drill().ok();
+    rig.mount("");
+    operator.expected = expected;
+    operator.ends_healthy();
+}
+
+#[test]
+fn of_extracting_a_damaged_file() {
+    let operator = Operator::of(Rig::bare(6), &[]);
+    let rig = &operator.rig;
+    delete_shards(rig, 0..3);
+    let said = rig.on_disks(&["extract", "--to", "whole"]).exits(4).err;
+    assert!(said.contains("from these disks; --keep-partial saves what is left of them"), "{said}");
+    rig.on_disks(&["extract", "--to", "partial", "--keep-partial"]).exits(4);
+    let (saved, written) = (fs::read(rig.path("partial/file")).unwrap(), noise(1, MIB));
+    let blocks = || saved.chunks(4096).zip(written.chunks(4096));
+    assert!(saved.len() == MIB && blocks().any(|(saved, written)| saved == written));
+    assert!(blocks().all(|(saved, written)| saved == written || saved == [0; 4096]));
+}
+
+#[test]
+fn of_the_event_for_lost_data() {
+    let mut operator = Operator::of(Rig::bare(2), &[]);
+    let rig = &operator.rig;
+    sh(&rig.path(""), r#"printf '#!/bin/sh\necho "$PEELFS_MESSAGE" >> "$0.heard"' > hook; chmod +x hook"#);
+    delete_shards(rig, 0..2);
+    rig.mount("on_event=hook");
+    let heard = || fs::read_to_string(rig.path("hook.heard")).unwrap_or_default();
+    eventually("the loss is announced", || heard().contains("`peelfs status` lists them"));
+    assert_eq!(operator.status().damaged_files, ["/file"]);
+    fs::remove_file(rig.file("file")).unwrap();
+    operator.expected.clear();
+    operator.ends_healthy();
+}
+
+#[test]
+fn of_drives_that_are_short_of_inodes() {
+    follow(
+        r#"pool 2
+        resize size=256m,nr_inodes=30 d0
+        shows "and a filesystem with more inodes would hold more"
+        room() { df --output=avail mnt | tail -1; }
+        resize size=256m d1; peelfs status mnt; before=$(room)
+        drives size=256m e0; peelfs disk replace mnt d0 e0
+        healthy
+        [[ $said != *warning* ]]
+        (($(room) > before))"#,
+    );
+}
