@@ -34,6 +34,15 @@ systemctl() {
     ! mountpoint -q "$MOUNTPOINT" || peelfs unmount "$MOUNTPOINT"
     peelfs mount -o "$OPTIONS" "$DISKS" "$MOUNTPOINT"
 }
+# A cancel needs a change that is under way. This one waits, since its new drive runs out of inodes.
+peelfs() {
+    if [ "$1" = cancel ]; then
+        for file in {1..16}; do head -c 1M /dev/urandom | dd of="$2/$file" conv=fsync status=none; done
+        mkdir /mnt/cramped; mount -t tmpfs -o nr_inodes=24 none /mnt/cramped
+        command peelfs disk replace "$2" /mnt/disk1 /mnt/cramped 2>&1 | grep "waits for room"
+    fi
+    command peelfs "$@"
+}
 set -x
 "#;
 
