@@ -167,7 +167,7 @@ impl Jobs {
 
     pub(super) fn check_running(&self) -> Result<()> {
         if self.is_stopping() {
-            fail!("the pool is being unmounted; the job goes on at the next mount");
+            fail!("the pool is being unmounted; the job goes on at the next mount, unless it is a drill");
         }
         Ok(())
     }
