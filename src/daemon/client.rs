@@ -25,8 +25,8 @@ use crate::upkeep::Progress;
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a daemon is given to say whether it still serves its mount.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
-/// The same for one that is known to be impeded.
-const IMPEDED_PATIENCE: Duration = Duration::from_secs(2);
+/// The same for one that is short of descriptors.
+const SHORTAGE_PATIENCE: Duration = Duration::from_secs(2);
 /// `peelfs unmount` would not understand the daemon either.
 const OTHER_VERSION: &str = "the daemon is of another version; `umount` the pool, and mount it again";
 
@@ -108,11 +108,7 @@ impl Client {
             _ if Client::has_died(&mount) => {
                 bail!("the daemon of {point} has died; `peelfs mount` clears the dead mount and mounts the pool again")
             }
-            // A request that waited in its queue would be carried out long after the operator had given it up.
-            Some(client) => match process::impediment(client.pid).filter(|_| !client.answers()) {
-                Some(impediment) => bail!("the daemon of {point} cannot answer: {impediment}"),
-                None => Ok(client),
-            },
+            Some(client) => client.check_process().map(|()| client),
             None => bail!(
                 "the daemon of {point} cannot be reached; run this in the network namespace that it was mounted in"
             ),
@@ -132,9 +128,21 @@ impl Client {
         Ok(BufReader::new(stream))
     }
 
+    /// Explains a daemon that would leave a command waiting in silence.
+    fn check_process(&self) -> Result<()> {
+        let (point, pid) = (shown(&self.mount.point), self.pid);
+        if process::state(pid) == Some('T') {
+            tracing::warn!("waiting for the daemon of {point}, which is stopped; let it go on with `kill -CONT {pid}`");
+        } else if let Some(lack) = process::lack_of_descriptors(pid).filter(|_| !self.answers()) {
+            // A request that waited in its queue would be carried out long after the operator had given it up.
+            bail!("the daemon of {point} cannot answer: {lack}");
+        }
+        Ok(())
+    }
+
     fn answers(&self) -> bool {
         self.ask(&MountRequest::Serving).is_ok_and(|mut reader| {
-            reader.get_ref().set_read_timeout(Some(IMPEDED_PATIENCE)).is_ok() && receive(&mut reader).is_ok()
+            reader.get_ref().set_read_timeout(Some(SHORTAGE_PATIENCE)).is_ok() && receive(&mut reader).is_ok()
         })
     }
 

@@ -11,11 +11,8 @@ pub fn state(pid: i32) -> Option<char> {
     String::from_utf8_lossy(&stat).rsplit(')').next()?.trim_start().chars().next()
 }
 
-/// What may keep a process from taking a connection, with the remedy.
-pub fn impediment(pid: i32) -> Option<String> {
-    if state(pid) == Some('T') {
-        return Some(format!("its process is stopped; let it go on with `kill -CONT {pid}`"));
-    }
+/// If a process has no descriptor left for a connection, that cause and its remedy.
+pub fn lack_of_descriptors(pid: i32) -> Option<String> {
     let limit = Limits::from_file(format!("/proc/{pid}/limits")).ok()?.max_open_files;
     let (LimitValue::Value(soft), LimitValue::Value(hard)) = (limit.soft_limit, limit.hard_limit) else { return None };
     // The limit is on a descriptor's number, and may have been lowered below some that are open.

@@ -104,8 +104,9 @@ fn of_a_daemon_that_cannot_answer() {
         unshare --net nsenter --net=/proc/$pid/ns/net peelfs status mnt
 
         kill -STOP $pid; eventually grep '^State:.T' /proc/$pid/status
-        refused "its process is stopped; let it go on with" timeout 60 peelfs status
-        obey "kill -CONT"
+        peelfs status &> said &
+        eventually says "is stopped; let it go on with" cat said
+        obey "kill -CONT"; wait $!
         healthy
 
         prlimit --pid $pid --nofile=3:
