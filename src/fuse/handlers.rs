@@ -7,13 +7,11 @@
 //! may be mapped, or lets `allow_root` refuse a user. And without it, Linux before 6.18.3 can deadlock by evicting an
 //! inode that it is reading ahead.
 
-use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -23,13 +21,14 @@ use fuser::{InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, R
 use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry};
 use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
 use nix::errno::Errno as Posix;
-use parking_lot::Mutex;
 
 use super::busy_poll::BusyPoll;
-use super::cache::{Cache, WHOLE_FILE};
+use super::cache::Cache;
+use super::commits::Commits;
 use super::convert::{attributes, errno, file_type, kind, ttl};
 use super::handle::Handle;
 use super::holes::Holes;
+use super::listings::{DOTS, Listings};
 use super::mappings::Mappings;
 use super::privileges::{self, is_outsider, is_root};
 use super::reads::{Read, Reads, SMALL};
@@ -42,8 +41,6 @@ use crate::fs::{
 const LONGEST_REQUEST: u32 = 1 << 20;
 /// The most that one `copy_file_range` copies, since it cannot be interrupted.
 const LONGEST_COPY: u64 = 64 << 20;
-/// `.` and `..` take the first two offsets of a listing.
-const DOTS: u64 = 2;
 /// How long an unmount waits for queued pages. A program that keeps more coming also keeps the mount busy.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -55,10 +52,8 @@ pub struct Handlers {
     cache: Arc<Cache>,
     mappings: Arc<Mappings>,
     options: KernelOptions,
-    /// For each open directory, the last position that it had when its listing began. Stopping there ends a listing
-    /// whose reader makes a new name for each that it meets.
-    listings: Mutex<HashMap<u64, u64>>,
-    handles: AtomicU64,
+    commits: Commits,
+    listings: Listings,
 }
 
 fn ino(number: INodeNo) -> Ino {
@@ -104,8 +99,8 @@ impl Handlers {
         options: KernelOptions,
     ) -> Handlers {
         let holes = Holes::new(fs.clone(), cache.clone());
-        let (listings, handles) = (Mutex::default(), AtomicU64::new(0));
-        Handlers { fs, holes, reads, busy_poll, cache, mappings, options, listings, handles }
+        let (commits, listings) = (Commits::new(fs.clone(), cache.clone(), &options), Listings::default());
+        Handlers { fs, holes, reads, busy_poll, cache, mappings, options, commits, listings }
     }
 
     /// An inode's attributes, and for how long the kernel may trust them.
@@ -147,55 +142,23 @@ impl Handlers {
         });
     }
 
-    /// Ends a change to `names`. If its commit fails the change stays, though the kernel takes it for not made.
-    fn commit_names(&self, names: &[(INodeNo, &OsStr)]) -> Result<()> {
-        if !self.options.sync && !self.options.dirsync {
-            return Ok(());
-        }
-        let discard = |&(directory, name): &(INodeNo, &OsStr)| self.cache.discard_name(directory, name);
-        self.fs.sync().inspect_err(|_| names.iter().for_each(discard))
-    }
-
-    /// The same for a change to a file, other than a write: the kernel follows only those with an `fsync`.
-    fn commit_file(&self, file: INodeNo, handle: Option<FileHandle>) -> Result<()> {
-        if !self.options.sync && !handle.is_some_and(|handle| Handle(handle).is_sync()) {
-            return Ok(());
-        }
-        self.fs.sync().inspect_err(|_| self.cache.discard(ino(file), WHOLE_FILE))
-    }
-
-    /// Ends the making of a name. The kernel holds the new reference to `file` only if it is told of it.
-    fn commit_entry(&self, parent: INodeNo, name: &OsStr, (file, inode): (Ino, Inode)) -> Result<(Ino, Inode)> {
-        self.commit_names(&[(parent, name)]).inspect_err(|_| self.fs.forget(file, 1))?;
-        Ok((file, inode))
-    }
-
     fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<(Ino, Inode)> {
-        self.commit_entry(parent, name, self.fs.create(ino(parent), Some(name.as_bytes()), node)?)
+        self.commits.entry(parent, name, self.fs.create(ino(parent), Some(name.as_bytes()), node)?)
     }
 
     fn remove(&self, parent: INodeNo, name: &OsStr, directory: bool) -> Result<()> {
         self.fs.remove(ino(parent), name.as_bytes(), directory)?;
-        self.commit_names(&[(parent, name)])
+        self.commits.names(&[(parent, name)])
     }
 
-    /// Starts or resumes a listing. Gives `dot` those of `.` and `..` that are due, and returns the positions to list.
     fn begin_listing(
         &self,
         directory: Ino,
         handle: FileHandle,
         offset: u64,
-        mut dot: impl FnMut(&str, u64, Ino, &Inode),
+        dot: impl FnMut(&str, u64, Ino, &Inode),
     ) -> Result<(u64, u64)> {
-        let inode = self.fs.inode(directory)?;
-        if offset == 0 {
-            self.listings.lock().insert(handle.0, inode.last_position);
-            dot(".", 1, directory, &inode);
-        }
-        if offset < DOTS {
-            dot("..", DOTS, inode.parent, &inode);
-        }
-        Ok((offset.saturating_sub(DOTS), self.listings.lock().get(&handle.0).copied().unwrap_or(u64::MAX)))
+        Ok(self.listings.begin((directory, &self.fs.inode(directory)?), handle, offset, dot))
     }
 }
 
@@ -271,7 +234,7 @@ impl Filesystem for Handlers {
             drop_privileges: kill_suid_gid,
         };
         let set = |old| self.fs.set_attributes(ino(file), &privileges::complete(request, &old, change));
-        let commit = |inode| self.commit_file(file, handle).map(|()| inode);
+        let commit = |inode| self.commits.file(file, handle).map(|()| inode);
         self.answer_attributes(reply, ino(file), self.fs.inode(ino(file)).and_then(set).and_then(commit));
     }
 
@@ -360,7 +323,7 @@ impl Filesystem for Handlers {
     fn link(&self, request: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.busy_poll.begin(request.pid(), true);
         let linked = self.fs.link(ino(file), ino(parent), name.as_bytes());
-        self.answer_entry(reply, linked.and_then(|inode| self.commit_entry(parent, name, (ino(file), inode))));
+        self.answer_entry(reply, linked.and_then(|inode| self.commits.entry(parent, name, (ino(file), inode))));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -396,7 +359,7 @@ impl Filesystem for Handlers {
             _ => return reply.error(Errno::EINVAL),
         };
         let renamed = self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), how);
-        answer!(reply, renamed.and_then(|_| self.commit_names(&[(from, old), (to, new)])));
+        answer!(reply, renamed.and_then(|_| self.commits.names(&[(from, old), (to, new)])));
     }
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -480,11 +443,11 @@ impl Filesystem for Handlers {
         if ino(directory) == Ino::ROOT && flags.0 & AWAIT_PAGES == AWAIT_PAGES {
             self.mappings.await_queued(QUEUE_PATIENCE);
         }
-        reply.opened(FileHandle(self.handles.fetch_add(1, Relaxed)), FopenFlags::empty());
+        reply.opened(self.listings.open(), FopenFlags::empty());
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.listings.lock().remove(&handle.0);
+        self.listings.release(handle);
         reply.ok();
     }
 
@@ -565,7 +528,7 @@ impl Filesystem for Handlers {
             drop_setgid: name.as_bytes() == ACCESS_ACL && outsider(),
         };
         let set = self.fs.set_xattr(ino(file), name.as_bytes(), value, how);
-        answer!(reply, set.and_then(|()| self.commit_file(file, None)));
+        answer!(reply, set.and_then(|()| self.commits.file(file, None)));
     }
 
     fn getxattr(&self, request: &Request, file: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -583,7 +546,7 @@ impl Filesystem for Handlers {
     }
 
     fn removexattr(&self, _: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove_xattr(ino(file), name.as_bytes()).and_then(|()| self.commit_file(file, None)));
+        answer!(reply, self.fs.remove_xattr(ino(file), name.as_bytes()).and_then(|()| self.commits.file(file, None)));
     }
 
     fn fallocate(
@@ -606,7 +569,7 @@ impl Filesystem for Handlers {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let allocate = |()| self.fs.allocate(ino(file), offset, length, how);
-        let commit = |()| self.commit_file(file, Some(handle));
+        let commit = |()| self.commits.file(file, Some(handle));
         answer!(reply, privileges::drop_unasked(&self.fs, request, ino(file)).and_then(allocate).and_then(commit));
     }
 
@@ -630,7 +593,7 @@ impl Filesystem for Handlers {
     ) {
         let _turn = self.busy_poll.begin(request.pid(), len <= SMALL as u64);
         let copy = |()| self.fs.copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
-        let commit = |copied| self.commit_file(to, Some(handle)).map(|()| copied);
+        let commit = |copied| self.commits.file(to, Some(handle)).map(|()| copied);
         let copied = privileges::drop_unasked(&self.fs, request, ino(to)).and_then(copy).and_then(commit);
         answer!(reply, copied, copied => reply.written(copied as u32));
     }

@@ -2,10 +2,12 @@
 
 mod busy_poll;
 mod cache;
+mod commits;
 mod convert;
 mod handle;
 mod handlers;
 mod holes;
+mod listings;
 mod mappings;
 mod privileges;
 mod reads;
