@@ -1,6 +1,7 @@
 //! Whether reads, writes and rebuilds keep separate, slow drives busy at once.
 //!
-//! Each disk is a directory in memory behind a simulated drive: one head, 150 MB/s, and 8 ms for each seek and sync.
+//! Each disk is a directory in memory behind a simulated drive: one head, 150 MB/s, and 8 ms for each seek and sync. A
+//! file's sync is free if nothing was written since the last: on ext4, XFS and btrfs that one has done all the writing.
 
 use std::io;
 use std::path::Path;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use peelfs::code::Layout;
-use peelfs::disk::{Area, Buf, Directory, Medium, Name, Space};
+use peelfs::disk::{Area, Buf, Directory, DiskId, Medium, Name, Page, Space};
 use peelfs::fs::{Ino, Kind, NewNode};
 use peelfs::pool::{Access, Pool, PoolOptions, create};
 use peelfs::upkeep::Evacuate;
@@ -18,7 +19,7 @@ use peelfs::upkeep::Evacuate;
 const BYTES_A_SECOND: f64 = 150e6;
 const SEEK: Duration = Duration::from_millis(8);
 const MIB: usize = 1 << 20;
-const FILE: usize = 1536 * MIB;
+const FILE: usize = 3072 * MIB;
 
 struct Drive {
     directory: Directory,
@@ -30,12 +31,21 @@ struct Head {
     /// When the work that it has been given ends.
     free: Instant,
     busy: Duration,
+    /// Whether anything was written since the last sync of a file, and when the last sync ends.
+    has_written: bool,
+    synced: Instant,
 }
 
 impl Drive {
     fn new(path: &Path) -> Arc<Drive> {
         std::fs::create_dir(path).unwrap();
-        let head = Mutex::new(Head { at: None, free: Instant::now(), busy: Duration::ZERO });
+        let head = Mutex::new(Head {
+            at: None,
+            free: Instant::now(),
+            busy: Duration::ZERO,
+            has_written: false,
+            synced: Instant::now(),
+        });
         Arc::new(Drive { directory: Directory::new(path.into()), head })
     }
 
@@ -52,6 +62,7 @@ impl Drive {
         head.at = place.map(|(name, offset, len)| (name.clone(), offset + len as u64));
         head.free = head.free.max(Instant::now()) + time;
         head.busy += time;
+        head.synced = if place.is_none() { head.free } else { head.synced };
         let done = head.free;
         drop(head);
         let result = call();
@@ -77,8 +88,8 @@ impl Medium for Drive {
         // Room enough for the stripes that real drives get.
         self.directory.space().map(|space| Space { total: 4 << 40, free: 4 << 40, inodes: None, ..space })
     }
-    fn list(&self, area: Area) -> io::Result<Vec<String>> {
-        self.directory.list(area)
+    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
+        self.directory.list(area, from)
     }
     fn len(&self, name: &Name) -> io::Result<u64> {
         self.directory.len(name)
@@ -88,16 +99,24 @@ impl Medium for Drive {
     }
     fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let len = parts.iter().map(|part| part.len()).sum();
+        self.head.lock().has_written = true;
         self.work(Some((name, offset, len)), || self.directory.write(name, offset, parts))
     }
     fn allocate(&self, name: &Name, len: u64) -> io::Result<()> {
         self.directory.allocate(name, len)
     }
     fn sync(&self, name: &Name) -> io::Result<()> {
+        let has_written = std::mem::take(&mut self.head.lock().has_written);
+        if !has_written {
+            // The sync that covers it may not have ended.
+            let free = self.head.lock().synced;
+            sleep(free.saturating_duration_since(Instant::now()));
+            return self.directory.sync(name);
+        }
         self.work(None, || self.directory.sync(name))
     }
-    fn sync_area(&self, area: Area) -> io::Result<()> {
-        self.work(None, || self.directory.sync_area(area))
+    fn sync_names(&self, area: Area, names: &[Name]) -> io::Result<()> {
+        self.work(None, || self.directory.sync_names(area, names))
     }
     fn remove(&self, name: &Name) -> io::Result<()> {
         self.directory.remove(name)
@@ -117,43 +136,72 @@ fn measure(name: &str, drives: &[Arc<Drive>], bytes: usize, load: impl FnOnce())
     println!("| {name} | {seconds:.2} | {:.0} | {} |", bytes as f64 / seconds / 1e6, busy.join(" "));
 }
 
-fn main() {
-    let root = tempfile::tempdir_in("/dev/shm").unwrap();
-    let mut drives: Vec<_> = (0..6).map(|disk| Drive::new(&root.path().join(disk.to_string()))).collect();
+/// A pool on `count` drives with stripes on 6, and an empty file.
+fn pool_in(root: &Path, count: usize) -> (Arc<Pool>, Vec<Arc<Drive>>, Ino) {
+    let drives: Vec<_> = (0..count).map(|disk| Drive::new(&root.join(disk.to_string()))).collect();
     let media: Vec<Arc<dyn Medium>> = drives.iter().map(|drive| drive.clone() as _).collect();
     let options = PoolOptions::new(Access::Write);
     create(&media, &Layout::for_disks(6, None, None).unwrap(), &options).unwrap();
     let pool = Pool::open(&media, options).unwrap();
     let node = NewNode { kind: Kind::File, mode: 0o600, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
     let (file, _) = pool.fs.create(Ino::ROOT, Some(b"large"), node).unwrap();
-    let mut chunk = vec![0; MIB];
-    fastrand::fill(&mut chunk);
+    (pool, drives, file)
+}
 
-    println!("| | s | MB/s | each drive busy |\n| --- | --- | --- | --- |");
-    measure("write + fsync", &drives, FILE, || {
-        (0..FILE).step_by(MIB).for_each(|at| pool.fs.write(file, at as u64, &chunk, false).unwrap());
-        pool.store().committer.sync().unwrap();
-    });
-    measure("read", &drives, FILE, || {
-        (0..FILE).step_by(MIB).for_each(|at| assert!(pool.fs.read(file, at as u64, MIB).unwrap()[..] == chunk));
-    });
+fn write(pool: &Pool, file: Ino, chunk: &[u8], len: usize) {
+    (0..len).step_by(MIB).for_each(|at| pool.fs.write(file, at as u64, chunk, false).unwrap());
+    pool.store().committer.sync().unwrap();
+}
 
+/// Takes the last drive away, and returns its id and the bytes that it held.
+fn kill_last(pool: &Pool, drives: &mut Vec<Arc<Drive>>) -> (DiskId, usize) {
     let dead = pool.store().disks.all().pop().unwrap();
     dead.disconnect(None);
     drives.retain(|drive| drive.path() != dead.path());
-    measure("read every survivor in full", &drives, FILE / 4, || {
+    (dead.id, pool.store().catalog.share(dead.id).total() as usize)
+}
+
+fn rebuild(pool: &Pool, bytes: usize) {
+    assert!(pool.upkeep().repair("repair", &Evacuate::All).unwrap().tally.rebuilt >= bytes as u64 * 99 / 100);
+}
+
+fn main() {
+    let mut chunk = vec![0; MIB];
+    fastrand::fill(&mut chunk);
+    println!("| | s | MB/s | each drive busy |\n| --- | --- | --- | --- |");
+    six_drives(&chunk);
+    twelve_drives(&chunk);
+}
+
+fn twelve_drives(chunk: &[u8]) {
+    let root = tempfile::tempdir_in("/dev/shm").unwrap();
+    let (pool, mut drives, file) = pool_in(root.path(), 12);
+    write(&pool, file, chunk, 2 * FILE);
+    let (_, held) = kill_last(&pool, &mut drives);
+    measure("rebuild into the free space of 12 drives", &drives, held, || rebuild(&pool, held));
+    pool.close().unwrap();
+}
+
+fn six_drives(chunk: &[u8]) {
+    let root = tempfile::tempdir_in("/dev/shm").unwrap();
+    let (pool, mut drives, file) = pool_in(root.path(), 6);
+    measure("write + fsync", &drives, FILE, || write(&pool, file, chunk, FILE));
+    measure("read", &drives, FILE, || {
+        (0..FILE).step_by(MIB).for_each(|at| assert!(pool.fs.read(file, at as u64, MIB).unwrap()[..] == *chunk));
+    });
+
+    let (dead, held) = kill_last(&pool, &mut drives);
+    measure("read every survivor in full", &drives, held, || {
         let read_all = |drive: &Drive| {
-            for name in drive.list(Area::Shards).unwrap().iter().map(|name| Area::Shards.file(name)) {
+            for name in drive.list(Area::Shards, 0).unwrap().names.iter().map(|name| Area::Shards.file(name)) {
                 drive.read(&name, 0, &mut Buf::dirty(drive.len(&name).unwrap() as usize)).unwrap();
             }
         };
         std::thread::scope(|scope| drives.iter().for_each(|drive| drop(scope.spawn(|| read_all(drive)))));
     });
     let new = Drive::new(&root.path().join("new"));
-    pool.membership.replace_disk(dead.id, &(new.clone() as _)).unwrap();
+    pool.membership.replace_disk(dead, &(new.clone() as _)).unwrap();
     drives.push(new);
-    measure("rebuild onto the last drive", &drives, FILE / 4, || {
-        assert!(pool.upkeep().repair("replace", &Evacuate::All).unwrap().tally.rebuilt >= FILE as u64 / 4);
-    });
+    measure("rebuild onto the last drive", &drives, held, || rebuild(&pool, held));
     pool.close().unwrap();
 }

@@ -8,6 +8,8 @@ pub mod code;
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod daemon;
+#[doc(hidden)]
 pub mod disk;
 #[doc(hidden)]
 pub mod error;
@@ -22,7 +24,6 @@ pub mod store;
 #[doc(hidden)]
 pub mod upkeep;
 
-mod daemon;
 mod fuse;
 mod mountinfo;
 mod text;

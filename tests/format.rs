@@ -73,7 +73,7 @@ fn a_reader_written_from_the_description_agrees() {
 
 #[test]
 fn a_newer_version_or_an_unknown_flag_is_refused_untouched() {
-    for (offset, value) in [(8, 2), (16, 1), (23, 0x80)] {
+    for (offset, value) in [(8, 3), (16, 1), (23, 0x80)] {
         let rig = thaw(&frozen().join("v1/clean.tar.gz"));
         let path = rig.disks[4].join("label.b");
         let mut label = fs::read(&path).unwrap();

@@ -183,7 +183,8 @@ impl Demo {
 
     /// Flips bytes in the middle of the first disk's largest shard.
     fn rot(&self) -> Result<()> {
-        let shards = fs::read_dir(self.disks[0].join(Area::Shards.directory()))?.flatten();
+        let subdirectories = fs::read_dir(self.disks[0].join(Area::Shards.directory()))?.flatten();
+        let shards = subdirectories.flat_map(|directory| fs::read_dir(directory.path())).flatten().flatten();
         let largest = shards
             .max_by_key(|shard| shard.metadata().map_or(0, |stat| stat.len()))
             .context("the disk has no shard")?;

@@ -3,7 +3,7 @@
 //! Every file is reached from a descriptor of the directory, never by path. So when a drive is unmounted, nothing is
 //! written to the empty directory that it leaves behind.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fs::{File, TryLockError};
 use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
@@ -12,7 +12,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use nix::dir::Dir;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, PosixFadviseAdvice, openat, posix_fadvise};
 use nix::sys::stat::{Mode, mkdirat};
@@ -23,7 +22,7 @@ use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
 
 use super::allocate::allocate;
-use super::{Area, Drive, Inodes, Label, Medium, Name, SECTOR, Space, Volume};
+use super::{Area, Drive, Inodes, Label, Medium, Name, Page, SECTOR, Space, Volume, paths};
 
 const MOST_OPEN_FILES: usize = 128;
 const MOST_PARTS: usize = libc::UIO_MAXIOV as usize;
@@ -38,6 +37,8 @@ struct Root {
     volume: Volume,
     /// Files in recent use. Each probe empties it, so that a file deleted behind our back is noticed.
     files: Mutex<HashMap<(Name, bool), Arc<Opened>>>,
+    /// The last subdirectory of shards whose own name was made durable.
+    durable_subdirectory: Mutex<Option<PathBuf>>,
     /// The file that probes open. While it is held the kernel cannot forget it, so a probe never wakes the drive.
     witness: Mutex<Option<File>>,
     /// Whether the filesystem takes `O_DIRECT`.
@@ -50,6 +51,8 @@ struct Opened {
     file: File,
     /// Whether its I/O may pass through the page cache.
     cached: bool,
+    /// Whether it is a shard with writes that are not synced. It stays open, or the kernel might forget that one failed.
+    unsynced: AtomicBool,
 }
 
 impl Opened {
@@ -85,10 +88,6 @@ impl Directory {
     }
 }
 
-fn relative(name: &Name) -> PathBuf {
-    Path::new(name.area.directory()).join(&name.file)
-}
-
 impl Root {
     fn open(&self, path: &Path, flags: OFlag) -> nix::Result<File> {
         // O_NONBLOCK keeps a stray FIFO from hanging the open, and means nothing to a regular file.
@@ -111,6 +110,67 @@ impl Root {
         self.open(Path::new(area.directory()), OFlag::O_DIRECTORY)
     }
 
+    /// Opens a file wherever it lies. Only if it is nowhere does `O_CREAT` make it.
+    fn open_named(&self, name: &Name, flags: OFlag) -> nix::Result<File> {
+        let usual = paths::usual(name);
+        if let Some(former) = paths::former(name) {
+            for path in [&usual, &former] {
+                match self.open(path, flags - OFlag::O_CREAT) {
+                    Err(Errno::ENOENT) => {}
+                    opened => return opened,
+                }
+            }
+        }
+        match self.open(&usual, flags) {
+            Err(Errno::ENOENT) if flags.contains(OFlag::O_CREAT) && name.area != Area::Root => {
+                // No subdirectory is removed while this is held.
+                let mut durable = self.durable_subdirectory.lock();
+                *durable = None;
+                self.make_directories(name)?;
+                self.open(&usual, flags)
+            }
+            opened => opened,
+        }
+    }
+
+    fn make_directories(&self, name: &Name) -> nix::Result<()> {
+        let make = |path: &Path| match mkdirat(&self.directory, path, Mode::S_IRWXU) {
+            Err(Errno::EEXIST) => Ok(()),
+            made => made,
+        };
+        // A disk that has just been emptied, label and all, stays empty.
+        let [first, second] = Label::COPIES.map(Path::new);
+        self.open(first, OFlag::O_RDONLY).or_else(|_| self.open(second, OFlag::O_RDONLY))?;
+        make(Path::new(name.area.directory()))?;
+        match paths::subdirectory(name) {
+            Some(subdirectory) => make(&subdirectory),
+            None => nix::unistd::fsync(&self.directory),
+        }
+    }
+
+    fn unlink(&self, path: &Path) -> nix::Result<()> {
+        match unlinkat(&self.directory, path, UnlinkatFlags::NoRemoveDir) {
+            Err(Errno::EISDIR) => unlinkat(&self.directory, path, UnlinkatFlags::RemoveDir),
+            result => result,
+        }
+    }
+
+    /// Makes the names in a subdirectory of shards durable, and every name on the way to it.
+    fn sync_subdirectory(&self, subdirectory: PathBuf) -> io::Result<()> {
+        match self.open(&subdirectory, OFlag::O_DIRECTORY) {
+            // The shard lies where format 1 put it.
+            Err(Errno::ENOENT) => return self.open_area(Area::Shards)?.sync_all(),
+            opened => opened?.sync_all()?,
+        }
+        let mut durable = self.durable_subdirectory.lock();
+        if durable.as_ref() != Some(&subdirectory) {
+            self.open_area(Area::Shards)?.sync_all()?;
+            self.directory.sync_all()?;
+            *durable = Some(subdirectory);
+        }
+        Ok(())
+    }
+
     fn file(&self, name: &Name, flags: OFlag) -> io::Result<Arc<Opened>> {
         let key = (name.clone(), flags.contains(OFlag::O_WRONLY));
         if !flags.contains(OFlag::O_CREAT)
@@ -118,22 +178,11 @@ impl Root {
         {
             return Ok(file.clone());
         }
-        let direct = self.direct.load(Ordering::Relaxed);
-        let file = match self.open(&relative(name), if direct { flags | OFlag::O_DIRECT } else { flags }) {
-            Ok(file) => Arc::new(Opened { cached: !(direct && has_direct_io(&file)), file }),
+        let (direct, unsynced) = (self.direct.load(Ordering::Relaxed), key.1 && name.area == Area::Shards);
+        let file = match self.open_named(name, if direct { flags | OFlag::O_DIRECT } else { flags }) {
+            Ok(file) => Arc::new(Opened { cached: !(direct && has_direct_io(&file)), file, unsynced: unsynced.into() }),
             Err(Errno::EINVAL) if direct => {
                 self.direct.store(false, Ordering::Relaxed);
-                return self.file(name, flags);
-            }
-            Err(Errno::ENOENT) if flags.contains(OFlag::O_CREAT) && name.area != Area::Root => {
-                // A disk that has just been emptied, label and all, stays empty.
-                let [first, second] = Label::COPIES.map(Path::new);
-                self.open(first, OFlag::O_RDONLY).or_else(|_| self.open(second, OFlag::O_RDONLY))?;
-                match mkdirat(&self.directory, name.area.directory(), Mode::S_IRWXU) {
-                    Ok(()) | Err(Errno::EEXIST) => self.directory.sync_all()?,
-                    Err(errno) => return Err(errno.into()),
-                }
-                self.open(&relative(name), flags)?;
                 return self.file(name, flags);
             }
             Err(errno) => return Err(errno.into()),
@@ -170,7 +219,7 @@ impl Root {
 
     /// Closing can hang, so it happens outside the lock.
     fn close_files(&self) {
-        let files = std::mem::take(&mut *self.files.lock());
+        let files: Vec<_> = self.files.lock().extract_if(|_, file| !file.unsynced.load(Ordering::Relaxed)).collect();
         drop(files);
     }
 
@@ -205,6 +254,7 @@ impl Medium for Directory {
             volume: Volume::of(&directory)?,
             directory,
             files: Mutex::default(),
+            durable_subdirectory: Mutex::default(),
             witness: Mutex::default(),
             direct: AtomicBool::new(true),
             unbooked: books_late.then(AtomicU64::default),
@@ -228,7 +278,7 @@ impl Medium for Directory {
             return Err(io::ErrorKind::NotFound.into());
         }
         // A filesystem that has shut down still answers stat, but refuses open.
-        let opened = root.open(&relative(witness), OFlag::O_RDONLY)?;
+        let opened = root.open_named(witness, OFlag::O_RDONLY)?;
         let replaced = root.witness.lock().replace(opened);
         drop(replaced);
         Ok(())
@@ -251,23 +301,16 @@ impl Medium for Directory {
         self.root().map(|root| root.volume.drives()).unwrap_or_default()
     }
 
-    fn list(&self, area: Area) -> io::Result<Vec<String>> {
-        let directory = match self.root()?.open_area(area) {
-            Err(Errno::ENOENT) => return Ok(Vec::new()),
-            directory => directory?,
-        };
-        let mut names = Vec::new();
-        for entry in Dir::from_fd(directory.into())?.iter() {
-            let name = entry?.file_name().to_string_lossy().into_owned();
-            if name != "." && name != ".." {
-                names.push(name);
-            }
+    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
+        match self.root()?.open_area(area) {
+            Err(Errno::ENOENT) => Ok(Page::default()),
+            directory if area == Area::Shards => paths::list_shards(directory?, from),
+            directory => Ok(Page { names: paths::list(directory?)?, next: None }),
         }
-        Ok(names)
     }
 
     fn len(&self, name: &Name) -> io::Result<u64> {
-        Ok(self.root()?.open(&relative(name), OFlag::O_RDONLY)?.metadata()?.len())
+        Ok(self.root()?.open_named(name, OFlag::O_RDONLY)?.metadata()?.len())
     }
 
     fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
@@ -292,7 +335,8 @@ impl Medium for Directory {
         let flags = if offset == 0 { OFlag::O_WRONLY | OFlag::O_CREAT } else { OFlag::O_WRONLY };
         let root = self.root()?;
         root.note_written(parts.iter().map(|part| part.len() as u64).sum());
-        root.with_file(name, flags, |Opened { file, .. }| {
+        root.with_file(name, flags, |Opened { file, unsynced, .. }| {
+            unsynced.store(name.area == Area::Shards, Ordering::Relaxed);
             let mut slices: Vec<_> =
                 parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
             let (mut rest, mut offset) = (&mut slices[..], offset);
@@ -315,14 +359,16 @@ impl Medium for Directory {
     fn allocate(&self, name: &Name, len: u64) -> io::Result<()> {
         let root = self.root()?;
         root.note_written(len);
-        allocate(&root.open(&relative(name), OFlag::O_WRONLY | OFlag::O_CREAT)?, len)?;
+        allocate(&root.open_named(name, OFlag::O_WRONLY | OFlag::O_CREAT)?, len)?;
         root.book()
     }
 
     fn sync(&self, name: &Name) -> io::Result<()> {
         let root = self.root()?;
         let opened = root.file(name, OFlag::O_WRONLY)?;
-        opened.file.sync_data()?;
+        let synced = opened.file.sync_data();
+        opened.unsynced.store(false, Ordering::Relaxed);
+        synced?;
         opened.uncache();
         // A deleted file takes writes and syncs without complaint, and stores nothing.
         if opened.file.metadata()?.nlink() == 0 {
@@ -332,9 +378,13 @@ impl Medium for Directory {
         Ok(())
     }
 
-    fn sync_area(&self, area: Area) -> io::Result<()> {
+    fn sync_names(&self, area: Area, names: &[Name]) -> io::Result<()> {
         let root = self.root()?;
-        root.open_area(area)?.sync_all()?;
+        let subdirectories: BTreeSet<_> = names.iter().filter_map(paths::subdirectory).collect();
+        if subdirectories.is_empty() {
+            root.open_area(area)?.sync_all()?;
+        }
+        subdirectories.into_iter().try_for_each(|subdirectory| root.sync_subdirectory(subdirectory))?;
         root.book()
     }
 
@@ -342,10 +392,17 @@ impl Medium for Directory {
         let root = self.root()?;
         let open = [false, true].map(|writable| root.files.lock().remove(&(name.clone(), writable)));
         drop(open);
-        let path = relative(name);
-        match unlinkat(&root.directory, &path, UnlinkatFlags::NoRemoveDir) {
-            Err(Errno::EISDIR) => Ok(unlinkat(&root.directory, &path, UnlinkatFlags::RemoveDir)?),
-            result => Ok(result?),
+        let usual = root.unlink(&paths::usual(name));
+        let (Some(subdirectory), Some(former)) = (paths::subdirectory(name), paths::former(name)) else {
+            return Ok(usual?);
+        };
+        if usual.is_ok() {
+            let _making = root.durable_subdirectory.lock();
+            // This fails while it holds other shards.
+            let _ = unlinkat(&root.directory, &subdirectory, UnlinkatFlags::RemoveDir);
+        }
+        match (usual, root.unlink(&former)) {
+            (result, Err(Errno::ENOENT)) | (Ok(()) | Err(Errno::ENOENT), result) | (result, _) => Ok(result?),
         }
     }
 

@@ -52,6 +52,13 @@ impl Serial {
     /// The last epoch that fits.
     pub const LAST_EPOCH: u32 = (1 << (u64::BITS - COUNTER_BITS)) - 1;
 
+    /// A first serial for `epoch`. It is chosen at random, so that two copies of a pool do not give the same names and
+    /// checksum keys to different bytes.
+    pub fn origin(epoch: u32, random: u64) -> Serial {
+        const ROUND: u32 = 12;
+        Serial(u64::from(epoch) << COUNTER_BITS | random >> (u64::BITS + 1 + ROUND - COUNTER_BITS) << ROUND)
+    }
+
     pub fn epoch(self) -> u32 {
         (self.0 >> COUNTER_BITS) as u32
     }
@@ -73,8 +80,8 @@ impl fmt::Display for Serial {
 pub struct Serials(AtomicU64);
 
 impl Serials {
-    pub fn begin(&self, epoch: u32) {
-        self.0.store(u64::from(epoch) << COUNTER_BITS, Ordering::Relaxed);
+    pub fn begin(&self, origin: Serial) {
+        self.0.store(origin.0, Ordering::Relaxed);
     }
 
     pub fn next(&self) -> Serial {

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::{Area, Buf, CHECKSUM, DiskError, DiskId, DiskResult, Link, Name, PoolId, Serial};
 
 const MAGIC: &[u8; 8] = b"peelfs\0\0";
-/// The version of everything on the disks.
-const VERSION: u32 = 1;
+/// The version of everything on the disks. A label of any version up to this one is read, and only this one is written.
+const VERSION: u32 = 2;
 /// The feature flags that this program understands.
 const FEATURES: u64 = 0;
 const HEADER: usize = 24;
@@ -35,6 +35,8 @@ pub struct Label {
     pub floor: Position,
     /// Disks that `force` declared gone for good.
     pub expelled: Vec<DiskId>,
+    /// The first serial of the epoch. A label of version 1 has none.
+    pub origin: Serial,
 }
 
 /// What a directory turned out to be.
@@ -52,7 +54,7 @@ impl Label {
     pub const COPIES: [&str; 2] = ["label.a", "label.b"];
 
     pub fn new(pool: PoolId, disk: DiskId) -> Label {
-        Label { pool, disk, epoch: 0, floor: Position::default(), expelled: Vec::new() }
+        Label { pool, disk, epoch: 0, floor: Position::default(), expelled: Vec::new(), origin: Serial::default() }
     }
 
     /// The empty file that names a disk.
@@ -96,10 +98,11 @@ impl Label {
                 return None;
             }
             let (version, features) = (u32::from_le_bytes(*version), u64::from_le_bytes(*features));
-            if version != VERSION || features != FEATURES {
+            if !(1..=VERSION).contains(&version) || features != FEATURES {
                 return Some(Found::Newer { version, features });
             }
-            Some(Found::Disk { label: postcard::from_bytes(body).ok()?, intact: true })
+            let origin: &[u8] = if version == 1 { &[0] } else { &[] };
+            Some(Found::Disk { label: postcard::from_bytes(&[body, origin].concat()).ok()?, intact: true })
         };
         parse().unwrap_or(Found::Nothing)
     }
@@ -150,20 +153,5 @@ impl Label {
         }
         link.counters().damaged_label.store(false, std::sync::atomic::Ordering::Relaxed);
         Ok(())
-    }
-
-    /// Removes everything that a pool put on a disk. The label goes last, so that an interrupted wipe can be resumed.
-    pub fn wipe(link: &Link) -> DiskResult<()> {
-        for area in Area::NESTED {
-            link.list(area)?.into_iter().try_for_each(|name| link.remove(&area.file(name)))?;
-            link.remove(&Area::Root.file(area.directory()))?;
-        }
-        link.release_reserve()?;
-        let markers = link.list(Area::Root)?.into_iter().filter(|name| Label::from_marker(name).is_some());
-        markers.chain(Label::COPIES.map(String::from)).try_for_each(|name| link.remove(&Area::Root.file(name)))?;
-        link.timed(false, |medium| medium.sync_area(Area::Root)).or_else(|error| match error {
-            DiskError::NotFound => Ok(()),
-            error => Err(error),
-        })
     }
 }

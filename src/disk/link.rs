@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Area, Drive, Hindrance, Medium, Name, Space, Workers};
+use super::{Area, Drive, Hindrance, Medium, Name, Page, Space, Workers};
 use crate::text::shown;
 
 /// A read that has taken this long marks its disk as slow, and other reads go around it.
@@ -275,10 +275,15 @@ impl Link {
         result
     }
 
+    /// The names in an area other than that of the shards, in order.
     pub fn list(&self, area: Area) -> DiskResult<Vec<String>> {
-        let mut names = self.reading(|medium| medium.list(area))?;
+        let mut names = self.reading(|medium| medium.list(area, 0))?.names;
         names.sort_unstable();
         Ok(names)
+    }
+
+    pub fn list_shards(&self, from: u64) -> DiskResult<Page> {
+        self.reading(|medium| medium.list(Area::Shards, from))
     }
 
     pub fn len(&self, name: &Name) -> DiskResult<u64> {
@@ -311,11 +316,16 @@ impl Link {
     /// Makes a file that may be new durable: its bytes, then its name.
     pub fn sync_new(&self, name: &Name) -> DiskResult<()> {
         self.sync(name)?;
-        self.sync_area(name.area)
+        self.sync_names(name.area, std::slice::from_ref(name))
     }
 
+    pub fn sync_names(&self, area: Area, names: &[Name]) -> DiskResult<()> {
+        self.changing(|medium| medium.sync_names(area, names))
+    }
+
+    /// Makes the removals from an area durable.
     pub fn sync_area(&self, area: Area) -> DiskResult<()> {
-        self.changing(|medium| medium.sync_area(area))
+        self.sync_names(area, &[])
     }
 
     /// Removes a file if it is there.

@@ -39,6 +39,14 @@ pub struct Name {
     pub file: String,
 }
 
+/// Some names of a listing, in no order.
+#[derive(Clone, Debug, Default)]
+pub struct Page {
+    pub names: Vec<String>,
+    /// Where the listing goes on, unless this is its end.
+    pub next: Option<u64>,
+}
+
 /// The filesystem under a disk.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
@@ -61,8 +69,8 @@ pub struct Inodes {
 /// A place that holds files.
 ///
 /// Offsets, lengths and buffers are aligned to [`SECTOR`](super::SECTOR). A file's bytes are durable after
-/// [`sync`](Medium::sync), and its name after [`sync_area`](Medium::sync_area). Until then a power cut may keep any
-/// of the sectors written. Any call may fail or hang, and a read may return wrong bytes.
+/// [`sync`](Medium::sync), and its name after [`sync_names`](Medium::sync_names). Until then a power cut may keep any
+/// of the sectors written. Any call may fail or hang, and a read may return wrong bytes. No call grows with the pool.
 pub trait Medium: Send + Sync {
     fn path(&self) -> &Path;
 
@@ -82,7 +90,8 @@ pub trait Medium: Send + Sync {
         Vec::new()
     }
 
-    fn list(&self, area: Area) -> io::Result<Vec<String>>;
+    /// The page of an area's names that starts at `from`, where 0 is the first. Only the shards take more than one.
+    fn list(&self, area: Area, from: u64) -> io::Result<Page>;
 
     fn len(&self, name: &Name) -> io::Result<u64>;
 
@@ -97,7 +106,9 @@ pub trait Medium: Send + Sync {
 
     fn sync(&self, name: &Name) -> io::Result<()>;
 
-    fn sync_area(&self, area: Area) -> io::Result<()>;
+    /// Makes it durable that these files of `area` exist, and that others have been removed from it. The removal of a
+    /// shard may still be undone.
+    fn sync_names(&self, area: Area, names: &[Name]) -> io::Result<()>;
 
     fn remove(&self, name: &Name) -> io::Result<()>;
 

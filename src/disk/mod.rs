@@ -14,6 +14,8 @@ mod label;
 mod link;
 mod medium;
 mod members;
+mod paths;
+mod wipe;
 mod workers;
 
 pub use buf::{Buf, SECTOR};
@@ -23,6 +25,7 @@ pub use hindrance::Hindrance;
 pub use ids::{CHECKSUM, Checksum, DiskId, PoolId, Serial, Serials};
 pub use label::{Found, Label, Position};
 pub use link::{Counters, DiskError, DiskResult, Lane, Link, Pace, Ticket};
-pub use medium::{Area, Inodes, Medium, Name, Space};
+pub use medium::{Area, Inodes, Medium, Name, Page, Space};
 pub use members::{Disk, Disks, Health, Member, Standing};
+pub use wipe::Wipe;
 pub use workers::Workers;

@@ -11,6 +11,7 @@ mod names;
 mod orphans;
 mod paths;
 mod readahead;
+mod references;
 mod relocator;
 mod rename;
 mod room;
@@ -99,7 +100,13 @@ impl Fs {
 
     /// Frees every inode without a name. Nothing may refer to them: the pool is not mounted yet, or no longer.
     pub fn free_orphans(&self) -> Result<()> {
-        self.orphans.free_all()
+        self.orphans.free_all(usize::MAX)
+    }
+
+    /// The same, but a file of very many extents is only begun.
+    pub fn free_short_orphans(&self) -> Result<()> {
+        const STEPS: usize = 16;
+        self.orphans.free_all(STEPS)
     }
 
     /// Like [`Fs::free_orphans`], for a pool that is in use.

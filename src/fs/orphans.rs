@@ -1,13 +1,14 @@
 //! Inodes without a name. One lives on while the kernel refers to it, and is listed in the tree so that a crash does
 //! not leak it.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::references::Counts;
 use super::{Ino, Inode, Kind, extent, xattr};
 use crate::error::Result;
 use crate::meta::Table;
@@ -19,7 +20,7 @@ const CLOSE_DELAY: Duration = Duration::from_millis(30);
 
 #[derive(Default)]
 struct References {
-    counts: HashMap<Ino, u64>,
+    counts: Counts,
     orphans: BTreeSet<Ino>,
     /// How many orphans are being freed now.
     freeing: usize,
@@ -39,7 +40,7 @@ impl Orphans {
 
     /// The caller holds a view or a transaction, so the inode cannot lose its last name meanwhile.
     pub fn refer(&self, ino: Ino) {
-        *self.references.lock().counts.entry(ino).or_default() += 1;
+        self.references.lock().counts.change(ino, |count| count + 1);
     }
 
     pub fn note(&self, ino: Ino, orphan: bool) {
@@ -73,44 +74,42 @@ impl Orphans {
     /// Gives back `count` references.
     pub fn forget(&self, ino: Ino, count: u64) {
         let mut references = self.references.lock();
-        match references.counts.get_mut(&ino) {
-            Some(held) if *held > count => return *held -= count,
-            _ => references.counts.remove(&ino),
-        };
-        if references.orphans.remove(&ino) {
+        if references.counts.change(ino, |held| held.saturating_sub(count)) == 0 && references.orphans.remove(&ino) {
             references.freeing += 1;
             drop(references);
-            if let Err(error) = self.free(ino) {
+            if let Err(error) = self.free(ino, usize::MAX) {
                 tracing::warn!("a deleted file keeps its space until the pool is unmounted: {error}");
             }
             self.references.lock().freeing -= 1;
         }
     }
 
-    /// Frees every orphan. Nothing may refer to them: the pool is not mounted yet, or no longer.
-    pub fn free_all(&self) -> Result<()> {
+    /// Frees every orphan, as far as `steps` go for each. Nothing may refer to them: the pool is not mounted yet, or no
+    /// longer.
+    pub fn free_all(&self, steps: usize) -> Result<()> {
         let orphans = self.transactions.view().tree().numbered::<()>(&Table::Orphan.key())?;
-        orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino)))
+        orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino), steps))
     }
 
     /// Frees the orphans that nothing refers to. No new reference can come, since they have no name.
     pub fn free_unreferenced(&self) -> Result<()> {
         let mut orphans = self.transactions.view().tree().numbered::<()>(&Table::Orphan.key())?;
-        orphans.retain(|(ino, ())| !self.references.lock().counts.contains_key(&Ino(*ino)));
-        orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino)))
+        orphans.retain(|(ino, ())| self.references.lock().counts.get(Ino(*ino)) == 0);
+        orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino), usize::MAX))
     }
 
-    fn free(&self, ino: Ino) -> Result<()> {
-        let step = |txn: &mut Txn| {
+    fn free(&self, ino: Ino, steps: usize) -> Result<()> {
+        // Each step says where the next begins, which spares that one a search past all that was deleted.
+        let step = |txn: &mut Txn, start: u64| {
             if txn.tree().get::<()>(&Table::Orphan.at(ino.0))?.is_none() {
-                return Ok(true);
+                return Ok(None);
             }
             let mut inode = Inode::load(txn.tree(), ino)?;
-            let (before, end) = (inode.stored, extent::step_end(txn.tree(), ino, &(0..u64::MAX))?);
-            extent::punch(txn, ino, &mut inode, 0..end)?;
+            let (before, end) = (inode.stored, extent::step_end(txn.tree(), ino, &(start..u64::MAX))?);
+            extent::punch(txn, ino, &mut inode, start..end)?;
             if end < u64::MAX && inode.stored < before {
                 inode.save(txn.tree(), ino);
-                return Ok(false);
+                return Ok(Some(end));
             }
             for name in xattr::names(txn.tree(), ino, &inode)? {
                 xattr::put(txn.tree(), ino, &mut inode, &name, None)?;
@@ -120,9 +119,13 @@ impl Orphans {
             }
             txn.tree().delete(Table::Inode.at(ino.0));
             txn.tree().delete(Table::Orphan.at(ino.0));
-            Ok(true)
+            Ok(None)
         };
-        while !self.transactions.run(Need::Upkeep, step)? {}
+        let mut next = Some(0);
+        for _ in 0..steps {
+            let Some(start) = next else { break };
+            next = self.transactions.run(Need::Upkeep, |txn| step(txn, start))?;
+        }
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::relocator::live_extents;
 use super::{Ino, Kind};
 use crate::error::Result;
-use crate::store::{SegmentId, Transactions};
+use crate::store::{SegmentId, Span, Transactions};
 
 /// How many names are listed under one view.
 const NAMES_AT_A_TIME: usize = 1024;
@@ -32,18 +32,12 @@ impl Paths {
         Ok(names)
     }
 
-    /// The inodes with bytes in these parts of segments.
-    pub fn owners_of(&self, damage: &[(SegmentId, Vec<Range<u32>>)]) -> Result<BTreeSet<Ino>> {
-        let mut inodes = BTreeSet::new();
-        for (segment, ranges) in damage {
-            for (ino, extent) in live_extents(&self.transactions.view(), *segment)? {
-                let span = extent.span;
-                if ranges.iter().any(|range| range.start < span.offset + span.len && span.offset < range.end) {
-                    inodes.insert(ino);
-                }
-            }
-        }
-        Ok(inodes)
+    /// The inodes with bytes in these parts of a segment.
+    pub fn owners_of(&self, segment: SegmentId, ranges: &[Range<u32>]) -> Result<BTreeSet<Ino>> {
+        let live = if ranges.is_empty() { Vec::new() } else { live_extents(&self.transactions.view(), segment)? };
+        let is_hit =
+            |span: Span| ranges.iter().any(|range| range.start < span.offset + span.len && span.offset < range.end);
+        Ok(live.into_iter().filter(|(_, extent)| is_hit(extent.span)).map(|(ino, _)| ino).collect())
     }
 
     /// Every path, from the root, of these inodes, in order.

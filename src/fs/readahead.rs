@@ -81,7 +81,7 @@ impl Readahead {
             let view = self.transactions.view();
             // An error here is met again, and reported, by the read itself.
             let extents = extent::map(view.tree(), ino, &range).unwrap_or_default();
-            extents.iter().filter_map(|extent| view.locate_sealed(extent.span)).collect()
+            extents.iter().filter_map(|extent| view.locate_sealed(extent.span).ok()?).collect()
         };
         located.iter().for_each(|located| self.reader.read_ahead(located));
     }

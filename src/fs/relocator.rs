@@ -108,7 +108,7 @@ impl Relocator {
         while !queue.is_empty() {
             self.move_batch(&mut unmovable, &mut queue, parity)?;
         }
-        if self.catalog.is_dead(segment) { Ok(()) } else { Err(Error::Lost) }
+        if self.catalog.is_dead(segment)? { Ok(()) } else { Err(Error::Lost) }
     }
 
     /// Fills one new stripe from the front of `queue`, and returns its length. A segment leaves the queue when it is
@@ -150,7 +150,7 @@ impl Relocator {
         let bytes = Buf::dirty(self.space.segment_len());
         let mut batch = Batch { bytes, len: 0, extents: Vec::new(), stripes: Vec::new(), freed: 0 };
         while let Some(&segment) = queue.front().filter(|_| batch.len < batch.bytes.len()) {
-            let stripe = self.catalog.stripe(segment);
+            let stripe = self.catalog.stripe(segment)?;
             let before = (batch.len, batch.extents.len());
             match stripe.map(|stripe| Ok((self.read_live(&stripe, &mut batch, parity)?, stripe))) {
                 Some(Ok((false, stripe))) => {
@@ -208,19 +208,18 @@ impl Relocator {
     /// Writes one stripe out of those that `choose` accepts, the emptiest first. Says whether it did.
     pub fn compact(&self, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
         let unmovable = &mut *self.moving.lock();
-        let (mut victims, is_rewritable) = (self.catalog.usage(), self.writer.rewritable());
-        victims.retain(|usage| {
-            usage.live > 0 && choose(usage) && !unmovable.contains(usage.segment) && is_rewritable(usage.segment)
-        });
-        victims.sort_by_key(|usage| ((u64::from(usage.live) << 16) / u64::from(usage.len), usage.live));
+        let (mut victims, is_rewritable) = (self.catalog.emptiest(choose)?, self.writer.rewritable());
+        unmovable.0.retain(|_, since| since.elapsed() < LEFT_ALONE);
+        victims.retain(|usage| !unmovable.contains(usage.segment) && is_rewritable(usage.segment));
         loop {
             let mut queue = self.plan(&victims);
             if queue.is_empty() {
                 return Ok(false);
             }
             match self.move_batch(unmovable, &mut queue, Parity::Trusted) {
-                Ok(0) => victims
-                    .retain(|usage| !unmovable.contains(usage.segment) && self.catalog.stripe(usage.segment).is_some()),
+                Ok(0) => victims.retain(|usage| {
+                    !unmovable.contains(usage.segment) && matches!(self.catalog.stripe(usage.segment), Ok(Some(_)))
+                }),
                 Ok(_) => break,
                 // A disk has gone meanwhile, or another program has taken the reserve.
                 Err(Error::Weaker | Error::NoSpace) => return Ok(false),

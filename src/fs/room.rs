@@ -102,6 +102,10 @@ impl Room {
         if freed || self.compact_for_room()? {
             return Ok(true);
         }
+        // Compaction finds only the stripes that the upgrade has listed.
+        if self.catalog.is_upgrading() && self.transactions.capacity().scattered > 0 {
+            return self.committer.upgrade_page().map(|_| true);
+        }
         self.committer.full_checkpoint()?;
         self.space.await_freed();
         Ok(false)

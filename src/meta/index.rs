@@ -19,6 +19,7 @@ use crate::error::{Error, Result};
 use crate::text::shown;
 
 const PAGE: usize = 2048;
+const PAGES_A_BATCH: usize = 256;
 /// The key of the last page. No table starts with this byte.
 const LAST: &[u8] = &[0xff];
 
@@ -46,12 +47,13 @@ struct Packer {
 }
 
 impl Packer {
-    fn push(&mut self, pages: &mut Pages, entry: Entry, limit: usize) -> io::Result<()> {
+    /// `put` is given each page that is full, with its last key.
+    fn push(&mut self, entry: Entry, limit: usize, put: impl FnOnce(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
         if entry.1.is_none() {
             return Ok(());
         }
         if self.page.len() >= limit {
-            pages.put(&self.last_key, &self.page)?;
+            put(&self.last_key, &self.page)?;
             self.page.clear();
         }
         entries::push(&mut self.page, entry);
@@ -69,10 +71,34 @@ fn unusable(error: io::Error) -> Error {
     Error::Failed(if error.kind() == io::ErrorKind::StorageFull { "no space left".into() } else { error.to_string() })
 }
 
-/// Loads the checkpoint into an empty store of pages.
+/// Loads the checkpoint into an empty store of pages. Storing them takes as long as reading it, so both go on at once.
 fn fill(journal: &Journal, pages: &mut Pages, progress: &dyn Fn(u64, u64)) -> Result<()> {
+    if matches!(pages, Pages::Memory(_)) {
+        return cut_into_pages(journal, progress, |key, page| pages.put(key, page));
+    }
+    let (sender, batches) = crossbeam_channel::bounded(4);
+    std::thread::scope(|scope| {
+        let store = move || batches.into_iter().try_for_each(|batch| pages.load(batch));
+        let storing = std::thread::Builder::new().name("index".into()).spawn_scoped(scope, store).map_err(unusable)?;
+        let mut batch = Vec::new();
+        let read = cut_into_pages(journal, progress, move |key, page| {
+            batch.push((key.to_vec(), page.to_vec()));
+            let is_due = batch.len() == PAGES_A_BATCH || key == LAST;
+            if is_due { sender.send(std::mem::take(&mut batch)).map_err(io::Error::other) } else { Ok(()) }
+        });
+        // If storing has failed, that is why the reading has.
+        storing.join().unwrap_or_else(|_| Err(io::Error::other("it could not be filled"))).map_err(unusable).and(read)
+    })
+}
+
+fn cut_into_pages(
+    journal: &Journal,
+    progress: &dyn Fn(u64, u64),
+    mut put: impl FnMut(&[u8], &[u8]) -> io::Result<()>,
+) -> Result<()> {
     let (total, mut done, mut told) = (journal.checkpoint_len(), 0, 0);
-    let mut packer = Packer::default();
+    // A long checkpoint starts with longer pages, since sled takes its time over each.
+    let (mut packer, limit) = (Packer::default(), PAGE * (total >> 27).clamp(1, 4) as usize);
     run::merge(journal.disks(), &journal.runs(), &Changes::new(), |entry| {
         if entry.0 >= LAST {
             return Err(Error::Damaged("a key of the checkpoint"));
@@ -82,9 +108,9 @@ fn fill(journal: &Journal, pages: &mut Pages, progress: &dyn Fn(u64, u64)) -> Re
             told = done;
             progress(done.min(total), total);
         }
-        packer.push(pages, entry, PAGE).map(|()| true).map_err(unusable)
+        packer.push(entry, limit, &mut put).map(|()| true).map_err(unusable)
     })?;
-    pages.put(LAST, &packer.page).map_err(unusable)
+    put(LAST, &packer.page).map_err(unusable)
 }
 
 impl Index {
@@ -190,6 +216,9 @@ fn apply_page<'a>(pages: &mut Pages, changes: &mut std::iter::Peekable<impl Iter
     let size: usize = merged.iter().filter_map(|(key, value)| Some(key.len() + value.as_ref()?.len() + 3)).sum();
     let limit = size / (size / PAGE).max(1) + 1;
     let mut packer = Packer::default();
-    merged.into_iter().try_for_each(|entry| packer.push(pages, entry, limit)).map_err(unusable)?;
+    merged
+        .into_iter()
+        .try_for_each(|entry| packer.push(entry, limit, |key, page| pages.put(key, page)))
+        .map_err(unusable)?;
     if old == packer.page { Ok(()) } else { pages.put(&bound, &packer.page).map_err(unusable) }
 }

@@ -27,7 +27,8 @@ const PATIENCE: Duration = Duration::from_millis(300);
 pub enum Reach {
     /// Enough to survive the loss of as many disks as the pool tolerates.
     Enough,
-    /// All that work. A change to the rule of how many are enough must be seen by any later majority.
+    /// All that work, unless they still lack much of the checkpoint. A change to the rule of how many are enough must
+    /// be seen by any later majority.
     All,
 }
 
@@ -37,6 +38,8 @@ pub enum Merge {
     /// The newest, while they are at most twice as large as what is written. So there are few runs, and each entry is
     /// rewritten only a few times.
     Small,
+    /// All of them, once the newer runs could repeat this many bytes of the oldest, or a good part of it.
+    Above(u64),
     All,
 }
 
@@ -62,8 +65,8 @@ impl Journal {
             head: Mutex::new((found.position, found.head)),
             replicas: Mutex::default(),
         };
-        journal.replicas();
-        for replica in found.holders.iter().filter_map(|disk| journal.replicas.lock().get(disk).cloned()) {
+        let replicas = journal.replicas_by_disk();
+        for replica in found.holders.iter().filter_map(|disk| replicas.get(disk)) {
             for &run in &found.runs {
                 if replica.link.submit(Lane::Read, move |link| link.len(&run.name())).wait() == Ok(run.file_len()) {
                     replica.credit(&run);
@@ -81,6 +84,10 @@ impl Journal {
         self.runs.lock().clone()
     }
 
+    pub(super) fn log(&self) -> Option<Arc<Log>> {
+        self.log.lock().clone()
+    }
+
     pub fn position(&self) -> Position {
         self.head.lock().0
     }
@@ -96,21 +103,24 @@ impl Journal {
     }
 
     /// The replicas of the disks that work. A disk with a new link starts with nothing to its credit.
-    fn replicas(&self) -> Vec<Arc<Replica>> {
+    pub(super) fn replicas_by_disk(&self) -> BTreeMap<DiskId, Arc<Replica>> {
         let mut known = self.replicas.lock();
         let mut old = std::mem::take(&mut *known);
         for (disk, link) in self.disks.online() {
             let same = old.remove(&disk.id).filter(|replica| Arc::ptr_eq(&replica.link, &link));
             known.insert(disk.id, same.unwrap_or_else(|| Replica::new(link)));
         }
-        known.values().cloned().collect()
+        known.clone()
+    }
+
+    fn replicas(&self) -> Vec<Arc<Replica>> {
+        self.replicas_by_disk().into_values().collect()
     }
 
     /// The replicas that count towards a commit. A later mount need not look for any other disk.
     fn voters(&self) -> Vec<Arc<Replica>> {
-        self.replicas();
         let is_active = |id: &DiskId| self.disks.get(*id).is_some_and(|disk| disk.standing() == Standing::Active);
-        self.replicas.lock().iter().filter(|(id, _)| is_active(id)).map(|(_, replica)| replica.clone()).collect()
+        self.replicas_by_disk().into_iter().filter(|(id, _)| is_active(id)).map(|(_, replica)| replica).collect()
     }
 
     /// Whether enough disks pass `test` for what they hold to be acknowledged.
@@ -173,8 +183,7 @@ impl Journal {
     /// Nothing else may write meanwhile.
     pub fn rewrite(&self, changes: &Changes, forced: bool) -> Result<()> {
         let copies = if forced { 1 } else { self.disks.tolerance() + 1 };
-        self.replicas();
-        let replicas = self.replicas.lock().clone();
+        let replicas = self.replicas_by_disk();
         let mut rewrite = Rewrite::plan(&self.disks, &self.serials, &self.runs(), changes, replicas, copies)?;
         let log = rewrite.log();
         let record = Record::new(self.disks.pool, log.serial, 0, self.head.lock().1, &encode(&log.runs));
@@ -249,8 +258,8 @@ impl Journal {
         let mut full = pushes.iter().any(|push| push.wait() == Err(DiskError::Full));
         // What is left are disks that came back or lost their files, and need the runs first.
         for replica in self.replicas().iter().filter(|replica| !holds(replica)) {
-            if reach == Reach::Enough && enough() {
-                break;
+            if (reach == Reach::Enough || replica.lacks_much(&log.runs)) && enough() {
+                continue;
             }
             let pushed = replica.copy_runs(&self.disks, &log.runs).and_then(|()| Ok(replica.push(log).wait()?));
             full |= pushed == Err(Error::NoSpace);
@@ -274,11 +283,12 @@ impl Journal {
 
     /// The disks that work and have no room for the metadata.
     pub fn full_disks(&self) -> Vec<DiskId> {
-        let (runs, size) = (self.runs(), self.checkpoint_len());
-        let is_full =
-            |replica: &Replica| replica.is_full() || (!replica.has_runs(&runs) && replica.link.space().free <= size);
-        self.replicas();
-        self.replicas.lock().iter().filter(|(_, replica)| is_full(replica)).map(|(disk, _)| *disk).collect()
+        let runs = self.runs();
+        self.replicas_by_disk()
+            .into_iter()
+            .filter(|(_, replica)| is_full(replica, &runs))
+            .map(|(disk, _)| disk)
+            .collect()
     }
 
     /// Whether a disk that works lacks some of the runs.
@@ -287,15 +297,27 @@ impl Journal {
         self.replicas().iter().any(|replica| !replica.has_runs(&runs))
     }
 
-    /// Gives the runs to the disks that lack them. No checkpoint may be written meanwhile.
-    pub fn copy_checkpoint(&self) {
+    /// Whether one lacks so much of them that a commit will not wait for it.
+    pub fn lacks_much(&self) -> bool {
         let runs = self.runs();
-        let size = self.checkpoint_len();
-        for replica in self.replicas().iter().filter(|replica| replica.link.space().free > size && !replica.is_full()) {
-            if let Err(error) = replica.copy_runs(&self.disks, &runs) {
-                tracing::debug!("cannot copy the checkpoint: {error}");
+        self.replicas().iter().any(|replica| replica.lacks_much(&runs))
+    }
+
+    /// Does a step of giving the runs to the disks that lack them, and says whether any got further. No checkpoint may
+    /// be written meanwhile.
+    pub fn copy_checkpoint(&self) -> bool {
+        let (runs, mut has_copied) = (self.runs(), false);
+        for replica in self.replicas().iter().filter(|replica| !replica.has_runs(&runs)) {
+            replica.prune(&runs);
+            if is_full(replica, &runs) {
+                continue;
+            }
+            match replica.copy_some(&self.disks, &runs) {
+                Ok(()) => has_copied = true,
+                Err(error) => tracing::debug!("cannot copy the checkpoint: {error}"),
             }
         }
+        has_copied
     }
 
     /// Writes `changes` as a run, and returns the runs of the new checkpoint, unless it would be the same.
@@ -304,7 +326,10 @@ impl Journal {
         let mut size: u64 =
             changes.iter().map(|(key, value)| (key.len() + value.as_ref().map_or(0, Vec::len)) as u64).sum();
         let mut kept = runs.len();
-        while kept > 0 && (merge == Merge::All || runs[kept - 1].len <= 2 * size.max(64 << 10)) {
+        let newer = runs.iter().skip(1).fold(size, |sum, run| sum.saturating_add(run.len));
+        let is_all =
+            merge == Merge::All || matches!(merge, Merge::Above(most) if newer > most.min(self.checkpoint_len() / 64));
+        while kept > 0 && (is_all || runs[kept - 1].len <= 2 * size.max(64 << 10)) {
             kept -= 1;
             size += runs[kept].len;
         }
@@ -335,33 +360,8 @@ impl Journal {
         runs.push(run);
         if complete { Ok(Some(runs)) } else { Err(Error::NoSpace) }
     }
+}
 
-    /// Checks every disk's copy of the checkpoint and the journal, and mends it if `write`. Returns for each disk the
-    /// bytes checked and the bytes that were wrong. No checkpoint may be written meanwhile.
-    pub fn scrub(&self, write: bool) -> Result<Vec<(DiskId, u64, u64)>> {
-        let (runs, log) = (self.runs(), self.log.lock().clone());
-        self.replicas();
-        let replicas = self.replicas.lock().clone();
-        let mut found = Vec::new();
-        for (disk, replica) in replicas {
-            let journal = log.as_ref().map_or(Ok((0, 0)), |log| replica.scrub(log, write).wait());
-            let mut finished = journal.is_ok();
-            let (mut checked, mut wrong) = journal.unwrap_or_default();
-            for run in &runs {
-                match run.mend(&self.disks, &replica.link, write) {
-                    Ok(mended) => (checked, wrong) = (checked + run.file_len(), wrong + mended),
-                    Err(error @ Error::Damaged(_)) => return Err(error),
-                    Err(error) => {
-                        tracing::debug!("cannot mend the checkpoint: {error}");
-                        finished = false;
-                    }
-                }
-            }
-            if finished {
-                replica.link.counters().damaged_metadata.store(wrong > 0 && !write, Relaxed);
-            }
-            found.push((disk, checked, wrong));
-        }
-        Ok(found)
-    }
+fn is_full(replica: &Replica, runs: &[Run]) -> bool {
+    replica.is_full() || (!replica.has_runs(runs) && replica.link.space().free <= replica.lacking_len(runs))
 }

@@ -13,6 +13,7 @@ mod record;
 mod replica;
 mod rewrite;
 mod run;
+mod scrub;
 mod tree;
 
 pub use entries::{Changes, Entries, decode, encode};
@@ -20,4 +21,5 @@ pub use index::{Index, IndexOptions};
 pub use journal::{Journal, Merge, Reach};
 pub use key::{Key, Table};
 pub use record::{Recovered, recover};
+pub use scrub::MetadataScrub;
 pub use tree::Tree;

@@ -1,31 +1,40 @@
 //! Where the pages of the index lie: in sled, or in memory. This is the only file that names sled.
 //!
+//! sled writes a value several times over as its nodes split. So the pages that an index is filled with go into a plain
+//! file, once, and sled only points to them until they change.
+//!
 //! sled does not sync its files, so after a crash it may be behind or damaged. It is therefore only opened when a
 //! stamp says that it was closed cleanly, holds this very checkpoint, and has not been touched since.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
-use std::io;
+use std::io::{self, Seek, Write};
 use std::ops::Bound;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use sled::IVec;
 
+use super::entries::{decode, encode};
 use crate::disk::Checksum;
 
 /// The key under which sled holds the digest of its checkpoint. It sorts before every page.
 const CHECKPOINT: &[u8] = &[0];
 /// Changes with the way that pages are kept, so that an index of another version is rebuilt.
-const VERSION: &[u8] = b"peelfs index 1";
+const VERSION: &[u8] = b"peelfs index 2";
+/// The first byte of a value: the page follows, or its offset in the plain file, its length and its CRC-32.
+const INLINE: u8 = 0;
+const POINTER: u8 = 1;
+/// No page is longer than two of the longest entries.
+const LONGEST_PAGE: usize = 8 << 20;
 
 /// A string of bytes that is cheap to clone.
 pub type Bytes = IVec;
 
 pub enum Pages {
     Memory(BTreeMap<Vec<u8>, Bytes>),
-    Sled { db: sled::Db, home: Home },
+    Sled { db: sled::Db, plain: File, home: Home },
 }
 
 /// The directory of an index, locked against other processes.
@@ -64,6 +73,11 @@ impl Home {
         Ok(config.open()?)
     }
 
+    fn with(self, db: sled::Db) -> io::Result<Pages> {
+        let plain = File::options().read(true).append(true).create(true).open(self.path.join("sled/plain"))?;
+        Ok(Pages::Sled { db, plain, home: self })
+    }
+
     /// A digest of the checkpoint and of the identity, size and times of each of sled's files.
     fn stamp(&self, checkpoint: &Checksum, sync: bool) -> io::Result<Checksum> {
         let mut hasher = blake3::Hasher::new();
@@ -95,12 +109,27 @@ impl Home {
             && let Ok(db) = self.open()
             && db.remove(CHECKPOINT).is_ok_and(|held| held.is_some_and(|held| held == checkpoint))
         {
-            return Ok((Pages::Sled { db, home: self }, true));
+            return Ok((self.with(db)?, true));
         }
         match fs::remove_dir_all(self.path.join("sled")) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok((Pages::Sled { db: self.open()?, home: self }, false)),
+            _ => Ok((self.open().and_then(|db| self.with(db))?, false)),
         }
+    }
+}
+
+/// The page that a value of sled's holds, or points to.
+fn page_of(value: Bytes, plain: &File) -> io::Result<Bytes> {
+    let damaged = || io::Error::other("a page of it is damaged");
+    match value.split_first() {
+        Some((&INLINE, page)) => Ok(value.subslice(1, page.len())),
+        Some((&POINTER, pointer)) => {
+            let (offset, len, crc): (u64, usize, u32) = decode(pointer).map_err(|_| damaged())?;
+            let mut page = vec![0; len.min(LONGEST_PAGE)];
+            plain.read_exact_at(&mut page, offset)?;
+            if crc32fast::hash(&page) == crc { Ok(page.into()) } else { Err(damaged()) }
+        }
+        _ => Err(damaged()),
     }
 }
 
@@ -112,7 +141,10 @@ impl Pages {
                 let first = pages.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)).next();
                 Ok(first.map(|(key, page)| (key[..].into(), page.clone())))
             }
-            Pages::Sled { db, .. } => Ok(db.range(from..).next().transpose()?),
+            Pages::Sled { db, plain, .. } => {
+                let first = db.range(from..).next().transpose()?;
+                first.map(|(key, value)| Ok((key, page_of(value, plain)?))).transpose()
+            }
         }
     }
 
@@ -122,14 +154,28 @@ impl Pages {
             (Pages::Memory(pages), true) => drop(pages.remove(key)),
             (Pages::Memory(pages), false) => drop(pages.insert(key.to_vec(), page.into())),
             (Pages::Sled { db, .. }, true) => drop(db.remove(key)?),
-            (Pages::Sled { db, .. }, false) => drop(db.insert(key, page)?),
+            (Pages::Sled { db, .. }, false) => drop(db.insert(key, [&[INLINE], page].concat())?),
         }
         Ok(())
     }
 
+    /// Stores pages of an index that is being filled, each with its key.
+    pub fn load(&mut self, mut pages: Vec<(Vec<u8>, Vec<u8>)>) -> io::Result<()> {
+        pages.retain(|(_, page)| !page.is_empty());
+        let Pages::Sled { db, plain, .. } = self else {
+            return pages.iter().try_for_each(|(key, page)| self.put(key, page));
+        };
+        let (start, mut bytes) = (plain.stream_position()?, Vec::new());
+        for (key, page) in pages {
+            db.insert(key, encode(&(POINTER, start + bytes.len() as u64, page.len(), crc32fast::hash(&page))))?;
+            bytes.extend(page);
+        }
+        plain.write_all(&bytes)
+    }
+
     /// Closes the pages so that the next mount can trust them to hold `checkpoint`.
     pub fn close(self, checkpoint: &Checksum) -> io::Result<()> {
-        let Pages::Sled { db, home } = self else { return Ok(()) };
+        let Pages::Sled { db, home, .. } = self else { return Ok(()) };
         db.insert(CHECKPOINT, checkpoint)?;
         db.flush()?;
         drop(db);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::entries::{Changes, Entries};
-use super::key::Key;
+use super::key::Table;
 use super::run::{Run, merge};
 use crate::disk::{Area, Buf, CHECKSUM, Checksum, Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, PoolId};
 use crate::disk::{Position, SECTOR, Serial};
@@ -70,12 +70,12 @@ pub struct Recovered {
 }
 
 impl Recovered {
-    /// The value of `key`, which must sort before every other key.
-    pub fn first_value(&self, disks: &Disks, key: &Key) -> Result<Option<Vec<u8>>> {
+    /// The first value of `table`, which must sort before every other.
+    pub fn first_value(&self, disks: &Disks, table: Table) -> Result<Option<Vec<u8>>> {
         let mut first = None;
         merge(disks, &self.runs, &self.changes, |(found, value)| {
-            first = value.filter(|_| found == key.0).map(<[u8]>::to_vec);
-            Ok(false)
+            first = value.filter(|_| found.starts_with(&table.key().0)).map(<[u8]>::to_vec);
+            Ok(value.is_none())
         })?;
         Ok(first)
     }

@@ -4,13 +4,14 @@
 //! the new journal is acknowledged. So each disk always holds one whole, if perhaps older, map.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
 use super::record::Record;
-use super::run::Run;
+use super::run::{FRAMES_A_STEP, Run};
 use crate::disk::{Area, Buf, DiskError, DiskResult, Disks, Lane, Link, Name, Serial, Ticket};
 use crate::error::{Error, Result};
 
@@ -62,6 +63,10 @@ struct Progress {
 #[derive(Default)]
 struct State {
     runs: BTreeSet<Serial>,
+    /// The run that is being copied here, and how many of its frames are durable.
+    copied: (Serial, u64),
+    /// The newest run at the time that [`Replica::prune`] last ran.
+    pruned: Option<Serial>,
     progress: Progress,
 }
 
@@ -87,13 +92,73 @@ impl Replica {
         runs.iter().all(|run| self.has_run(run))
     }
 
+    /// The frames of a run that have yet to be copied here.
+    fn lacking(&self, run: &Run) -> Range<u64> {
+        let state = self.state.lock();
+        match state.copied {
+            _ if state.runs.contains(&run.serial) => 0..0,
+            (serial, frames) if serial == run.serial => frames..run.frames(),
+            _ => 0..run.frames(),
+        }
+    }
+
+    /// The bytes of `runs` that have yet to be copied here.
+    pub fn lacking_len(&self, runs: &[Run]) -> u64 {
+        runs.iter().fold(0, |sum, run| sum.saturating_add(run.file_len_of(&self.lacking(run))))
+    }
+
+    /// Whether copying them takes more than one step.
+    pub fn lacks_much(&self, runs: &[Run]) -> bool {
+        runs.iter().map(|run| self.lacking(run)).map(|frames| frames.end - frames.start).sum::<u64>() > FRAMES_A_STEP
+    }
+
+    /// Removes the runs that a disk was given while it lacked others, and that have been merged since, so that they do
+    /// not take the room of `runs`. None of its own journals names them, since a journal is newer than its runs. No
+    /// checkpoint may be written meanwhile.
+    pub fn prune(&self, runs: &[Run]) {
+        let (kept, newest) = (Vec::from_iter(runs.iter().map(|run| run.serial)), runs.last().map(|run| run.serial));
+        let prune = move |link: &Link| {
+            let serials = |area| {
+                Ok::<Vec<_>, DiskError>(link.list(area)?.iter().filter_map(|name| Serial::parse(name)).collect())
+            };
+            let (journal, mut unused) = (serials(Area::Journal)?.into_iter().max(), serials(Area::Checkpoint)?);
+            unused.retain(|run| Some(*run) > journal && !kept.contains(run));
+            unused.iter().try_for_each(|run| link.remove(&Area::Checkpoint.file(run)))?;
+            if unused.is_empty() { Ok(()) } else { link.await_freed() }
+        };
+        if self.state.lock().pruned != newest {
+            let removed = self.link.submit(Lane::Journal, prune).wait();
+            let mut state = self.state.lock();
+            state.runs.retain(|run| runs.iter().any(|kept| kept.serial == *run));
+            state.pruned = newest.filter(|_| removed.is_ok());
+        }
+    }
+
     /// Copies the runs that the disk lacks from the others.
     pub fn copy_runs(&self, disks: &Disks, runs: &[Run]) -> Result<()> {
+        while !self.has_runs(runs) {
+            self.copy_some(disks, runs)?;
+        }
+        Ok(())
+    }
+
+    /// One step of that.
+    pub fn copy_some(&self, disks: &Disks, runs: &[Run]) -> Result<()> {
+        let mut left = FRAMES_A_STEP;
         for run in runs.iter().filter(|run| !self.has_run(run)) {
-            let note_full =
-                |error: &Error| *self.full_at.lock() = (*error == Error::NoSpace).then(|| self.link.space().free);
-            run.mend(disks, &self.link, true).inspect_err(note_full)?;
+            let lacking = self.lacking(run);
+            let frames = lacking.start..lacking.end.min(lacking.start + left);
+            run.mend(disks, &self.link, frames.clone(), true).inspect_err(|error| {
+                *self.full_at.lock() = (*error == Error::NoSpace).then(|| self.link.space().free);
+                // The file may have been deleted.
+                self.state.lock().copied = Default::default();
+            })?;
+            if frames.end < lacking.end {
+                self.state.lock().copied = (run.serial, frames.end);
+                break;
+            }
             self.credit(run);
+            left -= frames.end - frames.start;
         }
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! A run is a string of entries cut into frames, each under its own checksum, so that copies with damage in
 //! different places still give one whole run.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,6 +17,8 @@ use crate::error::{Error, Result};
 const FRAME: usize = 256 << 10;
 /// The bytes of entries in a full frame.
 const PAYLOAD: usize = FRAME - CHECKSUM;
+/// The most frames that are written between two syncs, or checked or copied while a checkpoint has to wait.
+pub const FRAMES_A_STEP: u64 = 64;
 /// No entry is longer, so a damaged length cannot make a reader gather a whole run.
 const LONGEST_ENTRY: usize = 2 << 20;
 
@@ -51,7 +54,7 @@ impl Run {
         Area::Checkpoint.file(self.serial)
     }
 
-    fn frames(&self) -> u64 {
+    pub fn frames(&self) -> u64 {
         self.len.div_ceil(PAYLOAD as u64)
     }
 
@@ -61,6 +64,11 @@ impl Run {
 
     pub fn file_len(&self) -> u64 {
         self.len.saturating_add(self.frames() * CHECKSUM as u64).checked_next_multiple_of(SECTOR as u64).unwrap_or(0)
+    }
+
+    /// The bytes of the file that these frames are.
+    pub fn file_len_of(&self, frames: &Range<u64>) -> u64 {
+        self.file_len().min(frames.end * FRAME as u64).saturating_sub(frames.start * FRAME as u64)
     }
 
     /// One disk's copy of a frame, if it is sound.
@@ -101,10 +109,10 @@ impl Run {
         Err(failure)
     }
 
-    /// Checks one disk's copy, and puts right what is wrong or absent. Returns the bytes that needed it.
-    pub fn mend(self, disks: &Disks, link: &Arc<Link>, write: bool) -> Result<u64> {
+    /// Checks one disk's copy of `frames`, and puts right what is wrong or absent. Returns the bytes that needed it.
+    pub fn mend(self, disks: &Disks, link: &Arc<Link>, frames: Range<u64>, write: bool) -> Result<u64> {
         let mut wrong = 0;
-        for frame in (0..self.frames()).filter(|frame| self.read_frame(disks.pool, link, *frame).is_none()) {
+        for frame in frames.filter(|frame| self.read_frame(disks.pool, link, *frame).is_none()) {
             let buf = self.find_frame(disks, frame)?;
             wrong += buf.len() as u64;
             if write {
@@ -139,24 +147,30 @@ struct Reader<'a> {
     next_frame: u64,
     hasher: blake3::Hasher,
     bytes: Vec<u8>,
+    /// Where the entry that it is at ends in `bytes`, and where its key and value are.
     used: usize,
+    head: Option<(Range<usize>, Option<Range<usize>>)>,
 }
 
-type Owned = (Vec<u8>, Option<Vec<u8>>);
-
 impl Reader<'_> {
-    fn read(&mut self) -> Result<Option<Owned>> {
+    fn head(&self) -> Option<Entry<'_>> {
+        self.head.clone().map(|(key, value)| (&self.bytes[key], value.map(|value| &self.bytes[value])))
+    }
+
+    fn advance(&mut self) -> Result<()> {
         loop {
             let mut entries = Entries(&self.bytes[self.used..]);
             if let Some(Ok((key, value))) = entries.next() {
-                let entry = (key.to_vec(), value.map(<[u8]>::to_vec));
-                self.used = self.bytes.len() - entries.0.len();
-                return Ok(Some(entry));
+                let start = |part: &[u8]| part.as_ptr().addr() - self.bytes.as_ptr().addr();
+                let range = |part: &[u8]| start(part)..start(part) + part.len();
+                (self.head, self.used) = (Some((range(key), value.map(range))), self.bytes.len() - entries.0.len());
+                return Ok(());
             }
+            self.head = None;
             self.bytes.drain(..std::mem::take(&mut self.used));
             if self.next_frame == self.run.frames() || self.bytes.len() > LONGEST_ENTRY {
                 let whole = self.bytes.is_empty() && self.hasher.finalize() == self.run.digest;
-                return if whole { Ok(None) } else { Err(Error::Damaged("the checkpoint")) };
+                return if whole { Ok(()) } else { Err(Error::Damaged("the checkpoint")) };
             }
             let frame = self.run.find_frame(self.disks, self.next_frame)?;
             let payload = &frame[CHECKSUM..][..self.run.payload(self.next_frame)];
@@ -175,31 +189,30 @@ pub fn merge(
     changes: &Changes,
     mut visit: impl FnMut(Entry) -> Result<bool>,
 ) -> Result<()> {
-    type Source<'a> = Box<dyn FnMut() -> Result<Option<Owned>> + 'a>;
-    let mut newest = changes.iter();
-    let mut sources: Vec<Source> = vec![Box::new(move || Ok(newest.next().map(|(k, v)| (k.clone(), v.clone()))))];
-    for &run in runs.iter().rev() {
-        let mut reader =
-            Reader { disks, run, next_frame: 0, hasher: blake3::Hasher::new(), bytes: Vec::new(), used: 0 };
-        sources.push(Box::new(move || reader.read()));
-    }
-    let mut heads = sources.iter_mut().map(|source| source()).collect::<Result<Vec<_>>>()?;
-    // Of equal keys `min_by` gives the first, which is the newest.
-    while let Some((key, value)) = heads.iter().flatten().min_by(|a, b| a.0.cmp(&b.0)) {
-        if !visit((key, value.as_deref()))? {
-            break;
+    let open = |run: &Run| {
+        let (hasher, bytes) = (blake3::Hasher::new(), Vec::new());
+        let mut reader = Reader { disks, run: *run, next_frame: 0, hasher, bytes, used: 0, head: None };
+        reader.advance().map(|()| reader)
+    };
+    let mut readers = runs.iter().rev().map(open).collect::<Result<Vec<_>>>()?;
+    let (mut changes, mut key) =
+        (changes.iter().map(|(key, value)| (&key[..], value.as_deref())).peekable(), Vec::new());
+    loop {
+        let heads = changes.peek().copied().into_iter().chain(readers.iter().filter_map(Reader::head));
+        // Of equal keys `min_by_key` gives the first, which is the newest.
+        let Some(entry) = heads.min_by_key(|(key, _)| *key) else { return Ok(()) };
+        if !visit(entry)? {
+            return Ok(());
         }
-        let key = key.clone();
-        for (head, source) in heads.iter_mut().zip(&mut sources) {
-            if head.as_ref().is_some_and(|head| head.0 == key) {
-                *head = source()?;
-                if head.as_ref().is_some_and(|head| head.0 <= key) {
-                    return Err(Error::Damaged("the order of the checkpoint"));
-                }
+        entry.0.clone_into(&mut key);
+        changes.next_if(|(next, _)| *next == key);
+        for reader in readers.iter_mut().filter(|reader| reader.head().is_some_and(|(head, _)| head == key)) {
+            reader.advance()?;
+            if reader.head().is_some_and(|(head, _)| *head <= *key) {
+                return Err(Error::Damaged("the order of the checkpoint"));
             }
         }
     }
-    Ok(())
 }
 
 /// Writes a run to several disks at once. A disk that fails drops out.
@@ -241,6 +254,9 @@ impl Writer {
         self.then(move |link, name| link.write(name, offset, &[&frame]));
         self.bytes.drain(..len);
         self.frames += 1;
+        if self.frames.is_multiple_of(FRAMES_A_STEP) {
+            self.then(Link::sync);
+        }
     }
 
     /// Returns the run, and the links on which it is durable.

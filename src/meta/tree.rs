@@ -177,10 +177,15 @@ impl Tree {
 
     /// Every value whose key is `prefix` and one number, with that number.
     pub fn numbered<T: DeserializeOwned>(&self, prefix: &Key) -> Result<Vec<(u64, T)>> {
+        self.numbered_from(prefix, 0, usize::MAX)
+    }
+
+    /// The first few of those, from the number `first` on. `most` is at least 1.
+    pub fn numbered_from<T: DeserializeOwned>(&self, prefix: &Key, first: u64, most: usize) -> Result<Vec<(u64, T)>> {
         let mut found = Vec::new();
-        self.scan(prefix, prefix, |mut rest, value| {
+        self.scan(prefix, &prefix.clone().number(first), |mut rest, value| {
             found.push((Key::take_number(&mut rest)?, decode(value)?));
-            Ok(true)
+            Ok(found.len() < most)
         })?;
         Ok(found)
     }

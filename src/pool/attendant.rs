@@ -1,12 +1,11 @@
 //! Taking a disk offline and bringing one online, when the operator says so.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::Watcher;
 use crate::disk::{Disk, DiskId, Disks, Medium, Standing};
 use crate::error::{Error, Result, fail};
-use crate::store::{Catalog, Committer, Configuration, Epoch, Redundancy, Store};
+use crate::store::{Catalog, Committer, Configuration, Epoch, Group, Reach, Store};
 use crate::text::{count, shown};
 use crate::upkeep::Repairer;
 
@@ -77,14 +76,14 @@ impl Attendant {
 
     /// A stripe may lack shards on disks that work, and a faulted disk may still be read, so counting disks is not enough.
     fn check_stripes_without(&self, disk: &Disk) -> Result<()> {
-        let now = Redundancy::of(&self.catalog, &self.disks, &[]);
-        let then = Redundancy::of(&self.catalog, &self.disks, &[disk.id]);
-        let margins: BTreeMap<_, _> = now.degraded.into_iter().collect();
-        let damage: BTreeMap<_, _> = now.damage.into_iter().collect();
-        let passed =
-            then.degraded.iter().filter(|(segment, margin)| *margin < 0 && margins.get(segment) != Some(margin));
-        let lost = then.damage.iter().filter(|(segment, ranges)| damage.get(segment) != Some(ranges));
-        match passed.count().max(lost.count()) {
+        let (now, then) = (Reach::of(&self.disks, &[]), Reach::of(&self.disks, &[disk.id]));
+        let is_put_at_risk = |group: &Group| {
+            let t = self.catalog.t_of(group.layout);
+            let passes = then.margin(group, t) < now.margin(group, t).min(0);
+            passes || then.unreadable(group) > now.unreadable(group).max(t)
+        };
+        let at_risk = self.catalog.census().into_iter().filter(|(_, group)| is_put_at_risk(group));
+        match at_risk.fold(0, |sum: usize, (_, group)| sum.saturating_add(group.stripes as usize)) {
             0 => Ok(()),
             stripes => fail!(
                 "without {}, {} would lack more shards than the layout tolerates; first bring back what is away, and run `peelfs repair`",

@@ -98,6 +98,9 @@ pub(super) fn start_checkpoints(store: &Store, threads: &Threads) -> Result<()> 
             Ok(Due::Never)
         } else if committer.wants_checkpoint(is_committed && Instant::now() >= idle_from) {
             committer.checkpoint().map(|()| Due::after(DEBOUNCE))
+        } else if committer.copy_checkpoint() {
+            committer.catch_up();
+            Ok(Due::Now)
         } else {
             Ok(if is_committed && committer.wants_checkpoint(true) { Due::At(idle_from) } else { Due::Never })
         }

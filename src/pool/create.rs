@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::PoolOptions;
 use super::discover::hindered;
 use crate::code::Layout;
-use crate::disk::{Disk, DiskError, DiskId, Disks, Label, Lane, Link, Medium, Pace, PoolId};
+use crate::disk::{Disk, DiskError, DiskId, Disks, Lane, Link, Medium, Pace, PoolId, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::fs::{Fs, Relocator};
 use crate::meta::Recovered;
@@ -61,7 +61,7 @@ pub fn create(media: &[Arc<dyn Medium>], layout: &Layout, options: &PoolOptions)
     let created = enlisted.and_then(|()| {
         format(&disks, layout, options).inspect_err(|_| {
             for medium in media {
-                let _ = super::discover::probe_link(medium, options.pace).submit(Lane::Write, Label::wipe).wait();
+                let _ = super::discover::probe_link(medium, options.pace).submit(Lane::Write, Wipe::all).wait();
             }
         })
     });

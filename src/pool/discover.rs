@@ -118,14 +118,23 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
     };
     let disks = Disks::new(first.pool, labelled.iter().map(|(_, disk)| disk.clone()).collect());
     let mut labels = Labels::default();
-    for (label, _) in labelled {
-        (labels.epoch, labels.floor) = (labels.epoch.max(label.epoch), labels.floor.max(label.floor));
-        labels.expelled.extend(label.expelled);
-    }
-    labels.expelled.sort();
-    labels.expelled.dedup();
+    labelled.iter().for_each(|(label, _)| labels.absorb(label));
     refuse_expelled(&disks, |disk| labels.expelled.contains(&disk.id))?;
+    refuse_forked(&labels, &labelled)?;
     Ok(Discovered { disks, labels, unreadable })
+}
+
+/// `labels` is the newest of what those of `labelled` say.
+pub(super) fn refuse_forked(labels: &Labels, labelled: &[(Label, Arc<Disk>)]) -> Result<()> {
+    let (others, ours): (Vec<_>, Vec<_>) = labelled.iter().partition(|(label, _)| labels.is_forked_from(label));
+    match others.first().zip(ours.iter().max_by_key(|(label, _)| label.floor)) {
+        Some(((_, one), (_, other))) => fail!(
+            "{} and {} are from two copies of the pool that have both been written to; name the disks of one copy only",
+            shown(&one.path()),
+            shown(&other.path())
+        ),
+        None => Ok(()),
+    }
 }
 
 pub(super) fn refuse_expelled(disks: &Disks, is_expelled: impl Fn(&Disk) -> bool) -> Result<()> {

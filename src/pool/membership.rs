@@ -13,7 +13,7 @@ use super::create::enlist;
 use super::directories::MOST_DISKS;
 use super::{NewDirectories, PoolOptions, Watcher, resolve};
 use crate::code::{Layout, usable_bytes};
-use crate::disk::{Disk, DiskId, Disks, Label, Medium, Pace, Standing};
+use crate::disk::{Disk, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Space, Store};
 use crate::text::{count, shown, size};
@@ -145,7 +145,11 @@ impl Membership {
                 size(least)
             )))
         } else {
-            let written = self.reclaimer.wipe(&disk).and_then(|()| self.epoch.write_label(disk.id, &link));
+            let mut wiped = Ok(Some(Wipe::default()));
+            while let Ok(Some(wipe)) = wiped {
+                wiped = self.reclaimer.wipe(&disk, wipe);
+            }
+            let written = wiped.and_then(|_| self.epoch.write_label(disk.id, &link));
             written.map_err(|error| {
                 Error::Failed(format!("{path} cannot be used ({error}); name a directory that you may write to"))
             })

@@ -51,8 +51,6 @@ use crate::store::{Configuration, Store, StoreOptions};
 use crate::upkeep::{EventSink, Policy, Upkeep};
 use crate::wakeup::{Due, Threads};
 
-/// A pool with more stripes is surveyed in the background, so that it mounts promptly.
-const PROMPT_SURVEY: usize = 20_000;
 /// How often the disks are looked at. Nothing tells of a directory that has gone, so this is all that an idle pool does.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
@@ -109,7 +107,6 @@ pub struct Pool {
     relocator: Arc<Relocator>,
     upkeep: Arc<Upkeep>,
     threads: Threads,
-    is_surveyed: bool,
 }
 
 impl Pool {
@@ -147,14 +144,11 @@ impl Pool {
         let canceller = Canceller::new(&store, upkeep.repairer.clone());
         let (jobs, reporter) = (Jobs::new(disks, upkeep.clone()), Reporter::new(&store, upkeep.clone(), read_only));
         if store.epoch.is_writable()
-            && let Err(error) = fs.free_orphans()
+            && let Err(error) = fs.free_short_orphans()
         {
             tracing::warn!("deleted files keep their space for now: {error}");
         }
-        let is_surveyed = options.access == Access::Inspect || store.catalog.stripe_count() <= PROMPT_SURVEY;
-        if is_surveyed {
-            store.surveyor.survey_all();
-        }
+        store.surveyor.glance()?;
         reporter.inventory.update();
         let threads = Threads::default();
         Ok(Arc::new(Pool {
@@ -169,7 +163,6 @@ impl Pool {
             relocator,
             upkeep,
             threads,
-            is_surveyed,
         }))
     }
 
@@ -201,11 +194,13 @@ impl Pool {
             inventory.update();
             Ok(Due::after(LOOK_EVERY))
         })?;
+        let (fs, epoch) = (self.fs.clone(), self.store.epoch.clone());
+        let free_orphans = move || if epoch.is_writable() { fs.free_unreferenced_orphans() } else { Ok(()) };
+        self.threads.spawn("orphans", Arc::default(), move || free_orphans().map(|()| Due::Never))?;
         background::start_commits(&self.store, schedule.commit, &self.threads)?;
         background::start_checkpoints(&self.store, &self.threads)?;
         let born = self.fs.inode(Ino::ROOT).ok().map(|root| root.born.seconds);
-        let policy =
-            Policy { scrub: schedule.scrub, born, rebuild_after: schedule.rebuild_after, survey: !self.is_surveyed };
+        let policy = Policy { scrub: schedule.scrub, born, rebuild_after: schedule.rebuild_after };
         self.upkeep.start(&self.store, policy, &self.threads)
     }
 

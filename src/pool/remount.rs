@@ -10,20 +10,20 @@ use crate::meta::recover;
 use crate::store::Labels;
 
 /// The newest of what the labels say. A disk that cannot show its own is faulted, so that it does not count.
-fn read_labels(disks: &Disks) -> Labels {
-    let mut labels = Labels::default();
+/// Disks that must not be used together are an error.
+fn read_labels(disks: &Disks) -> Result<Labels> {
+    let (mut labels, mut labelled) = (Labels::default(), Vec::new());
     for (disk, found) in disks.each(Lane::Watch, |_, link| Label::read(link)) {
         match found {
             Ok(Found::Disk { label, .. }) if label.ids() == (disks.pool, disk.id) => {
-                (labels.epoch, labels.floor) = (labels.epoch.max(label.epoch), labels.floor.max(label.floor));
-                labels.expelled.extend(label.expelled);
+                labels.absorb(&label);
+                labelled.push((label, disk));
             }
             _ => disk.link().into_iter().for_each(|link| link.fail("its label cannot be read")),
         }
     }
-    labels.expelled.sort();
-    labels.expelled.dedup();
-    labels
+    discover::refuse_expelled(disks, |disk| labels.expelled.contains(&disk.id))?;
+    discover::refuse_forked(&labels, &labelled).map(|()| labels)
 }
 
 impl Pool {
@@ -34,7 +34,7 @@ impl Pool {
             if let Err(error) = self.fs.free_unreferenced_orphans() {
                 tracing::warn!("deleted files keep their space for now: {error}");
             }
-            self.store.surveyor.survey_all();
+            self.store.surveyor.survey_if_small();
             self.upkeep.note_look(true);
         }
         if !self.store.epoch.is_writable() {
@@ -49,8 +49,7 @@ impl Pool {
         if store.epoch.has_begun() {
             return Ok(false);
         }
-        let mut labels = read_labels(&store.disks);
-        discover::refuse_expelled(&store.disks, |disk| labels.expelled.contains(&disk.id))?;
+        let mut labels = read_labels(&store.disks)?;
         let found = recover(&store.disks)?;
         if found.position != store.committer.position() {
             fail!("its disks now hold another state than the one that is mounted; unmount it, and mount it again");

@@ -10,7 +10,7 @@ use super::status::{self, DiskStatus, ReadOnlyCause, Scrub, Shape, State, Status
 use super::{Footing, HistoryEntry, report, shared_devices};
 use crate::disk::{Disk, Disks, Health, Hindrance, Link, Standing};
 use crate::error::{Error, Result};
-use crate::store::{Catalog, Committer, Configuration, Costs, Epoch, Redundancy, Space, Store, Transactions};
+use crate::store::{Catalog, Committer, Configuration, Costs, Epoch, Redundancy, Space, Store, Surveyor, Transactions};
 use crate::text::{lossless, shown};
 use crate::upkeep::Upkeep;
 
@@ -21,6 +21,7 @@ pub struct Reporter {
     catalog: Arc<Catalog>,
     space: Arc<Space>,
     costs: Arc<Costs>,
+    surveyor: Arc<Surveyor>,
     committer: Arc<Committer>,
     transactions: Arc<Transactions>,
     upkeep: Arc<Upkeep>,
@@ -79,6 +80,7 @@ impl Reporter {
             catalog: store.catalog.clone(),
             space: store.space.clone(),
             costs: store.costs.clone(),
+            surveyor: store.surveyor.clone(),
             committer: store.committer.clone(),
             transactions: store.transactions.clone(),
             upkeep,
@@ -138,6 +140,15 @@ impl Reporter {
         (!paths.is_empty()).then(|| format!("free inodes limit the space on {}; {remedy}", paths.join(", ")))
     }
 
+    /// A small pool is surveyed too soon for this to be worth saying.
+    fn survey_warning(&self) -> Option<String> {
+        let disks = if self.surveyor.is_small() { Vec::new() } else { self.surveyor.unvouched() };
+        let paths: Vec<_> = disks.iter().map(|disk| shown(&disk.path())).collect();
+        (!paths.is_empty()).then(|| {
+            format!("shards may be missing unnoticed until the writable pool has surveyed {}", paths.join(", "))
+        })
+    }
+
     fn warnings(&self) -> Vec<String> {
         let footing = |(disk, link): (Arc<Disk>, Arc<Link>)| Footing {
             path: disk.path(),
@@ -150,6 +161,7 @@ impl Reporter {
         warnings.extend(failures.commit.map(|error| format!("the last changes are not saved yet: {error}")));
         warnings.extend(failures.checkpoint.map(|error| format!("no checkpoint can be written: {error}")));
         warnings.extend(self.inode_warning());
+        warnings.extend(self.survey_warning());
         let full = self.committer.full_disks().into_iter().filter_map(|id| self.disks.get(id));
         warnings.extend(full.map(|disk| {
             format!("{} has no room for its copy of the metadata; free some space on its drive, without touching the pool's own files", shown(&disk.path()))
@@ -161,7 +173,7 @@ impl Reporter {
         let failures = self.committer.failures();
         let signs = [
             !self.disks.away().is_empty(),
-            !redundancy.degraded.is_empty(),
+            redundancy.is_degraded,
             self.read_only_reason().is_some(),
             self.disks.online().iter().any(|(disk, _)| disk.counters.has_damaged_metadata()),
             failures.commit.is_some(),
@@ -217,7 +229,7 @@ impl Reporter {
             damaged_files: repair.damaged_files.clone(),
             repair,
             warnings: self.warnings(),
-            waiting: self.upkeep.waiting(),
+            waiting: self.upkeep.waiting()?,
             actions: Vec::new(),
         })
     }

@@ -268,10 +268,12 @@ impl Watcher {
                 let online = self.disks.online().into_iter().map(|(disk, _)| disk);
                 online.filter(|disk| self.disks.is_vacated(disk)).for_each(|disk| disk.set_active(true));
             };
-            // This records its path and standing, and gives it the journal.
-            let configured = if self.epoch.is_writable() { self.committer.configure(activate) } else { Ok(()) };
-            if let Err(error) = configured.and_then(|()| self.surveyor.survey(disk)) {
-                tracing::warn!("{path} is back, but could not be brought up to date: {error}");
+            // This records its path and standing, and starts to give it the journal.
+            let configured =
+                if self.epoch.is_writable() { self.committer.configure_promptly(activate) } else { Ok(()) };
+            match configured {
+                Ok(()) => self.surveyor.survey_one_if_small(disk),
+                Err(error) => tracing::warn!("{path} is back, but could not be brought up to date: {error}"),
             }
         }
         if !returned.is_empty() {

@@ -1,82 +1,65 @@
 //! The catalog: which stripes exist, where their shards are, and how much of each is live.
 //!
 //! Every shard file of the pool is accounted for here at every moment: as an output that is being written, as part of
-//! a stripe, or as obsolete. So whatever else a disk holds is garbage. The catalog does no I/O. Its entries in the tree
-//! are written only here, straight into the commit in progress.
+//! a stripe, or as obsolete. So whatever else a disk holds is garbage, and a stripe that cannot be read is an error,
+//! never an absence. The stripes lie in the tree, and no call here reads more than a page of them.
+//!
+//! The methods that are given the tree are for callers who hold its lock. The others may take it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-use super::segment::{OWNERS_PER_LIST, Summary};
-use super::stripe::{LONGEST_SEGMENT, Record, Stripe};
+use super::groups::{Group, GroupId, Share};
+use super::ledger::Ledger;
+use super::obsolete::{Found, Obsolete, ObsoleteShards};
+use super::records::{DAMAGED, Opening, Records};
+use super::segment::Summary;
+use super::stripe::Stripe;
+use super::tables::{self, DEAD, Rank};
 use super::version::{Version, Versions};
-use super::{Configuration, LayoutId, Owner, Pinned, Place, SegmentId, Usage};
+use super::{LayoutId, Owner, Pinned, Place, SegmentId, Usage};
 use crate::disk::{DiskId, Serial};
-use crate::error::{Error, Result};
-use crate::meta::{Key, Table, Tree, decode, encode};
+use crate::error::Result;
+use crate::meta::{Table, Tree};
 
-pub const DAMAGED: Error = Error::Damaged("the table of segments");
+/// The most stripes that compaction chooses among.
+const MOST_VICTIMS: usize = 1024;
 
-/// Shards that the pool no longer refers to as of `version`: all of a stripe, or an old copy of one.
-#[derive(Clone)]
-pub struct Obsolete {
-    pub stripe: Arc<Stripe>,
-    /// The slot, and the disk with the old copy.
-    pub copy: Option<(usize, DiskId)>,
-    pub version: Version,
-    /// Of an old copy: whether the shard in its place has been written or checked since the copy was known of.
-    pub is_confirmed: bool,
+/// Some of the stripes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Members {
+    One(SegmentId),
+    /// Those that the last commit has in a group.
+    Of(GroupId),
+    All,
 }
 
-/// What the catalog knows of a shard file that was found on a disk.
-#[derive(PartialEq, Eq)]
-pub enum Found {
-    Accounted,
-    Garbage,
+/// A place in a visit to some of the stripes, the oldest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Walk {
+    members: Members,
+    next: Option<SegmentId>,
+    last: SegmentId,
 }
 
-pub struct Catalog {
-    versions: Arc<Versions>,
-    table: RwLock<Stripes>,
-}
+impl Walk {
+    pub fn of(members: Members) -> Walk {
+        Walk { members, next: Some(SegmentId(0)), last: SegmentId(u64::MAX) }
+    }
 
-#[derive(Default)]
-struct Stripes {
-    stripes: BTreeMap<SegmentId, Arc<Stripe>>,
-    /// The bytes of each segment, sealed or not, that files refer to.
-    live: BTreeMap<SegmentId, u32>,
-    /// Stripes that are being written.
-    outputs: BTreeSet<Serial>,
-    obsolete: BTreeMap<Serial, Vec<Obsolete>>,
-    /// Shards that have to be checked before an old copy of them may go.
-    to_confirm: BTreeSet<(SegmentId, usize)>,
-    /// New stripes that stay although nothing refers to them yet.
-    kept: BTreeSet<SegmentId>,
-    /// What the next commit has to save: counts of live bytes, records of stripes, and the owners of new ones.
-    dirty_counts: BTreeSet<SegmentId>,
-    dirty_records: BTreeSet<SegmentId>,
-    summaries: BTreeMap<SegmentId, Summary>,
-    /// When a shard was last found to be gone.
-    last_loss: Version,
-    live_bytes: u64,
-    reclaimable: u64,
-    shares: BTreeMap<DiskId, Share>,
-}
+    pub fn after(self, segment: SegmentId) -> Walk {
+        Walk { next: segment.successor(), ..self }
+    }
 
-/// The bytes of the shards that belong on a disk.
-#[derive(Clone, Copy, Default)]
-pub struct Share {
-    pub stored: u64,
-    /// Those that it has yet to be given.
-    pub owed: u64,
-}
+    pub fn until(self, last: SegmentId) -> Walk {
+        Walk { last, ..self }
+    }
 
-impl Share {
-    pub fn total(self) -> u64 {
-        self.stored + self.owed
+    pub fn is_over(&self) -> bool {
+        self.next.is_none()
     }
 }
 
@@ -85,313 +68,391 @@ pub struct Output<'a>(&'a Catalog, Serial);
 
 impl Drop for Output<'_> {
     fn drop(&mut self) {
-        self.0.table.write().outputs.remove(&self.1);
+        self.0.outputs.lock().remove(&self.1);
     }
 }
 
-impl Stripes {
-    fn live(&self, segment: SegmentId) -> u32 {
-        self.live.get(&segment).copied().unwrap_or(0)
-    }
+pub struct Catalog {
+    tree: Arc<RwLock<Tree>>,
+    records: Records,
+    versions: Arc<Versions>,
+    /// The most stripes that are read at a time.
+    page: usize,
+    ledger: RwLock<Ledger>,
+    /// This is locked after the ledger, by whoever moves shards between the two.
+    obsolete: Mutex<ObsoleteShards>,
+    outputs: Mutex<BTreeSet<Serial>>,
+    news: Mutex<News>,
+}
 
-    fn usage(&self, stripe: &Stripe) -> Usage {
-        let Stripe { segment, len, .. } = *stripe;
-        Usage { segment, layout: stripe.geometry.id, len, live: self.live(segment), stored: stripe.stored_len() }
-    }
-
-    fn reclaimable(&self, segment: SegmentId) -> u64 {
-        self.stripes.get(&segment).map_or(0, |stripe| Usage::reclaimable_of(stripe.len, self.live(segment)).into())
-    }
-
-    fn account(&mut self, stripe: &Stripe, slot: usize, place: Place, sign: i64) {
-        let share = self.shares.entry(place.disk).or_default();
-        let total = if place.stored { &mut share.stored } else { &mut share.owed };
-        *total = total.saturating_add_signed(sign * stripe.shard_len(slot) as i64);
-    }
-
-    fn insert(&mut self, stripe: Stripe) {
-        let segment = stripe.segment;
-        stripe.places().into_iter().enumerate().for_each(|(slot, place)| self.account(&stripe, slot, place, 1));
-        self.stripes.insert(segment, Arc::new(stripe));
-        self.reclaimable += self.reclaimable(segment);
-        self.dirty_counts.insert(segment);
-    }
-
-    /// Drops a stripe that nothing refers to as of `version`.
-    fn remove(&mut self, tree: &mut Tree, segment: SegmentId, version: Version) {
-        self.reclaimable -= self.reclaimable(segment);
-        self.live.remove(&segment);
-        let Some(stripe) = self.stripes.remove(&segment) else { return };
-        stripe.places().into_iter().enumerate().for_each(|(slot, place)| self.account(&stripe, slot, place, -1));
-        self.summaries.remove(&segment).inspect(|summary| summary.delete_tails(tree, segment));
-        tree.amend(Table::Stripe.at(segment.0), None);
-        (0..stripe.owner_lists).for_each(|list| tree.amend(Table::Owners.at(segment.0).number(list.into()), None));
-        self.add_obsolete(Obsolete { stripe, copy: None, version, is_confirmed: true });
-    }
-
-    fn add_obsolete(&mut self, obsolete: Obsolete) {
-        self.obsolete.entry(obsolete.stripe.serial).or_default().push(obsolete);
-    }
-
-    fn obsolete_of(&self, serial: Serial) -> &[Obsolete] {
-        self.obsolete.get(&serial).map_or(&[], Vec::as_slice)
-    }
-
-    fn take_obsolete(&mut self, serial: Serial, chosen: impl Fn(&Obsolete) -> bool) -> Vec<Obsolete> {
-        let (taken, kept): (_, Vec<_>) =
-            self.obsolete.remove(&serial).unwrap_or_default().into_iter().partition(chosen);
-        self.obsolete.extend((!kept.is_empty()).then_some((serial, kept)));
-        taken
-    }
+/// What has lately become of shards.
+#[derive(Default)]
+struct News {
+    /// When one last moved to another disk, and when one was last found to be gone.
+    last_move: Version,
+    last_loss: Version,
+    /// The disks on which one has been found to be gone since they were surveyed.
+    losers: BTreeSet<DiskId>,
 }
 
 impl Catalog {
-    /// Reads the catalog of a history that ends in `epoch`.
-    pub(super) fn load(tree: &Tree, config: &Configuration, epoch: u32, versions: Arc<Versions>) -> Result<Catalog> {
-        let mut table = Stripes::default();
-        for (segment, live) in tree.numbered::<u32>(&Table::Live.key())? {
-            table.live.insert(SegmentId(segment), live);
-            table.live_bytes += u64::from(live);
+    /// It keeps a few times `page` stripes in memory.
+    pub(super) fn load(
+        tree: Arc<RwLock<Tree>>,
+        records: Records,
+        versions: Arc<Versions>,
+        page: usize,
+    ) -> Result<Catalog> {
+        let saved = records.open(&tree.read())?;
+        let is_recorded = saved.is_some();
+        let Opening { groups, totals, dead } = saved.map_or_else(|| records.count(&tree.read(), page), Ok)?;
+        let ledger = RwLock::new(Ledger::new(groups, totals, is_recorded, 4 * page));
+        let (obsolete, outputs, news) = Default::default();
+        let catalog = Catalog { tree, records, versions, page, ledger, obsolete, outputs, news };
+        catalog.track(&catalog.tree.read(), dead)?;
+        Ok(catalog)
+    }
+
+    pub fn stripe(&self, segment: SegmentId) -> Result<Option<Pinned>> {
+        self.stripe_in(&self.tree.read(), segment)
+    }
+
+    /// No stripe is dropped while the tree is locked, so one that is found can be pinned.
+    pub(super) fn stripe_in(&self, tree: &Tree, segment: SegmentId) -> Result<Option<Pinned>> {
+        {
+            let ledger = self.ledger.read();
+            // A segment that has a count here has its stripe here too, if it is sealed.
+            if ledger.stripe(segment).is_some() || ledger.live(segment).is_some() {
+                return Ok(ledger.stripe(segment).map(Pinned::new));
+            }
         }
-        let stripes = Table::Stripe.key();
-        tree.scan(&stripes, &stripes, |mut key, value| {
-            let (segment, record): (_, Record) = (SegmentId(Key::take_number(&mut key)?), decode(value)?);
-            let geometry = config.geometry(record.layout).filter(|known| known.layout.width() == record.shards.len());
-            let sized = (1..=LONGEST_SEGMENT).contains(&(record.len as usize))
-                && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32);
-            // A serial that is yet to be handed out would come to name two things.
-            let past = record.serial.epoch().max(Serial(segment.0).epoch()) <= epoch;
-            table.insert(Stripe::new(segment, geometry.filter(|_| sized && past).ok_or(DAMAGED)?, record));
-            Ok(true)
-        })?;
-        table.dirty_counts.retain(|segment| !table.live.contains_key(segment));
-        Ok(Catalog { versions, table: RwLock::new(table) })
+        Ok(self.records.get(tree, segment)?.map(|stripe| Pinned::new(&self.ledger.write().cache(stripe))))
     }
 
-    pub fn stripe(&self, segment: SegmentId) -> Option<Pinned> {
-        self.table.read().stripes.get(&segment).map(Pinned::new)
+    /// The next stripes of `walk`, up to `most` and a page. There may be none before it is over.
+    pub fn next(&self, walk: &mut Walk, most: usize) -> Result<Vec<Pinned>> {
+        let Some(first) = walk.next else { return Ok(Vec::new()) };
+        let (tree, most) = (self.tree.read(), most.min(self.page));
+        let (mut stripes, last) = match walk.members {
+            Members::One(segment) => (Vec::from_iter(self.stripe_in(&tree, segment)?), None),
+            Members::Of(group) if !self.is_upgrading() => {
+                let segments = tables::members(&tree, group, first, most)?;
+                let stripes = segments.iter().filter_map(|segment| self.stripe_in(&tree, *segment).transpose());
+                (stripes.collect::<Result<_>>()?, segments.get(most - 1).copied())
+            }
+            members => {
+                let mut stripes = self.all_from(&tree, first, most)?;
+                let last = stripes.get(most - 1).map(|stripe| stripe.segment);
+                if let Members::Of(group) = members {
+                    stripes.retain(|stripe| self.ledger.read().groups().id_of(stripe) == Some(group));
+                }
+                (stripes, last)
+            }
+        };
+        walk.next = last.filter(|last| *last < walk.last).and_then(SegmentId::successor);
+        stripes.retain(|stripe| stripe.segment <= walk.last);
+        Ok(stripes)
     }
 
-    pub(super) fn stripes(&self) -> Vec<Arc<Stripe>> {
-        self.table.read().stripes.values().cloned().collect()
+    fn all_from(&self, tree: &Tree, first: SegmentId, most: usize) -> Result<Vec<Pinned>> {
+        let (saved, mut ledger) = (self.records.page(tree, first, most)?, self.ledger.write());
+        let mut stripes: Vec<_> = saved.into_iter().map(|stripe| Pinned::new(&ledger.cache(stripe))).collect();
+        stripes.extend(ledger.new_stripes(first).take(most).map(Pinned::new));
+        stripes.sort_by_key(|stripe| stripe.segment);
+        stripes.truncate(most);
+        Ok(stripes)
     }
 
-    /// Every stripe, the oldest first.
-    pub fn usage(&self) -> Vec<Usage> {
-        let table = self.table.read();
-        table.stripes.values().map(|stripe| table.usage(stripe)).collect()
+    /// Calls `visit` with each of `members` until it returns false, and says whether it never did.
+    pub fn all(&self, members: Members, mut visit: impl FnMut(&Pinned) -> Result<bool>) -> Result<bool> {
+        let mut walk = Walk::of(members);
+        while !walk.is_over() {
+            for stripe in self.next(&mut walk, usize::MAX)? {
+                if !visit(&stripe)? {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
     }
 
-    pub fn stripe_count(&self) -> usize {
-        self.table.read().stripes.len()
+    /// Every stripe, counted once, in groups that are alike in all that makes them safe.
+    pub fn census(&self) -> Vec<(Members, Group)> {
+        self.ledger.read().census()
     }
 
-    pub fn newest(&self) -> Option<SegmentId> {
-        self.table.read().stripes.last_key_value().map(|(segment, _)| *segment)
+    /// How many disks a whole stripe of `layout` may lose.
+    pub fn t_of(&self, layout: LayoutId) -> usize {
+        self.records.t_of(layout)
+    }
+
+    pub(super) fn group_count(&self) -> usize {
+        self.ledger.read().groups().all().len()
+    }
+
+    /// Some of the stripes with live bytes that `choose` accepts, the emptiest first. If it accepts a stripe, it must
+    /// accept those that are as full and shorter.
+    pub fn emptiest(&self, choose: impl Fn(&Usage) -> bool) -> Result<Vec<Usage>> {
+        let usage = |(stripe, live): (&Arc<Stripe>, u32)| (stripe.segment, Usage::of(stripe, live));
+        let recounted: BTreeMap<_, _> = self.ledger.read().recounted().map(usage).collect();
+        let (mut found, mut next) = (Vec::new(), Some(Rank::first(DEAD + 1)));
+        while let Some(from) = next.take().filter(|_| found.len() < MOST_VICTIMS) {
+            let tree = self.tree.read();
+            let Some(rank) = from.find(&tree)? else { break };
+            next = rank.successor();
+            if let Some(stripe) =
+                self.stripe_in(&tree, rank.segment)?.filter(|_| !recounted.contains_key(&rank.segment))
+            {
+                match Usage::of(&stripe, self.live_in(&tree, rank.segment)?) {
+                    usage if choose(&usage) => found.push(usage),
+                    _ => next = rank.fullness.checked_add(1).map(Rank::first),
+                }
+            }
+        }
+        found.extend(recounted.into_values().filter(&choose));
+        found.retain(|usage| usage.live > 0);
+        found.sort_by_key(|usage| ((u64::from(usage.live) << 16) / u64::from(usage.len), usage.live));
+        Ok(found)
+    }
+
+    /// The most stripes that are read at a time.
+    pub fn page(&self) -> usize {
+        self.page
+    }
+
+    pub fn stripe_count(&self) -> u64 {
+        self.ledger.read().groups().stripes()
+    }
+
+    /// The bytes of the segments of all stripes, dead or alive.
+    pub fn sealed_bytes(&self) -> u64 {
+        self.ledger.read().groups().bytes()
+    }
+
+    /// No stripe is of a later segment.
+    pub fn newest(&self) -> SegmentId {
+        self.ledger.read().totals().newest
     }
 
     pub fn has_layout_other_than(&self, layout: LayoutId) -> bool {
-        self.table.read().stripes.values().any(|stripe| stripe.geometry.id != layout)
+        self.ledger.read().groups().all().values().any(|group| group.stripes > 0 && group.layout != layout)
     }
 
     /// Whether nothing refers to `segment` any more.
-    pub fn is_dead(&self, segment: SegmentId) -> bool {
-        self.table.read().live(segment) == 0
+    pub fn is_dead(&self, segment: SegmentId) -> Result<bool> {
+        Ok(self.live_in(&self.tree.read(), segment)? == 0)
+    }
+
+    pub(super) fn live_in(&self, tree: &Tree, segment: SegmentId) -> Result<u32> {
+        let tracked = self.ledger.read().live(segment);
+        tracked.map_or_else(|| tables::live(tree, segment), Ok)
     }
 
     /// Whether the next commit will drop a stripe.
     pub fn has_dead(&self) -> bool {
-        let table = self.table.read();
-        table.dirty_counts.iter().any(|segment| table.live(*segment) == 0 && table.stripes.contains_key(segment))
+        self.ledger.read().recounted().any(|(_, live)| live == 0)
     }
 
     pub fn live_bytes(&self) -> u64 {
-        self.table.read().live_bytes
+        self.ledger.read().totals().live
     }
 
     /// The dead bytes that compaction would free.
     pub(super) fn reclaimable_bytes(&self) -> u64 {
-        self.table.read().reclaimable
+        self.ledger.read().totals().reclaimable
     }
 
     pub fn share(&self, disk: DiskId) -> Share {
-        self.table.read().shares.get(&disk).copied().unwrap_or_default()
+        self.ledger.read().groups().share(disk)
     }
 
     /// About the bytes of metadata that the next commit adds for new stripes.
     pub(super) fn unsaved_len(&self) -> usize {
-        self.table.read().summaries.values().map(Summary::metadata_len).sum()
+        self.ledger.read().unsaved_len()
     }
 
     /// Every range of a file that was written to the stripe of `segment`.
     pub(super) fn owners(&self, tree: &Tree, segment: SegmentId) -> Result<Vec<Owner>> {
-        if let Some(summary) = self.table.read().summaries.get(&segment) {
+        if let Some(summary) = self.ledger.read().summary(segment) {
             return Ok(summary.owners().to_vec());
         }
         Ok(tree.numbered::<Vec<Owner>>(&Table::Owners.at(segment.0))?.into_iter().flat_map(|(_, list)| list).collect())
     }
 
-    /// Changes the counts of live bytes, as a transaction ends.
-    pub(super) fn adjust(&self, changes: &[(SegmentId, i64)]) {
-        let table = &mut *self.table.write();
-        for &(segment, change) in changes {
-            table.reclaimable -= table.reclaimable(segment);
-            let old = table.live(segment);
-            let new = (i64::from(old) + change).clamp(0, u32::MAX.into()) as u32;
-            table.live.insert(segment, new);
-            table.live_bytes = table.live_bytes - u64::from(old) + u64::from(new);
-            table.reclaimable += table.reclaimable(segment);
-            table.dirty_counts.insert(segment);
+    /// Reads what it takes to change the counts of `segments`, and holds it until the next commit.
+    pub(super) fn track(&self, tree: &Tree, segments: impl IntoIterator<Item = SegmentId>) -> Result<()> {
+        for segment in segments.into_iter().filter(|segment| self.ledger.read().live(*segment).is_none()) {
+            let (_held, live) = (self.stripe_in(tree, segment)?, tables::live(tree, segment)?);
+            self.ledger.write().track(segment, live);
         }
+        Ok(())
+    }
+
+    /// Changes counts of live bytes that are tracked, as a transaction ends.
+    pub(super) fn adjust(&self, changes: &[(SegmentId, i64)]) {
+        let mut ledger = self.ledger.write();
+        changes.iter().for_each(|(segment, change)| ledger.adjust(*segment, *change));
     }
 
     pub(super) fn begin_output(&self, serial: Serial) -> Output<'_> {
-        self.table.write().outputs.insert(serial);
+        self.outputs.lock().insert(serial);
         Output(self, serial)
     }
 
     pub(super) fn outputs(&self) -> BTreeSet<Serial> {
-        self.table.read().outputs.clone()
+        self.outputs.lock().clone()
     }
 
     /// Adds a stripe whose shards are durable. With `keep`, it stays until [`Catalog::let_go`] even if it is dead.
     pub(super) fn insert(&self, stripe: Stripe, summary: Summary, keep: bool) {
-        let (table, segment) = (&mut *self.table.write(), stripe.segment);
-        table.insert(stripe);
-        table.summaries.insert(segment, summary);
-        table.dirty_records.insert(segment);
-        table.kept.extend(keep.then_some(segment));
+        let mut ledger = self.ledger.write();
+        ledger.insert(stripe, summary, keep);
         self.versions.advance();
     }
 
     pub(super) fn let_go(&self, segment: SegmentId) {
-        let mut table = self.table.write();
-        table.kept.remove(&segment);
+        let mut ledger = self.ledger.write();
+        ledger.let_go(segment);
         self.versions.advance();
     }
 
-    /// Records where a shard now is. A copy on another disk becomes obsolete, unless `keep_old`.
-    pub(super) fn set_place(&self, stripe: &Stripe, slot: usize, place: Place, keep_old: bool) {
-        let table = &mut *self.table.write();
-        let old = stripe.replace_place(slot, place);
+    /// Records where a shard of a claimed stripe now is. A copy on another disk becomes obsolete, unless `keep_old`.
+    pub(super) fn set_place(&self, stripe: &Arc<Stripe>, slot: usize, place: Place, keep_old: bool) {
+        let (mut ledger, old) = (self.ledger.write(), stripe.place(slot));
         if (old.disk, old.stored) == (place.disk, place.stored) {
-            return;
+            return stripe.replace_place(slot, place);
         }
-        let version = self.versions.advance();
+        ledger.amend(stripe, || stripe.replace_place(slot, place));
+        let (version, mut obsolete) = (self.versions.advance(), self.obsolete.lock());
+        let mut news = self.news.lock();
         if !place.stored {
-            table.last_loss = version;
+            news.last_loss = version;
+            news.losers.insert(place.disk);
+        } else if old.disk != place.disk {
+            news.last_move = version;
         }
-        if table.stripes.contains_key(&stripe.segment) {
-            table.account(stripe, slot, old, -1);
-            table.account(stripe, slot, place, 1);
-            table.dirty_records.insert(stripe.segment);
-        }
-        let known = table
-            .stripes
-            .get(&stripe.segment)
-            .or(table.obsolete_of(stripe.serial).first().map(|old| &old.stripe))
-            .cloned();
-        table.take_obsolete(stripe.serial, |old| old.copy == Some((slot, place.disk)));
-        if let Some(stripe) = known.filter(|_| old.disk != place.disk && !keep_old) {
-            table.add_obsolete(Obsolete { stripe, copy: Some((slot, old.disk)), version, is_confirmed: true });
+        obsolete.take(stripe.serial, |old| old.copy == Some((slot, place.disk)));
+        if old.disk != place.disk && !keep_old {
+            obsolete.add(Obsolete {
+                stripe: stripe.clone(),
+                copy: Some((slot, old.disk)),
+                version,
+                is_confirmed: true,
+            });
         }
     }
 
     /// Whether the record on the disks may still say of a shard that has gone that it is stored.
     pub(super) fn has_uncommitted_loss(&self) -> bool {
-        !self.versions.is_durable(self.table.read().last_loss)
+        !self.versions.is_durable(self.news.lock().last_loss)
     }
 
-    /// Notes what is beyond recovery in a stripe. It is saved with the next commit if `save`.
-    pub(super) fn set_holes(&self, stripe: &Stripe, holes: Vec<Range<u32>>, save: bool) {
-        let mut table = self.table.write();
-        if stripe.replace_holes(holes) && save {
-            table.dirty_records.insert(stripe.segment);
+    pub(super) fn last_move(&self) -> Version {
+        self.news.lock().last_move
+    }
+
+    /// Whether a shard has been found to be gone from `disk` since [`Catalog::note_surveyed`].
+    pub(super) fn has_lost_shards(&self, disk: DiskId) -> bool {
+        self.news.lock().losers.contains(&disk)
+    }
+
+    pub(super) fn note_surveyed(&self, disk: DiskId) {
+        self.news.lock().losers.remove(&disk);
+    }
+
+    /// Notes what is beyond recovery in a stripe.
+    pub(super) fn set_holes(&self, stripe: &Stripe, holes: Vec<Range<u32>>) {
+        if stripe.holes() != holes {
+            let mut ledger = self.ledger.write();
+            ledger.amend(stripe, || stripe.replace_holes(holes));
             self.versions.advance();
         }
     }
 
     /// Accounts for a shard file that `disk` was seen to have. `stripe` is the one of that serial, claimed by the
-    /// caller, if there was one after the listing. A copy that is not in its place becomes obsolete, unconfirmed.
+    /// caller, if there was one after the listing.
     pub(super) fn account_for(&self, disk: DiskId, serial: Serial, slot: usize, stripe: Option<&Arc<Stripe>>) -> Found {
-        let table = &mut *self.table.write();
-        let obsolete = table.obsolete_of(serial);
-        let stripe = stripe.or(obsolete.first().map(|old| &old.stripe)).filter(|stripe| slot < stripe.width()).cloned();
-        let Some(stripe) = stripe else { return Found::Garbage };
-        let known = obsolete.iter().find(|old| old.copy == Some((slot, disk))).map(|old| old.is_confirmed);
-        if stripe.place(slot).disk != disk && known != Some(true) {
-            table.to_confirm.insert((stripe.segment, slot));
-            if known.is_none() {
-                let version = self.versions.latest();
-                table.add_obsolete(Obsolete { stripe, copy: Some((slot, disk)), version, is_confirmed: false });
-            }
+        // A stripe that is being dropped is obsolete by the time that this is let go.
+        let (_ledger, mut obsolete) = (self.ledger.read(), self.obsolete.lock());
+        let stripe = stripe.or(obsolete.of(serial).first().map(|old| &old.stripe));
+        match stripe.filter(|stripe| slot < stripe.width()).cloned() {
+            Some(stripe) => obsolete.note_file(stripe, slot, disk, self.versions.latest()),
+            None => Found::Garbage,
         }
-        Found::Accounted
     }
 
     pub fn has_shards_to_confirm(&self) -> bool {
-        !self.table.read().to_confirm.is_empty()
+        self.obsolete.lock().has_shards_to_confirm()
     }
 
     /// A shard, as its segment and slot, that has an old copy which may go once it has been checked.
     pub fn take_shard_to_confirm(&self) -> Option<(SegmentId, usize)> {
-        self.table.write().to_confirm.pop_first()
+        self.obsolete.lock().take_shard_to_confirm()
     }
 
     /// Notes that the shard of `slot` has just been seen to be sound in its place.
     pub(super) fn confirm(&self, stripe: &Stripe, slot: usize) {
-        let table = &mut *self.table.write();
-        table.to_confirm.remove(&(stripe.segment, slot));
-        let copies = table.obsolete.get_mut(&stripe.serial).into_iter().flatten();
-        copies.filter(|old| old.copy.is_some_and(|copy| copy.0 == slot)).for_each(|old| old.is_confirmed = true);
+        self.obsolete.lock().confirm(stripe, slot);
     }
 
     pub fn has_obsolete(&self) -> bool {
-        !self.table.read().obsolete.is_empty()
+        !self.obsolete.lock().is_empty()
+    }
+
+    /// Whether so many stripes wait for their shards to be removed that no more should be deleted.
+    pub(super) fn has_many_obsolete(&self) -> bool {
+        self.obsolete.lock().stripes() > 4 * self.page
     }
 
     /// The obsolete shards whose end is durable, each with whether its whole stripe has durably gone.
     pub(super) fn durably_obsolete(&self) -> Vec<(Obsolete, bool)> {
-        let table = self.table.read();
+        let (ledger, obsolete) = (self.ledger.read(), self.obsolete.lock());
         let is_durable = |old: &&Obsolete| self.versions.is_durable(old.version);
-        let of_stripe = |all: &Vec<Obsolete>| {
+        let of_stripe = |all: &[Obsolete]| {
             let is_dying = all.iter().any(|old| old.copy.is_none() && !is_durable(&old));
-            let has_gone = !is_dying && all.iter().all(|old| !table.stripes.contains_key(&old.stripe.segment));
+            // They hold their stripe, so it is in the ledger unless it was dropped.
+            let has_gone = !is_dying && all.iter().all(|old| ledger.stripe(old.stripe.segment).is_none());
             all.iter().filter(is_durable).map(|old| (old.clone(), has_gone)).collect::<Vec<_>>()
         };
-        table.obsolete.values().flat_map(of_stripe).collect()
+        obsolete.all().flat_map(of_stripe).collect()
     }
 
     /// Takes an obsolete shard off the books, for the caller to remove. Says whether it still was obsolete.
     pub(super) fn take_obsolete(&self, Obsolete { stripe, copy, version, .. }: &Obsolete) -> bool {
-        !self.table.write().take_obsolete(stripe.serial, |old| (old.copy, old.version) == (*copy, *version)).is_empty()
+        self.obsolete.lock().take(stripe.serial, |old| (old.copy, old.version) == (*copy, *version))
     }
 
     /// Saves the counts of live bytes, which must be those of the captured `version`, and drops dead stripes.
     pub(super) fn save_counts(&self, tree: &mut Tree, version: Version) {
-        let table = &mut *self.table.write();
-        for segment in std::mem::take(&mut table.dirty_counts) {
-            let live = table.live(segment);
-            tree.amend(Table::Live.at(segment.0), (live > 0).then(|| encode(&live)));
-            if table.kept.contains(&segment) {
-                table.dirty_counts.insert(segment);
-            } else if live == 0 {
-                table.remove(tree, segment, version);
-            }
+        let mut ledger = self.ledger.write();
+        for stripe in ledger.save_counts(tree) {
+            self.obsolete.lock().add(Obsolete { stripe, copy: None, version, is_confirmed: true });
         }
     }
 
     /// Saves the records of stripes that are new or have changed. A new one takes the place of its tails.
     pub(super) fn save_records(&self, tree: &mut Tree) {
-        let table = &mut *self.table.write();
-        for segment in std::mem::take(&mut table.dirty_records) {
-            let Some(stripe) = table.stripes.get(&segment) else { continue };
-            tree.amend(Table::Stripe.at(segment.0), Some(encode(&stripe.record())));
-            let Some(summary) = table.summaries.remove(&segment) else { continue };
-            summary.delete_tails(tree, segment);
-            for (list, owners) in summary.owners().chunks(OWNERS_PER_LIST).enumerate() {
-                tree.amend(Table::Owners.at(segment.0).number(list as u64), Some(encode(owners)));
-            }
+        self.ledger.write().save_records(tree);
+    }
+
+    /// Whether some stripes of format 1 are not listed yet, by group and by fullness.
+    pub fn is_upgrading(&self) -> bool {
+        self.ledger.read().totals().unlisted.is_some()
+    }
+
+    /// Lists a page of those as the tree has them, and returns the bytes of their segments. No commit may be under way.
+    pub(super) fn upgrade_page(&self, tree: &mut Tree) -> Result<u64> {
+        let mut ledger = self.ledger.write();
+        let Some(first) = ledger.totals().unlisted else { return Ok(0) };
+        let stripes = self.records.counted_page(tree, first, self.page)?;
+        for (stripe, live) in &stripes {
+            let group = ledger.groups().id_of(stripe).ok_or(DAMAGED)?;
+            tables::list_in_group(tree, group, stripe.segment, true);
+            Rank::of(stripe, *live).list(tree, true);
         }
+        let last = stripes.last().filter(|_| stripes.len() == self.page);
+        ledger.set_unlisted(last.and_then(|(stripe, _)| stripe.segment.successor()));
+        self.versions.advance();
+        Ok(stripes.iter().map(|(stripe, _)| u64::from(stripe.len)).sum())
     }
 }

@@ -14,7 +14,7 @@ use super::{Catalog, Config, Configuration, Epoch, Labels, LayoutId, Space};
 use crate::code::Layout;
 use crate::disk::{DiskId, Position};
 use crate::error::{Error, Result};
-use crate::meta::{Index, Journal, Merge, Reach, Tree};
+use crate::meta::{Index, Journal, Merge, MetadataScrub, Reach, Tree};
 
 /// The most new bytes that a commit carries in the journal instead of sealing them.
 const MOST_CARRIED: u64 = 512 << 10;
@@ -94,7 +94,7 @@ impl Committer {
     /// Starts to write, in the epoch after that of `last`.
     pub fn begin(&self, last: Labels) -> Result<()> {
         self.epoch.begin(last)?;
-        self.configure(|_| ()).inspect_err(|_| self.epoch.end())?;
+        self.configure_promptly(|_| ()).inspect_err(|_| self.epoch.end())?;
         self.epoch.raise_floor(self.position());
         Ok(())
     }
@@ -146,6 +146,12 @@ impl Committer {
     /// Changes the pool's record, saves it with the disks as they then stand, and waits until every disk that works
     /// has it. No other commit comes between, since one that counted on a disk must be found with that disk listed.
     pub fn configure(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
+        self.await_copies();
+        self.configure_promptly(change)
+    }
+
+    /// The same for a change that takes no disk out of the count, and so need not reach one that is far behind.
+    pub fn configure_promptly(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
         let committing = self.committing.lock();
         self.epoch.check_writable()?;
         {
@@ -239,7 +245,9 @@ impl Committer {
         };
         // A run that merges little repeats keys of older ones, and would leave no room to merge them all later.
         let pending = self.writer.pending(&tree.read());
-        let merge = if self.space.limits().headroom_after(pending) < 0 { Merge::All } else { merge };
+        let limits = self.space.limits();
+        let is_cramped = merge == Merge::Small && limits.headroom_after(pending) < 0;
+        let merge = if is_cramped { Merge::Above(limits.shard / 4) } else { merge };
         let Some(runs) = journal.write_run(&frozen, merge)? else { return Ok(()) };
         {
             let _committing = self.committing.lock();
@@ -328,18 +336,34 @@ impl Committer {
         }
     }
 
-    /// Gives the checkpoint to disks that came back or are new.
-    pub fn copy_checkpoint(&self) {
-        if self.epoch.is_writable() && self.metadata.journal.lacks_checkpoint() {
-            let _checkpointing = self.checkpointing.lock();
-            self.metadata.journal.copy_checkpoint();
+    /// Does a step of giving the checkpoint to disks that came back or are new, while commits go on. Says whether it
+    /// got further.
+    pub fn copy_checkpoint(&self) -> bool {
+        self.epoch.is_writable() && self.metadata.journal.lacks_checkpoint() && {
+            let checkpointing = self.checkpointing.lock();
+            let has_copied = self.metadata.journal.copy_checkpoint();
+            MutexGuard::unlock_fair(checkpointing);
+            has_copied
         }
     }
 
-    /// Checks every disk's copy of the metadata, and mends it. Returns the bytes checked and wrong on each.
-    pub fn scrub_metadata(&self) -> Result<Vec<(DiskId, u64, u64)>> {
+    /// Copies until a commit to all the disks would leave none out.
+    fn await_copies(&self) {
+        while self.metadata.journal.lacks_much() && self.copy_checkpoint() {}
+    }
+
+    /// Does a step of checking every disk's copy of the metadata, and of mending it.
+    pub fn scrub_metadata(&self, scrub: &mut MetadataScrub) -> Result<()> {
         let _checkpointing = self.checkpointing.lock();
-        self.metadata.journal.scrub(self.epoch.is_writable())
+        scrub.step(&self.metadata.journal, self.epoch.is_writable())
+    }
+
+    /// Adds a step of the upgrade from format 1 to the next commit. Returns the bytes of the segments that it covers.
+    pub fn upgrade_page(&self) -> Result<u64> {
+        self.throttle()?;
+        let _committing = self.committing.lock();
+        self.epoch.check_writable()?;
+        self.catalog.upgrade_page(&mut self.metadata.tree.write())
     }
 
     /// Leaves every disk that works with all of the metadata. Says whether it could, or only users' changes are safe.
@@ -353,6 +377,7 @@ impl Committer {
         if let Err(error) = self.checkpoint() {
             tracing::warn!("no checkpoint was written, so the journal stays: {error}");
         }
+        self.await_copies();
         self.commit_to_all()?;
         self.epoch.raise_floor(self.position());
         catch_up();

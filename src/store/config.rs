@@ -10,7 +10,7 @@ use super::geometry::Geometry;
 use crate::code::Layout;
 use crate::disk::{Disk, DiskId, Disks, Member};
 use crate::error::{Error, Result};
-use crate::meta::{Recovered, Table, Tree, decode};
+use crate::meta::{Key, Recovered, Table, Tree, decode};
 
 const DAMAGED: Error = Error::Damaged("the pool's configuration");
 
@@ -67,9 +67,20 @@ pub struct Configuration {
     layouts: RwLock<BTreeMap<LayoutId, Arc<Geometry>>>,
 }
 
+/// The record's key names the format. A program of format 1 finds no record, and so refuses the pool even if every
+/// label that would have told it is gone.
+fn key() -> Key {
+    Table::Config.at(2)
+}
+
+fn key_of_format_1() -> Key {
+    Table::Config.key()
+}
+
 fn save(tree: &mut Tree, config: &Config, disks: &Disks) {
     let members: Vec<Member> = disks.all().iter().map(|disk| disk.member()).collect();
-    tree.put(Table::Config.key(), &(config, members));
+    tree.put(key(), &(config, members));
+    tree.delete(key_of_format_1());
     tree.end_transaction(true);
 }
 
@@ -92,7 +103,8 @@ impl Configuration {
 
     /// Reads the record, and makes `disks` the disks that it lists: those not found are missing, and others are dropped.
     pub(super) fn load(tree: &Tree, disks: Arc<Disks>) -> Result<Configuration> {
-        let (mut config, members): (Config, Vec<Member>) = tree.get(&Table::Config.key())?.ok_or(DAMAGED)?;
+        let record = tree.get(&key_of_format_1())?.or(tree.get(&key())?);
+        let (mut config, members): (Config, Vec<Member>) = record.ok_or(DAMAGED)?;
         config.undo = tree.get(&Table::Undo.key())?.unwrap_or_default();
         let mut layouts = BTreeMap::new();
         for (id, StoredLayout { r, t, edges, slots, data }) in tree.numbered(&Table::Layout.key())? {
@@ -123,7 +135,7 @@ impl Configuration {
 
     /// The disks that a history lists, found without opening its index.
     pub fn members(disks: &Disks, found: &Recovered) -> Result<Vec<Member>> {
-        let value = found.first_value(disks, &Table::Config.key())?.ok_or(DAMAGED)?;
+        let value = found.first_value(disks, Table::Config)?.ok_or(DAMAGED)?;
         Ok(decode::<(Config, Vec<Member>)>(&value)?.1)
     }
 
@@ -184,7 +196,7 @@ impl Configuration {
         self.own_geometry().layout.t()
     }
 
-    /// How many disks it puts a stripe on.
+    /// How many disks its own layout puts a stripe on.
     pub fn width(&self) -> usize {
         self.own_geometry().layout.width()
     }

@@ -14,6 +14,28 @@ pub struct Labels {
     pub epoch: u32,
     pub floor: Position,
     pub expelled: Vec<DiskId>,
+    /// The first serial of the epoch that the floor is in, or of a later one.
+    origin: Serial,
+}
+
+impl Labels {
+    /// Whether `label` is from a copy of the pool that went through the floor's epoch by itself.
+    pub fn is_forked_from(&self, label: &Label) -> bool {
+        let others = [self.origin, label.origin, label.floor.journal];
+        self.origin != label.origin
+            && others.iter().all(|other| other.epoch() == self.floor.journal.epoch() && other.epoch() > 0)
+    }
+
+    /// Takes in the newest of what another label says.
+    pub fn absorb(&mut self, label: &Label) {
+        self.epoch = self.epoch.max(label.epoch);
+        if label.floor > self.floor {
+            (self.floor, self.origin) = (label.floor, label.origin);
+        }
+        self.expelled.extend(&label.expelled);
+        self.expelled.sort();
+        self.expelled.dedup();
+    }
 }
 
 pub struct Epoch {
@@ -21,11 +43,12 @@ pub struct Epoch {
     serials: Arc<Serials>,
     labels: Mutex<Labels>,
     begun: AtomicBool,
+    seed: u64,
 }
 
 impl Epoch {
-    pub(super) fn new(disks: Arc<Disks>, serials: Arc<Serials>) -> Epoch {
-        Epoch { disks, serials, labels: Mutex::default(), begun: AtomicBool::new(false) }
+    pub(super) fn new(disks: Arc<Disks>, serials: Arc<Serials>, seed: u64) -> Epoch {
+        Epoch { disks, serials, labels: Mutex::default(), begun: AtomicBool::new(false), seed }
     }
 
     /// Begins the epoch after `last.epoch`. The labels record it first, so that no later mount can use the same
@@ -34,12 +57,13 @@ impl Epoch {
         let Some(epoch) = last.epoch.checked_add(1).filter(|epoch| *epoch <= Serial::LAST_EPOCH) else {
             fail!("the pool has been mounted as often as it can be; copy its files to a new one");
         };
-        *self.labels.lock() = Labels { epoch, ..last };
+        let origin = Serial::origin(epoch, fastrand::Rng::with_seed(self.seed).u64(..));
+        *self.labels.lock() = Labels { epoch, origin, ..last };
         self.write_labels(|_| true);
         if !self.disks.may_begin() {
             fail!("too few disks can be written; `peelfs status` of a mount without `force` says why");
         }
-        self.serials.begin(epoch);
+        self.serials.begin(origin);
         self.begun.store(true, Relaxed);
         Ok(())
     }
@@ -87,8 +111,8 @@ impl Epoch {
     }
 
     fn label(&self, disk: DiskId) -> Label {
-        let Labels { epoch, floor, expelled } = self.labels.lock().clone();
-        Label { pool: self.disks.pool, disk, epoch, floor, expelled }
+        let Labels { epoch, floor, expelled, origin } = self.labels.lock().clone();
+        Label { pool: self.disks.pool, disk, epoch, floor, expelled, origin }
     }
 
     /// If `labelled`, the disk is first checked to have its label still, since it may just have been emptied.
@@ -112,7 +136,8 @@ impl Epoch {
         let ours = self.labels.lock();
         let expels_ours =
             label.expelled.iter().any(|disk| self.disks.get(*disk).is_some_and(|disk| disk.link().is_some()));
-        ours.expelled.contains(&label.disk) || expels_ours || (self.has_begun() && label.epoch > ours.epoch)
+        let has_other_history = self.has_begun() && (label.epoch > ours.epoch || ours.is_forked_from(label));
+        ours.expelled.contains(&label.disk) || expels_ours || has_other_history
     }
 
     /// Reads every label, and writes those that are damaged again. Returns the disks that needed it.

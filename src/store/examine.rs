@@ -24,6 +24,8 @@ pub struct Order {
     pub moves: BTreeMap<usize, Arc<Disk>>,
     /// Slots to rebuild in memory as if their disks were gone. With any, nothing is written.
     pub rehearse: BTreeSet<usize>,
+    /// Whether new shards may be left for the caller to sync, together with those of other stripes.
+    pub share_syncs: bool,
 }
 
 /// What was read of a stripe, and what its shards should hold.
@@ -112,7 +114,7 @@ impl<'a> Examination<'a> {
         Examination { images: slots.into_iter().map(image).collect(), solver, thorough, borrowed, expects_copy }
     }
 
-    pub fn stripe(&self) -> &Stripe {
+    pub fn stripe(&self) -> &Arc<Stripe> {
         self.solver.source.stripe
     }
 

@@ -16,10 +16,14 @@ mod encode;
 mod epoch;
 mod examine;
 mod geometry;
+mod groups;
 mod image;
+mod ledger;
 mod limits;
+mod obsolete;
 mod reader;
 mod reclaimer;
+mod records;
 mod redundancy;
 mod restorer;
 mod sealer;
@@ -30,26 +34,29 @@ mod space;
 mod stripe;
 mod survey;
 mod suspects;
+mod tables;
 mod tally;
 mod txn;
 mod unsealed;
 mod version;
 mod writer;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-pub use catalog::Catalog;
+pub use catalog::{Catalog, Members, Walk};
 pub use committer::Committer;
 pub use config::{Config, Configuration, LayoutId};
 pub use epoch::{Epoch, Labels};
 pub use examine::Order;
+pub use groups::{Damage, Group};
 pub use limits::{Capacity, Need};
 pub use reader::{Located, Reader, Slice};
 pub use reclaimer::Reclaimer;
-pub use redundancy::Redundancy;
-pub use restorer::{Outcome, Restorer};
+pub use redundancy::{Reach, Redundancy};
+pub use restorer::{Outcome, Restorer, Unsynced};
 pub use segment::{Owner, SegmentId, Span, Usage};
 pub use space::{Candidate, Space};
 pub use stripe::{Pinned, Place};
@@ -61,11 +68,12 @@ pub use version::{Activity, Version, Versions};
 pub use writer::{Gathered, Writer};
 
 use crate::code::Layout;
-use crate::disk::{Disks, Serials, Workers};
+use crate::disk::{DiskId, Disks, Serials, Workers};
 use crate::error::Result;
-use crate::meta::{Index, IndexOptions, Journal, Recovered, Tree};
+use crate::meta::{Index, IndexOptions, Journal, Recovered, Table, Tree};
 use crate::wakeup::Notifier;
 use committer::Metadata;
+use records::Records;
 use sealer::Sealer;
 use unsealed::Unsealed;
 
@@ -78,10 +86,16 @@ pub struct StoreOptions {
     pub segment: usize,
     /// The longest that the journal grows between checkpoints.
     pub journal: u64,
+    /// The most stripes that are read from the catalog at a time.
+    pub page: usize,
+    /// The most stripes of a pool that is surveyed and upgraded at once, instead of in the background.
+    pub small: u64,
     /// Whether full segments are sealed in the background.
     pub threads: bool,
     /// Whether the operator lets full disks have their metadata rewritten with only one other copy left meanwhile.
     pub forced: bool,
+    /// Where the first serial of an epoch comes from.
+    pub seed: u64,
 }
 
 impl Default for StoreOptions {
@@ -91,8 +105,11 @@ impl Default for StoreOptions {
             index: IndexOptions::default(),
             segment: 32 << 20,
             journal: 16 << 20,
+            page: 1024,
+            small: 4096,
             threads: true,
             forced: false,
+            seed: fastrand::u64(..),
         }
     }
 }
@@ -126,19 +143,30 @@ impl Store {
         let journal = Arc::new(Journal::new(disks.clone(), serials.clone(), &found));
         let index = Arc::new(Index::open(journal.clone(), &options.index)?);
         let mut tree = Tree::new(index.clone(), found.changes);
+        // A disk is as the last mount left it only if that one closed the pool, and the disk has its last journal.
+        let left = tree.get::<(u32, BTreeSet<DiskId>)>(&Table::Surveyed.key())?.filter(|left| left.0 == last_epoch);
+        let tidy = left.into_iter().flat_map(|(_, disks)| disks).filter(|disk| found.holders.contains(disk)).collect();
         first.inspect(|layout| Configuration::format(&mut tree, &disks, layout));
 
         let (notifier, activity, costs): (Arc<Notifier>, Arc<Activity>, Arc<Costs>) = Default::default();
         let (versions, suspects) =
             (Arc::new(Versions::new(notifier.clone())), Arc::new(Suspects::new(notifier.clone())));
-        let epoch = Arc::new(Epoch::new(disks.clone(), serials));
+        let epoch = Arc::new(Epoch::new(disks.clone(), serials, options.seed));
         let config = Arc::new(Configuration::load(&tree, disks.clone())?);
-        let catalog = Arc::new(Catalog::load(&tree, &config, last_epoch, versions.clone())?);
+        let (tree, records) = (Arc::new(RwLock::new(tree)), Records::new(config.clone(), epoch.clone(), last_epoch));
+        let catalog = Arc::new(Catalog::load(tree.clone(), records, versions.clone(), options.page)?);
         let space = Arc::new(Space::new(disks.clone(), config.clone(), catalog.clone(), journal.clone(), &options));
         let reader = Arc::new(Reader::new(disks.clone(), suspects.clone(), costs.clone(), options.cache as usize));
         let reclaimer =
             Arc::new(Reclaimer::new(disks.clone(), epoch.clone(), config.clone(), catalog.clone(), space.clone()));
-        let surveyor = Arc::new(Surveyor::new(disks.clone(), catalog.clone(), reclaimer.clone()));
+        let surveyor = Arc::new(Surveyor::new(
+            disks.clone(),
+            epoch.clone(),
+            catalog.clone(),
+            reclaimer.clone(),
+            options.small,
+            &tidy,
+        ));
 
         let sealer = Sealer::new(
             disks.clone(),
@@ -149,7 +177,13 @@ impl Store {
             reclaimer.clone(),
         );
         let sealing = (sealer, Workers::new("seal", if options.threads { writer::MOST_CLOSED } else { 0 }));
-        let unsealed = Unsealed::load(&tree, last_epoch, |segment| catalog.stripe(segment).is_some())?;
+        let unsealed = {
+            let tree = tree.read();
+            let unsealed =
+                Unsealed::load(&tree, last_epoch, |segment| Ok(catalog.stripe_in(&tree, segment)?.is_some()))?;
+            catalog.track(&tree, unsealed.closed().map(|(closed, _)| closed.id))?;
+            unsealed
+        };
         let writer = Writer::new(
             epoch.clone(),
             config.clone(),
@@ -159,7 +193,7 @@ impl Store {
             sealing,
             unsealed,
         );
-        let (writer, tree) = (Arc::new(writer), Arc::new(RwLock::new(tree)));
+        let writer = Arc::new(writer);
 
         let metadata = Metadata { tree: tree.clone(), journal, index, forced: options.forced };
         let committer = Arc::new(Committer::new(
@@ -177,7 +211,7 @@ impl Store {
             epoch.clone(),
             catalog.clone(),
             space.clone(),
-            writer.clone(),
+            (writer.clone(), reclaimer.clone()),
             committer.clone(),
         );
         let restorer = Restorer::new(
@@ -214,6 +248,15 @@ impl Store {
 
     /// Leaves every disk that works with all of the metadata and nothing that is dead.
     pub fn finish(&self) -> Result<()> {
+        if !self.surveyor.is_small() && self.committer.flush().is_ok() {
+            self.reclaimer.reclaim();
+            let left = (self.epoch.number(), self.surveyor.tidy());
+            // Without this the next mount surveys every disk.
+            let _ = self.transactions.run(Need::Upkeep, |txn| {
+                txn.tree().put(Table::Surveyed.key(), &left);
+                Ok(())
+            });
+        }
         if self.committer.finish()? {
             self.reclaimer.reclaim();
             self.space.shrink_reserve_files();

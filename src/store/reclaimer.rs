@@ -8,13 +8,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::catalog::{Found, Obsolete};
 use super::geometry::Geometry;
-use super::stripe::{Stripe, parse_shard_name, shard_name};
-use super::{Catalog, Configuration, Epoch, Place, Space};
-use crate::disk::{
-    Area, Disk, DiskError, DiskId, DiskResult, Disks, Label, Lane, Link, Name, Serial, Standing, Ticket,
-};
+use super::groups::{Damage, Group};
+use super::obsolete::{Found, Obsolete};
+use super::stripe::{Stripe, shard_name};
+use super::{Catalog, Configuration, Epoch, Pinned, Place, Space};
+use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Name, Serial, Standing, Ticket, Wipe};
 
 /// What came of reading a slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -82,9 +81,11 @@ impl Reclaimer {
 
     /// Whether nothing is known against the shard of `slot` in its place.
     fn is_sound(&self, stripe: &Stripe, slot: usize) -> bool {
-        let place = stripe.place(slot);
-        let is_online = self.disks.get(place.disk).is_some_and(|disk| disk.online().is_some());
-        place.stored && !place.suspect && is_online && !stripe.has_lost_bytes()
+        self.is_sound_place(stripe.place(slot)) && !stripe.has_lost_bytes()
+    }
+
+    fn is_sound_place(&self, place: Place) -> bool {
+        place.stored && !place.suspect && self.disks.get(place.disk).is_some_and(|disk| disk.online().is_some())
     }
 
     /// Whether an obsolete shard whose end is durable may go. An old copy waits until the one in its place is sound.
@@ -93,8 +94,9 @@ impl Reclaimer {
         !stripe.is_pinned() && copy.is_none_or(is_superseded)
     }
 
-    /// Whether the pool is as safe and as writable without a disk that is leaving.
-    pub fn may_drop(&self, disk: &Disk) -> bool {
+    /// Whether the pool is as safe and as writable without a disk that is leaving. If it is known on which disks the
+    /// shards belong that it has copies of, they are its `heirs`.
+    pub fn may_drop(&self, disk: &Disk, heirs: Option<&BTreeSet<DiskId>>) -> bool {
         let (present, absent) = self.disks.attendance();
         let is_writable_without = || match disk.successor().and_then(|id| self.disks.get(id)) {
             Some(successor) => successor.online().is_some(),
@@ -103,7 +105,7 @@ impl Reclaimer {
         };
         self.catalog.share(disk.id).total() == 0
             && match disk.online() {
-                Some(link) => is_writable_without() && self.holds_only_spare_copies(&link),
+                Some(link) => is_writable_without() && self.holds_only_spare_copies(&link, heirs),
                 None => !self.may_bring_back_lost_bytes(disk),
             }
     }
@@ -111,16 +113,22 @@ impl Reclaimer {
     /// Whether a disk that is offline, and so expected back, kept copies of shards that its successor has lost.
     fn may_bring_back_lost_bytes(&self, disk: &Disk) -> bool {
         let Some(successor) = disk.successor().filter(|_| disk.is_offline()) else { return false };
-        let has_moved = |stripe: &Stripe| stripe.places().iter().any(|place| place.disk == successor);
-        self.catalog.stripes().iter().any(|stripe| stripe.has_lost_bytes() && has_moved(stripe))
+        self.catalog.census().iter().any(|(_, group)| group.damage == Damage::Lost && group.uses(successor))
     }
 
     /// Whether every shard that a disk has, of any stripe that is alive, is sound in its place elsewhere.
-    fn holds_only_spare_copies(&self, link: &Arc<Link>) -> bool {
-        let Ok(names) = link.submit(Lane::Upkeep, |link| link.list(Area::Shards)).wait() else { return false };
-        let held: BTreeSet<_> = names.iter().filter_map(|name| parse_shard_name(name)).collect();
-        let is_spare = |stripe: &Stripe, slot| !held.contains(&(stripe.serial, slot)) || self.is_sound(stripe, slot);
-        self.catalog.stripes().iter().all(|stripe| (0..stripe.width()).all(|slot| is_spare(stripe, slot)))
+    fn holds_only_spare_copies(&self, link: &Arc<Link>, heirs: Option<&BTreeSet<DiskId>>) -> bool {
+        let is_settled =
+            |place: Place| self.is_sound_place(place) || heirs.is_some_and(|heirs| !heirs.contains(&place.disk));
+        let is_sound =
+            |group: &Group| group.damage != Damage::Lost && group.shards.iter().all(|(place, _)| is_settled(*place));
+        let lacks =
+            |name: Name| link.submit(Lane::Upkeep, move |link| link.len(&name)).wait() == Err(DiskError::NotFound);
+        let is_spare = |stripe: &Pinned| {
+            Ok((0..stripe.width()).all(|slot| self.is_sound(stripe, slot) || lacks(shard_name(stripe.serial, slot))))
+        };
+        let mut census = self.catalog.census().into_iter();
+        census.all(|(members, group)| is_sound(&group) || self.catalog.all(members, is_spare) == Ok(true))
     }
 
     /// Removes the obsolete shards that may go. Says whether there were any.
@@ -164,38 +172,36 @@ impl Reclaimer {
         files
     }
 
-    /// Removes those of the shards that `disk` was `found` to have which nothing needs.
-    pub(super) fn sweep(&self, disk: &Disk, mut found: BTreeSet<(Serial, usize)>) -> DiskResult<()> {
-        if found.is_empty() || !self.epoch.is_writable() {
-            return Ok(());
+    /// Removes a file that a survey has found on `disk`, if nothing needs it. It is not an output, and `stripe` is the
+    /// one of its serial, unless there has been none since it was listed.
+    pub(super) fn sweep(
+        &self,
+        disk: &Disk,
+        serial: Serial,
+        slot: usize,
+        stripe: Option<&Arc<Stripe>>,
+    ) -> DiskResult<Found> {
+        let _claim = stripe.map(|stripe| stripe.claim());
+        if !self.epoch.is_writable() || (stripe.is_some() && self.keeps_old_copies(disk.id)) {
+            return Ok(Found::Left);
         }
-        let link = disk.online().ok_or(DiskError::Failed)?;
-        // An output becomes a stripe before it stops being an output, so looking in this order misses none.
-        let outputs = self.catalog.outputs();
-        found.retain(|(serial, _)| !outputs.contains(serial));
-        let stripes: BTreeMap<_, _> =
-            self.catalog.stripes().into_iter().map(|stripe| (stripe.serial, stripe)).collect();
-        for (serial, slot) in found {
-            let stripe = stripes.get(&serial);
-            let _claim = stripe.map(|stripe| stripe.claim());
-            let is_kept = stripe.is_some() && self.keeps_old_copies(disk.id);
-            if !is_kept && self.catalog.account_for(disk.id, serial, slot, stripe) == Found::Garbage {
-                link.submit(Lane::Upkeep, move |link| link.remove(&shard_name(serial, slot))).wait()?;
-            }
+        let found = self.catalog.account_for(disk.id, serial, slot, stripe);
+        if found == Found::Garbage {
+            self.discard(&disk.online().ok_or(DiskError::Failed)?, serial, slot).wait()?;
+            self.space.recount();
         }
-        self.reclaim();
-        self.space.measure();
-        Ok(())
+        Ok(found)
     }
 
-    /// Starts to remove a shard that the caller has just tried to make, and that no record names.
+    /// Starts to remove a shard that no record names, such as one that the caller has just tried to make.
     pub(super) fn discard(&self, link: &Arc<Link>, serial: Serial, slot: usize) -> Ticket<()> {
         link.submit(Lane::Write, move |link| link.remove(&shard_name(serial, slot)).and_then(|()| link.measure()))
     }
 
-    /// Empties a disk, unless the pool lists it or has shards on it.
-    pub fn wipe(&self, disk: &Disk) -> DiskResult<()> {
+    /// Empties a disk a page at a time, unless the pool lists it or has shards on it. Returns what is left to do.
+    pub fn wipe(&self, disk: &Disk, wipe: Wipe) -> DiskResult<Option<Wipe>> {
         let is_needed = self.disks.get(disk.id).is_some() || self.catalog.share(disk.id).total() > 0;
-        disk.online().filter(|_| !is_needed).ok_or(DiskError::Failed)?.submit(Lane::Write, Label::wipe).wait()
+        let link = disk.online().filter(|_| !is_needed).ok_or(DiskError::Failed)?;
+        link.submit(Lane::Write, move |link| wipe.step(link)).wait()
     }
 }

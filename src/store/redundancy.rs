@@ -4,70 +4,101 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::geometry::Role;
+use super::groups::{Damage, Group};
 use super::stripe::Stripe;
-use super::{Catalog, Place, SegmentId};
+use super::{Catalog, Members, Place};
 use crate::disk::{DiskId, Disks};
 
-#[derive(Default)]
-pub struct Redundancy {
-    /// How many more disks the weakest stripe may lose, if there is a stripe.
-    pub remaining: Option<usize>,
-    /// The stripes that lack a shard or have a damaged one, each with how many more disks it may lose.
-    pub degraded: Vec<(SegmentId, isize)>,
-    /// For each disk, the bytes of its shards that have to be rebuilt or mended.
-    pub behind: BTreeMap<DiskId, u64>,
-    /// The parts of segments that cannot be recovered.
-    pub damage: Vec<(SegmentId, Vec<Range<u32>>)>,
+/// Which disks work and which can be read, at one moment.
+pub struct Reach {
+    online: BTreeSet<DiskId>,
+    readable: BTreeSet<DiskId>,
+    /// Those that replace a disk which works, and so still has what was copied from it.
+    backed: BTreeSet<DiskId>,
 }
 
-fn unrecoverable(stripe: &Stripe, can_read: impl Fn(Place) -> bool) -> Vec<Range<u32>> {
-    let geometry = &stripe.geometry;
-    let mut ranges = stripe.holes();
-    ranges.retain(|range| !range.is_empty());
-    let places = stripe.places();
-    let gone: Vec<usize> = (0..places.len()).filter(|slot| !can_read(places[*slot])).collect();
-    if gone.len() > geometry.layout.t() {
-        let lost = geometry.cells_of(gone);
-        ranges.extend(geometry.plan(&lost, &lost).unrecoverable.iter().filter_map(|cell| match geometry.role(*cell) {
-            Role::Data(at) => Some((at * stripe.cell.0) as u32..((at + 1) * stripe.cell.0) as u32),
-            Role::Parity(_) => None,
-        }));
+impl Reach {
+    /// As they are, but with the disks in `without` gone.
+    pub fn of(disks: &Disks, without: &[DiskId]) -> Reach {
+        let mut disks = disks.all();
+        disks.retain(|disk| !without.contains(&disk.id));
+        let online = || disks.iter().filter(|disk| disk.online().is_some());
+        let readable = disks.iter().filter(|disk| disk.link().is_some_and(|link| link.is_readable()));
+        Reach {
+            online: online().map(|disk| disk.id).collect(),
+            readable: readable.map(|disk| disk.id).collect(),
+            backed: online().filter_map(|disk| disk.successor()).collect(),
+        }
     }
-    ranges
+
+    /// Whether a shard has to be rebuilt or mended.
+    pub fn lacks(&self, place: Place) -> bool {
+        !place.stored || place.suspect || !self.online.contains(&place.disk)
+    }
+
+    fn can_read(&self, place: Place) -> bool {
+        (place.stored && self.readable.contains(&place.disk)) || self.backed.contains(&place.disk)
+    }
+
+    /// How many more disks the stripes of a group may lose, if their layout tolerates `t`.
+    pub fn margin(&self, group: &Group, t: usize) -> isize {
+        t as isize - group.shards.iter().filter(|(place, _)| self.lacks(*place)).count() as isize
+    }
+
+    /// How many of their shards cannot be read.
+    pub fn unreadable(&self, group: &Group) -> usize {
+        group.shards.iter().filter(|(place, _)| !self.can_read(*place)).count()
+    }
+
+    /// The parts of a segment that cannot be recovered.
+    pub fn unrecoverable(&self, stripe: &Stripe) -> Vec<Range<u32>> {
+        let geometry = &stripe.geometry;
+        let mut ranges = stripe.holes();
+        ranges.retain(|range| !range.is_empty());
+        let places = stripe.places();
+        let gone: Vec<usize> = (0..places.len()).filter(|slot| !self.can_read(places[*slot])).collect();
+        if gone.len() > geometry.layout.t() {
+            let lost = geometry.cells_of(gone);
+            ranges.extend(geometry.plan(&lost, &lost).unrecoverable.iter().filter_map(
+                |cell| match geometry.role(*cell) {
+                    Role::Data(at) => Some((at * stripe.cell.0) as u32..((at + 1) * stripe.cell.0) as u32),
+                    Role::Parity(_) => None,
+                },
+            ));
+        }
+        ranges
+    }
+}
+
+pub struct Redundancy {
+    pub reach: Reach,
+    /// How many more disks the weakest stripe may lose, if there is a stripe.
+    pub remaining: Option<usize>,
+    /// Whether a stripe lacks a shard, or has a damaged one.
+    pub is_degraded: bool,
+    /// For each disk, the bytes of its shards that have to be rebuilt or mended.
+    pub behind: BTreeMap<DiskId, u64>,
+    /// The stripes that may have parts which cannot be recovered.
+    pub endangered: Vec<Members>,
 }
 
 impl Redundancy {
     /// The state of the stripes, if the disks in `without` were gone as well.
     pub fn of(catalog: &Catalog, disks: &Disks, without: &[DiskId]) -> Redundancy {
-        let (all, mut disks) = (disks, disks.all());
-        disks.retain(|disk| !without.contains(&disk.id));
-        let online: BTreeSet<_> = disks.iter().filter(|disk| disk.online().is_some()).map(|disk| disk.id).collect();
-        let readable: BTreeSet<_> = disks
-            .iter()
-            .filter(|disk| disk.link().is_some_and(|link| link.is_readable()))
-            .map(|disk| disk.id)
-            .collect();
-        // A disk that is being replaced still has what was copied from it.
-        let backed: BTreeSet<_> = online.iter().filter_map(|disk| all.get(*disk)?.successor()).collect();
-        let can_read = |place: Place| (place.stored && readable.contains(&place.disk)) || backed.contains(&place.disk);
-        let mut found = Redundancy::default();
-        for stripe in catalog.stripes() {
-            let mut margin = stripe.geometry.layout.t() as isize;
-            for (slot, place) in stripe.places().iter().enumerate() {
-                if !place.stored || place.suspect || !online.contains(&place.disk) {
-                    *found.behind.entry(place.disk).or_default() += stripe.shard_len(slot);
-                    margin -= 1;
-                }
+        let (reach, mut remaining, mut is_degraded) = (Reach::of(disks, without), None::<usize>, false);
+        let (mut behind, mut endangered) = (BTreeMap::<_, u64>::new(), Vec::new());
+        for (members, group) in catalog.census() {
+            for (place, bytes) in group.shards.iter().filter(|(place, _)| reach.lacks(*place)) {
+                let total = behind.entry(place.disk).or_default();
+                *total = total.saturating_add(*bytes);
             }
-            // Damage that could not be mended may be anywhere in the stripe.
-            let remaining = if stripe.has_holes() { 0 } else { margin.max(0) as usize };
-            found.remaining = Some(found.remaining.map_or(remaining, |least| least.min(remaining)));
-            if stripe.has_holes() || margin < stripe.geometry.layout.t() as isize {
-                found.degraded.push((stripe.segment, margin));
-                let ranges = unrecoverable(&stripe, can_read);
-                found.damage.extend((!ranges.is_empty()).then_some((stripe.segment, ranges)));
-            }
+            let t = catalog.t_of(group.layout);
+            // Damage that could not be mended may be anywhere in a stripe.
+            let margin = if group.damage == Damage::None { reach.margin(&group, t) } else { -1 };
+            remaining = remaining.into_iter().chain([margin.max(0) as usize]).min();
+            is_degraded |= margin < t as isize;
+            endangered.extend((group.damage == Damage::Lost || reach.unreadable(&group) > t).then_some(members));
         }
-        found
+        Redundancy { reach, remaining, is_degraded, behind, endangered }
     }
 }

@@ -3,6 +3,7 @@
 //! Scrub, rebuild, replace, rebalance and drill are all one [`Order`]. These reads bypass the cache, so what is checked
 //! is the medium, and what is counted is what the repair really costs.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,11 +12,15 @@ use std::time::Instant;
 use super::encode::Piece;
 use super::examine::{Examination, FLAW};
 use super::reclaimer::Seen;
-use super::shard::write_shard;
-use super::stripe::{Stripe, shard_name};
+use super::shard::{sync_shards, write_shard};
+use super::stripe::{Claim, Stripe, shard_name};
 use super::{Catalog, Committer, Epoch, Order, Pinned, Place, Reader, Reclaimer, Space, Tally};
-use crate::disk::{Disk, DiskError, Disks, Lane, Link, Ticket};
+use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Ticket};
 use crate::error::{Error, Result};
+
+/// A shard that is not synced takes its room twice, as a file and as a debt. So that is left to disks with room for this
+/// many more.
+const PLENTY: u64 = 256;
 
 #[derive(Default)]
 pub struct Outcome {
@@ -34,6 +39,15 @@ pub struct Outcome {
     pub inconsistent: bool,
     /// A write that failed.
     pub failure: Option<Error>,
+    /// What [`Restorer::sync`] has to finish, if the order allowed that.
+    pub unsynced: Option<Unsynced>,
+}
+
+/// Shards that are written, and that no record names until they are synced. Their stripe stays claimed.
+pub struct Unsynced {
+    stripe: Pinned,
+    writes: Vec<Write>,
+    _claim: Claim,
 }
 
 /// A write in progress, and what will be true when it ends.
@@ -44,6 +58,7 @@ struct Write {
     bytes: u64,
     /// Whether it makes a file where there was none.
     is_new: bool,
+    is_synced: bool,
 }
 
 pub struct Restorer {
@@ -71,7 +86,7 @@ impl Restorer {
 
     /// Carries out `order`. A move is durable with the next commit, and the old shard stays until then.
     pub fn restore(&self, stripe: &Pinned, order: &Order) -> Outcome {
-        let _claim = stripe.claim();
+        let claim = stripe.claim();
         let began = Instant::now();
         let examination = Examination::of(&self.disks, stripe, order);
         let mut outcome = Outcome {
@@ -84,7 +99,8 @@ impl Restorer {
         };
         let mut flawed = examination.flawed();
         if order.rehearse.is_empty() {
-            self.put_right(&examination, order, &mut outcome);
+            let writes = self.put_right(&examination, order, &mut outcome);
+            outcome.unsynced = (!writes.is_empty()).then(|| Unsynced { stripe: stripe.clone(), writes, _claim: claim });
             flawed.retain(|slot| !examination.images().contains_key(slot));
         } else if outcome.inconsistent {
             flawed.extend(&order.rehearse);
@@ -98,9 +114,10 @@ impl Restorer {
         outcome
     }
 
-    /// Writes what `order` and the damage call for, and records what has changed.
-    fn put_right(&self, examination: &Examination, order: &Order, outcome: &mut Outcome) {
+    /// Writes what `order` and the damage call for, and records what has changed. Returns the writes that are not synced.
+    fn put_right(&self, examination: &Examination, order: &Order, outcome: &mut Outcome) -> Vec<Write> {
         let (stripe, mut writes) = (examination.stripe(), Vec::new());
+        let share_syncs = order.share_syncs && !outcome.incomplete && !outcome.inconsistent && !stripe.has_holes();
         for (&slot, image) in examination.images() {
             let target = order.moves.get(&slot);
             if examination.was_read(slot) {
@@ -113,23 +130,33 @@ impl Restorer {
                 stripe.set_suspect(slot, true);
             }
             if image.consistent && self.epoch.is_writable() {
-                match self.start_write(examination, slot, target) {
+                match self.start_write(examination, slot, target, share_syncs) {
                     Ok(write) => writes.extend(write),
                     Err(error) => outcome.failure = Some(error),
                 }
             }
         }
         let salvaging = writes.iter().any(|write| write.place.suspect);
-        self.catalog.set_holes(
-            stripe,
-            examination.lasting_holes(salvaging, outcome.inconsistent),
-            self.epoch.has_begun(),
-        );
-        writes.into_iter().for_each(|write| self.finish_write(examination, write, outcome));
+        self.catalog.set_holes(stripe, examination.lasting_holes(salvaging, outcome.inconsistent));
+        writes.retain(|write| {
+            let written = write.ticket.wait().inspect(|()| count(examination, write, outcome));
+            let is_unsynced = written.is_ok() && !write.is_synced;
+            if !is_unsynced && let Err(error) = self.conclude(stripe, write, written) {
+                outcome.failure = Some(error);
+            }
+            is_unsynced
+        });
+        writes
     }
 
     /// Starts to write a shard to `target`, or its mended blocks to where it is.
-    fn start_write(&self, examination: &Examination, slot: usize, target: Option<&Arc<Disk>>) -> Result<Option<Write>> {
+    fn start_write(
+        &self,
+        examination: &Examination,
+        slot: usize,
+        target: Option<&Arc<Disk>>,
+        share_syncs: bool,
+    ) -> Result<Option<Write>> {
         let (stripe, old) = (examination.stripe(), examination.stripe().place(slot));
         let Some(disk) = target.cloned().or_else(|| self.disks.get(old.disk)) else { return Ok(None) };
         let Some(link) = disk.online() else { return target.map_or(Ok(None), |_| Err(DiskError::Failed.into())) };
@@ -158,7 +185,7 @@ impl Restorer {
         let name = shard_name(stripe.serial, slot);
         if examination.is_whole_on(slot, &link) {
             let ticket = link.submit(Lane::Write, move |link| link.sync_new(&name));
-            return Ok(Some(Write { ticket, slot, place, bytes: 0, is_new: false }));
+            return Ok(Some(Write { ticket, slot, place, bytes: 0, is_new: false, is_synced: true }));
         }
         let is_new = examination.lacks_file(slot, &link);
         if is_new && !self.space.has_spare_on(&disk, stripe.shard_len(slot)) {
@@ -167,39 +194,65 @@ impl Restorer {
         let (image, whole) = (&examination.images()[&slot], stripe.cell.bytes(&(0..stripe.cell.blocks())));
         let cells = image.parts.iter().map(|part| (part.buf.clone(), part.locate(whole.clone())));
         let pieces: Vec<Piece> = [(image.table.clone(), 0..image.table.len())].into_iter().chain(cells).collect();
-        let ticket = link.submit(Lane::Write, move |link| write_shard(link, &name, &pieces));
-        Ok(Some(Write { ticket, slot, place, bytes: (image.parts.len() * whole.len()) as u64, is_new }))
+        let is_synced = !(share_syncs && is_new && self.space.has_unclaimed_on(&disk, PLENTY * stripe.shard_len(slot)));
+        let ticket = link.submit(Lane::Write, move |link| write_shard(link, &name, &pieces, is_synced));
+        Ok(Some(Write { ticket, slot, place, bytes: (image.parts.len() * whole.len()) as u64, is_new, is_synced }))
     }
 
-    fn finish_write(&self, examination: &Examination, write: Write, outcome: &mut Outcome) {
-        let (stripe, Write { ticket, slot, place, bytes, is_new }) = (examination.stripe(), write);
-        let source = examination.places()[slot].disk;
-        if let Err(error) = ticket.wait() {
-            if error == DiskError::Full && is_new {
-                // What is left if this fails too goes with the next sweep, or is written over.
-                let _ = self.reclaimer.discard(ticket.link(), stripe.serial, slot).wait();
+    /// Records a write that is durable, or takes back one that is not.
+    fn conclude(&self, stripe: &Arc<Stripe>, write: &Write, durable: DiskResult<()>) -> Result<()> {
+        if durable == Err(DiskError::Full) && write.is_new {
+            // What is left if this fails too goes with the next sweep, or is written over.
+            let _ = self.reclaimer.discard(write.ticket.link(), stripe.serial, write.slot).wait();
+        }
+        durable?;
+        let keep_old = self.reclaimer.keeps_old_copies(stripe.place(write.slot).disk);
+        self.catalog.set_place(stripe, write.slot, write.place, keep_old);
+        if !write.place.suspect {
+            self.catalog.confirm(stripe, write.slot);
+        }
+        Ok(())
+    }
+
+    /// Syncs what orders have left unsynced, on all disks at once, and records it. Returns what became of each shard.
+    pub fn sync(&self, stripes: Vec<Unsynced>) -> Vec<Result<()>> {
+        // A disk that has come back meanwhile has another link, which cannot vouch for what the first one wrote.
+        let mut by_link: BTreeMap<(DiskId, *const Link), Vec<(&Pinned, &Write)>> = BTreeMap::new();
+        for Unsynced { stripe, writes, .. } in &stripes {
+            for write in writes {
+                by_link.entry((write.place.disk, Arc::as_ptr(write.ticket.link()))).or_default().push((stripe, write));
             }
-            outcome.failure = Some(error.into());
-            return;
         }
-        if examination.differs(slot) {
-            outcome.tally.note_written(place.disk, bytes);
-        } else {
-            outcome.copied.note_written(place.disk, bytes);
-            outcome.copied.note_read(source, bytes);
-            outcome.copied.rebuilt += bytes;
+        let start = |writes: &Vec<(&Pinned, &Write)>| {
+            let names: Vec<_> = writes.iter().map(|(stripe, write)| shard_name(stripe.serial, write.slot)).collect();
+            writes[0].1.ticket.link().submit(Lane::Write, move |link| Ok(sync_shards(link, &names)))
+        };
+        let (syncs, mut results): (Vec<_>, _) = (by_link.values().map(start).collect(), Vec::new());
+        for (writes, sync) in by_link.values().zip(syncs) {
+            let synced = sync.wait().unwrap_or_else(|error| vec![Err(error); writes.len()]);
+            results.extend(
+                writes.iter().zip(synced).map(|((stripe, write), synced)| self.conclude(stripe, write, synced)),
+            );
         }
-        self.catalog.set_place(stripe, slot, place, self.reclaimer.keeps_old_copies(source));
-        if !place.suspect {
-            self.catalog.confirm(stripe, slot);
-        }
+        results
     }
 
     /// Records that a stripe has damage which nobody has had time to mend.
     pub fn record_flaw(&self, stripe: &Stripe) {
         if !stripe.has_holes() {
-            self.catalog.set_holes(stripe, vec![FLAW], self.epoch.has_begun());
+            self.catalog.set_holes(stripe, vec![FLAW]);
         }
+    }
+}
+
+/// Adds what a write has done to `outcome`.
+fn count(examination: &Examination, Write { slot, place, bytes, .. }: &Write, outcome: &mut Outcome) {
+    if examination.differs(*slot) {
+        outcome.tally.note_written(place.disk, *bytes);
+    } else {
+        outcome.copied.note_written(place.disk, *bytes);
+        outcome.copied.note_read(examination.places()[*slot].disk, *bytes);
+        outcome.copied.rebuilt += bytes;
     }
 }
 
@@ -219,5 +272,5 @@ fn start_mending(examination: &Examination, slot: usize, link: &Arc<Link>, place
         }
         link.sync_new(&name)
     };
-    Some(Write { ticket: link.submit(Lane::Write, job), slot, place, bytes, is_new: false })
+    Some(Write { ticket: link.submit(Lane::Write, job), slot, place, bytes, is_new: false, is_synced: true })
 }

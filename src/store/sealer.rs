@@ -82,7 +82,7 @@ impl Sealer {
         let mut writes = Vec::new();
         for (slot, (disk, shard)) in disks.iter().zip(&shards).enumerate() {
             let pieces = shard.pieces.clone();
-            let write = move |link: &Link| write_shard(link, &shard_name(serial, slot), &pieces);
+            let write = move |link: &Link| write_shard(link, &shard_name(serial, slot), &pieces, true);
             writes.push(disk.online().map(|link| link.submit(Lane::Write, write)));
         }
         let results: Vec<_> =
@@ -131,7 +131,8 @@ impl Sealer {
     /// Slots that are left over go to missing disks, to be filled when they return or are replaced.
     fn place(&self, geometry: &Geometry, cell: Cell) -> Result<Vec<Arc<Disk>>> {
         let width = geometry.layout.width();
-        let mut candidates = self.space.candidates();
+        let turn = self.turn.fetch_add(1, Relaxed);
+        let mut candidates = self.space.shuffled_candidates(turn as u64);
         candidates.truncate(width);
         let is_full = |candidate: &Candidate| {
             candidate.free < (geometry.depth() * cell.0) as u64
@@ -152,7 +153,7 @@ impl Sealer {
         if geometry.shards.iter().all(|cells| cells.len() == geometry.depth()) || present < width {
             // Slots differ in how much of them is data, so they take turns on the disks.
             disks.sort_by_key(|disk| disk.id);
-            disks.rotate_left(self.turn.fetch_add(1, Relaxed) % width);
+            disks.rotate_left(turn % width);
             return Ok(disks);
         }
         let mut slots: Vec<usize> = (0..width).collect();

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::LayoutId;
+use super::stripe::Stripe;
 use crate::meta::{Key, Table, Tree, encode};
 
 pub const OWNERS_PER_LIST: usize = 128;
@@ -14,8 +14,14 @@ const LONGEST_TAIL: usize = 64 << 10;
 /// Compaction frees a segment's dead bytes only if they are at least this fraction of it.
 const WORTH_COMPACTING: u32 = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SegmentId(pub u64);
+
+impl SegmentId {
+    pub(super) fn successor(self) -> Option<SegmentId> {
+        self.0.checked_add(1).map(SegmentId)
+    }
+}
 
 /// Some bytes of a segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +49,6 @@ pub struct Owner {
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub segment: SegmentId,
-    pub layout: LayoutId,
     pub len: u32,
     pub live: u32,
     /// The bytes of its shards.
@@ -51,6 +56,10 @@ pub struct Usage {
 }
 
 impl Usage {
+    pub(super) fn of(stripe: &Stripe, live: u32) -> Usage {
+        Usage { segment: stripe.segment, len: stripe.len, live, stored: stripe.stored_len() }
+    }
+
     /// The bytes that compacting it would free, if that is worth doing.
     pub fn reclaimable(&self) -> u32 {
         Usage::reclaimable_of(self.len, self.live)

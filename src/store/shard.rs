@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::encode::Piece;
 use super::geometry::{BLOCK, Cell};
 use super::stripe::{self, Stripe, block_checksum, shard_name};
-use crate::disk::{Buf, CHECKSUM, DiskError, DiskResult, Link, Name, PoolId};
+use crate::disk::{Area, Buf, CHECKSUM, DiskError, DiskResult, Link, Name, PoolId};
 
 /// Some blocks of a cell.
 #[derive(Clone)]
@@ -60,14 +60,23 @@ pub struct Checksums {
     pub intact: bool,
 }
 
-/// Writes a whole shard and makes it durable.
-pub fn write_shard(link: &Link, name: &Name, pieces: &[Piece]) -> DiskResult<()> {
+/// Writes a whole shard, and if `sync` makes it durable.
+pub fn write_shard(link: &Link, name: &Name, pieces: &[Piece], sync: bool) -> DiskResult<()> {
     let parts: Vec<&[u8]> = pieces.iter().map(|(buf, range)| &buf[range.clone()]).collect();
     link.write(name, 0, &parts)?;
-    link.sync_new(name)?;
-    // The shard is stored, whatever becomes of this.
+    if sync {
+        link.sync_new(name)?;
+    }
+    // The shard is written, whatever becomes of this.
     let _ = link.measure();
     Ok(())
+}
+
+/// Makes new shards durable together, which costs a drive little more than one does. Returns what became of each.
+pub fn sync_shards(link: &Link, names: &[Name]) -> Vec<DiskResult<()>> {
+    let synced: Vec<_> = names.iter().map(|name| link.sync(name)).collect();
+    let named = link.sync_names(Area::Shards, names);
+    synced.into_iter().map(|synced| synced.and(named.clone())).collect()
 }
 
 pub fn read_table(link: &Link, stripe: &Stripe, slot: usize) -> Result<Checksums, DiskError> {

@@ -26,8 +26,11 @@ const WORKING_SHARDS: u64 = 3;
 const LEAST_RESERVE_FILE: u64 = 512 << 10;
 /// With more free than this, a disk has a reserve file only once that is small beside its shards.
 const PLENTY: u64 = 2 << 30;
-/// The inodes of the floor: a new journal, a new run, the directory of the shards, and the reserve file.
-const FLOOR_INODES: u64 = 4;
+/// The inodes of the floor: a new journal, a new run, two directories of shards, and the reserve file.
+const FLOOR_INODES: u64 = 5;
+/// Disks whose room differs by no more than this many shards count as equal, until there are this many placement groups.
+const SLACK_SHARDS: i128 = 16;
+const MOST_GROUPS: usize = 2048;
 /// How long a writer waits for a filesystem to give back the space of removed files.
 const LONGEST_FREEING: Duration = Duration::from_secs(60);
 
@@ -117,8 +120,9 @@ impl Space {
         let limits = self.limits();
         // Compaction waits while disks are away.
         let scattered = if limits.margin < limits.t { 0 } else { self.catalog.reclaimable_bytes() };
-        let free = (limits.room(pending) + i128::from(scattered)).clamp(0, u64::MAX.into()) as u64;
-        Capacity { used: self.catalog.live_bytes(), free, scattered }
+        let used = self.catalog.live_bytes();
+        let free = (limits.room(pending) + i128::from(scattered)).clamp(0, (u64::MAX - used).into()) as u64;
+        Capacity { used, free, scattered }
     }
 
     /// Whether `disk` can take a shard of `len` bytes above the floor of its reserve.
@@ -126,7 +130,12 @@ impl Space {
         self.candidates().iter().any(|candidate| candidate.disk.id == disk.id && candidate.spare >= len.into())
     }
 
-    /// The same for the disks that a new stripe would use.
+    /// The same beside all the shards that it has yet to be given.
+    pub(super) fn has_unclaimed_on(&self, disk: &Disk, len: u64) -> bool {
+        self.candidates().iter().any(|candidate| candidate.disk.id == disk.id && candidate.unclaimed >= len.into())
+    }
+
+    /// Whether the disks that a new stripe would use can take its shards above their floors.
     pub(super) fn has_spare_for(&self, geometry: &Geometry, cell: Cell) -> bool {
         let len = geometry.shard_len(0, cell) as i128;
         self.candidates().iter().take(geometry.layout.width()).all(|candidate| candidate.spare >= len)
@@ -149,6 +158,17 @@ impl Space {
             .map(|(disk, space, link)| self.candidate(disk, &link, &filesystems[&space.filesystem]))
             .collect();
         candidates.sort_by_key(|candidate| -candidate.room);
+        candidates
+    }
+
+    /// The same, but disks of about equal room come in an order that follows from `seed`. Otherwise the same few would
+    /// always share their stripes, and a rebuild would wait for them.
+    pub fn shuffled_candidates(&self, seed: u64) -> Vec<Candidate> {
+        let (mut candidates, mut random) = (self.candidates(), fastrand::Rng::with_seed(seed));
+        if candidates.len() > self.config.width() && self.catalog.group_count() < MOST_GROUPS {
+            let most = SLACK_SHARDS * i128::from(self.limits().shard);
+            candidates.sort_by_cached_key(|disk| -disk.room - random.i128(0..=(disk.unclaimed / 256).clamp(0, most)));
+        }
         candidates
     }
 

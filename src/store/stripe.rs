@@ -4,10 +4,11 @@ use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
 use serde::{Deserialize, Serialize};
 
 use super::geometry::{Cell, Geometry};
+use super::groups::Damage;
 use super::{LayoutId, SegmentId};
 use crate::disk::{Area, Checksum, DiskId, Name, PoolId, Serial};
 
@@ -46,6 +47,9 @@ pub struct Record {
     pub holes: Vec<Range<u32>>,
 }
 
+/// Held while the shards of a stripe are written or removed.
+pub type Claim = ArcMutexGuard<RawMutex, ()>;
+
 pub struct Stripe {
     pub segment: SegmentId,
     /// Names the shards and keys their checksums. A segment that is sealed again gets a new one.
@@ -57,7 +61,7 @@ pub struct Stripe {
     pub owner_lists: u32,
     places: Mutex<Vec<Place>>,
     holes: Mutex<Vec<Range<u32>>>,
-    claim: Mutex<()>,
+    claim: Arc<Mutex<()>>,
     pins: AtomicUsize,
 }
 
@@ -74,7 +78,7 @@ impl Stripe {
             owner_lists: record.owner_lists,
             places: Mutex::new(places),
             holes: Mutex::new(record.holes),
-            claim: Mutex::default(),
+            claim: Arc::default(),
             pins: AtomicUsize::new(0),
         }
     }
@@ -98,9 +102,18 @@ impl Stripe {
         self.places.lock()[slot]
     }
 
+    /// The place and the length of each shard.
+    pub fn shards(&self) -> Vec<(Place, u64)> {
+        self.places.lock().iter().enumerate().map(|(slot, place)| (*place, self.shard_len(slot))).collect()
+    }
+
     /// Only the catalog calls this, since it keeps totals and saves the change.
-    pub(super) fn replace_place(&self, slot: usize, place: Place) -> Place {
-        std::mem::replace(&mut self.places.lock()[slot], place)
+    pub(super) fn replace_place(&self, slot: usize, place: Place) {
+        self.places.lock()[slot] = place;
+    }
+
+    pub(super) fn is_suspect(&self) -> bool {
+        self.places.lock().iter().any(|place| place.suspect)
     }
 
     /// Notes whether a shard has damage that is not mended, and returns what was noted before.
@@ -112,18 +125,25 @@ impl Stripe {
         self.holes.lock().clone()
     }
 
-    /// Says whether they have changed.
-    pub(super) fn replace_holes(&self, holes: Vec<Range<u32>>) -> bool {
-        std::mem::replace(&mut *self.holes.lock(), holes.clone()) != holes
+    /// The same holds as for a place.
+    pub(super) fn replace_holes(&self, holes: Vec<Range<u32>>) {
+        *self.holes.lock() = holes;
     }
 
-    /// To be held while its shards are written or removed.
-    pub(super) fn claim(&self) -> MutexGuard<'_, ()> {
-        self.claim.lock()
+    pub(super) fn damage(&self) -> Damage {
+        match (self.has_lost_bytes(), self.has_holes()) {
+            (true, _) => Damage::Lost,
+            (false, true) => Damage::Flaw,
+            (false, false) => Damage::None,
+        }
     }
 
-    pub(super) fn try_claim(&self) -> Option<MutexGuard<'_, ()>> {
-        self.claim.try_lock()
+    pub(super) fn claim(&self) -> Claim {
+        self.claim.lock_arc()
+    }
+
+    pub(super) fn try_claim(&self) -> Option<Claim> {
+        self.claim.try_lock_arc()
     }
 
     pub fn width(&self) -> usize {
@@ -185,7 +205,7 @@ pub fn block_checksum(pool: PoolId, serial: Serial, cell: u32, block: usize, byt
 pub struct Pinned(Arc<Stripe>);
 
 impl Pinned {
-    /// The caller holds the lock of the table that the stripe is in, or a pin.
+    /// The caller holds the lock of the tree, under which no stripe is dropped, or a pin.
     pub(super) fn new(stripe: &Arc<Stripe>) -> Pinned {
         stripe.pins.fetch_add(1, Ordering::Relaxed);
         Pinned(stripe.clone())

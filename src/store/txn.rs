@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::version::Versions;
-use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, SegmentId, Space, Span, Writer};
+use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer};
 use crate::error::{Error, Result};
 use crate::meta::Tree;
 
@@ -20,6 +20,7 @@ pub struct Transactions {
     catalog: Arc<Catalog>,
     space: Arc<Space>,
     writer: Arc<Writer>,
+    reclaimer: Arc<Reclaimer>,
     committer: Arc<Committer>,
     /// Whether users' changes are refused, because the last commit is about to be made.
     closing: AtomicBool,
@@ -45,10 +46,11 @@ impl Transactions {
         epoch: Arc<Epoch>,
         catalog: Arc<Catalog>,
         space: Arc<Space>,
-        writer: Arc<Writer>,
+        (writer, reclaimer): (Arc<Writer>, Arc<Reclaimer>),
         committer: Arc<Committer>,
     ) -> Transactions {
-        Transactions { tree, versions, epoch, catalog, space, writer, committer, closing: AtomicBool::new(false) }
+        let closing = AtomicBool::new(false);
+        Transactions { tree, versions, epoch, catalog, space, writer, reclaimer, committer, closing }
     }
 
     pub fn view(&self) -> View<'_> {
@@ -70,6 +72,7 @@ impl Transactions {
         // Whether the metadata has grown is only worked out where it matters, since that takes a search for each key.
         let result = result.and_then(|value| {
             let refused = !need.adds_data() && !self.has_room(&tree, need) && tree.has_grown()?;
+            self.catalog.track(&tree, counts.iter().map(|(segment, _)| *segment))?;
             if refused { Err(Error::NoSpace) } else { Ok(value) }
         });
         if tree.end_transaction(result.is_ok()) {
@@ -84,6 +87,9 @@ impl Transactions {
     }
 
     fn throttle(&self, need: Need) -> Result<()> {
+        if self.catalog.has_many_obsolete() {
+            self.reclaimer.reclaim();
+        }
         match self.committer.throttle() {
             throttled if need.adds_data() => throttled.and_then(|()| self.writer.throttle()),
             // Deleting is the way out of a full pool, so it goes ahead for as long as memory allows.
@@ -147,16 +153,15 @@ impl View<'_> {
     }
 
     /// Where `span` is, if that is in a stripe.
-    pub fn locate_sealed(&self, span: Span) -> Option<Located> {
-        Located::in_stripe(self.catalog.stripe(span.segment)?, span)
+    pub fn locate_sealed(&self, span: Span) -> Result<Option<Located>> {
+        Ok(self.catalog.stripe_in(&self.tree, span.segment)?.and_then(|stripe| Located::in_stripe(stripe, span)))
     }
 
     pub fn locate(&self, span: Span) -> Result<Located> {
-        let in_memory = || self.writer.read(span).map(Located::Memory);
-        // The segment may be sealed between the first two looks.
-        self.locate_sealed(span)
-            .or_else(in_memory)
-            .or_else(|| self.locate_sealed(span))
-            .ok_or(Error::Damaged("an extent"))
+        if let Some(found) = self.locate_sealed(span)?.or_else(|| self.writer.read(span).map(Located::Memory)) {
+            return Ok(found);
+        }
+        // The segment may have been sealed between those two looks.
+        self.locate_sealed(span)?.ok_or(Error::Damaged("an extent"))
     }
 }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::catalog::DAMAGED;
 use super::geometry::Geometry;
 use super::limits::Pending;
+use super::records::DAMAGED;
 use super::segment::Summary;
 use super::stripe::LONGEST_SEGMENT;
 use super::{Owner, SegmentId, Slice, Span};
@@ -45,7 +45,7 @@ pub struct Unsealed {
 
 impl Unsealed {
     /// Reads the segments that the journal of a history that ends in `epoch` carries.
-    pub fn load(tree: &Tree, epoch: u32, is_sealed: impl Fn(SegmentId) -> bool) -> Result<Unsealed> {
+    pub fn load(tree: &Tree, epoch: u32, is_sealed: impl Fn(SegmentId) -> Result<bool>) -> Result<Unsealed> {
         let mut found: BTreeMap<SegmentId, (Vec<u8>, Summary)> = BTreeMap::new();
         let tails = Table::Tail.key();
         tree.scan(&tails, &tails, |mut key, value| {
@@ -55,7 +55,7 @@ impl Unsealed {
             let follows =
                 offset == bytes.len() as u64 && !tail.is_empty() && bytes.len() + tail.len() <= LONGEST_SEGMENT;
             // A serial that is yet to be handed out would come to name two things.
-            if !follows || is_sealed(segment) || Serial(segment.0).epoch() > epoch {
+            if !follows || is_sealed(segment)? || Serial(segment.0).epoch() > epoch {
                 return Err(DAMAGED);
             }
             bytes.extend(tail);

@@ -143,7 +143,7 @@ impl Writer {
         let dead: Vec<_> = unsealed
             .closed()
             .map(|(closed, _)| closed.clone())
-            .filter(|closed| self.catalog.is_dead(closed.id))
+            .filter(|closed| self.catalog.live_in(tree, closed.id) == Ok(0))
             .collect();
         for closed in dead {
             // One that is being sealed is dropped as a stripe, by the next commit.
@@ -177,13 +177,13 @@ impl Writer {
         }
     }
 
-    /// Tells whether the bytes of a segment's stripe would be no less safe in one that was written now.
+    /// Tells whether the bytes of a segment's stripe are known to be no less safe in one that was written now.
     pub fn rewritable(&self) -> impl Fn(SegmentId) -> bool {
         let geometry = self.config.writing_geometry();
         let absent: Option<Vec<_>> =
             self.sealer.absentees(&geometry).map(|disks| disks.iter().map(|disk| disk.id).collect());
         move |segment| {
-            let both = absent.as_ref().zip(self.catalog.stripe(segment));
+            let both = absent.as_ref().zip(self.catalog.stripe(segment).ok().flatten());
             both.is_some_and(|(absent, old)| self.reclaimer.is_no_weaker(&old, &geometry, absent))
         }
     }

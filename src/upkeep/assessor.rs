@@ -1,5 +1,6 @@
 //! Finding out which files damage has reached, and raising the alarm.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -7,7 +8,7 @@ use super::scheduler::Task;
 use super::{Event, EventSink, History, Report};
 use crate::disk::Disks;
 use crate::error::Result;
-use crate::fs::Paths;
+use crate::fs::{Ino, Paths};
 use crate::store::{Catalog, Committer, Epoch, Redundancy, Store};
 use crate::wakeup::Due;
 
@@ -41,7 +42,18 @@ impl Assessor {
 
     /// The paths of the files that cannot be read in full.
     pub fn damaged_files(&self, redundancy: &Redundancy) -> Result<Vec<Vec<u8>>> {
-        self.paths.paths_of(&self.paths.owners_of(&redundancy.damage)?)
+        self.paths.paths_of(&self.damaged_inodes(redundancy)?)
+    }
+
+    pub(super) fn damaged_inodes(&self, redundancy: &Redundancy) -> Result<BTreeSet<Ino>> {
+        let mut inodes = BTreeSet::new();
+        for members in &redundancy.endangered {
+            self.catalog.all(*members, |stripe| {
+                inodes.extend(self.paths.owners_of(stripe.segment, &redundancy.reach.unrecoverable(stripe))?);
+                Ok(true)
+            })?;
+        }
+        Ok(inodes)
     }
 
     /// Has the scheduler look for damaged files.

@@ -13,7 +13,7 @@ use crate::store::Activity;
 use crate::wakeup::Due;
 
 /// The most stripes in a batch. That is the most work that a crash undoes, or that a more urgent task waits for.
-const BATCH: usize = 64;
+pub const BATCH: usize = 64;
 const LONGEST_REST: Duration = Duration::from_secs(10);
 /// How often a resting job looks whether users are still at work.
 const GLANCE: Duration = Duration::from_millis(100);
@@ -87,6 +87,10 @@ impl Batches {
     /// Whether a command waits for the batch of the repair to end.
     pub fn is_interrupted(&self) -> bool {
         self.jobs.is_interrupted()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.jobs.is_stopping()
     }
 
     pub fn no_rest(&self) -> Rest {

@@ -57,12 +57,12 @@ impl Compactor {
     }
 
     /// Tells whether a stripe is to be merged with others.
-    fn is_to_merge(&self, stripes: &[Usage]) -> impl Fn(&Usage) -> bool + use<> {
+    fn is_to_merge(&self, wanted: bool) -> Result<impl Fn(&Usage) -> bool + use<>> {
         let (segment, short_of_inodes) = (self.space.segment_len(), self.space.is_short_of_inodes());
         let is_small =
             move |usage: &Usage| (usage.len as usize) < segment / 16 || (short_of_inodes && usage.is_short(segment));
-        let are_many = stripes.iter().filter(|usage| is_small(usage)).count() >= MANY_SMALL;
-        move |usage| are_many && is_small(usage)
+        let are_many = wanted && self.catalog.emptiest(is_small)?.len() >= MANY_SMALL;
+        Ok(move |usage: &Usage| are_many && is_small(usage))
     }
 
     /// Writes one stripe out of those that are mostly dead or very small. While the pool is busy it only does so if
@@ -72,20 +72,18 @@ impl Compactor {
         if !self.epoch.is_writable() || (!idle && capacity.scattered < (capacity.used / 4).max(4 * segment)) {
             return Ok(false);
         }
-        let is_to_merge = self.is_to_merge(&if idle { self.catalog.usage() } else { Vec::new() });
+        let is_to_merge = self.is_to_merge(idle)?;
         self.relocator.compact(|usage| u64::from(usage.live) * 5 <= u64::from(usage.len) * 3 || is_to_merge(usage))
     }
 
     /// Whether stripes that would be compacted have to stay as they are, because new ones would be weaker.
-    pub(super) fn is_waiting(&self) -> bool {
+    pub(super) fn is_waiting(&self) -> Result<bool> {
         if !self.epoch.is_writable() || self.config.margin() >= self.config.t() {
-            return false;
+            return Ok(false);
         }
-        let (stripes, is_rewritable) = (self.catalog.usage(), self.writer.rewritable());
-        let is_to_merge = self.is_to_merge(&stripes);
-        let mut victims =
-            stripes.iter().filter(|usage| usage.live > 0 && (usage.reclaimable() > 0 || is_to_merge(usage)));
-        victims.any(|usage| !is_rewritable(usage.segment))
+        let (is_to_merge, is_rewritable) = (self.is_to_merge(true)?, self.writer.rewritable());
+        let victims = self.catalog.emptiest(|usage| usage.reclaimable() > 0 || is_to_merge(usage))?;
+        Ok(victims.iter().any(|usage| !is_rewritable(usage.segment)))
     }
 
     /// The last commit, whether the pool is idle, and if not, when it may be.

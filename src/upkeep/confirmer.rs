@@ -34,8 +34,9 @@ impl Confirmer {
     /// Checks a few, and says whether there were any.
     pub fn confirm_some(&self) -> bool {
         let shards: Vec<_> = std::iter::from_fn(|| self.catalog.take_shard_to_confirm()).take(BATCH).collect();
-        for (stripe, slot) in shards.iter().filter_map(|(segment, slot)| Some((self.catalog.stripe(*segment)?, *slot)))
-        {
+        // The old copy of a shard that cannot be looked up stays.
+        let find = |(segment, slot): &(_, usize)| Some((self.catalog.stripe(*segment).ok()??, *slot));
+        for (stripe, slot) in shards.iter().filter_map(find) {
             self.mender.carry_out(&stripe, &Order { check: [slot].into(), ..Order::default() });
         }
         self.reclaimer.reclaim();

@@ -1,7 +1,6 @@
 //! The drill: rebuilding disks in memory as if they were gone, to see what that costs.
 
-use std::collections::VecDeque;
-use std::ops::Range;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +9,8 @@ use super::job::Job;
 use super::{Assessor, Jobs, Report};
 use crate::disk::{DiskId, Disks};
 use crate::error::{Result, fail};
-use crate::store::{Catalog, Order, Redundancy, Restorer, SegmentId, Store, Usage};
+use crate::fs::{Ino, Paths};
+use crate::store::{Catalog, Members, Order, Redundancy, Restorer, SegmentId, Store, Walk};
 
 const MANNER: Manner = Manner { width: 3, rest: 0, longest: Duration::MAX };
 
@@ -21,12 +21,22 @@ pub struct Drill {
     pub reed_solomon_rebuilt: u64,
 }
 
-/// What the drill found in one stripe.
+/// What the drill has found in some stripes.
+#[derive(Default)]
 struct Rehearsed {
-    segment: SegmentId,
-    holes: Vec<Range<u32>>,
+    damaged: BTreeSet<Ino>,
     inconsistent: bool,
-    reed_solomon: (u64, u64),
+    reed_solomon_read: u64,
+    reed_solomon_rebuilt: u64,
+}
+
+impl Rehearsed {
+    fn add(&mut self, other: Rehearsed) {
+        self.damaged.extend(other.damaged);
+        self.inconsistent |= other.inconsistent;
+        self.reed_solomon_read += other.reed_solomon_read;
+        self.reed_solomon_rebuilt += other.reed_solomon_rebuilt;
+    }
 }
 
 /// A drill changes nothing, so it runs on its caller's thread, beside the scheduler.
@@ -34,6 +44,7 @@ pub struct Driller {
     disks: Arc<Disks>,
     catalog: Arc<Catalog>,
     restorer: Arc<Restorer>,
+    paths: Paths,
     jobs: Arc<Jobs>,
     batches: Batches,
     assessor: Arc<Assessor>,
@@ -45,6 +56,7 @@ impl Driller {
             disks: store.disks.clone(),
             catalog: store.catalog.clone(),
             restorer: store.restorer.clone(),
+            paths: Paths::new(store.transactions.clone()),
             jobs,
             batches,
             assessor,
@@ -54,50 +66,51 @@ impl Driller {
     /// Reads the helpers, decodes, and checks the result against the stripe's record.
     pub fn drill(&self, lose: &[DiskId]) -> Result<Drill> {
         let _running = self.jobs.enter()?;
-        let (mut redundancy, job) = (Redundancy::of(&self.catalog, &self.disks, lose), self.jobs.start("drill"));
+        let (redundancy, job) = (Redundancy::of(&self.catalog, &self.disks, lose), self.jobs.start("drill"));
         let found = self.rehearse_all(lose, &job);
-        let (mut report, found) = (self.jobs.end(&job), found?);
-        if found.iter().any(|stripe| stripe.inconsistent) {
+        let (mut report, Rehearsed { mut damaged, inconsistent, reed_solomon_read, reed_solomon_rebuilt }) =
+            (self.jobs.end(&job), found?);
+        if inconsistent {
             fail!("some rebuilt shards do not match their checksums; run `peelfs scrub` while every disk is present");
         }
-        let (read, rebuilt) =
-            found.iter().fold((0, 0), |sum, stripe| (sum.0 + stripe.reed_solomon.0, sum.1 + stripe.reed_solomon.1));
-        let rotten = found.into_iter().filter(|stripe| !stripe.holes.is_empty());
-        redundancy.damage.extend(rotten.map(|stripe| (stripe.segment, stripe.holes)));
-        report.damaged = self.assessor.damaged_files(&redundancy)?;
-        Ok(Drill { report, reed_solomon_read: read, reed_solomon_rebuilt: rebuilt })
+        damaged.extend(self.assessor.damaged_inodes(&redundancy)?);
+        report.damaged = self.paths.paths_of(&damaged)?;
+        Ok(Drill { report, reed_solomon_read, reed_solomon_rebuilt })
     }
 
-    fn rehearse_all(&self, lose: &[DiskId], job: &Job) -> Result<Vec<Rehearsed>> {
-        let (mut queue, mut found) = (VecDeque::from(self.catalog.usage()), Vec::new());
-        job.expect(queue.iter().map(|usage| u64::from(usage.len)).sum());
-        while !queue.is_empty() {
+    fn rehearse_all(&self, lose: &[DiskId], job: &Job) -> Result<Rehearsed> {
+        let (mut walk, mut found) = (Walk::of(Members::All).until(self.catalog.newest()), Rehearsed::default());
+        job.expect(self.catalog.sealed_bytes());
+        let mut queue = VecDeque::new();
+        while !walk.is_over() || !queue.is_empty() {
             self.jobs.check_running()?;
-            found.extend(
-                self.batches
-                    .run(&mut queue, MANNER, || true, |usage| Ok(self.rehearse(usage, lose, job)))?
-                    .into_iter()
-                    .flatten(),
-            );
+            if queue.is_empty() {
+                queue.extend(self.catalog.next(&mut walk, usize::MAX)?.iter().map(|stripe| stripe.segment));
+            }
+            let batch = self.batches.run(&mut queue, MANNER, || true, |segment| self.rehearse(segment, lose, job))?;
+            batch.into_iter().for_each(|stripe| found.add(stripe));
         }
         Ok(found)
     }
 
-    fn rehearse(&self, usage: Usage, lose: &[DiskId], job: &Job) -> Option<Rehearsed> {
-        job.advance(usage.len.into());
-        let stripe = self.catalog.stripe(usage.segment)?;
+    fn rehearse(&self, segment: SegmentId, lose: &[DiskId], job: &Job) -> Result<Rehearsed> {
+        let Some(stripe) = self.catalog.stripe(segment)? else { return Ok(Rehearsed::default()) };
+        job.advance(stripe.len.into());
         let slots = stripe.places().into_iter().enumerate().filter(|(_, place)| lose.contains(&place.disk));
         let order = Order { rehearse: slots.map(|(slot, _)| slot).collect(), ..Order::default() };
-        let outcome = (!order.rehearse.is_empty()).then(|| self.restorer.restore(&stripe, &order))?;
+        if order.rehearse.is_empty() {
+            return Ok(Rehearsed::default());
+        }
+        let outcome = self.restorer.restore(&stripe, &order);
         job.record(&outcome);
         // Reed-Solomon reads as many shards as hold data, which together are the segment.
         let (layout, data) = (stripe.layout(), stripe.padded_len());
         let rebuilt = data * order.rehearse.len() as u64 / layout.width().saturating_sub(layout.t()).max(1) as u64;
-        Some(Rehearsed {
-            segment: usage.segment,
-            holes: outcome.holes,
+        Ok(Rehearsed {
+            damaged: self.paths.owners_of(segment, &outcome.holes)?,
             inconsistent: outcome.inconsistent,
-            reed_solomon: (data, rebuilt),
+            reed_solomon_read: data,
+            reed_solomon_rebuilt: rebuilt,
         })
     }
 }

@@ -10,6 +10,7 @@ use super::{Assessor, History};
 use crate::disk::Disks;
 use crate::error::{Error, Result};
 use crate::fs::{Parity, Paths, Relocator};
+use crate::meta::MetadataScrub;
 use crate::store::{Catalog, Committer, Epoch, Order, Outcome, Pinned, Restorer, Store, Suspects};
 use crate::wakeup::Due;
 
@@ -30,6 +31,7 @@ pub struct Mender {
     history: Arc<History>,
     assessor: Arc<Assessor>,
     metadata_tried: Mutex<Option<Instant>>,
+    metadata_scrub: Mutex<Option<MetadataScrub>>,
 }
 
 impl Mender {
@@ -51,6 +53,7 @@ impl Mender {
             history,
             assessor,
             metadata_tried: Mutex::default(),
+            metadata_scrub: Mutex::default(),
         }
     }
 
@@ -63,8 +66,7 @@ impl Mender {
             );
         }
         // What is lost can never be mended, so once no file needs it the rest is moved out.
-        let holes = [(stripe.segment, outcome.holes.clone())];
-        let is_unneeded = || self.paths.owners_of(&holes).is_ok_and(|owners| owners.is_empty());
+        let is_unneeded = || self.paths.owners_of(stripe.segment, &outcome.holes).is_ok_and(|owners| owners.is_empty());
         if (outcome.inconsistent || !outcome.holes.is_empty()) && self.epoch.is_writable() && is_unneeded() {
             let parity = if outcome.inconsistent { Parity::Distrusted } else { Parity::Trusted };
             match self.relocator.relocate(stripe.segment, parity) {
@@ -84,7 +86,7 @@ impl Mender {
         let Some(segment) = self.suspects.take() else {
             return if self.is_metadata_due() { self.mend_metadata().map(|()| true) } else { Ok(false) };
         };
-        let Some(stripe) = self.catalog.stripe(segment) else { return Ok(true) };
+        let Some(stripe) = self.catalog.stripe(segment)? else { return Ok(true) };
         let check =
             stripe.places().iter().enumerate().filter(|(_, place)| place.suspect).map(|(slot, _)| slot).collect();
         if self.carry_out(&stripe, &Order { check, ..Order::default() }).incomplete && self.suspects.is_empty() {
@@ -102,22 +104,28 @@ impl Mender {
         may_try && self.epoch.is_writable() && self.has_damaged_metadata()
     }
 
-    /// Mends the labels, journals and checkpoints, if damage was seen in any.
+    /// Does a step of mending the labels, journals and checkpoints, if damage was seen in any.
     pub(super) fn mend_metadata(&self) -> Result<()> {
         if !self.has_damaged_metadata() {
             return Ok(());
         }
-        self.epoch.scrub_labels();
-        let mended = self.committer.scrub_metadata();
-        *self.metadata_tried.lock() = self.has_damaged_metadata().then(Instant::now);
-        mended.map(drop)
+        let mut current = self.metadata_scrub.lock();
+        let mut scrub = current.take().unwrap_or_else(|| {
+            self.epoch.scrub_labels();
+            MetadataScrub::default()
+        });
+        let mended = self.committer.scrub_metadata(&mut scrub);
+        *current = (mended.is_ok() && !scrub.is_over()).then_some(scrub);
+        *self.metadata_tried.lock() = (current.is_none() && self.has_damaged_metadata()).then(Instant::now);
+        mended
     }
 
     /// Mends for a while as the pool closes, and records the damage that is left.
     pub(super) fn finish(&self) {
         let began = Instant::now();
         while began.elapsed() < LAST_MENDING && self.mend() == Ok(true) {}
-        let left = std::iter::from_fn(|| self.suspects.take()).filter_map(|segment| self.catalog.stripe(segment));
+        let left =
+            std::iter::from_fn(|| self.suspects.take()).filter_map(|segment| self.catalog.stripe(segment).ok()?);
         left.for_each(|stripe| self.restorer.record_flaw(&stripe));
     }
 }

@@ -14,6 +14,7 @@ mod history;
 mod housekeeping;
 mod job;
 mod mender;
+mod pass;
 mod rebalance;
 mod rebuilder;
 mod repair;
@@ -21,7 +22,9 @@ mod reshape;
 mod retirer;
 mod scheduler;
 mod scrub;
+mod surveys;
 mod triggers;
+mod upgrader;
 mod wait;
 
 use std::sync::Arc;
@@ -45,12 +48,14 @@ use crate::disk::Disks;
 use crate::error::Result;
 use crate::fs::{Relocator, Time};
 use crate::store::{Store, Writer};
-use crate::wakeup::{Threads, Waiter};
+use crate::wakeup::{Due, Threads, Waiter};
 use batch::Batches;
 use housekeeping::Housekeeping;
 use retirer::Retirer;
 use scheduler::{Scheduler, Urgency};
-use triggers::{LateSurvey, RepairTrigger, ScrubTrigger};
+use surveys::Surveys;
+use triggers::{RepairTrigger, ScrubTrigger};
+use upgrader::Upgrader;
 
 /// What a mounted pool does unasked.
 pub struct Policy {
@@ -59,8 +64,6 @@ pub struct Policy {
     pub born: Option<i64>,
     /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
     pub rebuild_after: Option<Duration>,
-    /// Whether the disks have yet to be surveyed.
-    pub survey: bool,
 }
 
 /// The parts of upkeep, and the way to ask the scheduler for a job.
@@ -111,6 +114,12 @@ impl Upkeep {
         let scheduler = Arc::new(Scheduler::new(jobs.clone()));
         scheduler.add(Urgency::Repair, repairer.clone());
         scheduler.add(Urgency::Scrub, scrubber.clone());
+        let disks_changed = Arc::new(AtomicBool::new(true));
+        scheduler.add(Urgency::Upgrade, Arc::new(Upgrader::new(store, jobs.clone(), batches.clone())));
+        scheduler.add(
+            Urgency::Survey,
+            Arc::new(Surveys::new(store, batches.clone(), assessor.clone(), disks_changed.clone())),
+        );
         Ok(Upkeep {
             compactor: Arc::new(Compactor::new(store, relocator)),
             confirmer: Arc::new(Confirmer::new(store, batches.clone(), mender.clone())),
@@ -119,7 +128,7 @@ impl Upkeep {
             writer: store.writer.clone(),
             housekeeping: Arc::new(Housekeeping::new(store, history.clone())),
             waiter: store.notifier.subscribe(),
-            disks_changed: Arc::new(AtomicBool::new(true)),
+            disks_changed,
             jobs,
             history,
             assessor,
@@ -152,8 +161,6 @@ impl Upkeep {
             self.clock,
         );
         scheduler.add(Urgency::Housekeeping, self.housekeeping.clone());
-        scheduler
-            .add(Urgency::Housekeeping, Arc::new(LateSurvey(policy.survey.then(|| store.surveyor.clone()).into())));
         scheduler.add(Urgency::Housekeeping, self.assessor.clone());
         scheduler.add(Urgency::Housekeeping, Arc::new(repair));
         scheduler.add(Urgency::Housekeeping, Arc::new(scrub));
@@ -183,9 +190,9 @@ impl Upkeep {
         self.repairer.request(name, evacuate)
     }
 
-    /// Runs one batch if any is due, for a test that goes a step at a time.
-    pub fn take_turn(&self) {
-        self.scheduler.take_turn();
+    /// Runs one batch if any is due, for a test that goes a step at a time. Says whether more may be.
+    pub fn take_turn(&self) -> bool {
+        self.scheduler.take_turn() != Due::Never
     }
 
     pub fn wait_for(&self, request: &Request) -> Result<Report> {
@@ -206,18 +213,19 @@ impl Upkeep {
     }
 
     /// All that is held up now, as sentences.
-    pub fn waiting(&self) -> Vec<String> {
+    pub fn waiting(&self) -> Result<Vec<String>> {
         let mut waits = self.repairer.waits();
-        waits.extend(self.compactor.is_waiting().then_some(Wait::Disks("compaction")));
+        waits.extend(self.compactor.is_waiting()?.then_some(Wait::Disks("compaction")));
         waits.extend(
             self.writer.has_waiting_segments().then_some(Wait::Disks("moving small writes out of the journal")),
         );
-        waits.iter().map(|wait| wait.explain(&self.disks)).collect()
+        Ok(waits.iter().map(|wait| wait.explain(&self.disks)).collect())
     }
 
     /// Ends every job at its next stripe, and waits for that.
     pub fn stop(&self) {
         self.jobs.stop();
+        self.repairer.stop();
         if let Some(Err(error)) = self.jobs.check_running().err().map(|reason| self.scrubber.suspend(reason)) {
             tracing::warn!("the scrub will repeat its last few stripes: {error}");
         }

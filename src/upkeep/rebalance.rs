@@ -6,16 +6,50 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Mender;
-use super::batch::{Batches, Manner};
+use super::batch::{BATCH, Batches, Manner};
 use super::job::Job;
-use crate::disk::Disk;
+use crate::disk::{Disk, DiskId};
 use crate::error::Result;
-use crate::store::{Catalog, Committer, Configuration, Epoch, Order, Reclaimer, SegmentId, Space, Store};
+use crate::store::{
+    Catalog, Committer, Configuration, Epoch, Members, Order, Pinned, Reclaimer, SegmentId, Space, Store, Walk,
+};
 
 /// A busy pool gives the moving of healthy data about half of its time.
 pub const MANNER: Manner = Manner { width: 1, rest: 1, longest: Duration::from_secs(1) };
 
-pub struct Move {
+/// A rebalance that is under way.
+pub struct Rebalance {
+    walk: Walk,
+    /// The disks, each with the room that it will have after the moves that have been planned.
+    rooms: BTreeMap<DiskId, (Arc<Disk>, i128)>,
+    moves: VecDeque<Move>,
+}
+
+impl Rebalance {
+    pub fn is_over(&self) -> bool {
+        self.walk.is_over() && self.moves.is_empty()
+    }
+
+    /// Plans the moves of one stripe.
+    fn plan(&mut self, stripe: &Pinned) {
+        let mut holders: Vec<_> = stripe.places().iter().map(|place| place.disk).collect();
+        loop {
+            let from =
+                holders.iter().enumerate().filter_map(|(slot, disk)| Some((self.rooms.get(disk)?.1, slot))).min();
+            let to = self.rooms.values_mut().filter(|(to, _)| !holders.contains(&to.id)).max_by_key(|(_, room)| *room);
+            let (Some((least, slot)), Some((to, most))) = (from, to) else { return };
+            let (to, len) = (to.clone(), stripe.shard_len(slot));
+            if *most - least <= i128::from(len) * 3 / 2 {
+                return;
+            }
+            *most -= i128::from(len);
+            self.rooms.entry(std::mem::replace(&mut holders[slot], to.id)).and_modify(|from| from.1 += i128::from(len));
+            self.moves.push_back(Move { segment: stripe.segment, slot, to, len });
+        }
+    }
+}
+
+struct Move {
     segment: SegmentId,
     slot: usize,
     to: Arc<Disk>,
@@ -51,44 +85,38 @@ impl Rebalancer {
         self.config.get().rebalance
     }
 
-    /// The moves after which the disks have equal room.
-    pub fn plan(&self, job: &Job) -> Result<VecDeque<Move>> {
+    pub fn begin(&self, job: &Job) -> Result<Rebalance> {
         self.committer.flush()?;
         self.reclaimer.reclaim();
         let candidates = self.space.candidates();
-        let mut rooms: BTreeMap<_, _> =
-            candidates.iter().map(|candidate| (candidate.disk.id, candidate.room)).collect();
-        let mut moves = VecDeque::new();
-        for stripe in self.catalog.usage().iter().filter_map(|usage| self.catalog.stripe(usage.segment)) {
-            let mut holders: Vec<_> = stripe.places().iter().map(|place| place.disk).collect();
-            loop {
-                let from = holders.iter().enumerate().filter_map(|(slot, disk)| Some((*rooms.get(disk)?, slot))).min();
-                let to =
-                    candidates.iter().filter(|to| !holders.contains(&to.disk.id)).max_by_key(|to| rooms[&to.disk.id]);
-                let (Some((room, slot)), Some(to)) = (from, to) else { break };
-                let len = stripe.shard_len(slot);
-                if rooms[&to.disk.id] - room <= i128::from(len) * 3 / 2 {
-                    break;
-                }
-                rooms.entry(to.disk.id).and_modify(|room| *room -= i128::from(len));
-                rooms
-                    .entry(std::mem::replace(&mut holders[slot], to.disk.id))
-                    .and_modify(|room| *room += i128::from(len));
-                moves.push_back(Move { segment: stripe.segment, slot, to: to.disk.clone(), len });
-            }
-        }
-        job.expect(moves.iter().map(|planned| planned.len).sum());
-        Ok(moves)
+        // A disk takes shards until it has the average room, or one of every stripe.
+        let average = candidates.iter().map(|to| to.room).sum::<i128>() / candidates.len().max(1) as i128;
+        let shares = || candidates.iter().map(|to| i128::from(self.catalog.share(to.disk.id).total()));
+        let most = shares().sum::<i128>() / self.config.width() as i128;
+        let taken = candidates.iter().zip(shares()).map(|(to, share)| (to.room - average).min(most - share).max(0));
+        job.expect(taken.sum::<i128>() as u64);
+        let rooms = candidates.into_iter().map(|to| (to.disk.id, (to.disk, to.room))).collect();
+        Ok(Rebalance { walk: Walk::of(Members::All).until(self.catalog.newest()), rooms, moves: VecDeque::new() })
     }
 
-    /// Does one batch of `moves`.
-    pub fn advance(&self, moves: &mut VecDeque<Move>, job: &Job) -> Result<()> {
+    /// Does one batch of moves towards equal room on all disks.
+    pub fn advance(&self, rebalance: &mut Rebalance, job: &Job) -> Result<()> {
+        if rebalance.moves.len() < BATCH {
+            self.catalog.next(&mut rebalance.walk, usize::MAX)?.iter().for_each(|stripe| rebalance.plan(stripe));
+        }
+        if rebalance.walk.is_over() {
+            job.expect(rebalance.moves.iter().map(|planned| planned.len).sum());
+        }
+        if rebalance.moves.is_empty() {
+            return Ok(());
+        }
         self.batches.run(
-            moves,
+            &mut rebalance.moves,
             MANNER,
             || !self.batches.is_interrupted(),
             |Move { segment, slot, to, len }| {
-                if let Some(stripe) = self.catalog.stripe(segment).filter(|_| to.online().is_some() && !to.is_leaving())
+                if let Some(stripe) =
+                    self.catalog.stripe(segment)?.filter(|_| to.online().is_some() && !to.is_leaving())
                 {
                     job.record_move(
                         &self.mender.carry_out(&stripe, &Order { moves: [(slot, to)].into(), ..Order::default() }),

@@ -1,37 +1,42 @@
 //! Rebuilding what is missing and draining the disks that are leaving, the stripes nearest to loss first.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use roaring::RoaringTreemap;
+
 use super::batch::{Batches, Manner};
 use super::job::Job;
+use super::pass::Pass;
 use super::wait::Wait;
 use super::{Evacuate, Mender, Retirer};
 use crate::disk::{Disk, DiskId, Disks};
 use crate::error::{Error, Result};
-use crate::store::{
-    Candidate, Catalog, Committer, Epoch, Order, Pinned, Reclaimer, Redundancy, SegmentId, Space, Store, Writer,
-};
+use crate::store::{Candidate, Catalog, Committer, Damage, Epoch, Order, Place, Reach, Reclaimer, Restorer, SegmentId};
+use crate::store::{Space, Store, Unsynced, Writer};
 
 /// Redundancy comes before users' speed.
 const MANNER: Manner = Manner { width: 3, rest: 0, longest: Duration::MAX };
+/// More disks take more stripes at once to be kept busy, and each stripe takes about a segment of memory.
+const MOST_AT_ONCE: usize = 8;
 /// Passes that got nowhere before the job gives up. A pass can fail for a reason that the next one avoids.
 const MOST_IDLE_PASSES: usize = 2;
 const NO_ROOM: Wait = Wait::Room("the rebuild");
+const LOST: Wait = Wait::Lost("the rebuild");
 
 /// A rebuild that is under way. It goes over the stripes in passes, until one finds nothing or gets nowhere.
 #[derive(Default)]
 pub struct Rebuild {
-    /// What is left of this pass, each stripe with the bytes to be written.
-    queue: VecDeque<(SegmentId, u64)>,
+    pass: Pass,
     /// The disks that worked when it began.
     online: Vec<DiskId>,
     /// The passes since a stripe was last restored, with this one.
     idle_passes: usize,
     /// Stripes that these disks cannot give in full, and those whose damage may lie on a disk that is away.
-    hopeless: BTreeSet<SegmentId>,
-    unverifiable: BTreeSet<SegmentId>,
+    hopeless: RoaringTreemap,
+    unverifiable: RoaringTreemap,
     obstacles: BTreeSet<Wait>,
 }
 
@@ -52,6 +57,7 @@ pub struct Rebuilder {
     reclaimer: Arc<Reclaimer>,
     writer: Arc<Writer>,
     committer: Arc<Committer>,
+    restorer: Arc<Restorer>,
     batches: Batches,
     mender: Arc<Mender>,
     retirer: Arc<Retirer>,
@@ -67,49 +73,48 @@ impl Rebuilder {
             reclaimer: store.reclaimer.clone(),
             writer: store.writer.clone(),
             committer: store.committer.clone(),
+            restorer: store.restorer.clone(),
             batches,
             mender,
             retirer,
         }
     }
 
-    pub fn has_work(&self, evacuate: &Evacuate) -> bool {
-        !self.pending(evacuate, &mut BTreeSet::new()).is_empty()
-    }
-
-    /// What the shards that have nowhere to go wait for.
-    pub fn waits(&self, evacuate: &Evacuate) -> BTreeSet<Wait> {
+    /// Whether a rebuild could do anything, and what the shards that have nowhere to go wait for.
+    pub fn outlook(&self, evacuate: &Evacuate) -> (bool, BTreeSet<Wait>) {
         let mut waits = BTreeSet::new();
-        self.pending(evacuate, &mut waits);
-        waits
+        (!self.plan(evacuate, &mut waits).0.is_over(), waits)
     }
 
     /// Does one batch. After the last, it returns what the stripes that are left wait for.
     pub fn advance(&self, rebuild: &mut Rebuild, job: &Job, evacuate: &Evacuate) -> Result<Option<BTreeSet<Wait>>> {
         // Another failure changes which stripes are nearest to loss.
-        if rebuild.queue.is_empty() || rebuild.online != self.online() {
+        if rebuild.pass.is_over() || rebuild.online != self.online() {
             let waits = self.begin_pass(rebuild, job, evacuate)?;
-            if rebuild.queue.is_empty() {
+            if rebuild.pass.is_over() {
                 return Ok(Some(waits));
             }
         }
-        let fates = self.batches.run(
-            &mut rebuild.queue,
-            MANNER,
-            || !self.batches.is_interrupted(),
-            |(segment, bytes)| {
-                let fate = self.restore(segment, job, evacuate);
-                job.advance(bytes);
-                self.epoch.check_writable().map(|()| fate)
-            },
-        )?;
-        for fate in fates {
+        let Rebuild { pass, hopeless, unverifiable, online, .. } = rebuild;
+        let manner = Manner { width: (online.len() * 3 / 4).clamp(MANNER.width, MOST_AT_ONCE), ..MANNER };
+        pass.fill_queue(&self.catalog)?;
+        let written = Mutex::new(Vec::new());
+        let restore = |segment: SegmentId| match segment {
+            _ if hopeless.contains(segment.0) => Ok(Fate::Hopeless(segment)),
+            _ if unverifiable.contains(segment.0) => Ok(Fate::Unchanged),
+            _ => self.restore(segment, job, evacuate, &written),
+        };
+        let fates = self.batches.run(&mut pass.queue, manner, || !self.batches.is_interrupted(), restore);
+        let synced = self.restorer.sync(written.into_inner()).into_iter();
+        let synced =
+            synced.map(|synced| synced.map_or_else(|error| Fate::HeldUp(obstacle(&error)), |()| Fate::Restored));
+        for fate in fates?.into_iter().chain(synced) {
             match fate {
                 Fate::Restored => rebuild.idle_passes = 0,
                 Fate::Unchanged => {}
-                Fate::Hopeless(segment) => drop(rebuild.hopeless.insert(segment)),
-                Fate::Unverifiable(segment) => drop(rebuild.unverifiable.insert(segment)),
-                Fate::HeldUp(wait) => drop(rebuild.obstacles.insert(wait)),
+                Fate::Hopeless(segment) => _ = (rebuild.hopeless.insert(segment.0), rebuild.obstacles.insert(LOST)),
+                Fate::Unverifiable(segment) => _ = rebuild.unverifiable.insert(segment.0),
+                Fate::HeldUp(wait) => _ = rebuild.obstacles.insert(wait),
             }
         }
         self.committer.commit()?;
@@ -121,7 +126,7 @@ impl Rebuilder {
         self.disks.online().iter().map(|(disk, _)| disk.id).collect()
     }
 
-    /// Fills the queue, unless another pass is pointless. Returns what the stripes that are not in it wait for.
+    /// Plans a pass, unless another pass is pointless. Returns what the stripes that are not in it wait for.
     fn begin_pass(&self, rebuild: &mut Rebuild, job: &Job, evacuate: &Evacuate) -> Result<BTreeSet<Wait>> {
         self.retirer.review_replacements(evacuate)?;
         // Stripes that are being sealed were placed before the disks changed.
@@ -134,64 +139,83 @@ impl Rebuilder {
             self.space.await_freed();
         }
         let (obstacles, mut waits) = (std::mem::take(&mut rebuild.obstacles), BTreeSet::new());
-        let (hopeless, queue): (VecDeque<_>, _) =
-            self.pending(evacuate, &mut waits).into_iter().partition(|(segment, _)| rebuild.hopeless.contains(segment));
-        rebuild.queue = queue;
-        rebuild.queue.retain(|(segment, _)| !rebuild.unverifiable.contains(segment));
-        waits.extend((!hopeless.is_empty()).then_some(Wait::Lost("the rebuild")));
-        if rebuild.idle_passes == MOST_IDLE_PASSES && !std::mem::take(&mut rebuild.queue).is_empty() {
+        let (pass, bytes) = self.plan(evacuate, &mut waits);
+        rebuild.pass = pass;
+        if rebuild.idle_passes == MOST_IDLE_PASSES && !std::mem::take(&mut rebuild.pass).is_over() {
             waits.extend(obstacles);
         }
         rebuild.idle_passes += 1;
-        job.expect(rebuild.queue.iter().map(|(_, bytes)| bytes).sum());
+        job.expect(if rebuild.pass.is_over() { 0 } else { bytes });
         Ok(waits)
     }
 
-    fn restore(&self, segment: SegmentId, job: &Job, evacuate: &Evacuate) -> Fate {
-        let Some(stripe) = self.catalog.stripe(segment) else { return Fate::Unchanged };
-        let before = stripe.places();
-        let outcome = self.mender.carry_out(&stripe, &self.order(&stripe, evacuate, &mut BTreeSet::new()));
-        job.record_move(&outcome);
-        let is_dead = self.catalog.is_dead(segment);
-        let is_stuck = !is_dead && (outcome.incomplete || outcome.inconsistent || stripe.has_lost_bytes());
-        match outcome.failure {
-            Some(Error::NoSpace) => Fate::HeldUp(NO_ROOM),
-            Some(_) => Fate::HeldUp(Wait::Errors),
-            None if is_stuck && outcome.unread => Fate::HeldUp(Wait::Errors),
-            None if is_stuck => Fate::Hopeless(segment),
-            None if is_dead || stripe.places() != before => Fate::Restored,
-            None if stripe.has_holes() => Fate::Unverifiable(segment),
-            None => Fate::Unchanged,
-        }
-    }
-
-    /// The stripes that need something, those nearest to loss first, each with the bytes to be written.
-    fn pending(&self, evacuate: &Evacuate, waits: &mut BTreeSet<Wait>) -> Vec<(SegmentId, u64)> {
-        let mut margins: BTreeMap<SegmentId, isize> =
-            Redundancy::of(&self.catalog, &self.disks, &[]).degraded.into_iter().collect();
-        if self.disks.all().iter().any(|disk| disk.is_leaving()) {
-            self.catalog.usage().iter().for_each(|usage| _ = margins.entry(usage.segment).or_insert(isize::MAX));
-        }
-        let mut stripes: Vec<_> = margins.into_iter().collect();
-        stripes.sort_by_key(|(_, margin)| *margin);
-        let mut bytes = |segment| {
-            let stripe = self.catalog.stripe(segment)?;
-            let order = self.order(&stripe, evacuate, waits);
-            let bytes: u64 = order.moves.keys().chain(&order.check).map(|slot| stripe.shard_len(*slot)).sum();
-            (bytes > 0 || stripe.has_holes()).then_some(bytes)
+    /// What it leaves unsynced is added to `written`, and changes nothing yet.
+    fn restore(
+        &self,
+        segment: SegmentId,
+        job: &Job,
+        evacuate: &Evacuate,
+        written: &Mutex<Vec<Unsynced>>,
+    ) -> Result<Fate> {
+        let Some(stripe) = self.catalog.stripe(segment)? else { return Ok(Fate::Unchanged) };
+        let (before, shards, mut waits) = (stripe.places(), stripe.shards(), BTreeSet::new());
+        let order = Order {
+            share_syncs: true,
+            ..self.order(&shards, &self.space.shuffled_candidates(segment.0), evacuate, &mut waits)
         };
-        stripes.into_iter().filter_map(|(segment, _)| Some((segment, bytes(segment)?))).collect()
+        let bytes = bytes_of(&order, &shards);
+        if bytes == 0 && !stripe.has_holes() {
+            return Ok(waits.pop_first().map_or(Fate::Unchanged, Fate::HeldUp));
+        }
+        let outcome = self.mender.carry_out(&stripe, &order);
+        job.record_move(&outcome);
+        job.advance(bytes);
+        written.lock().extend(outcome.unsynced);
+        self.epoch.check_writable()?;
+        let is_dead = self.catalog.is_dead(segment)?;
+        let is_stuck = !is_dead && (outcome.incomplete || outcome.inconsistent || stripe.has_lost_bytes());
+        Ok(match outcome.failure {
+            Some(error) => Fate::HeldUp(obstacle(&error)),
+            _ if is_stuck && outcome.unread => Fate::HeldUp(Wait::Errors),
+            _ if is_stuck => Fate::Hopeless(segment),
+            _ if is_dead || stripe.places() != before => Fate::Restored,
+            _ if stripe.has_holes() => Fate::Unverifiable(segment),
+            _ => Fate::Unchanged,
+        })
     }
 
-    /// What a stripe needs, as far as there are disks for it. Adds to `waits` what there are none for.
-    fn order(&self, stripe: &Pinned, evacuate: &Evacuate, waits: &mut BTreeSet<Wait>) -> Order {
-        let (places, mut spares, mut order) = (stripe.places(), self.space.candidates(), Order::default());
-        spares.retain(|spare| !spare.disk.is_leaving() && places.iter().all(|place| place.disk != spare.disk.id));
-        for (slot, place) in places.iter().enumerate() {
+    /// A pass over the groups that need something, and the bytes to be written. A group is judged by its average stripe.
+    fn plan(&self, evacuate: &Evacuate, waits: &mut BTreeSet<Wait>) -> (Pass, u64) {
+        let (reach, candidates) = (Reach::of(&self.disks, &[]), self.space.candidates());
+        let (mut pass, mut total) = (Pass::default(), 0_u64);
+        for (members, group) in self.catalog.census() {
+            let average: Vec<_> = group.shards.iter().map(|(place, bytes)| (*place, bytes / group.stripes)).collect();
+            let bytes = bytes_of(&self.order(&average, &candidates, evacuate, waits), &group.shards);
+            if bytes > 0 || group.damage != Damage::None {
+                pass.add(members, reach.margin(&group, self.catalog.t_of(group.layout)));
+                total = total.saturating_add(bytes);
+            }
+        }
+        (pass, total)
+    }
+
+    /// What a stripe with these `shards` needs, as far as there are disks for it. Adds to `waits` what there are none for.
+    fn order(
+        &self,
+        shards: &[(Place, u64)],
+        candidates: &[Candidate],
+        evacuate: &Evacuate,
+        waits: &mut BTreeSet<Wait>,
+    ) -> Order {
+        let is_spare = |spare: &&Candidate| {
+            !spare.disk.is_leaving() && shards.iter().all(|(place, _)| place.disk != spare.disk.id)
+        };
+        let (mut spares, mut order): (Vec<_>, _) = (candidates.iter().filter(is_spare).collect(), Order::default());
+        for (slot, (place, len)) in shards.iter().enumerate() {
             let disk = self.disks.get(place.disk);
             if self.must_move(disk.as_deref(), evacuate) {
-                match self.choose(&spares, place.disk, stripe.shard_len(slot)) {
-                    Ok(at) => drop(order.moves.insert(slot, spares.remove(at).disk)),
+                match self.choose(&spares, place.disk, *len) {
+                    Ok(at) => drop(order.moves.insert(slot, spares.remove(at).disk.clone())),
                     Err(wait) => waits.extend(wait),
                 }
             }
@@ -216,10 +240,10 @@ impl Rebuilder {
     }
 
     /// Which of `spares` takes a shard of `len` bytes from the disk `from`, or else what that waits for.
-    fn choose(&self, spares: &[Candidate], from: DiskId, len: u64) -> std::result::Result<usize, Option<Wait>> {
+    fn choose(&self, spares: &[&Candidate], from: DiskId, len: u64) -> std::result::Result<usize, Option<Wait>> {
         let from_disk = self.disks.get(from);
         let (is_leaving, successor) = from_disk.map_or((true, None), |disk| (disk.is_leaving(), disk.successor()));
-        let fits = |spare: &Candidate| spare.spare >= len.into();
+        let fits = |spare: &&Candidate| spare.spare >= len.into();
         // A replace that is undone gives the shards back to the disk that still has them.
         let origin = spares.iter().position(|spare| spare.disk.successor() == Some(from));
         let heir = spares.iter().position(|spare| fits(spare) && Some(spare.disk.id) == successor);
@@ -234,4 +258,13 @@ impl Rebuilder {
         };
         origin.or(heir).or(other).ok_or(wait)
     }
+}
+
+fn obstacle(error: &Error) -> Wait {
+    if *error == Error::NoSpace { NO_ROOM } else { Wait::Errors }
+}
+
+/// The bytes of those of `shards` that `order` names.
+fn bytes_of(order: &Order, shards: &[(Place, u64)]) -> u64 {
+    order.moves.keys().chain(&order.check).fold(0, |sum, slot| sum.saturating_add(shards[*slot].1))
 }

@@ -3,7 +3,7 @@
 //! One job does it all, in stages by urgency. A new request sends it back to the first stage at the end of the batch,
 //! which is how a rebuild overtakes a reshape or a rebalance. Those then go on from where the stripes now are.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::batch::{Batches, Rest};
 use super::job::{Job, Report, Request};
-use super::rebalance::{self, Move, Rebalancer};
+use super::rebalance::{self, Rebalance, Rebalancer};
 use super::rebuilder::{Rebuild, Rebuilder};
 use super::reshape::{Reshape, Reshaper};
 use super::scheduler::Task;
@@ -34,10 +34,12 @@ enum Stage {
     Survey,
     /// Rebuild what is missing, drain the disks that are leaving, and drop those that hold nothing.
     Rebuild(Rebuild),
+    /// A large pool is surveyed only once what is known to be missing has been rebuilt, and then rebuilt again.
+    LateSurvey,
     Reshape(Reshape),
     /// A reshape may have emptied a disk that is leaving.
     Release,
-    Rebalance(VecDeque<Move>),
+    Rebalance(Rebalance),
     Done,
 }
 
@@ -114,7 +116,7 @@ impl Repairer {
     }
 
     fn has_leaving_disk(&self) -> bool {
-        self.disks.all().iter().any(|disk| disk.is_leaving())
+        self.disks.all().iter().any(|disk| disk.is_leaving()) || self.retirer.is_wiping()
     }
 
     /// Whether a change to the pool was begun and is not finished.
@@ -151,9 +153,15 @@ impl Repairer {
         Ok(outcome)
     }
 
-    /// Whether a repair would find anything to do, changes to the pool aside.
-    pub fn is_needed(&self, evacuate: &Evacuate) -> bool {
-        self.disks.all().iter().any(|disk| self.retirer.may_vacate(disk, evacuate)) || self.rebuilder.has_work(evacuate)
+    /// Whether a repair would find anything to do, changes to the pool aside, and what the rest waits for.
+    pub fn outlook(&self, evacuate: &Evacuate) -> (bool, BTreeSet<Wait>) {
+        let (has_work, waits) = self.rebuilder.outlook(evacuate);
+        (has_work || self.disks.all().iter().any(|disk| self.retirer.may_vacate(disk, evacuate)), waits)
+    }
+
+    /// Lets go of the disks that have left the pool and are not empty yet.
+    pub(super) fn stop(&self) {
+        self.retirer.stop_wiping();
     }
 
     pub(super) fn is_under_way(&self) -> bool {
@@ -170,8 +178,8 @@ impl Repairer {
     }
 
     /// Notes that a repair could do nothing now, and says whether the last one is still waiting.
-    pub(super) fn review_waits(&self, evacuate: &Evacuate) -> bool {
-        let waits = self.unmet().map(|_| self.rebuilder.waits(evacuate)).unwrap_or_default();
+    pub(super) fn review_waits(&self, waits: BTreeSet<Wait>) -> bool {
+        let waits = self.unmet().map(|_| waits).unwrap_or_default();
         let is_waiting = !waits.is_empty();
         *self.waits.lock() = waits;
         self.unmet.lock().take_if(|_| !is_waiting);
@@ -189,19 +197,35 @@ impl Repairer {
     /// Does one batch of the stage that the run is at, and returns the next stage if that one is over.
     fn advance(&self, run: &mut Run) -> Result<Option<Stage>> {
         let evacuate = run.evacuate();
-        let (job, began) = (&*run.job, Instant::now());
+        if !matches!(run.stage, Stage::Survey | Stage::Rebuild(_) | Stage::LateSurvey) && self.retirer.is_wiping() {
+            self.retirer.wipe_some();
+            self.answer_retirements(run);
+            return Ok(None);
+        }
+        let (job, began, is_thorough) = (&*run.job, Instant::now(), matches!(evacuate, Evacuate::All));
         let next = match &mut run.stage {
             Stage::Survey => {
-                self.surveyor.survey_all();
+                // What a disk has kept, and what its successor has got, are looked at afresh before the first goes.
+                let is_leaving = |disk| self.disks.get(disk).is_some_and(|disk| disk.is_leaving());
+                self.surveyor
+                    .survey_again(|disk| is_thorough || is_leaving(disk) || self.disks.predecessor(disk).is_some());
                 self.mender.mend_metadata()?;
                 Stage::Rebuild(Rebuild::default())
             }
             Stage::Rebuild(rebuild) => {
                 let Some(waits) = self.rebuilder.advance(rebuild, job, &evacuate)? else { return Ok(None) };
                 run.waits = waits;
+                if self.surveyor.is_due() && (is_thorough || self.has_unfinished_change()) {
+                    return Ok(Some(Stage::LateSurvey));
+                }
                 self.retirer.release_disks(job, &evacuate)?;
                 self.reshaper.begin(job)?.map_or(Stage::Release, Stage::Reshape)
             }
+            Stage::LateSurvey if self.surveyor.is_due() => {
+                self.surveyor.step();
+                return Ok(None);
+            }
+            Stage::LateSurvey => Stage::Rebuild(Rebuild::default()),
             Stage::Reshape(reshape) => {
                 if self.reshaper.advance(reshape, job)? {
                     self.batches.rest(&mut run.rest, began, rebalance::MANNER);
@@ -212,10 +236,17 @@ impl Repairer {
             }
             Stage::Release => {
                 run.waits.extend(self.retirer.release_disks(job, &evacuate)?);
-                if self.rebalancer.is_unfinished() { Stage::Rebalance(self.rebalancer.plan(job)?) } else { Stage::Done }
+                if self.retirer.is_wiping() {
+                    return Ok(None);
+                }
+                if self.rebalancer.is_unfinished() {
+                    Stage::Rebalance(self.rebalancer.begin(job)?)
+                } else {
+                    Stage::Done
+                }
             }
-            Stage::Rebalance(moves) if !moves.is_empty() => {
-                self.rebalancer.advance(moves, job)?;
+            Stage::Rebalance(rebalance) if !rebalance.is_over() => {
+                self.rebalancer.advance(rebalance, job)?;
                 self.batches.rest(&mut run.rest, began, rebalance::MANNER);
                 return Ok(None);
             }
@@ -272,7 +303,8 @@ impl Task for Repairer {
             Ok(None) => return Ok(()),
             Ok(Some(Stage::Done)) => Ok(()),
             Ok(Some(stage)) => {
-                if matches!(std::mem::replace(&mut run.stage, stage), Stage::Rebuild(_)) {
+                let is_safe = !matches!(stage, Stage::LateSurvey);
+                if matches!(std::mem::replace(&mut run.stage, stage), Stage::Rebuild(_)) && is_safe {
                     self.answer_retirements(run);
                 }
                 return Ok(());

@@ -8,16 +8,27 @@ use super::wait::Wait;
 use crate::error::{Error, Result};
 use crate::fs::Relocator;
 use crate::store::{
-    Catalog, Committer, Configuration, LayoutId, Reclaimer, SegmentId, Space, Store, Transactions, Writer,
+    Catalog, Committer, Configuration, LayoutId, Members, Reclaimer, SegmentId, Space, Store, Transactions, Walk,
+    Writer,
 };
 
 const WORK: &str = "the reshape";
+/// More stripes are looked for while fewer are queued, so that short ones are merged into full ones.
+const QUEUED: usize = 256;
 
 /// A reshape that is under way.
 pub struct Reshape {
     layout: LayoutId,
+    /// Where the search for stripes to rewrite goes on, unless there is no point to that.
+    walk: Option<Walk>,
     queue: VecDeque<SegmentId>,
     wait: Option<Wait>,
+}
+
+impl Reshape {
+    fn give_up(&mut self, wait: Wait) {
+        (self.walk, self.queue, self.wait) = (None, VecDeque::new(), Some(wait));
+    }
 }
 
 pub struct Reshaper {
@@ -51,7 +62,7 @@ impl Reshaper {
             && (config.tolerance as usize != self.config.t() || self.catalog.has_layout_other_than(config.layout))
     }
 
-    /// Finds the stripes to rewrite, unless the pool is too short of disks for its own layout.
+    /// Begins one, unless the pool is too short of disks for its own layout.
     pub fn begin(&self, job: &Job) -> Result<Option<Reshape>> {
         if !self.config.writes_own_layout() {
             return Ok(None);
@@ -59,23 +70,44 @@ impl Reshaper {
         let layout = self.config.get().layout;
         self.writer.await_seals();
         self.committer.flush()?;
-        let (mut stripes, is_rewritable) = (self.catalog.usage(), self.writer.rewritable());
-        stripes.retain(|usage| usage.layout != layout);
-        job.expect(stripes.iter().map(|usage| u64::from(usage.live)).sum());
-        let queue: VecDeque<_> =
-            stripes.iter().map(|usage| usage.segment).filter(|segment| is_rewritable(*segment)).collect();
-        Ok(Some(Reshape { layout, wait: (queue.len() < stripes.len()).then_some(Wait::Disks(WORK)), queue }))
+        let others = self.catalog.census().into_iter().filter(|(_, group)| group.layout != layout);
+        let len = others.fold(0, |sum: u64, (_, group)| sum.saturating_add(group.len));
+        job.expect(len.min(self.catalog.live_bytes()));
+        Ok(Some(Reshape {
+            layout,
+            walk: (len > 0).then(|| Walk::of(Members::All)),
+            queue: VecDeque::new(),
+            wait: None,
+        }))
+    }
+
+    /// Queues those of the next page of stripes that are to be rewritten, and can be.
+    fn search(&self, reshape: &mut Reshape) -> Result<()> {
+        let Some(walk) = &mut reshape.walk else { return Ok(()) };
+        let is_rewritable = self.writer.rewritable();
+        for stripe in self.catalog.next(walk, usize::MAX)?.iter().filter(|stripe| stripe.geometry.id != reshape.layout)
+        {
+            match is_rewritable(stripe.segment) {
+                true => reshape.queue.push_back(stripe.segment),
+                false => reshape.wait = Some(Wait::Disks(WORK)),
+            }
+        }
+        reshape.walk.take_if(|walk| walk.is_over());
+        Ok(())
     }
 
     /// Writes one new stripe, and says whether there may be more. A stripe with data that is lost stays as it is.
     pub fn advance(&self, reshape: &mut Reshape, job: &Job) -> Result<bool> {
-        if reshape.queue.is_empty() {
-            return Ok(false);
+        if reshape.queue.len() < QUEUED {
+            self.search(reshape)?;
+        }
+        if reshape.queue.is_empty() || (reshape.queue.len() < QUEUED && reshape.walk.is_some()) {
+            return Ok(reshape.walk.is_some());
         }
         match self.relocator.relocate_some(&mut reshape.queue) {
             Ok(moved) => job.advance(moved as u64),
-            Err(Error::Weaker) => (reshape.wait, reshape.queue) = (Some(Wait::Disks(WORK)), VecDeque::new()),
-            Err(Error::NoSpace) => (reshape.wait, reshape.queue) = (Some(Wait::Room(WORK)), VecDeque::new()),
+            Err(Error::Weaker) => reshape.give_up(Wait::Disks(WORK)),
+            Err(Error::NoSpace) => reshape.give_up(Wait::Room(WORK)),
             Err(error) => return Err(error),
         }
         self.committer.commit()?;

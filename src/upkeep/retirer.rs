@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use super::Evacuate;
 use super::job::Job;
 use super::wait::Wait;
-use crate::disk::{Disk, Disks, Standing};
+use crate::disk::{Disk, Disks, Standing, Wipe};
 use crate::error::Result;
 use crate::store::{Catalog, Committer, Configuration, Reclaimer, Store, Surveyor, Writer};
 use crate::text::shown;
@@ -19,6 +21,8 @@ pub struct Retirer {
     surveyor: Arc<Surveyor>,
     writer: Arc<Writer>,
     committer: Arc<Committer>,
+    /// The disks that have left and are being emptied, each with how far that has come.
+    wiping: Mutex<Vec<(Arc<Disk>, Wipe)>>,
 }
 
 impl Retirer {
@@ -31,6 +35,7 @@ impl Retirer {
             surveyor: store.surveyor.clone(),
             writer: store.writer.clone(),
             committer: store.committer.clone(),
+            wiping: Mutex::default(),
         }
     }
 
@@ -81,7 +86,7 @@ impl Retirer {
         let mut waits = BTreeSet::new();
         for disk in self.disks.all() {
             if disk.is_leaving() {
-                if self.reclaimer.may_drop(&disk) && self.drop_disk(&disk)? {
+                if self.may_drop(&disk) && self.drop_disk(&disk)? {
                     job.amend(|report| report.departed.push((disk.id, disk.member().path)));
                 } else {
                     waits.insert(Wait::Needed(disk.id));
@@ -93,11 +98,18 @@ impl Retirer {
         Ok(waits)
     }
 
+    /// The copies that a disk has kept go only once the other disks have been seen to have their shards.
+    fn may_drop(&self, disk: &Disk) -> bool {
+        let has_copies = disk.online().is_some() && disk.successor().is_some();
+        let is_in_doubt = has_copies && self.surveyor.unvouched().iter().any(|other| other.id != disk.id);
+        !is_in_doubt && self.reclaimer.may_drop(disk, self.surveyor.heirs(disk).as_ref())
+    }
+
     /// Says whether it dropped the disk, which it does not if another has failed meanwhile.
     fn drop_disk(&self, disk: &Arc<Disk>) -> Result<bool> {
         // The disks that stay must have the whole journal before they are the only ones that count.
         self.committer.configure(|_| ())?;
-        if !self.reclaimer.may_drop(disk) {
+        if !self.may_drop(disk) {
             return Ok(false);
         }
         let mut predecessor = None;
@@ -109,16 +121,40 @@ impl Retirer {
             predecessor.iter().for_each(|old| old.amend(|member| member.successor = None));
             self.disks.edit(|list| list.retain(|other| other.id != disk.id));
         })?;
-        if disk.online().is_some()
-            && let Err(error) = self.reclaimer.wipe(disk)
-        {
-            tracing::warn!("{} has left the pool, but could not be emptied: {error}", shown(&disk.path()));
-        }
-        disk.disconnect(None);
+        self.wiping.lock().push((disk.clone(), Wipe::default()));
+        self.wipe_some();
         if predecessor.is_some() {
             // It kept the shards that went to other disks too.
             self.surveyor.survey_all();
         }
         Ok(true)
+    }
+
+    pub fn is_wiping(&self) -> bool {
+        !self.wiping.lock().is_empty()
+    }
+
+    /// Does a step of emptying the disk that left last, and lets go of it after the last.
+    pub fn wipe_some(&self) {
+        let Some((disk, wipe)) = self.wiping.lock().last().cloned() else { return };
+        let next = disk.online().and_then(|_| {
+            let warn = |error: &_| {
+                tracing::warn!("{} has left the pool, but could not be emptied: {error}", shown(&disk.path()))
+            };
+            self.reclaimer.wipe(&disk, wipe).inspect_err(warn).ok()?
+        });
+        let mut wiping = self.wiping.lock();
+        wiping.pop();
+        match next {
+            Some(next) => wiping.push((disk, next)),
+            None => disk.disconnect(None),
+        }
+    }
+
+    pub fn stop_wiping(&self) {
+        for (disk, _) in std::mem::take(&mut *self.wiping.lock()) {
+            tracing::warn!("{} has left the pool, and was not emptied to the end", shown(&disk.path()));
+            disk.disconnect(None);
+        }
     }
 }

@@ -25,10 +25,13 @@ pub enum Urgency {
     Housekeeping,
     /// Damage that a read has just met.
     Mend,
+    /// It is short beside a rebuild, and lets that find its stripes.
+    Upgrade,
     /// In its own order: rebuild, drain, reshape, rebalance.
     Repair,
     /// Checking the shards of which a disk that came back has old copies.
     Confirm,
+    Survey,
     Scrub,
     Compaction,
 }

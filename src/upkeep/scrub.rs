@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::batch::{Batches, Manner, Rest};
+use super::batch::{BATCH, Batches, Manner, Rest};
 use super::job::{Job, Request};
 use super::scheduler::Task;
 use super::{Assessor, Jobs, Mender};
-use crate::disk::{Disks, SECTOR};
+use crate::disk::{DiskId, Disks, SECTOR};
 use crate::error::{Error, Result};
 use crate::fs::Time;
-use crate::meta::Table;
-use crate::store::{Catalog, Committer, Epoch, Need, Order, SegmentId, Store, Surveyor, Transactions, Usage};
+use crate::meta::{MetadataScrub, Table};
+use crate::store::{Catalog, Committer, Epoch, Members, Need, Order, SegmentId, Store, Surveyor, Transactions, Walk};
 use crate::wakeup::Due;
 
 /// A busy pool gives the scrub about a tenth of its time.
@@ -51,9 +51,11 @@ pub struct Unfinished {
 struct Run {
     job: Arc<Job>,
     start: Unfinished,
-    queue: VecDeque<Usage>,
-    /// Whether the labels, journals and checkpoints are done.
-    has_checked_metadata: bool,
+    /// The stripes that are next, and where to find those after them. The queue is empty only at the end.
+    queue: VecDeque<SegmentId>,
+    walk: Walk,
+    /// The check of the journals and checkpoints, once that of the labels is done.
+    metadata: Option<MetadataScrub>,
     saved: Instant,
     rest: Rest,
 }
@@ -62,7 +64,7 @@ impl Run {
     fn position(&self) -> Unfinished {
         let (report, start) = (self.job.report(), self.start);
         Unfinished {
-            after: self.queue.front().map_or(start.until, |next| SegmentId(next.segment.0.saturating_sub(1))),
+            after: self.queue.front().map_or(start.until, |next| SegmentId(next.0.saturating_sub(1))),
             checked_bytes: start.checked_bytes.saturating_add(report.checked),
             mended_bytes: start.mended_bytes.saturating_add(report.tally.rebuilt),
             ..start
@@ -137,8 +139,7 @@ impl Scrubber {
     }
 
     fn beginning(&self) -> Unfinished {
-        let until = self.catalog.newest().unwrap_or(SegmentId(0));
-        Unfinished { after: SegmentId(0), until, checked_bytes: 0, mended_bytes: 0 }
+        Unfinished { after: SegmentId(0), until: self.catalog.newest(), checked_bytes: 0, mended_bytes: 0 }
     }
 
     /// Records that a scrub is to run: the unfinished one, or else a new one.
@@ -178,56 +179,83 @@ impl Scrubber {
 
     fn begin(&self) -> Run {
         let start = *self.state.lock().unfinished.get_or_insert(self.beginning());
-        let (job, stripes) = (self.jobs.start("scrub"), self.catalog.usage());
-        let (done, rest): (Vec<_>, Vec<_>) = stripes.into_iter().partition(|usage| usage.segment <= start.after);
-        let queue: VecDeque<_> = rest.into_iter().filter(|usage| usage.segment <= start.until).collect();
-        job.inherit(done.iter().map(|usage| u64::from(usage.len)).sum());
-        job.expect(queue.iter().map(|usage| u64::from(usage.len)).sum());
-        Run { job, start, queue, has_checked_metadata: false, saved: Instant::now(), rest: self.batches.no_rest() }
+        let (job, all) = (self.jobs.start("scrub"), self.catalog.sealed_bytes());
+        let stored: u128 = self.disks.all().iter().map(|disk| u128::from(self.catalog.share(disk.id).total())).sum();
+        let done = (u128::from(start.checked_bytes) * u128::from(all) / stored.max(1)).min(all.into()) as u64;
+        job.inherit(done);
+        job.expect(all - done);
+        let walk = Walk::of(Members::All).after(start.after).until(start.until);
+        Run {
+            job,
+            start,
+            queue: VecDeque::new(),
+            walk,
+            metadata: None,
+            saved: Instant::now(),
+            rest: self.batches.no_rest(),
+        }
     }
 
     /// Does one batch, and says whether that was the last.
     fn advance(&self, run: &mut Run) -> Result<bool> {
-        if !std::mem::replace(&mut run.has_checked_metadata, true) {
-            self.scrub_metadata(&run.job)?;
+        while run.queue.len() <= BATCH && !run.walk.is_over() {
+            run.queue.extend(self.catalog.next(&mut run.walk, 2 * BATCH)?.iter().map(|stripe| stripe.segment));
         }
         let (began, job) = (Instant::now(), &run.job);
-        self.batches.run(
-            &mut run.queue,
-            MANNER,
-            || !self.state.lock().paused,
-            |usage| {
-                self.scrub_stripe(usage.segment, job);
-                job.advance(usage.len.into());
-                Ok(())
-            },
-        )?;
+        let metadata = run.metadata.get_or_insert_with(|| self.scrub_labels(job));
+        if !metadata.is_over() {
+            self.scrub_metadata(metadata, job)?;
+        }
+        if metadata.is_over() {
+            self.batches.run(
+                &mut run.queue,
+                MANNER,
+                || !self.state.lock().paused,
+                |segment| self.scrub_stripe(segment, job),
+            )?;
+        }
+        let is_over = metadata.is_over() && run.queue.is_empty();
         self.batches.rest(&mut run.rest, began, MANNER);
         let at @ Unfinished { checked_bytes, mended_bytes, .. } = run.position();
-        if run.queue.is_empty() {
+        if is_over {
+            if !self.surveyor.is_small() {
+                self.surveyor.survey_all();
+            }
             let last = LastScrub { ended: (self.clock)().seconds, checked_bytes, mended_bytes };
             self.save(|state| *state = ScrubState { last: Some(last), unfinished: None, paused: false })?;
         } else if run.saved.elapsed() >= SAVE_EVERY {
             run.saved = Instant::now();
             self.save(|state| state.unfinished = Some(at))?;
         }
-        Ok(run.queue.is_empty())
+        Ok(is_over)
     }
 
-    fn scrub_metadata(&self, job: &Job) -> Result<()> {
-        self.surveyor.survey_all();
-        let labels = self.epoch.scrub_labels().into_iter().map(|disk| (disk, 0, SECTOR as u64));
-        for (disk, checked, wrong) in labels.chain(self.committer.scrub_metadata()?) {
-            job.amend(|report| report.checked += checked);
-            if wrong > 0 && self.epoch.is_writable() {
-                job.amend(|report| report.tally.note_written(disk, wrong));
-            }
+    fn note_mended(&self, job: &Job, disk: DiskId, bytes: u64) {
+        if bytes > 0 && self.epoch.is_writable() {
+            job.amend(|report| report.tally.note_written(disk, bytes));
+        }
+    }
+
+    /// The first step, in which a small pool is surveyed too. For a large one that is the last.
+    fn scrub_labels(&self, job: &Job) -> MetadataScrub {
+        self.surveyor.survey_if_small();
+        self.epoch.scrub_labels().into_iter().for_each(|disk| self.note_mended(job, disk, SECTOR as u64));
+        MetadataScrub::default()
+    }
+
+    fn scrub_metadata(&self, scrub: &mut MetadataScrub, job: &Job) -> Result<()> {
+        let before = scrub.findings().clone();
+        self.committer.scrub_metadata(scrub)?;
+        for (disk, found) in scrub.findings() {
+            let before = before.get(disk).copied().unwrap_or_default();
+            job.amend(|report| report.checked += found.bytes - before.bytes);
+            self.note_mended(job, *disk, found.wrong - before.wrong);
         }
         Ok(())
     }
 
-    fn scrub_stripe(&self, segment: SegmentId, job: &Job) {
-        let Some(stripe) = self.catalog.stripe(segment) else { return };
+    fn scrub_stripe(&self, segment: SegmentId, job: &Job) -> Result<()> {
+        let Some(stripe) = self.catalog.stripe(segment)? else { return Ok(()) };
         let mut order = Order::default();
         for (slot, place) in stripe.places().into_iter().enumerate() {
             match self.disks.get(place.disk).filter(|disk| disk.online().is_some()) {
@@ -237,6 +265,8 @@ impl Scrubber {
             }
         }
         job.record(&self.mender.carry_out(&stripe, &order));
+        job.advance(stripe.len.into());
+        Ok(())
     }
 }
 

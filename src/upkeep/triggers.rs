@@ -13,7 +13,7 @@ use super::{Evacuate, Repairer, Scrubber};
 use crate::disk::{DiskId, Disks};
 use crate::error::Result;
 use crate::fs::Time;
-use crate::store::{Catalog, Epoch, Surveyor};
+use crate::store::{Catalog, Epoch};
 use crate::wakeup::Due;
 
 /// A job that left work undone is first run again after this long, and then after twice as long each time.
@@ -120,13 +120,13 @@ impl Task for RepairTrigger {
         unmet.retain(|disk| memory.away.contains_key(disk));
         let is_wanted = self.rebuild_after.is_some() || !unmet.is_empty();
         let evacuate = Evacuate::Only([memory.evacuated.clone(), unmet].concat());
-        if self.repairer.has_unfinished_change() || (is_wanted && self.repairer.is_needed(&evacuate)) {
+        let (is_needed, waits) = self.repairer.outlook(&evacuate);
+        if self.repairer.has_unfinished_change() || (is_wanted && is_needed) {
             memory.request =
                 Some((self.repairer.request("repair", evacuate)?, Instant::now(), self.catalog.live_bytes()));
         } else {
-            let began = Instant::now();
-            let is_waiting = self.repairer.review_waits(&evacuate);
-            memory.retry = is_waiting.then(|| Retry::after(memory.retry, began.elapsed(), self.catalog.live_bytes()));
+            let is_waiting = self.repairer.review_waits(waits);
+            memory.retry = is_waiting.then(|| Retry::after(memory.retry, Duration::ZERO, self.catalog.live_bytes()));
         }
         Ok(())
     }
@@ -180,20 +180,6 @@ impl Task for ScrubTrigger {
 
     fn run_batch(&self) -> Result<()> {
         *self.request.lock() = Some((self.scrubber.request()?, Instant::now()));
-        Ok(())
-    }
-}
-
-/// Surveys the disks once, for a pool that is too large to do that before it is mounted.
-pub struct LateSurvey(pub Mutex<Option<Arc<Surveyor>>>);
-
-impl Task for LateSurvey {
-    fn due(&self) -> Due {
-        Due::now_if(self.0.lock().is_some())
-    }
-
-    fn run_batch(&self) -> Result<()> {
-        self.0.lock().take().inspect(|surveyor| surveyor.survey_all());
         Ok(())
     }
 }

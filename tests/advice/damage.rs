@@ -5,6 +5,8 @@ use std::fs;
 use peelfs::disk::{Found, Label};
 
 use crate::actions::delete_shards;
+use peelfs::disk::{PoolId, Serial};
+
 use crate::common::*;
 use crate::operator::Operator;
 use crate::script::follow;
@@ -50,27 +52,54 @@ fn of_checkpoints_that_cannot_be_read() {
 }
 
 #[test]
+fn of_a_disk_from_a_copy_of_the_pool() {
+    let mut operator = Operator::of(Rig::bare(3), &[]);
+    let rig = &operator.rig;
+    sh(&rig.path(""), "mkdir twin; cp -a d? twin");
+    let mount_and_write = |disks: &str, seed| {
+        rig.peelfs(["mount", disks, "mnt"]).ok();
+        rig.adopt();
+        write_synced(&rig.file("new"), &noise(seed, 2 * MIB));
+    };
+    mount_and_write("twin/d?", 1);
+    rig.unmount();
+    mount_and_write("d?", 2);
+    let expected = snapshot(&rig.mnt);
+    rig.peelfs(["disk", "offline", "mnt", "d0"]).ok();
+    rig.peelfs(["disk", "online", "mnt", "twin/d0"]).refused(&["has another history"]);
+    rig.peelfs(["disk", "online", "mnt", "d0"]).ok();
+    rig.unmount();
+    rig.peelfs(["mount", "twin/d0", "d1", "d2", "mnt"]).refused(&["name the disks of one copy only"]);
+    // The two share no name of a new shard, so that one cannot pass for the other.
+    let name = rig.shards(0).pop().unwrap().strip_prefix(rig.path("")).unwrap().to_owned();
+    assert!(!rig.path("twin").join(name).exists());
+    operator.expected = expected;
+    operator.rig.mount("");
+    operator.ends_healthy();
+}
+
+#[test]
 fn of_a_drill_that_meets_wrong_parity() {
     let mut operator = Operator::of(Rig::bare(3), &[]);
     let rig = &operator.rig;
-    // A twin of the pool writes other bytes to a stripe of the same name, so their checksums hold here too.
-    sh(&rig.path(""), "mkdir twin; cp -a d? twin");
-    let write = |disks: &str, byte: u8| {
-        rig.peelfs(["mount", disks, "mnt"]).ok();
-        rig.adopt();
-        write_synced(&rig.file("new"), &[vec![byte; MIB], vec![2 * byte; MIB]].concat());
-        let written = snapshot(&rig.mnt);
-        rig.unmount();
-        rig.delete_index();
-        written
-    };
-    write("twin/d?", 4);
-    let expected = write("d?", 1);
+    rig.mount("");
+    write_synced(&rig.file("new"), &[vec![1; MIB], vec![2; MIB]].concat());
+    let expected = snapshot(&rig.mnt);
+    let pool = u128::from_str_radix(rig.status()["id"].as_str().unwrap(), 16).unwrap().to_be_bytes();
+    rig.unmount();
     let newest = |disk| rig.shards(disk).pop().unwrap();
     let is_parity = |disk: &usize| fs::read(newest(*disk)).unwrap().iter().filter(|byte| **byte == 3).count() > MIB / 2;
     let parity = (0..3).find(is_parity).unwrap();
     let shard = newest(parity);
-    fs::copy(rig.path("twin").join(shard.strip_prefix(rig.path("")).unwrap()), shard).unwrap();
+    // Its first block gets other bytes, and the checksum that goes with them.
+    let (mut bytes, block) = (fs::read(&shard).unwrap(), 4096..4096 + (16 << 10));
+    let serial = Serial::parse(shard.file_stem().unwrap().to_str().unwrap()).unwrap();
+    let checksum = |cell: u64, bytes: &[u8]| PoolId(pool).checksum(serial, cell << 32, &bytes[block.clone()]);
+    let cell = (0..3).find(|cell| checksum(*cell, &bytes) == bytes[..32]).unwrap();
+    bytes[block.clone()].fill(9);
+    let forged = checksum(cell, &bytes);
+    bytes[..32].copy_from_slice(&forged);
+    fs::write(shard, bytes).unwrap();
 
     let drill = || rig.on_disks(&["drill", "--lose", &format!("d{}", (parity + 1) % 3)]);
     drill().refused(&["run `peelfs scrub` while every disk is present"]);

@@ -146,13 +146,13 @@ impl Medium for Starved {
         attach(exclusive: bool) -> ();
         probe(witness: &Name) -> ();
         space() -> Space;
-        list(area: Area) -> Vec<String>;
+        list(area: Area, from: u64) -> peelfs::disk::Page;
         len(name: &Name) -> u64;
         read(name: &Name, offset: u64, buf: &mut [u8]) -> usize;
         write(name: &Name, offset: u64, parts: &[&[u8]]) -> ();
         allocate(name: &Name, len: u64) -> ();
         sync(name: &Name) -> ();
-        sync_area(area: Area) -> ();
+        sync_names(area: Area, names: &[Name]) -> ();
         remove(name: &Name) -> ();
         settle() -> ();
     }

@@ -411,7 +411,9 @@ impl Rig {
     /// The shards on a disk, the oldest first.
     pub fn shards(&self, disk: usize) -> Vec<PathBuf> {
         let shards = self.disks[disk].join("shards");
-        if shards.exists() { walk(&shards) } else { Vec::new() }
+        let mut paths = if shards.exists() { walk(&shards) } else { Vec::new() };
+        paths.retain(|path| path.extension().is_some());
+        paths
     }
 
     /// Unmounts, and checks that the pool holds `expected` without the disks `lost` and without its index.

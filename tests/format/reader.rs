@@ -53,13 +53,18 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 18] = [
+const TABLES: [(u8, &str); 23] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     (3, "uuu(uud)u(uu)"),
     (4, "u"),
     (5, "(uuu)"),
     (6, "(uuu)b"),
+    (7, "uuu(u)"),
+    (8, "uuuu(uuu)"),
+    (9, ""),
+    (10, ""),
+    (11, "u(u)"),
     (16, "u"),
     (17, "uuuuuuuuuuuuuuuuuuuu"),
     (18, "uu"),
@@ -106,13 +111,14 @@ impl Pool {
         let mut pool = Pool::default();
         for disk in disks {
             let label = fs::read(disk.join("label.a")).unwrap();
-            assert_eq!((&label[..12], &label[16..24]), (&b"peelfs\0\0\x01\0\0\0"[..], &[0; 8][..]));
+            assert_eq!((&label[..8], &label[16..24]), (&b"peelfs\0\0"[..], &[0; 8][..]));
+            assert!(matches!(label[8..12], [1 | 2, 0, 0, 0]));
             let end = 24 + u32::from_le_bytes(label[12..16].try_into().unwrap()) as usize;
             assert_eq!(blake3::hash(&label[..end]).as_bytes(), &label[end..end + 32]);
             let mut body = Cursor(&label[24..end]);
             pool.id = body.take(16).into();
             pool.disks.insert(body.uint(), disk.clone());
-            body.skip("uuu(u)");
+            body.skip(if label[8] == 1 { "uuu(u)" } else { "uuu(u)u" });
             assert!(body.0.is_empty());
         }
         let journals = disks.iter().flat_map(|disk| fs::read_dir(disk.join("journal")).unwrap().flatten());
@@ -172,7 +178,9 @@ impl Pool {
         {
             let mut cells: Vec<_> = (0..edges.len()).filter(|cell| slots[*cell] == slot).collect();
             cells.sort_by_key(|cell| !data.contains(cell));
-            let shard = fs::read(self.disks[&disk].join(format!("shards/{serial:016x}.{slot}"))).unwrap();
+            let (shards, name) = (self.disks[&disk].join("shards"), format!("{serial:016x}.{slot}"));
+            let shard =
+                fs::read(shards.join(&name[..13]).join(&name)).or_else(|_| fs::read(shards.join(&name))).unwrap();
             let (table, body) = shard.split_at((cells.len() * cell_len.div_ceil(BLOCK) * 32).next_multiple_of(SECTOR));
             assert_eq!((&blake3::hash(table).as_bytes()[..16], body.len()), (digest, cells.len() * cell_len));
             let mut table = Cursor(table);

@@ -15,7 +15,7 @@ const LAYOUTS: [(usize, usize); 7] = [(3, 1), (6, 2), (2, 1), (4, 2), (6, 3), (5
 /// One cut in this many is followed by a cut at every step of its recovery. The others get one.
 const THOROUGH: usize = 400;
 
-fn cut_everywhere(mut rig: Rig, cuts: &mut Cuts) -> Result<()> {
+pub fn cut_everywhere(mut rig: Rig, cuts: &mut Cuts) -> Result<()> {
     rig.promise();
     for (at, (moment, promise)) in rig.moments.iter().enumerate() {
         let thorough = rig.rng.usize(..THOROUGH) == 0;

@@ -118,8 +118,9 @@ impl Drive {
         }
     }
 
-    pub fn sync_area(&mut self, area: Area) {
-        self.unnamed.retain(|name| name.area != area);
+    /// Shards lie in many directories, so only those that are named are made durable.
+    pub fn sync_names(&mut self, area: Area, names: &[Name]) {
+        self.unnamed.retain(|name| name.area != area || (area == Area::Shards && !names.contains(name)));
         self.removed.retain(|name, _| name.area != area);
     }
 

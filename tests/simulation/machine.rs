@@ -1,6 +1,7 @@
 //! A machine with simulated disks: each is a [`Medium`] that can misbehave, and every change can be recorded as a
 //! moment at which the power might have failed. Calls are counted, so that something can happen just before any one.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,10 +9,13 @@ use std::sync::Arc;
 use fastrand::Rng;
 use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
-use peelfs::disk::{Area, Inodes, Medium, Name, SECTOR, Space};
+use peelfs::disk::{Area, Inodes, Medium, Name, Page, SECTOR, Space};
 
 use crate::drive::Drive;
 use crate::guard::HUGE;
+
+/// The most shards in a page of a listing.
+const PAGE: usize = 8;
 
 /// The filesystem under a disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -346,10 +350,10 @@ impl Medium for Disk {
         })
     }
 
-    fn list(&self, area: Area) -> io::Result<Vec<String>> {
+    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
         self.call(|bay, rng| match strikes(bay, rng, area, bay.faults.list) {
             true => Err(Errno::EIO),
-            false => Ok(bay.drive.names(area).into_iter().map(|name| name.file).collect()),
+            false => Ok(page(bay.drive.names(area), from, if area == Area::Shards { PAGE } else { usize::MAX })),
         })
     }
 
@@ -395,12 +399,12 @@ impl Medium for Disk {
         })
     }
 
-    fn sync_area(&self, area: Area) -> io::Result<()> {
+    fn sync_names(&self, area: Area, names: &[Name]) -> io::Result<()> {
         self.syncing(Barrier::Directory(area), |bay, rng| {
             if strikes(bay, rng, area, bay.faults.sync) {
                 return Err(Errno::EIO);
             }
-            bay.drive().sync_area(area);
+            bay.drive().sync_names(area, names);
             Ok(())
         })
     }
@@ -423,6 +427,17 @@ impl Medium for Disk {
             bay.settle();
             Ok(())
         })
+    }
+}
+
+/// As in ext4, names come in the order of their hashes, and a hash says where to go on.
+fn page(names: Vec<Name>, from: u64, most: usize) -> Page {
+    let hashed = names.into_iter().map(|name| (BuildHasherDefault::<DefaultHasher>::new().hash_one(&name), name.file));
+    let mut rest: Vec<_> = hashed.filter(|(hash, _)| *hash >= from).collect();
+    rest.sort();
+    Page {
+        next: rest.get(most).map(|(hash, _)| *hash),
+        names: rest.into_iter().take(most).map(|(_, name)| name).collect(),
     }
 }
 

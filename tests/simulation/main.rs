@@ -8,6 +8,7 @@
 //! PEELFS_SIM_SEED=1234 cargo test --test simulation NAME          # one seed again
 //! ```
 
+mod audit;
 mod controls;
 mod cuts;
 mod damage;
@@ -31,5 +32,6 @@ mod seeds;
 mod storms;
 mod stress;
 mod trial;
+mod upgrade;
 mod way_back;
 mod workloads;

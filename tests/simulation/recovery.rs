@@ -103,7 +103,7 @@ impl Recovery<'_> {
     /// Does what a mounted pool does by itself, which has to finish whatever the cut interrupted.
     fn resume(&self, pool: &Pool) -> Result<()> {
         let evacuate = Evacuate::Only(Vec::new());
-        if pool.upkeep().repairer.has_unfinished_change() || pool.upkeep().repairer.is_needed(&evacuate) {
+        if pool.upkeep().repairer.has_unfinished_change() || pool.upkeep().repairer.outlook(&evacuate).0 {
             pool.upkeep().repair("repair", &evacuate)?;
             self.promise.check(pool)?;
         }
@@ -129,7 +129,9 @@ pub fn ensure_no_leak(pool: &Pool, machine: &Machine, files: &Picture) -> Result
     pool.store().finish()?;
 
     use Table::*;
-    for table in [Stripe, Live, Owners, Tail, Inode, Entry, Listing, Extent, Xattr, Target, Orphan] {
+    for table in
+        [Stripe, Live, Owners, Tail, Group, GroupMember, Fullness, Inode, Entry, Listing, Extent, Xattr, Target, Orphan]
+    {
         let mut keys = 0;
         pool.store().transactions.view().tree().scan(&table.key(), &table.key(), |_, _| {
             keys += 1;

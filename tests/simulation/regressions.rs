@@ -17,12 +17,13 @@ use crate::{cuts, workloads};
 /// A stripe's record: serial, layout, length, shards, lists of owners, and holes.
 type Record = (Serial, LayoutId, u32, Vec<(Place, [u8; 16])>, u32, Vec<(u32, u32)>);
 
-/// The specimen, with every value of `table` changed.
+/// The specimen, with every value of `table` changed, and without what is worked out from the stripes.
 fn with_values<T>(table: Table, change: impl Fn(&mut T)) -> Result<Specimen>
 where
     T: serde::Serialize + serde::de::DeserializeOwned,
 {
     let mut specimen = Specimen::new()?;
+    specimen.entries.retain(|key, _| !(Table::Totals as u8..=Table::Fullness as u8).contains(&key[0]));
     for (_, value) in specimen.entries.iter_mut().filter(|(key, _)| key[0] == table as u8) {
         let mut decoded = decode(value.as_deref().unwrap_or_default())?;
         change(&mut decoded);

@@ -14,6 +14,7 @@ use peelfs::fs::{Ino, Kind, Time};
 use peelfs::pool::{self, Access, Pool, PoolOptions, State};
 use peelfs::upkeep::Evacuate;
 
+use crate::audit::audit;
 use crate::machine::{Filesystem, Image, Machine};
 use crate::model::Model;
 use crate::operation::{Noise, Operation};
@@ -30,6 +31,8 @@ pub struct Setup {
     pub t: usize,
     pub segment: usize,
     pub journal: u64,
+    /// The most stripes of a pool that is surveyed at once.
+    pub small: u64,
     pub index: Option<PathBuf>,
     pub threads: bool,
 }
@@ -45,6 +48,7 @@ impl Setup {
             t,
             segment: 48 << 10,
             journal: 96 << 10,
+            small: u64::MAX,
             index: None,
             threads: false,
         }
@@ -59,6 +63,8 @@ impl Setup {
             options.pace.timeout = Duration::from_secs(3600);
         }
         (options.store.segment, options.store.journal) = (self.segment, self.journal);
+        // So few stripes are read or cached at a time that these pools are large to the catalog.
+        (options.store.page, options.store.small, options.store.seed) = (2, self.small, seed);
         options.store.index.directory.clone_from(&self.index);
         options.store.index.cache = 1 << 20;
         options
@@ -84,6 +90,7 @@ pub struct Promise {
 
 impl Promise {
     pub fn check(&self, pool: &Pool) -> Result<Picture> {
+        audit(pool)?;
         let found = picture::take(&pool.fs)?;
         ensure!(
             self.pictures.iter().any(|picture| **picture == found),
@@ -212,6 +219,7 @@ impl Rig {
 
     /// Compares the pool with the model, files that are only open included.
     pub fn verify(&self) -> Result<()> {
+        audit(&self.pool)?;
         let differences = picture::differences(&picture::take(&self.pool.fs)?, &self.model.picture());
         ensure!(differences.is_empty(), "{differences:?} differ from the model");
         for ino in &self.model.open {

@@ -266,12 +266,23 @@ impl Trial {
             if round == HEALING_ROUNDS / 2 && self.crowded {
                 self.delete_everything()?;
             }
+            if round > 0 {
+                // Space that is freed late does come in the end, and a mounted pool then copies its checkpoint.
+                self.let_time_pass();
+                self.rig.look();
+                self.rig.chores();
+            }
             outcome = self.rig.run_repair(true);
             for dead in self.rig.members().into_iter().filter(|bay| self.is_destroyed(*bay)) {
                 let new = *self.spares().first().context("the machine has too few spares")?;
                 let asked = self.rig.ask_to_replace(dead, new);
                 outcome = self.rig.run_repair(true);
                 self.tell(format!("  replacing {dead} by {new}: {asked:?}, {outcome:?}"));
+            }
+            // A scrub that was cut short goes on from where it was, which leaves out the rest of the pool.
+            if self.rig.pool.upkeep().scrubber.state().unfinished.is_some() {
+                self.tell("  finishing an earlier scrub".into());
+                outcome = outcome.and_then(|()| self.rig.scrub());
             }
             outcome = outcome.and_then(|()| self.rig.scrub());
             if outcome.is_ok() && self.rig.is_healthy() {

@@ -1,0 +1,123 @@
+//! Reading stripes as the tree has them, without trusting what is read.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::groups::{Group, GroupId, Groups};
+use super::segment::OWNERS_PER_LIST;
+use super::stripe::{LONGEST_SEGMENT, Record, Stripe};
+use super::tables::{DEAD, Rank, Totals};
+use super::{Configuration, Epoch, LayoutId, SegmentId};
+use crate::disk::Serial;
+use crate::error::{Error, Result};
+use crate::meta::{Key, Table, Tree, decode};
+
+pub const DAMAGED: Error = Error::Damaged("the table of segments");
+
+/// More than any pool holds, and so little that sums of it do not overflow.
+const MOST_BYTES: u64 = 1 << 56;
+
+fn is_possible(group: &Group) -> bool {
+    (1..=group.len).contains(&group.stripes) && group.shards.iter().all(|(_, bytes)| *bytes <= MOST_BYTES)
+}
+
+pub struct Records {
+    config: Arc<Configuration>,
+    epoch: Arc<Epoch>,
+    /// The epoch in which the history ended when it was opened.
+    opened_in: u32,
+}
+
+/// What the catalog starts from.
+#[derive(Default)]
+pub struct Opening {
+    pub groups: Groups,
+    pub totals: Totals,
+    /// The stripes that a crash left with nothing referring to them.
+    pub dead: Vec<SegmentId>,
+}
+
+impl Records {
+    pub fn new(config: Arc<Configuration>, epoch: Arc<Epoch>, opened_in: u32) -> Records {
+        Records { config, epoch, opened_in }
+    }
+
+    pub fn t_of(&self, layout: LayoutId) -> usize {
+        self.config.geometry(layout).map_or(0, |geometry| geometry.layout.t())
+    }
+
+    /// A serial that is yet to be handed out would come to name two things.
+    fn is_past(&self, serial: u64) -> bool {
+        Serial(serial).epoch() <= self.opened_in.max(self.epoch.number())
+    }
+
+    fn stripe(&self, segment: SegmentId, record: Record) -> Result<Stripe> {
+        let geometry = self.config.geometry(record.layout).filter(|known| known.layout.width() == record.shards.len());
+        let is_sized = (1..=LONGEST_SEGMENT).contains(&(record.len as usize))
+            && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32);
+        let is_sound = is_sized && self.is_past(record.serial.0) && self.is_past(segment.0);
+        Ok(Stripe::new(segment, geometry.filter(|_| is_sound).ok_or(DAMAGED)?, record))
+    }
+
+    pub fn get(&self, tree: &Tree, segment: SegmentId) -> Result<Option<Stripe>> {
+        tree.get(&Table::Stripe.at(segment.0))?.map(|record| self.stripe(segment, record)).transpose()
+    }
+
+    /// The first few stripes from `first` on.
+    pub fn page(&self, tree: &Tree, first: SegmentId, most: usize) -> Result<Vec<Stripe>> {
+        let records = tree.numbered_from(&Table::Stripe.key(), first.0, most)?;
+        records.into_iter().map(|(segment, record)| self.stripe(SegmentId(segment), record)).collect()
+    }
+
+    /// The same, each with its live bytes.
+    pub fn counted_page(&self, tree: &Tree, first: SegmentId, most: usize) -> Result<Vec<(Stripe, u32)>> {
+        let (stripes, mut counts) = (self.page(tree, first, most)?, BTreeMap::new());
+        let last = stripes.last().map(|stripe| stripe.segment);
+        tree.scan(&Table::Live.key(), &Table::Live.at(first.0), |mut key, value| {
+            let segment = SegmentId(Key::take_number(&mut key)?);
+            counts.insert(segment, decode(value)?);
+            Ok(Some(segment) < last)
+        })?;
+        let lives: Vec<u32> = stripes.iter().map(|stripe| counts.remove(&stripe.segment).unwrap_or(0)).collect();
+        Ok(stripes.into_iter().zip(lives).collect())
+    }
+
+    /// Reads the groups and the totals, unless the pool is of format 1.
+    pub fn open(&self, tree: &Tree) -> Result<Option<Opening>> {
+        let Some(totals) = tree.get::<Totals>(&Table::Totals.key())? else { return Ok(None) };
+        let mut opening = Opening { totals, ..Opening::default() };
+        for (id, group) in tree.numbered::<Group>(&Table::Group.key())? {
+            let fits =
+                self.config.geometry(group.layout).is_some_and(|known| known.layout.width() == group.shards.len());
+            if !fits || !is_possible(&group) || id > u32::MAX.into() || !opening.groups.load(GroupId(id), group) {
+                return Err(DAMAGED);
+            }
+        }
+        let mut next = Some(Rank::first(DEAD));
+        while let Some(rank) = next.map_or(Ok(None), |from| from.find(tree))?.filter(|rank| rank.fullness == DEAD) {
+            opening.dead.push(rank.segment);
+            next = rank.successor();
+        }
+        let is_sound = self.is_past(totals.newest.0) && totals.live.max(totals.reclaimable) <= MOST_BYTES;
+        if is_sound && opening.groups.bytes() <= MOST_BYTES { Ok(Some(opening)) } else { Err(DAMAGED) }
+    }
+
+    /// Works them out for a pool of format 1, from every stripe, `page` at a time.
+    pub fn count(&self, tree: &Tree, page: usize) -> Result<Opening> {
+        let (mut opening, mut next) = (Opening::default(), Some(SegmentId(0)));
+        tree.scan(&Table::Live.key(), &Table::Live.key(), |_, value| {
+            opening.totals.change(None, 0, decode(value)?);
+            Ok(true)
+        })?;
+        while let Some(first) = next.take() {
+            for (stripe, live) in self.counted_page(tree, first, page)? {
+                opening.groups.count(&stripe, 1);
+                opening.totals.add_stripe(stripe.len, live);
+                (opening.totals.newest, opening.totals.unlisted) = (stripe.segment, Some(SegmentId(0)));
+                opening.dead.extend((live == 0).then_some(stripe.segment));
+                next = stripe.segment.successor();
+            }
+        }
+        Ok(opening)
+    }
+}
