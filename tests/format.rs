@@ -72,6 +72,34 @@ fn a_reader_written_from_the_description_agrees() {
 }
 
 #[test]
+fn that_reader_finds_snapshots_and_shared_bytes_that_have_moved() {
+    let (rig, old) = (Rig::mounted(6), noise(1, MIB));
+    write_synced(&rig.file("file"), &old);
+    sh(&rig.mnt, "cp file clone");
+    rig.peelfs(["snapshot", "create", "mnt", "old"]).ok();
+    sh(&rig.mnt, "printf new | dd of=file bs=1 seek=5000 conv=notrunc status=none; mv clone moved");
+    rig.peelfs(["reshape", "mnt", "--tolerate", "1"]).ok();
+    rig.unmount();
+    let (pool, new) = (reader::Pool::open(&rig.disks), [&old[..5000], b"new", &old[5003..]].concat());
+    assert!(pool.read("file") == new && pool.read("moved") == old);
+    assert!(["file", "clone"].iter().all(|name| pool.in_snapshot("old").read(name) == old));
+}
+
+#[test]
+fn a_pool_of_format_1_gets_snapshots() {
+    let rig = thaw(&frozen().join("v1/crashed.tar.gz"));
+    rig.mount("");
+    rig.peelfs(["snapshot", "create", "mnt", "old"]).ok();
+    sh(&rig.mnt, "echo more >> directory/numbers");
+    let changes = rig.peelfs(["snapshot", "diff", "mnt", "old"]).ok().out;
+    assert!(changes.contains("modified /directory/numbers\n"), "{changes}");
+    let found =
+        run(Command::new("bash").arg(frozen().join("describe")).arg(rig.file(".peelfs/snapshots/old"))).ok().out;
+    let without_inodes = |text: &str| text.split(' ').filter(|word| !word.starts_with("ino=")).collect::<String>();
+    assert_eq!(without_inodes(&found), without_inodes(&fs::read_to_string(frozen().join("v1/crashed.txt")).unwrap()));
+}
+
+#[test]
 fn a_newer_version_or_an_unknown_flag_is_refused_untouched() {
     for (offset, value) in [(8, 3), (16, 1), (23, 0x80)] {
         let rig = thaw(&frozen().join("v1/clean.tar.gz"));

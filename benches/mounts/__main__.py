@@ -1,4 +1,4 @@
-"""Benchmarks on real mounts. Run as root: python3 benches/mounts [peers|files|size|wide|scrub]..."""
+"""Benchmarks on real mounts. Run as root: python3 benches/mounts [peers|files|size|wide|scrub|snapshots]..."""
 
 import argparse
 import os
@@ -12,6 +12,7 @@ sys.dont_write_bytecode = True
 
 import peers  # noqa: E402
 import scale  # noqa: E402
+import snapshots  # noqa: E402
 from machine import describe, run  # noqa: E402
 from systems import Baseline, Peelfs  # noqa: E402
 
@@ -20,13 +21,14 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub, snapshots")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns as the system `baseline`")
     parser.add_argument("--systems", default=",".join(peers.SYSTEMS), help="default: %(default)s")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
+    parser.add_argument("--files", type=int, default=1_000_000, help="how many files the snapshots have")
     options = parser.parse_args()
     if options.baseline:
         Baseline.program = options.baseline.resolve()
@@ -37,6 +39,7 @@ def main() -> None:
         "size": scale.size,
         "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),
         "scrub": lambda directory: scale.scrub(directory, options.rounds, options.mib),
+        "snapshots": lambda directory: snapshots.compare(directory, options.rounds, options.files),
     }
     if unknown := (set(options.suites) - set(suites)) | (set(options.systems.split(",")) - set(peers.SYSTEMS)):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")

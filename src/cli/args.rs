@@ -17,6 +17,8 @@ Mount options:
   scrub=30d          the time between scrubs, or off
   rebuild_after=15m  how long a disk is away before it is rebuilt on spare disks; with off,
                      nothing is rebuilt until `peelfs repair`
+  keep_hourly=N, keep_daily=N, keep_weekly=N, keep_monthly=N
+                     take a snapshot that often if anything has changed, and keep the last N
   wait=0s            how long to wait for disks that are not there yet
   on_event=PROGRAM   run when a disk goes or returns, rot is found, data is lost or a job ends
   force              declare the missing disks gone for good, and write without them
@@ -141,6 +143,9 @@ pub enum Command {
         /// Where the pool is mounted
         mountpoint: PathBuf,
     },
+    /// Take, list, compare and delete snapshots, or go back to one
+    #[command(subcommand, after_help = "Example:\n  peelfs snapshot create /srv/pool before-upgrade")]
+    Snapshot(super::snapshot::Command),
     /// Copy the files out of a pool, without FUSE and without writing to its disks
     #[command(
         after_help = "Exits 4 if some files cannot be recovered.\n\nExample:\n  peelfs extract '/mnt/disk*' --to /backup/rescued"
@@ -152,6 +157,9 @@ pub enum Command {
         /// An empty or new directory
         #[arg(long, value_name = "DIR")]
         to: PathBuf,
+        /// Copy the files as this snapshot has them
+        #[arg(long, value_name = "NAME")]
+        snapshot: Option<OsString>,
         /// Keep damaged files too, with holes where they cannot be read
         #[arg(long)]
         keep_partial: bool,

@@ -10,10 +10,11 @@ use anyhow::{Context, Result, bail};
 use super::output::{Bar, print, tell, warn};
 use super::{Exit, disks};
 use crate::daemon::open_when_free;
+use crate::fs::Ino;
 use crate::pool::{Access, PoolOptions, directories, extract, resolve};
 use crate::text::{count, lossless, printable, shown, size};
 
-pub fn run(names: &[OsString], to: &Path, keep_partial: bool) -> Result<Exit> {
+pub fn run(names: &[OsString], to: &Path, snapshot: Option<OsString>, keep_partial: bool) -> Result<Exit> {
     let (media, target) = (directories(&disks::expand(names)?)?, shown(to));
     if let Some(disk) = media.iter().find(|disk| resolve(to).starts_with(resolve(disk.path()))) {
         bail!(
@@ -25,6 +26,8 @@ pub fn run(names: &[OsString], to: &Path, keep_partial: bool) -> Result<Exit> {
         bail!("{target} is not empty; name an empty or new directory");
     }
     let pool = open_when_free(&media, &PoolOptions::new(Access::Inspect))?;
+    let snapshots = pool.fs.snapshots();
+    let snapshot = snapshot.map(|name| snapshots.find(name.as_encoded_bytes())).transpose()?;
     // Until it is filled, nobody else may put a symlink where a file is about to be.
     let made = DirBuilder::new()
         .recursive(true)
@@ -37,9 +40,10 @@ pub fn run(names: &[OsString], to: &Path, keep_partial: bool) -> Result<Exit> {
             "{reason}, so the last changes may be absent unless the pool was unmounted with all its disks"
         ));
     }
-    let (bar, total) = (Bar::default(), pool.fs.capacity().used);
-    let extracted = extract(&pool.fs, to, keep_partial, &|done| bar.show("extract", done, total))
-        .with_context(|| format!("{target} cannot be written"))?;
+    let (bar, total) = (Bar::default(), snapshots.bytes_in(snapshot)?);
+    let extracted =
+        extract(&pool.fs, Ino::ROOT.in_snapshot(snapshot), to, keep_partial, &|done| bar.show("extract", done, total))
+            .with_context(|| format!("{target} cannot be written"))?;
     bar.clear();
     pool.close()?;
     print(format_args!("saved {} ({}) in {target}", count(extracted.files as usize, "file"), size(extracted.bytes)))?;

@@ -19,6 +19,7 @@ mod plan;
 mod pool;
 mod relist;
 mod report;
+mod snapshot;
 mod status;
 
 use std::ffi::OsString;
@@ -91,7 +92,8 @@ fn run(command: Command) -> Result<Exit> {
         Command::Disk(change) => jobs::disk(change),
         Command::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
         Command::Cancel { mountpoint } => jobs::cancel(&mountpoint),
-        Command::Extract { disks, to, keep_partial } => extract::run(&disks, &to, keep_partial),
+        Command::Snapshot(command) => snapshot::run(command).map(done),
+        Command::Extract { disks, to, snapshot, keep_partial } => extract::run(&disks, &to, snapshot, keep_partial),
         Command::Manuals { directory } => manuals::run(&directory).map(done),
     }
 }

@@ -100,6 +100,16 @@ pub fn headline(status: &Status) -> String {
     }
 }
 
+fn space(Status { capacity, snapshots, .. }: &Status) -> String {
+    let mut text = format!("{} of {}", size(capacity.used_bytes), size(capacity.total_bytes));
+    if snapshots.count > 0 || snapshots.freeing {
+        let freeing = if snapshots.freeing { " and deleted ones, which are being freed" } else { "" };
+        text +=
+            &format!(", with {} held by {}{freeing}", size(snapshots.held_bytes), count(snapshots.count, "snapshot"));
+    }
+    text
+}
+
 fn scrub(status: &Status) -> String {
     let scrub = &status.scrub;
     let last = scrub.last_ended.map_or("never".into(), |ended| {
@@ -160,7 +170,7 @@ pub fn render(status: &Status, colour: bool) -> String {
     let headline = if colour { format!("\x1b[1;{shade}m{}\x1b[0m", headline(status)) } else { headline(status) };
     line("pool", &format!("{}    {headline}", printable(status.mountpoint.as_deref().unwrap_or("(not mounted)"))));
     line("layout", &layout(&status.layout, status.disks.iter().filter(|disk| disk.role != "leaving").count()));
-    line("space", &format!("{} of {}", size(status.capacity.used_bytes), size(status.capacity.total_bytes)));
+    line("space", &space(status));
     if status.mountpoint.is_some() && !status.writable {
         line("access", "read-only");
     }

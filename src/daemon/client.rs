@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use super::control::{Address, MountRequest, Reply, send, tag};
 use super::mounts::unmount;
-use super::{Mount, Request, process};
+use super::{DiffEntry, Mount, Request, process};
 use crate::disk::PoolId;
 use crate::text::shown;
 use crate::upkeep::Progress;
@@ -146,8 +146,24 @@ impl Client {
         })
     }
 
-    pub fn call<T: DeserializeOwned>(&self, request: &impl Serialize, progress: impl FnMut(Progress)) -> Result<T> {
-        serde_json::from_value(outcome(&mut self.ask(request)?, progress)?).context(OTHER_VERSION)
+    pub fn call<T: DeserializeOwned>(&self, request: &impl Serialize, mut progress: impl FnMut(Progress)) -> Result<T> {
+        let hear = |reply| {
+            if let Reply::Progress(so_far) = reply {
+                progress(so_far)
+            }
+        };
+        serde_json::from_value(outcome(&mut self.ask(request)?, hear)?).context(OTHER_VERSION)
+    }
+
+    pub fn diff(&self, old: OsString, new: Option<OsString>) -> Result<Vec<DiffEntry>> {
+        let mut parts = Vec::new();
+        let hear = |reply| {
+            if let Reply::Part(some) = reply {
+                parts.push(serde_json::from_value::<Vec<_>>(some))
+            }
+        };
+        outcome(&mut self.ask(&MountRequest::Diff(old, new))?, hear)?;
+        Ok(parts.into_iter().collect::<Result<Vec<_>, _>>().context(OTHER_VERSION)?.into_iter().flatten().collect())
     }
 
     /// Unmounts, and returns when all is durable and the daemon has gone.
@@ -183,13 +199,13 @@ impl Client {
     }
 }
 
-fn outcome(reader: &mut impl BufRead, mut progress: impl FnMut(Progress)) -> Result<Value> {
+/// Gives `hear` the replies before the last.
+fn outcome(reader: &mut impl BufRead, mut hear: impl FnMut(Reply)) -> Result<Value> {
     loop {
         match receive(reader)? {
-            Reply::Progress(so_far) => progress(so_far),
-            Reply::Waiting => {}
             Reply::Done(value) => return Ok(value),
             Reply::Failed(message) => bail!(message),
+            reply => hear(reply),
         }
     }
 }

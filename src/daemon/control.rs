@@ -22,8 +22,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::requests::{Request, execute};
-use super::{Mount, MountOptions};
+use super::{Mount, MountOptions, snapshots};
 use crate::disk::PoolId;
+use crate::error::Error;
 use crate::fuse::Connection;
 use crate::pool::Pool;
 use crate::text::shown;
@@ -40,6 +41,8 @@ pub enum MountRequest {
     Serving,
     /// Checks the options of a remount, and makes the pool writable unless they say `ro`.
     PrepareRemount(Vec<OsString>),
+    /// The differences between two snapshots, or from one to now. They come in parts.
+    Diff(OsString, Option<OsString>),
 }
 
 #[derive(Deserialize)]
@@ -54,6 +57,8 @@ pub enum Reply {
     Progress(Progress),
     /// The request was heard, and its answer comes later.
     Waiting,
+    /// Some items of a long answer.
+    Part(Value),
     Done(Value),
     Failed(String),
 }
@@ -165,6 +170,10 @@ impl Control {
                 Reply::Done(json!(is_serving.then_some(self.mount.point.as_os_str())))
             }
             Ok(Heard::Mount(MountRequest::PrepareRemount(lists))) => last_word(&self.prepare_remount(&lists)),
+            Ok(Heard::Mount(MountRequest::Diff(old, new))) => {
+                let part = |some| send(&stream, &Reply::Part(some)).map_err(|error| Error::Failed(error.to_string()));
+                last_word(&snapshots::diff(&self.pool.fs, &old, new.as_ref(), part).map_err(|error| error.to_string()))
+            }
             Ok(Heard::Pool(Request::AwaitEnd)) => {
                 let mut ending = self.ending.lock();
                 send(&stream, &Reply::Waiting)?;

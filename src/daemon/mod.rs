@@ -11,6 +11,7 @@ mod process;
 mod remount;
 mod requests;
 mod serve;
+mod snapshots;
 
 pub use background::{Notice, is_detached, spawn};
 pub use client::Client;
@@ -20,3 +21,4 @@ pub use options::MountOptions;
 pub use remount::remount;
 pub use requests::{Request, ScrubAction, execute};
 pub use serve::{open_when_free, serve};
+pub use snapshots::{DiffEntry, SnapshotEntry, SnapshotRequest, roll_back};

@@ -76,6 +76,13 @@ impl Mount {
         let _ = File::options().read(true).custom_flags(crate::fuse::AWAIT_PAGES).open(&self.point);
     }
 
+    /// Has the kernel hand over what programs have stored into mappings, as far as this user may ask for that.
+    pub fn write_pages(&self) {
+        if File::open(&self.point).is_ok_and(|root| nix::unistd::syncfs(root).is_ok()) {
+            self.await_pages();
+        }
+    }
+
     /// Unmounts a mount whose daemon has died.
     pub fn clear(&self) -> Result<()> {
         // Forcing it ends the connection, which frees a thread of the daemon that waits on it. Only root may.

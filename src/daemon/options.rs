@@ -146,7 +146,8 @@ impl MountOptions {
         let wrong = |wanted: &str| format!("the mount option `{name}={text}` needs {wanted}");
         let path = |wanted| value.and_then(|path| std::path::absolute(path).ok()).ok_or_else(|| wrong(wanted));
         let positive = |wanted| duration(&text).filter(|duration| !duration.is_zero()).ok_or_else(|| wrong(wanted));
-        let kernel = &mut self.kernel;
+        let count = || text.parse().map_err(|_| wrong("a count of snapshots, from 0 to 65535"));
+        let (kernel, keep) = (&mut self.kernel, &mut self.schedule.keep);
         match (name, value) {
             ("ro" | "rw", None) => kernel.read_only = name == "ro",
             ("dev" | "nodev", None) => kernel.dev = name == "dev",
@@ -173,6 +174,10 @@ impl MountOptions {
                 self.schedule.rebuild_after =
                     Some(duration(&text).ok_or_else(|| wrong("a duration, such as 15m, or `off`"))?)
             }
+            ("keep_hourly", _) => keep.hourly = count()?,
+            ("keep_daily", _) => keep.daily = count()?,
+            ("keep_weekly", _) => keep.weekly = count()?,
+            ("keep_monthly", _) => keep.monthly = count()?,
             ("wait", _) => self.wait = duration(&text).ok_or_else(|| wrong("a duration, such as 30s"))?,
             ("remount", None) => self.remount = true,
             // `mount` copies these from the table of mounts for a remount.
@@ -228,7 +233,17 @@ mod tests {
 
     #[test]
     fn a_bad_option_is_named() {
-        for bad in ["cach=1G", "cache=lots", "cache=1", "commit=0", "scrub=", "index=", "ro=1", "io_timeout=1e30"] {
+        for bad in [
+            "cach=1G",
+            "cache=lots",
+            "cache=1",
+            "commit=0",
+            "scrub=",
+            "index=",
+            "ro=1",
+            "keep_daily=-1",
+            "io_timeout=1e30",
+        ] {
             assert!(parse(bad).unwrap_err().contains(bad), "{bad}");
         }
     }

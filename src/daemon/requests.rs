@@ -11,6 +11,7 @@ use crossbeam_channel::RecvTimeoutError;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::snapshots::{self, SnapshotRequest};
 use crate::error::{Error, Result, fail};
 use crate::pool::{DiskName, Pool, RepairReport, directory, is_stored_in, resolve, unmounted_drives};
 use crate::text::{shown, size};
@@ -44,6 +45,7 @@ pub enum Request {
     Offline(DiskName),
     Online(OsString),
     Cancel,
+    Snapshot(SnapshotRequest),
     /// What the operator should know about the place of a disk that has just joined the pool.
     Cautions(OsString),
     Sync,
@@ -63,6 +65,7 @@ impl Request {
             Request::Reshape { .. } => "reshape",
             Request::Online(_) => "online",
             Request::Cancel => "cancel",
+            Request::Snapshot(_) => "snapshot",
             _ => "repair",
         }
     }
@@ -86,7 +89,7 @@ pub fn execute(
                 Err(RecvTimeoutError::Timeout) => {
                     let jobs = pool.jobs.progress();
                     let mine = jobs.iter().find(|job| job.job == request.job());
-                    let is_repair = |name: &str| !["scrub", "drill"].contains(&name);
+                    let is_repair = |name: &str| !["scrub", "drill", "snapshot"].contains(&name);
                     let awaited = || jobs.iter().find(|job| is_repair(&job.job) && is_repair(request.job()));
                     mine.or_else(awaited).cloned().map(&mut progress);
                 }
@@ -203,6 +206,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
                 (report, outcome) => Ok(json!((outcome, report?))),
             }
         }
+        Request::Snapshot(request) => snapshots::answer(&pool.fs, request),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref()))),
         Request::Sync => pool.fs.sync().map(|()| Value::Null),
         Request::AwaitEnd => Ok(Value::Null),

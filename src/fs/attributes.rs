@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 
 use super::inode::LONGEST_FILE;
-use super::{Fs, Ino, Inode, Time, acl, extent, xattr};
+use super::{Fs, Ino, Inode, Time, acl, extent, shown, xattr};
 use crate::error::Result;
 use crate::store::Need;
 
@@ -22,10 +22,11 @@ pub struct Attributes {
 
 impl Fs {
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        Inode::load(self.transactions.view().tree(), ino)
+        shown::inode(self.transactions.view().tree(), ino)
     }
 
     pub fn set_attributes(&self, ino: Ino, change: &Attributes) -> Result<Inode> {
+        self.prepare_change(&[ino])?;
         let shrinks = change.size.map(|size| self.shorten(ino, size)).transpose()? == Some(true);
         self.room.run(if shrinks { Need::Nothing } else { Need::Metadata }, |txn| {
             let mut inode =

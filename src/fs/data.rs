@@ -4,11 +4,16 @@ use std::ops::Range;
 
 use nix::errno::Errno;
 
+use super::extent::{Extent, Load};
 use super::inode::LONGEST_FILE;
+use super::shown::Shown;
 use super::{Fs, Ino, Inode, extent};
 use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
-use crate::store::{Need, Slice};
+use crate::store::{Need, Slice, Txn};
+
+/// The most transactions of one copy, since it cannot be interrupted.
+const COPY_STEPS: usize = 32;
 
 /// What `fallocate` is to do.
 #[derive(Clone, Copy)]
@@ -47,9 +52,9 @@ impl Fs {
         self.readahead.follow(ino, offset, len);
         let (range, extents, located) = {
             let view = self.transactions.view();
-            let size = Inode::load_file(view.tree(), ino)?.size;
+            let (Shown { files, ino }, size) = Shown::file(view.tree(), ino)?;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
-            let extents = extent::map(view.tree(), ino, &range)?;
+            let extents = extent::places(&view, &files, ino, &range)?;
             let located = extents.iter().map(|extent| view.locate(extent.span)).collect::<Result<Vec<_>>>()?;
             (range, extents, located)
         };
@@ -85,6 +90,7 @@ impl Fs {
     }
 
     fn write_with(&self, need: Need, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool) -> Result<()> {
+        self.prepare_change(&[ino])?;
         range(offset, bytes.len() as u64)?;
         if bytes.is_empty() {
             return Ok(());
@@ -104,6 +110,7 @@ impl Fs {
     /// Nothing is ever written in place, so no space can be set aside for a range. It is only checked.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocate) -> Result<()> {
         self.activity.note();
+        self.prepare_change(&[ino])?;
         let range = range(offset, len)?;
         if how.check_room {
             let mut stored = 0;
@@ -144,7 +151,8 @@ impl Fs {
     fn steps(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Range<u64>>> {
         let (mut steps, mut start) = (Vec::new(), range.start);
         while start < range.end {
-            let end = extent::step_end(self.transactions.view().tree(), ino, &(start..range.end))?;
+            let view = self.transactions.view();
+            let end = extent::step_end(view.tree(), ino, &(start..range.end), Load::new(view.has_shares()))?;
             steps.push(start..end);
             start = end;
         }
@@ -159,7 +167,7 @@ impl Fs {
             return Ok(false);
         }
         for step in self.steps(ino, &(size..inode.size))?.into_iter().skip(1).rev() {
-            self.transactions.run(Need::Nothing, |txn| {
+            self.room.run(Need::Nothing, |txn| {
                 let mut inode = Inode::load_file(txn.tree(), ino)?;
                 extent::punch(txn, ino, &mut inode, step.start..u64::MAX)?;
                 inode.size = inode.size.min(step.start);
@@ -174,11 +182,12 @@ impl Fs {
     /// The first offset from `offset` on that holds data, or that is in a hole. The end of the file is a hole.
     pub fn seek(&self, ino: Ino, offset: u64, what: Seek) -> Result<u64> {
         let view = self.transactions.view();
-        if offset >= Inode::load_file(view.tree(), ino)?.size {
+        let (Shown { files, ino }, size) = Shown::file(view.tree(), ino)?;
+        if offset >= size {
             return Err(Errno::ENXIO.into());
         }
         let (mut data, mut hole) = (None, offset);
-        extent::scan(view.tree(), ino, offset, |extent| {
+        extent::scan(&files, ino, offset, |extent| {
             data.get_or_insert(extent.start.max(offset));
             let joined = extent.start <= hole;
             if joined {
@@ -189,37 +198,41 @@ impl Fs {
         Ok(if what == Seek::Hole { hole } else { data.ok_or(Errno::ENXIO)? })
     }
 
-    /// Copies up to `len` bytes, keeping holes, and returns how many. An error after some were copied ends it early.
+    /// Lets a file share up to `len` bytes of another, or of itself, with their holes, and returns how many. An error
+    /// after some were shared ends it early.
     pub fn copy(&self, (from, from_offset): (Ino, u64), (to, to_offset): (Ino, u64), len: u64) -> Result<u64> {
-        const STEP: u64 = 1 << 20;
+        self.prepare_change(&[to])?;
         let len = len.min(self.inode(from)?.size.saturating_sub(from_offset));
         range(to_offset, len)?;
-        let step = |done: u64| {
-            let at = from_offset + done;
-            let data = match self.seek(from, at, Seek::Data) {
-                Err(Error::Posix(Errno::ENXIO)) => u64::MAX,
-                found => found?,
-            };
-            if data > at {
-                let hole = (data - at).min(len - done);
-                self.allocate(to, to_offset + done, hole, Allocate { clear: true, grow: true, check_room: false })?;
-                return Ok(hole);
-            }
-            let mut end = at;
-            for extent in extent::map(self.transactions.view().tree(), from, &(at..at + STEP.min(len - done)))? {
-                end = if extent.start == end { extent.end() } else { break };
-            }
-            let bytes = self.read(from, at, (end - at) as usize)?;
-            self.write(to, to_offset + done, &bytes, false).map(|()| bytes.len() as u64)
-        };
         let mut done = 0;
-        while done < len {
-            match step(done) {
+        for _ in 0..COPY_STEPS {
+            let step =
+                |txn: &mut Txn| self.share_some(txn, (from, from_offset + done), (to, to_offset + done), len - done);
+            match if done < len { self.room.run(Need::Metadata, step) } else { Ok(0) } {
                 Err(error) if done == 0 => return Err(error),
                 Ok(0) | Err(_) => break,
-                Ok(copied) => done += copied,
+                Ok(shared) => done += shared,
             }
         }
         Ok(done)
+    }
+
+    /// Shares as many of the bytes as one transaction takes.
+    fn share_some(&self, txn: &mut Txn, (from, start): (Ino, u64), (to, offset): (Ino, u64), len: u64) -> Result<u64> {
+        let len = extent::step_end(txn.tree(), to, &(offset..offset + len), Load::new(true))? - offset;
+        let (Shown { files, ino }, size) = Shown::file(txn.tree(), from)?;
+        let end = extent::step_end(&files, ino, &(start..size.clamp(start, start + len)), Load::new(true))?;
+        let (extents, len) = (extent::map(&files, ino, &(start..end))?, end - start);
+        if len > 0 {
+            let mut inode = Inode::load_file(txn.tree(), to)?;
+            extent::punch(txn, to, &mut inode, offset..offset + len)?;
+            for extent in extents {
+                extent::share(txn, to, &mut inode, Extent { start: extent.start - start + offset, ..extent })?;
+            }
+            inode.size = inode.size.max(offset + len);
+            inode.modified(self.now());
+            inode.save(txn.tree(), to);
+        }
+        Ok(len)
     }
 }

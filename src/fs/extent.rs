@@ -4,20 +4,43 @@
 
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Ino, Inode};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Table, Tree, decode};
-use crate::store::{Span, Txn};
+use crate::meta::{Key, Map, Table, Tree};
+use crate::store::{Span, Txn, View};
 
 /// The extents that one transaction changes, so that a file of very many neither stalls others nor outgrows a commit.
 pub const AT_A_TIME: usize = 2048;
 
-/// An enum, so that compressed or shared extents can be added beside these.
-#[derive(Serialize, Deserialize)]
-enum Stored {
-    Plain(Span),
+/// Their bytes, where some may be shared. One extent can then lie over a shared range for each block of it.
+const BYTES_AT_A_TIME: u64 = 128 << 20;
+
+/// What a transaction has taken on.
+pub struct Load {
+    has_shares: bool,
+    /// How many more entries it takes, and the bytes that those so far refer to.
+    room: usize,
+    bytes: u64,
+}
+
+impl Load {
+    pub fn new(has_shares: bool) -> Load {
+        Load { has_shares, room: AT_A_TIME, bytes: 0 }
+    }
+
+    /// For a step of a job, which no user sees.
+    pub fn of_page(txn: &Txn) -> Load {
+        Load { room: txn.page(), ..Load::new(true) }
+    }
+
+    /// Counts an entry that refers to `len` bytes.
+    pub fn add(&mut self, len: u32) {
+        (self.room, self.bytes) = (self.room.saturating_sub(1), self.bytes + u64::from(len));
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.room == 0 || (self.has_shares && self.bytes >= BYTES_AT_A_TIME)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,6 +54,13 @@ impl Extent {
         self.start + u64::from(self.span.len)
     }
 
+    /// It and `next` as one, if that goes on where it ends, in the file and in the segment.
+    fn join(&self, next: &Extent) -> Option<Extent> {
+        let follows =
+            (self.end(), self.span.segment, self.span.end()) == (next.start, next.span.segment, next.span.offset);
+        follows.then(|| Extent { span: Span { len: self.span.len + next.span.len, ..self.span }, ..*self })
+    }
+
     /// The part that lies in `range` of the file.
     pub fn within(&self, range: &Range<u64>) -> Option<Extent> {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
@@ -40,14 +70,18 @@ impl Extent {
         })
     }
 
-    fn save(&self, tree: &mut Tree, ino: Ino) {
-        tree.put(key(ino, self.end()), &Stored::Plain(self.span));
+    /// The part that refers to `span`, which lies in its own.
+    pub fn at(&self, span: Span) -> Extent {
+        Extent { start: self.start + u64::from(span.offset - self.span.offset), span }
     }
 
-    fn ending_at(end: u64, Stored::Plain(span): Stored) -> Result<Extent> {
-        let start =
-            end.checked_sub(span.len.into()).filter(|_| span.len > 0 && span.offset.checked_add(span.len).is_some());
-        Ok(Extent { start: start.ok_or(Error::Damaged("an extent"))?, span })
+    fn save(&self, tree: &mut Tree, ino: Ino) {
+        tree.set(key(ino, self.end()), Some(self.span.to_extent()));
+    }
+
+    fn ending_at(end: u64, value: &[u8]) -> Result<Extent> {
+        let span = Span::of_extent(value)?;
+        Ok(Extent { start: end.checked_sub(span.len.into()).ok_or(Error::Damaged("an extent"))?, span })
     }
 }
 
@@ -56,14 +90,14 @@ fn key(ino: Ino, end: u64) -> Key {
 }
 
 /// Visits the extents that end after `offset`, in order, until `visit` returns false.
-pub fn scan(tree: &Tree, ino: Ino, offset: u64, mut visit: impl FnMut(Extent) -> bool) -> Result<()> {
+pub fn scan(tree: &impl Map, ino: Ino, offset: u64, mut visit: impl FnMut(Extent) -> bool) -> Result<()> {
     tree.scan(&Table::Extent.at(ino.0), &key(ino, offset.saturating_add(1)), |mut rest, value| {
-        Ok(visit(Extent::ending_at(Key::take_number(&mut rest)?, decode(value)?)?))
+        Ok(visit(Extent::ending_at(Key::take_number(&mut rest)?, value)?))
     })
 }
 
 /// The extents that overlap `range`, whole.
-fn overlapping(tree: &Tree, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
+fn overlapping(tree: &impl Map, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
     let mut found = Vec::new();
     if !range.is_empty() {
         scan(tree, ino, range.start, |extent| {
@@ -75,19 +109,41 @@ fn overlapping(tree: &Tree, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>>
 }
 
 /// The extents in `range`, cut to it.
-pub fn map(tree: &Tree, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
+pub fn map(tree: &impl Map, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
     Ok(overlapping(tree, ino, range)?.iter().filter_map(|extent| extent.within(range)).collect())
 }
 
-/// Where the first step of work on `range` ends: after as many extents as one transaction takes.
-pub fn step_end(tree: &Tree, ino: Ino, range: &Range<u64>) -> Result<u64> {
-    let (mut seen, mut end) = (0, range.end);
+/// The same, with the places of their bytes for spans.
+pub fn places(view: &View, files: &impl Map, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
+    let (extents, mut places) = (map(files, ino, range)?, Vec::<Extent>::new());
+    if !view.has_shares() {
+        return Ok(extents);
+    }
+    for extent in extents {
+        places.extend(
+            view.shares(extent.span)?.iter().map(|share| Extent { span: share.place, ..extent.at(share.span) }),
+        );
+    }
+    places.dedup_by(|next, place| place.join(next).map(|both| *place = both).is_some());
+    Ok(places)
+}
+
+/// The key of the extent that has the byte at `offset`.
+pub fn key_at(tree: &Tree, ino: Ino, offset: u64) -> Result<Key> {
+    let extent = overlapping(tree, ino, &(offset..offset + 1))?.pop().ok_or(Error::Damaged("an extent"))?;
+    Ok(key(ino, extent.end()))
+}
+
+/// Where the first step of work on `range` ends: after as many extents as fill `load`.
+pub fn step_end(tree: &impl Map, ino: Ino, range: &Range<u64>, mut load: Load) -> Result<u64> {
+    let mut end = range.end;
     scan(tree, ino, range.start, |extent| {
-        seen += 1;
-        if seen > AT_A_TIME {
+        if load.is_full() {
             end = end.min(extent.start.max(range.start + 1));
+            return false;
         }
-        seen <= AT_A_TIME && extent.end() < range.end
+        load.add(extent.span.len);
+        extent.end() < range.end
     })?;
     Ok(end)
 }
@@ -113,12 +169,11 @@ pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>) -> R
 /// Saves `extent`, joined to the one before it if their bytes lie together.
 fn insert(tree: &mut Tree, ino: Ino, mut extent: Extent) -> Result<()> {
     if extent.start > 0
-        && let Some(stored) = tree.get(&key(ino, extent.start))?
-        && let before = Extent::ending_at(extent.start, stored)?
-        && (before.span.segment, before.span.offset + before.span.len) == (extent.span.segment, extent.span.offset)
+        && let Some(value) = tree.bytes(&key(ino, extent.start))?
+        && let Some(both) = Extent::ending_at(extent.start, &value)?.join(&extent)
     {
         tree.delete(key(ino, extent.start));
-        extent = Extent { start: before.start, span: Span { len: before.span.len + extent.span.len, ..before.span } };
+        extent = both;
     }
     extent.save(tree, ino);
     Ok(())
@@ -128,6 +183,13 @@ fn insert(tree: &mut Tree, ino: Ino, mut extent: Extent) -> Result<()> {
 pub fn point(txn: &mut Txn, ino: Ino, inode: &mut Inode, extent: Extent) -> Result<()> {
     punch(txn, ino, inode, extent.start..extent.end())?;
     txn.retain(extent.span);
+    insert(txn.tree(), ino, extent)
+}
+
+/// Fills a hole with bytes that another extent has.
+pub fn share(txn: &mut Txn, ino: Ino, inode: &mut Inode, extent: Extent) -> Result<()> {
+    txn.share(extent.span)?;
+    inode.stored = inode.stored.saturating_add(extent.span.len.into());
     insert(txn.tree(), ino, extent)
 }
 

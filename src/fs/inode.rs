@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::meta::{Table, Tree};
+use crate::meta::{Map, SnapshotId, Table, Tree};
 
 /// An inode's number. It stays the same across mounts, and one that was committed is never used again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -14,6 +14,18 @@ pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Ino = Ino(1);
+    /// The tree has none from here on. The bits above are for the number of a snapshot.
+    pub(super) const END: Ino = Ino(1 << 40);
+
+    /// The same file in a snapshot, or without one, as it is now.
+    pub const fn in_snapshot(self, snapshot: Option<SnapshotId>) -> Ino {
+        let above = if let Some(SnapshotId(number)) = snapshot { number as u64 } else { 0 };
+        Ino(self.0 % Ino::END.0 + above * Ino::END.0)
+    }
+
+    pub fn snapshot(self) -> Option<SnapshotId> {
+        (self >= Ino::END).then_some(SnapshotId((self.0 / Ino::END.0) as u32))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -113,12 +125,12 @@ impl Inode {
         }
     }
 
-    pub(super) fn load(tree: &Tree, ino: Ino) -> Result<Inode> {
+    pub(super) fn load(tree: &impl Map, ino: Ino) -> Result<Inode> {
         Ok(tree.get(&Table::Inode.at(ino.0))?.ok_or(Errno::ENOENT)?)
     }
 
     /// Loads a regular file.
-    pub(super) fn load_file(tree: &Tree, ino: Ino) -> Result<Inode> {
+    pub(super) fn load_file(tree: &impl Map, ino: Ino) -> Result<Inode> {
         let inode = Inode::load(tree, ino)?;
         match inode.kind {
             Kind::File => Ok(inode),

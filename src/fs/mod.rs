@@ -5,28 +5,44 @@
 mod acl;
 mod attributes;
 mod data;
+mod diff;
 mod extent;
+mod freed;
 mod inode;
+mod links;
+mod live;
 mod names;
 mod orphans;
 mod paths;
+mod pruner;
 mod readahead;
 mod references;
 mod relocator;
 mod rename;
+mod rollback;
 mod room;
+mod shown;
+mod snapshots;
 mod xattr;
 
 use std::sync::Arc;
 
+use nix::errno::Errno;
+
 pub use acl::ACCESS as ACCESS_ACL;
 pub use attributes::Attributes;
 pub use data::{Allocate, Seek};
+pub use diff::{Change, Difference};
 pub use inode::{Ino, Inode, Kind, Time};
+pub use links::Linker;
 pub use names::{DirEntry, LONGEST_NAME, NewNode};
-pub use paths::Paths;
+pub use paths::{Harm, Paths};
+pub use pruner::Pruner;
 pub use relocator::{Parity, Relocator};
 pub use rename::Rename;
+pub use rollback::Rollback;
+pub use shown::{HIDDEN_NAME, may_appear, path_of_snapshot};
+pub use snapshots::{Snapshots, Title};
 pub use xattr::SetXattr;
 
 use crate::disk::Disks;
@@ -36,6 +52,13 @@ use crate::store::{Activity, Capacity, Committer, Epoch, Need, Reader, Store, Tr
 use orphans::Orphans;
 use readahead::Readahead;
 use room::Room;
+
+/// Work on the metadata that is too long for one transaction, and that any step may be the last of.
+pub trait Stepwise: Send + Sync {
+    fn is_due(&self) -> bool;
+
+    fn step(&self) -> Result<()>;
+}
 
 /// The operations of the filesystem. What has to be remembered between them belongs to the parts that it holds.
 pub struct Fs {
@@ -47,14 +70,17 @@ pub struct Fs {
     committer: Arc<Committer>,
     orphans: Arc<Orphans>,
     readahead: Readahead,
-    room: Room,
-    paths: Paths,
+    room: Arc<Room>,
+    pub rollback: Arc<Rollback>,
+    pub pruner: Arc<Pruner>,
+    pub linker: Arc<Linker>,
     clock: fn() -> Time,
 }
 
 impl Fs {
     pub fn new(store: &Store, relocator: Arc<Relocator>, clock: fn() -> Time) -> Fs {
         let orphans = Arc::new(Orphans::new(store.transactions.clone()));
+        let pruner = Arc::new(Pruner::new(store.transactions.clone(), orphans.clone()));
         Fs {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
@@ -63,8 +89,10 @@ impl Fs {
             reader: store.reader.clone(),
             committer: store.committer.clone(),
             readahead: Readahead::new(store.transactions.clone(), store.reader.clone()),
-            room: Room::new(store, relocator, orphans.clone()),
-            paths: Paths::new(store.transactions.clone()),
+            room: Arc::new(Room::new(store, relocator, orphans.clone(), pruner.clone())),
+            rollback: Arc::new(Rollback::new(store.transactions.clone())),
+            linker: Arc::new(Linker::new(store.transactions.clone())),
+            pruner,
             orphans,
             clock,
         }
@@ -74,12 +102,25 @@ impl Fs {
         (self.clock)()
     }
 
+    pub fn snapshots(&self) -> Snapshots {
+        Snapshots::new(self)
+    }
+
+    /// Comes before any change to these inodes.
+    pub fn prepare_change(&self, inodes: &[Ino]) -> Result<()> {
+        if inodes.iter().any(|ino| ino.snapshot().is_some()) {
+            return Err(Errno::EROFS.into());
+        }
+        self.rollback.finish()
+    }
+
     /// Makes the root directory of a new pool.
     pub fn format(&self, uid: u32, gid: u32) -> Result<()> {
         let root = Inode { links: 2, parent: Ino::ROOT, ..Inode::new(Kind::Directory, 0o755, uid, gid, self.now()) };
         self.transactions.run(Need::Nothing, |txn| {
             root.save(txn.tree(), Ino::ROOT);
             txn.tree().put(Table::NextInode.key(), &(Ino::ROOT.0 + 1));
+            links::set_unlinked(txn.tree(), None);
             Ok(())
         })
     }
@@ -112,10 +153,5 @@ impl Fs {
     /// Like [`Fs::free_orphans`], for a pool that is in use.
     pub fn free_unreferenced_orphans(&self) -> Result<()> {
         self.orphans.free_unreferenced()
-    }
-
-    /// The next few names of a directory after position `after`, which it advances. None at the end.
-    pub fn next_names(&self, directory: Ino, after: &mut u64) -> Result<Vec<(Vec<u8>, Ino, Kind)>> {
-        self.paths.next_names(directory, after)
     }
 }

@@ -7,13 +7,16 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::inode::SETGID;
-use super::{Fs, Ino, Inode, Kind, Time, acl, xattr};
+use super::shown::{self, Shown};
+use super::{Fs, Ino, Inode, Kind, Time, acl, links, xattr};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Table, Tree, decode};
-use crate::store::Need;
+use crate::meta::{Key, Map, Table, Tree, decode};
+use crate::store::{Need, Transactions};
 
 pub const LONGEST_NAME: usize = 255;
 const LONGEST_TARGET: usize = 4095;
+/// How many names are listed under one view.
+const AT_A_TIME: usize = 1024;
 /// The room that the pool must have for a new name.
 pub(super) const NAME_ROOM: usize = 4096;
 
@@ -45,13 +48,13 @@ pub struct NewNode<'a> {
     pub target: &'a [u8],
 }
 
-fn is_name(name: &[u8]) -> bool {
+pub(super) fn is_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..")
         && name.len() <= LONGEST_NAME
         && !name.iter().any(|byte| matches!(byte, b'/' | 0))
 }
 
-pub(super) fn find(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+pub(super) fn find(tree: &impl Map, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
     match name.len() {
         0..=LONGEST_NAME if is_name(name) => tree.get(&Table::Entry.at(directory.0).name(name)),
         0..=LONGEST_NAME => Err(Errno::EINVAL.into()),
@@ -62,16 +65,18 @@ pub(super) fn find(tree: &Tree, directory: Ino, name: &[u8]) -> Result<Option<En
 pub(super) fn put(tree: &mut Tree, directory: Ino, name: &[u8], entry: Entry, kind: Kind) {
     tree.put(Table::Entry.at(directory.0).name(name), &entry);
     tree.put(Table::Listing.at(directory.0).number(entry.position), &(entry.ino, kind, name));
+    tree.put(links::key(entry.ino, directory, entry.position), &());
 }
 
 pub(super) fn delete(tree: &mut Tree, directory: Ino, name: &[u8], entry: Entry) {
     tree.delete(Table::Entry.at(directory.0).name(name));
     tree.delete(Table::Listing.at(directory.0).number(entry.position));
+    tree.delete(links::key(entry.ino, directory, entry.position));
 }
 
 /// Visits the names after position `after`, until `visit` returns false.
 pub(super) fn list(
-    tree: &Tree,
+    tree: &impl Map,
     directory: Ino,
     after: u64,
     mut visit: impl FnMut(DirEntry) -> Result<bool>,
@@ -85,6 +90,17 @@ pub(super) fn list(
         }
         visit(DirEntry { position: Key::take_number(&mut rest)?, name, ino, kind })
     })
+}
+
+/// The next few names of a directory after position `after`, which it advances. None at the end.
+pub(super) fn next(transactions: &Transactions, directory: Ino, after: &mut u64) -> Result<Vec<(Vec<u8>, Ino, Kind)>> {
+    let mut names = Vec::new();
+    shown::list(transactions.view().tree(), directory, *after, |entry| {
+        names.push((entry.name.to_vec(), entry.ino, entry.kind));
+        *after = entry.position;
+        Ok(names.len() < AT_A_TIME)
+    })?;
+    Ok(names)
 }
 
 /// Loads a directory that has not been removed, lets `change` work on it, and saves it as modified.
@@ -149,10 +165,10 @@ impl Fs {
         // An NFS server finds an inode that the kernel has forgotten through these two.
         let ino = match name {
             b"." => parent,
-            b".." => Inode::load(view.tree(), parent)?.parent,
-            name => find(view.tree(), parent, name)?.ok_or(Errno::ENOENT)?.ino,
+            b".." => shown::inode(view.tree(), parent)?.parent,
+            name => shown::find(view.tree(), parent, name)?.ok_or(Errno::ENOENT)?,
         };
-        let inode = Some(Inode::load(view.tree(), ino)?).filter(|inode| inode.links > 0).ok_or(Errno::ENOENT)?;
+        let inode = Some(shown::inode(view.tree(), ino)?).filter(|inode| inode.links > 0).ok_or(Errno::ENOENT)?;
         self.orphans.refer(ino);
         Ok((ino, inode))
     }
@@ -160,7 +176,7 @@ impl Fs {
     /// Visits the names after position `after`, until `visit` returns false.
     pub fn list(&self, directory: Ino, after: u64, mut visit: impl FnMut(DirEntry) -> bool) -> Result<()> {
         self.activity.note();
-        list(self.transactions.view().tree(), directory, after, |entry| Ok(visit(entry)))
+        shown::list(self.transactions.view().tree(), directory, after, |entry| Ok(visit(entry)))
     }
 
     /// Like [`Fs::list`], with the inodes. The caller gets a reference to each that it returns true for.
@@ -172,9 +188,9 @@ impl Fs {
     ) -> Result<()> {
         self.activity.note();
         let view = self.transactions.view();
-        list(view.tree(), directory, after, |entry| {
+        shown::list(view.tree(), directory, after, |entry| {
             let ino = entry.ino;
-            let taken = visit(entry, &Inode::load(view.tree(), ino)?);
+            let taken = visit(entry, &shown::inode(view.tree(), ino)?);
             if taken {
                 self.orphans.refer(ino);
             }
@@ -186,7 +202,10 @@ impl Fs {
     pub(super) fn new_inode(&self, tree: &mut Tree, parent: Ino, node: NewNode, now: Time) -> Result<(Ino, Inode)> {
         let directory = Inode::load(tree, parent)?;
         let ino = Ino(tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?);
-        tree.put(Table::NextInode.key(), &ino.0.checked_add(1).ok_or(Error::NoSpace)?);
+        if ino >= Ino::END {
+            return Err(Errno::ENOSPC.into());
+        }
+        tree.put(Table::NextInode.key(), &(ino.0 + 1));
         let mut inode = Inode::new(node.kind, node.mode & 0o7777, node.uid, node.gid, now);
         (inode.device, inode.generation) = (node.device, self.epoch.number());
         if directory.mode & SETGID != 0 {
@@ -213,6 +232,7 @@ impl Fs {
 
     /// Makes an inode in `parent`. Without a name it lives only until it is forgotten, unless it is linked first.
     pub fn create(&self, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Result<(Ino, Inode)> {
+        self.prepare_change(&[parent])?;
         if node.target.len() > LONGEST_TARGET {
             return Err(Errno::ENAMETOOLONG.into());
         }
@@ -233,6 +253,7 @@ impl Fs {
     }
 
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
+        self.prepare_change(&[ino, parent])?;
         self.room.run(Need::Room(NAME_ROOM), |txn| {
             let tree = txn.tree();
             let mut inode = Inode::load(tree, ino)?;
@@ -254,10 +275,10 @@ impl Fs {
 
     /// `rmdir` if `directory`, and otherwise `unlink`.
     pub fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
-        self.activity.note();
-        let orphan = self.transactions.run(Need::Nothing, |txn| {
+        self.prepare_change(&[parent])?;
+        let orphan = self.room.run(Need::Nothing, |txn| {
             let (tree, now) = (txn.tree(), self.now());
-            let entry = find(tree, parent, name)?.ok_or(Errno::ENOENT)?;
+            let entry = find(tree, parent, name)?.ok_or_else(|| shown::absence(tree, parent, name))?;
             let last = unlink(tree, entry.ino, directory, now)?;
             delete(tree, parent, name, entry);
             edit_directory(tree, parent, now, |parent| parent.links -= u32::from(directory))?;
@@ -268,6 +289,13 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        Ok(self.transactions.view().tree().get(&Table::Target.at(ino.0))?.ok_or(Errno::EINVAL)?)
+        let view = self.transactions.view();
+        let Shown { files, ino } = Shown::of(view.tree(), ino)?;
+        Ok(files.get(&Table::Target.at(ino.0))?.ok_or(Errno::EINVAL)?)
+    }
+
+    /// The next few names of a directory after position `after`, which it advances. None at the end.
+    pub fn next_names(&self, directory: Ino, after: &mut u64) -> Result<Vec<(Vec<u8>, Ino, Kind)>> {
+        next(&self.transactions, directory, after)
     }
 }

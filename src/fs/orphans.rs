@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::extent::Load;
 use super::references::Counts;
 use super::{Ino, Inode, Kind, extent, xattr};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{Need, Transactions, Txn};
 
@@ -26,6 +27,8 @@ struct References {
     freeing: usize,
     /// When an inode last lost its last name.
     abandoned: Option<Instant>,
+    /// Whether a full pool has kept an orphan from being freed, since a snapshot has it.
+    has_stranded: bool,
 }
 
 pub struct Orphans {
@@ -98,14 +101,23 @@ impl Orphans {
         orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino), usize::MAX))
     }
 
+    /// Frees those that a snapshot kept from it, now that one has gone.
+    pub fn retry(&self) {
+        let has_stranded = std::mem::take(&mut self.references.lock().has_stranded);
+        if has_stranded && let Err(error) = self.free_unreferenced() {
+            tracing::warn!("deleted files keep their space for now: {error}");
+        }
+    }
+
     fn free(&self, ino: Ino, steps: usize) -> Result<()> {
         // Each step says where the next begins, which spares that one a search past all that was deleted.
         let step = |txn: &mut Txn, start: u64| {
-            if txn.tree().get::<()>(&Table::Orphan.at(ino.0))?.is_none() {
+            if txn.tree().get::<()>(&Table::Orphan.at(ino.0))?.is_none() || txn.tree().timeline().rollback().is_some() {
                 return Ok(None);
             }
             let mut inode = Inode::load(txn.tree(), ino)?;
-            let (before, end) = (inode.stored, extent::step_end(txn.tree(), ino, &(start..u64::MAX))?);
+            let load = Load::new(txn.has_shares());
+            let (before, end) = (inode.stored, extent::step_end(txn.tree(), ino, &(start..u64::MAX), load)?);
             extent::punch(txn, ino, &mut inode, start..end)?;
             if end < u64::MAX && inode.stored < before {
                 inode.save(txn.tree(), ino);
@@ -124,7 +136,13 @@ impl Orphans {
         let mut next = Some(0);
         for _ in 0..steps {
             let Some(start) = next else { break };
-            next = self.transactions.run(Need::Upkeep, |txn| step(txn, start))?;
+            next = match self.transactions.run(Need::Upkeep, |txn| step(txn, start)) {
+                Err(Error::NoSpace) if self.transactions.view().tree().timeline().newest_with(ino.0).is_some() => {
+                    self.references.lock().has_stranded = true;
+                    None
+                }
+                next => next?,
+            };
         }
         Ok(())
     }

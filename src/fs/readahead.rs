@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::shown::Shown;
 use super::{Ino, extent};
 use crate::store::{Reader, Transactions};
 
@@ -80,7 +81,8 @@ impl Readahead {
         let located: Vec<_> = {
             let view = self.transactions.view();
             // An error here is met again, and reported, by the read itself.
-            let extents = extent::map(view.tree(), ino, &range).unwrap_or_default();
+            let places = |(Shown { files, ino }, _)| extent::places(&view, &files, ino, &range);
+            let extents = Shown::file(view.tree(), ino).and_then(places).unwrap_or_default();
             extents.iter().filter_map(|extent| view.locate_sealed(extent.span).ok()?).collect()
         };
         located.iter().for_each(|located| self.reader.read_ahead(located));

@@ -1,7 +1,8 @@
 //! Moving the live bytes out of stripes so that they can go.
 //!
 //! The new stripe is written first, and must be no weaker than the old ones. Only then are the extents pointed to it.
-//! So whatever fails on the way, no byte is ever held less safely than it was.
+//! So whatever fails on the way, no byte is ever held less safely than it was. Extents that share their bytes, or that
+//! a snapshot may have, stay as they are, and the store forwards them.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -10,11 +11,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::extent::{self, Extent};
+use super::live::{self, Live};
 use super::{Ino, Inode};
 use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
 use crate::store::{Catalog, Committer, Gathered, Located, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space};
-use crate::store::{Span, Store, Transactions, Usage, View, Writer};
+use crate::store::{Span, Store, Transactions, Txn, Usage, Writer};
 
 /// The bytes that are read at a time.
 const READ: usize = 2 << 20;
@@ -45,35 +47,42 @@ struct Batch {
     bytes: Buf,
     len: usize,
     /// Where they come from, in their order.
-    extents: Vec<(Ino, Extent)>,
+    pieces: Vec<Live>,
     stripes: Vec<Pinned>,
     /// The bytes of the shards of those stripes that it empties.
     freed: u64,
 }
 
-/// The extents that still lie in `segment`, in its order.
-pub(super) fn live_extents(view: &View, segment: SegmentId) -> Result<Vec<(Ino, Extent)>> {
-    // A range that was written again and again is listed as often, so overlaps are joined first.
-    let mut owners: Vec<_> = view
-        .owners(segment)?
-        .iter()
-        .map(|Owner { inode, offset, len }| (*inode, *offset..offset.saturating_add((*len).into())))
-        .collect();
-    owners.sort_by_key(|(inode, range)| (*inode, range.start));
-    owners.dedup_by(|(next_inode, next), (inode, range)| {
-        next_inode == inode && next.start <= range.end && {
-            range.end = range.end.max(next.end);
-            true
-        }
-    });
-    let mut live = Vec::new();
-    for (inode, range) in owners {
-        let extents = extent::map(view.tree(), Ino(inode), &range)?;
-        live.extend(
-            extents.into_iter().filter(|extent| extent.span.segment == segment).map(|extent| (Ino(inode), extent)),
-        );
+/// Any of the bytes may be shared by the time that they have moved, so each segment that they are of is an owner too.
+fn owners(pieces: &[Live]) -> Vec<Owner> {
+    let mut sources = BTreeMap::new();
+    for Live { span, .. } in pieces {
+        let (start, end) = sources.entry(span.segment).or_insert((span.offset, span.end()));
+        (*start, *end) = (span.offset.min(*start), span.end().max(*end));
     }
-    Ok(live)
+    let files = pieces
+        .iter()
+        .filter_map(|live| live.file.map(|(ino, offset)| Owner { inode: ino.0, offset, len: live.span.len }));
+    let shared = |(segment, (offset, end))| Owner::of_shared(Span { segment, offset, len: end - offset });
+    files.chain(sources.into_iter().map(shared)).collect()
+}
+
+/// Points to `place` what is still `read` of a file, and not shared. What has changed since stays as it now is.
+fn repoint(txn: &mut Txn, ino: Ino, read: Extent, place: Span) -> Result<()> {
+    let mut still = extent::map(txn.tree(), ino, &(read.start..read.end()))?;
+    still.retain(|now| read.within(&(now.start..now.end())) == Some(*now));
+    for now in still {
+        for own in txn.shares(now.span)?.iter().filter(|share| !share.is_listed) {
+            if txn.tree().timeline().newest_with(ino.0).is_some() {
+                txn.enlist(own.span)?;
+            } else {
+                let span = place.part(own.span.offset - read.span.offset, own.span.len);
+                let mut inode = Inode::load(txn.tree(), ino)?;
+                extent::point(txn, ino, &mut inode, Extent { span, ..read.at(own.span) })?;
+            }
+        }
+    }
+    Ok(())
 }
 
 pub struct Relocator {
@@ -118,27 +127,20 @@ impl Relocator {
     }
 
     fn move_batch(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, parity: Parity) -> Result<usize> {
-        let Batch { bytes, len, extents, stripes, freed } = self.gather(unmovable, queue, parity)?;
+        let Batch { bytes, len, pieces, stripes, freed } = self.gather(unmovable, queue, parity)?;
         if len == 0 {
             return Ok(0);
         }
-        let owner = |(ino, extent): &(Ino, Extent)| Owner { inode: ino.0, offset: extent.start, len: extent.span.len };
-        let owners: Vec<_> = extents.iter().map(owner).collect();
+        let owners = owners(&pieces);
         let successor = self.writer.write_successor(Gathered { bytes, len, owners: &owners, from: &stripes, freed })?;
         let mut offset = 0;
-        for extents in extents.chunks(extent::AT_A_TIME) {
+        for pieces in pieces.chunks(extent::AT_A_TIME) {
             self.transactions.run(Need::Upkeep, |txn| {
-                for (ino, read) in extents {
-                    // Whatever was overwritten or deleted since it was read stays as it now is.
-                    let mut still = extent::map(txn.tree(), *ino, &(read.start..read.end()))?;
-                    still.retain(|now| read.within(&(now.start..now.end())) == Some(*now));
-                    for now in still {
-                        let offset = offset + (now.start - read.start) as u32;
-                        let span = Span { segment: successor.segment, offset, len: now.span.len };
-                        let mut inode = Inode::load(txn.tree(), *ino)?;
-                        extent::point(txn, *ino, &mut inode, Extent { start: now.start, span })?;
-                    }
-                    offset += read.span.len;
+                for &Live { span, file, .. } in pieces {
+                    let place = Span { segment: successor.segment, offset, len: span.len };
+                    file.into_iter().try_for_each(|(ino, start)| repoint(txn, ino, Extent { start, span }, place))?;
+                    txn.forward(span, place)?;
+                    offset += span.len;
                 }
                 Ok(())
             })?;
@@ -148,10 +150,10 @@ impl Relocator {
 
     fn gather(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, parity: Parity) -> Result<Batch> {
         let bytes = Buf::dirty(self.space.segment_len());
-        let mut batch = Batch { bytes, len: 0, extents: Vec::new(), stripes: Vec::new(), freed: 0 };
+        let mut batch = Batch { bytes, len: 0, pieces: Vec::new(), stripes: Vec::new(), freed: 0 };
         while let Some(&segment) = queue.front().filter(|_| batch.len < batch.bytes.len()) {
             let stripe = self.catalog.stripe(segment)?;
-            let before = (batch.len, batch.extents.len());
+            let before = (batch.len, batch.pieces.len());
             match stripe.map(|stripe| Ok((self.read_live(&stripe, &mut batch, parity)?, stripe))) {
                 Some(Ok((false, stripe))) => {
                     batch.stripes.push(stripe);
@@ -163,7 +165,7 @@ impl Relocator {
                 }
                 Some(Ok(_) | Err(Error::Lost | Error::Damaged(_))) => {
                     batch.len = before.0;
-                    batch.extents.truncate(before.1);
+                    batch.pieces.truncate(before.1);
                     unmovable.0.insert(segment, Instant::now());
                 }
                 Some(Err(error)) => return Err(error),
@@ -176,22 +178,20 @@ impl Relocator {
 
     /// Adds the live bytes of `stripe` to `batch`, as far as they fit. Says whether all did.
     fn read_live(&self, stripe: &Pinned, batch: &mut Batch, parity: Parity) -> Result<bool> {
-        let live = live_extents(&self.transactions.view(), stripe.segment)?;
-        let (first, mut room) = (batch.extents.len(), (batch.bytes.len() - batch.len) as u64);
-        let fits = live.iter().map(|(_, extent)| u64::from(extent.span.len)).sum::<u64>() <= room;
-        for (ino, extent) in live {
-            let Some(taken) = extent.within(&(0..extent.start.saturating_add(room))) else { break };
-            room -= u64::from(taken.span.len);
-            let pieces =
-                (taken.start..taken.end()).step_by(READ).filter_map(|at| taken.within(&(at..at + READ as u64)));
-            batch.extents.extend(pieces.map(|piece| (ino, piece)));
+        let live = live::of_stripe(&self.transactions.view(), stripe.segment)?;
+        let (first, mut room) = (batch.pieces.len(), (batch.bytes.len() - batch.len) as u32);
+        let fits = live.iter().map(|live| u64::from(live.span.len)).sum::<u64>() <= room.into();
+        for live in live {
+            let taken = live.span.len.min(room);
+            room -= taken;
+            batch.pieces.extend((0..taken).step_by(READ).map(|at| live.part(at, (taken - at).min(READ as u32))));
         }
-        let mut extents = batch.extents[first..].iter().peekable();
-        while extents.peek().is_some() {
+        let mut pieces = batch.pieces[first..].iter().peekable();
+        while pieces.peek().is_some() {
             let (mut located, mut bytes) = (Vec::new(), 0);
-            while let Some((_, extent)) = extents.next_if(|_| bytes < READ) {
-                located.push(Located::in_stripe(stripe.clone(), extent.span).ok_or(Error::Damaged("an extent"))?);
-                bytes += extent.span.len as usize;
+            while let Some(piece) = pieces.next_if(|_| bytes < READ) {
+                located.push(Located::in_stripe(stripe.clone(), piece.place).ok_or(Error::Damaged("an extent"))?);
+                bytes += piece.span.len as usize;
             }
             let slices = match parity {
                 Parity::Trusted => self.reader.read(Lane::Read, &located),

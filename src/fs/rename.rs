@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 
 use super::names::{self, Entry, NAME_ROOM};
-use super::{Fs, Ino, Inode, Kind, NewNode, Time};
+use super::{Fs, Ino, Inode, Kind, NewNode, Time, links, shown};
 use crate::error::Result;
 use crate::meta::Tree;
 use crate::store::Need;
@@ -24,8 +24,7 @@ pub enum Rename {
 
 /// Refuses to move a directory into itself.
 fn check_outside(tree: &Tree, moved: Ino, mut destination: Ino) -> Result<()> {
-    // Far deeper than any path, but finite if the parents on the disks form a loop.
-    for _ in 0..1 << 20 {
+    for _ in 0..links::DEEPEST {
         if destination == moved {
             return Err(Errno::EINVAL.into());
         }
@@ -55,12 +54,14 @@ fn carry(tree: &mut Tree, ino: Ino, from: Ino, to: Ino, now: Time) -> Result<Kin
 impl Fs {
     /// Returns the whiteout, if it made one. The caller gets no reference to it.
     pub fn rename(&self, (from, old): (Ino, &[u8]), (to, new): (Ino, &[u8]), how: Rename) -> Result<Option<Ino>> {
+        self.prepare_change(&[from, to])?;
         let leaves_whiteout = matches!(how, Rename::Whiteout { .. });
         let need = if leaves_whiteout { Need::Room(NAME_ROOM) } else { Need::Metadata };
         let (orphan, whiteout) = self.room.run(need, |txn| {
             let (tree, now) = (txn.tree(), self.now());
-            let source = names::find(tree, from, old)?.ok_or(Errno::ENOENT)?;
+            let source = names::find(tree, from, old)?.ok_or_else(|| shown::absence(tree, from, old))?;
             let target = match (names::find(tree, to, new)?, how) {
+                (None, _) if shown::absence(tree, to, new) == Errno::EROFS => return Err(Errno::EROFS.into()),
                 (Some(_), Rename::NoReplace | Rename::Whiteout { replace: false, .. }) => {
                     return Err(Errno::EEXIST.into());
                 }
@@ -73,6 +74,7 @@ impl Fs {
             let (position, orphan) = match target {
                 Some(target) if how == Rename::Exchange => {
                     let kind = carry(tree, target.ino, to, from, now)?;
+                    names::delete(tree, from, old, source);
                     names::put(tree, from, old, Entry { ino: target.ino, ..source }, kind);
                     (target.position, None)
                 }
@@ -88,6 +90,7 @@ impl Fs {
             if how != Rename::Exchange {
                 names::delete(tree, from, old, source);
             }
+            target.inspect(|target| names::delete(tree, to, new, *target));
             names::put(tree, to, new, Entry { ino: source.ino, position }, kind);
             let Rename::Whiteout { uid, gid, .. } = how else { return Ok((orphan, None)) };
             let node = NewNode { kind: Kind::CharDevice, mode: 0, umask: 0, uid, gid, device: 0, target: b"" };

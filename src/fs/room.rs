@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::Relocator;
 use super::orphans::Orphans;
+use super::{Pruner, Relocator, Stepwise};
 use crate::error::{Error, Result};
 use crate::store::{Activity, Catalog, Committer, Need, Reclaimer, Space, Store, Transactions, Txn};
 
@@ -23,12 +23,13 @@ pub struct Room {
     transactions: Arc<Transactions>,
     relocator: Arc<Relocator>,
     orphans: Arc<Orphans>,
+    pruner: Arc<Pruner>,
     /// Held by the one writer who is freeing space.
     freeing: Mutex<()>,
 }
 
 impl Room {
-    pub fn new(store: &Store, relocator: Arc<Relocator>, orphans: Arc<Orphans>) -> Room {
+    pub fn new(store: &Store, relocator: Arc<Relocator>, orphans: Arc<Orphans>, pruner: Arc<Pruner>) -> Room {
         Room {
             activity: store.activity.clone(),
             catalog: store.catalog.clone(),
@@ -38,6 +39,7 @@ impl Room {
             transactions: store.transactions.clone(),
             relocator,
             orphans,
+            pruner,
             freeing: Mutex::default(),
         }
     }
@@ -52,7 +54,7 @@ impl Room {
                 result => return result,
             }
             let (began, queued) = (Instant::now(), self.freeing.is_locked());
-            let _freeing = self.freeing.lock();
+            let (_freeing, need) = (self.freeing.lock(), need.beside_snapshots());
             // Whoever was ahead may have freed enough for both.
             if !(queued && self.transactions.admits(need)) {
                 let freed = self.free_quickly(need)? || (fruitless > 0 && self.free_patiently(need, began)?);
@@ -77,7 +79,11 @@ impl Room {
         if dead {
             self.committer.commit()?;
         }
-        if (dead && self.reclaimer.reclaim()) || self.compact_for_room()? {
+        if dead && self.reclaimer.reclaim() {
+            return Ok(true);
+        } else if self.pruner.is_due() {
+            return self.pruner.step().map(|()| true);
+        } else if self.compact_for_room()? {
             return Ok(true);
         }
         self.committer.flush()?;

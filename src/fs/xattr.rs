@@ -3,9 +3,10 @@
 use nix::errno::Errno;
 
 use super::inode::SETGID;
+use super::shown::{self, Shown};
 use super::{Fs, Ino, Inode, Kind, acl};
 use crate::error::Result;
-use crate::meta::{Key, Table, Tree};
+use crate::meta::{Key, Map, Table, Tree};
 use crate::store::Need;
 
 const LONGEST_VALUE: usize = 64 << 10;
@@ -25,7 +26,7 @@ fn key(ino: Ino, name: &[u8]) -> Key {
     Table::Xattr.at(ino.0).name(name)
 }
 
-pub(super) fn get(tree: &Tree, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
+pub(super) fn get(tree: &impl Map, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
     if inode.xattrs == 0 { Ok(None) } else { tree.get(&key(ino, name)) }
 }
 
@@ -41,7 +42,7 @@ pub(super) fn put(tree: &mut Tree, ino: Ino, inode: &mut Inode, name: &[u8], val
     Ok(existed)
 }
 
-pub(super) fn names(tree: &Tree, ino: Ino, inode: &Inode) -> Result<Vec<Vec<u8>>> {
+pub(super) fn names(tree: &impl Map, ino: Ino, inode: &Inode) -> Result<Vec<Vec<u8>>> {
     let mut names = Vec::new();
     if inode.xattrs > 0 {
         tree.scan(&key(ino, b""), &key(ino, b""), |name, _| {
@@ -63,16 +64,25 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
+        if shown::is_made_up(ino) {
+            return Err(Errno::ENODATA.into());
+        }
         let view = self.transactions.view();
-        Ok(get(view.tree(), ino, &Inode::load(view.tree(), ino)?, name)?.ok_or(Errno::ENODATA)?)
+        let Shown { files, ino } = Shown::of(view.tree(), ino)?;
+        Ok(get(&files, ino, &Inode::load(&files, ino)?, name)?.ok_or(Errno::ENODATA)?)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        if shown::is_made_up(ino) {
+            return Ok(Vec::new());
+        }
         let view = self.transactions.view();
-        names(view.tree(), ino, &Inode::load(view.tree(), ino)?)
+        let Shown { files, ino } = Shown::of(view.tree(), ino)?;
+        names(&files, ino, &Inode::load(&files, ino)?)
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
+        self.prepare_change(&[ino])?;
         check_name(name)?;
         if value.len() > LONGEST_VALUE {
             return Err(Errno::E2BIG.into());
@@ -109,7 +119,8 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.transactions.run(Need::Nothing, |txn| {
+        self.prepare_change(&[ino])?;
+        self.room.run(Need::Nothing, |txn| {
             let mut inode = Inode::load(txn.tree(), ino)?;
             // Removing an ACL that is not there succeeds.
             if !put(txn.tree(), ino, &mut inode, name, None)? && name != acl::ACCESS && name != acl::DEFAULT {

@@ -35,12 +35,12 @@ use super::reads::{Read, Reads, SMALL};
 use super::{AWAIT_PAGES, KernelOptions};
 use crate::error::{Error, Result};
 use crate::fs::{
-    ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr,
+    ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr, may_appear,
 };
 
 const LONGEST_REQUEST: u32 = 1 << 20;
-/// The most that one `copy_file_range` copies, since it cannot be interrupted.
-const LONGEST_COPY: u64 = 64 << 20;
+/// The most that one `copy_file_range` copies, since the answer has 32 bits.
+const LONGEST_COPY: u64 = 1 << 31;
 /// How long an unmount waits for queued pages. A program that keeps more coming also keeps the mount busy.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -113,7 +113,7 @@ impl Handlers {
         // The kernel knows `allow_root` as `allow_other`. Others are refused only when it has to ask, so it must ask
         // at every directory of a path.
         let guarded = self.options.allow_root && !self.options.allow_other && inode.kind == Kind::Directory;
-        (if guarded { Duration::ZERO } else { ttl(inode) }, attributes)
+        (if guarded || file.is_volatile() { Duration::ZERO } else { ttl(inode) }, attributes)
     }
 
     fn answer_entry(&self, reply: ReplyEntry, result: Result<(Ino, Inode)>) {
@@ -186,7 +186,7 @@ impl Filesystem for Handlers {
         let _turn = self.busy_poll.begin(request.pid(), true);
         match self.fs.lookup(ino(parent), name.as_bytes()) {
             // Inode 0 lets the kernel remember that the name does not exist.
-            Err(Error::Posix(Posix::ENOENT)) => {
+            Err(Error::Posix(Posix::ENOENT)) if !may_appear(ino(parent), name.as_bytes()) => {
                 self.answer_entry(reply, Ok((Ino(0), Inode::new(Kind::File, 0, 0, 0, Default::default()))))
             }
             result => self.answer_entry(reply, result),
@@ -364,6 +364,9 @@ impl Filesystem for Handlers {
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.busy_poll.begin(request.pid(), true);
+        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && ino(file).snapshot().is_some() {
+            return reply.error(Errno::EROFS);
+        }
         let keep = if self.cache.is_stale(ino(file)) { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
         answer!(reply, self.mappings.open(ino(file), flags.0), handle => reply.opened(handle.0, keep));
     }

@@ -17,6 +17,8 @@ pub enum Table {
     GroupMember = 9,
     Fullness = 10,
     Surveyed = 11,
+    Shared = 12,
+    Held = 13,
     NextInode = 16,
     Inode = 17,
     Entry = 18,
@@ -25,6 +27,14 @@ pub enum Table {
     Xattr = 21,
     Target = 22,
     Orphan = 23,
+    Link = 24,
+    Linked = 25,
+    NextSnapshot = 26,
+    Snapshot = 27,
+    Old = 28,
+    Lifetime = 29,
+    Deleted = 30,
+    Rollback = 31,
     Scrub = 32,
     History = 33,
     Undo = 34,
@@ -35,6 +45,18 @@ pub enum Table {
 pub struct Key(pub(super) Vec<u8>);
 
 impl Table {
+    /// Those that a snapshot has its own view of. Each key starts with an inode, whose own table comes last.
+    pub const OF_FILES: [Table; 8] = [
+        Table::Entry,
+        Table::Listing,
+        Table::Extent,
+        Table::Xattr,
+        Table::Target,
+        Table::Orphan,
+        Table::Link,
+        Table::Inode,
+    ];
+
     pub fn key(self) -> Key {
         let mut bytes = Vec::with_capacity(16);
         bytes.push(self as u8);
@@ -58,6 +80,20 @@ impl Key {
     pub fn name(mut self, name: &[u8]) -> Key {
         self.0.extend(name);
         self
+    }
+
+    /// The parts after the table, if it is in this one.
+    pub fn after(&self, table: Table) -> Option<&[u8]> {
+        self.0.strip_prefix(&[table as u8])
+    }
+
+    /// The inode that it belongs to, if it is in one of [`Table::OF_FILES`].
+    pub fn inode(&self) -> Option<u64> {
+        Key::take_number(&mut Table::OF_FILES.into_iter().find_map(|table| self.after(table))?).ok()
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.len()
     }
 
     /// Takes a number from the front of what is left of a key.

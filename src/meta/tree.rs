@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use super::entries::{Changes, Entries, decode, encode};
 use super::index::Index;
 use super::key::{Key, Table};
+use super::timeline::Timeline;
 use crate::error::Result;
 
 /// A value, or `None` for a delete.
@@ -31,6 +32,7 @@ pub struct Tree {
     recent: Arc<Changes>,
     frozen: Arc<Changes>,
     index: Arc<Index>,
+    timeline: Timeline,
 }
 
 /// The changes that commits have taken and the index does not have, the oldest first.
@@ -83,9 +85,9 @@ fn weight(key: &[u8], value: &Option<Vec<u8>>) -> usize {
 }
 
 impl Tree {
-    pub fn new(index: Arc<Index>, recent: Changes) -> Tree {
-        let (committing, frozen) = Default::default();
-        Tree {
+    pub fn new(index: Arc<Index>, recent: Changes) -> Result<Tree> {
+        let (committing, frozen, mut timeline) = (Arc::default(), Arc::default(), Timeline::default());
+        let tree = Tree {
             dirty: Changes::new(),
             dirty_bytes: 0,
             captured_bytes: recent.iter().map(|(key, value)| lasting_weight(key, value)).sum(),
@@ -95,7 +97,19 @@ impl Tree {
             recent: Arc::new(recent),
             frozen,
             index,
+            timeline: Timeline::default(),
+        };
+        for table in Timeline::TABLES.map(Table::key) {
+            tree.scan(&table, &table, |rest, value| {
+                timeline.follow(&table.clone().name(rest).0, Some(value)).map(|()| true)
+            })?;
         }
+        Ok(Tree { timeline, ..tree })
+    }
+
+    /// The snapshots, as they were when the last transaction ended.
+    pub fn timeline(&self) -> &Timeline {
+        &self.timeline
     }
 
     fn layers(&self) -> [&Changes; 4] {
@@ -104,6 +118,16 @@ impl Tree {
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
         self.find(&self.layers(), &key.0, decode_owned)?.transpose()
+    }
+
+    pub fn bytes(&self, key: &Key) -> Result<Option<Vec<u8>>> {
+        self.find(&self.layers(), &key.0, <[u8]>::to_vec)
+    }
+
+    pub fn has_any(&self, prefix: &Key) -> Result<bool> {
+        let mut found = false;
+        self.scan(prefix, prefix, |_, _| Ok(std::mem::replace(&mut found, true)))?;
+        Ok(found)
     }
 
     /// Calls `read` with the value of `key` in the first of `layers` that has one, or else in the index.
@@ -121,17 +145,30 @@ impl Tree {
         Ok(None)
     }
 
+    /// The keys that the open transaction has changed, each with the place of its first change.
+    pub(super) fn changed_keys(&self) -> Vec<(Key, usize)> {
+        let mut seen = BTreeSet::new();
+        let firsts = self.undo.iter().enumerate().filter(|(_, (key, _))| seen.insert(key));
+        firsts.map(|(at, (key, _))| (Key(key.clone()), at)).collect()
+    }
+
+    /// The value that a key had before the change in this place.
+    pub(super) fn value_before(&self, change: usize) -> Result<Option<Vec<u8>>> {
+        let (key, old) = &self.undo[change];
+        old.clone().map_or_else(|| self.find(&self.layers()[1..], key, <[u8]>::to_vec), Ok)
+    }
+
+    /// Whether a key that the open transaction has changed is absent now.
+    pub(super) fn is_deleted(&self, key: &Key) -> bool {
+        self.dirty.get(&key.0) == Some(&None)
+    }
+
     /// Whether the open transaction has made the map larger.
     pub fn has_grown(&self) -> Result<bool> {
-        let (mut before, mut after, mut seen) = (0, 0, BTreeSet::new());
-        for (key, old) in self.undo.iter().filter(|(key, _)| seen.insert(key)) {
-            let size = |value: &[u8]| key.len() + value.len() + 3;
-            let old = match old {
-                Some(old) => old.as_deref().map(size),
-                None => self.find(&self.layers()[1..], key, size)?,
-            };
-            before += old.unwrap_or(0);
-            after += self.find(&self.layers(), key, size)?.unwrap_or(0);
+        let (mut before, mut after) = (0, 0);
+        for (key, first) in self.changed_keys() {
+            let size = |value: Change| value.map_or(0, |value| key.size() + value.len() + 3);
+            (before, after) = (before + size(self.value_before(first)?), after + size(self.bytes(&key)?));
         }
         Ok(after > before)
     }
@@ -198,6 +235,11 @@ impl Tree {
         self.change(key.0, None);
     }
 
+    /// Puts a value that is encoded already, or without one, deletes the key.
+    pub fn set(&mut self, key: Key, value: Option<Vec<u8>>) {
+        self.change(key.0, value);
+    }
+
     fn change(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
         self.dirty_bytes += weight(&key, &value);
         let old = self.dirty.insert(key.clone(), value);
@@ -217,6 +259,11 @@ impl Tree {
                 };
                 self.dirty_bytes -= undone.map_or(0, |undone| weight(&key, &undone));
             }
+        }
+        for (key, _) in self.undo.iter().filter(|(key, _)| Timeline::TABLES.iter().any(|table| key[0] == *table as u8))
+        {
+            // The value was encoded a moment ago.
+            let _ = self.timeline.follow(key, self.dirty.get(key).and_then(Option::as_deref));
         }
         self.undo.clear();
         self.undo.shrink_to(64);

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::status::{DiskStatus, ReadOnlyCause, Status};
 use crate::disk::Hindrance;
+use crate::fs::path_of_snapshot;
 use crate::text::{quoted, size};
 
 /// `tests/advice` follows each of these to a healthy pool, and does not compile without a scenario for it.
@@ -291,8 +292,12 @@ impl Adviser<'_> {
     }
 
     fn for_damaged_files(&self) -> Option<Action> {
-        self.status.damaged_files.first()?;
-        let delete = format!("delete them, run `peelfs repair {}`, and restore them from a backup", self.pool);
+        let (last, pool) = (self.status.damaged_files.last()?, &self.pool);
+        let snapshots = match self.status.snapshots.count > 0 && last.as_bytes().starts_with(&path_of_snapshot(b"")) {
+            true => format!(" and each snapshot that has one (`peelfs snapshot delete {pool} NAME`)"),
+            false => String::new(),
+        };
+        let delete = format!("delete them{snapshots}, run `peelfs repair {pool}`, and restore them from a backup");
         let keep = "Keep the damaged files: the disks that are away may make them whole again.";
         match (self.status.disks.iter().any(may_return), self.can_be_written()) {
             (true, true) => {

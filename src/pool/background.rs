@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use crate::disk::Position;
 use crate::error::Result;
 use crate::store::{Activity, Committer, Epoch, Store, Version, Versions};
+use crate::upkeep::Keep;
 use crate::wakeup::{DEBOUNCE, Due, Threads, Unchanged};
 
 /// While commits keep coming, the disks that they do not wait for get them this often.
@@ -21,6 +22,8 @@ pub struct Schedule {
     pub scrub: Option<Duration>,
     /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
     pub rebuild_after: Option<Duration>,
+    /// The snapshots to take and keep.
+    pub keep: Keep,
 }
 
 impl Default for Schedule {
@@ -29,6 +32,7 @@ impl Default for Schedule {
             commit: Duration::from_secs(5),
             scrub: Some(Duration::from_secs(30 * 86_400)),
             rebuild_after: Some(Duration::from_secs(15 * 60)),
+            keep: Keep::default(),
         }
     }
 }

@@ -57,15 +57,14 @@ fn io_error(error: impl Into<io::Error>) -> Error {
     Error::Failed(error.into().to_string())
 }
 
-/// Copies everything into `target`, an empty directory. A damaged file is left out, or with `keep_partial` is saved
+/// Copies everything below `top` into `target`, an empty directory. A damaged file is left out, or with `keep_partial` is saved
 /// with holes where it cannot be read.
-pub fn extract(fs: &Fs, target: &Path, keep_partial: bool, progress: &dyn Fn(u64)) -> io::Result<Extracted> {
+pub fn extract(fs: &Fs, top: Ino, target: &Path, keep_partial: bool, progress: &dyn Fn(u64)) -> io::Result<Extracted> {
     let root = File::open(target)?;
     let mut job =
         Extraction { fs, root: &root, keep_partial, progress, linked: HashMap::new(), result: Extracted::default() };
     let level = |directory, ino, path| Level { directory, ino, path, after: 0, names: Vec::new().into_iter() };
-    let (mut levels, mut entered) =
-        (vec![level(root.try_clone()?, Ino::ROOT, PathBuf::new())], HashSet::from([Ino::ROOT]));
+    let (mut levels, mut entered) = (vec![level(root.try_clone()?, top, PathBuf::new())], HashSet::from([top]));
     while let Some(top) = levels.last_mut() {
         if top.names.len() == 0 {
             top.names = job.note(&top.path, fs.next_names(top.ino, &mut top.after)).unwrap_or_default().into_iter();

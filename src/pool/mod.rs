@@ -136,7 +136,7 @@ impl Pool {
         let relocator = Arc::new(Relocator::new(&store));
         let fs = Arc::new(Fs::new(&store, relocator.clone(), options.clock));
         let upkeep =
-            Upkeep::new(&store, relocator.clone(), options.events.clone(), options.clock, options.store.threads)?;
+            Upkeep::new(&store, &fs, relocator.clone(), options.events.clone(), options.clock, options.store.threads)?;
         let upkeep = Arc::new(upkeep);
         let watcher = Arc::new(Watcher::new(&store, relocator.clone(), upkeep.clone(), media, &options));
         let membership = Membership::new(&store, upkeep.repairer.clone(), watcher.clone(), &options);
@@ -144,7 +144,7 @@ impl Pool {
         let canceller = Canceller::new(&store, upkeep.repairer.clone());
         let (jobs, reporter) = (Jobs::new(disks, upkeep.clone()), Reporter::new(&store, upkeep.clone(), read_only));
         if store.epoch.is_writable()
-            && let Err(error) = fs.free_short_orphans()
+            && let Err(error) = fs.prepare_change(&[]).and_then(|()| fs.free_short_orphans())
         {
             tracing::warn!("deleted files keep their space for now: {error}");
         }
@@ -200,8 +200,8 @@ impl Pool {
         background::start_commits(&self.store, schedule.commit, &self.threads)?;
         background::start_checkpoints(&self.store, &self.threads)?;
         let born = self.fs.inode(Ino::ROOT).ok().map(|root| root.born.seconds);
-        let policy = Policy { scrub: schedule.scrub, born, rebuild_after: schedule.rebuild_after };
-        self.upkeep.start(&self.store, policy, &self.threads)
+        let policy = Policy { scrub: schedule.scrub, born, rebuild_after: schedule.rebuild_after, keep: schedule.keep };
+        self.upkeep.start(&self.store, &self.fs, policy, &self.threads)
     }
 
     /// Commits all that has changed and lets go of the disks. An error means that some changes were not saved.

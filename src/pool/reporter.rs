@@ -10,7 +10,10 @@ use super::status::{self, DiskStatus, ReadOnlyCause, Scrub, Shape, State, Status
 use super::{Footing, HistoryEntry, report, shared_devices};
 use crate::disk::{Disk, Disks, Health, Hindrance, Link, Standing};
 use crate::error::{Error, Result};
-use crate::store::{Catalog, Committer, Configuration, Costs, Epoch, Redundancy, Space, Store, Surveyor, Transactions};
+use crate::meta::Table;
+use crate::store::{
+    Catalog, Committer, Configuration, Costs, Epoch, Need, Redundancy, Space, Store, Surveyor, Transactions,
+};
 use crate::text::{lossless, shown};
 use crate::upkeep::Upkeep;
 
@@ -149,6 +152,19 @@ impl Reporter {
         })
     }
 
+    fn snapshots(&self) -> Result<status::Snapshots> {
+        let view = self.transactions.view();
+        let (count, freeing) = (view.tree().timeline().all().len(), view.tree().has_any(&Table::Deleted.key())?);
+        Ok(status::Snapshots { count, held_bytes: view.held_bytes()?, freeing })
+    }
+
+    fn snapshot_warning(&self) -> Option<String> {
+        let is_full = self.epoch.is_writable() && !self.transactions.admits(Need::Room(self.space.segment_len()));
+        (is_full && !self.transactions.view().tree().timeline().all().is_empty()).then(|| {
+            "the pool is full, and deleting a file frees nothing while a snapshot has it; delete snapshots too, which `peelfs snapshot list` weighs".into()
+        })
+    }
+
     fn warnings(&self) -> Vec<String> {
         let footing = |(disk, link): (Arc<Disk>, Arc<Link>)| Footing {
             path: disk.path(),
@@ -162,6 +178,7 @@ impl Reporter {
         warnings.extend(failures.checkpoint.map(|error| format!("no checkpoint can be written: {error}")));
         warnings.extend(self.inode_warning());
         warnings.extend(self.survey_warning());
+        warnings.extend(self.snapshot_warning());
         let full = self.committer.full_disks().into_iter().filter_map(|id| self.disks.get(id));
         warnings.extend(full.map(|disk| {
             format!("{} has no room for its copy of the metadata; free some space on its drive, without touching the pool's own files", shown(&disk.path()))
@@ -218,6 +235,7 @@ impl Reporter {
             layout: Shape::from(&layout),
             disks: self.disks.all().iter().map(describe).collect(),
             capacity: status::Space { total_bytes: capacity.used + capacity.free, used_bytes: capacity.used },
+            snapshots: self.snapshots()?,
             scrub: Scrub {
                 last_ended: scrub.last.map(|last| last.ended),
                 last_mended_bytes: scrub.last.map_or(0, |last| last.mended_bytes),

@@ -46,6 +46,8 @@ pub struct Status {
     pub layout: Shape,
     pub disks: Vec<DiskStatus>,
     pub capacity: Space,
+    #[serde(default)]
+    pub snapshots: Snapshots,
     pub scrub: Scrub,
     pub jobs: Vec<Progress>,
     /// Whether a change of disks or layout has yet to finish.
@@ -86,6 +88,15 @@ impl From<&Layout> for Shape {
 pub struct Space {
     pub total_bytes: u64,
     pub used_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Snapshots {
+    pub count: usize,
+    /// The part of the used bytes that no file has any more.
+    pub held_bytes: u64,
+    /// Whether deleted ones have yet to give up some of those.
+    pub freeing: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -14,7 +14,11 @@ pub enum Need {
     Accepted(usize),
     /// Whatever a user's change adds to the metadata. A full pool has some to spare.
     Metadata,
-    /// The same for what the pool records about itself.
+    /// The same, with room for this many bytes of metadata that are to follow.
+    Growth(u64),
+    /// What a [`Need::Growth`] has found room for.
+    Promised,
+    /// Like [`Need::Metadata`], for what the pool records about itself.
     Record,
     /// Little or nothing, for a change that the pool makes by itself and could make again.
     Upkeep,
@@ -26,7 +30,16 @@ impl Need {
     }
 
     pub(super) fn is_users(self) -> bool {
-        !matches!(self, Need::Record | Need::Upkeep)
+        !matches!(self, Need::Record | Need::Upkeep | Need::Promised)
+    }
+
+    /// What a change needs that has saved old values for a snapshot. Then even a deletion takes room.
+    pub fn beside_snapshots(self) -> Need {
+        match self {
+            Need::Nothing => Need::Metadata,
+            Need::Upkeep => Need::Record,
+            other => other,
+        }
     }
 }
 
@@ -93,7 +106,10 @@ impl Limits {
             self.headroom_after(Pending { data: pending.data + bytes as u64, ..pending }) + i128::from(self.shard) >= 0
         };
         match need {
-            Need::Nothing | Need::Upkeep => true,
+            Need::Nothing | Need::Upkeep | Need::Promised => true,
+            Need::Growth(bytes) => {
+                self.admits(Pending { metadata: pending.metadata.saturating_add(bytes), ..pending }, Need::Metadata)
+            }
             Need::Room(bytes) => has_room(bytes),
             Need::Accepted(bytes) => has_room(bytes) || has_spare(bytes),
             Need::Metadata | Need::Record => has_spare(0),

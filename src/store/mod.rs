@@ -29,6 +29,7 @@ mod restorer;
 mod sealer;
 mod segment;
 mod shard;
+mod sharing;
 mod solve;
 mod space;
 mod stripe;
@@ -58,6 +59,7 @@ pub use reclaimer::Reclaimer;
 pub use redundancy::{Reach, Redundancy};
 pub use restorer::{Outcome, Restorer, Unsynced};
 pub use segment::{Owner, SegmentId, Span, Usage};
+pub use sharing::Shared;
 pub use space::{Candidate, Space};
 pub use stripe::{Pinned, Place};
 pub use survey::Surveyor;
@@ -142,7 +144,7 @@ impl Store {
         let (serials, last_epoch) = (Arc::new(Serials::default()), found.position.journal.epoch());
         let journal = Arc::new(Journal::new(disks.clone(), serials.clone(), &found));
         let index = Arc::new(Index::open(journal.clone(), &options.index)?);
-        let mut tree = Tree::new(index.clone(), found.changes);
+        let mut tree = Tree::new(index.clone(), found.changes)?;
         // A disk is as the last mount left it only if that one closed the pool, and the disk has its last journal.
         let left = tree.get::<(u32, BTreeSet<DiskId>)>(&Table::Surveyed.key())?.filter(|left| left.0 == last_epoch);
         let tidy = left.into_iter().flat_map(|(_, disks)| disks).filter(|disk| found.holders.contains(disk)).collect();
@@ -213,7 +215,7 @@ impl Store {
             space.clone(),
             (writer.clone(), reclaimer.clone()),
             committer.clone(),
-        );
+        )?;
         let restorer = Restorer::new(
             disks.clone(),
             epoch.clone(),

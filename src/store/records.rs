@@ -54,7 +54,7 @@ impl Records {
     fn stripe(&self, segment: SegmentId, record: Record) -> Result<Stripe> {
         let geometry = self.config.geometry(record.layout).filter(|known| known.layout.width() == record.shards.len());
         let is_sized = (1..=LONGEST_SEGMENT).contains(&(record.len as usize))
-            && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32);
+            && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32 / 2);
         let is_sound = is_sized && self.is_past(record.serial.0) && self.is_past(segment.0);
         Ok(Stripe::new(segment, geometry.filter(|_| is_sound).ok_or(DAMAGED)?, record))
     }

@@ -6,7 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::stripe::Stripe;
-use crate::meta::{Key, Table, Tree, encode};
+use crate::error::{Error, Result};
+use crate::meta::{Key, Table, Tree, decode, encode};
 
 pub const OWNERS_PER_LIST: usize = 128;
 /// The bytes of a segment in one entry. Even with an owner for each, the entry fits a run.
@@ -31,9 +32,46 @@ pub struct Span {
     pub len: u32,
 }
 
+/// The value of an extent. An enum, so that other kinds can be added.
+#[derive(Serialize, Deserialize)]
+enum ExtentValue {
+    Plain(Span),
+}
+
 impl Span {
     pub fn range(self) -> std::ops::Range<usize> {
         self.offset as usize..self.offset as usize + self.len as usize
+    }
+
+    pub fn end(self) -> u32 {
+        self.offset + self.len
+    }
+
+    /// `len` of its bytes, after the first `skipped`.
+    pub fn part(self, skipped: u32, len: u32) -> Span {
+        Span { segment: self.segment, offset: self.offset + skipped, len }
+    }
+
+    /// The part that lies in `range` of the segment.
+    pub fn within(self, range: std::ops::Range<u32>) -> Option<Span> {
+        let (start, end) = (self.offset.max(range.start), self.end().min(range.end));
+        (start < end).then(|| self.part(start - self.offset, end - start))
+    }
+
+    /// The value of an extent that refers to it.
+    pub fn to_extent(self) -> Vec<u8> {
+        encode(&ExtentValue::Plain(self))
+    }
+
+    pub fn of_extent(value: &[u8]) -> Result<Span> {
+        let ExtentValue::Plain(span) = decode(value)?;
+        let is_sound = span.len > 0 && span.offset.checked_add(span.len).is_some();
+        if is_sound { Ok(span) } else { Err(Error::Damaged("an extent")) }
+    }
+
+    /// What an entry of the tree refers to, if it is an extent.
+    pub fn of_entry(key: &Key, value: Option<&[u8]>) -> Result<Option<Span>> {
+        key.after(Table::Extent).and(value).map(Span::of_extent).transpose()
     }
 }
 
@@ -43,6 +81,21 @@ pub struct Owner {
     pub inode: u64,
     pub offset: u64,
     pub len: u32,
+}
+
+impl Owner {
+    /// No file is this long.
+    const OF_SEGMENT: u64 = 1 << 63;
+
+    /// Stands for a range of another segment, of which shared bytes may have been moved here.
+    pub fn of_shared(span: Span) -> Owner {
+        Owner { inode: span.segment.0, offset: Owner::OF_SEGMENT + u64::from(span.offset), len: span.len }
+    }
+
+    pub fn shared(&self) -> Option<Span> {
+        let offset = self.offset.checked_sub(Owner::OF_SEGMENT)?.min(u32::MAX.into()) as u32;
+        Some(Span { segment: SegmentId(self.inode), offset, len: self.len.min(u32::MAX - offset) })
+    }
 }
 
 /// How much of a stripe is in use.

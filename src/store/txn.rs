@@ -8,10 +8,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
+use super::sharing::{Shared, Sharing};
 use super::version::Versions;
 use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer};
 use crate::error::{Error, Result};
-use crate::meta::Tree;
+use crate::meta::{Tree, preserve};
 
 pub struct Transactions {
     tree: Arc<RwLock<Tree>>,
@@ -22,6 +23,7 @@ pub struct Transactions {
     writer: Arc<Writer>,
     reclaimer: Arc<Reclaimer>,
     committer: Arc<Committer>,
+    sharing: Sharing,
     /// Whether users' changes are refused, because the last commit is about to be made.
     closing: AtomicBool,
 }
@@ -29,7 +31,11 @@ pub struct Transactions {
 pub struct Txn<'a> {
     tree: &'a mut Tree,
     writer: &'a Writer,
+    catalog: &'a Catalog,
+    sharing: &'a Sharing,
     counts: Vec<(SegmentId, i64)>,
+    /// These are let go last, once it is known which of them a snapshot keeps.
+    released: Vec<Span>,
 }
 
 /// A consistent view for reading. Writers wait for it, so it is not held across reads of data.
@@ -37,6 +43,7 @@ pub struct View<'a> {
     tree: RwLockReadGuard<'a, Tree>,
     catalog: &'a Catalog,
     writer: &'a Writer,
+    sharing: &'a Sharing,
 }
 
 impl Transactions {
@@ -48,13 +55,13 @@ impl Transactions {
         space: Arc<Space>,
         (writer, reclaimer): (Arc<Writer>, Arc<Reclaimer>),
         committer: Arc<Committer>,
-    ) -> Transactions {
-        let closing = AtomicBool::new(false);
-        Transactions { tree, versions, epoch, catalog, space, writer, reclaimer, committer, closing }
+    ) -> Result<Transactions> {
+        let (sharing, closing) = (Sharing::load(&tree.read())?, AtomicBool::new(false));
+        Ok(Transactions { tree, versions, epoch, catalog, space, writer, reclaimer, committer, sharing, closing })
     }
 
     pub fn view(&self) -> View<'_> {
-        View { tree: self.tree.read(), catalog: &self.catalog, writer: &self.writer }
+        View { tree: self.tree.read(), catalog: &self.catalog, writer: &self.writer, sharing: &self.sharing }
     }
 
     pub fn run<T>(&self, need: Need, body: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
@@ -67,10 +74,11 @@ impl Transactions {
         if need.adds_data() && !self.has_room(&tree, need) {
             return Err(Error::NoSpace);
         }
-        let mut txn = Txn { tree: &mut tree, writer: &self.writer, counts: Vec::new() };
-        let (result, counts) = (body(&mut txn), txn.counts);
+        let (writer, catalog, sharing) = (&*self.writer, &*self.catalog, &self.sharing);
+        let mut txn = Txn { tree: &mut tree, writer, catalog, sharing, counts: Vec::new(), released: Vec::new() };
+        let (result, counts) = (body(&mut txn).and_then(|value| Ok((value, txn.settle(need)?))), txn.counts);
         // Whether the metadata has grown is only worked out where it matters, since that takes a search for each key.
-        let result = result.and_then(|value| {
+        let result = result.and_then(|(value, need)| {
             let refused = !need.adds_data() && !self.has_room(&tree, need) && tree.has_grown()?;
             self.catalog.track(&tree, counts.iter().map(|(segment, _)| *segment))?;
             if refused { Err(Error::NoSpace) } else { Ok(value) }
@@ -119,6 +127,10 @@ impl Transactions {
     }
 }
 
+fn bytes_of_files(catalog: &Catalog, tree: &Tree) -> Result<u64> {
+    Ok(catalog.live_bytes().saturating_sub(Sharing::held(tree)?))
+}
+
 impl Txn<'_> {
     pub fn tree(&mut self) -> &mut Tree {
         self.tree
@@ -131,14 +143,77 @@ impl Txn<'_> {
         span
     }
 
-    /// Notes that something now refers to `span`.
+    /// Notes that an extent now refers to `span`, which has just been written for it.
     pub fn retain(&mut self, span: Span) {
         self.counts.push((span.segment, span.len.into()));
     }
 
-    /// Notes that nothing refers to `span` any more.
+    fn update(&mut self, span: Span, change: impl Fn(&mut Shared)) -> Result<()> {
+        self.sharing.update(self.tree, span, &mut self.counts, change)
+    }
+
+    /// Notes that one more extent of a file refers to `span`.
+    pub fn share(&mut self, span: Span) -> Result<()> {
+        self.update(span, |share| (share.files, share.is_listed) = (share.files.saturating_add(1), true))
+    }
+
+    /// Notes that an extent of a file no longer refers to `span`.
     pub fn release(&mut self, span: Span) {
-        self.counts.push((span.segment, -i64::from(span.len)));
+        self.released.push(span);
+    }
+
+    /// Notes that an old value that referred to `span` has gone.
+    pub fn release_old(&mut self, span: Span) -> Result<()> {
+        self.update(span, |share| share.snapshots = share.snapshots.saturating_sub(1))
+    }
+
+    /// Lists `span`, which has an extent, so that its bytes can move while that stays as it is.
+    pub fn enlist(&mut self, span: Span) -> Result<()> {
+        self.update(span, |share| share.is_listed = true)
+    }
+
+    /// Notes that those bytes of `span` that are listed now lie in `place`.
+    pub fn forward(&mut self, span: Span, place: Span) -> Result<()> {
+        self.update(span, |share| {
+            if share.is_listed {
+                share.place = place.part(share.span.offset - span.offset, share.span.len);
+            }
+        })
+    }
+
+    pub fn shares(&self, span: Span) -> Result<Vec<Shared>> {
+        self.sharing.shares(self.tree, span)
+    }
+
+    /// The most entries that a step of a job takes on.
+    pub fn page(&self) -> usize {
+        self.catalog.page()
+    }
+
+    /// Whether changing an extent may take work in proportion to its length.
+    pub fn has_shares(&self) -> bool {
+        self.sharing.is_used()
+    }
+
+    /// The bytes that files refer to, as the transaction began.
+    pub fn bytes_of_files(&self) -> Result<u64> {
+        bytes_of_files(self.catalog, self.tree)
+    }
+
+    /// Saves old values for the snapshots, and lets go of what was released. Returns what the change needs after all.
+    fn settle(&mut self, need: Need) -> Result<Need> {
+        let saved = preserve(self.tree)?;
+        for (key, value) in &saved {
+            if let Some(span) = Span::of_entry(key, value.as_deref())? {
+                self.update(span, |share| {
+                    (share.snapshots, share.is_listed) = (share.snapshots.saturating_add(1), true)
+                })?;
+            }
+        }
+        for span in std::mem::take(&mut self.released) {
+            self.update(span, |share| share.files = share.files.saturating_sub(1))?;
+        }
+        Ok(if saved.is_empty() { need } else { need.beside_snapshots() })
     }
 }
 
@@ -152,7 +227,26 @@ impl View<'_> {
         self.catalog.owners(&self.tree, segment)
     }
 
-    /// Where `span` is, if that is in a stripe.
+    /// All of `span`, cut where its bytes cease to lie together or to have as many extents.
+    pub fn shares(&self, span: Span) -> Result<Vec<Shared>> {
+        self.sharing.shares(&self.tree, span)
+    }
+
+    /// Whether some bytes may be shared, or lie elsewhere than their extents say.
+    pub fn has_shares(&self) -> bool {
+        self.sharing.is_used()
+    }
+
+    pub fn bytes_of_files(&self) -> Result<u64> {
+        bytes_of_files(self.catalog, &self.tree)
+    }
+
+    /// The bytes that only snapshots refer to.
+    pub fn held_bytes(&self) -> Result<u64> {
+        Sharing::held(&self.tree)
+    }
+
+    /// Where the place `span` is, if that is in a stripe.
     pub fn locate_sealed(&self, span: Span) -> Result<Option<Located>> {
         Ok(self.catalog.stripe_in(&self.tree, span.segment)?.and_then(|stripe| Located::in_stripe(stripe, span)))
     }

@@ -1,6 +1,5 @@
 //! Finding out which files damage has reached, and raising the alarm.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -8,7 +7,7 @@ use super::scheduler::Task;
 use super::{Event, EventSink, History, Report};
 use crate::disk::Disks;
 use crate::error::Result;
-use crate::fs::{Ino, Paths};
+use crate::fs::{Harm, Paths};
 use crate::store::{Catalog, Committer, Epoch, Redundancy, Store};
 use crate::wakeup::Due;
 
@@ -42,18 +41,18 @@ impl Assessor {
 
     /// The paths of the files that cannot be read in full.
     pub fn damaged_files(&self, redundancy: &Redundancy) -> Result<Vec<Vec<u8>>> {
-        self.paths.paths_of(&self.damaged_inodes(redundancy)?)
+        self.paths.paths_of(self.harm(redundancy)?)
     }
 
-    pub(super) fn damaged_inodes(&self, redundancy: &Redundancy) -> Result<BTreeSet<Ino>> {
-        let mut inodes = BTreeSet::new();
+    pub(super) fn harm(&self, redundancy: &Redundancy) -> Result<Harm> {
+        let mut harm = Harm::default();
         for members in &redundancy.endangered {
             self.catalog.all(*members, |stripe| {
-                inodes.extend(self.paths.owners_of(stripe.segment, &redundancy.reach.unrecoverable(stripe))?);
+                harm.add(self.paths.harm(stripe.segment, &redundancy.reach.unrecoverable(stripe))?);
                 Ok(true)
             })?;
         }
-        Ok(inodes)
+        Ok(harm)
     }
 
     /// Has the scheduler look for damaged files.

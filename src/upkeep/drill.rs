@@ -1,6 +1,6 @@
 //! The drill: rebuilding disks in memory as if they were gone, to see what that costs.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use super::job::Job;
 use super::{Assessor, Jobs, Report};
 use crate::disk::{DiskId, Disks};
 use crate::error::{Result, fail};
-use crate::fs::{Ino, Paths};
+use crate::fs::{Harm, Paths};
 use crate::store::{Catalog, Members, Order, Redundancy, Restorer, SegmentId, Store, Walk};
 
 const MANNER: Manner = Manner { width: 3, rest: 0, longest: Duration::MAX };
@@ -24,7 +24,7 @@ pub struct Drill {
 /// What the drill has found in some stripes.
 #[derive(Default)]
 struct Rehearsed {
-    damaged: BTreeSet<Ino>,
+    damaged: Harm,
     inconsistent: bool,
     reed_solomon_read: u64,
     reed_solomon_rebuilt: u64,
@@ -32,7 +32,7 @@ struct Rehearsed {
 
 impl Rehearsed {
     fn add(&mut self, other: Rehearsed) {
-        self.damaged.extend(other.damaged);
+        self.damaged.add(other.damaged);
         self.inconsistent |= other.inconsistent;
         self.reed_solomon_read += other.reed_solomon_read;
         self.reed_solomon_rebuilt += other.reed_solomon_rebuilt;
@@ -73,8 +73,8 @@ impl Driller {
         if inconsistent {
             fail!("some rebuilt shards do not match their checksums; run `peelfs scrub` while every disk is present");
         }
-        damaged.extend(self.assessor.damaged_inodes(&redundancy)?);
-        report.damaged = self.paths.paths_of(&damaged)?;
+        damaged.add(self.assessor.harm(&redundancy)?);
+        report.damaged = self.paths.paths_of(damaged)?;
         Ok(Drill { report, reed_solomon_read, reed_solomon_rebuilt })
     }
 
@@ -107,7 +107,7 @@ impl Driller {
         let (layout, data) = (stripe.layout(), stripe.padded_len());
         let rebuilt = data * order.rehearse.len() as u64 / layout.width().saturating_sub(layout.t()).max(1) as u64;
         Ok(Rehearsed {
-            damaged: self.paths.owners_of(segment, &outcome.holes)?,
+            damaged: self.paths.harm(segment, &outcome.holes)?,
             inconsistent: outcome.inconsistent,
             reed_solomon_read: data,
             reed_solomon_rebuilt: rebuilt,

@@ -5,6 +5,7 @@
 
 mod assessor;
 mod batch;
+mod chore;
 mod compactor;
 mod confirmer;
 mod drill;
@@ -19,6 +20,7 @@ mod rebalance;
 mod rebuilder;
 mod repair;
 mod reshape;
+mod retention;
 mod retirer;
 mod scheduler;
 mod scrub;
@@ -41,16 +43,19 @@ pub use history::{Cause, History, Incident};
 pub use job::{Jobs, Progress, Report, Request};
 pub use mender::Mender;
 pub use repair::Repairer;
+pub use retention::Keep;
 pub use scrub::{LastScrub, ScrubState, Scrubber};
 pub use wait::Wait;
 
 use crate::disk::Disks;
 use crate::error::Result;
-use crate::fs::{Relocator, Time};
+use crate::fs::{Fs, Relocator, Time};
 use crate::store::{Store, Writer};
 use crate::wakeup::{Due, Threads, Waiter};
 use batch::Batches;
+use chore::Chore;
 use housekeeping::Housekeeping;
+use retention::Retention;
 use retirer::Retirer;
 use scheduler::{Scheduler, Urgency};
 use surveys::Surveys;
@@ -64,6 +69,7 @@ pub struct Policy {
     pub born: Option<i64>,
     /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
     pub rebuild_after: Option<Duration>,
+    pub keep: Keep,
 }
 
 /// The parts of upkeep, and the way to ask the scheduler for a job.
@@ -91,6 +97,7 @@ impl Upkeep {
     /// Without `threads`, each batch runs on one thread and nothing rests.
     pub fn new(
         store: &Store,
+        fs: &Fs,
         relocator: Arc<Relocator>,
         events: EventSink,
         clock: fn() -> Time,
@@ -114,6 +121,8 @@ impl Upkeep {
         let scheduler = Arc::new(Scheduler::new(jobs.clone()));
         scheduler.add(Urgency::Repair, repairer.clone());
         scheduler.add(Urgency::Scrub, scrubber.clone());
+        scheduler.add(Urgency::Prune, Arc::new(Chore::new(store.epoch.clone(), fs.pruner.clone(), batches.clone())));
+        scheduler.add(Urgency::Link, Arc::new(Chore::new(store.epoch.clone(), fs.linker.clone(), batches.clone())));
         let disks_changed = Arc::new(AtomicBool::new(true));
         scheduler.add(Urgency::Upgrade, Arc::new(Upgrader::new(store, jobs.clone(), batches.clone())));
         scheduler.add(
@@ -141,7 +150,7 @@ impl Upkeep {
     }
 
     /// Adds the tasks that a mounted pool does unasked, and starts the thread that runs them.
-    pub fn start(&self, store: &Store, policy: Policy, threads: &Threads) -> Result<()> {
+    pub fn start(&self, store: &Store, fs: &Fs, policy: Policy, threads: &Threads) -> Result<()> {
         let (scheduler, repairer, epoch) = (self.scheduler.clone(), &self.repairer, &store.epoch);
         let changed = self.disks_changed.clone();
         let repair = RepairTrigger::new(
@@ -164,6 +173,9 @@ impl Upkeep {
         scheduler.add(Urgency::Housekeeping, self.assessor.clone());
         scheduler.add(Urgency::Housekeeping, Arc::new(repair));
         scheduler.add(Urgency::Housekeeping, Arc::new(scrub));
+        if let Some(retention) = Retention::new(epoch.clone(), fs.snapshots(), policy.keep, self.clock) {
+            scheduler.add(Urgency::Housekeeping, Arc::new(retention));
+        }
         scheduler.add(Urgency::Mend, self.mender.clone());
         scheduler.add(Urgency::Confirm, self.confirmer.clone());
         scheduler.add(Urgency::Compaction, self.compactor.clone());

@@ -25,12 +25,16 @@ pub enum Urgency {
     Housekeeping,
     /// Damage that a read has just met.
     Mend,
+    /// Freeing what deleted snapshots had, which spares the jobs below those bytes.
+    Prune,
     /// It is short beside a rebuild, and lets that find its stripes.
     Upgrade,
     /// In its own order: rebuild, drain, reshape, rebalance.
     Repair,
     /// Checking the shards of which a disk that came back has old copies.
     Confirm,
+    /// The part of the upgrade that only snapshots wait for.
+    Link,
     Survey,
     Scrub,
     Compaction,

@@ -15,6 +15,7 @@ mod operator;
 mod overview;
 mod remedies;
 mod script;
+mod snapshots;
 mod waits;
 
 /// Makes a test of each scenario, and does not compile unless every variant of the type has one.

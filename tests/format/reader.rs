@@ -53,7 +53,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 23] = [
+const TABLES: [(u8, &str); 33] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     (3, "uuu(uud)u(uu)"),
@@ -65,6 +65,8 @@ const TABLES: [(u8, &str); 23] = [
     (9, ""),
     (10, ""),
     (11, "u(u)"),
+    (12, "uuu(uu)"),
+    (13, "u"),
     (16, "u"),
     (17, "uuuuuuuuuuuuuuuuuuuu"),
     (18, "uu"),
@@ -73,6 +75,14 @@ const TABLES: [(u8, &str); 23] = [
     (21, "b"),
     (22, "b"),
     (23, ""),
+    (24, ""),
+    (25, "(uu)"),
+    (26, "u"),
+    (27, "ubuuu"),
+    (28, "u(b)"),
+    (29, ""),
+    (30, ""),
+    (31, "u"),
     (32, "(uuu)(uuuu)u"),
     (33, "uubu(u)uuuu(uuu)(ub)(b)"),
     (34, "(u)(u)(u)"),
@@ -202,6 +212,46 @@ impl Pool {
         bytes
     }
 
+    /// The pool as a snapshot has it.
+    pub fn in_snapshot(&self, name: &str) -> Pool {
+        let is_it = |(_, record): &(usize, Cursor)| {
+            let mut record = Cursor(record.0);
+            (record.uint(), record.bytes()).1 == name.as_bytes()
+        };
+        let (number, mut map) = (self.under(vec![27]).find(is_it).unwrap().0, self.map.clone());
+        for (key, old) in self.map.iter().filter(|(key, _)| key[0] == 28) {
+            let ((key, first), mut old) = (key[1..].split_last_chunk::<5>().unwrap(), Cursor(old));
+            if (!u32::from_be_bytes(first[1..].try_into().unwrap()) as usize..=old.uint()).contains(&number) {
+                match old.list(Cursor::bytes).pop() {
+                    Some(value) => map.insert(key.into(), value.into()),
+                    None => map.remove(key),
+                };
+            }
+        }
+        Pool { id: self.id.clone(), disks: self.disks.clone(), map }
+    }
+
+    /// The bytes that an extent names, wherever they now lie.
+    fn bytes(&self, segment: usize, range: std::ops::Range<usize>) -> Vec<u8> {
+        let (mut bytes, mut at) = (Vec::new(), range.start);
+        let mut take = |segment, range: std::ops::Range<usize>| {
+            bytes.extend(if range.is_empty() { Vec::new() } else { self.segment(segment)[range].into() })
+        };
+        for (end, mut shared) in self.under(key(12, segment)) {
+            let start = end - shared.uint();
+            shared.skip("uu");
+            let (from, to) = (start.max(at), end.min(range.end));
+            if let Some((place, offset)) = shared.list(|place| (place.uint(), place.uint())).pop().filter(|_| from < to)
+            {
+                take(segment, at..from);
+                take(place, offset + from - start..offset + to - start);
+                at = to;
+            }
+        }
+        take(segment, at..range.end);
+        bytes
+    }
+
     pub fn read(&self, path: &str) -> Vec<u8> {
         let ino = path
             .split('/')
@@ -212,7 +262,7 @@ impl Pool {
         for (end, mut extent) in self.under(key(20, ino)) {
             let (kind, segment, offset, len) = (extent.uint(), extent.uint(), extent.uint(), extent.uint());
             assert_eq!(kind, 0);
-            file[end - len..end].copy_from_slice(&self.segment(segment)[offset..][..len]);
+            file[end - len..end].copy_from_slice(&self.bytes(segment, offset..offset + len));
         }
         file
     }

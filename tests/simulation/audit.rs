@@ -11,7 +11,7 @@ type Record = (u64, u32, u32, Vec<(u32, bool, [u8; 16])>, u32, Vec<(u32, u32)>);
 type Group = (u32, u8, u64, u64, Vec<(u32, bool, u64)>);
 
 /// The numbers in each key of a table whose values are empty.
-fn keys(tree: &Tree, table: Table) -> Result<BTreeSet<Vec<u64>>> {
+pub fn keys(tree: &Tree, table: Table) -> Result<BTreeSet<Vec<u64>>> {
     let mut keys = BTreeSet::new();
     tree.scan(&table.key(), &table.key(), |mut key, value| {
         decode::<()>(value)?;
@@ -22,6 +22,7 @@ fn keys(tree: &Tree, table: Table) -> Result<BTreeSet<Vec<u64>>> {
 }
 
 pub fn audit(pool: &Pool) -> Result<()> {
+    crate::sharing::audit(pool)?;
     let view = pool.store().transactions.view();
     let tree = view.tree();
     let Some((live, reclaimable, newest, unlisted)) = tree.get::<(u64, u64, u64, Option<u64>)>(&Table::Totals.key())?

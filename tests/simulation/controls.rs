@@ -8,6 +8,7 @@ use std::time::Duration;
 use peelfs::code::Layout;
 use peelfs::disk::{DiskId, Link};
 use peelfs::error::{Error, Result};
+use peelfs::fs::Stepwise;
 use peelfs::pool::{Access, Pool, Status};
 use peelfs::upkeep::Evacuate;
 
@@ -99,6 +100,8 @@ impl Rig {
     /// What a mounted pool does every second.
     pub fn chores(&self) {
         let store = self.pool.store();
+        // A failure is met again by whatever needs the space.
+        let _ = self.prune();
         store.reclaimer.reclaim();
         self.pool.upkeep().history.update(false);
         if store.epoch.is_writable() {
@@ -106,6 +109,13 @@ impl Rig {
         }
         store.committer.copy_checkpoint();
         store.committer.catch_up();
+    }
+
+    pub fn prune(&self) -> Result<()> {
+        while self.pool.fs.pruner.is_due() {
+            self.pool.fs.pruner.step()?;
+        }
+        Ok(())
     }
 
     pub fn sweep(&self) {

@@ -38,7 +38,7 @@ fn extract(pool: &Pool, keep_partial: bool) -> Result<()> {
         Ok((stat.mode(), stat.uid(), stat.modified()?, fs::read_dir(path)?.count()))
     };
     let before = (look(scratch.path())?, look(&elsewhere)?);
-    pool::extract(&pool.fs, &target, keep_partial, &|_| ())?;
+    pool::extract(&pool.fs, Ino::ROOT, &target, keep_partial, &|_| ())?;
     ensure!((look(scratch.path())?, look(&elsewhere)?) == before, "extract reached outside its target");
     unlock(&target)
 }
@@ -47,6 +47,12 @@ fn extract(pool: &Pool, keep_partial: bool) -> Result<()> {
 fn explore(pool: &Pool, rng: &mut Rng) -> Vec<Operation> {
     let (fs, noise) = (&pool.fs, Noise::new(rng, 5_000));
     let (mut seen, mut next, mut operations) = (BTreeSet::new(), vec![Ino::ROOT], Vec::new());
+    for (id, _) in fs.snapshots().all() {
+        let root = Ino::ROOT.in_snapshot(Some(id));
+        let _ = (fs.diff(id, None, |_| Ok(())), fs.snapshots().would_free(&[id].into()));
+        operations.extend([Operation::DeleteSnapshot(root), Operation::Rollback(root), Operation::Snapshot]);
+        next.push(root);
+    }
     while let Some(ino) = next.pop() {
         if !seen.insert(ino) {
             continue;
@@ -61,6 +67,8 @@ fn explore(pool: &Pool, rng: &mut Rng) -> Vec<Operation> {
             Operation::Write(ino, rng.usize(..70_000), noise),
             Operation::Truncate(ino, rng.usize(..70_000)),
             Operation::Chmod(ino, 0o700),
+            Operation::Copy((ino, rng.usize(..20_000)), (Ino(2), 70_000), 70_000),
+            Operation::Step,
             Operation::Xattr(ino, "user.0".into(), rng.bool().then_some(noise)),
             Operation::Create((ino, "new".into()), Kind::Directory),
             Operation::Link(ino, (Ino::ROOT, "linked".into())),
@@ -121,7 +129,7 @@ fn a_forgery_without_nonsense_is_the_same_pool() -> Result<()> {
     for in_run in [false, true] {
         let mut specimen = Specimen::new()?;
         let tables: BTreeSet<u8> = specimen.entries.keys().map(|key| key[0]).collect();
-        assert!(tables.into_iter().eq((1..=10).chain(16..=23).chain(32..=33)), "a table is empty");
+        assert!(tables.into_iter().eq((1..=10).chain(12..=13).chain(16..=30).chain(32..=33)), "a table is empty");
         specimen.entries.retain(|key, _| !key.ends_with(b"user.0"));
         specimen.forge_entries(in_run);
         (0..specimen.setup.disks).for_each(|bay| specimen.forge_label(bay, |_| ()));

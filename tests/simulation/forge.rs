@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use fastrand::Rng;
 use peelfs::disk::{Area, CHECKSUM, Name, PoolId, SECTOR, Serial};
 use peelfs::fs::{Ino, Kind};
-use peelfs::meta::{Changes, Entries, encode, recover};
+use peelfs::meta::{Changes, Entries, SnapshotId, encode, recover};
 
 use crate::machine::Image;
 use crate::operation::{Noise, Operation};
@@ -42,11 +42,18 @@ impl Specimen {
             Operation::Create((directory, "inner".into()), Kind::Directory),
             Operation::Link(file, (directory, "link".into())),
             Operation::Punch(file, 1_000, 9_000),
+            Operation::Snapshot,
+            Operation::Punch(file, 20_000, 2_000),
+            Operation::Snapshot,
+            Operation::Copy((file, 30_000), (file, 50_000), 4_000),
+            Operation::DeleteSnapshot(Ino::ROOT.in_snapshot(Some(SnapshotId(2)))),
             Operation::Xattr(file, "user.0".into(), Some(value)),
             Operation::Temporary,
         ] {
             rig.perform(&operation)?;
         }
+        rig.pool.store().committer.flush()?;
+        rig.pool.relocator().compact(|usage| usage.reclaimable() > 0)?;
         rig.unplug(0);
         rig.pool.watcher.look(true);
         rig.pool.upkeep().history.update(true);
@@ -54,6 +61,8 @@ impl Specimen {
         rig.repair()?;
         rig.pool.upkeep().scrub()?;
         rig.pool.upkeep().scrubber.prepare()?;
+        let doomed = rig.perform(&Operation::Snapshot)?.unwrap_or_default();
+        rig.perform(&Operation::DeleteSnapshot(doomed))?;
         rig.pool.store().committer.checkpoint()?;
         let checkpointed = rig.model.picture();
         rig.file("tail", 300)?;

@@ -88,13 +88,13 @@ pub struct Course {
 impl Trial {
     fn files(&self) -> Vec<(Ino, usize)> {
         let files = self.rig.model.nodes.iter().filter(|(_, node)| node.kind == Kind::File && !node.data.is_empty());
-        files.map(|(ino, node)| (*ino, node.data.len())).collect()
+        files.filter(|(ino, _)| ino.snapshot().is_none()).map(|(ino, node)| (*ino, node.data.len())).collect()
     }
 
-    fn churn(&mut self, count: usize) -> Result<()> {
+    pub fn churn(&mut self, count: usize) -> Result<()> {
         for _ in 0..count {
             let rig = &mut self.rig;
-            let operation = Operation::random(&mut rig.rng, &rig.model.nodes, &rig.model.open, 20_000);
+            let operation = rig.model.random(&mut rig.rng, rig.setup.sharing, 20_000);
             self.perform(&operation)?;
         }
         Ok(())

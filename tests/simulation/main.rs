@@ -29,6 +29,8 @@ mod recovery;
 mod regressions;
 mod rig;
 mod seeds;
+mod sharing;
+mod snapshots;
 mod storms;
 mod stress;
 mod trial;

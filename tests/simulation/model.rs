@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use peelfs::fs::{Ino, Kind, Rename};
 
 use crate::operation::{MODE, Operation, Place, TARGET};
-use crate::picture::{Node, Picture};
+use crate::picture::{self, Node, Picture};
 
 #[derive(Clone)]
 pub struct Model {
@@ -22,6 +22,11 @@ impl Model {
 
     pub fn picture(&self) -> Picture {
         self.nodes.iter().filter(|(_, node)| node.links > 0).map(|(ino, node)| (*ino, node.clone())).collect()
+    }
+
+    pub fn random(&self, rng: &mut fastrand::Rng, sharing: bool, longest: usize) -> Operation {
+        let random = if sharing { Operation::random_sharing } else { Operation::random };
+        random(rng, &self.nodes, &self.open, longest)
     }
 
     fn find(&self, (directory, name): &Place) -> Option<Ino> {
@@ -152,6 +157,21 @@ impl Model {
                 self.node(*ino).xattrs.insert(name.clone().into(), Arc::new(value.bytes()));
             }
             Operation::Xattr(ino, name, None) => drop(self.node(*ino).xattrs.remove(name.as_bytes())),
+            Operation::Copy((from, start), (to, offset), len) => {
+                let bytes: Vec<u8> = self.nodes[from].data.iter().skip(*start).take(*len).copied().collect();
+                self.edit(*to, |data| {
+                    data.resize(if bytes.is_empty() { data.len() } else { data.len().max(offset + bytes.len()) }, 0);
+                    data.iter_mut().skip(*offset).zip(bytes).for_each(|(old, new)| *old = new);
+                });
+            }
+            Operation::Snapshot => self.nodes.extend(picture::carried(&self.nodes, None, made.and_then(Ino::snapshot))),
+            Operation::DeleteSnapshot(root) => self.nodes.retain(|ino, _| ino.snapshot() != root.snapshot()),
+            Operation::Rollback(root) => {
+                self.apply(&Operation::Snapshot, made);
+                self.nodes.retain(|ino, _| ino.snapshot().is_some());
+                self.nodes.extend(picture::carried(&self.nodes, root.snapshot(), None));
+            }
+            Operation::Step => {}
         }
         self.nodes.retain(|ino, node| node.links > 0 || self.open.contains(ino));
     }

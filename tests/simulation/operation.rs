@@ -2,9 +2,11 @@
 
 use fastrand::Rng;
 use peelfs::error::Result;
-use peelfs::fs::{Allocate, Attributes, Fs, Ino, Kind, NewNode, Rename, SetXattr, Time};
+use peelfs::fs::{Allocate, Attributes, Fs, Ino, Kind, NewNode, Rename, SetXattr, Stepwise, Time, Title};
 
-use crate::picture::Picture;
+use peelfs::meta::SnapshotId;
+
+use crate::picture::{self, Picture};
 
 pub const MODE: u16 = 0o750;
 pub const TARGET: &[u8] = b"../elsewhere";
@@ -52,11 +54,46 @@ pub enum Operation {
     Rename(Place, Place, Rename),
     /// Without a value, removes the attribute.
     Xattr(Ino, String, Option<Noise>),
+    /// Shares so many bytes, from a file and an offset to another.
+    Copy((Ino, usize), (Ino, usize), usize),
+    Snapshot,
+    /// These name a snapshot by its root. A rollback is only begun, and the next change ends it.
+    DeleteSnapshot(Ino),
+    Rollback(Ino),
+    /// A step of the work that those two leave.
+    Step,
 }
 
+/// Each makes every picture longer.
+const MOST_SNAPSHOTS: usize = 3;
+
 impl Operation {
+    /// Like [`Operation::random`], with snapshots and shared bytes.
+    pub fn random_sharing(rng: &mut Rng, nodes: &Picture, open: &[Ino], longest: usize) -> Operation {
+        let files = nodes.iter().filter(|(_, node)| node.kind == Kind::File);
+        let source = rng.choice(files.clone().filter(|(_, node)| !node.data.is_empty()).collect::<Vec<_>>());
+        let target = rng.choice(files.filter(|(ino, _)| ino.snapshot().is_none()).collect::<Vec<_>>());
+        let roots = picture::snapshots(nodes);
+        match (rng.u8(..24), rng.choice(&roots).copied(), source.zip(target)) {
+            (0..3, ..) if roots.len() < MOST_SNAPSHOTS => Operation::Snapshot,
+            (2 | 3, Some(root), _) => Operation::DeleteSnapshot(root),
+            (4, Some(root), _) if open.is_empty() && roots.len() <= MOST_SNAPSHOTS => Operation::Rollback(root),
+            (5 | 6, ..) => Operation::Step,
+            (7..11, _, Some(((from, source), (to, target)))) => {
+                let start = if rng.bool() { 0 } else { rng.usize(..source.data.len()) };
+                let (len, size) = (rng.usize(1..=2 * longest), target.data.len());
+                let offset = [0, size, rng.usize(..=size + 100)][rng.usize(..3)].min(4 * longest);
+                // The kernel refuses ranges of one file that overlap.
+                let len = if from == to { len.min(start.abs_diff(offset)) } else { len };
+                Operation::Copy((*from, start), (*to, offset), len)
+            }
+            _ => Operation::random(rng, nodes, open, longest),
+        }
+    }
+
     /// An operation on `nodes`, of which those in `open` are open. It may be one that has to be refused.
     pub fn random(rng: &mut Rng, nodes: &Picture, open: &[Ino], longest: usize) -> Operation {
+        let nodes = &picture::of_moment(nodes, None);
         let pick = |rng: &mut Rng, kind: Kind| {
             rng.choice(nodes.iter().filter(|(_, node)| node.kind == kind).map(|(ino, _)| *ino).collect::<Vec<_>>())
         };
@@ -135,7 +172,20 @@ impl Operation {
                 fs.set_xattr(*ino, name.as_bytes(), &value.bytes(), SetXattr::default())?;
             }
             Operation::Xattr(ino, name, None) => fs.remove_xattr(*ino, name.as_bytes())?,
+            Operation::Copy((from, start), (to, offset), len) => {
+                _ = fs.copy((*from, *start as u64), (*to, *offset as u64), *len as u64)?
+            }
+            Operation::Snapshot => return root_of(fs, &fs.snapshots().create(Title::Dated(""))?),
+            Operation::DeleteSnapshot(root) => fs.snapshots().delete(&root.snapshot().into_iter().collect())?,
+            Operation::Rollback(root) => {
+                return root_of(fs, &fs.snapshots().begin_rollback(root.snapshot().unwrap_or(SnapshotId::END))?);
+            }
+            Operation::Step => fs.pruner.step().and_then(|()| fs.rollback.step())?,
         }
         Ok(None)
     }
+}
+
+fn root_of(fs: &Fs, snapshot: &[u8]) -> Result<Option<Ino>> {
+    Ok(Some(Ino::ROOT.in_snapshot(Some(fs.snapshots().find(snapshot)?))))
 }

@@ -34,6 +34,31 @@ pub struct Verdict {
     pub lost: Ranges,
 }
 
+/// What is true of some bytes is true of them wherever `operation` has shared them.
+fn follow(all: &mut Ranges, operation: &Operation, made: Option<Ino>) {
+    let mut carry = |from: Option<Ino>, to: Option<Ino>| {
+        for (ino, ranges) in all.clone().into_iter().filter(|(ino, _)| ino.snapshot() == from.and_then(Ino::snapshot)) {
+            let there = all.entry(ino.in_snapshot(to.and_then(Ino::snapshot))).or_default();
+            there.extend(ranges.into_iter().filter(|range| !there.contains(range)).collect::<Vec<_>>());
+        }
+    };
+    match *operation {
+        Operation::Snapshot => carry(None, made),
+        Operation::Rollback(root) => {
+            carry(None, made);
+            carry(Some(root), None);
+        }
+        Operation::Copy((from, start), (to, offset), len) => {
+            let cut =
+                all.get(&from).into_iter().flatten().map(|range| range.start.max(start)..range.end.min(start + len));
+            for range in cut.filter(|range| !range.is_empty()).collect::<Vec<_>>() {
+                all.entry(to).or_default().push(range.start - start + offset..range.end - start + offset);
+            }
+        }
+        _ => {}
+    }
+}
+
 impl Oracle {
     pub fn new(model: &Model) -> Oracle {
         Oracle { synced: model.clone(), since: Vec::new(), fresh: Ranges::new(), unknown: Ranges::new() }
@@ -43,6 +68,7 @@ impl Oracle {
         if let Operation::Write(ino, offset, noise) = operation {
             self.fresh.entry(*ino).or_default().push(*offset..offset + noise.len);
         }
+        [&mut self.fresh, &mut self.unknown].into_iter().for_each(|ranges| follow(ranges, operation, made));
         self.since.push((operation.clone(), made));
     }
 

@@ -5,7 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use peelfs::fs::{Fs, Ino, Kind};
+use peelfs::fs::{Fs, Ino, Kind, path_of_snapshot};
+use peelfs::meta::SnapshotId;
 
 /// An inode. No written byte is ever zero, so the zeros of `data` are exactly its holes.
 #[derive(Clone, PartialEq)]
@@ -22,8 +23,30 @@ pub struct Node {
     pub parent: Ino,
 }
 
-/// Every inode that has a name.
+/// Every inode that has a name, now or in a snapshot.
 pub type Picture = BTreeMap<Ino, Node>;
+
+/// The roots of the snapshots, the oldest first.
+pub fn snapshots(picture: &Picture) -> Vec<Ino> {
+    picture.keys().copied().filter(|ino| *ino != Ino::ROOT && ino.in_snapshot(None) == Ino::ROOT).collect()
+}
+
+pub fn of_moment(picture: &Picture, snapshot: Option<SnapshotId>) -> Picture {
+    picture.iter().filter(|(ino, _)| ino.snapshot() == snapshot).map(|(ino, node)| (*ino, node.clone())).collect()
+}
+
+/// The named inodes of one moment, as they would be in another.
+pub fn carried(picture: &Picture, from: Option<SnapshotId>, to: Option<SnapshotId>) -> Picture {
+    let carry = |(ino, mut node): (Ino, Node)| {
+        node.entries.values_mut().for_each(|child| *child = child.in_snapshot(to));
+        if node.kind == Kind::Directory {
+            let all_snapshots = to.map_or(Ino::ROOT, |_| Ino(2).in_snapshot(Some(SnapshotId::END)));
+            node.parent = if ino.in_snapshot(None) == Ino::ROOT { all_snapshots } else { node.parent.in_snapshot(to) };
+        }
+        (ino.in_snapshot(to), node)
+    };
+    of_moment(picture, from).into_iter().filter(|(_, node)| node.links > 0).map(carry).collect()
+}
 
 /// Gets the bytes of a file, given its size.
 pub type Reader<'a> = &'a mut dyn FnMut(Ino, usize) -> Result<Vec<u8>>;
@@ -68,6 +91,7 @@ pub fn take(fs: &Fs) -> Result<Picture> {
 
 pub fn take_with(fs: &Fs, reader: Reader) -> Result<Picture> {
     let (mut picture, mut next) = (Picture::new(), vec![Ino::ROOT]);
+    next.extend(fs.snapshots().all().into_iter().map(|(id, _)| Ino::ROOT.in_snapshot(Some(id))));
     while let Some(ino) = next.pop() {
         let node = read_node_with(fs, ino, reader).with_context(|| format!("reading {ino:?}"))?;
         next.extend(node.entries.values().filter(|child| !picture.contains_key(child)));
@@ -82,9 +106,21 @@ pub fn differences(one: &Picture, other: &Picture) -> Vec<Ino> {
     one.keys().filter(|ino| one.get(ino) != other.get(ino)).chain(only_other).copied().collect()
 }
 
-/// Every path, with its inode.
+/// Every path of now, with its inode.
 pub fn paths(picture: &Picture) -> BTreeMap<String, Ino> {
-    let (mut paths, mut next) = (BTreeMap::new(), vec![(String::new(), Ino::ROOT)]);
+    paths_below(picture, vec![(String::new(), Ino::ROOT)])
+}
+
+/// The same with those in the snapshots of `fs`.
+pub fn all_paths(picture: &Picture, fs: &Fs) -> BTreeMap<String, Ino> {
+    let roots = fs.snapshots().all().into_iter().map(|(id, snapshot)| {
+        (String::from_utf8_lossy(&path_of_snapshot(&snapshot.name)).into(), Ino::ROOT.in_snapshot(Some(id)))
+    });
+    paths_below(picture, roots.chain([(String::new(), Ino::ROOT)]).collect())
+}
+
+fn paths_below(picture: &Picture, mut next: Vec<(String, Ino)>) -> BTreeMap<String, Ino> {
+    let mut paths = BTreeMap::new();
     while let Some((path, directory)) = next.pop() {
         for (name, ino) in &picture[&directory].entries {
             let path = format!("{path}/{}", String::from_utf8_lossy(name));

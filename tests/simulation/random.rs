@@ -32,7 +32,7 @@ impl Run {
         let (disks, width, t) = POOLS[seed as usize % POOLS.len()];
         // The larger segments have cells of several blocks.
         let (segment, longest) = if seed % 5 < 3 { (48 << 10, 20_000) } else { (512 << 10, 90_000) };
-        let rig = Rig::new(Setup { disks, segment, index, ..Setup::tiny(width, t) }, seed)?;
+        let rig = Rig::new(Setup { disks, segment, index, sharing: seed % 7 < 3, ..Setup::tiny(width, t) }, seed)?;
         Ok(Run { past: rig.machine.image(), rig, longest, unreadable: 0 })
     }
 
@@ -163,9 +163,12 @@ impl Run {
         rig.cramped = false;
         rig.sync()?;
         rig.crash()?;
+        for root in picture::snapshots(&rig.model.nodes) {
+            rig.perform(&Operation::DeleteSnapshot(root))?;
+        }
         for (path, ino) in picture::paths(&rig.model.picture()) {
-            if ino == file {
-                rig.perform(&Operation::Truncate(file, 0)).with_context(|| format!("emptying {path}"))?;
+            if ino == file || (rig.setup.sharing && rig.model.nodes[&ino].kind == Kind::File) {
+                rig.perform(&Operation::Truncate(ino, 0)).with_context(|| format!("emptying {path}"))?;
             }
         }
         rig.perform(&Operation::Remove((Ino::ROOT, "filler".into()), false))?;
@@ -199,7 +202,7 @@ impl Run {
             pool.upkeep().scrub()?;
         }
         let (status, files, mut unreadable) = (pool.reporter.status()?, rig.model.picture(), BTreeSet::new());
-        for (path, ino) in picture::paths(&files) {
+        for (path, ino) in picture::all_paths(&files, &pool.fs) {
             match picture::read_node(&pool.fs, ino) {
                 Ok(node) => ensure!(node == files[&ino], "{path} is wrong without {lost:?}"),
                 Err(error) if error.downcast_ref() == Some(&Error::Lost) => drop(unreadable.insert(path)),

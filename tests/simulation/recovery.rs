@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use peelfs::disk::Area;
-use peelfs::fs::{Ino, Kind};
+use peelfs::fs::{Ino, Kind, Stepwise};
 use peelfs::meta::{Table, recover};
 use peelfs::pool::Pool;
 use peelfs::upkeep::Evacuate;
@@ -125,12 +125,17 @@ pub fn ensure_no_leak(pool: &Pool, machine: &Machine, files: &Picture) -> Result
         Ok(())
     }
     empty(pool, files, Ino::ROOT)?;
+    pool.fs.snapshots().delete(&pool.fs.snapshots().all().into_iter().map(|(id, _)| id).collect())?;
+    while pool.fs.pruner.is_due() {
+        pool.fs.pruner.step()?;
+    }
     files[&Ino::ROOT].xattrs.keys().try_for_each(|name| pool.fs.remove_xattr(Ino::ROOT, name))?;
     pool.store().finish()?;
 
     use Table::*;
+    let of_stripes = [Stripe, Live, Owners, Tail, Group, GroupMember, Fullness];
     for table in
-        [Stripe, Live, Owners, Tail, Group, GroupMember, Fullness, Inode, Entry, Listing, Extent, Xattr, Target, Orphan]
+        [&of_stripes[..], &Table::OF_FILES, &[Shared, Held, Snapshot, Old, Lifetime, Deleted, Rollback]].concat()
     {
         let mut keys = 0;
         pool.store().transactions.view().tree().scan(&table.key(), &table.key(), |_, _| {

@@ -35,6 +35,8 @@ pub struct Setup {
     pub small: u64,
     pub index: Option<PathBuf>,
     pub threads: bool,
+    /// Whether its users take snapshots and share bytes.
+    pub sharing: bool,
 }
 
 impl Setup {
@@ -51,6 +53,7 @@ impl Setup {
             small: u64::MAX,
             index: None,
             threads: false,
+            sharing: false,
         }
     }
 
@@ -156,7 +159,7 @@ impl Rig {
     /// Does `count` random operations that write up to `longest` bytes.
     pub fn churn(&mut self, count: usize, longest: usize) -> Result<()> {
         for _ in 0..count {
-            let operation = Operation::random(&mut self.rng, &self.model.nodes, &self.model.open, longest);
+            let operation = self.model.random(&mut self.rng, self.setup.sharing, longest);
             self.perform(&operation)?;
         }
         Ok(())

@@ -160,6 +160,9 @@ impl<'a> Storm<'a> {
             6 => self.trial.strike(Mishap::Return, 0),
             _ => {}
         }
+        if self.trial.rig.setup.sharing {
+            self.trial.churn(6)?;
+        }
         if self.rng.bool() {
             self.trial.rig.chores();
         }
@@ -207,7 +210,7 @@ impl<'a> Storm<'a> {
 
 fn setup(seed: u64, filesystem: Filesystem) -> Setup {
     let (disks, width, t) = POOLS[seed as usize % POOLS.len()];
-    Setup { disks, spares: SPARES, filesystem, ..Setup::tiny(width, t) }
+    Setup { disks, spares: SPARES, filesystem, sharing: seed % 5 == 4, ..Setup::tiny(width, t) }
 }
 
 #[test]

@@ -30,7 +30,11 @@ fn contents(file: usize, version: u64) -> Vec<u8> {
 
 /// The version that a file has, which must be whole.
 fn version(fs: &Fs, file: usize) -> Result<u64> {
-    let (ino, _) = fs.lookup(Ino::ROOT, file.to_string().as_bytes())?;
+    version_in(fs, Ino::ROOT, file)
+}
+
+fn version_in(fs: &Fs, root: Ino, file: usize) -> Result<u64> {
+    let (ino, _) = fs.lookup(root, file.to_string().as_bytes())?;
     let bytes = fs.read(ino, 0, 1 << 16);
     fs.forget(ino, 1);
     let bytes = bytes.with_context(|| format!("reading file {file}"))?;
@@ -102,9 +106,22 @@ impl Stress {
         self.synced.each_ref().map(|synced| synced.load(SeqCst))
     }
 
+    /// A snapshot has all that was synced before it, and stays as it is while everything else moves.
+    fn snapshot(&self) -> Result<()> {
+        let (fs, synced) = (&self.rig.pool.fs, self.synced());
+        let root = Operation::Snapshot.perform(fs)?.context("no snapshot was taken")?;
+        let versions = || (0..FILES).map(|file| version_in(fs, root, file)).collect::<Result<Vec<_>>>();
+        let taken = versions()?;
+        ensure!(taken.iter().zip(&synced).all(|(taken, synced)| taken >= synced), "a snapshot is too old");
+        self.rig.pool.relocator().compact(|_| true)?;
+        ensure!(versions()? == taken, "a snapshot has changed");
+        Operation::DeleteSnapshot(root).perform(fs).map(drop).context("deleting a snapshot")
+    }
+
     fn chore(&self, rng: &mut Rng) -> Result<()> {
         let pool = &self.rig.pool;
-        match rng.u8(..6) {
+        match rng.u8(..8) {
+            6 | 7 => self.snapshot()?,
             0 => pool.store().committer.checkpoint()?,
             1 => drop(pool.relocator().compact(|_| true)?),
             2 => drop(pool.upkeep().scrub()?),

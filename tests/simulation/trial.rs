@@ -13,6 +13,7 @@ use crate::machine::{Bay, Filesystem};
 use crate::mishap::{Account, Mishap, Plan, Scene};
 use crate::operation::{Noise, Operation};
 use crate::oracle::{Oracle, Verdict};
+use crate::picture;
 use crate::recovery::ensure_no_leak;
 use crate::rig::{Rig, Setup, ensure_healthy};
 
@@ -91,6 +92,8 @@ impl Trial {
 
     fn only_frees(&self, operation: &Operation) -> bool {
         match operation {
+            Operation::DeleteSnapshot(_) | Operation::Step => true,
+            _ if !picture::snapshots(&self.rig.model.nodes).is_empty() => false,
             Operation::Remove(..) | Operation::Xattr(_, _, None) => true,
             Operation::Truncate(ino, size) => *size < self.rig.model.nodes[ino].data.len(),
             _ => false,
@@ -310,16 +313,32 @@ impl Trial {
         for ino in lost.into_keys().chain(self.oracle.take_unknown()) {
             if self.rig.model.nodes.get(&ino).is_some_and(|node| node.kind == Kind::File && !node.data.is_empty()) {
                 self.tell(format!("  giving up {ino:?}"));
-                self.perform(&Operation::Truncate(ino, 0))?;
+                let root = Ino::ROOT.in_snapshot(ino.snapshot());
+                if root != Ino::ROOT {
+                    self.delete_snapshot(root)?;
+                } else if !self.perform(&Operation::Truncate(ino, 0))? {
+                    self.delete_snapshots()?;
+                    self.perform(&Operation::Truncate(ino, 0))?;
+                }
             }
         }
         self.sync().map(drop)
+    }
+
+    fn delete_snapshot(&mut self, root: Ino) -> Result<()> {
+        ensure!(self.perform(&Operation::DeleteSnapshot(root))?, "{root:?} is not deleted");
+        Ok(self.rig.prune()?)
+    }
+
+    fn delete_snapshots(&mut self) -> Result<()> {
+        picture::snapshots(&self.rig.model.nodes).into_iter().try_for_each(|root| self.delete_snapshot(root))
     }
 
     /// This has to work however full the pool is.
     pub fn delete_everything(&mut self) -> Result<()> {
         self.tell("deleting everything".into());
         self.close_files()?;
+        self.delete_snapshots()?;
         self.empty(Ino::ROOT)?;
         ensure!(self.sync()?, "the deletions are not committed");
         self.crowded = false;

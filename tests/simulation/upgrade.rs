@@ -61,8 +61,9 @@ fn upgrade(old: &Image, seed: u64) -> Result<()> {
     ensure!(rig.pool.store().catalog.is_upgrading(), "the mount waited for the upgrade");
     let of_format_1 = rig.pool.store().transactions.view().tree().get::<u8>(&Table::Config.key())?;
     ensure!(of_format_1.is_none(), "release 0.1 would find its configuration");
-    while rig.pool.store().catalog.is_upgrading() {
+    while rig.pool.store().catalog.is_upgrading() || !rig.pool.fs.linker.is_done() {
         rig.pool.upkeep().take_turn();
+        (0..3).try_for_each(|_| peelfs::fs::Stepwise::step(&*rig.pool.fs.linker))?;
         rig.churn(1, 5_000)?;
         rig.sync()?;
         rig.pool.store().committer.commit()?;

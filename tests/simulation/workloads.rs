@@ -1,9 +1,9 @@
 //! What the pool is doing when the power fails.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use peelfs::code::Layout;
 use peelfs::disk::Area;
-use peelfs::fs::Ino;
+use peelfs::fs::{Ino, Stepwise};
 use peelfs::upkeep::Evacuate;
 
 use crate::machine::Faults;
@@ -23,7 +23,7 @@ pub const SEALS: Workload = Workload { name: "seals", spares: 0, run: seals };
 pub const CHECKPOINTS: Workload = Workload { name: "checkpoints", spares: 0, run: checkpoints };
 pub const VANISHED: Workload = Workload { name: "vanished shards", spares: 0, run: vanished_shards };
 
-pub const ALL: [Workload; 20] = [
+pub const ALL: [Workload; 22] = [
     TAILS,
     SEALS,
     CHECKPOINTS,
@@ -48,6 +48,8 @@ pub const ALL: [Workload; 20] = [
         run: |rig| cancel(rig, |rig| rig.ask_to_replace(0, rig.setup.disks)),
     },
     Workload { name: "cancel a reshape", spares: 1, run: cancel_reshape },
+    Workload { name: "snapshots", spares: 0, run: snapshots },
+    Workload { name: "rollback", spares: 0, run: rollback },
 ];
 
 impl Workload {
@@ -110,6 +112,46 @@ fn compaction(rig: &mut Rig) -> Result<()> {
         rounds += 1;
     }
     ensure!(rounds > 0, "nothing was compacted");
+    Ok(())
+}
+
+/// Takes a snapshot of a file and its clone, and then punches holes into both. Returns its root.
+fn diverge(rig: &mut Rig) -> Result<Ino> {
+    let (file, clone) = (rig.file("sieve", 140_000)?, rig.file("clone", 1)?);
+    rig.perform(&Operation::Copy((file, 5_000), (clone, 0), 30_000))?;
+    rig.pool.store().committer.flush()?;
+    rig.perform(&Operation::Punch(file, 0, 9_000))?;
+    rig.perform(&Operation::Punch(file, 40_000, 95_000))?;
+    let root = rig.perform(&Operation::Snapshot)?.context("no snapshot was taken")?;
+    rig.perform(&Operation::Punch(file, 15_000, 20_000))?;
+    rig.perform(&Operation::Punch(clone, 12_000, 3_000))?;
+    rig.file("newer", 2_000).map(|_| root)
+}
+
+fn snapshots(rig: &mut Rig) -> Result<()> {
+    let root = diverge(rig)?;
+    rig.perform(&Operation::Snapshot)?;
+    rig.pool.store().committer.flush()?;
+    ensure!(rig.pool.relocator().compact(|usage| usage.reclaimable() > 0)?, "nothing was compacted");
+    work(rig, 1, 2_000)?;
+    rig.perform(&Operation::DeleteSnapshot(root))?;
+    while rig.pool.fs.pruner.is_due() {
+        rig.pool.fs.pruner.step()?;
+        rig.pool.store().committer.commit()?;
+        rig.pool.store().reclaimer.reclaim();
+    }
+    Ok(())
+}
+
+fn rollback(rig: &mut Rig) -> Result<()> {
+    let root = diverge(rig)?;
+    rig.model.open.clone().into_iter().try_for_each(|ino| rig.perform(&Operation::Close(ino)).map(drop))?;
+    rig.perform(&Operation::Rollback(root))?;
+    rig.sync()?;
+    while rig.pool.fs.rollback.is_due() {
+        rig.pool.fs.rollback.step()?;
+        rig.pool.store().committer.commit()?;
+    }
     Ok(())
 }
 

@@ -1,0 +1,157 @@
+//! `peelfs snapshot`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use super::args::Target;
+use super::output::{print, print_json, table, warn};
+use super::pool::Handle;
+use super::{Usage, disks};
+use crate::daemon::{Client, DiffEntry, Mount, Request, SnapshotEntry, SnapshotRequest, open_when_free, roll_back};
+use crate::fs::Change;
+use crate::pool::{Access, PoolOptions, directories};
+use crate::text::{count, date, lossless, printable, shown, size};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Take a snapshot of the whole pool, and print its name
+    #[command(
+        after_help = "It is read at MOUNTPOINT/.peelfs/snapshots/NAME.\n\nExample:\n  peelfs snapshot create /srv/pool before-upgrade"
+    )]
+    Create {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// [default: the time in UTC]
+        name: Option<OsString>,
+    },
+    /// List the snapshots, the oldest first, with the space that each alone holds
+    #[command(after_help = "Example:\n  peelfs snapshot list /srv/pool")]
+    List(Target),
+    /// Delete snapshots, and free their space in the background
+    #[command(after_help = "Example:\n  peelfs snapshot delete /srv/pool monday tuesday --dry-run")]
+    Delete {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<OsString>,
+        /// Only say how much they would free together
+        #[arg(long)]
+        dry_run: bool,
+        /// Print JSON
+        #[arg(long, requires = "dry_run")]
+        json: bool,
+    },
+    /// List what was added, removed, modified or renamed since a snapshot
+    #[command(after_help = "Example:\n  peelfs snapshot diff /srv/pool monday")]
+    Diff {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// The snapshot to start from
+        old: OsString,
+        /// The snapshot to compare it with [default: the files as they are now]
+        new: Option<OsString>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Put all the files of a pool that is not mounted back to how a snapshot has them
+    #[command(
+        after_help = "Later snapshots stay, and one of the present is taken first, so that this can be undone.\n\n\
+        Example:\n  peelfs snapshot rollback '/mnt/disk*' --to monday"
+    )]
+    Rollback {
+        /// The disks of the pool
+        #[arg(value_name = "DISK", required = true)]
+        disks: Vec<OsString>,
+        /// The snapshot to go back to
+        #[arg(long, value_name = "NAME")]
+        to: OsString,
+    },
+}
+
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Create { mountpoint, name } => create(&mountpoint, name),
+        Command::List(target) => list(&target),
+        Command::Delete { mountpoint, names, dry_run: false, .. } => {
+            Handle::mounted(&mountpoint)?.call(Request::Snapshot(SnapshotRequest::Delete(names)))
+        }
+        Command::Delete { mountpoint, names, dry_run: true, json } => would_free(&mountpoint, names, json),
+        Command::Diff { mountpoint, old, new, json } => diff(&mountpoint, old, new, json),
+        Command::Rollback { disks, to } => rollback(&disks, &to),
+    }
+}
+
+fn create(mountpoint: &Path, name: Option<OsString>) -> Result<()> {
+    let client = Client::of_mount(Mount::expected_at(mountpoint)?)?;
+    client.mount.write_pages();
+    let (name, is_covered): (String, bool) = client.call(&Request::Snapshot(SnapshotRequest::Create(name)), |_| ())?;
+    if is_covered {
+        warn("the pool's own file .peelfs hides the snapshots; rename it to read them");
+    }
+    print(printable(&name))
+}
+
+fn list(target: &Target) -> Result<()> {
+    let all: Vec<SnapshotEntry> =
+        Handle::reach(&target.pool, Access::Inspect)?.call(Request::Snapshot(SnapshotRequest::List))?;
+    let row = |one: &SnapshotEntry| {
+        let kept = if one.scheduled { "by schedule" } else { "until deleted" };
+        vec![one.name.clone(), date(one.created), kept.into(), size(one.unique_bytes), size(one.total_bytes)]
+    };
+    match &all[..] {
+        _ if target.json => print_json(&all),
+        [] => print("no snapshots"),
+        _ => print(table(&["snapshot", "created", "kept", "unique", "total"], 3, all.iter().map(row))),
+    }
+}
+
+fn would_free(mountpoint: &Path, mut names: Vec<OsString>, json: bool) -> Result<()> {
+    names.sort();
+    names.dedup();
+    let snapshots = count(names.len(), "snapshot");
+    let bytes: u64 = Handle::mounted(mountpoint)?.call(Request::Snapshot(SnapshotRequest::WouldFree(names)))?;
+    match json {
+        true => print_json(&serde_json::json!({ "freed_bytes": bytes })),
+        false => print(format_args!("deleting {snapshots} would free {} ({bytes} bytes)", size(bytes))),
+    }
+}
+
+fn diff(mountpoint: &Path, old: OsString, new: Option<OsString>, json: bool) -> Result<()> {
+    let mut entries: Vec<DiffEntry> = Client::of_mount(Mount::expected_at(mountpoint)?)?.diff(old, new)?;
+    entries.sort();
+    // Most programs save a file by putting a new one in its place.
+    entries.dedup_by(|next, entry| {
+        let is_replaced = entry.path == next.path && (entry.change, next.change) == (Change::Removed, Change::Added);
+        entry.change = if is_replaced { Change::Modified } else { entry.change };
+        is_replaced
+    });
+    if json {
+        return print_json(&entries);
+    }
+    entries.iter().try_for_each(|DiffEntry { path, change, from }| {
+        let word = match change {
+            Change::Added => "added",
+            Change::Removed => "removed",
+            Change::Modified => "modified",
+            Change::Renamed => "renamed",
+        };
+        let from = from.as_ref().map(|from| format!("{from} -> ")).unwrap_or_default();
+        print(printable(&format!("{word:<9}{from}{path}")))
+    })
+}
+
+fn rollback(names: &[OsString], to: &OsString) -> Result<()> {
+    if let Some(point) = names.iter().find(|name| Mount::at(name.as_ref()).is_some()) {
+        let point = shown(point.as_ref());
+        return Err(Usage(format!("{point} is mounted; unmount the pool, and name its disks for the rollback")).into());
+    }
+    let pool = open_when_free(&directories(&disks::expand(names)?)?, &PoolOptions::new(Access::Write))?;
+    let _closer = Handle::Opened(pool.clone());
+    let [to, present] = [to.as_bytes(), &roll_back(&pool, to.as_bytes())?].map(|name| printable(&lossless(name)));
+    print(format_args!("the files are as in {to} again, and the snapshot {present} has them as they were"))
+}

@@ -1,0 +1,60 @@
+//! From a stripe back to the bytes of it that something still refers to.
+
+use std::ops::Range;
+
+use super::{Ino, extent};
+use crate::error::Result;
+use crate::store::{Owner, SegmentId, Span, View};
+
+/// Some live bytes of a stripe.
+#[derive(Clone, Copy)]
+pub(super) struct Live {
+    /// The bytes as extents name them, and where they lie.
+    pub span: Span,
+    pub place: Span,
+    /// The file that has them and their offset in it, unless they are shared.
+    pub file: Option<(Ino, u64)>,
+}
+
+impl Live {
+    /// `len` of the bytes, after the first `skipped`.
+    pub fn part(&self, skipped: u32, len: u32) -> Live {
+        let file = self.file.map(|(ino, start)| (ino, start + u64::from(skipped)));
+        Live { span: self.span.part(skipped, len), place: self.place.part(skipped, len), file }
+    }
+}
+
+/// A range that was written again and again is listed as often, so overlaps are joined.
+fn joined(owners: impl Iterator<Item = (u64, u64, u32)>) -> Vec<(u64, Range<u64>)> {
+    let mut ranges: Vec<_> = owners.map(|(of, start, len)| (of, start..start.saturating_add(len.into()))).collect();
+    ranges.sort_by_key(|(of, range)| (*of, range.start));
+    ranges.dedup_by(|(next_of, next), (of, range)| {
+        next_of == of && next.start <= range.end && {
+            range.end = range.end.max(next.end);
+            true
+        }
+    });
+    ranges
+}
+
+/// Each live byte once: those of single files in their order, and then the shared ones.
+pub(super) fn of_stripe(view: &View, segment: SegmentId) -> Result<Vec<Live>> {
+    let (owners, mut live) = (view.owners(segment)?, Vec::new());
+    let files = owners.iter().filter(|owner| owner.shared().is_none());
+    for (inode, range) in joined(files.map(|Owner { inode, offset, len }| (*inode, *offset, *len))) {
+        let extents = extent::map(view.tree(), Ino(inode), &range)?;
+        for extent in extents.into_iter().filter(|extent| extent.span.segment == segment) {
+            let own = view.shares(extent.span)?.into_iter().filter(|share| !share.is_listed);
+            let file = |span| Some((Ino(inode), extent.at(span).start));
+            live.extend(own.map(|share| Live { span: share.span, place: share.span, file: file(share.span) }));
+        }
+    }
+    let sources = owners.iter().filter_map(Owner::shared).chain([Span { segment, offset: 0, len: u32::MAX }]);
+    for (source, range) in joined(sources.map(|span| (span.segment.0, span.offset.into(), span.len))) {
+        let span =
+            Span { segment: SegmentId(source), offset: range.start as u32, len: (range.end - range.start) as u32 };
+        let here = view.shares(span)?.into_iter().filter(|share| share.is_listed && share.place.segment == segment);
+        live.extend(here.map(|share| Live { span: share.span, place: share.place, file: None }));
+    }
+    Ok(live)
+}

@@ -1,0 +1,124 @@
+//! Putting the files back to how a snapshot has them.
+//!
+//! One transaction takes a snapshot of the present and records where to go back to. From then on reads are answered
+//! from there, and no file changes until every key has been given its old value. That goes in steps, and any may be
+//! repeated, so a crash leaves the rollback either not begun or as good as done.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Stepwise;
+use super::extent::Load;
+use crate::error::{Error, Result};
+use crate::meta::{Key, Moment, Search, SnapshotId, Table, Tree};
+use crate::store::{Need, Span, Transactions, Txn};
+
+/// The keys that are looked for at a time.
+const LOOK: usize = 8;
+/// About the bytes that listing an old value, and sharing its extent, adds to its keys and the value itself.
+const OVERHEAD: usize = 48;
+
+/// A place in a visit to the keys that may be otherwise than in a snapshot.
+struct Changed {
+    to: SnapshotId,
+    /// Those that it has old values of, and then in each table, those of the inodes that are newer.
+    old: Search,
+    newer: Vec<(Table, Key)>,
+}
+
+impl Changed {
+    fn since(tree: &Tree, to: SnapshotId) -> Result<Changed> {
+        let first = tree.timeline().get(to).ok_or(Error::Damaged("the record of a rollback"))?.next_inode;
+        let newer = Table::OF_FILES.into_iter().rev().map(|table| (table, table.at(first))).collect();
+        Ok(Changed { to, old: Search::between(to, SnapshotId::END), newer })
+    }
+
+    /// The next few keys, or `None` at the end.
+    fn next(&mut self, tree: &Tree) -> Result<Option<Vec<Key>>> {
+        if !self.old.is_over() {
+            return Ok(Some(self.old.next(tree, LOOK)?.into_iter().map(|old| old.key).collect()));
+        }
+        let Some((table, from)) = self.newer.pop() else { return Ok(None) };
+        let mut keys = Vec::new();
+        tree.scan(&table.key(), &from, |rest, _| {
+            keys.push(table.key().name(rest));
+            Ok(keys.len() <= LOOK)
+        })?;
+        self.newer.extend(keys.split_off(keys.len().min(LOOK)).pop().map(|next| (table, next)));
+        Ok(Some(keys))
+    }
+
+    /// Puts back some keys, and says whether that was the end.
+    fn restore_some(&mut self, txn: &mut Txn) -> Result<bool> {
+        let mut load = Load::of_page(txn);
+        while !load.is_full() {
+            let Some(keys) = self.next(txn.tree())? else {
+                txn.tree().delete(Table::Rollback.key());
+                return Ok(true);
+            };
+            load.add(0);
+            for key in keys {
+                let (then, now) = (Moment::of(txn.tree(), Some(self.to))?.bytes(&key)?, txn.tree().bytes(&key)?);
+                if then != now {
+                    let (gained, lost) =
+                        (Span::of_entry(&key, then.as_deref())?, Span::of_entry(&key, now.as_deref())?);
+                    gained.into_iter().try_for_each(|span| txn.share(span))?;
+                    lost.into_iter().for_each(|span| txn.release(span));
+                    [gained, lost].into_iter().for_each(|span| load.add(span.map_or(0, |span| span.len)));
+                    txn.tree().set(key, then);
+                }
+            }
+        }
+        Ok(false)
+    }
+}
+
+pub struct Rollback {
+    transactions: Arc<Transactions>,
+    left: Mutex<Option<Changed>>,
+}
+
+impl Rollback {
+    pub(super) fn new(transactions: Arc<Transactions>) -> Rollback {
+        Rollback { transactions, left: Mutex::default() }
+    }
+
+    /// About the most bytes by which going back to `to` makes the metadata grow.
+    pub(super) fn growth(&self, to: SnapshotId) -> Result<u64> {
+        let (mut changed, mut bytes) = (Changed::since(self.transactions.view().tree(), to)?, 0);
+        loop {
+            let view = self.transactions.view();
+            let Some(keys) = changed.next(view.tree())? else { return Ok(bytes) };
+            for key in keys {
+                let values = [Moment::of(view.tree(), Some(to))?.bytes(&key)?, view.tree().bytes(&key)?];
+                bytes += (3 * key.size() + values.iter().flatten().map(Vec::len).sum::<usize>() + OVERHEAD) as u64;
+            }
+        }
+    }
+
+    /// Ends the rollback that has begun, if any has.
+    pub fn finish(&self) -> Result<()> {
+        while self.is_due() {
+            self.step()?;
+        }
+        Ok(())
+    }
+}
+
+impl Stepwise for Rollback {
+    fn is_due(&self) -> bool {
+        self.transactions.view().tree().timeline().rollback().is_some()
+    }
+
+    fn step(&self) -> Result<()> {
+        let mut left = self.left.lock();
+        let begun = left.take();
+        *left = self.transactions.run(Need::Promised, |txn| {
+            let Some(to) = txn.tree().timeline().rollback() else { return Ok(None) };
+            let mut changed = begun.map_or_else(|| Changed::since(txn.tree(), to), Ok)?;
+            Ok((!changed.restore_some(txn)?).then_some(changed))
+        })?;
+        Ok(())
+    }
+}

@@ -1,0 +1,178 @@
+//! Taking, listing and deleting snapshots, and going back to one. Each is a change like any other, durable after a sync.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::room::Room;
+use super::{Fs, LONGEST_NAME, Linker, Rollback, Stepwise, Time, freed, names};
+use crate::error::{Error, Result, fail};
+use crate::meta::{Snapshot, SnapshotId, Table, Timeline};
+use crate::store::{Need, Transactions, Txn};
+use crate::text::{date, lossless, printable};
+
+const MOST_SNAPSHOTS: usize = 65_536;
+
+/// What a new snapshot is called.
+#[derive(Clone, Copy)]
+pub enum Title<'a> {
+    Given(&'a [u8]),
+    /// The time, after these words.
+    Dated(&'a str),
+    /// The time, for a snapshot that the schedule takes and expires.
+    Scheduled,
+}
+
+pub struct Snapshots {
+    transactions: Arc<Transactions>,
+    room: Arc<Room>,
+    linker: Arc<Linker>,
+    rollback: Arc<Rollback>,
+    clock: fn() -> Time,
+}
+
+fn shown(name: &[u8]) -> String {
+    printable(&lossless(name))
+}
+
+fn find(timeline: &Timeline, name: &[u8]) -> Result<SnapshotId> {
+    let Some(id) = timeline.named(name) else {
+        fail!("there is no snapshot `{}`; `peelfs snapshot list` names them", shown(name))
+    };
+    Ok(id)
+}
+
+fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
+    let words = match title {
+        Title::Given(name) if !names::is_name(name) || name.iter().any(u8::is_ascii_control) => fail!(
+            "`{}` cannot name a snapshot; choose a file name of up to {LONGEST_NAME} bytes, without a slash or control characters",
+            shown(&name[..name.len().min(LONGEST_NAME)])
+        ),
+        Title::Given(name) if timeline.named(name).is_some() => {
+            fail!("there is a snapshot `{}` already; choose another name, or delete that one", shown(name))
+        }
+        Title::Given(name) => return Ok(name.into()),
+        Title::Dated(words) => words,
+        Title::Scheduled => "",
+    };
+    // Samba reads the time from the name, so one that is taken gives way to the next second.
+    let dated = |later: i64| date(now.saturating_add(later)).replace('T', "_").replace(':', "-").replace('Z', "");
+    let mut names = (0..=MOST_SNAPSHOTS as i64).map(|later| format!("{words}{}", dated(later)).into_bytes());
+    names.find(|name| timeline.named(name).is_none()).ok_or(Error::Damaged("the clock"))
+}
+
+impl Snapshots {
+    pub(super) fn new(fs: &Fs) -> Snapshots {
+        Snapshots {
+            transactions: fs.transactions.clone(),
+            room: fs.room.clone(),
+            linker: fs.linker.clone(),
+            rollback: fs.rollback.clone(),
+            clock: fs.clock,
+        }
+    }
+
+    /// The oldest first.
+    pub fn all(&self) -> Vec<(SnapshotId, Snapshot)> {
+        self.transactions.view().tree().timeline().all().to_vec()
+    }
+
+    pub fn find(&self, name: &[u8]) -> Result<SnapshotId> {
+        find(self.transactions.view().tree().timeline(), name)
+    }
+
+    /// The bytes that the files of a snapshot refer to, or those of now.
+    pub fn bytes_in(&self, snapshot: Option<SnapshotId>) -> Result<u64> {
+        let view = self.transactions.view();
+        let recorded = snapshot.and_then(|id| view.tree().timeline().get(id));
+        recorded.map_or_else(|| view.bytes_of_files(), |snapshot| Ok(snapshot.bytes))
+    }
+
+    /// Whether a snapshot would be taken without first doing long work.
+    pub fn is_ready(&self) -> bool {
+        self.linker.is_done() && self.transactions.view().tree().timeline().rollback().is_none()
+    }
+
+    pub fn is_pool_full(&self) -> bool {
+        self.transactions.capacity().free < names::NAME_ROOM as u64
+    }
+
+    /// Whether any file is otherwise now than in `snapshot`, or has been.
+    pub fn has_changed_since(&self, snapshot: SnapshotId) -> Result<bool> {
+        let mut found = false;
+        self.transactions.view().tree().scan(
+            &Table::Lifetime.key(),
+            &Table::Lifetime.at(snapshot.0.into()),
+            |_, _| {
+                found = true;
+                Ok(false)
+            },
+        )?;
+        Ok(found)
+    }
+
+    fn prepare(&self) -> Result<()> {
+        self.rollback.finish()?;
+        while !self.linker.is_done() {
+            self.linker.step()?;
+        }
+        Ok(())
+    }
+
+    fn add(&self, txn: &mut Txn, title: Title) -> Result<Vec<u8>> {
+        let (bytes, created) = (txn.bytes_of_files()?, (self.clock)().seconds);
+        let tree = txn.tree();
+        let (name, id) = (choose_name(tree.timeline(), title, created)?, tree.get(&Table::NextSnapshot.key())?);
+        let id: SnapshotId = id.unwrap_or(SnapshotId::BEGINNING.next());
+        if tree.timeline().all().len() >= MOST_SNAPSHOTS {
+            fail!("a pool has at most {MOST_SNAPSHOTS} snapshots; delete some first");
+        } else if id >= SnapshotId::END {
+            fail!("the pool has taken as many snapshots as it can number");
+        } else if tree.timeline().all().last().is_some_and(|(newest, _)| *newest >= id) {
+            return Err(Error::Damaged("the count of snapshots"));
+        }
+        let next_inode = tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?;
+        let is_scheduled = matches!(title, Title::Scheduled);
+        tree.put(
+            Table::Snapshot.at(id.0.into()),
+            &Snapshot { next_inode, name: name.clone(), created, bytes, is_scheduled },
+        );
+        tree.put(Table::NextSnapshot.key(), &id.next());
+        Ok(name)
+    }
+
+    /// Returns its name.
+    pub fn create(&self, title: Title) -> Result<Vec<u8>> {
+        self.prepare()?;
+        self.room.run(Need::Metadata, |txn| self.add(txn, title))
+    }
+
+    /// Deletes all of them or none. Their space comes free as the pruner works.
+    pub fn delete(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<()> {
+        if self.transactions.view().tree().timeline().rollback().is_some_and(|to| snapshots.contains(&to)) {
+            self.rollback.finish()?;
+        }
+        self.transactions.run(Need::Nothing, |txn| {
+            let tree = txn.tree();
+            for id in snapshots {
+                tree.delete(Table::Snapshot.at(id.0.into()));
+                tree.put(Table::Deleted.at(id.0.into()), &());
+            }
+            Ok(())
+        })
+    }
+
+    /// The bytes that deleting all of these would free.
+    pub fn would_free(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<u64> {
+        freed::by(&self.transactions, snapshots)
+    }
+
+    /// Begins to go back to `to`, and returns the name of the snapshot of the present. Nothing may have a file open.
+    pub fn begin_rollback(&self, to: SnapshotId) -> Result<Vec<u8>> {
+        self.prepare()?;
+        let begin = |txn: &mut Txn| {
+            txn.tree().put(Table::Rollback.key(), &to);
+            self.add(txn, Title::Dated("before-rollback-"))
+        };
+        self.room.run(Need::Growth(self.rollback.growth(to)?), begin)
+    }
+}

@@ -1,0 +1,170 @@
+//! Bytes that more than one extent refers to, or that a snapshot does: how many refer to them, and where they now lie.
+//!
+//! A range of a segment that is not listed here has at most one extent, which is of the file that wrote it, at the
+//! offset where it did. Once listed, a range stays so until nothing refers to it. Its extents are then never rewritten:
+//! when its bytes move, the list says where to, so they move once however many share them.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::{SegmentId, Span};
+use crate::error::{Error, Result};
+use crate::meta::{Key, Table, Tree, decode};
+
+const DAMAGED: Error = Error::Damaged("the table of shared ranges");
+
+/// Bytes of a segment that have as many extents each, and lie together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shared {
+    /// The bytes as extents name them, and where they lie.
+    pub span: Span,
+    pub place: Span,
+    /// The extents of files as they are now, and those that are old values.
+    pub files: u64,
+    pub snapshots: u64,
+    pub is_listed: bool,
+}
+
+/// The length, the two counts, and the place if the bytes have moved.
+type Record = (u32, u64, u64, Option<(SegmentId, u32)>);
+
+fn key(segment: SegmentId, end: u32) -> Key {
+    Table::Shared.at(segment.0).number(end.into())
+}
+
+impl Shared {
+    fn unlisted(span: Span) -> Shared {
+        Shared { span, place: span, files: 1, snapshots: 0, is_listed: false }
+    }
+
+    fn load(segment: SegmentId, end: u64, (len, files, snapshots, moved): Record) -> Result<Shared> {
+        let offset = u32::try_from(end).ok().and_then(|end| end.checked_sub(len)).filter(|_| len > 0).ok_or(DAMAGED)?;
+        let span = Span { segment, offset, len };
+        let place = moved.map_or(span, |(segment, offset)| Span { segment, offset, len });
+        place.offset.checked_add(len).ok_or(DAMAGED)?;
+        Ok(Shared { span, place, files, snapshots, is_listed: true })
+    }
+
+    fn save(&self, tree: &mut Tree) {
+        let moved = (self.place != self.span).then_some((self.place.segment, self.place.offset));
+        tree.put::<Record>(self.key(), &(self.span.len, self.files, self.snapshots, moved));
+    }
+
+    fn key(&self) -> Key {
+        key(self.span.segment, self.span.end())
+    }
+
+    /// The part between these offsets of its span's segment.
+    fn within(&self, start: u32, end: u32) -> Option<Shared> {
+        let span = self.span.within(start..end)?;
+        Some(Shared { span, place: self.place.part(span.offset - self.span.offset, span.len), ..*self })
+    }
+
+    /// Takes in `next` if it goes on where this ends, in every respect.
+    fn absorb(&mut self, next: &Shared) -> bool {
+        let follows = (self.files, self.snapshots) == (next.files, next.snapshots)
+            && self.span.end() == next.span.offset
+            && (self.place.segment, self.place.end()) == (next.place.segment, next.place.offset);
+        if follows {
+            (self.span.len, self.place.len) = (self.span.len + next.span.len, self.span.len + next.span.len);
+        }
+        follows
+    }
+
+    fn is_live(&self) -> bool {
+        self.files > 0 || self.snapshots > 0
+    }
+
+    /// Its bytes, if only snapshots have them.
+    fn held(&self) -> u64 {
+        if self.files == 0 && self.snapshots > 0 { self.span.len.into() } else { 0 }
+    }
+}
+
+/// Cuts `span` along the `listed` ranges, which are in order.
+fn tile(span: Span, listed: &[Shared]) -> Vec<Shared> {
+    let (mut shares, mut done) = (Vec::new(), span.offset);
+    for share in listed {
+        let Some(share) = share.within(done, span.end()) else { continue };
+        shares.extend(span.within(done..share.span.offset).map(Shared::unlisted));
+        shares.push(share);
+        done = share.span.end();
+    }
+    shares.extend(span.within(done..span.end()).map(Shared::unlisted));
+    shares
+}
+
+pub struct Sharing {
+    /// Whether the table may have entries. A pool without any pays nothing for it.
+    is_used: AtomicBool,
+}
+
+impl Sharing {
+    pub(super) fn load(tree: &Tree) -> Result<Sharing> {
+        Ok(Sharing { is_used: AtomicBool::new(tree.has_any(&Table::Shared.key())?) })
+    }
+
+    pub(super) fn is_used(&self) -> bool {
+        self.is_used.load(Relaxed)
+    }
+
+    /// The bytes that only snapshots refer to.
+    pub(super) fn held(tree: &Tree) -> Result<u64> {
+        Ok(tree.get(&Table::Held.key())?.unwrap_or(0))
+    }
+
+    /// The listed ranges that overlap `span` or touch it, whole.
+    fn around(&self, tree: &Tree, span: Span) -> Result<Vec<Shared>> {
+        let mut found = Vec::new();
+        if self.is_used() {
+            tree.scan(&Table::Shared.at(span.segment.0), &key(span.segment, span.offset), |mut rest, value| {
+                let share = Shared::load(span.segment, Key::take_number(&mut rest)?, decode(value)?)?;
+                found.extend((share.span.offset <= span.end()).then_some(share));
+                Ok(share.span.end() <= span.end())
+            })?;
+        }
+        Ok(found)
+    }
+
+    /// All of `span`, in order. What is not listed is taken to have one extent.
+    pub(super) fn shares(&self, tree: &Tree, span: Span) -> Result<Vec<Shared>> {
+        Ok(tile(span, &self.around(tree, span)?))
+    }
+
+    /// Lets `change` alter each part of `span`, and adds to `counts` what that does to the live bytes of segments.
+    pub(super) fn update(
+        &self,
+        tree: &mut Tree,
+        span: Span,
+        counts: &mut Vec<(SegmentId, i64)>,
+        change: impl Fn(&mut Shared),
+    ) -> Result<()> {
+        let (old, mut held) = (self.around(tree, span)?, (0, 0));
+        let mut new: Vec<Shared> = old.iter().filter_map(|share| share.within(0, span.offset)).collect();
+        for before in tile(span, &old) {
+            let mut after = before;
+            change(&mut after);
+            if !after.is_live() || after.place != before.place {
+                counts.push((before.place.segment, -i64::from(before.span.len)));
+                counts.extend(after.is_live().then_some((after.place.segment, before.span.len.into())));
+            }
+            held = (held.0 + before.held(), held.1 + after.held());
+            new.extend((after.is_listed && after.is_live()).then_some(after));
+        }
+        new.extend(old.iter().filter_map(|share| share.within(span.end(), u32::MAX)));
+        new.dedup_by(|next, share| share.absorb(next));
+
+        let find = |shares: &[Shared], share: &Shared| {
+            shares.binary_search_by_key(&share.span.end(), |share| share.span.end()).ok().map(|at| shares[at])
+        };
+        old.iter().filter(|share| find(&new, share).is_none()).for_each(|share| tree.delete(share.key()));
+        new.iter().filter(|share| find(&old, share) != Some(**share)).for_each(|share| share.save(tree));
+        self.is_used.fetch_or(!new.is_empty(), Relaxed);
+        if held.0 != held.1 {
+            match Sharing::held(tree)?.saturating_add(held.1).saturating_sub(held.0) {
+                0 => tree.delete(Table::Held.key()),
+                total => tree.put(Table::Held.key(), &total),
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,44 @@
+//! Long work on the metadata alone, which goes in steps and gives way to users between them.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::batch::{Batches, Rest};
+use super::rebalance::MANNER;
+use super::scheduler::Task;
+use crate::error::Result;
+use crate::fs::Stepwise;
+use crate::store::Epoch;
+use crate::wakeup::Due;
+
+pub struct Chore {
+    epoch: Arc<Epoch>,
+    work: Arc<dyn Stepwise>,
+    batches: Batches,
+    rest: Mutex<Rest>,
+}
+
+impl Chore {
+    pub(super) fn new(epoch: Arc<Epoch>, work: Arc<dyn Stepwise>, batches: Batches) -> Chore {
+        Chore { epoch, work, rest: Mutex::new(batches.no_rest()), batches }
+    }
+}
+
+impl Task for Chore {
+    fn due(&self) -> Due {
+        if self.epoch.is_writable() && self.work.is_due() {
+            self.batches.due(&mut self.rest.lock())
+        } else {
+            Due::Never
+        }
+    }
+
+    fn run_batch(&self) -> Result<()> {
+        let began = Instant::now();
+        self.work.step()?;
+        self.batches.rest(&mut self.rest.lock(), began, MANNER);
+        Ok(())
+    }
+}

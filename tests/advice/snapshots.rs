@@ -1,0 +1,96 @@
+//! What is said about snapshots, and the manual's settings for Samba.
+
+use crate::script::follow;
+
+#[test]
+fn of_names() {
+    follow(
+        r#"pool 3
+        for name in "" . .. a/b $'a\nb' $(printf %0256d 0); do
+            refused "cannot name a snapshot; choose a file name" peelfs snapshot create mnt "$name"
+        done
+        peelfs snapshot create mnt one
+        refused "already; choose another name" peelfs snapshot create mnt one
+        peelfs snapshot create mnt other
+        refused "there is no snapshot" peelfs snapshot delete mnt one another
+        says $'\none ' obey "peelfs snapshot list" mnt
+        peelfs snapshot delete mnt one
+        peelfs snapshot create mnt one; healthy"#,
+    );
+}
+
+#[test]
+fn of_a_file_that_hides_them() {
+    follow(
+        r#"pool 3; echo mine > mnt/.peelfs
+        says "hides the snapshots; rename it" peelfs snapshot create mnt one
+        grep mine mnt/.peelfs; mv mnt/.peelfs mnt/mine
+        grep mine mnt/.peelfs/snapshots/one/.peelfs; rm mnt/mine; healthy"#,
+    );
+}
+
+#[test]
+fn of_a_rollback() {
+    follow(
+        r#"pool 3; peelfs snapshot create mnt one; rm mnt/file
+        refused "and name its disks for the rollback" peelfs snapshot rollback mnt --to one
+        peelfs unmount mnt; pull d1 d2
+        refused "the pool cannot be written, since" peelfs snapshot rollback d? --to one
+        says "Reconnect" obey "peelfs status" d?
+        put_back d1 d2; peelfs snapshot rollback d? --to one
+        mounts; healthy"#,
+    );
+}
+
+#[test]
+fn of_a_pool_that_snapshots_have_filled() {
+    follow(
+        r#"pool 3; mkdir mnt/many; (cd mnt/many; seq -f %0200g 3000 | xargs touch)
+        ! cat /dev/urandom > mnt/filler
+        peelfs snapshot create mnt one
+        shows "deleting a file frees nothing while a snapshot has it"
+        rm -r mnt/filler mnt/many 2>&1 | grep -c "No space left"
+        take_many() { for number in {1..500}; do peelfs snapshot create mnt $(printf %0255d $number) || return; done; }
+        refused "no room to record that; delete a snapshot" take_many
+        peelfs unmount mnt
+        refused "no room to record that" peelfs snapshot rollback d? --to one
+        mounts; peelfs snapshot delete mnt $(ls mnt/.peelfs/snapshots); rm -rf mnt/filler mnt/many
+        write other 8; peelfs snapshot create mnt other; healthy"#,
+    );
+}
+
+#[test]
+fn of_damaged_files_that_snapshots_have() {
+    follow(
+        r#"pool 3; cp mnt/file mnt/clone; peelfs snapshot create mnt one; mv mnt/file mnt/moved; rm mnt/clone
+        peelfs snapshot create mnt other; peelfs unmount mnt
+        for shard in $(find d[01]/shards -type f); do head -c $(stat -c %s $shard) /dev/urandom 1<> $shard; done
+        mounts; says "and each snapshot that has one" peelfs scrub mnt
+        printf 'damaged  %s\n' /moved /.peelfs/snapshots/{one/clone,one/file,other/moved} > names
+        { peelfs status mnt || true; } | grep ^damaged | diff - names
+        rm mnt/moved expected/file; peelfs snapshot delete mnt one other; peelfs repair mnt; healthy"#,
+    );
+}
+
+#[test]
+fn samba_shows_them_as_previous_versions() {
+    let project = env!("CARGO_MANIFEST_DIR");
+    follow(&format!(
+        r#"pool 3; echo old > mnt/note; peelfs unmount mnt; mounts allow_other,keep_daily=7
+        eventually bash -c "grep old mnt/.peelfs/snapshots/*/note"
+        echo newer > mnt/note; peelfs snapshot create mnt; echo newest > mnt/note
+        mkdir samba
+        {{
+            printf '%s\n' [global] "interfaces = 127.0.0.1" "bind interfaces only = yes" "map to guest = bad user" \
+                "guest ok = yes" "load printers = no" "disable netbios = yes" "log file = $PWD/samba/log" \
+                {{lock\ directory,state\ directory,cache\ directory,pid\ directory,private\ dir,ncalrpc\ dir}}" = $PWD/samba"
+            sed -n '/^\[pool\]/,/^```/p' '{project}/docs/snapshots.md' | grep -v '```' | sed "s|/srv/pool|$PWD/mnt|"
+        }} > smb.conf
+        ip link set lo up
+        PATH=$PATH:'{project}/target/tools' smbd --configfile smb.conf
+        ask() {{ smbclient --configfile smb.conf -N -I 127.0.0.1 //127.0.0.1/pool -c "$1"; }}
+        eventually ask ls
+        for version in $(ask "allinfo note" | grep ^@GMT- | sort) .; do ask "get $version/note got"; cat got; done > all
+        [[ $(< all) == $'old\nnewer\nnewest' ]]"#
+    ));
+}
