@@ -27,6 +27,9 @@ pub enum Error {
     /// Another process has the disk at this path.
     #[error("{0} is in use by another peelfs process; unmount the pool first, or wait for that command to end")]
     Busy(String),
+    /// A key is wrong, absent or out of place. The text names the cause and the remedy.
+    #[error("{0}")]
+    Key(String),
     /// Anything else. The text names the cause and the remedy.
     #[error("{0}")]
     Failed(String),

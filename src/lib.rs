@@ -8,6 +8,8 @@ pub mod code;
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod crypto;
+#[doc(hidden)]
 pub mod daemon;
 #[doc(hidden)]
 pub mod disk;

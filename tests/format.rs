@@ -4,6 +4,7 @@ mod common;
 #[path = "format/reader.rs"]
 mod reader;
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -83,6 +84,47 @@ fn that_reader_finds_snapshots_and_shared_bytes_that_have_moved() {
     let (pool, new) = (reader::Pool::open(&rig.disks), [&old[..5000], b"new", &old[5003..]].concat());
     assert!(pool.read("file") == new && pool.read("moved") == old);
     assert!(["file", "clone"].iter().all(|name| pool.in_snapshot("old").read(name) == old));
+}
+
+#[test]
+fn that_reader_decompresses_and_decrypts() {
+    let bytes = [text(MIB), noise(1, MIB), text(100)].concat();
+    for key in [None, Some(&b"secret"[..])] {
+        let rig = Rig::bare(6);
+        fs::write(rig.path("key"), "secret\n").unwrap();
+        rig.create(if key.is_some() { &["--encrypt", "--key-file", "key"] } else { &[] }).ok();
+        for codec in ["off", "lz4", "zstd:3"] {
+            rig.mount(&format!("compress={codec}{}", if key.is_some() { ",key_file=key" } else { "" }));
+            sh(&rig.mnt, &format!("seq -f '{codec}%0100g' 1000 | xargs touch"));
+            write_synced(&rig.file(codec), &bytes);
+            rig.unmount();
+        }
+        let pool = reader::Pool::open_with(&rig.disks, key);
+        assert!(["off", "lz4", "zstd:3"].iter().all(|name| pool.read(name) == bytes));
+    }
+}
+
+/// A key stream follows from the master key and a salt alone.
+#[test]
+fn two_copies_of_an_encrypted_pool_never_use_the_same_salt() {
+    let mut rig = Rig::bare(3);
+    fs::write(rig.path("key"), "secret").unwrap();
+    rig.create(&["--encrypt", "--key-file", "key"]).ok();
+    sh(&rig.path(""), "mkdir twin; cp -a d? twin");
+    let (mut salts, mut sectors) = (Vec::new(), Vec::new());
+    for copy in ["", "twin"] {
+        rig.disks = (0..3).map(|disk| rig.path(copy).join(format!("d{disk}"))).collect();
+        rig.mount("key_file=key");
+        (0..4).for_each(|file| write_synced(&rig.file(file.to_string()), &vec![0; MIB]));
+        rig.unmount();
+        salts.extend(reader::Pool::open_with(&rig.disks, Some(b"secret")).salts);
+        // Of zeros, the shards are the key stream itself.
+        for shard in (0..3).flat_map(|disk| rig.shards(disk)) {
+            sectors.extend(fs::read(shard).unwrap().chunks(4096).map(blake3::hash).map(<[u8; 32]>::from));
+        }
+    }
+    assert!(salts.len() >= 12 && salts.len() == BTreeSet::from_iter(&salts).len());
+    assert!(sectors.len() > 2000 && sectors.len() == BTreeSet::from_iter(&sectors).len());
 }
 
 #[test]

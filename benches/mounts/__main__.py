@@ -1,4 +1,4 @@
-"""Benchmarks on real mounts. Run as root: python3 benches/mounts [peers|files|size|wide|scrub|snapshots]..."""
+"""Benchmarks on real mounts. Run as root: python3 benches/mounts [peers|files|size|wide|scrub|snapshots|packing]..."""
 
 import argparse
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 
 sys.dont_write_bytecode = True
 
+import packing  # noqa: E402
 import peers  # noqa: E402
 import scale  # noqa: E402
 import snapshots  # noqa: E402
@@ -21,7 +22,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub, snapshots")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub, snapshots, packing")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns as the system `baseline`")
@@ -39,6 +40,7 @@ def main() -> None:
         "size": scale.size,
         "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),
         "scrub": lambda directory: scale.scrub(directory, options.rounds, options.mib),
+        "packing": lambda directory: packing.compare(directory, options.rounds, options.mib),
         "snapshots": lambda directory: snapshots.compare(directory, options.rounds, options.files),
     }
     if unknown := (set(options.suites) - set(suites)) | (set(options.systems.split(",")) - set(peers.SYSTEMS)):

@@ -78,7 +78,7 @@ class Trial:
 
     def rate(self, work: Callable[[], object]) -> float:
         self.cold()
-        return SAMPLE / seconds(lambda: (work(), self.system.sync()))
+        return SAMPLE / (seconds(work) + seconds(self.system.sync))
 
     def live_loads(self, has_snapshots: bool) -> Iterator[tuple[str, float]]:
         turn = next(self.rounds)

@@ -19,6 +19,8 @@ class System:
     name = ""
     #: What it can be asked to do, beyond holding files.
     can: frozenset[str] = frozenset()
+    #: Mount options beside its usual ones.
+    options = ""
 
     def __init__(self, root: Path, cleanup: ExitStack, mib: int) -> None:
         self.root, self.cleanup, self.disk_mib = root, cleanup, mib // 2 + 1024
@@ -74,7 +76,7 @@ class Peelfs(System):
         self.cleanup.callback(attempt, self.program, "unmount", "--force", self.mnt)
 
     def mount(self, load: str) -> None:
-        run("env", f"PEELFS_STATE_DIR={self.root}/state", self.program, "mount", *self.disks, self.mnt)
+        run("env", f"PEELFS_STATE_DIR={self.root}/state", self.program, "mount", "-o", self.options, *self.disks, self.mnt)
 
     def unmount(self) -> None:
         run(self.program, "unmount", self.mnt)
@@ -146,7 +148,7 @@ class Btrfs(System):
     def mount(self, load: str) -> None:
         run("btrfs", "device", "scan", *self.loops.values())
         degraded = {DISKS: "", DISKS - 1: ",degraded"}.get(len(self.loops), ",degraded,ro")
-        run("mount", "-o", "noatime,nodiscard" + degraded, self.loops[0], self.mnt)
+        run("mount", "-o", f"noatime,nodiscard{degraded},{self.options}", self.loops[0], self.mnt)
 
     def pull(self, count: int) -> None:
         self.detach(list(range(DISKS - count, DISKS)))

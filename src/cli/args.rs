@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::secret::KeyFile;
+
 const MOUNT_HELP: &str = "\
 Mount options:
   ro, allow_other, allow_root, nosuid, nodev, noexec, sync, dirsync, noatime
@@ -12,6 +14,8 @@ Mount options:
   index=DIR          where the index is kept (default: $PEELFS_STATE_DIR, /var/lib/peelfs
                      for root, or ~/.local/state/peelfs)
   cache=256M         memory for readahead and the index
+  compress=off       compress what is written from now on: lz4, zstd, or zstd:LEVEL up to 19
+  key_file=FILE      the key of an encrypted pool, instead of asking for it
   commit=5s          the longest that a change waits to become durable without fsync
   io_timeout=30s     a disk that does not answer for this long is faulted
   scrub=30d          the time between scrubs, or off
@@ -58,6 +62,12 @@ pub enum Command {
     Create {
         #[command(flatten)]
         shape: Shape,
+        /// Encrypt the pool, under a passphrase or a key file
+        #[arg(long)]
+        encrypt: bool,
+        /// Its first key, instead of asking for a passphrase
+        #[arg(long, value_name = "FILE", requires = "encrypt")]
+        key_file: Option<PathBuf>,
         /// Empty directories, each on a drive of its own
         #[arg(value_name = "DISK", required = true)]
         disks: Vec<OsString>,
@@ -87,6 +97,8 @@ pub enum Command {
         /// Print Prometheus metrics
         #[arg(long, conflicts_with = "json")]
         prometheus: bool,
+        #[command(flatten)]
+        key: KeyFile,
     },
     /// Read and check every block, and mend what is damaged
     #[command(after_help = "Exits as `status` does afterwards.\n\nExample:\n  peelfs scrub /srv/pool")]
@@ -163,7 +175,12 @@ pub enum Command {
         /// Keep damaged files too, with holes where they cannot be read
         #[arg(long)]
         keep_partial: bool,
+        #[command(flatten)]
+        key: KeyFile,
     },
+    /// List, add or remove the keys of an encrypted pool
+    #[command(subcommand, after_help = "Example:\n  peelfs key add /srv/pool")]
+    Key(super::key::Command),
     /// Write the man pages and shell completions
     #[command(after_help = "Example:\n  peelfs manuals /usr/local/share")]
     Manuals {
@@ -190,6 +207,8 @@ pub struct Target {
     /// Print JSON
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    pub key: KeyFile,
 }
 
 #[derive(Args)]
@@ -200,6 +219,8 @@ pub struct Mount {
     /// Mount options, separated by commas
     #[arg(short = 'o', value_name = "OPTION,...")]
     pub options: Vec<OsString>,
+    #[command(flatten)]
+    pub key: KeyFile,
     /// The disks, and last the mount point
     #[arg(value_name = "PATH", required = true)]
     pub paths: Vec<OsString>,

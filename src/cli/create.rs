@@ -2,13 +2,13 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
 use super::args::Shape;
 use super::output::{print, tell, warn};
-use super::{Usage, disks, status};
+use super::{Usage, disks, secret, status};
 use crate::code::Layout;
 use crate::disk::Volume;
 use crate::pool::{Access, Footing, NewDirectories, PoolOptions, create, directories, shared_devices};
@@ -19,17 +19,24 @@ fn footing(path: &Path) -> Option<Footing> {
     Some(Footing { path: path.into(), filesystem: volume.number(), drives: volume.drives() })
 }
 
-pub fn run(shape: &Shape, names: &[OsString]) -> Result<()> {
+pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsString]) -> Result<()> {
     let paths = disks::expand(names)?;
     directories(&paths)?;
     let layout =
         Layout::for_disks(paths.len(), shape.tolerate, shape.locality).map_err(|error| Usage(error.to_string()))?;
     let notes: Vec<_> = paths.iter().filter_map(|path| disks::absence(path)).collect();
+    let key = secret::once(encrypt, move || secret::new_key(key_file.as_deref(), "--key-file"));
+    // No directory is made until there is a key.
+    encrypt.then(&*key.ask).transpose()?;
     let new = NewDirectories::prepare(&paths, |_| false)?;
-    create(&new.media, &layout, &PoolOptions::new(Access::Write))?;
+    create(&new.media, &layout, &PoolOptions { key, ..PoolOptions::new(Access::Write) })?;
     notes.iter().for_each(tell);
     shared_devices(&Vec::from_iter(paths.iter().filter_map(|path| footing(path)))).iter().for_each(warn);
     let names: Vec<_> = names.iter().map(|name| quoted_path(name.as_ref())).collect();
-    print(format_args!("created a pool that survives the loss of {}", status::layout(&(&layout).into(), paths.len())))?;
+    let kind = if encrypt { "an encrypted" } else { "a" };
+    print(format_args!(
+        "created {kind} pool that survives the loss of {}",
+        status::layout(&(&layout).into(), paths.len())
+    ))?;
     print(format_args!("mount it with: peelfs mount {} MOUNTPOINT", names.join(" ")))
 }

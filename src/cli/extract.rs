@@ -8,13 +8,20 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 
 use super::output::{Bar, print, tell, warn};
+use super::secret::KeyFile;
 use super::{Exit, disks};
 use crate::daemon::open_when_free;
 use crate::fs::Ino;
 use crate::pool::{Access, PoolOptions, directories, extract, resolve};
 use crate::text::{count, lossless, printable, shown, size};
 
-pub fn run(names: &[OsString], to: &Path, snapshot: Option<OsString>, keep_partial: bool) -> Result<Exit> {
+pub fn run(
+    names: &[OsString],
+    to: &Path,
+    snapshot: Option<OsString>,
+    keep_partial: bool,
+    key: &KeyFile,
+) -> Result<Exit> {
     let (media, target) = (directories(&disks::expand(names)?)?, shown(to));
     if let Some(disk) = media.iter().find(|disk| resolve(to).starts_with(resolve(disk.path()))) {
         bail!(
@@ -25,7 +32,7 @@ pub fn run(names: &[OsString], to: &Path, snapshot: Option<OsString>, keep_parti
     if fs::read_dir(to).is_ok_and(|entries| entries.flatten().any(|entry| entry.file_name() != "lost+found")) {
         bail!("{target} is not empty; name an empty or new directory");
     }
-    let pool = open_when_free(&media, &PoolOptions::new(Access::Inspect))?;
+    let pool = open_when_free(&media, &PoolOptions { key: key.source(), ..PoolOptions::new(Access::Inspect) })?;
     let snapshots = pool.fs.snapshots();
     let snapshot = snapshot.map(|name| snapshots.find(name.as_encoded_bytes())).transpose()?;
     // Until it is filled, nobody else may put a symlink where a file is about to be.

@@ -45,7 +45,7 @@ fn start(pool: &Handle, request: Request, job: &str, json: bool) -> Result<Exit>
 }
 
 pub fn scrub(target: &Target, detach: bool, pause: bool, resume: bool) -> Result<Exit> {
-    let pool = Handle::reach(&target.pool, Access::Write)?;
+    let pool = Handle::reach(&target.pool, Access::Write, target.key.source())?;
     if pause {
         let paused: bool = pool.call(Request::Scrub(ScrubAction::Pause))?;
         tell(if paused { "the scrub is paused; --resume takes it up again" } else { "no scrub is running" });
@@ -60,7 +60,7 @@ pub fn scrub(target: &Target, detach: bool, pause: bool, resume: bool) -> Result
 }
 
 pub fn repair(target: &Target, detach: bool) -> Result<Exit> {
-    let pool = Handle::reach(&target.pool, Access::Write)?;
+    let pool = Handle::reach(&target.pool, Access::Write, target.key.source())?;
     if detach {
         return start(&pool, Request::Repair { detach }, "repair", target.json);
     }
@@ -82,14 +82,15 @@ fn loss(report: &RepairReport) -> Exit {
 pub fn drill(target: &Target, lose: Vec<OsString>) -> Result<Exit> {
     let lose = disks::expand(&lose)?;
     let request = Request::Drill(lose.iter().map(|disk| DiskName::new(disk.into())).collect());
-    let drill: DrillReport = Handle::reach(&target.pool, Access::Inspect)?.call(request)?;
+    let drill: DrillReport = Handle::reach(&target.pool, Access::Inspect, target.key.source())?.call(request)?;
     let lost = lose.iter().map(|disk| shown(disk)).collect::<Vec<_>>().join(", ");
     if target.json { print_json(&drill) } else { print(report::render_drill(&drill, &lost)) }?;
     Ok(loss(&drill.report))
 }
 
 pub fn history(target: &Target) -> Result<()> {
-    let entries: Vec<HistoryEntry> = Handle::reach(&target.pool, Access::Inspect)?.call(Request::History)?;
+    let entries: Vec<HistoryEntry> =
+        Handle::reach(&target.pool, Access::Inspect, target.key.source())?.call(Request::History)?;
     if target.json { print_json(&entries) } else { print(report::render_history(&entries)) }
 }
 

@@ -11,6 +11,7 @@ mod extract;
 mod glob;
 mod interrupt;
 mod jobs;
+mod key;
 mod manuals;
 mod metrics;
 mod mount;
@@ -19,6 +20,7 @@ mod plan;
 mod pool;
 mod relist;
 mod report;
+mod secret;
 mod snapshot;
 mod status;
 
@@ -81,10 +83,11 @@ fn run(command: Command) -> Result<Exit> {
         Command::Demo { disks } => demo::run(disks.into()).map(done),
         Command::Plan(arguments) => plan::run(arguments).map(done),
         Command::Code(arguments) => code::run(arguments).map(done),
-        Command::Create { shape, disks } => create::run(&shape, &disks).map(done),
+        Command::Create { shape, encrypt, key_file, disks } => create::run(&shape, encrypt, key_file, &disks).map(done),
+        Command::Key(command) => key::run(command).map(done),
         Command::Mount(arguments) => mount::mount(arguments).map(done),
         Command::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(done),
-        Command::Status { pool, json, prometheus } => status::run(&pool, json, prometheus),
+        Command::Status { pool, json, prometheus, key } => status::run(&pool, json, prometheus, &key),
         Command::Scrub { target, detach, pause, resume } => jobs::scrub(&target, detach, pause, resume),
         Command::Repair { target, detach } => jobs::repair(&target, detach),
         Command::Drill { target, lose } => jobs::drill(&target, lose),
@@ -93,7 +96,9 @@ fn run(command: Command) -> Result<Exit> {
         Command::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
         Command::Cancel { mountpoint } => jobs::cancel(&mountpoint),
         Command::Snapshot(command) => snapshot::run(command).map(done),
-        Command::Extract { disks, to, snapshot, keep_partial } => extract::run(&disks, &to, snapshot, keep_partial),
+        Command::Extract { disks, to, snapshot, keep_partial, key } => {
+            extract::run(&disks, &to, snapshot, keep_partial, &key)
+        }
         Command::Manuals { directory } => manuals::run(&directory).map(done),
     }
 }

@@ -7,8 +7,12 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::output::{self, Bar, warn};
+use super::secret::{self, KeyFile};
 use super::{Usage, args, disks};
+use crate::crypto::Passphrase;
 use crate::daemon::{self, Client, Held, Mount, MountOptions, Notice, Request};
+use crate::disk::Label;
+use crate::error::Error;
 
 /// Shows what a starting daemon says.
 fn show(bar: &Bar, notice: Notice) {
@@ -18,13 +22,20 @@ fn show(bar: &Bar, notice: Notice) {
             bar.clear();
             warn(warning);
         }
-        Notice::Ready | Notice::Failed(_) => bar.clear(),
+        Notice::NeedsKey | Notice::Ready | Notice::Failed(_) => bar.clear(),
     }
 }
 
 /// Passes it on to the command that waits for the mount.
 fn pass_on(notice: Notice) {
     let _ = serde_json::to_string(&notice).map(|line| writeln!(std::io::stdout(), "{line}"));
+}
+
+/// The key that the command which waits for the mount has read or asked for.
+fn await_key() -> crate::error::Result<Passphrase> {
+    pass_on(Notice::NeedsKey);
+    let key = secret::read(std::io::stdin()).ok().filter(|key| !key.0.is_empty());
+    key.ok_or_else(|| Error::Key("no key was given".into()))
 }
 
 pub fn mount(arguments: args::Mount) -> Result<()> {
@@ -38,20 +49,25 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
         )
         .into());
     };
-    let serve = |notice| {
+    let key = KeyFile { key_file: arguments.key.key_file.or(options.key_file.clone()) }.source();
+    let serve = |key, notice| {
         output::log_as_daemon();
         let later = super::relist::names(names, mountpoint.as_ref());
-        daemon::serve(names, &|| disks::expand(names), later, mountpoint.as_ref(), &options, notice)
+        daemon::serve(names, &|| disks::expand(names), (later, key), mountpoint.as_ref(), &options, notice)
     };
     let bar = Bar::default();
     if arguments.foreground {
-        serve(Arc::new(move |notice| show(&bar, notice)))
+        // Until the daemon takes over the signals, one of them ends a wait for the passphrase.
+        let labels = disks::expand(names).unwrap_or_default().into_iter().flat_map(|disk| Label::peek(&disk));
+        labels.filter_map(|label| label.ring).next().map(|_| (key.ask)()).transpose()?;
+        serve(key, Arc::new(move |notice| show(&bar, notice)))
     } else if daemon::is_detached() {
         // Without a terminal, it outlives the one that it was started from.
         nix::unistd::setsid()?;
-        serve(Arc::new(pass_on)).inspect_err(|error| pass_on(Notice::Failed(format!("{error:#}"))))
+        serve(secret::once(key.is_expected, await_key), Arc::new(pass_on))
+            .inspect_err(|error| pass_on(Notice::Failed(format!("{error:#}"))))
     } else {
-        daemon::spawn(|notice| show(&bar, notice))
+        daemon::spawn(&key, |notice| show(&bar, notice))
     }
 }
 

@@ -13,7 +13,7 @@ use super::interrupt::Farewell;
 use super::output::Bar;
 use crate::daemon::{Client, Held, Mount, Request, ScrubAction, execute, open_when_free};
 use crate::error::Error;
-use crate::pool::{Access, Pool, PoolOptions, directories, identify, resolve};
+use crate::pool::{Access, KeySource, Pool, PoolOptions, directories, identify, resolve};
 use crate::text::shown;
 
 pub enum Handle {
@@ -51,7 +51,7 @@ impl Handle {
     }
 
     /// The pool at a mount point or on some disks. One that is not mounted is opened with its index in memory.
-    pub fn reach(names: &[OsString], access: Access) -> Result<Handle> {
+    pub fn reach(names: &[OsString], access: Access, key: KeySource) -> Result<Handle> {
         if let [only] = names
             && Mount::at(only.as_ref()).is_some()
         {
@@ -62,7 +62,7 @@ impl Handle {
                 Usage(format!("{} is a mount point; name it alone, without disks", shown(point.as_ref()))).into()
             );
         }
-        let (media, options) = (directories(&expand(names)?)?, PoolOptions::new(access));
+        let (media, options) = (directories(&expand(names)?)?, PoolOptions { key, ..PoolOptions::new(access) });
         match (Pool::open(&media, options.clone()), identify(&media)) {
             (Err(Error::Busy(_)), Some(pool)) => match Client::of_pool(pool).pop() {
                 Some(client) => Handle::mounted(&client.mount.point),

@@ -10,6 +10,7 @@ use clap::Subcommand;
 use super::args::Target;
 use super::output::{print, print_json, table, warn};
 use super::pool::Handle;
+use super::secret::KeyFile;
 use super::{Usage, disks};
 use crate::daemon::{Client, DiffEntry, Mount, Request, SnapshotEntry, SnapshotRequest, open_when_free, roll_back};
 use crate::fs::Change;
@@ -70,6 +71,8 @@ pub enum Command {
         /// The snapshot to go back to
         #[arg(long, value_name = "NAME")]
         to: OsString,
+        #[command(flatten)]
+        key: KeyFile,
     },
 }
 
@@ -82,7 +85,7 @@ pub fn run(command: Command) -> Result<()> {
         }
         Command::Delete { mountpoint, names, dry_run: true, json } => would_free(&mountpoint, names, json),
         Command::Diff { mountpoint, old, new, json } => diff(&mountpoint, old, new, json),
-        Command::Rollback { disks, to } => rollback(&disks, &to),
+        Command::Rollback { disks, to, key } => rollback(&disks, &to, &key),
     }
 }
 
@@ -97,8 +100,8 @@ fn create(mountpoint: &Path, name: Option<OsString>) -> Result<()> {
 }
 
 fn list(target: &Target) -> Result<()> {
-    let all: Vec<SnapshotEntry> =
-        Handle::reach(&target.pool, Access::Inspect)?.call(Request::Snapshot(SnapshotRequest::List))?;
+    let all: Vec<SnapshotEntry> = Handle::reach(&target.pool, Access::Inspect, target.key.source())?
+        .call(Request::Snapshot(SnapshotRequest::List))?;
     let row = |one: &SnapshotEntry| {
         let kept = if one.scheduled { "by schedule" } else { "until deleted" };
         vec![one.name.clone(), date(one.created), kept.into(), size(one.unique_bytes), size(one.total_bytes)]
@@ -145,12 +148,15 @@ fn diff(mountpoint: &Path, old: OsString, new: Option<OsString>, json: bool) -> 
     })
 }
 
-fn rollback(names: &[OsString], to: &OsString) -> Result<()> {
+fn rollback(names: &[OsString], to: &OsString, key: &KeyFile) -> Result<()> {
     if let Some(point) = names.iter().find(|name| Mount::at(name.as_ref()).is_some()) {
         let point = shown(point.as_ref());
         return Err(Usage(format!("{point} is mounted; unmount the pool, and name its disks for the rollback")).into());
     }
-    let pool = open_when_free(&directories(&disks::expand(names)?)?, &PoolOptions::new(Access::Write))?;
+    let pool = open_when_free(
+        &directories(&disks::expand(names)?)?,
+        &PoolOptions { key: key.source(), ..PoolOptions::new(Access::Write) },
+    )?;
     let _closer = Handle::Opened(pool.clone());
     let [to, present] = [to.as_bytes(), &roll_back(&pool, to.as_bytes())?].map(|name| printable(&lossless(name)));
     print(format_args!("the files are as in {to} again, and the snapshot {present} has them as they were"))

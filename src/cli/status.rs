@@ -9,6 +9,7 @@ use nix::unistd::geteuid;
 
 use super::output::{print, print_json, table, tell, wants_colour};
 use super::pool::Handle;
+use super::secret::KeyFile;
 use super::{Exit, metrics, report};
 use crate::daemon::{Client, Mount, Request};
 use crate::disk::Hindrance;
@@ -16,10 +17,10 @@ use crate::fs::Time;
 use crate::pool::{Access, DiskStatus, Shape, State, Status, actions};
 use crate::text::{count, date, printable, shown, size};
 
-pub fn run(pool: &[OsString], json: bool, prometheus: bool) -> Result<Exit> {
+pub fn run(pool: &[OsString], json: bool, prometheus: bool, key: &KeyFile) -> Result<Exit> {
     let (statuses, reached) = match pool {
         [] => of_every_mount(),
-        names => (vec![ask(&Handle::reach(names, Access::Inspect)?)?], Exit::Done),
+        names => (vec![ask(&Handle::reach(names, Access::Inspect, key.source())?)?], Exit::Done),
     };
     if json && pool.is_empty() {
         print_json(&statuses)?;
@@ -110,6 +111,16 @@ fn space(Status { capacity, snapshots, .. }: &Status) -> String {
     text
 }
 
+/// What is done to the data, if anything.
+fn data(Status { compression, encrypted, .. }: &Status) -> Option<String> {
+    let mut facts = Vec::from_iter(encrypted.then(|| "encrypted".to_owned()));
+    if compression.codec.is_some() || compression.ratio > 1.0 {
+        let (from, codec) = (size(compression.uncompressed_bytes), compression.codec.as_deref().unwrap_or("off"));
+        facts.push(format!("compressed {:.2}x from {from} (compress={codec})", compression.ratio));
+    }
+    (!facts.is_empty()).then(|| facts.join(", "))
+}
+
 fn scrub(status: &Status) -> String {
     let scrub = &status.scrub;
     let last = scrub.last_ended.map_or("never".into(), |ended| {
@@ -171,6 +182,7 @@ pub fn render(status: &Status, colour: bool) -> String {
     line("pool", &format!("{}    {headline}", printable(status.mountpoint.as_deref().unwrap_or("(not mounted)"))));
     line("layout", &layout(&status.layout, status.disks.iter().filter(|disk| disk.role != "leaving").count()));
     line("space", &space(status));
+    data(status).inspect(|data| line("data", data));
     if status.mountpoint.is_some() && !status.writable {
         line("access", "read-only");
     }

@@ -4,7 +4,7 @@
 //! mount is going.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::process::{Command, Stdio};
 
@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::options::state_directory;
+use crate::pool::KeySource;
 
 /// Set in the environment of the process that is to be the daemon.
 pub(super) const DETACHED: &str = "PEELFS_DETACHED";
@@ -24,6 +25,8 @@ pub enum Notice {
     /// The bytes done and the bytes in all of rebuilding the index.
     Indexing(u64, u64),
     Warning(String),
+    /// It reads the key from its standard input, since it has no terminal.
+    NeedsKey,
     Ready,
     Failed(String),
 }
@@ -43,10 +46,10 @@ fn open_log() -> Option<File> {
 }
 
 /// Runs this same command as a daemon, and returns once it is ready.
-pub fn spawn(mut notice: impl FnMut(Notice)) -> Result<()> {
+pub fn spawn(key: &KeySource, mut notice: impl FnMut(Notice)) -> Result<()> {
     let mut command =
         Command::new(std::env::current_exe().context("the program cannot find itself; is /proc mounted?")?);
-    command.args(std::env::args_os().skip(1)).env(DETACHED, "1").stdin(Stdio::null()).stdout(Stdio::piped());
+    command.args(std::env::args_os().skip(1)).env(DETACHED, "1").stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut daemon = command
         .stderr(open_log().map_or_else(Stdio::null, Stdio::from))
         .spawn()
@@ -54,6 +57,12 @@ pub fn spawn(mut notice: impl FnMut(Notice)) -> Result<()> {
     for line in daemon.stdout.take().into_iter().flat_map(|pipe| BufReader::new(pipe).lines()) {
         match serde_json::from_str(&line?)? {
             Notice::Ready => return Ok(()),
+            Notice::NeedsKey => {
+                let (pipe, key) = (daemon.stdin.take(), (key.ask)());
+                // Without a key, the daemon ends on finding the pipe empty.
+                pipe.zip(key.as_ref().ok()).map(|(mut pipe, key)| pipe.write_all(&key.0)).transpose()?;
+                key.inspect_err(|_| drop(daemon.wait()))?;
+            }
             Notice::Failed(message) => {
                 daemon.wait()?;
                 bail!(message);

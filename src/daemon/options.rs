@@ -10,6 +10,7 @@ use nix::unistd::geteuid;
 use crate::fuse::KernelOptions;
 use crate::meta::IndexOptions;
 use crate::pool::{Access, PoolOptions, Schedule};
+use crate::store::Codec;
 use crate::text::{lossless, printable};
 
 const LEAST_CACHE: u64 = 1 << 20;
@@ -47,6 +48,8 @@ pub struct MountOptions {
     pub kernel: KernelOptions,
     pub index: Option<PathBuf>,
     pub cache: u64,
+    pub codec: Option<Codec>,
+    pub key_file: Option<PathBuf>,
     pub io_timeout: Duration,
     pub schedule: Schedule,
     pub on_event: Option<PathBuf>,
@@ -65,6 +68,8 @@ impl Default for MountOptions {
             kernel: KernelOptions { dev: root, suid: root, ..KernelOptions::default() },
             index: None,
             cache: 256 << 20,
+            codec: None,
+            key_file: None,
             io_timeout: Duration::from_secs(30),
             schedule: Schedule::default(),
             on_event: None,
@@ -159,6 +164,11 @@ impl MountOptions {
             ("allow_root", None) => kernel.allow_root = true,
             ("force", None) => self.force = true,
             ("index", _) => self.index = Some(path("a directory")?),
+            ("key_file", _) => self.key_file = Some(path("the path of a file")?),
+            ("compress", _) if text == "off" => self.codec = None,
+            ("compress", _) => {
+                self.codec = Some(Codec::parse(&text).ok_or_else(|| wrong("off, lz4, zstd, or zstd:1 to zstd:19"))?)
+            }
             ("on_event", _) => self.on_event = Some(path("the path of a program")?),
             ("cache", _) => {
                 self.cache = size(&text)
@@ -199,7 +209,7 @@ impl MountOptions {
             (false, true) => Access::Force,
             (false, false) => Access::Write,
         });
-        options.pace.timeout = self.io_timeout;
+        (options.pace.timeout, options.store.codec) = (self.io_timeout, self.codec);
         // The rest is left for segments being written, and for sled, which takes several times what it is given.
         options.store.cache = self.cache / 2;
         options.store.index = IndexOptions {
@@ -241,6 +251,8 @@ mod tests {
             "scrub=",
             "index=",
             "ro=1",
+            "compress=zstd:0",
+            "compress=gzip",
             "keep_daily=-1",
             "io_timeout=1e30",
         ] {

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::snapshots::{self, SnapshotRequest};
+use crate::crypto::Passphrase;
 use crate::error::{Error, Result, fail};
 use crate::pool::{DiskName, Pool, RepairReport, directory, is_stored_in, resolve, unmounted_drives};
 use crate::text::{shown, size};
@@ -46,6 +47,16 @@ pub enum Request {
     Online(OsString),
     Cancel,
     Snapshot(SnapshotRequest),
+    Keys,
+    AddKey {
+        key: Passphrase,
+        new: Passphrase,
+    },
+    /// Answered with whether every disk has lost it.
+    RemoveKey {
+        key: Passphrase,
+        number: u32,
+    },
     /// What the operator should know about the place of a disk that has just joined the pool.
     Cautions(OsString),
     Sync,
@@ -65,7 +76,7 @@ impl Request {
             Request::Reshape { .. } => "reshape",
             Request::Online(_) => "online",
             Request::Cancel => "cancel",
-            Request::Snapshot(_) => "snapshot",
+            Request::Snapshot(_) | Request::Keys | Request::AddKey { .. } | Request::RemoveKey { .. } => "none",
             _ => "repair",
         }
     }
@@ -89,7 +100,7 @@ pub fn execute(
                 Err(RecvTimeoutError::Timeout) => {
                     let jobs = pool.jobs.progress();
                     let mine = jobs.iter().find(|job| job.job == request.job());
-                    let is_repair = |name: &str| !["scrub", "drill", "snapshot"].contains(&name);
+                    let is_repair = |name: &str| !["scrub", "drill", "none"].contains(&name);
                     let awaited = || jobs.iter().find(|job| is_repair(&job.job) && is_repair(request.job()));
                     mine.or_else(awaited).cloned().map(&mut progress);
                 }
@@ -207,6 +218,11 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             }
         }
         Request::Snapshot(request) => snapshots::answer(&pool.fs, request),
+        Request::Keys => Ok(json!(pool.locksmith.keys()?)),
+        Request::AddKey { key, new } => Ok(json!(pool.locksmith.add(key, new)?)),
+        Request::RemoveKey { key, number } => {
+            pool.locksmith.remove(key, *number).map(|()| json!(pool.reporter.away().is_empty()))
+        }
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref()))),
         Request::Sync => pool.fs.sync().map(|()| Value::Null),
         Request::AwaitEnd => Ok(Value::Null),

@@ -21,7 +21,7 @@ use super::mounts::unmount;
 use super::{Client, Held, Mount, MountOptions, Notice};
 use crate::disk::Medium;
 use crate::error::Error;
-use crate::pool::{Pool, PoolOptions, directories, enclosing_disk, identify, resolve};
+use crate::pool::{KeySource, Names, Pool, PoolOptions, directories, enclosing_disk, identify, resolve};
 use crate::text::shown;
 
 /// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
@@ -195,7 +195,7 @@ fn warnings(pool: &Pool, options: &MountOptions) -> Vec<String> {
 pub fn serve(
     source: &[OsString],
     disks: &dyn Fn() -> Result<Vec<PathBuf>>,
-    names: crate::pool::Names,
+    (names, key): (Names, KeySource),
     mountpoint: &Path,
     options: &MountOptions,
     notice: Arc<dyn Fn(Notice) + Send + Sync>,
@@ -215,7 +215,7 @@ pub fn serve(
         indexing(Notice::Indexing(done, total));
     }));
     pool_options.events = alerts.sink();
-    pool_options.names = Some(names);
+    (pool_options.names, pool_options.key) = (Some(names), key);
     let pool =
         open(disks, &mountpoint, &pool_options, options.wait, &signals, &|warning| notice(Notice::Warning(warning)))?;
 

@@ -4,17 +4,21 @@
 //! repeats the two ids in its name, so that a disk whose labels have rotted or been deleted is still known, and can be
 //! healed.
 
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Area, Buf, CHECKSUM, DiskError, DiskId, DiskResult, Link, Name, PoolId, Serial};
+use crate::crypto::KeyRing;
 
 const MAGIC: &[u8; 8] = b"peelfs\0\0";
 /// The version of everything on the disks. A label of any version up to this one is read, and only this one is written.
 const VERSION: u32 = 2;
-/// The feature flags that this program understands.
-const FEATURES: u64 = 0;
+/// The one feature flag that this program understands: the body ends with a key ring.
+const ENCRYPTED: u64 = 1;
 const HEADER: usize = 24;
 const LONGEST: usize = 32 << 10;
 
@@ -37,6 +41,8 @@ pub struct Label {
     pub expelled: Vec<DiskId>,
     /// The first serial of the epoch. A label of version 1 has none.
     pub origin: Serial,
+    #[serde(skip)]
+    pub ring: Option<KeyRing>,
 }
 
 /// What a directory turned out to be.
@@ -54,7 +60,15 @@ impl Label {
     pub const COPIES: [&str; 2] = ["label.a", "label.b"];
 
     pub fn new(pool: PoolId, disk: DiskId) -> Label {
-        Label { pool, disk, epoch: 0, floor: Position::default(), expelled: Vec::new(), origin: Serial::default() }
+        Label {
+            pool,
+            disk,
+            epoch: 0,
+            floor: Position::default(),
+            expelled: Vec::new(),
+            origin: Serial::default(),
+            ring: None,
+        }
     }
 
     /// The empty file that names a disk.
@@ -79,10 +93,25 @@ impl Label {
         path.read_dir().ok()?.find_map(|entry| Label::from_marker(entry.ok()?.file_name().to_str()?))
     }
 
+    /// The sound copies of the label at `path`, without attaching it.
+    pub fn peek(path: &Path) -> Vec<Label> {
+        let read = |copy: &str| {
+            let mut bytes = Vec::new();
+            let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path.join(copy));
+            file.and_then(|file| file.take(LONGEST as u64).read_to_end(&mut bytes)).ok()?;
+            if let Found::Disk { label, .. } = Label::decode(&bytes) { Some(label) } else { None }
+        };
+        Label::COPIES.into_iter().filter_map(read).collect()
+    }
+
     pub fn encode(&self) -> Buf {
-        let body = postcard::to_stdvec(self).expect("a label has nothing that cannot be encoded");
+        let (body, features) = match &self.ring {
+            Some(ring) => (postcard::to_stdvec(&(self, ring)), ENCRYPTED),
+            None => (postcard::to_stdvec(self), 0),
+        };
+        let body = body.expect("a label has nothing that cannot be encoded");
         let length = (body.len() as u32).to_le_bytes();
-        let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &length, &FEATURES.to_le_bytes(), &body].concat();
+        let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &length, &features.to_le_bytes(), &body].concat();
         bytes.extend(blake3::hash(&bytes).as_bytes());
         Buf::sectors(&bytes)
     }
@@ -98,11 +127,14 @@ impl Label {
                 return None;
             }
             let (version, features) = (u32::from_le_bytes(*version), u64::from_le_bytes(*features));
-            if !(1..=VERSION).contains(&version) || features != FEATURES {
+            if !matches!((version, features), (1..=VERSION, 0) | (2.., ENCRYPTED)) || version > VERSION {
                 return Some(Found::Newer { version, features });
             }
             let origin: &[u8] = if version == 1 { &[0] } else { &[] };
-            Some(Found::Disk { label: postcard::from_bytes(&[body, origin].concat()).ok()?, intact: true })
+            let body = [body, origin].concat();
+            let (label, rest) = postcard::take_from_bytes(&body).ok()?;
+            let ring = if features == ENCRYPTED { Some(postcard::from_bytes(rest).ok()?) } else { None };
+            Some(Found::Disk { label: Label { ring, ..label }, intact: true })
         };
         parse().unwrap_or(Found::Nothing)
     }
@@ -129,7 +161,9 @@ impl Label {
         // A marker alone is what is left of a disk that was emptied, and that stays unwritten.
         let present = present || (marked.is_some() && !link.list(Area::Journal)?.is_empty());
         let intact = marked.is_some() && matches!(&copies[..], [a, b] if a == b);
-        let best = copies.into_iter().max_by_key(|label| (label.epoch, label.floor));
+        let best = copies
+            .into_iter()
+            .max_by_key(|label| (label.epoch, label.floor, label.ring.as_ref().map(|ring| ring.revision)));
         Ok(best.or(marked.filter(|_| present)).map_or(Found::Nothing, |label| Found::Disk { label, intact }))
     }
 

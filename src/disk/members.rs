@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::{Counters, DiskId, DiskResult, Hindrance, Lane, Link, PoolId};
+use super::{Counters, DiskId, DiskResult, Hindrance, Keys, Lane, Link, PoolId};
+use crate::crypto::KeyRing;
 
 /// What the pool means to do with a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -184,13 +185,27 @@ impl Disk {
 
 pub struct Disks {
     pub pool: PoolId,
+    pub keys: Keys,
+    /// What every label that is written has, if the pool is encrypted.
+    ring: RwLock<Option<KeyRing>>,
     list: RwLock<Vec<Arc<Disk>>>,
     tolerance: AtomicUsize,
 }
 
 impl Disks {
-    pub fn new(pool: PoolId, list: Vec<Arc<Disk>>) -> Arc<Disks> {
-        Arc::new(Disks { pool, list: RwLock::new(list), tolerance: AtomicUsize::new(0) })
+    pub fn new(pool: PoolId, (keys, ring): (Keys, Option<KeyRing>), list: Vec<Arc<Disk>>) -> Arc<Disks> {
+        Arc::new(Disks { pool, keys, ring: RwLock::new(ring), list: RwLock::new(list), tolerance: AtomicUsize::new(0) })
+    }
+
+    pub fn ring(&self) -> Option<KeyRing> {
+        self.ring.read().clone()
+    }
+
+    /// Takes the first of `rings` that is of this pool's master key, if any is.
+    pub fn adopt_ring(&self, rings: impl IntoIterator<Item = KeyRing>) {
+        if let Some(ring) = rings.into_iter().find(|ring| self.keys.cipher().is_some_and(|master| ring.is_of(master))) {
+            *self.ring.write() = Some(ring);
+        }
     }
 
     pub fn all(&self) -> Vec<Arc<Disk>> {

@@ -10,7 +10,7 @@ use super::shown::path_of_snapshot;
 use super::{Ino, Kind, extent, links, live, names};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Lifetime, Moment, Search, SnapshotId, Table, Tree};
-use crate::store::{SegmentId, Span, Transactions};
+use crate::store::{Pinned, SegmentId, Span, Transactions};
 
 /// How many extents are looked at under one view.
 const AT_A_TIME: usize = 4096;
@@ -71,8 +71,9 @@ impl Paths {
         Paths { transactions }
     }
 
-    /// What is live in these parts of a stripe.
-    pub fn harm(&self, segment: SegmentId, ranges: &[Range<u32>]) -> Result<Harm> {
+    /// What is live, and cannot be read without the `lost` parts of a stripe's data cells.
+    pub fn harm(&self, stripe: &Pinned, lost: &[Range<u32>]) -> Result<Harm> {
+        let (segment, ranges) = (stripe.segment, Vec::from_iter(lost.iter().filter_map(|lost| stripe.unpacked(lost))));
         let (view, mut harm) = (self.transactions.view(), Harm::default());
         for live in if ranges.is_empty() { Vec::new() } else { live::of_stripe(&view, segment)? } {
             for lost in ranges.iter().filter_map(|range| live.place.within(range.clone())) {

@@ -237,7 +237,8 @@ impl Relocator {
         let live = |victims: &[Usage]| victims.iter().map(|usage| u64::from(usage.live)).sum::<u64>();
         let gain = |victims: &[Usage]| {
             let stored: u64 = victims.iter().map(|usage| usage.stored).sum();
-            i128::from(stored) - i128::from(self.space.stored_len(live(victims)))
+            i128::from(stored)
+                - i128::from(self.space.stored_len(victims.iter().map(|usage| u64::from(usage.packed_live)).sum()))
         };
         let saves_inodes = live(victims).div_ceil(segment) < victims.len() as u64;
         if gain(victims) <= 0 && !(short_of_inodes && saves_inodes) {

@@ -121,7 +121,8 @@ impl Index {
         let journal = &*index.journal;
         let on_drive = options.directory.as_ref().and_then(|directory| {
             let path = directory.join(journal.disks().pool.to_string());
-            let claimed = Home::claim(&path, options.cache).and_then(|home| home.into_pages(&digest(journal)));
+            let claimed = Home::claim(&path, options.cache)
+                .and_then(|home| home.into_pages(&digest(journal), &journal.disks().keys));
             let filled = claimed.map_err(unusable).and_then(|(mut pages, current)| {
                 if !current {
                     tracing::debug!("rebuilding the index in {}", shown(&path));

@@ -186,7 +186,7 @@ impl Journal {
         let replicas = self.replicas_by_disk();
         let mut rewrite = Rewrite::plan(&self.disks, &self.serials, &self.runs(), changes, replicas, copies)?;
         let log = rewrite.log();
-        let record = Record::new(self.disks.pool, log.serial, 0, self.head.lock().1, &encode(&log.runs));
+        let record = Record::new(&self.disks.keys, log.serial, 0, self.head.lock().1, &encode(&log.runs));
         let head = (Position { journal: log.serial, records: 1 }, record.checksum());
         log.records.write().push(record);
         // From here on the old journal is not the newest, and must take no more records.
@@ -205,12 +205,12 @@ impl Journal {
     }
 
     fn write(&self, log: Arc<Log>, payload: &[u8], reach: Reach) -> Result<()> {
-        if payload.len() > record::LONGEST {
+        if payload.len() + self.disks.keys.salt_len() > record::LONGEST {
             fail!("one commit cannot hold more than 1 GiB of metadata");
         }
         let mut head = *self.head.lock();
         if !payload.is_empty() {
-            let record = Record::new(self.disks.pool, log.serial, log.len(), head.1, payload);
+            let record = Record::new(&self.disks.keys, log.serial, log.len(), head.1, payload);
             let mut records = log.records.write();
             head = (Position { journal: log.serial, records: records.len() as u64 + 1 }, record.checksum());
             records.push(record);

@@ -16,8 +16,9 @@ use std::time::Duration;
 
 use sled::IVec;
 
+use super::directory::Directory;
 use super::entries::{decode, encode};
-use crate::disk::Checksum;
+use crate::disk::{Checksum, Keys};
 
 /// The key under which sled holds the digest of its checkpoint. It sorts before every page.
 const CHECKPOINT: &[u8] = &[0];
@@ -34,7 +35,7 @@ pub type Bytes = IVec;
 
 pub enum Pages {
     Memory(BTreeMap<Vec<u8>, Bytes>),
-    Sled { db: sled::Db, plain: File, home: Home },
+    Sled { db: sled::Db, plain: File, home: Home, directory: Option<Directory> },
 }
 
 /// The directory of an index, locked against other processes.
@@ -73,9 +74,9 @@ impl Home {
         Ok(config.open()?)
     }
 
-    fn with(self, db: sled::Db) -> io::Result<Pages> {
+    fn with(self, db: sled::Db, directory: Option<Directory>) -> io::Result<Pages> {
         let plain = File::options().read(true).append(true).create(true).open(self.path.join("sled/plain"))?;
-        Ok(Pages::Sled { db, plain, home: self })
+        Ok(Pages::Sled { db, plain, home: self, directory })
     }
 
     /// A digest of the checkpoint and of the identity, size and times of each of sled's files.
@@ -99,21 +100,23 @@ impl Home {
     }
 
     /// Opens the index if it holds `checkpoint` and can be trusted, and otherwise an empty one. Says which.
-    pub fn into_pages(self, checkpoint: &Checksum) -> io::Result<(Pages, bool)> {
+    pub fn into_pages(self, checkpoint: &Checksum, keys: &Keys) -> io::Result<(Pages, bool)> {
         let stamp = self.path.join("stamp");
         let stamped = fs::read(&stamp).is_ok_and(|old| self.stamp(checkpoint, false).is_ok_and(|new| old == new));
         if fs::remove_file(&stamp).is_ok() {
             self.lock.sync_all()?;
         }
+        let mut directory = Directory::new(keys);
         if stamped
             && let Ok(db) = self.open()
-            && db.remove(CHECKPOINT).is_ok_and(|held| held.is_some_and(|held| held == checkpoint))
+            && let Ok(Some(held)) = db.remove(CHECKPOINT)
+            && directory.as_mut().map_or(held == checkpoint, |directory| directory.restore(&held, checkpoint))
         {
-            return Ok((self.with(db)?, true));
+            return Ok((self.with(db, directory)?, true));
         }
         match fs::remove_dir_all(self.path.join("sled")) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok((self.open().and_then(|db| self.with(db))?, false)),
+            _ => Ok((self.open().and_then(|db| self.with(db, directory))?, false)),
         }
     }
 }
@@ -141,6 +144,11 @@ impl Pages {
                 let first = pages.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)).next();
                 Ok(first.map(|(key, page)| (key[..].into(), page.clone())))
             }
+            Pages::Sled { db, plain, directory: Some(directory), .. } => {
+                let found =
+                    directory.seek(from, |name| db.get(name)?.map(|value| page_of(value, plain)).transpose())?;
+                Ok(found.map(|(key, page)| (key.into(), page.into())))
+            }
             Pages::Sled { db, plain, .. } => {
                 let first = db.range(from..).next().transpose()?;
                 first.map(|(key, value)| Ok((key, page_of(value, plain)?))).transpose()
@@ -148,8 +156,15 @@ impl Pages {
         }
     }
 
+    /// What to store instead of a page and its key, if the pool is encrypted.
+    fn hide(&mut self, key: &[u8], page: &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
+        if let Pages::Sled { directory: Some(directory), .. } = self { Some(directory.put(key, page)) } else { None }
+    }
+
     /// Stores a page, or removes it if it is empty.
     pub fn put(&mut self, key: &[u8], page: &[u8]) -> io::Result<()> {
+        let hidden = self.hide(key, page);
+        let (key, page) = hidden.as_ref().map_or((key, page), |(key, page)| (key, page));
         match (self, page.is_empty()) {
             (Pages::Memory(pages), true) => drop(pages.remove(key)),
             (Pages::Memory(pages), false) => drop(pages.insert(key.to_vec(), page.into())),
@@ -162,6 +177,7 @@ impl Pages {
     /// Stores pages of an index that is being filled, each with its key.
     pub fn load(&mut self, mut pages: Vec<(Vec<u8>, Vec<u8>)>) -> io::Result<()> {
         pages.retain(|(_, page)| !page.is_empty());
+        pages = pages.into_iter().map(|(key, page)| self.hide(&key, &page).unwrap_or((key, page))).collect();
         let Pages::Sled { db, plain, .. } = self else {
             return pages.iter().try_for_each(|(key, page)| self.put(key, page));
         };
@@ -175,8 +191,8 @@ impl Pages {
 
     /// Closes the pages so that the next mount can trust them to hold `checkpoint`.
     pub fn close(self, checkpoint: &Checksum) -> io::Result<()> {
-        let Pages::Sled { db, home, .. } = self else { return Ok(()) };
-        db.insert(CHECKPOINT, checkpoint)?;
+        let Pages::Sled { db, home, directory, .. } = self else { return Ok(()) };
+        db.insert(CHECKPOINT, directory.map_or(checkpoint.to_vec(), |directory| directory.save(checkpoint)))?;
         db.flush()?;
         drop(db);
         // sled replays its log when it opens. Doing that now keeps the next mount short.

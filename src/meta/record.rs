@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::entries::{Changes, Entries};
 use super::key::Table;
 use super::run::{Run, merge};
-use crate::disk::{Area, Buf, CHECKSUM, Checksum, Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, PoolId};
+use crate::disk::{Area, Buf, CHECKSUM, Checksum, Disk, DiskError, DiskId, DiskResult, Disks, Keys, Lane, Link};
 use crate::disk::{Position, SECTOR, Serial};
 use crate::error::{Error, Result};
 
@@ -31,14 +31,15 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn new(pool: PoolId, journal: Serial, offset: u64, previous: Checksum, payload: &[u8]) -> Record {
+    pub fn new(keys: &Keys, journal: Serial, offset: u64, previous: Checksum, payload: &[u8]) -> Record {
+        let payload = &*keys.hide(payload);
         let end = HEADER + payload.len();
         let mut buf = Buf::dirty(end.next_multiple_of(SECTOR));
         buf[CHECKSUM..2 * CHECKSUM].copy_from_slice(&previous);
         buf[2 * CHECKSUM..HEADER].copy_from_slice(&(payload.len() as u64).to_le_bytes());
         buf[HEADER..end].copy_from_slice(payload);
         buf[end..].fill(0);
-        let checksum = pool.checksum(journal, offset, &buf[CHECKSUM..end]);
+        let checksum = keys.checksum(journal, offset, &buf[CHECKSUM..end]);
         buf[..CHECKSUM].copy_from_slice(&checksum);
         Record { offset, bytes: Arc::new(buf) }
     }
@@ -85,7 +86,7 @@ impl Recovered {
 struct Copy {
     disk: DiskId,
     link: Arc<Link>,
-    pool: PoolId,
+    keys: Keys,
     journal: Serial,
     len: u64,
     window: (u64, Arc<Buf>),
@@ -97,6 +98,8 @@ struct Parsed {
     checksum: Checksum,
     previous: Checksum,
     payload: Vec<u8>,
+    /// Of all of it, with its padding.
+    len: u64,
 }
 
 impl Copy {
@@ -121,25 +124,26 @@ impl Copy {
     }
 
     fn record(&mut self, offset: u64) -> Option<Parsed> {
-        let (pool, journal) = (self.pool, self.journal);
+        let (keys, journal) = (self.keys.clone(), self.journal);
         let len = u64::from_le_bytes(*self.bytes(offset, HEADER)?.last_chunk()?);
         let len = usize::try_from(len).ok().filter(|len| (1..=LONGEST).contains(len))?;
         let (checksum, covered) = self.bytes(offset, HEADER + len)?.split_first_chunk()?;
-        (pool.checksum(journal, offset, covered) == *checksum).then_some(())?;
+        (keys.checksum(journal, offset, covered) == *checksum).then_some(())?;
         Some(Parsed {
             checksum: *checksum,
             previous: *covered.first_chunk()?,
-            payload: covered[HEADER - CHECKSUM..].to_vec(),
+            payload: keys.reveal(&covered[HEADER - CHECKSUM..])?,
+            len: (HEADER + len).next_multiple_of(SECTOR) as u64,
         })
     }
 }
 
 /// Reads the newest journal that has a first record, taking each record from any disk that has it whole.
 pub fn recover(disks: &Disks) -> Result<Recovered> {
-    recover_from(disks.pool, &disks.online())
+    recover_from(&disks.keys, &disks.online())
 }
 
-pub fn recover_from(pool: PoolId, disks: &[(Arc<Disk>, Arc<Link>)]) -> Result<Recovered> {
+pub fn recover_from(keys: &Keys, disks: &[(Arc<Disk>, Arc<Link>)]) -> Result<Recovered> {
     let mut journals: BTreeMap<Serial, Vec<Copy>> = BTreeMap::new();
     let list = |link: &Link| {
         let sized = |journal| match link.len(&Area::Journal.file(journal)) {
@@ -164,7 +168,7 @@ pub fn recover_from(pool: PoolId, disks: &[(Arc<Disk>, Arc<Link>)]) -> Result<Re
             journals.entry(journal).or_default().push(Copy {
                 disk: disk.id,
                 link: link.clone(),
-                pool,
+                keys: keys.clone(),
                 journal,
                 len,
                 window,
@@ -204,7 +208,7 @@ fn replay(journal: Serial, copies: &mut [Copy]) -> Result<Option<Recovered>> {
         }
         found.head = record.checksum;
         found.position.records += 1;
-        offset += (HEADER + record.payload.len()).next_multiple_of(SECTOR) as u64;
+        offset += record.len;
     }
     // What a disk could not read may be the only copy present of a commit, so it cannot vouch that the history ends here.
     copies.iter().filter(|copy| copy.unreadable).for_each(|copy| copy.link.fail("its journal cannot be read"));

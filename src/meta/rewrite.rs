@@ -11,7 +11,7 @@ use super::entries::{self, Changes};
 use super::record::recover_from;
 use super::replica::{Log, Replica};
 use super::run::{self, Run};
-use crate::disk::{Area, Disk, DiskId, DiskResult, Disks, Lane, Link, PoolId, Position, SECTOR, Serials, Standing};
+use crate::disk::{Area, Disk, DiskId, DiskResult, Disks, Keys, Lane, Link, Position, SECTOR, Serials, Standing};
 use crate::error::{Error, Result};
 
 const AREAS: [Area; 2] = [Area::Journal, Area::Checkpoint];
@@ -19,7 +19,7 @@ const AREAS: [Area; 2] = [Area::Journal, Area::Checkpoint];
 const FILES: u64 = 2;
 
 pub struct Rewrite {
-    pool: PoolId,
+    keys: Keys,
     content: Arc<Vec<u8>>,
     log: Arc<Log>,
     /// Those with the shortest history first.
@@ -64,11 +64,11 @@ fn room(link: &Link, needed: u64) -> DiskResult<Room> {
 }
 
 /// The end of the history that is whole and durable on one disk.
-fn position(pool: PoolId, disk: &Arc<Disk>, link: &Arc<Link>) -> Option<Position> {
-    let found = recover_from(pool, &[(disk.clone(), link.clone())]).ok()?;
+fn position(keys: &Keys, disk: &Arc<Disk>, link: &Arc<Link>) -> Option<Position> {
+    let found = recover_from(keys, &[(disk.clone(), link.clone())]).ok()?;
     let journal = Area::Journal.file(found.position.journal);
     link.submit(Lane::Journal, move |link| link.sync_new(&journal)).wait().ok()?;
-    found.runs.iter().all(|run| run.is_whole_on(pool, link)).then_some(found.position)
+    found.runs.iter().all(|run| run.is_whole_on(keys, link)).then_some(found.position)
 }
 
 /// The journals go first, so that none is left without its runs.
@@ -98,18 +98,21 @@ impl Rewrite {
             }
             Ok(true)
         })?;
+        if disks.keys.cipher().is_some() {
+            content = disks.keys.hide(&content).into_owned();
+        }
         let run = Run::of(serials.next(), &content);
         let needed = run.file_len() + SECTOR as u64;
         let holder = |(id, replica): (DiskId, Arc<Replica>)| {
             let disk = disks.get(id)?;
             let room = replica.link.submit(Lane::Journal, move |link| room(link, needed)).wait().ok()?;
-            let position = position(disks.pool, &disk, &replica.link).unwrap_or_default();
+            let position = position(&disks.keys, &disk, &replica.link).unwrap_or_default();
             Some(Holder { disk, replica, position, room })
         };
         let mut holders: Vec<_> = replicas.into_iter().filter_map(holder).collect();
         holders.sort_by_key(|holder| (holder.room != Room::Beside, holder.position));
         let log = Log::new(serials.next(), vec![run]);
-        let rewrite = Rewrite { pool: disks.pool, content: Arc::new(content), log, holders, copies };
+        let rewrite = Rewrite { keys: disks.keys.clone(), content: Arc::new(content), log, holders, copies };
 
         let mut positions = rewrite.positions();
         for at in 0..positions.len() {
@@ -168,8 +171,8 @@ impl Rewrite {
                     continue;
                 }
             }
-            let (pool, run, content) = (self.pool, self.log.runs[0], self.content.clone());
-            let written = replica.link.submit(Lane::Write, move |link| run.write(pool, link, &content)).wait();
+            let (keys, run, content) = (self.keys.clone(), self.log.runs[0], self.content.clone());
+            let written = replica.link.submit(Lane::Write, move |link| run.write(&keys, link, &content)).wait();
             match written.map(|()| replica.credit(&run)).and_then(|()| replica.push(&self.log).wait()) {
                 Ok(()) => *position = end,
                 Err(error) => tracing::warn!("a disk did not take the rewritten metadata: {error}"),

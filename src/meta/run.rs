@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::entries::{self, Changes, Entries, Entry};
-use crate::disk::{Area, Buf, CHECKSUM, Checksum, DiskError, DiskResult, Disks, Lane, Link, Name, PoolId};
+use crate::disk::{Area, Buf, CHECKSUM, Checksum, DiskError, DiskResult, Disks, Keys, Lane, Link, Name};
 use crate::disk::{SECTOR, Serial, Ticket};
 use crate::error::{Error, Result};
 
@@ -21,33 +21,33 @@ const PAYLOAD: usize = FRAME - CHECKSUM;
 pub const FRAMES_A_STEP: u64 = 64;
 /// No entry is longer, so a damaged length cannot make a reader gather a whole run.
 const LONGEST_ENTRY: usize = 2 << 20;
+const DAMAGED: Error = Error::Damaged("the checkpoint");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Run {
     pub serial: Serial,
-    /// The bytes of its entries.
+    /// The bytes of its content: its entries, and if they are encrypted, their salt before them.
     pub len: u64,
-    /// BLAKE3 of its entries.
+    /// BLAKE3 of its content.
     pub digest: Checksum,
 }
 
 impl Run {
-    /// The run whose entries are `content`.
     pub fn of(serial: Serial, content: &[u8]) -> Run {
         Run { serial, len: content.len() as u64, digest: blake3::hash(content).into() }
     }
 
-    /// Writes the run, whose entries are `content`, to one disk and makes it durable.
-    pub fn write(self, pool: PoolId, link: &Link, content: &[u8]) -> DiskResult<()> {
+    /// Writes the run's `content` to one disk and makes it durable.
+    pub fn write(self, keys: &Keys, link: &Link, content: &[u8]) -> DiskResult<()> {
         for (at, payload) in (0..).zip(content.chunks(PAYLOAD)) {
-            link.write(&self.name(), at * FRAME as u64, &[&frame(pool, self.serial, at, payload)])?;
+            link.write(&self.name(), at * FRAME as u64, &[&frame(keys, self.serial, at, payload)])?;
         }
         link.sync_new(&self.name())
     }
 
     /// Whether this disk alone can give every frame.
-    pub fn is_whole_on(self, pool: PoolId, link: &Arc<Link>) -> bool {
-        (0..self.frames()).all(|frame| self.read_frame(pool, link, frame).is_some())
+    pub fn is_whole_on(self, keys: &Keys, link: &Arc<Link>) -> bool {
+        (0..self.frames()).all(|frame| self.read_frame(keys, link, frame).is_some())
     }
 
     pub fn name(&self) -> Name {
@@ -72,17 +72,18 @@ impl Run {
     }
 
     /// One disk's copy of a frame, if it is sound.
-    fn read_frame(self, pool: PoolId, link: &Arc<Link>, frame: u64) -> Option<Arc<Buf>> {
-        self.try_frame(pool, link, frame).ok().flatten()
+    fn read_frame(self, keys: &Keys, link: &Arc<Link>, frame: u64) -> Option<Arc<Buf>> {
+        self.try_frame(keys, link, frame).ok().flatten()
     }
 
     /// The same, but a copy that could not be read is told from one that is damaged.
-    fn try_frame(self, pool: PoolId, link: &Arc<Link>, frame: u64) -> DiskResult<Option<Arc<Buf>>> {
+    fn try_frame(self, keys: &Keys, link: &Arc<Link>, frame: u64) -> DiskResult<Option<Arc<Buf>>> {
+        let keys = keys.clone();
         let job = move |link: &Link| {
             let end = CHECKSUM + self.payload(frame);
             let mut buf = Buf::dirty(end.next_multiple_of(SECTOR));
             let read = link.read(&self.name(), frame * FRAME as u64, &mut buf)?;
-            let sound = buf[..CHECKSUM] == pool.checksum(self.serial, frame, &buf[CHECKSUM..end]);
+            let sound = buf[..CHECKSUM] == keys.checksum(self.serial, frame, &buf[CHECKSUM..end]);
             if !sound && read > 0 {
                 link.counters().damaged_metadata.store(true, Relaxed);
                 link.counters().checksum_errors.fetch_add(1, Relaxed);
@@ -98,7 +99,7 @@ impl Run {
         links.sort_by_cached_key(|link| (link.fault().is_some(), link.is_slow()));
         let mut failure = Error::Damaged("every copy of the checkpoint");
         for link in &links {
-            match self.try_frame(disks.pool, link, frame) {
+            match self.try_frame(&disks.keys, link, frame) {
                 Ok(Some(found)) => return Ok(found),
                 Ok(None) | Err(DiskError::NotFound) => {}
                 Err(error) => {
@@ -112,7 +113,7 @@ impl Run {
     /// Checks one disk's copy of `frames`, and puts right what is wrong or absent. Returns the bytes that needed it.
     pub fn mend(self, disks: &Disks, link: &Arc<Link>, frames: Range<u64>, write: bool) -> Result<u64> {
         let mut wrong = 0;
-        for frame in frames.filter(|frame| self.read_frame(disks.pool, link, *frame).is_none()) {
+        for frame in frames.filter(|frame| self.read_frame(&disks.keys, link, *frame).is_none()) {
             let buf = self.find_frame(disks, frame)?;
             wrong += buf.len() as u64;
             if write {
@@ -126,8 +127,8 @@ impl Run {
     }
 }
 
-fn frame(pool: PoolId, run: Serial, at: u64, payload: &[u8]) -> Buf {
-    Buf::sectors(&[&pool.checksum(run, at, payload), payload].concat())
+fn frame(keys: &Keys, run: Serial, at: u64, payload: &[u8]) -> Buf {
+    Buf::sectors(&[&keys.checksum(run, at, payload), payload].concat())
 }
 
 impl From<DiskError> for Error {
@@ -145,6 +146,8 @@ struct Reader<'a> {
     disks: &'a Disks,
     run: Run,
     next_frame: u64,
+    /// Those of the run, once its salt has been read.
+    keys: Keys,
     hasher: blake3::Hasher,
     bytes: Vec<u8>,
     /// Where the entry that it is at ends in `bytes`, and where its key and value are.
@@ -170,12 +173,19 @@ impl Reader<'_> {
             self.bytes.drain(..std::mem::take(&mut self.used));
             if self.next_frame == self.run.frames() || self.bytes.len() > LONGEST_ENTRY {
                 let whole = self.bytes.is_empty() && self.hasher.finalize() == self.run.digest;
-                return if whole { Ok(()) } else { Err(Error::Damaged("the checkpoint")) };
+                return if whole { Ok(()) } else { Err(DAMAGED) };
             }
             let frame = self.run.find_frame(self.disks, self.next_frame)?;
             let payload = &frame[CHECKSUM..][..self.run.payload(self.next_frame)];
+            let (salt_len, known) = (self.disks.keys.salt_len(), self.bytes.len());
+            let (salt, hidden) =
+                payload.split_at_checked(if self.next_frame == 0 { salt_len } else { 0 }).ok_or(DAMAGED)?;
+            if self.next_frame == 0 {
+                self.keys = self.disks.keys.salted(salt.try_into().ok()).ok_or(DAMAGED)?;
+            }
+            self.bytes.extend(hidden);
+            self.keys.apply(self.hasher.count().saturating_sub(salt_len as u64), &mut self.bytes[known..]);
             self.hasher.update(payload);
-            self.bytes.extend(payload);
             self.next_frame += 1;
         }
     }
@@ -191,7 +201,8 @@ pub fn merge(
 ) -> Result<()> {
     let open = |run: &Run| {
         let (hasher, bytes) = (blake3::Hasher::new(), Vec::new());
-        let mut reader = Reader { disks, run: *run, next_frame: 0, hasher, bytes, used: 0, head: None };
+        let mut reader =
+            Reader { disks, run: *run, next_frame: 0, keys: disks.keys.clone(), hasher, bytes, used: 0, head: None };
         reader.advance().map(|()| reader)
     };
     let mut readers = runs.iter().rev().map(open).collect::<Result<Vec<_>>>()?;
@@ -217,7 +228,9 @@ pub fn merge(
 
 /// Writes a run to several disks at once. A disk that fails drops out.
 pub struct Writer {
-    pool: PoolId,
+    /// Those of the pool, and those of this run.
+    keys: Keys,
+    own_keys: Keys,
     serial: Serial,
     hasher: blake3::Hasher,
     bytes: Vec<u8>,
@@ -229,7 +242,9 @@ pub struct Writer {
 impl Writer {
     pub fn new(disks: &Disks, serial: Serial) -> Writer {
         let writes = disks.online().iter().map(|(_, link)| link.submit(Lane::Write, |_| Ok(()))).collect();
-        Writer { pool: disks.pool, serial, hasher: blake3::Hasher::new(), bytes: Vec::new(), frames: 0, writes }
+        let (salt, own_keys) = disks.keys.fresh();
+        let bytes = salt.map(Vec::from).unwrap_or_default();
+        Writer { keys: disks.keys.clone(), own_keys, serial, hasher: blake3::Hasher::new(), bytes, frames: 0, writes }
     }
 
     pub fn push(&mut self, entry: Entry) {
@@ -247,9 +262,12 @@ impl Writer {
     }
 
     fn write_frame(&mut self, len: usize) {
+        let (salt_len, done) = (self.keys.salt_len(), self.hasher.count());
+        let hidden = &mut self.bytes[if done == 0 { salt_len } else { 0 }..len];
+        self.own_keys.apply(done.saturating_sub(salt_len as u64), hidden);
         let payload = &self.bytes[..len];
         self.hasher.update(payload);
-        let frame = Arc::new(frame(self.pool, self.serial, self.frames, payload));
+        let frame = Arc::new(frame(&self.keys, self.serial, self.frames, payload));
         let offset = self.frames * FRAME as u64;
         self.then(move |link, name| link.write(name, offset, &[&frame]));
         self.bytes.drain(..len);

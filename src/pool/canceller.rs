@@ -159,7 +159,7 @@ impl Canceller {
             .collect();
         // Nothing is known of the room on a disk that is away.
         rooms.resize(rooms.len().max(layout.width()), rooms.iter().copied().max().unwrap_or(0));
-        let (room, used) = (usable_bytes(layout, &rooms), self.catalog.live_bytes());
+        let (room, used) = (usable_bytes(layout, &rooms), self.catalog.used_bytes());
         if room < used {
             fail!(
                 "the pool as it was holds {}, and {} is in use; delete files first, or let the change end",

@@ -52,7 +52,8 @@ pub fn create(media: &[Arc<dyn Medium>], layout: &Layout, options: &PoolOptions)
         fail!("this layout needs {} disks", layout.width());
     }
     let mut random = fastrand::Rng::with_seed(options.seed);
-    let disks = Disks::new(PoolId(random.u128(..).to_le_bytes()), Vec::new());
+    let pool = PoolId(random.u128(..).to_le_bytes());
+    let disks = Disks::new(pool, options.key.create(pool, (options.clock)())?, Vec::new());
     let enlisted = media.iter().try_for_each(|medium| {
         let (disk, _) = enlist(medium, &disks.all(), &mut random, options.pace)?;
         disks.edit(|list| list.push(disk));

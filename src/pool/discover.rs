@@ -116,7 +116,13 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
             ),
         }
     };
-    let disks = Disks::new(first.pool, labelled.iter().map(|(_, disk)| disk.clone()).collect());
+    if options.key.is_expected && labelled.iter().all(|(label, _)| *label == Label::new(label.pool, label.disk)) {
+        fail!(
+            "the labels hold the keys, and none of these disks has a sound one; name more disks, or put a saved label.a back"
+        );
+    }
+    let keys = options.key.unlock(first.pool, &super::rings(labelled.iter().map(|(label, _)| label)))?;
+    let disks = Disks::new(first.pool, keys, labelled.iter().map(|(_, disk)| disk.clone()).collect());
     let mut labels = Labels::default();
     labelled.iter().for_each(|(label, _)| labels.absorb(label));
     refuse_expelled(&disks, |disk| labels.expelled.contains(&disk.id))?;

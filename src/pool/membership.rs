@@ -233,7 +233,7 @@ impl Membership {
                 others.len()
             );
         }
-        let (room, used) = (self.room(&layout, Some(id)), self.catalog.live_bytes());
+        let (room, used) = (self.room(&layout, Some(id)), self.catalog.used_bytes());
         if held > 0 && room < used {
             fail!(
                 "without {path} the pool holds {}, and {} is in use; delete files, add a disk, or use `peelfs disk replace`",
@@ -280,7 +280,7 @@ impl Membership {
         layout.verify().map_err(|error| Error::Failed(error.to_string()))?;
         let unwell =
             self.disks.all().into_iter().find(|disk| disk.standing() == Standing::Active && disk.online().is_none());
-        let (room, used) = (self.room(layout, None), self.catalog.live_bytes());
+        let (room, used) = (self.room(layout, None), self.catalog.used_bytes());
         if self.space.candidates().len() < layout.width() {
             fail!("this layout needs {} that work", count(layout.width(), "disk"));
         } else if room < used {

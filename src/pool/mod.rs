@@ -12,6 +12,7 @@ mod discover;
 mod extract;
 mod inventory;
 mod jobs;
+mod locksmith;
 mod lookout;
 mod membership;
 mod naming;
@@ -35,6 +36,7 @@ pub use directories::{NewDirectories, directories, directory, enclosing_disk, re
 pub use discover::identify;
 pub use extract::{Extracted, extract};
 pub use jobs::Jobs;
+pub use locksmith::{KeySource, Locksmith, rings};
 pub use membership::{DiskName, Membership};
 pub use naming::Names;
 pub use report::{DrillReport, HistoryEntry, RepairReport};
@@ -70,6 +72,7 @@ pub enum Access {
 #[derive(Clone)]
 pub struct PoolOptions {
     pub access: Access,
+    pub key: KeySource,
     pub pace: Pace,
     pub store: StoreOptions,
     pub clock: fn() -> Time,
@@ -84,6 +87,7 @@ impl PoolOptions {
     pub fn new(access: Access) -> PoolOptions {
         PoolOptions {
             access,
+            key: KeySource::default(),
             pace: Pace { timeout: Duration::from_secs(30), threads: true },
             store: StoreOptions::default(),
             clock: Time::now,
@@ -101,6 +105,7 @@ pub struct Pool {
     pub membership: Membership,
     pub attendant: Attendant,
     pub canceller: Canceller,
+    pub locksmith: Locksmith,
     pub jobs: Jobs,
     pub reporter: Reporter,
     store: Store,
@@ -157,6 +162,7 @@ impl Pool {
             membership,
             attendant,
             canceller,
+            locksmith: Locksmith::new(&store, &options),
             jobs,
             reporter,
             store,
@@ -166,7 +172,7 @@ impl Pool {
         }))
     }
 
-    /// Whether `media` hold every disk that their pool counts on. Writes nothing.
+    /// Whether `media` hold every disk that their pool counts on, or waiting for more is no use. Writes nothing.
     pub fn is_complete(media: &[Arc<dyn Medium>], options: &PoolOptions) -> bool {
         let options = PoolOptions { access: Access::Inspect, ..options.clone() };
         let members = discover::discover(media, &options).and_then(|discover::Discovered { disks, .. }| {
@@ -174,7 +180,7 @@ impl Pool {
             Ok(members.iter().all(|member| member.standing != Standing::Active || disks.get(member.id).is_some()))
         });
         media.iter().for_each(|medium| medium.detach());
-        members.unwrap_or_else(|error| matches!(error, Error::Busy(_)))
+        members.unwrap_or_else(|error| matches!(error, Error::Busy(_) | Error::Key(_)))
     }
 
     pub fn id(&self) -> PoolId {

@@ -23,7 +23,9 @@ fn read_labels(disks: &Disks) -> Result<Labels> {
         }
     }
     discover::refuse_expelled(disks, |disk| labels.expelled.contains(&disk.id))?;
-    discover::refuse_forked(&labels, &labelled).map(|()| labels)
+    discover::refuse_forked(&labels, &labelled)?;
+    disks.adopt_ring(super::rings(labelled.iter().map(|(label, _)| label)));
+    Ok(labels)
 }
 
 impl Pool {

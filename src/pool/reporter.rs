@@ -12,7 +12,7 @@ use crate::disk::{Disk, Disks, Health, Hindrance, Link, Standing};
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{
-    Catalog, Committer, Configuration, Costs, Epoch, Need, Redundancy, Space, Store, Surveyor, Transactions,
+    Catalog, Codec, Committer, Configuration, Costs, Epoch, Need, Redundancy, Space, Store, Surveyor, Transactions,
 };
 use crate::text::{lossless, shown};
 use crate::upkeep::Upkeep;
@@ -30,6 +30,7 @@ pub struct Reporter {
     upkeep: Arc<Upkeep>,
     pub(super) inventory: Arc<Inventory>,
     lookout: Lookout,
+    codec: Option<Codec>,
     /// Why the pool could not be opened for writing.
     read_only: Option<ReadOnly>,
 }
@@ -87,6 +88,7 @@ impl Reporter {
             committer: store.committer.clone(),
             transactions: store.transactions.clone(),
             upkeep,
+            codec: store.writer.codec(),
             inventory: Arc::new(Inventory::load(store)),
             lookout: Lookout::default(),
             read_only,
@@ -156,6 +158,12 @@ impl Reporter {
         let view = self.transactions.view();
         let (count, freeing) = (view.tree().timeline().all().len(), view.tree().has_any(&Table::Deleted.key())?);
         Ok(status::Snapshots { count, held_bytes: view.held_bytes()?, freeing })
+    }
+
+    fn compression(&self) -> status::Compression {
+        let (written, used) = (self.catalog.live_bytes(), self.catalog.used_bytes());
+        let ratio = (written as f64 / used.max(1) as f64).max(1.0);
+        status::Compression { codec: self.codec.map(|codec| codec.to_string()), uncompressed_bytes: written, ratio }
     }
 
     fn snapshot_warning(&self) -> Option<String> {
@@ -236,6 +244,8 @@ impl Reporter {
             disks: self.disks.all().iter().map(describe).collect(),
             capacity: status::Space { total_bytes: capacity.used + capacity.free, used_bytes: capacity.used },
             snapshots: self.snapshots()?,
+            compression: self.compression(),
+            encrypted: self.disks.keys.cipher().is_some(),
             scrub: Scrub {
                 last_ended: scrub.last.map(|last| last.ended),
                 last_mended_bytes: scrub.last.map_or(0, |last| last.mended_bytes),

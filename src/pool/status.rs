@@ -48,6 +48,10 @@ pub struct Status {
     pub capacity: Space,
     #[serde(default)]
     pub snapshots: Snapshots,
+    #[serde(default)]
+    pub compression: Compression,
+    #[serde(default)]
+    pub encrypted: bool,
     pub scrub: Scrub,
     pub jobs: Vec<Progress>,
     /// Whether a change of disks or layout has yet to finish.
@@ -97,6 +101,15 @@ pub struct Snapshots {
     pub held_bytes: u64,
     /// Whether deleted ones have yet to give up some of those.
     pub freeing: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Compression {
+    /// What this mount compresses new bytes with.
+    pub codec: Option<String>,
+    /// The used bytes as they were written, and how many times as many that is.
+    pub uncompressed_bytes: u64,
+    pub ratio: f64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -13,10 +13,10 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::groups::{Group, GroupId, Share};
-use super::ledger::Ledger;
+use super::ledger::{Ledger, Turned};
 use super::obsolete::{Found, Obsolete, ObsoleteShards};
 use super::records::{DAMAGED, Opening, Records};
-use super::segment::Summary;
+use super::segment::{Count, Summary};
 use super::stripe::Stripe;
 use super::tables::{self, DEAD, Rank};
 use super::version::{Version, Versions};
@@ -193,7 +193,7 @@ impl Catalog {
     /// Some of the stripes with live bytes that `choose` accepts, the emptiest first. If it accepts a stripe, it must
     /// accept those that are as full and shorter.
     pub fn emptiest(&self, choose: impl Fn(&Usage) -> bool) -> Result<Vec<Usage>> {
-        let usage = |(stripe, live): (&Arc<Stripe>, u32)| (stripe.segment, Usage::of(stripe, live));
+        let usage = |(stripe, live): (&Arc<Stripe>, Count)| (stripe.segment, Usage::of(stripe, live));
         let recounted: BTreeMap<_, _> = self.ledger.read().recounted().map(usage).collect();
         let (mut found, mut next) = (Vec::new(), Some(Rank::first(DEAD + 1)));
         while let Some(from) = next.take().filter(|_| found.len() < MOST_VICTIMS) {
@@ -211,7 +211,7 @@ impl Catalog {
         }
         found.extend(recounted.into_values().filter(&choose));
         found.retain(|usage| usage.live > 0);
-        found.sort_by_key(|usage| ((u64::from(usage.live) << 16) / u64::from(usage.len), usage.live));
+        found.sort_by_key(|usage| ((u64::from(usage.packed_live) << 16) / u64::from(usage.packed_len), usage.live));
         Ok(found)
     }
 
@@ -240,21 +240,27 @@ impl Catalog {
 
     /// Whether nothing refers to `segment` any more.
     pub fn is_dead(&self, segment: SegmentId) -> Result<bool> {
-        Ok(self.live_in(&self.tree.read(), segment)? == 0)
+        Ok(self.live_in(&self.tree.read(), segment)?.bytes == 0)
     }
 
-    pub(super) fn live_in(&self, tree: &Tree, segment: SegmentId) -> Result<u32> {
+    pub(super) fn live_in(&self, tree: &Tree, segment: SegmentId) -> Result<Count> {
         let tracked = self.ledger.read().live(segment);
         tracked.map_or_else(|| tables::live(tree, segment), Ok)
     }
 
     /// Whether the next commit will drop a stripe.
     pub fn has_dead(&self) -> bool {
-        self.ledger.read().recounted().any(|(_, live)| live == 0)
+        self.ledger.read().recounted().any(|(_, live)| live.bytes == 0)
     }
 
     pub fn live_bytes(&self) -> u64 {
         self.ledger.read().totals().live
+    }
+
+    /// What those take, once compressed.
+    pub fn used_bytes(&self) -> u64 {
+        let totals = self.ledger.read().totals();
+        totals.live.saturating_sub(totals.saved)
     }
 
     /// The dead bytes that compaction would free.
@@ -289,9 +295,9 @@ impl Catalog {
     }
 
     /// Changes counts of live bytes that are tracked, as a transaction ends.
-    pub(super) fn adjust(&self, changes: &[(SegmentId, i64)]) {
+    pub(super) fn adjust(&self, changes: &[Turned]) {
         let mut ledger = self.ledger.write();
-        changes.iter().for_each(|(segment, change)| ledger.adjust(*segment, *change));
+        changes.iter().for_each(|change| ledger.adjust(*change));
     }
 
     pub(super) fn begin_output(&self, serial: Serial) -> Output<'_> {

@@ -95,6 +95,7 @@ impl Committer {
     pub fn begin(&self, last: Labels) -> Result<()> {
         self.epoch.begin(last)?;
         self.configure_promptly(|_| ()).inspect_err(|_| self.epoch.end())?;
+        self.epoch.renew_ring();
         self.epoch.raise_floor(self.position());
         Ok(())
     }

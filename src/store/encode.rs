@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::geometry::{BLOCK, Cell, Geometry, Role};
 use super::stripe::{self, Digest, block_checksum};
 use crate::code::{self, CellBytes};
-use crate::disk::{Buf, CHECKSUM, PoolId, Serial};
+use crate::disk::{Buf, CHECKSUM, Keys, Serial};
 
 // The encoder shows each block as it finishes with it, so that it is hashed while it is in the processor's cache.
 const _: () = assert!(code::PIECE == BLOCK);
@@ -21,7 +21,7 @@ pub struct Encoded {
 }
 
 /// The shard of each slot. `data` is the segment, padded to whole cells.
-pub fn encode(pool: PoolId, serial: Serial, geometry: &Geometry, cell: Cell, data: &Arc<Buf>) -> Vec<Encoded> {
+pub fn encode(keys: &Keys, serial: Serial, geometry: &Geometry, cell: Cell, data: &Arc<Buf>) -> Vec<Encoded> {
     let layout = &geometry.layout;
     let mut parity = Buf::dirty((layout.n() - layout.k()) * cell.0);
     let mut tables: Vec<Buf> =
@@ -33,7 +33,7 @@ pub fn encode(pool: PoolId, serial: Serial, geometry: &Geometry, cell: Cell, dat
     };
     layout.encode_visiting((0..layout.n() as u32).map(bytes_of).collect(), |of, block, bytes| {
         let entry = (geometry.rank(of) * cell.blocks() + block) * CHECKSUM;
-        tables[geometry.slot(of)][entry..][..CHECKSUM].copy_from_slice(&block_checksum(pool, serial, of, block, bytes));
+        tables[geometry.slot(of)][entry..][..CHECKSUM].copy_from_slice(&block_checksum(keys, serial, of, block, bytes));
     });
 
     let (parity, mut data_at, mut parity_at) = (Arc::new(parity), 0, 0);

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use crate::crypto::KeyRing;
 use crate::disk::{DiskId, DiskResult, Disks, Found, Label, Lane, Link, Position, Serial, Serials, Ticket};
 use crate::error::{Error, Result, fail};
 
@@ -42,13 +43,22 @@ pub struct Epoch {
     disks: Arc<Disks>,
     serials: Arc<Serials>,
     labels: Mutex<Labels>,
+    /// Held while labels are written, so that none is overwritten by an older one.
+    labelling: Mutex<()>,
     begun: AtomicBool,
     seed: u64,
 }
 
 impl Epoch {
     pub(super) fn new(disks: Arc<Disks>, serials: Arc<Serials>, seed: u64) -> Epoch {
-        Epoch { disks, serials, labels: Mutex::default(), begun: AtomicBool::new(false), seed }
+        Epoch {
+            disks,
+            serials,
+            labels: Mutex::default(),
+            labelling: Mutex::default(),
+            begun: AtomicBool::new(false),
+            seed,
+        }
     }
 
     /// Begins the epoch after `last.epoch`. The labels record it first, so that no later mount can use the same
@@ -99,8 +109,31 @@ impl Epoch {
         self.write_labels(|_| true);
     }
 
+    /// Has the next labels outrank any key ring that a crash has left on a disk which is away. Only an epoch that has
+    /// its journal may, since only that is sure to have met the newest.
+    pub(super) fn renew_ring(&self) {
+        let both = self.disks.ring().zip(self.disks.keys.cipher());
+        self.disks.adopt_ring(both.map(|(ring, master)| ring.renewed(master, self.number())));
+    }
+
+    /// Gives every disk that works a new key ring. Any later writable mount has one of those disks.
+    pub fn change_ring(&self, ring: KeyRing) -> Result<()> {
+        self.check_writable()?;
+        self.disks.adopt_ring([ring]);
+        let online = || Vec::from_iter(self.disks.online().iter().map(|(disk, _)| disk.id));
+        loop {
+            let before = online();
+            self.write_labels(|_| true);
+            // One that has come back meanwhile may have been labelled with the old ring.
+            if online().iter().all(|disk| before.contains(disk)) {
+                return self.check_writable();
+            }
+        }
+    }
+
     /// Labels the disks that work and are `chosen`. One that does not take its label is faulted.
     fn write_labels(&self, chosen: impl Fn(DiskId) -> bool) {
+        let _labelling = self.labelling.lock();
         let disks = self.disks.online().into_iter().filter(|(disk, _)| chosen(disk.id));
         let writes: Vec<_> = disks.map(|(disk, link)| self.start_label(disk.id, &link, self.has_begun())).collect();
         for write in writes {
@@ -112,7 +145,7 @@ impl Epoch {
 
     fn label(&self, disk: DiskId) -> Label {
         let Labels { epoch, floor, expelled, origin } = self.labels.lock().clone();
-        Label { pool: self.disks.pool, disk, epoch, floor, expelled, origin }
+        Label { pool: self.disks.pool, disk, epoch, floor, expelled, origin, ring: self.disks.ring() }
     }
 
     /// If `labelled`, the disk is first checked to have its label still, since it may just have been emptied.
@@ -128,6 +161,7 @@ impl Epoch {
 
     /// Labels a disk that is new or has come back.
     pub fn write_label(&self, disk: DiskId, link: &Arc<Link>) -> DiskResult<()> {
+        let _labelling = self.labelling.lock();
         self.start_label(disk, link, false).wait()
     }
 

@@ -60,7 +60,7 @@ impl<'a> Examination<'a> {
         if self.is_complete() || flawed.is_empty() {
             return self;
         }
-        let mut probe = Solver::new(disks, stripe, Direct { pool: disks.pool, stripe, tables: BTreeMap::new() });
+        let mut probe = Solver::new(disks, stripe, Direct { stripe, tables: BTreeMap::new() });
         probe.find_strays(disks, &flawed);
         if probe.strays.is_disjoint(&flawed) {
             return self;
@@ -76,7 +76,7 @@ impl<'a> Examination<'a> {
         distrusted: Option<BTreeSet<usize>>,
     ) -> Examination<'a> {
         let (geometry, blocks) = (&stripe.geometry, 0..stripe.cell.blocks());
-        let mut solver = Solver::new(disks, stripe, Direct { pool: disks.pool, stripe, tables: BTreeMap::new() });
+        let mut solver = Solver::new(disks, stripe, Direct { stripe, tables: BTreeMap::new() });
         distrusted.iter().for_each(|distrusted| solver.find_strays(disks, distrusted));
         let (is_first, distrusted) = (distrusted.is_none(), distrusted.unwrap_or_default());
         let borrowed = &distrusted & &solver.strays;

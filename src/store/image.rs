@@ -10,11 +10,10 @@ use super::shard::{self, Checksums, Part};
 use super::solve::{Solver, Source};
 use super::stripe::{Stripe, block_checksum, digest};
 use crate::code::{Plan, xor};
-use crate::disk::{Buf, CHECKSUM, DiskResult, Lane, Link, PoolId};
+use crate::disk::{Buf, CHECKSUM, DiskResult, Lane, Link};
 
 /// Reads straight from the disks, each shard's cells in the order that they lie.
 pub struct Direct<'a> {
-    pub pool: PoolId,
     pub stripe: &'a Arc<Stripe>,
     pub tables: BTreeMap<usize, DiskResult<Checksums>>,
 }
@@ -28,15 +27,13 @@ impl Source for Direct<'_> {
         }
         let submit = |(slot, (mut cells, link)): (usize, (Vec<u32>, &Arc<Link>))| {
             cells.sort_by_key(|cell| geometry.rank(*cell));
-            let (pool, stripe, blocks, table) =
-                (self.pool, self.stripe.clone(), blocks.clone(), self.tables.get(&slot).cloned());
+            let (stripe, blocks, table) = (self.stripe.clone(), blocks.clone(), self.tables.get(&slot).cloned());
             let job = move |link: &Link| {
                 let table = table.unwrap_or_else(|| shard::read_table(link, &stripe, slot))?;
                 let whole = blocks.len() == stripe.cell.blocks();
                 let neighbours =
                     cells.chunk_by(|a, b| whole && stripe.geometry.rank(*a) + 1 == stripe.geometry.rank(*b));
-                let parts =
-                    neighbours.flat_map(|cells| shard::read_cells(link, pool, &stripe, &table.bytes, cells, &blocks));
+                let parts = neighbours.flat_map(|cells| shard::read_cells(link, &stripe, &table.bytes, cells, &blocks));
                 let parts: Vec<_> = cells.iter().copied().zip(parts).collect();
                 Ok((table, parts))
             };
@@ -86,7 +83,7 @@ impl Image {
 }
 
 pub fn image(solver: &Solver<Direct>, slot: usize, parts: Vec<Part>) -> Image {
-    let Direct { pool, stripe, tables } = &solver.source;
+    let Direct { stripe, tables } = &solver.source;
     let old = tables.get(&slot).and_then(|table| table.as_ref().ok());
     let complete = parts.iter().all(|part| part.bad.is_empty());
     // The checksum of a block that is beyond recovery today is kept, since the block may be readable tomorrow.
@@ -102,7 +99,7 @@ pub fn image(solver: &Solver<Direct>, slot: usize, parts: Vec<Part>) -> Image {
                 continue;
             }
             let range = part.locate(stripe.cell.bytes(&(block..block + 1)));
-            let checksum = block_checksum(*pool, stripe.serial, cell, block, &part.buf[range.clone()]);
+            let checksum = block_checksum(&stripe.keys, stripe.serial, cell, block, &part.buf[range.clone()]);
             table[(rank * stripe.cell.blocks() + block) * CHECKSUM..][..CHECKSUM].copy_from_slice(&checksum);
             match mended.last_mut() {
                 _ if was_sound => {}

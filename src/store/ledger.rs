@@ -7,17 +7,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::groups::{Group, GroupId, Groups};
-use super::segment::Summary;
+use super::segment::{Count, Summary};
 use super::stripe::Stripe;
 use super::tables::{self, Rank, Totals};
-use super::{Members, SegmentId};
+use super::{Members, SegmentId, Span};
 use crate::meta::{Table, Tree, encode};
 
 /// The bytes of a segment that files refer to: now, and as the tree has it.
 #[derive(Clone, Copy, Default)]
-struct Count {
-    now: u32,
-    saved: u32,
+struct Tracked {
+    now: Count,
+    saved: Count,
+}
+
+/// Bytes that a transaction has made live, or dead.
+#[derive(Clone, Copy)]
+pub struct Turned {
+    pub place: Span,
+    pub is_live: bool,
 }
 
 #[derive(Default)]
@@ -27,7 +34,7 @@ pub struct Ledger {
     cache: usize,
     needed: usize,
     /// The counts that have changed, and those of the segments that have no record in the tree.
-    counts: BTreeMap<SegmentId, Count>,
+    counts: BTreeMap<SegmentId, Tracked>,
     /// The stripes whose records have changed, each with the group that the tree has it in unless it is new.
     changed: BTreeMap<SegmentId, Option<GroupId>>,
     summaries: BTreeMap<SegmentId, Summary>,
@@ -91,7 +98,7 @@ impl Ledger {
     }
 
     /// The stripes whose live bytes may not be as the tree has them, each with those.
-    pub fn recounted(&self) -> impl Iterator<Item = (&Arc<Stripe>, u32)> {
+    pub fn recounted(&self) -> impl Iterator<Item = (&Arc<Stripe>, Count)> {
         self.counts.iter().filter_map(|(segment, count)| Some((self.stripe(*segment)?, count.now)))
     }
 
@@ -121,20 +128,24 @@ impl Ledger {
     }
 
     /// The live bytes of a segment, unless the tree has to be asked.
-    pub fn live(&self, segment: SegmentId) -> Option<u32> {
+    pub fn live(&self, segment: SegmentId) -> Option<Count> {
         self.counts.get(&segment).map(|count| count.now)
     }
 
     /// Takes in the count that the tree has for a segment. If that is a stripe, the caller holds it.
-    pub fn track(&mut self, segment: SegmentId, live: u32) {
-        self.counts.entry(segment).or_insert(Count { now: live, saved: live });
+    pub fn track(&mut self, segment: SegmentId, live: Count) {
+        self.counts.entry(segment).or_insert(Tracked { now: live, saved: live });
     }
 
     /// Changes a count that is tracked.
-    pub fn adjust(&mut self, segment: SegmentId, change: i64) {
-        let count = self.counts.entry(segment).or_default();
-        let new = (i64::from(count.now) + change).clamp(0, u32::MAX.into()) as u32;
-        self.totals.change(self.stripes.get(&segment).map(|stripe| stripe.len), count.now, new);
+    pub fn adjust(&mut self, Turned { place, is_live }: Turned) {
+        let (count, stripe) = (self.counts.entry(place.segment).or_default(), self.stripes.get(&place.segment));
+        let change = if is_live { u32::saturating_add } else { u32::saturating_sub };
+        let (weight, packed_len) =
+            (stripe.map_or(place.len, |stripe| stripe.weight(place.range())), stripe.map(|stripe| stripe.packed_len));
+        let new = Count { bytes: change(count.now.bytes, place.len), packed: change(count.now.packed, weight) };
+        let new = new.within(packed_len.unwrap_or(u32::MAX));
+        self.totals.change(packed_len, count.now, new);
         count.now = new;
     }
 
@@ -142,7 +153,10 @@ impl Ledger {
     pub fn insert(&mut self, stripe: Stripe, summary: Summary, keep: bool) {
         let segment = stripe.segment;
         self.groups.count(&stripe, 1);
-        self.totals.add_stripe(stripe.len, self.counts.entry(segment).or_default().now);
+        let count = &mut self.counts.entry(segment).or_default().now;
+        self.totals.change(None, *count, count.within(stripe.packed_len));
+        *count = count.within(stripe.packed_len);
+        self.totals.add_stripe(stripe.packed_len, *count);
         self.totals.newest = self.totals.newest.max(segment);
         self.stripes.insert(segment, Arc::new(stripe));
         self.summaries.insert(segment, summary);
@@ -168,13 +182,13 @@ impl Ledger {
     /// Saves the counts of live bytes. Drops the stripes that are dead, and returns them.
     pub fn save_counts(&mut self, tree: &mut Tree) -> Vec<Arc<Stripe>> {
         let mut dropped = Vec::new();
-        for (segment, Count { now, saved }) in std::mem::take(&mut self.counts) {
+        for (segment, Tracked { now, saved }) in std::mem::take(&mut self.counts) {
             let stripe = self.stripes.get(&segment).cloned();
             let recorded = stripe.as_ref().filter(|_| !self.is_new(segment));
-            let (is_kept, is_dying) = (self.kept.contains(&segment), now == 0 && !self.kept.contains(&segment));
+            let (is_kept, is_dying) = (self.kept.contains(&segment), now.bytes == 0 && !self.kept.contains(&segment));
             if now != saved {
                 tables::save_live(tree, segment, now);
-                self.saved.change(recorded.map(|stripe| stripe.len), saved, now);
+                self.saved.change(recorded.map(|stripe| stripe.packed_len), saved, now);
             }
             if let Some((old, new)) = recorded.map(|stripe| (Rank::of(stripe, saved), Rank::of(stripe, now))) {
                 if is_dying {
@@ -187,7 +201,7 @@ impl Ledger {
             if is_dying {
                 dropped.extend(stripe.inspect(|stripe| self.remove(tree, stripe)));
             } else if is_kept || recorded.is_none() {
-                self.counts.insert(segment, Count { now, saved: now });
+                self.counts.insert(segment, Tracked { now, saved: now });
             }
         }
         dropped
@@ -196,10 +210,10 @@ impl Ledger {
     fn remove(&mut self, tree: &mut Tree, stripe: &Stripe) {
         let (segment, group) = (stripe.segment, self.groups.count(stripe, -1));
         self.stripes.remove(&segment);
-        self.totals.remove_stripe(stripe.len, 0);
+        self.totals.remove_stripe(stripe.packed_len, Count::default());
         self.summaries.remove(&segment).inspect(|summary| summary.delete_tails(tree, segment));
         if let Some(listed) = self.changed.remove(&segment).unwrap_or(Some(group)) {
-            self.saved.remove_stripe(stripe.len, 0);
+            self.saved.remove_stripe(stripe.packed_len, Count::default());
             tables::list_in_group(tree, listed, segment, false);
             tables::delete_record(tree, stripe);
         }
@@ -216,10 +230,16 @@ impl Ledger {
                 group.inspect(|new| tables::list_in_group(tree, *new, segment, true));
             }
             if let Some(summary) = self.summaries.remove(&segment) {
-                let live = self.counts.get(&segment).map_or(0, |count| count.saved);
+                // Its count may have been saved before it was sealed.
+                let count = &mut self.counts.entry(segment).or_default().saved;
+                let live = count.within(stripe.packed_len);
+                if live != *count {
+                    tables::save_live(tree, segment, live);
+                    self.saved.change(None, std::mem::replace(count, live), live);
+                }
                 tables::save_summary(tree, segment, &summary);
                 Rank::of(stripe, live).list(tree, true);
-                self.saved.add_stripe(stripe.len, live);
+                self.saved.add_stripe(stripe.packed_len, live);
             }
         }
         self.groups.take_unsaved().iter().for_each(|(id, group)| tables::save_group(tree, *id, group.as_ref()));

@@ -15,12 +15,14 @@ mod config;
 mod encode;
 mod epoch;
 mod examine;
+mod frames;
 mod geometry;
 mod groups;
 mod image;
 mod ledger;
 mod limits;
 mod obsolete;
+mod packing;
 mod reader;
 mod reclaimer;
 mod records;
@@ -52,6 +54,7 @@ pub use committer::Committer;
 pub use config::{Config, Configuration, LayoutId};
 pub use epoch::{Epoch, Labels};
 pub use examine::Order;
+pub use frames::Codec;
 pub use groups::{Damage, Group};
 pub use limits::{Capacity, Need};
 pub use reader::{Located, Reader, Slice};
@@ -84,6 +87,8 @@ pub struct StoreOptions {
     /// Memory for blocks that were read.
     pub cache: u64,
     pub index: IndexOptions,
+    /// How new segments are compressed.
+    pub codec: Option<Codec>,
     /// The most bytes in a segment.
     pub segment: usize,
     /// The longest that the journal grows between checkpoints.
@@ -105,6 +110,7 @@ impl Default for StoreOptions {
         StoreOptions {
             cache: 96 << 20,
             index: IndexOptions::default(),
+            codec: None,
             segment: 32 << 20,
             journal: 16 << 20,
             page: 1024,
@@ -155,7 +161,8 @@ impl Store {
             (Arc::new(Versions::new(notifier.clone())), Arc::new(Suspects::new(notifier.clone())));
         let epoch = Arc::new(Epoch::new(disks.clone(), serials, options.seed));
         let config = Arc::new(Configuration::load(&tree, disks.clone())?);
-        let (tree, records) = (Arc::new(RwLock::new(tree)), Records::new(config.clone(), epoch.clone(), last_epoch));
+        let (tree, records) =
+            (Arc::new(RwLock::new(tree)), Records::new(config.clone(), epoch.clone(), disks.keys.clone(), last_epoch));
         let catalog = Arc::new(Catalog::load(tree.clone(), records, versions.clone(), options.page)?);
         let space = Arc::new(Space::new(disks.clone(), config.clone(), catalog.clone(), journal.clone(), &options));
         let reader = Arc::new(Reader::new(disks.clone(), suspects.clone(), costs.clone(), options.cache as usize));
@@ -177,6 +184,7 @@ impl Store {
             catalog.clone(),
             space.clone(),
             reclaimer.clone(),
+            options.codec,
         );
         let sealing = (sealer, Workers::new("seal", if options.threads { writer::MOST_CLOSED } else { 0 }));
         let unsealed = {

@@ -83,7 +83,9 @@ struct Portion {
     blocks: Range<usize>,
 }
 
+/// Those that it takes to read `range` of the segment.
 fn portions(stripe: &Stripe, range: Range<usize>) -> impl Iterator<Item = Portion> {
+    let range = stripe.packed(&range);
     let (cell, mut at) = (stripe.cell, range.start);
     std::iter::from_fn(move || {
         (at < range.end).then(|| {
@@ -123,7 +125,7 @@ impl Cached<'_> {
 
     /// Starts one read of cells that lie next to each other, and returns the first's share of it.
     fn start_together(&self, cells: &[u32], link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> Reading {
-        let (stripe, cache, pool) = (self.stripe.clone(), self.reader.cache.clone(), self.reader.disks.pool);
+        let (stripe, cache) = (self.stripe.clone(), self.reader.cache.clone());
         let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
         let in_place = self.link(cells[0]).is_some_and(|own| Arc::ptr_eq(&own, link));
         let suspects = in_place.then(|| self.reader.suspects.clone());
@@ -131,7 +133,7 @@ impl Cached<'_> {
             let read_table =
                 || shard::read_table(link, &stripe, slot).inspect(|table| cache.keep_table(stripe.serial, slot, table));
             let table = cache.table(stripe.serial, slot).map_or_else(read_table, Ok)?;
-            let parts = shard::read_cells(link, pool, &stripe, &table.bytes, &wanted.0, &wanted.1);
+            let parts = shard::read_cells(link, &stripe, &table.bytes, &wanted.0, &wanted.1);
             // Nobody may ever ask for the blocks that are damaged, so the damage is reported here.
             let is_damaged = |part: &Part| !part.bad.is_empty() && !part.buf.is_empty();
             if let Some(suspects) = suspects.filter(|_| !table.intact || parts.iter().any(is_damaged)) {
@@ -236,7 +238,7 @@ impl Reader {
         let deadline = Instant::now() + PATIENCE;
         let finish = |(located, started): (&Located, Vec<_>)| match located {
             Located::Memory(slice) => Ok(vec![slice.clone()]),
-            Located::Striped(stripe, _) => {
+            Located::Striped(stripe, range) => {
                 let finish = |(portion, reading): (Portion, Option<Reading>)| {
                     let part = match reading.map(|reading| reading.wait(Some(deadline))) {
                         Some(Some(Ok(part))) if part.is_sound(&portion.blocks) => part,
@@ -246,7 +248,7 @@ impl Reader {
                 };
                 let mut slices = started.into_iter().map(finish).collect::<Result<Vec<_>>>()?;
                 slices.dedup_by(|next, slice| slice.absorb(next));
-                Ok(slices)
+                stripe.unpack(range, slices)
             }
         };
         located.iter().zip(started).map(finish).collect()
@@ -291,7 +293,7 @@ impl Reader {
                 let part = cached.start(portion.cell, &link, &portion.blocks, Lane::Read).0.wait(None)?.ok()?;
                 part.is_sound(&portion.blocks).then(|| Slice { range: part.locate(portion.bytes), buf: part.buf })
             };
-            portions(stripe, range.clone()).map(read).collect::<Option<Vec<_>>>().ok_or(Error::Lost)
+            stripe.unpack(range, portions(stripe, range.clone()).map(read).collect::<Option<_>>().ok_or(Error::Lost)?)
         };
         located.iter().map(read).collect()
     }

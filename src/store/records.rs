@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::groups::{Group, GroupId, Groups};
-use super::segment::OWNERS_PER_LIST;
+use super::segment::{Count, OWNERS_PER_LIST};
 use super::stripe::{LONGEST_SEGMENT, Record, Stripe};
-use super::tables::{DEAD, Rank, Totals};
+use super::tables::{DEAD, Rank, Totals, decode_live};
 use super::{Configuration, Epoch, LayoutId, SegmentId};
-use crate::disk::Serial;
+use crate::disk::{Keys, Serial};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Table, Tree, decode};
 
@@ -24,6 +24,7 @@ fn is_possible(group: &Group) -> bool {
 pub struct Records {
     config: Arc<Configuration>,
     epoch: Arc<Epoch>,
+    keys: Keys,
     /// The epoch in which the history ended when it was opened.
     opened_in: u32,
 }
@@ -38,8 +39,8 @@ pub struct Opening {
 }
 
 impl Records {
-    pub fn new(config: Arc<Configuration>, epoch: Arc<Epoch>, opened_in: u32) -> Records {
-        Records { config, epoch, opened_in }
+    pub fn new(config: Arc<Configuration>, epoch: Arc<Epoch>, keys: Keys, opened_in: u32) -> Records {
+        Records { config, epoch, keys, opened_in }
     }
 
     pub fn t_of(&self, layout: LayoutId) -> usize {
@@ -51,34 +52,42 @@ impl Records {
         Serial(serial).epoch() <= self.opened_in.max(self.epoch.number())
     }
 
-    fn stripe(&self, segment: SegmentId, record: Record) -> Result<Stripe> {
+    fn stripe(&self, segment: SegmentId, value: &[u8]) -> Result<Stripe> {
+        // What a record of format 1 lacks reads as zeros.
+        let record: Record = decode(&[value, &[0, 0]].concat())?;
         let geometry = self.config.geometry(record.layout).filter(|known| known.layout.width() == record.shards.len());
         let is_sized = (1..=LONGEST_SEGMENT).contains(&(record.len as usize))
-            && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32 / 2);
+            && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32 / 2)
+            && record.packing.frames.as_ref().is_none_or(|frames| frames.fit(record.len as usize));
+        let keys = self.keys.salted(record.packing.salt.as_ref()).ok_or(DAMAGED)?;
         let is_sound = is_sized && self.is_past(record.serial.0) && self.is_past(segment.0);
-        Ok(Stripe::new(segment, geometry.filter(|_| is_sound).ok_or(DAMAGED)?, record))
+        Ok(Stripe::new(segment, geometry.filter(|_| is_sound).ok_or(DAMAGED)?, record, keys))
     }
 
     pub fn get(&self, tree: &Tree, segment: SegmentId) -> Result<Option<Stripe>> {
-        tree.get(&Table::Stripe.at(segment.0))?.map(|record| self.stripe(segment, record)).transpose()
+        tree.bytes(&Table::Stripe.at(segment.0))?.map(|value| self.stripe(segment, &value)).transpose()
     }
 
     /// The first few stripes from `first` on.
     pub fn page(&self, tree: &Tree, first: SegmentId, most: usize) -> Result<Vec<Stripe>> {
-        let records = tree.numbered_from(&Table::Stripe.key(), first.0, most)?;
-        records.into_iter().map(|(segment, record)| self.stripe(SegmentId(segment), record)).collect()
+        let mut stripes = Vec::new();
+        tree.scan(&Table::Stripe.key(), &Table::Stripe.at(first.0), |mut key, value| {
+            stripes.push(self.stripe(SegmentId(Key::take_number(&mut key)?), value)?);
+            Ok(stripes.len() < most)
+        })?;
+        Ok(stripes)
     }
 
     /// The same, each with its live bytes.
-    pub fn counted_page(&self, tree: &Tree, first: SegmentId, most: usize) -> Result<Vec<(Stripe, u32)>> {
+    pub fn counted_page(&self, tree: &Tree, first: SegmentId, most: usize) -> Result<Vec<(Stripe, Count)>> {
         let (stripes, mut counts) = (self.page(tree, first, most)?, BTreeMap::new());
         let last = stripes.last().map(|stripe| stripe.segment);
         tree.scan(&Table::Live.key(), &Table::Live.at(first.0), |mut key, value| {
             let segment = SegmentId(Key::take_number(&mut key)?);
-            counts.insert(segment, decode(value)?);
+            counts.insert(segment, decode_live(value)?);
             Ok(Some(segment) < last)
         })?;
-        let lives: Vec<u32> = stripes.iter().map(|stripe| counts.remove(&stripe.segment).unwrap_or(0)).collect();
+        let lives: Vec<_> = stripes.iter().map(|stripe| counts.remove(&stripe.segment).unwrap_or_default()).collect();
         Ok(stripes.into_iter().zip(lives).collect())
     }
 
@@ -106,15 +115,15 @@ impl Records {
     pub fn count(&self, tree: &Tree, page: usize) -> Result<Opening> {
         let (mut opening, mut next) = (Opening::default(), Some(SegmentId(0)));
         tree.scan(&Table::Live.key(), &Table::Live.key(), |_, value| {
-            opening.totals.change(None, 0, decode(value)?);
+            opening.totals.change(None, Count::default(), decode_live(value)?);
             Ok(true)
         })?;
         while let Some(first) = next.take() {
             for (stripe, live) in self.counted_page(tree, first, page)? {
                 opening.groups.count(&stripe, 1);
-                opening.totals.add_stripe(stripe.len, live);
+                opening.totals.add_stripe(stripe.packed_len, live);
                 (opening.totals.newest, opening.totals.unlisted) = (stripe.segment, Some(SegmentId(0)));
-                opening.dead.extend((live == 0).then_some(stripe.segment));
+                opening.dead.extend((live.bytes == 0).then_some(stripe.segment));
                 next = stripe.segment.successor();
             }
         }

@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::catalog::Output;
 use super::encode::encode;
 use super::geometry::{Cell, Geometry};
+use super::packing::Packed;
 use super::shard::write_shard;
 use super::stripe::{Record, Stripe, shard_name};
-use super::{Candidate, Catalog, Configuration, Epoch, Place, Reclaimer, SegmentId, Space};
+use super::{Candidate, Catalog, Codec, Configuration, Epoch, Place, Reclaimer, SegmentId, Space};
 use crate::disk::{Buf, Disk, DiskError, DiskId, Disks, Lane, Link, Serial, Standing};
 use crate::error::{Error, Result, fail};
 
@@ -18,9 +19,7 @@ const ATTEMPTS: usize = 3;
 /// A segment to be sealed.
 pub struct Draft<'a> {
     pub segment: SegmentId,
-    /// The bytes, and zeros after them.
-    pub bytes: &'a Arc<Buf>,
-    pub len: usize,
+    pub packed: Packed,
     pub owner_lists: u32,
     /// Says whether a stripe of a layout will do if it lacks the shards of these disks.
     pub accept: &'a dyn Fn(&Geometry, &[DiskId]) -> bool,
@@ -33,6 +32,8 @@ pub struct Sealer {
     catalog: Arc<Catalog>,
     space: Arc<Space>,
     reclaimer: Arc<Reclaimer>,
+    /// How new bytes are compressed.
+    pub codec: Option<Codec>,
     /// Counts stripes, so that slots take turns on the disks.
     turn: AtomicUsize,
 }
@@ -45,8 +46,14 @@ impl Sealer {
         catalog: Arc<Catalog>,
         space: Arc<Space>,
         reclaimer: Arc<Reclaimer>,
+        codec: Option<Codec>,
     ) -> Sealer {
-        Sealer { disks, epoch, config, catalog, space, reclaimer, turn: AtomicUsize::new(0) }
+        Sealer { disks, epoch, config, catalog, space, reclaimer, codec, turn: AtomicUsize::new(0) }
+    }
+
+    /// Prepares a segment, which has zeros after its `len` bytes. It is compressed no less than some of them `were`.
+    pub fn pack(&self, segment: &Arc<Buf>, len: usize, were: Option<Codec>) -> Packed {
+        Packed::new(segment, len, self.codec.max(were), &self.disks.keys, &self.config.writing_geometry())
     }
 
     /// Writes a stripe and makes it durable. The caller holds the output until the stripe is in the catalog.
@@ -68,16 +75,16 @@ impl Sealer {
 
     fn write(&self, draft: &Draft, serial: Serial, last_attempt: bool) -> Result<Stripe> {
         let geometry = self.config.writing_geometry();
-        let (layout, cell) = (&geometry.layout, geometry.cell_for(draft.len));
+        let (layout, cell) = (&geometry.layout, geometry.cell_for(draft.packed.packed_len()));
         let disks = self.place(&geometry, cell)?;
         let away: Vec<_> = disks.iter().filter(|disk| disk.online().is_none()).map(|disk| disk.id).collect();
         if !(draft.accept)(&geometry, &away) {
             return Err(Error::Weaker);
         }
         let padded = layout.k() * cell.0;
-        let data =
-            if draft.bytes.len() >= padded { draft.bytes.clone() } else { Arc::new(Buf::padded(draft.bytes, padded)) };
-        let shards = encode(self.disks.pool, serial, &geometry, cell, &data);
+        let Packed { bytes, len, packing, keys } = &draft.packed;
+        let data = if bytes.len() >= padded { bytes.clone() } else { Arc::new(Buf::padded(bytes, padded)) };
+        let shards = encode(keys, serial, &geometry, cell, &data);
 
         let mut writes = Vec::new();
         for (slot, (disk, shard)) in disks.iter().zip(&shards).enumerate() {
@@ -104,9 +111,9 @@ impl Sealer {
             Error::Weaker
         } else {
             let shards = places.into_iter().zip(shards.iter().map(|shard| shard.digest)).collect();
-            let (len, owner_lists) = (draft.len as u32, draft.owner_lists);
-            let record = Record { serial, layout: geometry.id, len, shards, owner_lists, holes: Vec::new() };
-            return Ok(Stripe::new(draft.segment, geometry, record));
+            let (len, owner_lists, packing) = (*len as u32, draft.owner_lists, packing.clone());
+            let record = Record { serial, layout: geometry.id, len, shards, owner_lists, holes: Vec::new(), packing };
+            return Ok(Stripe::new(draft.segment, geometry, record, keys.clone()));
         };
         let discard = |(slot, write): (usize, Option<crate::disk::Ticket<()>>)| {
             Some(self.reclaimer.discard(write?.link(), serial, slot))

@@ -98,24 +98,48 @@ impl Owner {
     }
 }
 
+/// The bytes of a segment that something refers to: as they were written, and what they take in its stripe.
+///
+/// The second is too high by bytes that died before they were sealed, since it is not known how well those compressed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Count {
+    pub bytes: u32,
+    pub packed: u32,
+}
+
+impl Count {
+    /// The same in a stripe whose segment takes `packed_len` bytes.
+    pub(super) fn within(self, packed_len: u32) -> Count {
+        Count { packed: self.packed.min(self.bytes).min(packed_len), ..self }
+    }
+
+    pub(super) fn saved(self) -> u32 {
+        self.bytes - self.packed
+    }
+}
+
 /// How much of a stripe is in use.
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub segment: SegmentId,
     pub len: u32,
     pub live: u32,
+    /// Those two once compressed.
+    pub packed_len: u32,
+    pub packed_live: u32,
     /// The bytes of its shards.
     pub stored: u64,
 }
 
 impl Usage {
-    pub(super) fn of(stripe: &Stripe, live: u32) -> Usage {
-        Usage { segment: stripe.segment, len: stripe.len, live, stored: stripe.stored_len() }
+    pub(super) fn of(stripe: &Stripe, Count { bytes: live, packed: packed_live }: Count) -> Usage {
+        let (len, packed_len, stored) = (stripe.len, stripe.packed_len, stripe.stored_len());
+        Usage { segment: stripe.segment, len, live, packed_len, packed_live, stored }
     }
 
     /// The bytes that compacting it would free, if that is worth doing.
     pub fn reclaimable(&self) -> u32 {
-        Usage::reclaimable_of(self.len, self.live)
+        Usage::reclaimable_of(self.packed_len, self.packed_live)
     }
 
     pub(super) fn reclaimable_of(len: u32, live: u32) -> u32 {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::encode::Piece;
 use super::geometry::{BLOCK, Cell};
 use super::stripe::{self, Stripe, block_checksum, shard_name};
-use crate::disk::{Area, Buf, CHECKSUM, DiskError, DiskResult, Link, Name, PoolId};
+use crate::disk::{Area, Buf, CHECKSUM, DiskError, DiskResult, Link, Name};
 
 /// Some blocks of a cell.
 #[derive(Clone)]
@@ -86,14 +86,7 @@ pub fn read_table(link: &Link, stripe: &Stripe, slot: usize) -> Result<Checksums
 }
 
 /// Reads `blocks` of each of `cells` in one call, so the cells must be whole and next to each other, or be one.
-pub fn read_cells(
-    link: &Link,
-    pool: PoolId,
-    stripe: &Stripe,
-    table: &[u8],
-    cells: &[u32],
-    blocks: &Range<usize>,
-) -> Vec<Part> {
+pub fn read_cells(link: &Link, stripe: &Stripe, table: &[u8], cells: &[u32], blocks: &Range<usize>) -> Vec<Part> {
     let (geometry, bytes) = (&stripe.geometry, stripe.cell.bytes(blocks));
     let name = shard_name(stripe.serial, geometry.slot(cells[0]));
     let mut buf = Buf::dirty(cells.len() * bytes.len());
@@ -113,7 +106,8 @@ pub fn read_cells(
             if unread.iter().any(|unread| unread.start < range.end && range.start < unread.end) {
                 part.failed = true;
                 part.bad.push(block);
-            } else if range.end > read || block_checksum(pool, stripe.serial, cell, block, &buf[range]) != entry {
+            } else if range.end > read || block_checksum(&stripe.keys, stripe.serial, cell, block, &buf[range]) != entry
+            {
                 link.counters().checksum_errors.fetch_add(1, Relaxed);
                 part.bad.push(block);
             }

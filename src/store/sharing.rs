@@ -6,6 +6,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::ledger::Turned;
 use super::{SegmentId, Span};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Table, Tree, decode};
@@ -135,7 +136,7 @@ impl Sharing {
         &self,
         tree: &mut Tree,
         span: Span,
-        counts: &mut Vec<(SegmentId, i64)>,
+        counts: &mut Vec<Turned>,
         change: impl Fn(&mut Shared),
     ) -> Result<()> {
         let (old, mut held) = (self.around(tree, span)?, (0, 0));
@@ -144,8 +145,8 @@ impl Sharing {
             let mut after = before;
             change(&mut after);
             if !after.is_live() || after.place != before.place {
-                counts.push((before.place.segment, -i64::from(before.span.len)));
-                counts.extend(after.is_live().then_some((after.place.segment, before.span.len.into())));
+                counts.push(Turned { place: before.place, is_live: false });
+                counts.extend(after.is_live().then_some(Turned { place: after.place, is_live: true }));
             }
             held = (held.0 + before.held(), held.1 + after.held());
             new.extend((after.is_listed && after.is_live()).then_some(after));

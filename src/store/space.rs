@@ -120,7 +120,7 @@ impl Space {
         let limits = self.limits();
         // Compaction waits while disks are away.
         let scattered = if limits.margin < limits.t { 0 } else { self.catalog.reclaimable_bytes() };
-        let used = self.catalog.live_bytes();
+        let used = self.catalog.used_bytes();
         let free = (limits.room(pending) + i128::from(scattered)).clamp(0, (u64::MAX - used).into()) as u64;
         Capacity { used, free, scattered }
     }

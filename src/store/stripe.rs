@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::geometry::{Cell, Geometry};
 use super::groups::Damage;
-use super::{LayoutId, SegmentId};
-use crate::disk::{Area, Checksum, DiskId, Name, PoolId, Serial};
+use super::packing::Packing;
+use super::{Codec, LayoutId, SegmentId};
+use crate::disk::{Area, Checksum, DiskId, Keys, Name, Serial};
 
 /// No segment is longer.
 pub const LONGEST_SEGMENT: usize = 64 << 20;
@@ -43,8 +44,10 @@ pub struct Record {
     pub shards: Vec<(Place, Digest)>,
     /// How many entries list the segment's owners.
     pub owner_lists: u32,
-    /// Parts of the segment that rot has put beyond recovery. An empty one stands for damage that has cost no data.
+    /// Parts of its data cells that rot has put beyond recovery. An empty one stands for damage that has cost no data.
     pub holes: Vec<Range<u32>>,
+    /// A record of format 1 ends before this.
+    pub packing: Packing,
 }
 
 /// Held while the shards of a stripe are written or removed.
@@ -55,7 +58,11 @@ pub struct Stripe {
     /// Names the shards and keys their checksums. A segment that is sealed again gets a new one.
     pub serial: Serial,
     pub geometry: Arc<Geometry>,
+    /// Of the segment as it was written, and as it is stored.
     pub len: u32,
+    pub packed_len: u32,
+    pub(super) packing: Packing,
+    pub(super) keys: Keys,
     pub cell: Cell,
     pub digests: Box<[Digest]>,
     pub owner_lists: u32,
@@ -66,13 +73,17 @@ pub struct Stripe {
 }
 
 impl Stripe {
-    pub fn new(segment: SegmentId, geometry: Arc<Geometry>, record: Record) -> Stripe {
+    pub fn new(segment: SegmentId, geometry: Arc<Geometry>, record: Record, keys: Keys) -> Stripe {
+        let packed_len = record.packing.packed_len(record.len as usize);
         let (places, digests): (Vec<_>, Vec<_>) = record.shards.into_iter().unzip();
         Stripe {
             segment,
             serial: record.serial,
             len: record.len,
-            cell: geometry.cell_for(record.len as usize),
+            packed_len: packed_len as u32,
+            packing: record.packing,
+            keys,
+            cell: geometry.cell_for(packed_len),
             geometry,
             digests: digests.into(),
             owner_lists: record.owner_lists,
@@ -91,7 +102,12 @@ impl Stripe {
             shards: self.places().into_iter().zip(self.digests.iter().copied()).collect(),
             owner_lists: self.owner_lists,
             holes: self.holes.lock().clone(),
+            packing: self.packing.clone(),
         }
+    }
+
+    pub fn codec(&self) -> Option<Codec> {
+        self.packing.frames.as_ref().map(|frames| frames.codec)
     }
 
     pub fn places(&self) -> Vec<Place> {
@@ -197,8 +213,8 @@ pub fn parse_shard_name(name: &str) -> Option<(Serial, usize)> {
     Some((Serial::parse(serial)?, slot.parse().ok()?)).filter(|&(serial, slot)| shard_name(serial, slot).file == name)
 }
 
-pub fn block_checksum(pool: PoolId, serial: Serial, cell: u32, block: usize, bytes: &[u8]) -> Checksum {
-    pool.checksum(serial, u64::from(cell) << 32 | block as u64, bytes)
+pub fn block_checksum(keys: &Keys, serial: Serial, cell: u32, block: usize, bytes: &[u8]) -> Checksum {
+    keys.checksum(serial, u64::from(cell) << 32 | block as u64, bytes)
 }
 
 /// A stripe whose shards stay on the disks for as long as this is held.

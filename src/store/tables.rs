@@ -6,11 +6,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::groups::{Group, GroupId};
-use super::segment::{OWNERS_PER_LIST, Summary};
+use super::segment::{Count, OWNERS_PER_LIST, Summary};
 use super::stripe::Stripe;
 use super::{SegmentId, Usage};
 use crate::error::Result;
-use crate::meta::{Key, Table, Tree, encode};
+use crate::meta::{Key, Table, Tree, decode, encode};
 
 /// The fullness of a stripe with no live byte, and of one with nothing worth compacting.
 pub const DEAD: u64 = 0;
@@ -26,24 +26,27 @@ pub struct Totals {
     pub newest: SegmentId,
     /// During the upgrade from format 1, the segment from which on stripes may not be listed yet.
     pub unlisted: Option<SegmentId>,
+    /// The part of the live bytes that compression saves.
+    pub saved: u64,
 }
 
 impl Totals {
-    /// Follows a segment's live bytes from `old` to `new`. It has a `len` if it is counted as a stripe.
-    pub fn change(&mut self, len: Option<u32>, old: u32, new: u32) {
-        self.live = self.live.saturating_add(new.into()).saturating_sub(old.into());
-        if let Some(len) = len {
+    /// Follows a segment's live bytes from `old` to `new`. It has a `packed_len` if it is counted as a stripe.
+    pub fn change(&mut self, packed_len: Option<u32>, old: Count, new: Count) {
+        self.live = self.live.saturating_add(new.bytes.into()).saturating_sub(old.bytes.into());
+        self.saved = self.saved.saturating_add(new.saved().into()).saturating_sub(old.saved().into());
+        if let Some(len) = packed_len {
             self.add_stripe(len, new);
             self.remove_stripe(len, old);
         }
     }
 
-    pub fn add_stripe(&mut self, len: u32, live: u32) {
-        self.reclaimable = self.reclaimable.saturating_add(Usage::reclaimable_of(len, live).into());
+    pub fn add_stripe(&mut self, packed_len: u32, live: Count) {
+        self.reclaimable = self.reclaimable.saturating_add(Usage::reclaimable_of(packed_len, live.packed).into());
     }
 
-    pub fn remove_stripe(&mut self, len: u32, live: u32) {
-        self.reclaimable = self.reclaimable.saturating_sub(Usage::reclaimable_of(len, live).into());
+    pub fn remove_stripe(&mut self, packed_len: u32, live: Count) {
+        self.reclaimable = self.reclaimable.saturating_sub(Usage::reclaimable_of(packed_len, live.packed).into());
     }
 }
 
@@ -56,11 +59,11 @@ pub struct Rank {
 }
 
 impl Rank {
-    pub fn of(stripe: &Stripe, live: u32) -> Rank {
-        let fullness = match live {
+    pub fn of(stripe: &Stripe, live: Count) -> Rank {
+        let fullness = match live.bytes {
             0 => DEAD,
-            _ if Usage::reclaimable_of(stripe.len, live) == 0 => FULL,
-            _ => 1 + u64::from(live) * (FULL - 1) / u64::from(stripe.len),
+            _ if Usage::reclaimable_of(stripe.packed_len, live.packed) == 0 => FULL,
+            _ => 1 + u64::from(live.packed) * (FULL - 1) / u64::from(stripe.packed_len),
         };
         Rank { fullness, len: stripe.len.into(), segment: stripe.segment }
     }
@@ -107,12 +110,18 @@ pub fn save_group(tree: &mut Tree, id: GroupId, group: Option<&Group>) {
     tree.amend(Table::Group.at(id.0), group.map(encode));
 }
 
-pub fn live(tree: &Tree, segment: SegmentId) -> Result<u32> {
-    Ok(tree.get(&Table::Live.at(segment.0))?.unwrap_or(0))
+/// A count of format 1 ends before the bytes that compression saves.
+pub fn decode_live(value: &[u8]) -> Result<Count> {
+    let (bytes, saved): (u32, u32) = decode(&[value, &[0]].concat())?;
+    Ok(Count { bytes, packed: bytes.saturating_sub(saved) })
 }
 
-pub fn save_live(tree: &mut Tree, segment: SegmentId, live: u32) {
-    tree.amend(Table::Live.at(segment.0), (live > 0).then(|| encode(&live)));
+pub fn live(tree: &Tree, segment: SegmentId) -> Result<Count> {
+    tree.bytes(&Table::Live.at(segment.0))?.map_or(Ok(Count::default()), |value| decode_live(&value))
+}
+
+pub fn save_live(tree: &mut Tree, segment: SegmentId, live: Count) {
+    tree.amend(Table::Live.at(segment.0), (live.bytes > 0).then(|| encode(&(live.bytes, live.saved()))));
 }
 
 pub fn save_record(tree: &mut Tree, stripe: &Stripe) {

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
+use super::ledger::Turned;
 use super::sharing::{Shared, Sharing};
 use super::version::Versions;
 use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer};
@@ -33,7 +34,7 @@ pub struct Txn<'a> {
     writer: &'a Writer,
     catalog: &'a Catalog,
     sharing: &'a Sharing,
-    counts: Vec<(SegmentId, i64)>,
+    counts: Vec<Turned>,
     /// These are let go last, once it is known which of them a snapshot keeps.
     released: Vec<Span>,
 }
@@ -80,7 +81,7 @@ impl Transactions {
         // Whether the metadata has grown is only worked out where it matters, since that takes a search for each key.
         let result = result.and_then(|(value, need)| {
             let refused = !need.adds_data() && !self.has_room(&tree, need) && tree.has_grown()?;
-            self.catalog.track(&tree, counts.iter().map(|(segment, _)| *segment))?;
+            self.catalog.track(&tree, counts.iter().map(|turned| turned.place.segment))?;
             if refused { Err(Error::NoSpace) } else { Ok(value) }
         });
         if tree.end_transaction(result.is_ok()) {
@@ -145,7 +146,7 @@ impl Txn<'_> {
 
     /// Notes that an extent now refers to `span`, which has just been written for it.
     pub fn retain(&mut self, span: Span) {
-        self.counts.push((span.segment, span.len.into()));
+        self.counts.push(Turned { place: span, is_live: true });
     }
 
     fn update(&mut self, span: Span, change: impl Fn(&mut Shared)) -> Result<()> {

@@ -12,7 +12,7 @@ use super::limits::{Limits, Pending};
 use super::sealer::{Draft, Sealer};
 use super::segment::Summary;
 use super::unsealed::{Closed, Unsealed};
-use super::{Catalog, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span};
+use super::{Catalog, Codec, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span};
 use crate::disk::{Buf, DiskId, Workers};
 use crate::error::{Error, Result};
 use crate::meta::Tree;
@@ -122,7 +122,12 @@ impl Writer {
             !self.unsealed.read().summary(closed.id).is_some_and(|summary| summary.must_wait(margin, t))
         };
         let owner_lists = self.unsealed.read().summary(closed.id).map_or(0, Summary::owner_lists);
-        let draft = Draft { segment: closed.id, bytes: &closed.buf, len: closed.len, owner_lists, accept: &accept };
+        let draft = Draft {
+            segment: closed.id,
+            packed: self.sealer.pack(&closed.buf, closed.len, None),
+            owner_lists,
+            accept: &accept,
+        };
         let (stripe, _output) = self.sealer.seal(&draft)?;
         // It changes hands under the lock, so that a reader or a commit finds it in one place or the other.
         let mut unsealed = self.unsealed.write();
@@ -143,7 +148,7 @@ impl Writer {
         let dead: Vec<_> = unsealed
             .closed()
             .map(|(closed, _)| closed.clone())
-            .filter(|closed| self.catalog.live_in(tree, closed.id) == Ok(0))
+            .filter(|closed| self.catalog.live_in(tree, closed.id).is_ok_and(|live| live.bytes == 0))
             .collect();
         for closed in dead {
             // One that is being sealed is dropped as a stripe, by the next commit.
@@ -161,6 +166,11 @@ impl Writer {
     pub(super) fn carry(&self, tree: &mut Tree, segment: SegmentId) {
         let margin = self.config.margin();
         self.unsealed.write().save_tails(tree, Some(segment), margin);
+    }
+
+    /// How new bytes are compressed.
+    pub fn codec(&self) -> Option<Codec> {
+        self.sealer.codec
     }
 
     /// Whether some bytes stay in the journal until a stripe can be as safe.
@@ -192,19 +202,19 @@ impl Writer {
     /// reserve only if it frees as much.
     pub fn write_successor(&self, Gathered { mut bytes, len, owners, from, freed }: Gathered) -> Result<Successor<'_>> {
         let geometry = self.config.writing_geometry();
-        let cell = geometry.cell_for(len);
+        bytes.truncate(geometry.cell_for(len).0 * geometry.layout.k());
+        bytes[len..].fill(0);
+        let packed = self.sealer.pack(&Arc::new(bytes), len, from.iter().filter_map(|old| old.codec()).max());
+        let cell = geometry.cell_for(packed.packed_len());
         if freed < geometry.stripe_len(cell) && !self.space.has_spare_for(&geometry, cell) {
             return Err(Error::NoSpace);
         }
-        bytes.truncate(cell.0 * geometry.layout.k());
-        bytes[len..].fill(0);
         let (segment, mut summary) = (SegmentId(self.epoch.next_serial().0), Summary::default());
         owners.iter().for_each(|owner| summary.own(*owner));
         let accept = |geometry: &Geometry, absent: &[DiskId]| {
             from.iter().all(|old| self.reclaimer.is_no_weaker(old, geometry, absent))
         };
-        let draft =
-            Draft { segment, bytes: &Arc::new(bytes), len, owner_lists: summary.owner_lists(), accept: &accept };
+        let draft = Draft { segment, packed, owner_lists: summary.owner_lists(), accept: &accept };
         let (stripe, _output) = self.sealer.seal(&draft)?;
         self.catalog.insert(stripe, summary, true);
         Ok(Successor { catalog: &self.catalog, segment })

@@ -48,7 +48,7 @@ impl Assessor {
         let mut harm = Harm::default();
         for members in &redundancy.endangered {
             self.catalog.all(*members, |stripe| {
-                harm.add(self.paths.harm(stripe.segment, &redundancy.reach.unrecoverable(stripe))?);
+                harm.add(self.paths.harm(stripe, &redundancy.reach.unrecoverable(stripe))?);
                 Ok(true)
             })?;
         }

@@ -73,7 +73,8 @@ impl Compactor {
             return Ok(false);
         }
         let is_to_merge = self.is_to_merge(idle)?;
-        self.relocator.compact(|usage| u64::from(usage.live) * 5 <= u64::from(usage.len) * 3 || is_to_merge(usage))
+        self.relocator
+            .compact(|usage| u64::from(usage.packed_live) * 5 <= u64::from(usage.packed_len) * 3 || is_to_merge(usage))
     }
 
     /// Whether stripes that would be compacted have to stay as they are, because new ones would be weaker.

@@ -107,7 +107,7 @@ impl Driller {
         let (layout, data) = (stripe.layout(), stripe.padded_len());
         let rebuilt = data * order.rehearse.len() as u64 / layout.width().saturating_sub(layout.t()).max(1) as u64;
         Ok(Rehearsed {
-            damaged: self.paths.harm(segment, &outcome.holes)?,
+            damaged: self.paths.harm(&stripe, &outcome.holes)?,
             inconsistent: outcome.inconsistent,
             reed_solomon_read: data,
             reed_solomon_rebuilt: rebuilt,

@@ -66,7 +66,7 @@ impl Mender {
             );
         }
         // What is lost can never be mended, so once no file needs it the rest is moved out.
-        let is_unneeded = || self.paths.harm(stripe.segment, &outcome.holes).is_ok_and(|harm| harm.is_empty());
+        let is_unneeded = || self.paths.harm(stripe, &outcome.holes).is_ok_and(|harm| harm.is_empty());
         if (outcome.inconsistent || !outcome.holes.is_empty()) && self.epoch.is_writable() && is_unneeded() {
             let parity = if outcome.inconsistent { Parity::Distrusted } else { Parity::Trusted };
             match self.relocator.relocate(stripe.segment, parity) {

@@ -9,6 +9,7 @@ mod codes;
 mod common;
 mod damage;
 mod jobs;
+mod keys;
 mod machine;
 mod mounting;
 mod operator;

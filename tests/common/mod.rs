@@ -138,6 +138,12 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// Bytes that compress about as source code does.
+pub fn text(len: usize) -> Vec<u8> {
+    let line = |number: usize| format!("#define LIMIT_OF_{} {number} /* as the manual says */\n", number * 7919 % 1000);
+    (0..).flat_map(|number| line(number).into_bytes()).take(len).collect()
+}
+
 #[track_caller]
 pub fn write_synced(path: &Path, bytes: &[u8]) {
     let mut file = File::create(path).unwrap();

@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::cipher::{AES_256, DecryptingKey, DecryptionContext, UnboundCipherKey};
+
 const SECTOR: usize = 4096;
 const BLOCK: usize = 16_384;
 const FRAME: usize = 262_144;
@@ -56,11 +59,12 @@ impl<'a> Cursor<'a> {
 const TABLES: [(u8, &str); 33] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
+    // It goes on, as `packing` says.
     (3, "uuu(uud)u(uu)"),
     (4, "u"),
     (5, "(uuu)"),
     (6, "(uuu)b"),
-    (7, "uuu(u)"),
+    (7, "uuu(u)u"),
     (8, "uuuu(uuu)"),
     (9, ""),
     (10, ""),
@@ -94,17 +98,95 @@ fn key(table: u8, number: usize) -> Vec<u8> {
     [&[table, digits.len() as u8], &digits[..]].concat()
 }
 
-#[derive(Default)]
+type Key = [u8; 32];
+
+fn derive(key: &Key, purpose: u8, detail: &[u8]) -> Key {
+    blake3::keyed_hash(key, &[&[purpose], detail].concat()).into()
+}
+
+fn decrypt(key: &Key, bytes: &[u8]) -> Vec<u8> {
+    let (key, mut bytes) = (UnboundCipherKey::new(&AES_256, &derive(key, 1, &[])).unwrap(), bytes.to_vec());
+    DecryptingKey::ctr(key).unwrap().decrypt(&mut bytes, DecryptionContext::Iv128([0; 16].into())).unwrap();
+    bytes
+}
+
+/// The master key, from a key ring.
+fn unlock(ring: &mut Cursor, passphrase: &[u8]) -> Key {
+    let all = ring.0;
+    ring.skip("u");
+    let open = |slot: &mut Cursor| {
+        slot.skip("uu");
+        let (params, mut key) =
+            (argon2::Params::new(slot.uint() as u32, slot.uint() as u32, 1, None).unwrap(), [0; 32]);
+        let argon2 = argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, params);
+        argon2.hash_password_into(passphrase, slot.take(16), &mut key).unwrap();
+        let (key, mut wrapped) =
+            (LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &key).unwrap()), slot.bytes().to_vec());
+        let master = key.open_in_place(Nonce::assume_unique_for_key([0; 12]), Aad::empty(), &mut wrapped);
+        master.ok().map(|master| Key::try_from(&*master).unwrap())
+    };
+    let master = ring.list(open).into_iter().flatten().next().unwrap();
+    assert_eq!(tag(&master, b"key ring", &all[..all.len() - ring.0.len()]), ring.take(32));
+    master
+}
+
+fn tag(key: &Key, identity: &[u8], bytes: &[u8]) -> Key {
+    blake3::keyed_hash(&derive(&derive(key, 2, &[]), 3, identity), bytes).into()
+}
+
+/// Whether its codec is zstd and the sizes of its frames, and its salt.
+type Packing<'a> = (Option<(bool, &'a [u8])>, Option<&'a [u8]>);
+
+/// The end of a stripe's record, which is absent in version 1.
+fn packing<'a>(record: &mut Cursor<'a>) -> Packing<'a> {
+    if record.0.is_empty() {
+        return (None, None);
+    }
+    let frames = |frames: &mut Cursor<'a>| (frames.list(Cursor::uint).len() == 1, frames.bytes());
+    (record.list(frames).pop(), record.list(|salt| salt.take(16)).pop())
+}
+
+fn decompress(is_zstd: bool, sizes: &[u8], mut stored: Cursor, len: usize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for size in sizes.iter().map(|size| usize::from(*size)) {
+        let len = (len - bytes.len()).min(32_768);
+        if size == 255 {
+            bytes.extend(stored.take(len));
+            continue;
+        }
+        let (exact, rest) = stored.take((size + 1) * 128).split_first_chunk().unwrap();
+        let frame = &rest[..u16::from_le_bytes(*exact).into()];
+        bytes.extend(if is_zstd {
+            zstd::bulk::decompress(frame, len).unwrap()
+        } else {
+            lz4_flex::decompress(frame, len).unwrap()
+        });
+    }
+    bytes
+}
+
+#[derive(Clone, Default)]
 pub struct Pool {
     id: Vec<u8>,
+    master: Option<Key>,
+    /// Those of the journal's records, the runs and the stripes.
+    pub salts: Vec<Vec<u8>>,
     disks: BTreeMap<usize, PathBuf>,
     map: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
 impl Pool {
-    fn check(&self, serial: usize, position: usize, bytes: &[u8]) -> [u8; 32] {
-        let key = [&self.id[..], &(serial as u64).to_le_bytes(), &(position as u64).to_le_bytes()].concat();
-        blake3::keyed_hash(&key.try_into().unwrap(), bytes).into()
+    fn check(&self, key: Option<Key>, serial: usize, position: usize, bytes: &[u8]) -> [u8; 32] {
+        let identity = [serial, position].map(|number| (number as u64).to_le_bytes()).concat();
+        let plain = || blake3::keyed_hash(&[&self.id[..], &identity].concat().try_into().unwrap(), bytes).into();
+        key.map_or_else(plain, |key| tag(&key, &identity, bytes))
+    }
+
+    /// A record's payload or a run's content.
+    fn reveal(&mut self, stored: &[u8]) -> Vec<u8> {
+        let Some(master) = self.master else { return stored.into() };
+        self.salts.push(stored[..16].into());
+        decrypt(&derive(&master, 0, &stored[..16]), &stored[16..])
     }
 
     fn apply(&mut self, mut entries: Cursor) {
@@ -118,10 +200,17 @@ impl Pool {
     }
 
     pub fn open(disks: &[PathBuf]) -> Pool {
+        Pool::open_with(disks, None)
+    }
+
+    pub fn open_with(disks: &[PathBuf], passphrase: Option<&[u8]>) -> Pool {
         let mut pool = Pool::default();
         for disk in disks {
             let label = fs::read(disk.join("label.a")).unwrap();
-            assert_eq!((&label[..8], &label[16..24]), (&b"peelfs\0\0"[..], &[0; 8][..]));
+            assert_eq!(
+                (&label[..8], &label[16..24]),
+                (&b"peelfs\0\0"[..], &u64::from(passphrase.is_some()).to_le_bytes()[..])
+            );
             assert!(matches!(label[8..12], [1 | 2, 0, 0, 0]));
             let end = 24 + u32::from_le_bytes(label[12..16].try_into().unwrap()) as usize;
             assert_eq!(blake3::hash(&label[..end]).as_bytes(), &label[end..end + 32]);
@@ -129,7 +218,8 @@ impl Pool {
             pool.id = body.take(16).into();
             pool.disks.insert(body.uint(), disk.clone());
             body.skip(if label[8] == 1 { "uuu(u)" } else { "uuu(u)u" });
-            assert!(body.0.is_empty());
+            pool.master = pool.master.or_else(|| Some(unlock(&mut body, passphrase?)));
+            assert!(body.0.is_empty() || (pool.master.is_some() && pool.disks.len() > 1));
         }
         let journals = disks.iter().flat_map(|disk| fs::read_dir(disk.join("journal")).unwrap().flatten());
         let newest = journals.max_by_key(|file| (file.file_name(), file.metadata().unwrap().len())).unwrap();
@@ -138,8 +228,9 @@ impl Pool {
         while journal.get(offset + 64..offset + 72).is_some_and(|len| len != [0; 8]) {
             let record = &journal[offset..];
             let end = 72 + u64::from_le_bytes(record[64..72].try_into().unwrap()) as usize;
-            assert_eq!(pool.check(serial, offset, &record[32..end]), record[..32]);
-            let mut payload = Cursor(&record[72..end]);
+            assert_eq!(pool.check(pool.master, serial, offset, &record[32..end]), record[..32]);
+            let payload = pool.reveal(&record[72..end]);
+            let mut payload = Cursor(&payload);
             if offset == 0 {
                 for (serial, len, digest) in payload.list(|run| (run.uint(), run.uint(), run.take(32))) {
                     let mut content = Vec::new();
@@ -147,11 +238,12 @@ impl Pool {
                         fs::read(disks[0].join(format!("checkpoint/{serial:016x}"))).unwrap().chunks(FRAME).enumerate()
                     {
                         let piece = &frame[32..frame.len().min(32 + len - content.len())];
-                        assert_eq!(pool.check(serial, index, piece), frame[..32]);
+                        assert_eq!(pool.check(pool.master, serial, index, piece), frame[..32]);
                         content.extend(piece);
                     }
                     assert_eq!(blake3::hash(&content).as_bytes(), digest);
-                    pool.apply(Cursor(&content));
+                    let entries = pool.reveal(&content);
+                    pool.apply(Cursor(&entries));
                 }
             }
             pool.apply(payload);
@@ -160,6 +252,11 @@ impl Pool {
         for (key, value) in &pool.map {
             let mut value = Cursor(value);
             value.skip(TABLES.iter().find(|(table, _)| *table == key[0]).unwrap().1);
+            if key[0] == 4 && !value.0.is_empty() {
+                value.skip("u");
+            } else if key[0] == 3 {
+                pool.salts.extend(packing(&mut value).1.map(Vec::from));
+            }
             assert!(value.0.is_empty(), "table {} has more than its description says", key[0]);
         }
         pool
@@ -181,11 +278,17 @@ impl Pool {
         layout.skip("uu");
         let (edges, slots, data) =
             (layout.list(|edge| [edge.uint(), edge.uint()]), layout.list(Cursor::uint), layout.list(Cursor::uint));
-        let cell_len = len.div_ceil(data.len()).next_multiple_of(SECTOR);
+        let shards = stripe.list(|shard| (shard.uint(), shard.uint(), shard.take(16)));
+        stripe.skip("u(uu)");
+        let (frames, salt) = packing(&mut stripe);
+        let own_key = self.master.map(|master| derive(&master, 0, salt.unwrap()));
+        let frame = |(at, size): (usize, &u8)| {
+            if *size == 255 { (len - at).min(32_768) } else { (usize::from(*size) + 1) * 128 }
+        };
+        let packed = frames.map_or(len, |(_, sizes)| (0..).step_by(32_768).zip(sizes).map(frame).sum());
+        let cell_len = packed.div_ceil(data.len()).next_multiple_of(SECTOR);
         let (mut bytes, mut sums) = (Vec::new(), BTreeMap::new());
-        for (slot, (disk, _, digest)) in
-            stripe.list(|shard| (shard.uint(), shard.uint(), shard.take(16))).into_iter().enumerate()
-        {
+        for (slot, (disk, _, digest)) in shards.into_iter().enumerate() {
             let mut cells: Vec<_> = (0..edges.len()).filter(|cell| slots[*cell] == slot).collect();
             cells.sort_by_key(|cell| !data.contains(cell));
             let (shards, name) = (self.disks[&disk].join("shards"), format!("{serial:016x}.{slot}"));
@@ -196,7 +299,7 @@ impl Pool {
             let mut table = Cursor(table);
             for (cell, content) in cells.into_iter().zip(body.chunks(cell_len)) {
                 for (block, content) in content.chunks(BLOCK).enumerate() {
-                    assert_eq!(self.check(serial, cell << 32 | block, content), table.take(32));
+                    assert_eq!(self.check(own_key, serial, cell << 32 | block, content), table.take(32));
                 }
                 for vertex in edges[cell] {
                     sums.entry(vertex)
@@ -209,7 +312,8 @@ impl Pool {
             }
         }
         assert!(sums.values().flatten().all(|byte| *byte == 0));
-        bytes
+        let bytes = own_key.map(|key| decrypt(&key, &bytes)).unwrap_or(bytes);
+        frames.map(|(is_zstd, sizes)| decompress(is_zstd, sizes, Cursor(&bytes), len)).unwrap_or(bytes)
     }
 
     /// The pool as a snapshot has it.
@@ -228,7 +332,7 @@ impl Pool {
                 };
             }
         }
-        Pool { id: self.id.clone(), disks: self.disks.clone(), map }
+        Pool { map, ..self.clone() }
     }
 
     /// The bytes that an extent names, wherever they now lie.

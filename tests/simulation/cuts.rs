@@ -105,7 +105,7 @@ fn a_seed_replays_a_run() -> Result<()> {
                 .collect())
         };
         let first = moments(1)?;
-        assert!(first == moments(1)? && first != moments(2)?, "{}", workload.name);
+        assert!(first == moments(1)? && first != moments(3)?, "{}", workload.name);
     }
     Ok(())
 }

@@ -17,6 +17,7 @@ mod filling;
 mod forge;
 mod guard;
 mod jobs;
+mod keys;
 mod less_safe;
 mod machine;
 mod mishap;

@@ -14,7 +14,7 @@ pub const TARGET: &[u8] = b"../elsewhere";
 /// A directory, and a name in it.
 pub type Place = (Ino, String);
 
-/// Bytes that are never zero.
+/// Bytes that are never zero. Those of an odd seed compress well.
 #[derive(Clone, Copy, Debug)]
 pub struct Noise {
     pub seed: u64,
@@ -29,6 +29,9 @@ impl Noise {
     pub fn bytes(self) -> Vec<u8> {
         let (mut rng, mut bytes) = (Rng::with_seed(self.seed), vec![0; self.len.next_multiple_of(8)]);
         bytes.as_chunks_mut().0.iter_mut().for_each(|word| *word = (rng.u64(..) | 0x0101_0101_0101_0101).to_le_bytes());
+        if self.seed % 2 == 1 {
+            bytes.chunks_exact_mut(64).for_each(|run| (1..8).for_each(|word| run.copy_within(..8, 8 * word)));
+        }
         bytes.truncate(self.len);
         bytes
     }

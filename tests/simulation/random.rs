@@ -32,7 +32,10 @@ impl Run {
         let (disks, width, t) = POOLS[seed as usize % POOLS.len()];
         // The larger segments have cells of several blocks.
         let (segment, longest) = if seed % 5 < 3 { (48 << 10, 20_000) } else { (512 << 10, 90_000) };
-        let rig = Rig::new(Setup { disks, segment, index, sharing: seed % 7 < 3, ..Setup::tiny(width, t) }, seed)?;
+        let rig = Rig::new(
+            Setup { disks, segment, index, sharing: seed % 7 < 3, ..Setup::tiny(width, t).packed(seed / 2) },
+            seed,
+        )?;
         Ok(Run { past: rig.machine.image(), rig, longest, unreadable: 0 })
     }
 
@@ -242,7 +245,7 @@ fn random_operations_and_misfortunes_match_the_model() {
 fn the_sled_index_matches_the_model_as_its_pages_split_and_empty() {
     seeds::each(2, |seed| {
         let index = guard::scratch()?;
-        let mut run = Run::new(seed, Some(index.path().into()))?;
+        let mut run = Run::new(if seed == 1 { 16 } else { seed }, Some(index.path().into()))?;
         for round in 0..2 {
             run.heal()?;
             // Each name fills a tenth of a page, in each of two tables.

@@ -8,10 +8,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use peelfs::code::Layout;
+use peelfs::crypto::Cost;
 use peelfs::disk::DiskId;
 use peelfs::error::Error;
 use peelfs::fs::{Ino, Kind, Time};
-use peelfs::pool::{self, Access, Pool, PoolOptions, State};
+use peelfs::pool::{self, Access, KeySource, Pool, PoolOptions, State};
+use peelfs::store::Codec;
 use peelfs::upkeep::Evacuate;
 
 use crate::audit::audit;
@@ -37,6 +39,9 @@ pub struct Setup {
     pub threads: bool,
     /// Whether its users take snapshots and share bytes.
     pub sharing: bool,
+    pub codec: Option<Codec>,
+    /// What opens it, if it is encrypted.
+    pub key: Option<&'static str>,
 }
 
 impl Setup {
@@ -54,6 +59,18 @@ impl Setup {
             index: None,
             threads: false,
             sharing: false,
+            codec: None,
+            key: None,
+        }
+    }
+
+    /// Compressed, encrypted or both, for three kinds of nine.
+    pub fn packed(self, kind: u64) -> Setup {
+        match kind % 9 {
+            2 => Setup { codec: Some(Codec::Lz4), ..self },
+            5 => Setup { key: Some("key"), ..self },
+            8 => Setup { codec: Some(Codec::Zstd(1)), key: Some("key"), ..self },
+            _ => self,
         }
     }
 
@@ -69,7 +86,11 @@ impl Setup {
         // So few stripes are read or cached at a time that these pools are large to the catalog.
         (options.store.page, options.store.small, options.store.seed) = (2, self.small, seed);
         options.store.index.directory.clone_from(&self.index);
-        options.store.index.cache = 1 << 20;
+        (options.store.index.cache, options.store.codec) = (1 << 20, self.codec);
+        if let Some(key) = self.key {
+            let (ask, cost) = (Arc::new(move || Ok(Vec::from(key).into())), Cost { memory_kib: 8, passes: 1 });
+            options.key = KeySource { ask, is_expected: true, cost };
+        }
         options
     }
 

@@ -102,7 +102,8 @@ fn differences_and_freed_bytes_are_those_of_the_model_among_many_snapshots() {
 #[test]
 fn no_operation_changes_a_snapshot() -> Result<()> {
     let rig = &mut rig(0)?;
-    (rig.file("file", 5_000)?, rig.churn(40, 5_000)?);
+    rig.file("file", 5_000)?;
+    rig.churn(40, 5_000)?;
     let snapshot = rig.perform(&Operation::Snapshot)?.and_then(Ino::snapshot);
     let (root, file) = (Ino::ROOT.in_snapshot(snapshot), rig.file("other", 10)?);
     let files = picture::carried(&rig.model.nodes, snapshot, None);

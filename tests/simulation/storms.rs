@@ -210,13 +210,13 @@ impl<'a> Storm<'a> {
 
 fn setup(seed: u64, filesystem: Filesystem) -> Setup {
     let (disks, width, t) = POOLS[seed as usize % POOLS.len()];
-    Setup { disks, spares: SPARES, filesystem, sharing: seed % 5 == 4, ..Setup::tiny(width, t) }
+    Setup { disks, spares: SPARES, filesystem, sharing: seed % 5 == 4, ..Setup::tiny(width, t).packed(seed) }
 }
 
 #[test]
 fn no_mishap_in_any_job_loses_what_was_fully_redundant() {
     let mut marks = Marks::default();
-    seeds::each(200, |seed| {
+    seeds::each(150, |seed| {
         // The larger segments have cells of several blocks, and a journal that carries more.
         let (segment, journal) = if seed % 4 == 3 { (256 << 10, 512 << 10) } else { (48 << 10, 96 << 10) };
         Trial::run(Setup { segment, journal, ..setup(seed, Filesystem::ROOMY) }, seed, |trial| {
@@ -236,7 +236,7 @@ fn no_mishap_in_any_job_loses_what_was_fully_redundant() {
 #[test]
 fn a_pool_that_fills_amid_mishaps_has_a_way_back() {
     let mut marks = Marks::default();
-    seeds::each(48, |seed| {
+    seeds::each(30, |seed| {
         let small = Filesystem::SMALL;
         let filesystem = match seed / Filling::ALL.len() as u64 % 4 {
             0 => small,

@@ -177,7 +177,10 @@ impl Stress {
 #[test]
 fn writers_readers_and_upkeep_run_together_while_disks_come_and_go() {
     seeds::each(3, |seed| {
-        let rig = Rig::new(Setup { disks: 6 + seed as usize % 2, threads: true, ..Setup::tiny(6, 2) }, seed)?;
+        let rig = Rig::new(
+            Setup { disks: 6 + seed as usize % 2, threads: true, ..Setup::tiny(6, 2).packed(4 * seed) },
+            seed,
+        )?;
         (0..FILES).try_for_each(|file| write(&rig.pool.fs, file, 0, false))?;
         rig.pool.store().committer.sync()?;
         rig.pool.start(Schedule { commit: PAUSE, ..Schedule::default() })?;

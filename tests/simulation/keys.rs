@@ -1,0 +1,101 @@
+//! Changing the keys of an encrypted pool while the power fails and disks are away.
+
+use anyhow::{Result, ensure};
+use fastrand::Rng;
+use peelfs::crypto::Passphrase;
+use peelfs::pool::{Access, Pool};
+
+use crate::machine::{Faults, Image, Machine};
+use crate::rig::{Rig, Setup};
+use crate::seeds;
+
+const KEYS: [&str; 2] = ["old", "new"];
+
+fn key(word: &str) -> Passphrase {
+    Vec::from(word).into()
+}
+
+/// Which of the keys open the disks that are plugged in.
+fn working(rig: &Rig, image: &Image) -> Result<[bool; 2]> {
+    let opens = |key| {
+        let options = Setup { key: Some(key), ..rig.setup.clone() }.options(Access::Read, 0);
+        match Pool::open(&Machine::new(image.clone(), 0).media, options) {
+            Err(peelfs::error::Error::Key(_)) => Ok(false),
+            opened => rig.promise.check(&*opened?).map(|_| true),
+        }
+    };
+    Ok([opens(KEYS[0])?, opens(KEYS[1])?])
+}
+
+fn without(mut image: Image, bays: &[usize]) -> Image {
+    image.0.iter_mut().enumerate().for_each(|(at, bay)| bay.plugged = !bays.contains(&at));
+    image
+}
+
+/// After a cut the keys are as `before` or as `after`, and a writable mount settles which, whatever disks come later.
+fn cut_everywhere(rig: &Rig, [before, after]: [[bool; 2]; 2], rng: &mut Rng) -> Result<()> {
+    for moment in rig.machine.take_moments() {
+        let image = without(moment.without_power(rng), &rng.choose_multiple(0..5, 2));
+        let found = working(rig, &image)?;
+        ensure!(found == before || found == after, "{found:?} open the pool");
+        let machine = Machine::new(image, 0);
+        Setup { key: Some(KEYS[usize::from(!found[0])]), ..rig.setup.clone() }.open(&machine, rng)?.close()?;
+        ensure!(working(rig, &without(machine.image(), &[]))? == found, "a disk brought other keys back");
+    }
+    for _ in 0..10 {
+        let image = without(rig.machine.image().without_power(rng), &rng.choose_multiple(0..5, 2));
+        ensure!(working(rig, &image)? == after, "a change that had returned is undone");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_change_of_keys_survives_a_cut_at_any_moment_and_reaches_disks_that_were_away() {
+    seeds::each(6, |seed| {
+        let (mut rig, rng) =
+            (Rig::new(Setup { key: Some("old"), ..Setup::tiny(5, 2) }, seed)?, &mut Rng::with_seed(seed));
+        rig.file("file", 0)?;
+        rig.remount()?;
+        let away = rng.choose_multiple(0..5, seed as usize % 3);
+        for (change, outcomes) in [(0, [[true, false], [true, true]]), (1, [[true, true], [false, true]])] {
+            away.iter().for_each(|bay| rig.unplug(*bay));
+            rig.look();
+            rig.machine.record();
+            match change {
+                0 => drop(rig.pool.locksmith.add(&key("old"), &key("new"))?),
+                _ => rig.pool.locksmith.remove(&key("new"), 1)?,
+            }
+            cut_everywhere(&rig, outcomes, rng)?;
+            rig.reconnect();
+            rig.pool.store().committer.configure(|_| ())?;
+            for bay in &away {
+                let others = Vec::from_iter((0..5).filter(|other| other != bay));
+                ensure!(
+                    working(&rig, &without(rig.machine.image(), &others))? == outcomes[1],
+                    "{bay} has the old keys"
+                );
+            }
+            rig.machine.take_moments();
+        }
+        Ok(())
+    });
+}
+
+#[test]
+fn a_disk_whose_epoch_failed_mounts_have_raised_brings_no_old_key_back() -> Result<()> {
+    let rig = &mut Rig::new(Setup { key: Some("old"), ..Setup::tiny(3, 1) }, 0)?;
+    rig.unmount()?;
+    for _ in 0..3 {
+        (0..2).for_each(|bay| rig.machine.with(bay, |bay, _| bay.faults = Faults { write: 1.0, ..Faults::default() }));
+        let pool = rig.setup.open(&rig.machine, &mut rig.rng)?;
+        ensure!(!pool.store().epoch.is_writable() && pool.close().is_ok());
+    }
+    rig.machine.lock().image.calm();
+    rig.unplug(2);
+    rig.mount()?;
+    rig.pool.locksmith.add(&key("old"), &key("new"))?;
+    rig.pool.locksmith.remove(&key("new"), 1)?;
+    rig.unmount()?;
+    ensure!(working(rig, &without(rig.machine.image(), &[]))? == [false, true]);
+    Ok(())
+}
