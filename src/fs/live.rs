@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Ino, extent};
+use super::Ino;
+use super::extent::Mapper;
 use crate::error::Result;
 use crate::store::{Owner, SegmentId, Span, View};
 
@@ -39,10 +40,10 @@ fn joined(owners: impl Iterator<Item = (u64, u64, u32)>) -> Vec<(u64, Range<u64>
 
 /// Each live byte once: those of single files in their order, and then the shared ones.
 pub(super) fn of_stripe(view: &View, segment: SegmentId) -> Result<Vec<Live>> {
-    let (owners, mut live) = (view.owners(segment)?, Vec::new());
+    let (owners, mut live, mut mapper) = (view.owners(segment)?, Vec::new(), Mapper::default());
     let files = owners.iter().filter(|owner| owner.shared().is_none());
     for (inode, range) in joined(files.map(|Owner { inode, offset, len }| (*inode, *offset, *len))) {
-        let extents = extent::map(view.tree(), Ino(inode), &range)?;
+        let extents = mapper.map(view.tree(), Ino(inode), &range)?;
         for extent in extents.into_iter().filter(|extent| extent.span.segment == segment) {
             let own = view.shares(extent.span)?.into_iter().filter(|share| !share.is_listed);
             let file = |span| Some((Ino(inode), extent.at(span).start));

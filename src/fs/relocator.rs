@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::extent::{self, Extent};
+use super::extent::{self, Extent, Mapper};
 use super::live::{self, Live};
 use super::{Ino, Inode};
 use crate::disk::{Buf, Lane};
@@ -68,8 +68,8 @@ fn owners(pieces: &[Live]) -> Vec<Owner> {
 }
 
 /// Points to `place` what is still `read` of a file, and not shared. What has changed since stays as it now is.
-fn repoint(txn: &mut Txn, ino: Ino, read: Extent, place: Span) -> Result<()> {
-    let mut still = extent::map(txn.tree(), ino, &(read.start..read.end()))?;
+fn repoint(txn: &mut Txn, mapper: &mut Mapper, ino: Ino, read: Extent, place: Span) -> Result<()> {
+    let mut still = mapper.map(txn.tree(), ino, &(read.start..read.end()))?;
     still.retain(|now| read.within(&(now.start..now.end())) == Some(*now));
     for now in still {
         for own in txn.shares(now.span)?.iter().filter(|share| !share.is_listed) {
@@ -136,9 +136,11 @@ impl Relocator {
         let mut offset = 0;
         for pieces in pieces.chunks(extent::AT_A_TIME) {
             self.transactions.run(Need::Upkeep, |txn| {
+                let mapper = &mut Mapper::default();
                 for &Live { span, file, .. } in pieces {
                     let place = Span { segment: successor.segment, offset, len: span.len };
-                    file.into_iter().try_for_each(|(ino, start)| repoint(txn, ino, Extent { start, span }, place))?;
+                    file.into_iter()
+                        .try_for_each(|(ino, start)| repoint(txn, mapper, ino, Extent { start, span }, place))?;
                     txn.forward(span, place)?;
                     offset += span.len;
                 }

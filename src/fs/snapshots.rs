@@ -11,6 +11,8 @@ use crate::store::{Need, Transactions, Txn};
 use crate::text::{date, lossless, printable};
 
 const MOST_SNAPSHOTS: usize = 65_536;
+/// A pool that has refused a write may have about this much free again, once its journal has gone.
+const NEARLY_FULL: u64 = 64 << 20;
 
 /// What a new snapshot is called.
 #[derive(Clone, Copy)]
@@ -93,7 +95,8 @@ impl Snapshots {
     }
 
     pub fn is_pool_full(&self) -> bool {
-        self.transactions.capacity().free < names::NAME_ROOM as u64
+        let capacity = self.transactions.capacity();
+        capacity.free < (capacity.used / 8).min(NEARLY_FULL)
     }
 
     /// Whether any file is otherwise now than in `snapshot`, or has been.
