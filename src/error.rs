@@ -27,6 +27,9 @@ pub enum Error {
     /// Another process has the disk at this path.
     #[error("{0} is in use by another peelfs process; unmount the pool first, or wait for that command to end")]
     Busy(String),
+    /// A process of another machine has the bucket at this path.
+    #[error("{0} is in use by {1}, and only one machine can use a pool at a time; unmount it there first")]
+    Leased(String, crate::disk::Lessee),
     /// A key is wrong, absent or out of place. The text names the cause and the remedy.
     #[error("{0}")]
     Key(String),

@@ -6,6 +6,8 @@ pub mod code;
 
 // The program, its tests and its benchmarks use these. They may change in any release.
 #[doc(hidden)]
+pub mod bucket;
+#[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
 pub mod crypto;

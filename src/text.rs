@@ -57,6 +57,12 @@ pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }
 
+/// A size as people type it. A bare K, M, G or T is a power of two, as it is in other mount options.
+pub fn parse_size(text: &str) -> Option<u64> {
+    let binary = text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']);
+    Some(if binary { format!("{text}iB") } else { text.into() }.parse::<bytesize::ByteSize>().ok()?.0)
+}
+
 /// A time, given in seconds from 1970, as it appears in a message.
 pub fn date(seconds: i64) -> String {
     // humantime prints the years 1970 to 9999.

@@ -18,7 +18,7 @@ Mount options:
   key_file=FILE      the key of an encrypted pool, instead of asking for it
   commit=5s          the longest that a change waits to become durable without fsync
   io_timeout=30s     a disk that does not answer for this long is faulted
-  scrub=30d          the time between scrubs, or off
+  scrub=30d          the time between scrubs, or off; buckets are scrubbed only if this is given
   rebuild_after=15m  how long a disk is away before it is rebuilt on spare disks; with off,
                      nothing is rebuilt until `peelfs repair`
   keep_hourly=N, keep_daily=N, keep_weekly=N, keep_monthly=N
@@ -34,6 +34,7 @@ Example:
 /// Turns a few disks into one directory that survives the loss of any t of them.
 ///
 /// A DISK is a directory, usually where a drive is mounted. Disks can also be joined by ':' or given as a quoted glob.
+/// A DISK may also be a bucket: s3://[PROFILE@]BUCKET[/PREFIX][?size=2T].
 /// A POOL is the mount point of a mounted pool, or the disks of one that is not mounted.
 #[derive(Parser)]
 #[command(name = "peelfs", version, max_term_width = 100)]

@@ -9,9 +9,10 @@ use anyhow::Result;
 use super::args::Shape;
 use super::output::{print, tell, warn};
 use super::{Usage, disks, secret, status};
+use crate::bucket::is_bucket;
 use crate::code::Layout;
 use crate::disk::Volume;
-use crate::pool::{Access, Footing, NewDirectories, PoolOptions, create, directories, shared_devices};
+use crate::pool::{Access, Footing, NewDisks, PoolOptions, create, media, resolve, shared_devices, shared_servers};
 use crate::text::quoted_path;
 
 fn footing(path: &Path) -> Option<Footing> {
@@ -21,17 +22,29 @@ fn footing(path: &Path) -> Option<Footing> {
 
 pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsString]) -> Result<()> {
     let paths = disks::expand(names)?;
-    directories(&paths)?;
+    media(&paths)?;
     let layout =
         Layout::for_disks(paths.len(), shape.tolerate, shape.locality).map_err(|error| Usage(error.to_string()))?;
     let notes: Vec<_> = paths.iter().filter_map(|path| disks::absence(path)).collect();
     let key = secret::once(encrypt, move || secret::new_key(key_file.as_deref(), "--key-file"));
     // No directory is made until there is a key.
     encrypt.then(&*key.ask).transpose()?;
-    let new = NewDirectories::prepare(&paths, |_| false)?;
+    let new = NewDisks::prepare(&paths, |_| false)?;
     create(&new.media, &layout, &PoolOptions { key, ..PoolOptions::new(Access::Write) })?;
     notes.iter().for_each(tell);
     shared_devices(&Vec::from_iter(paths.iter().filter_map(|path| footing(path)))).iter().for_each(warn);
+    shared_servers(&paths).iter().for_each(warn);
+    if !encrypt && paths.iter().any(is_bucket) {
+        warn(
+            "the buckets will hold unencrypted data, which whoever runs their servers can read; --encrypt makes a pool that hides it",
+        );
+    }
+    // The size of a bucket is remembered, and to give it again would set it again.
+    let names = if paths.iter().any(is_bucket) {
+        paths.iter().map(|path| resolve(path).into()).collect()
+    } else {
+        names.to_vec()
+    };
     let names: Vec<_> = names.iter().map(|name| quoted_path(name.as_ref())).collect();
     let kind = if encrypt { "an encrypted" } else { "a" };
     print(format_args!(

@@ -21,7 +21,7 @@ use super::{Usage, report, status};
 use crate::code::Layout;
 use crate::daemon::{Client, Mount, Request};
 use crate::disk::Area;
-use crate::pool::{Access, DiskName, NewDirectories, PoolOptions, RepairReport, State, Status, create, resolve};
+use crate::pool::{Access, DiskName, NewDisks, PoolOptions, RepairReport, State, Status, create, resolve};
 use crate::text::{count, size};
 
 const LARGE_FILES: usize = 3;
@@ -99,7 +99,7 @@ pub fn run(disks: usize) -> Result<()> {
 impl Demo {
     fn perform(&mut self, layout: &Layout) -> Result<()> {
         fs::create_dir(&self.mountpoint)?;
-        create(&NewDirectories::prepare(&self.disks, |_| false)?.media, layout, &PoolOptions::new(Access::Write))?;
+        create(&NewDisks::prepare(&self.disks, |_| false)?.media, layout, &PoolOptions::new(Access::Write))?;
         self.mount()?;
         step(
             "create",

@@ -1,12 +1,14 @@
 //! Lists of disks as people type them: one by one, joined by `:`, or as a glob.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
 use super::{Usage, glob};
+use crate::bucket::{Address, is_bucket, split_list};
+use crate::disk::Label;
+use crate::pool::{absolute, medium};
 use crate::text::shown;
 
 /// The paths that `arguments` stand for. A name that exists is taken as it is, whatever characters it has.
@@ -14,10 +16,11 @@ pub fn expand(arguments: &[OsString]) -> Result<Vec<PathBuf>> {
     let exists = |name: &OsStr| Path::new(name).symlink_metadata().is_ok();
     let (mut paths, mut unmatched) = (Vec::new(), None);
     for argument in arguments {
-        let listed =
-            argument.as_bytes().split(|byte| *byte == b':').filter(|name| !name.is_empty()).map(OsStr::from_bytes);
-        for name in if exists(argument) { vec![&**argument] } else { listed.collect() } {
-            if !glob::has_wildcard(name) || exists(name) {
+        for name in if exists(argument) { vec![&**argument] } else { split_list(argument) } {
+            if is_bucket(name) {
+                Address::parse(name.as_ref()).map_err(|error| Usage(error.to_string()))?;
+            }
+            if is_bucket(name) || !glob::has_wildcard(name) || exists(name) {
                 paths.push(name.into());
                 continue;
             }
@@ -36,14 +39,20 @@ pub fn expand(arguments: &[OsString]) -> Result<Vec<PathBuf>> {
 
 /// A note for a new disk whose directory has to be made, since that may be a typing error or an unmounted drive.
 pub fn absence(path: &Path) -> Option<String> {
-    (!path.exists())
+    (!is_bucket(path) && !path.exists())
         .then(|| format!("{} did not exist, so it was made on the drive that its parent is on", shown(path)))
+}
+
+/// The labels of the disks that `arguments` stand for, a disk at a time. No disk is locked.
+pub fn labels(arguments: &[OsString]) -> Result<impl Iterator<Item = Label> + use<>> {
+    let media = expand(arguments)?.iter().map(|path| medium(path)).collect::<Result<Vec<_>, _>>()?;
+    Ok(media.into_iter().flat_map(|medium| medium.labels()))
 }
 
 /// The one new disk that `argument` stands for.
 pub fn one(argument: &Path) -> Result<PathBuf> {
     match &expand(&[argument.into()])?[..] {
-        [only] => Ok(std::path::absolute(only)?),
+        [only] => Ok(absolute(only)),
         _ => Err(Usage(format!("{} names several disks; name one at a time", shown(argument))).into()),
     }
 }

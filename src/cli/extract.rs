@@ -12,7 +12,7 @@ use super::secret::KeyFile;
 use super::{Exit, disks};
 use crate::daemon::open_when_free;
 use crate::fs::Ino;
-use crate::pool::{Access, PoolOptions, directories, extract, resolve};
+use crate::pool::{Access, PoolOptions, extract, media, resolve};
 use crate::text::{count, lossless, printable, shown, size};
 
 pub fn run(
@@ -22,7 +22,7 @@ pub fn run(
     keep_partial: bool,
     key: &KeyFile,
 ) -> Result<Exit> {
-    let (media, target) = (directories(&disks::expand(names)?)?, shown(to));
+    let (media, target) = (media(&disks::expand(names)?)?, shown(to));
     if let Some(disk) = media.iter().find(|disk| resolve(to).starts_with(resolve(disk.path()))) {
         bail!(
             "{target} is inside the disk {}, which must not be written to; choose another directory",

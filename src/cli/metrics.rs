@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt::Write;
 
-use crate::disk::Nameplate;
+use crate::disk::{Nameplate, Traffic};
 use crate::pool::{DiskStatus, State, Status};
 
 type Labels<'a> = Vec<(&'static str, &'a str)>;
@@ -97,6 +97,19 @@ fn add_pool<'a>(metrics: &mut Metrics<'a>, status: &'a Status) {
     by_disk("disk_read_errors_total", "Reads that failed since the mount.", |disk| disk.read_errors);
     by_disk("disk_write_errors_total", "Writes that failed since the mount.", |disk| disk.write_errors);
     by_disk("disk_checksum_errors_total", "Checksums that failed since the mount.", |disk| disk.checksum_errors);
+
+    let mut by_bucket = |name: &str, help: &str, value: fn(Traffic) -> u64| {
+        let sample =
+            |disk: &'a DiskStatus| Some((vec![("disk", &*disk.id), ("path", &*disk.path)], value(disk.traffic?)));
+        if status.disks.iter().any(|disk| disk.traffic.is_some()) {
+            metrics.family(name, help, status.disks.iter().filter_map(sample));
+        }
+    };
+    by_bucket("disk_requests_total", "Requests made to the bucket since the mount.", |traffic| traffic.requests);
+    by_bucket("disk_fetched_bytes_total", "Bytes fetched from the bucket since the mount.", |traffic| {
+        traffic.fetched_bytes
+    });
+    by_bucket("disk_sent_bytes_total", "Bytes sent to the bucket since the mount.", |traffic| traffic.sent_bytes);
 
     let drives = status.disks.iter().flat_map(|disk| {
         let labels = |drive: &'a Nameplate| {

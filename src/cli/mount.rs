@@ -11,7 +11,6 @@ use super::secret::{self, KeyFile};
 use super::{Usage, args, disks};
 use crate::crypto::Passphrase;
 use crate::daemon::{self, Client, Held, Mount, MountOptions, Notice, Request};
-use crate::disk::Label;
 use crate::error::Error;
 
 /// Shows what a starting daemon says.
@@ -58,7 +57,7 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
     let bar = Bar::default();
     if arguments.foreground {
         // Until the daemon takes over the signals, one of them ends a wait for the passphrase.
-        let labels = disks::expand(names).unwrap_or_default().into_iter().flat_map(|disk| Label::peek(&disk));
+        let labels = disks::labels(names).into_iter().flatten();
         labels.filter_map(|label| label.ring).next().map(|_| (key.ask)()).transpose()?;
         serve(key, Arc::new(move |notice| show(&bar, notice)))
     } else if daemon::is_detached() {

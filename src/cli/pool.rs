@@ -13,7 +13,7 @@ use super::interrupt::Farewell;
 use super::output::Bar;
 use crate::daemon::{Client, Held, Mount, Request, ScrubAction, execute, open_when_free};
 use crate::error::Error;
-use crate::pool::{Access, KeySource, Pool, PoolOptions, directories, identify, resolve};
+use crate::pool::{Access, KeySource, Pool, PoolOptions, identify, media, resolve};
 use crate::text::shown;
 
 pub enum Handle {
@@ -62,13 +62,17 @@ impl Handle {
                 Usage(format!("{} is a mount point; name it alone, without disks", shown(point.as_ref()))).into()
             );
         }
-        let (media, options) = (directories(&expand(names)?)?, PoolOptions { key, ..PoolOptions::new(access) });
-        match (Pool::open(&media, options.clone()), identify(&media)) {
+        let (media, options) = (media(&expand(names)?)?, PoolOptions { key, ..PoolOptions::new(access) });
+        let opened = Pool::open(&media, options.clone());
+        let is_local = media.len() == 1 && !media[0].is_remote();
+        let is_wanted = opened.as_ref().is_err_and(|error| is_local || matches!(error, Error::Busy(_)));
+        match (opened, is_wanted.then(|| identify(&media)).flatten()) {
+            (Err(Error::Leased(..)), _) => open_when_free(&media, &options).map(Handle::Opened),
             (Err(Error::Busy(_)), Some(pool)) => match Client::of_pool(pool).pop() {
                 Some(client) => Handle::mounted(&client.mount.point),
                 None => open_when_free(&media, &options).map(Handle::Opened),
             },
-            (Err(_), None) if media.len() == 1 && !is_forbidden(media[0].path()) => {
+            (Err(_), None) if is_local && !is_forbidden(media[0].path()) => {
                 Held::refuse_at(media[0].path())?;
                 match resolve(media[0].path())
                     .ancestors()

@@ -1,18 +1,21 @@
 //! Expanding a mount's list of disks again, after the daemon has left the directory that it was started in.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::disks::expand;
+use crate::bucket::{is_bucket, split_list};
 use crate::pool::{Names, resolve};
 
 const WILDCARDS: &[u8] = b"*?[";
 
 /// What `name` stands for, seen from the directory `base`.
 fn matches(base: &Path, name: &Path) -> Vec<PathBuf> {
-    if !name.as_os_str().as_bytes().iter().any(|byte| WILDCARDS.contains(byte)) || base.join(name).exists() {
+    if is_bucket(name) {
+        return vec![name.into()];
+    } else if !name.as_os_str().as_bytes().iter().any(|byte| WILDCARDS.contains(byte)) || base.join(name).exists() {
         return vec![base.join(name)];
     }
     // A list cannot quote a colon, so odd characters of the directory match any, and the wrong matches are dropped.
@@ -30,8 +33,7 @@ pub fn names(arguments: &[OsString], mountpoint: &Path) -> Names {
         if Path::new(argument).symlink_metadata().is_ok() {
             return vec![argument.into()];
         }
-        let names = argument.as_bytes().split(|byte| *byte == b':').filter(|name| !name.is_empty());
-        names.map(|name| OsStr::from_bytes(name).into()).collect()
+        split_list(argument).into_iter().map(PathBuf::from).collect()
     };
     let names: Vec<_> = arguments.iter().flat_map(split).collect();
     Arc::new(move || {

@@ -1,8 +1,18 @@
 //! Repair reports, as people read them.
 
 use super::output::table;
-use crate::pool::{DrillReport, HistoryEntry, RepairReport};
+use crate::disk::Traffic;
+use crate::pool::{DiskTraffic, DrillReport, HistoryEntry, RepairReport};
 use crate::text::{count, date, printable, size};
+
+/// The columns that a table gets if it has buckets.
+pub const TRAFFIC: [&str; 3] = ["requests", "fetched", "sent"];
+
+pub fn traffic(traffic: Option<Traffic>) -> [String; 3] {
+    let cells =
+        |traffic: Traffic| [traffic.requests.to_string(), size(traffic.fetched_bytes), size(traffic.sent_bytes)];
+    traffic.map_or(["-"; 3].map(String::from), cells)
+}
 
 pub fn ratio(read: u64, rebuilt: u64) -> String {
     if rebuilt == 0 { "-".into() } else { format!("{:.2}", read as f64 / rebuilt as f64) }
@@ -34,10 +44,15 @@ fn page(report: &RepairReport, mut lines: Vec<(&str, String)>) -> String {
     lines.extend(report.waiting.iter().map(|wait| ("waiting", printable(wait))));
     lines.extend(report.damaged_files.iter().map(|path| ("damaged", printable(path))));
     let mut text = lines.iter().map(|(label, value)| format!("{label:<9}{value}")).collect::<Vec<_>>().join("\n");
-    if report.disks.iter().any(|disk| disk.read_bytes + disk.written_bytes > 0) {
-        let rows =
-            report.disks.iter().map(|disk| vec![disk.path.clone(), size(disk.read_bytes), size(disk.written_bytes)]);
-        text = text + "\n\n" + &table(&["disk", "read", "written"], 1, rows);
+    let has_buckets = report.disks.iter().any(|disk| disk.traffic.is_some());
+    if has_buckets || report.disks.iter().any(|disk| disk.read_bytes + disk.written_bytes > 0) {
+        let header =
+            Vec::from_iter(["disk", "read", "written"].into_iter().chain(TRAFFIC.into_iter().filter(|_| has_buckets)));
+        let row = |disk: &DiskTraffic| {
+            let cells = [disk.path.clone(), size(disk.read_bytes), size(disk.written_bytes)];
+            cells.into_iter().chain(traffic(disk.traffic)).take(header.len()).collect()
+        };
+        text = text + "\n\n" + &table(&header, 1, report.disks.iter().map(row));
     }
     text
 }
@@ -59,6 +74,11 @@ pub fn render_drill(drill: &DrillReport, lost: &str) -> String {
         }
         files => format!("{} would be damaged", count(files, "file")),
     };
+    let buckets = drill.report.disks.iter().filter_map(|disk| disk.traffic);
+    if let Some(Traffic { requests, fetched_bytes, .. }) = buckets.reduce(Traffic::plus) {
+        let (bytes, requests) = (size(fetched_bytes), count(requests as usize, "request"));
+        lines.push(("buckets", format!("a repair would fetch {bytes} in {requests}, as this drill did")));
+    }
     lines.insert(0, ("drill", format!("without {lost}, {verdict}")));
     page(&drill.report, lines)
 }

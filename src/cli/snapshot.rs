@@ -14,7 +14,7 @@ use super::secret::KeyFile;
 use super::{Usage, disks};
 use crate::daemon::{Client, DiffEntry, Mount, Request, SnapshotEntry, SnapshotRequest, open_when_free, roll_back};
 use crate::fs::Change;
-use crate::pool::{Access, PoolOptions, directories};
+use crate::pool::{Access, PoolOptions, media};
 use crate::text::{count, date, lossless, printable, shown, size};
 
 #[derive(Subcommand)]
@@ -154,7 +154,7 @@ fn rollback(names: &[OsString], to: &OsString, key: &KeyFile) -> Result<()> {
         return Err(Usage(format!("{point} is mounted; unmount the pool, and name its disks for the rollback")).into());
     }
     let pool = open_when_free(
-        &directories(&disks::expand(names)?)?,
+        &media(&disks::expand(names)?)?,
         &PoolOptions { key: key.source(), ..PoolOptions::new(Access::Write) },
     )?;
     let _closer = Handle::Opened(pool.clone());

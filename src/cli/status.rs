@@ -129,6 +129,7 @@ fn scrub(status: &Status) -> String {
         } else {
             format!("mended {}", size(scrub.last_mended_bytes))
         };
+        let found = if scrub.last_skipped_buckets { format!("{found}, without the buckets") } else { found };
         match u64::try_from(Time::now().seconds.saturating_sub(ended)) {
             Ok(seconds) => format!("{found}, {} ago", roughly(seconds)),
             Err(_) => format!("{found}, dated {}, which is in the future", date(ended)),
@@ -147,6 +148,12 @@ fn condition(disk: &DiskStatus) -> String {
         Some(Hindrance::ReadOnly) => "read-only",
         Some(Hindrance::Permissions) => "no permission",
         Some(Hindrance::Descriptors | Hindrance::SystemDescriptors | Hindrance::Memory) => "held up",
+        Some(Hindrance::Keys) => "keys refused",
+        Some(Hindrance::Clock) => "clock skewed",
+        Some(Hindrance::NoBucket) => "no bucket",
+        Some(Hindrance::Quota) => "quota full",
+        Some(Hindrance::NoSize | Hindrance::Unconditional) => "unusable",
+        Some(Hindrance::TakenOver) => "taken over",
         None if disk.offline => "offline",
         None if disk.unnamed => "not named",
         None => &disk.state,
@@ -160,11 +167,14 @@ fn disk_table(disks: &[DiskStatus]) -> String {
     header.extend(has_drives.then_some("drive"));
     let numbers = header.len();
     header.extend(["shards", "free", "errors read/write/checksum"]);
+    let has_buckets = disks.iter().any(|disk| disk.traffic.is_some());
+    header.extend(report::TRAFFIC.iter().filter(|_| has_buckets));
     let row = |disk: &DiskStatus| {
         let mut row = vec![disk.path.clone(), disk.id.clone(), condition(disk)];
         row.extend(has_drives.then(|| disk.drives.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")));
         let errors = format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors);
         row.extend([size(disk.shard_bytes), disk.free_bytes.map_or("-".into(), size), errors]);
+        row.extend(report::traffic(disk.traffic).into_iter().filter(|_| has_buckets));
         row
     };
     table(&header, numbers, disks.iter().map(row))

@@ -11,7 +11,7 @@ use crate::fuse::KernelOptions;
 use crate::meta::IndexOptions;
 use crate::pool::{Access, PoolOptions, Schedule};
 use crate::store::Codec;
-use crate::text::{lossless, printable};
+use crate::text::{lossless, parse_size, printable};
 
 const LEAST_CACHE: u64 = 1 << 20;
 /// Longer durations are refused, since a clock could not count that far.
@@ -98,12 +98,6 @@ fn duration(text: &str) -> Option<Duration> {
     seconds.or_else(|| humantime::parse_duration(text).ok()).filter(|duration| *duration <= LONGEST)
 }
 
-/// A size. A bare K, M or G is a power of two, as it is in other mount options.
-fn size(text: &str) -> Option<u64> {
-    let binary = text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']);
-    Some(if binary { format!("{text}iB") } else { text.into() }.parse::<bytesize::ByteSize>().ok()?.0)
-}
-
 fn split(lists: &[OsString]) -> impl Iterator<Item = &[u8]> {
     lists.iter().flat_map(|list| list.as_bytes().split(|byte| *byte == b',')).filter(|option| !option.is_empty())
 }
@@ -171,14 +165,17 @@ impl MountOptions {
             }
             ("on_event", _) => self.on_event = Some(path("the path of a program")?),
             ("cache", _) => {
-                self.cache = size(&text)
+                self.cache = parse_size(&text)
                     .filter(|size| *size >= LEAST_CACHE)
                     .ok_or_else(|| wrong("a size of at least 1M, such as 256M"))?
             }
             ("commit", _) => self.schedule.commit = positive("a duration, such as 5s")?,
             ("io_timeout", _) => self.io_timeout = positive("a duration, such as 30s")?,
             ("scrub", _) if text == "off" => self.schedule.scrub = None,
-            ("scrub", _) => self.schedule.scrub = Some(positive("a duration, such as 30d, or `off`")?),
+            ("scrub", _) => {
+                self.schedule.scrub = Some(positive("a duration, such as 30d, or `off`")?);
+                self.schedule.scrubs_buckets = true;
+            }
             ("rebuild_after", _) if text == "off" => self.schedule.rebuild_after = None,
             ("rebuild_after", _) => {
                 self.schedule.rebuild_after =

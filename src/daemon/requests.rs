@@ -12,9 +12,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::snapshots::{self, SnapshotRequest};
+use crate::bucket::is_bucket;
 use crate::crypto::Passphrase;
 use crate::error::{Error, Result, fail};
-use crate::pool::{DiskName, Pool, RepairReport, directory, is_stored_in, resolve, unmounted_drives};
+use crate::pool::{DiskName, Pool, RepairReport, is_stored_in, medium, resolve, unmounted_drives};
 use crate::text::{shown, size};
 use crate::upkeep::Progress;
 
@@ -111,7 +112,7 @@ pub fn execute(
 
 /// A pool that wrote to itself would wait for itself for ever.
 fn check_outside(disk: &Path, mountpoint: Option<&Path>) -> Result<()> {
-    let Some(mountpoint) = mountpoint else { return Ok(()) };
+    let Some(mountpoint) = mountpoint.filter(|_| !is_bucket(disk)) else { return Ok(()) };
     let (resolved, name, point) = (resolve(disk), shown(disk), shown(mountpoint));
     if resolved.starts_with(mountpoint) || mountpoint.starts_with(&resolved) {
         fail!("{name} and the mount point {point} lie one inside the other; choose another directory");
@@ -121,8 +122,8 @@ fn check_outside(disk: &Path, mountpoint: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-fn cautions(pool: &Pool, disk: &Path) -> Vec<String> {
-    let name = shown(directory(disk).path());
+fn cautions(pool: &Pool, disk: &Path) -> Result<Vec<String>> {
+    let name = shown(medium(disk)?.path());
     let mut cautions = unmounted_drives(&pool.membership.online_paths());
     cautions.retain(|caution| caution.starts_with(&format!("{name} ")));
     if !pool.watcher.is_named(disk) {
@@ -130,15 +131,18 @@ fn cautions(pool: &Pool, disk: &Path) -> Vec<String> {
             "the list or glob that the pool was mounted with misses {name}; name it with the other disks from now on, in fstab or the pool's settings file too"
         ));
     }
-    cautions
+    if is_bucket(disk) && !pool.reporter.is_encrypted() {
+        cautions.push(format!("the pool is not encrypted, so whoever runs the server of {name} can read the files"));
+    }
+    Ok(cautions)
 }
 
 fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Result<Value> {
     let (jobs, membership) = (&pool.jobs, &pool.membership);
     let change = |record: &dyn Fn() -> Result<()>| jobs.change(request.job(), record).map(|report| json!(report));
-    let new_directory = |path: &OsString| {
+    let new_disk = |path: &OsString| {
         check_outside(path.as_ref(), mountpoint)?;
-        membership.new_directory(path.into())
+        membership.new_disk(path.into())
     };
     if matches!(
         request,
@@ -172,7 +176,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             Ok(json!(jobs.drill(&lose)?))
         }
         Request::Add(path) => {
-            change(&|| membership.add_disk(&new_directory(path)?.media[0]))?;
+            change(&|| membership.add_disk(&new_disk(path)?.media[0]))?;
             let advice = |(layout, gain): (crate::code::Layout, u64)| {
                 let point = mountpoint.map(crate::text::quoted_path).unwrap_or_default();
                 format!(
@@ -187,7 +191,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::Remove(disk) => change(&|| membership.remove_disk(membership.find_disk(disk)?)),
         Request::Replace(old, new) => {
             let id = membership.find_disk(old)?;
-            let report = change(&|| membership.replace_disk(id, &new_directory(new)?.media[0]))?;
+            let report = change(&|| membership.replace_disk(id, &new_disk(new)?.media[0]))?;
             match membership.staying_path(id) {
                 Some(old) => fail!(
                     "{} failed, so the replace was undone and {} stays in the pool, whole; replace it with another drive",
@@ -203,7 +207,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::Offline(disk) => pool.attendant.take_offline(membership.find_disk(disk)?).map(|()| Value::Null),
         Request::Online(path) => {
             check_outside(path.as_ref(), mountpoint)?;
-            pool.attendant.bring_online(&directory(path.as_ref()))?;
+            pool.attendant.bring_online(&medium(path.as_ref())?)?;
             match jobs.catch_up() {
                 // It is read from all the same, and is brought up to date once the pool can be written.
                 Err(Error::ReadOnly) => Ok(json!(RepairReport::default())),
@@ -223,7 +227,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::RemoveKey { key, number } => {
             pool.locksmith.remove(key, *number).map(|()| json!(pool.reporter.away().is_empty()))
         }
-        Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref()))),
+        Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref())?)),
         Request::Sync => pool.fs.sync().map(|()| Value::Null),
         Request::AwaitEnd => Ok(Value::Null),
     }

@@ -19,9 +19,9 @@ use super::alerts::Alerts;
 use super::control::Control;
 use super::mounts::unmount;
 use super::{Client, Held, Mount, MountOptions, Notice};
-use crate::disk::Medium;
+use crate::disk::{Lessee, Medium};
 use crate::error::Error;
-use crate::pool::{KeySource, Names, Pool, PoolOptions, directories, enclosing_disk, identify, resolve};
+use crate::pool::{KeySource, Names, Pool, PoolOptions, enclosing_disk, identify, media, resolve};
 use crate::text::shown;
 
 /// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
@@ -41,7 +41,7 @@ enum End {
     Signal,
 }
 
-/// Opens a pool, waiting for a daemon that has been unmounted and is still writing.
+/// Opens a pool, waiting for a daemon that has been unmounted and is still writing, or for a lease to run out.
 pub fn open_when_free(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Result<Arc<Pool>> {
     open_or_wait(media, options, &|warning| tracing::warn!("{warning}"))
 }
@@ -50,6 +50,17 @@ fn open_or_wait(media: &[Arc<dyn Medium>], options: &PoolOptions, warn: &dyn Fn(
     let (began, mut has_warned) = (Instant::now(), false);
     loop {
         let disk = match Pool::open(media, options.clone()) {
+            Err(Error::Leased(disk, Lessee { name, left: Some(left) })) if began.elapsed() < 2 * BUSY_PATIENCE => {
+                if !std::mem::replace(&mut has_warned, true) {
+                    let seconds = left.as_secs() + 1;
+                    warn(format!(
+                        "{disk} was last used by {name}, so this waits up to {seconds} s to see if it still is"
+                    ));
+                }
+                let _ = sd_notify::notify(&[NotifyState::ExtendTimeoutUsec(60_000_000)]);
+                thread::sleep(left.min(remote_pause()));
+                continue;
+            }
             Err(Error::Busy(disk)) if began.elapsed() < BUSY_PATIENCE => disk,
             opened => return Ok(opened?),
         };
@@ -66,8 +77,14 @@ fn open_or_wait(media: &[Arc<dyn Medium>], options: &PoolOptions, warn: &dyn Fn(
             let patience = BUSY_PATIENCE.as_secs();
             warn(format!("waiting up to {patience} s for another process to let go of {disk}; `lslocks` names it"));
         }
-        thread::sleep(Duration::from_millis(fastrand::u64(10..60)));
+        let is_remote = media.iter().any(|medium| medium.is_remote());
+        thread::sleep(if is_remote { remote_pause() } else { Duration::from_millis(fastrand::u64(10..60)) });
     }
+}
+
+/// Each try costs requests. The pause differs, so that two who wait do not keep taking half of the disks each.
+fn remote_pause() -> Duration {
+    Duration::from_millis(fastrand::u64(200..700))
 }
 
 /// Checks the mount point, and clears a mount that a dead daemon left on it.
@@ -139,7 +156,7 @@ fn prepare_process() -> Result<Receiver<End>> {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
     #[cfg(target_env = "gnu")]
-    // SAFETY: mallopt only sets a parameter of the allocator, and no other thread exists yet. Without it, each of many
+    // SAFETY: mallopt only sets a parameter of the allocator, under the allocator's own lock. Without it, each of many
     // threads would keep freed memory in an arena of its own.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 2);
@@ -162,11 +179,11 @@ fn open(
 ) -> Result<Arc<Pool>> {
     let began = Instant::now();
     loop {
-        let media = disks().and_then(|paths| Ok(directories(&paths)?));
+        let named = disks().and_then(|paths| Ok(media(&paths)?));
         let index = options.store.index.directory.as_deref();
-        prepare_mountpoint(mountpoint, media.as_deref().unwrap_or_default(), index)?;
-        if began.elapsed() >= wait || media.as_ref().is_ok_and(|media| Pool::is_complete(media, options)) {
-            return open_or_wait(&media?, options, warn);
+        prepare_mountpoint(mountpoint, named.as_deref().unwrap_or_default(), index)?;
+        if began.elapsed() >= wait || named.as_ref().is_ok_and(|media| Pool::is_complete(media, options)) {
+            return open_or_wait(&named?, options, warn);
         }
         let _ = sd_notify::notify(&[NotifyState::Status("waiting for disks")]);
         if signals.recv_timeout(Duration::from_millis(500)).is_ok() {

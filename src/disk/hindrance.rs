@@ -17,10 +17,33 @@ pub enum Hindrance {
     SystemDescriptors,
     #[error("the machine has run out of memory")]
     Memory,
+    #[error("the server refuses the keys")]
+    Keys,
+    #[error("the clocks of this machine and the server are too far apart")]
+    Clock,
+    #[error("the server has no such bucket")]
+    NoBucket,
+    #[error("the quota on the server is full")]
+    Quota,
+    #[error("its size is not known")]
+    NoSize,
+    #[error("the server ignores conditional writes, so two machines could write at once")]
+    Unconditional,
+    #[error("another process has taken it over")]
+    TakenOver,
+}
+
+impl From<Hindrance> for io::Error {
+    fn from(hindrance: Hindrance) -> io::Error {
+        io::Error::other(hindrance)
+    }
 }
 
 impl Hindrance {
     pub fn of(error: &io::Error) -> Option<Hindrance> {
+        if let Some(hindrance) = error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            return Some(*hindrance);
+        }
         Some(match error.raw_os_error()? {
             libc::EROFS => Hindrance::ReadOnly,
             libc::EACCES => Hindrance::Permissions,
@@ -31,9 +54,10 @@ impl Hindrance {
         })
     }
 
-    /// Whether another drive would fare no better. A filesystem may have turned read-only because its drive fails.
+    /// Whether another drive would fare no better. A filesystem may have turned read-only because its drive fails,
+    /// and a bucket may have been deleted.
     pub fn is_machines(self) -> bool {
-        self != Hindrance::ReadOnly
+        !matches!(self, Hindrance::ReadOnly | Hindrance::NoBucket)
     }
 
     /// Whether it strikes every disk alike, and may pass by itself.
@@ -48,6 +72,13 @@ impl Hindrance {
             Hindrance::Descriptors => "raise its limit on open files (ulimit -n, prlimit, or LimitNOFILE in systemd)",
             Hindrance::SystemDescriptors => "raise the sysctl fs.file-max",
             Hindrance::Memory => "free some memory",
+            Hindrance::Keys => "correct the keys and the region, or let them list, read, write and delete there",
+            Hindrance::Clock => "set both clocks right",
+            Hindrance::NoBucket => "check its name and the endpoint, or make the bucket on the server",
+            Hindrance::Quota => "raise the quota, and keep the bucket's size below it",
+            Hindrance::NoSize => "name it with the most that may be stored there, as in s3://BUCKET?size=2T",
+            Hindrance::Unconditional => "use a server that honours If-None-Match",
+            Hindrance::TakenOver => "use the pool where it is mounted now, and end this mount with unmount --force",
         }
     }
 }

@@ -20,7 +20,6 @@ const VERSION: u32 = 2;
 /// The one feature flag that this program understands: the body ends with a key ring.
 const ENCRYPTED: u64 = 1;
 const HEADER: usize = 24;
-const LONGEST: usize = 32 << 10;
 
 /// A place in a pool's history: a journal, and a count of its records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -58,6 +57,7 @@ pub enum Found {
 
 impl Label {
     pub const COPIES: [&str; 2] = ["label.a", "label.b"];
+    pub const LONGEST: usize = 32 << 10;
 
     pub fn new(pool: PoolId, disk: DiskId) -> Label {
         Label {
@@ -98,7 +98,7 @@ impl Label {
         let read = |copy: &str| {
             let mut bytes = Vec::new();
             let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path.join(copy));
-            file.and_then(|file| file.take(LONGEST as u64).read_to_end(&mut bytes)).ok()?;
+            file.and_then(|file| file.take(Label::LONGEST as u64).read_to_end(&mut bytes)).ok()?;
             if let Found::Disk { label, .. } = Label::decode(&bytes) { Some(label) } else { None }
         };
         Label::COPIES.into_iter().filter_map(read).collect()
@@ -146,7 +146,7 @@ impl Label {
         let mut present = false;
         for name in Label::COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)) {
             present = true;
-            let mut buf = Buf::dirty(LONGEST);
+            let mut buf = Buf::dirty(Label::LONGEST);
             match link.read(&Area::Root.file(name), 0, &mut buf).map(|_| Label::decode(&buf)) {
                 // The marker exposes a label that was written to the wrong disk.
                 Ok(Found::Disk { label, .. }) if marked.as_ref().is_none_or(|marked| marked.ids() == label.ids()) => {

@@ -10,11 +10,16 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Area, Drive, Hindrance, Medium, Name, Page, Space, Workers};
+use super::{Area, Drive, Hindrance, Lessee, Medium, Name, Page, Space, Workers};
 use crate::text::shown;
 
 /// A read that has taken this long marks its disk as slow, and other reads go around it.
 const SLOW: Duration = Duration::from_millis(400);
+/// A bucket is slow once a read has taken this long, and this many times as long as its reads have lately.
+const SLOW_REMOTE: Duration = Duration::from_secs(1);
+const SLOWER: u32 = 4;
+/// The files that one call removes from a bucket.
+const REMOVED_TOGETHER: usize = 32;
 /// This many read errors in a row fault a disk, once they have gone on for longer than a passing error does.
 const MOST_READ_ERRORS: u32 = 16;
 const PASSING: Duration = Duration::from_secs(2);
@@ -29,6 +34,8 @@ pub enum DiskError {
     Full,
     #[error("in use by another process")]
     Busy,
+    #[error("in use by {0}")]
+    Leased(Lessee),
     #[error("the disk has failed")]
     Failed,
     #[error("{0}")]
@@ -44,7 +51,7 @@ impl From<io::Error> for DiskError {
         match error.kind() {
             io::ErrorKind::NotFound => DiskError::NotFound,
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => DiskError::Full,
-            io::ErrorKind::WouldBlock => DiskError::Busy,
+            io::ErrorKind::WouldBlock => error.downcast().map_or(DiskError::Busy, DiskError::Leased),
             _ => Hindrance::of(&error).map_or_else(|| DiskError::Io(error.to_string()), DiskError::Hindered),
         }
     }
@@ -114,6 +121,8 @@ pub struct Link {
     lanes: [Workers; 7],
     /// When each call in progress began, and whether it is a read.
     calls: Mutex<Vec<(Instant, bool)>>,
+    /// How long the longer reads of a bucket have taken lately.
+    usual_read: Mutex<Duration>,
     fault: OnceLock<Fault>,
     drives: OnceLock<Vec<Drive>>,
     read_errors_in_a_row: AtomicU32,
@@ -139,13 +148,25 @@ struct ReserveFile {
 
 impl Link {
     pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, pace: Pace) -> Arc<Link> {
-        let lanes = [("read", 8), ("ahead", 1), ("write", 2), ("journal", 1), ("upkeep", 1), ("watch", 1), ("here", 0)];
+        // A drive streams best with one call at a time, and a network only with several.
+        let [read, ahead, write, upkeep] = if medium.is_remote() { [16, 4, 4, 4] } else { [8, 1, 2, 1] };
+        let lanes = [
+            ("read", read),
+            ("ahead", ahead),
+            ("write", write),
+            ("journal", 1),
+            ("upkeep", upkeep),
+            ("watch", 1),
+            ("here", 0),
+        ];
+        medium.set_pace(pace);
         Arc::new(Link {
             medium,
             counters,
             pace,
             lanes: lanes.map(|(name, threads)| Workers::new(name, if pace.threads { threads } else { 0 })),
             calls: Mutex::default(),
+            usual_read: Mutex::default(),
             fault: OnceLock::new(),
             drives: OnceLock::new(),
             read_errors_in_a_row: AtomicU32::new(0),
@@ -158,6 +179,10 @@ impl Link {
 
     pub fn medium(&self) -> &Arc<dyn Medium> {
         &self.medium
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.medium.is_remote()
     }
 
     pub fn pace(&self) -> Pace {
@@ -205,7 +230,8 @@ impl Link {
     }
 
     pub fn is_slow(&self) -> bool {
-        self.calls.lock().iter().any(|&(began, read)| read && began.elapsed() > SLOW)
+        let slow = if self.is_remote() { SLOW_REMOTE.max(*self.usual_read.lock() * SLOWER) } else { SLOW };
+        self.calls.lock().iter().any(|&(began, read)| read && began.elapsed() > slow)
     }
 
     /// Whether reads can be expected to work, as they do on a disk that has only turned read-only.
@@ -246,7 +272,12 @@ impl Link {
     }
 
     fn reading<T>(&self, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
+        let began = self.is_remote().then(Instant::now);
         let result = self.timed(true, call);
+        if let Some(took) = began.filter(|_| result.is_ok()).map(|began| began.elapsed()) {
+            let mut usual = self.usual_read.lock();
+            *usual = if took > *usual { (*usual + took) / 2 } else { (*usual * 15 + took) / 16 };
+        }
         if let Err(DiskError::Io(cause)) = &result {
             self.counters.read_errors.fetch_add(1, Relaxed);
             let mut first = self.first_read_error.lock();
@@ -254,7 +285,8 @@ impl Link {
             if in_a_row == 1 {
                 *first = Instant::now();
             }
-            if in_a_row >= MOST_READ_ERRORS && (!self.pace.threads || first.elapsed() >= PASSING) {
+            let has_lasted = in_a_row >= MOST_READ_ERRORS && (!self.pace.threads || first.elapsed() >= PASSING);
+            if has_lasted || self.is_remote() {
                 self.fail(format!("reads fail: {cause}"));
             }
         }
@@ -328,6 +360,20 @@ impl Link {
         self.sync_names(area, &[])
     }
 
+    /// Makes a shard that was found here as durable as one that has just been written.
+    pub fn adopt(&self, name: &Name) -> DiskResult<()> {
+        self.changing(|medium| medium.adopt(name))?;
+        self.sync_new(name)
+    }
+
+    /// Removes those of these files that are there.
+    pub fn remove_all(&self, names: &[Name]) -> DiskResult<()> {
+        if !self.is_remote() {
+            return names.iter().try_for_each(|name| self.remove(name));
+        }
+        names.chunks(REMOVED_TOGETHER).try_for_each(|names| self.changing(|medium| medium.remove_all(names)))
+    }
+
     /// Removes a file if it is there.
     pub fn remove(&self, name: &Name) -> DiskResult<()> {
         match self.changing(|medium| medium.remove(name)) {
@@ -371,7 +417,8 @@ impl Link {
             let drives = self.timed(false, |medium| Ok(medium.drives()))?;
             self.drives.get_or_init(|| drives);
         }
-        if self.reserve.lock().len.is_none() {
+        // No other program takes a bucket's space, so it has no reserve file.
+        if self.reserve.lock().len.is_none() && !self.is_remote() {
             let len = self.timed(false, |medium| medium.len(&Area::Root.file(RESERVE))).unwrap_or(0);
             self.reserve.lock().len = Some(len);
         }
@@ -390,7 +437,8 @@ impl Link {
         let (Space { free, inodes, .. }, reserve) = (self.space(), self.reserve.lock());
         let held = reserve.len.unwrap_or(0);
         let has_inode = held > 0 || inodes.is_none_or(|inodes| inodes.free > 0);
-        held < len && free > len - held && has_inode && reserve.refused_at.is_none_or(|then| free > then + len)
+        let fits = held < len && free > len - held && has_inode;
+        fits && !self.is_remote() && reserve.refused_at.is_none_or(|then| free > then + len)
     }
 
     /// Grows the reserve file to `len` if there is room.
@@ -406,7 +454,7 @@ impl Link {
 
     pub fn release_reserve(&self) -> DiskResult<()> {
         self.reserve.lock().len = Some(0);
-        self.remove(&Area::Root.file(RESERVE))
+        if self.is_remote() { Ok(()) } else { self.remove(&Area::Root.file(RESERVE)) }
     }
 }
 
@@ -434,6 +482,15 @@ impl<T: Clone> Ticket<T> {
             self.outcome.1.wait_until(&mut outcome, deadline);
         }
         outcome.clone().or_else(|| self.link.is_hung().then_some(Err(DiskError::Failed)))
+    }
+
+    /// The same for a read that others could stand in for. A bucket is waited for until it is slow for itself.
+    pub fn wait_unless_slow(&self, deadline: Instant) -> Option<DiskResult<T>> {
+        let mut outcome = self.wait_until(deadline);
+        while outcome.is_none() && self.link.is_remote() && !self.link.is_slow() {
+            outcome = self.wait_until(Instant::now() + Duration::from_millis(50));
+        }
+        outcome
     }
 
     pub fn poll(&self) -> Option<DiskResult<T>> {

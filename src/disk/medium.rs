@@ -2,8 +2,11 @@
 
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
-use super::Drive;
+use serde::{Deserialize, Serialize};
+
+use super::{Drive, Label, Pace};
 
 /// One of the directories of a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -66,6 +69,47 @@ pub struct Inodes {
     pub free: u64,
 }
 
+/// What has gone to and from a bucket, with every retry. The bytes are those of the bodies.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub requests: u64,
+    pub fetched_bytes: u64,
+    pub sent_bytes: u64,
+}
+
+impl Traffic {
+    pub fn plus(self, other: Traffic) -> Traffic {
+        self.combine(other, u64::saturating_add)
+    }
+
+    pub fn since(self, earlier: Traffic) -> Traffic {
+        self.combine(earlier, u64::saturating_sub)
+    }
+
+    fn combine(self, other: Traffic, each: fn(u64, u64) -> u64) -> Traffic {
+        Traffic {
+            requests: each(self.requests, other.requests),
+            fetched_bytes: each(self.fetched_bytes, other.fetched_bytes),
+            sent_bytes: each(self.sent_bytes, other.sent_bytes),
+        }
+    }
+}
+
+/// The process of another machine that has a bucket's lease.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{name}")]
+pub struct Lessee {
+    pub name: String,
+    /// How long the lease lasts unless it is renewed. Absent once it has been seen to be.
+    pub left: Option<Duration>,
+}
+
+impl From<Lessee> for io::Error {
+    fn from(lessee: Lessee) -> io::Error {
+        io::Error::new(io::ErrorKind::WouldBlock, lessee)
+    }
+}
+
 /// A place that holds files.
 ///
 /// Offsets, lengths and buffers are aligned to [`SECTOR`](super::SECTOR). A file's bytes are durable after
@@ -73,6 +117,28 @@ pub struct Inodes {
 /// of the sectors written. Any call may fail or hang, and a read may return wrong bytes. No call grows with the pool.
 pub trait Medium: Send + Sync {
     fn path(&self) -> &Path;
+
+    /// Whether every call crosses a network and may be billed. Such a medium tries a failing call again by itself.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    fn traffic(&self) -> Option<Traffic> {
+        None
+    }
+
+    /// Tells it how long a call may take.
+    fn set_pace(&self, _: Pace) {}
+
+    /// The least that is known of the disk that it holds, without attaching it.
+    fn marker(&self) -> Option<Label> {
+        Label::of_directory(self.path())
+    }
+
+    /// The sound copies of its label, without attaching it.
+    fn labels(&self) -> Vec<Label> {
+        Label::peek(self.path())
+    }
 
     /// Starts to use the medium. Fails with `WouldBlock` if another process excludes this one.
     fn attach(&self, exclusive: bool) -> io::Result<()>;
@@ -110,7 +176,20 @@ pub trait Medium: Send + Sync {
     /// shard may still be undone.
     fn sync_names(&self, area: Area, names: &[Name]) -> io::Result<()>;
 
+    /// Makes sure that a shard which lies here, and may have been given up, stays from now on.
+    fn adopt(&self, _: &Name) -> io::Result<()> {
+        Ok(())
+    }
+
     fn remove(&self, name: &Name) -> io::Result<()>;
+
+    /// Removes those of these files that are there.
+    fn remove_all(&self, names: &[Name]) -> io::Result<()> {
+        names.iter().try_for_each(|name| match self.remove(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        })
+    }
 
     /// Hastens the return of the space of removed files, which some filesystems put off.
     fn settle(&self) -> io::Result<()>;

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::{Counters, DiskId, DiskResult, Hindrance, Keys, Lane, Link, PoolId};
+use super::{Counters, DiskId, DiskResult, Hindrance, Keys, Lane, Link, PoolId, Traffic};
 use crate::crypto::KeyRing;
 
 /// What the pool means to do with a disk.
@@ -60,6 +60,8 @@ pub struct Disk {
     link: RwLock<Option<Arc<Link>>>,
     /// Why it was let go, if it failed rather than vanished.
     parting: Mutex<Option<String>>,
+    /// For a bucket, the traffic of the media that it has let go of, and that of its own when it was connected.
+    traffic: Mutex<Option<(Traffic, Traffic)>>,
     seen: AtomicBool,
     offline: AtomicBool,
     /// What keeps the place where it was last seen from being looked into.
@@ -74,6 +76,7 @@ impl Disk {
             member: Mutex::new(Member::new(id)),
             link: RwLock::new(None),
             parting: Mutex::new(None),
+            traffic: Mutex::new(None),
             seen: AtomicBool::new(false),
             offline: AtomicBool::new(false),
             barrier: Mutex::new(None),
@@ -128,17 +131,28 @@ impl Disk {
 
     pub fn connect(&self, link: Arc<Link>) {
         self.member.lock().path = link.medium().path().as_os_str().as_bytes().to_vec();
-        *self.link.write() = Some(link);
+        self.replace_link(Some(link));
         self.seen.store(true, Relaxed);
         self.offline.store(false, Relaxed);
         self.set_barrier(None);
     }
 
+    fn replace_link(&self, new: Option<Arc<Link>>) -> Option<Arc<Link>> {
+        let (so_far, start) = (self.traffic(), new.as_ref().and_then(|link| link.medium().traffic()));
+        *self.traffic.lock() = so_far.or(start).map(|_| (so_far.unwrap_or_default(), start.unwrap_or_default()));
+        std::mem::replace(&mut self.link.write(), new)
+    }
+
+    /// What has gone to and from it while it was connected, if it is a bucket.
+    pub fn traffic(&self) -> Option<Traffic> {
+        let (earlier, start) = (*self.traffic.lock())?;
+        Some(earlier.plus(self.link().and_then(|link| link.medium().traffic()).unwrap_or_default().since(start)))
+    }
+
     /// Lets go of the disk, which failed for `cause` if there is one.
     pub fn disconnect(&self, cause: Option<String>) {
-        *self.parting.lock() = cause;
-        let link = self.link.write().take();
-        if let Some(link) = link {
+        self.set_parting(cause);
+        if let Some(link) = self.replace_link(None) {
             link.fail("disconnected");
             link.medium().detach();
         }
@@ -148,6 +162,10 @@ impl Disk {
     pub fn fault(&self) -> Option<String> {
         let without_link = || self.hindrance().map(|cause| cause.to_string()).or_else(|| self.parting.lock().clone());
         self.link().map_or_else(without_link, |link| link.fault().map(String::from))
+    }
+
+    pub fn set_parting(&self, cause: Option<String>) {
+        *self.parting.lock() = cause;
     }
 
     pub fn set_barrier(&self, barrier: Option<Hindrance>) {
@@ -214,6 +232,11 @@ impl Disks {
 
     pub fn get(&self, id: DiskId) -> Option<Arc<Disk>> {
         self.list.read().iter().find(|disk| disk.id == id).cloned()
+    }
+
+    /// Whether any that is connected is a bucket.
+    pub fn has_remote(&self) -> bool {
+        self.list.read().iter().filter_map(|disk| disk.link()).any(|link| link.is_remote())
     }
 
     /// The disk that `id` is replacing.

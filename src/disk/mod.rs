@@ -27,7 +27,7 @@ pub use ids::{CHECKSUM, Checksum, DiskId, PoolId, Serial, Serials};
 pub use keys::Keys;
 pub use label::{Found, Label, Position};
 pub use link::{Counters, DiskError, DiskResult, Lane, Link, Pace, Ticket};
-pub use medium::{Area, Inodes, Medium, Name, Page, Space};
+pub use medium::{Area, Inodes, Lessee, Medium, Name, Page, Space, Traffic};
 pub use members::{Disk, Disks, Health, Member, Standing};
 pub use wipe::Wipe;
 pub use workers::Workers;

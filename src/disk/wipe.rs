@@ -26,7 +26,7 @@ impl Wipe {
     /// Does one step, and returns what is left to do.
     pub fn step(self, link: &Link) -> DiskResult<Option<Wipe>> {
         let page = link.list_shards(self.from)?;
-        page.names.iter().try_for_each(|name| link.remove(&Area::Shards.file(name)))?;
+        link.remove_all(&Vec::from_iter(page.names.iter().map(|name| Area::Shards.file(name))))?;
         let has_met_shards = self.has_met_shards || !page.names.is_empty();
         match page.next {
             Some(from) => Ok(Some(Wipe { from, has_met_shards, ..self })),

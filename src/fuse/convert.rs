@@ -17,7 +17,7 @@ pub fn errno(error: Error) -> Errno {
         Error::NoSpace => Errno::ENOSPC,
         Error::ReadOnly => Errno::EROFS,
         Error::Lost => Errno::EIO,
-        Error::Weaker | Error::Damaged(_) | Error::Busy(_) | Error::Key(_) | Error::Failed(_) => {
+        Error::Weaker | Error::Damaged(_) | Error::Busy(_) | Error::Leased(..) | Error::Key(_) | Error::Failed(_) => {
             tracing::warn!("a request failed: {error}");
             Errno::EIO
         }

@@ -39,6 +39,7 @@ pub enum Table {
     History = 33,
     Undo = 34,
     Drives = 35,
+    Skipped = 36,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

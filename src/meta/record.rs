@@ -176,6 +176,7 @@ pub fn recover_from(keys: &Keys, disks: &[(Arc<Disk>, Arc<Link>)]) -> Result<Rec
             });
         }
     }
+    journals.values_mut().for_each(|copies| copies.sort_by_key(|copy| copy.link.is_remote()));
     let last_epoch = journals.last_key_value().map_or(0, |(journal, _)| journal.epoch());
     for (journal, mut copies) in journals.into_iter().rev() {
         if let Some(recovered) = replay(journal, &mut copies)? {

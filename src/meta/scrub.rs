@@ -14,6 +14,7 @@ pub struct MetadataScrub {
     /// The run and the frame of it that come next, once the journals are done.
     next: Option<(Serial, u64)>,
     is_over: bool,
+    skips_buckets: bool,
     disks: BTreeMap<DiskId, Checked>,
 }
 
@@ -31,6 +32,10 @@ impl Checked {
 }
 
 impl MetadataScrub {
+    pub fn new(skips_buckets: bool) -> MetadataScrub {
+        MetadataScrub { skips_buckets, ..MetadataScrub::default() }
+    }
+
     pub fn is_over(&self) -> bool {
         self.is_over
     }
@@ -43,6 +48,7 @@ impl MetadataScrub {
     /// Does one step, and mends what is wrong if `write`. No checkpoint may be written meanwhile.
     pub fn step(&mut self, journal: &Journal, write: bool) -> Result<()> {
         let mut replicas = journal.replicas_by_disk();
+        replicas.retain(|_, replica| !(self.skips_buckets && replica.link.is_remote()));
         if self.next.is_none() {
             for (disk, replica) in &replicas {
                 let found = journal.log().map_or(Ok((0, 0)), |log| replica.scrub(&log, write).wait());

@@ -7,6 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::status::{DiskStatus, ReadOnlyCause, Status};
+use crate::bucket::is_bucket;
 use crate::disk::Hindrance;
 use crate::fs::path_of_snapshot;
 use crate::text::{quoted, size};
@@ -38,6 +39,8 @@ pub enum ActionKind {
     GiveUpChanges,
     KeepDamaged,
     DeleteDamaged,
+    CheckBucket,
+    Yield,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -150,6 +153,7 @@ impl Adviser<'_> {
                 ),
             ),
             Some(cause) if cause.is_shortage() => None,
+            _ if is_bucket(path) && disk.fault.is_some() && disk.role == "active" => self.for_bucket(disk),
             _ if disk.is_online() => self.for_damage(disk),
             _ if disk.offline => action(
                 ActionKind::BringOnline,
@@ -175,6 +179,30 @@ impl Adviser<'_> {
             _ if disk.role == "leaving" && self.can_be_written() => None,
             _ => self.for_absence(disk),
         }
+    }
+
+    fn for_bucket(&self, disk: &DiskStatus) -> Option<Action> {
+        let (path, fault, retry) = (&disk.path, disk.fault.as_ref()?, self.then_retry());
+        let remedy = disk.hindrance.map_or("check its server and the network", Hindrance::remedy);
+        let otherwise = match self.can_be_written() {
+            _ if disk.hindrance.is_some_and(Hindrance::is_machines) => String::new(),
+            true => self.or_replace(disk, "it is gone for good"),
+            false => " If it is gone for good, mount the pool without naming it, and look at the status again.".into(),
+        };
+        action(
+            ActionKind::CheckBucket,
+            format!("{path} cannot be used: {fault}. To go on, {remedy}{retry}.{otherwise}"),
+        )
+    }
+
+    /// A mount that has been taken over knows the pool only as it was, so no other advice of it holds.
+    fn for_takeover(&self) -> Option<Action> {
+        let is_taken = self.status.disks.iter().any(|disk| disk.hindrance == Some(Hindrance::TakenOver));
+        let text = format!(
+            "Another process has taken the pool over, and this mount can save nothing more. Copy out what was written here since the last fsync, then run `peelfs unmount --force {}`",
+            self.pool
+        );
+        action(ActionKind::Yield, text).filter(|_| is_taken && !self.status.writable && !self.can_be_written())
     }
 
     fn for_absence(&self, disk: &DiskStatus) -> Option<Action> {
@@ -331,6 +359,9 @@ impl Adviser<'_> {
 /// What to do, in order.
 pub fn actions(status: &Status) -> Vec<Action> {
     let adviser = Adviser { status, pool: status.mountpoint.as_deref().map_or(MOUNTPOINT.into(), quoted) };
+    if let Some(action) = adviser.for_takeover() {
+        return vec![action];
+    }
     let mut actions = Vec::from_iter(adviser.shortage());
     actions.extend(status.disks.iter().filter_map(|disk| adviser.for_disk(disk)));
     actions.extend([adviser.for_read_only(), adviser.for_change(), adviser.for_damaged_files()].into_iter().flatten());

@@ -20,6 +20,8 @@ pub struct Schedule {
     pub commit: Duration,
     /// The time between scrubs.
     pub scrub: Option<Duration>,
+    /// Whether those read the shards in buckets too, which may be billed.
+    pub scrubs_buckets: bool,
     /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
     pub rebuild_after: Option<Duration>,
     /// The snapshots to take and keep.
@@ -31,6 +33,7 @@ impl Default for Schedule {
         Schedule {
             commit: Duration::from_secs(5),
             scrub: Some(Duration::from_secs(30 * 86_400)),
+            scrubs_buckets: false,
             rebuild_after: Some(Duration::from_secs(15 * 60)),
             keep: Keep::default(),
         }

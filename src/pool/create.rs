@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::PoolOptions;
-use super::discover::hindered;
+use super::discover::{hindered, unusable};
 use crate::code::Layout;
 use crate::disk::{Disk, DiskError, DiskId, Disks, Lane, Link, Medium, Pace, PoolId, Wipe};
 use crate::error::{Error, Result, fail};
@@ -37,9 +37,7 @@ pub(super) fn enlist(
             medium.detach();
             fail!("{path} has {} free, and a disk needs at least {}", size(link.space().free), size(SMALLEST_DISK));
         }
-        Err(DiskError::Busy) => return Err(Error::Busy(path)),
-        Err(DiskError::Hindered(cause)) => return Err(hindered(medium.path(), cause)),
-        Err(error) => fail!("{path} cannot be used ({error}); name a directory that you may write to"),
+        Err(error) => return Err(unusable(&**medium, &error)),
     }
     disk.connect(link.clone());
     Ok((disk, link))
@@ -81,8 +79,8 @@ fn format(disks: &Arc<Disks>, layout: &Layout, options: &PoolOptions) -> Result<
     for disk in disks.all() {
         if let Some(cause) = disk.hindrance() {
             return Err(hindered(&disk.path(), cause));
-        } else if let Some(cause) = disk.link().as_deref().and_then(Link::fault) {
-            fail!("{} cannot be used ({cause}); name a directory that you may write to", shown(&disk.path()));
+        } else if let Some((link, cause)) = disk.link().zip(disk.fault()) {
+            return Err(unusable(&**link.medium(), &DiskError::Io(cause)));
         }
     }
     formatted

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Access, PoolOptions};
+use crate::bucket::is_bucket;
 use crate::disk::{Disk, DiskError, Disks, Found, Hindrance, Label, Lane, Link, Medium, Pace, PoolId, Ticket};
 use crate::error::{Error, Result, fail};
 use crate::store::Labels;
@@ -24,11 +25,27 @@ pub(super) fn inspect(link: &Arc<Link>, exclusive: bool) -> Ticket<Found> {
 
 /// The pool that the first labelled one of `media` belongs to, even if another process has it.
 pub fn identify(media: &[Arc<dyn Medium>]) -> Option<PoolId> {
-    media.iter().find_map(|medium| Some(Label::of_directory(medium.path())?.pool))
+    media.iter().find_map(|medium| Some(medium.marker()?.pool))
 }
 
 pub(super) fn hindered(path: &Path, cause: Hindrance) -> Error {
     Error::Failed(format!("{} cannot be used: {cause}; {}", shown(path), cause.remedy()))
+}
+
+fn unreachable(bucket: &Path, error: &DiskError) -> Error {
+    Error::Failed(format!("{} cannot be used ({error}); check its endpoint and the network", shown(bucket)))
+}
+
+/// Why a place cannot be a disk.
+pub(super) fn unusable(medium: &dyn Medium, error: &DiskError) -> Error {
+    let path = shown(medium.path());
+    match error {
+        DiskError::Busy => Error::Busy(path),
+        DiskError::Leased(lessee) => Error::Leased(path, lessee.clone()),
+        DiskError::Hindered(cause) => hindered(medium.path(), *cause),
+        _ if medium.is_remote() => unreachable(medium.path(), error),
+        _ => Error::Failed(format!("{path} cannot be used ({error}); name a directory that you may write to")),
+    }
 }
 
 /// The first fault of the machine that has stopped one of `disks`. It explains whatever fails after it.
@@ -41,12 +58,18 @@ pub(super) fn machine_fault(disks: &Disks) -> Option<Error> {
 pub(super) fn note_barrier(disks: &Disks, path: &Path, error: Option<&DiskError>) {
     let barrier = if let Some(DiskError::Hindered(cause)) = error { Some(*cause) } else { None };
     let was_there = |disk: &&Arc<Disk>| disk.link().is_none() && disk.path() == path;
-    // A shortage says nothing about the place, which may well be empty.
-    disks
-        .all()
-        .iter()
-        .filter(was_there)
-        .for_each(|disk| disk.set_barrier(barrier.filter(|cause| !cause.is_shortage())));
+    for disk in disks.all().iter().filter(was_there) {
+        // A shortage says nothing about the place, which may well be empty.
+        disk.set_barrier(barrier.filter(|cause| !cause.is_shortage()));
+        // Only the error tells a bucket that is out of reach from one that is empty.
+        match error.filter(|_| is_bucket(path) && !disk.is_offline()) {
+            Some(cause @ (DiskError::Io(_) | DiskError::Leased(_) | DiskError::Busy)) => {
+                disk.set_parting(Some(cause.to_string()))
+            }
+            Some(DiskError::NotFound) => disk.set_parting(None),
+            _ => {}
+        }
+    }
 }
 
 pub(super) struct Discovered {
@@ -64,7 +87,7 @@ pub(super) fn probe_link(medium: &Arc<dyn Medium>, pace: Pace) -> Arc<Link> {
 
 /// Finds the disks among `media`.
 pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Result<Discovered> {
-    let exclusive = options.access != Access::Inspect;
+    let (exclusive, is_forced) = (options.access != Access::Inspect, options.access == Access::Force);
     let inspections: Vec<_> =
         media.iter().map(|medium| inspect(&probe_link(medium, options.pace), exclusive)).collect();
     let found: Vec<_> = inspections.iter().map(Ticket::wait).collect();
@@ -80,8 +103,8 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
                     "{path} is in a newer format (version {version}, features {features:#x}) than this peelfs knows; upgrade peelfs"
                 )
             }
-            Err(DiskError::Busy) => return Err(Error::Busy(path)),
-            Err(DiskError::Hindered(cause)) if cause.is_shortage() || options.access == Access::Force => {
+            Err(error @ (DiskError::Busy | DiskError::Leased(_))) => return Err(unusable(&**medium, &error)),
+            Err(DiskError::Hindered(cause)) if cause.is_shortage() || (is_forced && cause != Hindrance::NoBucket) => {
                 return Err(hindered(medium.path(), cause));
             }
             Err(error) => {
@@ -110,6 +133,7 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
     let Some((first, _)) = labelled.first() else {
         match unreadable.first() {
             Some((path, DiskError::Hindered(cause))) => return Err(hindered(path, *cause)),
+            Some((path, error)) if is_bucket(path) => return Err(unreachable(path, error)),
             Some((path, error)) => fail!("{} cannot be read ({error}); check the path and its drive", shown(path)),
             None => fail!(
                 "none of these is a disk of a pool; check that the drives are mounted, or make a pool with `peelfs create`"

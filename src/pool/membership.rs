@@ -10,8 +10,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::create::enlist;
-use super::directories::MOST_DISKS;
-use super::{NewDirectories, PoolOptions, Watcher, resolve};
+use super::discover::unusable;
+use super::places::MOST_DISKS;
+use super::{NewDisks, PoolOptions, Watcher, absolute, medium, resolve};
 use crate::code::{Layout, usable_bytes};
 use crate::disk::{Disk, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
 use crate::error::{Error, Result, fail};
@@ -29,10 +30,7 @@ pub struct DiskName {
 impl DiskName {
     /// Resolves a relative path now, since the daemon has another working directory.
     pub fn new(typed: OsString) -> DiskName {
-        DiskName {
-            absolute: std::path::absolute(&typed).map_or_else(|_| typed.clone(), PathBuf::into_os_string),
-            typed,
-        }
+        DiskName { absolute: absolute(typed.as_ref()).into(), typed }
     }
 }
 
@@ -103,10 +101,10 @@ impl Membership {
         self.disks.get(id).ok_or_else(|| Error::Failed(format!("disk {id} has left the pool")))
     }
 
-    /// Checks, and makes if need be, a directory that is to join the pool.
-    pub fn new_directory(&self, path: PathBuf) -> Result<NewDirectories> {
+    /// Checks, and makes if need be, a place that is to join the pool.
+    pub fn new_disk(&self, path: PathBuf) -> Result<NewDisks> {
         self.epoch.check_writable()?;
-        let label = Label::of_directory(&path).filter(|label| label.pool == self.disks.pool);
+        let label = medium(&path)?.marker().filter(|label| label.pool == self.disks.pool);
         match label.and_then(|label| self.disks.get(label.disk)) {
             Some(disk) if disk.standing() == Standing::Expelled => {
                 fail!(
@@ -123,7 +121,7 @@ impl Membership {
         }
         // A disk that was dropped, or whose adding was cut short, holds nothing that is needed.
         let expelled = |label: &Label| self.epoch.is_foreign(label);
-        NewDirectories::prepare(&[path], |label| {
+        NewDisks::prepare(&[path], |label| {
             label.pool == self.disks.pool && self.disks.get(label.disk).is_none() && !expelled(label)
         })
     }
@@ -150,9 +148,7 @@ impl Membership {
                 wiped = self.reclaimer.wipe(&disk, wipe);
             }
             let written = wiped.and_then(|_| self.epoch.write_label(disk.id, &link));
-            written.map_err(|error| {
-                Error::Failed(format!("{path} cannot be used ({error}); name a directory that you may write to"))
-            })
+            written.map_err(|error| unusable(&**medium, &error))
         };
         labelled.inspect_err(|_| disk.disconnect(None))?;
         Ok(disk)

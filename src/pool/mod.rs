@@ -5,9 +5,9 @@ mod attendant;
 mod background;
 mod backing;
 mod begin;
+mod buckets;
 mod canceller;
 mod create;
-mod directories;
 mod discover;
 mod extract;
 mod inventory;
@@ -16,6 +16,7 @@ mod locksmith;
 mod lookout;
 mod membership;
 mod naming;
+mod places;
 mod remount;
 mod report;
 mod reporter;
@@ -30,16 +31,17 @@ pub use advice::{Action, ActionKind, actions};
 pub use attendant::Attendant;
 pub use background::Schedule;
 pub use backing::{is_stored_in, unmounted_drives};
+pub use buckets::shared_servers;
 pub use canceller::Canceller;
 pub use create::create;
-pub use directories::{NewDirectories, directories, directory, enclosing_disk, resolve};
 pub use discover::identify;
 pub use extract::{Extracted, extract};
 pub use jobs::Jobs;
 pub use locksmith::{KeySource, Locksmith, rings};
 pub use membership::{DiskName, Membership};
 pub use naming::Names;
-pub use report::{DrillReport, HistoryEntry, RepairReport};
+pub use places::{NewDisks, absolute, enclosing_disk, media, medium, resolve};
+pub use report::{DiskTraffic, DrillReport, HistoryEntry, RepairReport};
 pub use reporter::Reporter;
 pub use sharing::{Footing, shared_devices};
 pub use status::{DiskStatus, Shape, State, Status};
@@ -180,7 +182,7 @@ impl Pool {
             Ok(members.iter().all(|member| member.standing != Standing::Active || disks.get(member.id).is_some()))
         });
         media.iter().for_each(|medium| medium.detach());
-        members.unwrap_or_else(|error| matches!(error, Error::Busy(_) | Error::Key(_)))
+        members.unwrap_or_else(|error| matches!(error, Error::Busy(_) | Error::Leased(..) | Error::Key(_)))
     }
 
     pub fn id(&self) -> PoolId {
@@ -206,7 +208,8 @@ impl Pool {
         background::start_commits(&self.store, schedule.commit, &self.threads)?;
         background::start_checkpoints(&self.store, &self.threads)?;
         let born = self.fs.inode(Ino::ROOT).ok().map(|root| root.born.seconds);
-        let policy = Policy { scrub: schedule.scrub, born, rebuild_after: schedule.rebuild_after, keep: schedule.keep };
+        let Schedule { scrub, scrubs_buckets, rebuild_after, keep, .. } = schedule;
+        let policy = Policy { scrub, scrubs_buckets, born, rebuild_after, keep };
         self.upkeep.start(&self.store, &self.fs, policy, &self.threads)
     }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::disk::{DiskId, Disks};
+use crate::disk::{DiskId, Disks, Traffic};
 use crate::store::Tally;
 use crate::text::lossless;
 use crate::upkeep::{Cause, Drill, Incident, Report};
@@ -29,6 +29,9 @@ pub struct DiskTraffic {
     pub path: String,
     pub read_bytes: u64,
     pub written_bytes: u64,
+    /// For a bucket, all that went to and from it while the job ran.
+    #[serde(flatten)]
+    pub traffic: Option<Traffic>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,7 +63,7 @@ pub struct HistoryEntry {
 fn describe(tally: &Tally, paths: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> RepairReport {
     let traffic = |(id, path): &(DiskId, Vec<u8>)| {
         let (read_bytes, written_bytes) = tally.disks.get(id).copied().unwrap_or_default();
-        DiskTraffic { id: id.to_string(), path: lossless(path), read_bytes, written_bytes }
+        DiskTraffic { id: id.to_string(), path: lossless(path), read_bytes, written_bytes, traffic: None }
     };
     RepairReport {
         rebuilt_bytes: tally.rebuilt,
@@ -82,8 +85,12 @@ pub fn of_tally(disks: &Disks, tally: &Tally, departed: &[(DiskId, Vec<u8>)], da
 }
 
 pub fn of_job(disks: &Disks, report: &Report) -> RepairReport {
-    let Report { tally, departed, damaged, seconds, waiting, .. } = report;
-    RepairReport { seconds: *seconds, waiting: waiting.clone(), ..of_tally(disks, tally, departed, damaged) }
+    let Report { tally, departed, damaged, seconds, waiting, traffic, .. } = report;
+    let mut described = of_tally(disks, tally, departed, damaged);
+    for disk in &mut described.disks {
+        disk.traffic = traffic.iter().find(|(id, _)| id.to_string() == disk.id).map(|(_, traffic)| *traffic);
+    }
+    RepairReport { seconds: *seconds, waiting: waiting.clone(), ..described }
 }
 
 pub fn of_drill(disks: &Disks, drill: &Drill) -> DrillReport {

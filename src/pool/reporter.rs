@@ -8,7 +8,8 @@ use super::inventory::Inventory;
 use super::lookout::Lookout;
 use super::status::{self, DiskStatus, ReadOnlyCause, Scrub, Shape, State, Status, Tolerance};
 use super::{Footing, HistoryEntry, report, shared_devices};
-use crate::disk::{Disk, Disks, Health, Hindrance, Link, Standing};
+use crate::bucket::is_bucket;
+use crate::disk::{Disk, Disks, Health, Hindrance, Link, Standing, Traffic};
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{
@@ -72,6 +73,7 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
         read_errors: counters.read_errors.load(Relaxed),
         write_errors: counters.write_errors.load(Relaxed),
         checksum_errors: counters.checksum_errors.load(Relaxed),
+        traffic: disk.traffic().or_else(|| is_bucket(disk.path()).then(Traffic::default)),
     }
 }
 
@@ -129,6 +131,10 @@ impl Reporter {
             format!("{} {matter}", shown(&disk.path()))
         };
         self.disks.away().iter().map(describe).collect()
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.disks.keys.cipher().is_some()
     }
 
     pub fn index_warning(&self) -> Option<String> {
@@ -245,10 +251,11 @@ impl Reporter {
             capacity: status::Space { total_bytes: capacity.used + capacity.free, used_bytes: capacity.used },
             snapshots: self.snapshots()?,
             compression: self.compression(),
-            encrypted: self.disks.keys.cipher().is_some(),
+            encrypted: self.is_encrypted(),
             scrub: Scrub {
                 last_ended: scrub.last.map(|last| last.ended),
                 last_mended_bytes: scrub.last.map_or(0, |last| last.mended_bytes),
+                last_skipped_buckets: scrub.last.is_some() && self.upkeep.scrubber.skipped().last,
                 unfinished: scrub.unfinished.is_some(),
                 paused: scrub.paused,
             },

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Action, RepairReport};
 use crate::code::Layout;
-use crate::disk::{Hindrance, Nameplate};
+use crate::disk::{Hindrance, Nameplate, Traffic};
 use crate::upkeep::Progress;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,6 +117,9 @@ pub struct Scrub {
     /// When the last one ended, in seconds from 1970.
     pub last_ended: Option<i64>,
     pub last_mended_bytes: u64,
+    /// Whether it left out the shards in buckets.
+    #[serde(default)]
+    pub last_skipped_buckets: bool,
     pub unfinished: bool,
     pub paused: bool,
 }
@@ -158,6 +161,9 @@ pub struct DiskStatus {
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
+    /// Only for a bucket.
+    #[serde(flatten)]
+    pub traffic: Option<Traffic>,
 }
 
 impl DiskStatus {

@@ -10,11 +10,13 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::directories::directory;
-use super::discover::{hindered, inspect, note_barrier, probe_link};
+use super::discover::{hindered, inspect, note_barrier, probe_link, unusable};
 use super::naming::Naming;
-use super::{Access, PoolOptions, resolve};
-use crate::disk::{Disk, DiskError, DiskId, Disks, Found, Health, Label, Lane, Link, Medium, Pace, Standing, Ticket};
+use super::places::disk_path;
+use super::{Access, PoolOptions, medium, resolve};
+use crate::disk::{
+    Disk, DiskError, DiskId, Disks, Found, Health, Hindrance, Label, Lane, Link, Medium, Pace, Standing, Ticket,
+};
 use crate::error::{Result, fail};
 use crate::fs::Relocator;
 use crate::store::{Committer, Epoch, Space, Store, Surveyor};
@@ -28,6 +30,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LAST_RETRY: Duration = Duration::from_secs(3600);
 /// How long a labelled disk that the pool will not take is left alone.
 const STRANGER_RETRY: Duration = Duration::from_secs(60);
+/// A bucket that is missed is asked for this often, or three times within `io_timeout` if that is more.
+const REMOTE_RETRY: Duration = Duration::from_secs(10);
 /// A glob that keeps matching new directories adds no more places than this.
 const MOST_PLACES: usize = 1024;
 
@@ -80,9 +84,13 @@ impl Watch {
         Watch { places: unused.map(|medium| Place::new(medium, pace)).collect(), disks: BTreeMap::new() }
     }
 
+    fn has(&self, path: &Path) -> bool {
+        self.places.iter().any(|place| place.link.medium().path() == path)
+    }
+
     /// Starts to look at a place, unless that is done already.
     fn add(&mut self, medium: &Arc<dyn Medium>, pace: Pace) {
-        if self.places.iter().all(|place| place.link.medium().path() != medium.path()) {
+        if !self.has(medium.path()) {
             self.places.push(Place::new(medium, pace));
         }
     }
@@ -228,6 +236,7 @@ impl Watcher {
                     "{path} is in use, by this pool at another path or by another pool; check which drive is mounted there"
                 )
             }
+            Err(error) if medium.is_remote() => return Err(unusable(&**medium, &error)),
             Err(DiskError::Hindered(cause)) => return Err(hindered(medium.path(), cause)),
             Err(error) => fail!("{path} cannot be read ({error}); check the path and its drive"),
         };
@@ -308,6 +317,11 @@ impl Watcher {
                     disk.disconnect(failing.then(|| error.to_string()));
                     watch.add(probe.link().medium(), self.pace);
                 }
+                Err(DiskError::Hindered(cause @ Hindrance::NoBucket)) if current => {
+                    disk.disconnect(None);
+                    disk.set_barrier(Some(cause));
+                    watch.add(probe.link().medium(), self.pace);
+                }
                 _ => {}
             }
         }
@@ -355,15 +369,16 @@ impl Watcher {
         let (sought, settled): (Vec<_>, Vec<_>) = self.disks.all().into_iter().partition(is_sought);
         if !sought.is_empty() {
             // Even a glance at the place of a disk that is offline could keep its drive from being unmounted.
-            let is_free = |medium: &Arc<dyn Medium>| settled.iter().all(|disk| disk.path() != medium.path());
-            let named = self.naming.list(GLANCE).unwrap_or_default().into_iter();
-            for medium in named.map(|path| directory(&path)).filter(is_free) {
-                if watch.places.len() < MOST_PLACES {
-                    watch.add(&medium, self.pace);
+            let is_free = |path: &Path| settled.iter().all(|disk| disk.path() != path);
+            for name in self.naming.list(GLANCE).unwrap_or_default() {
+                let path = disk_path(&name);
+                if is_free(&path) && !watch.has(&path) && watch.places.len() < MOST_PLACES {
+                    // A bucket whose keys have been taken away stays missing.
+                    medium(&name).iter().for_each(|medium| watch.add(medium, self.pace));
                 }
             }
             let is_due = |place: &Place| (eager || place.not_before <= Instant::now()) && place.link.is_idle();
-            for place in watch.places.iter_mut().filter(|place| is_due(place) && is_free(place.link.medium())) {
+            for place in watch.places.iter_mut().filter(|place| is_due(place) && is_free(place.link.medium().path())) {
                 place.inspection.get_or_insert_with(|| inspect(&place.link, self.exclusive));
             }
         }
@@ -373,6 +388,9 @@ impl Watcher {
                 return true;
             };
             place.inspection = None;
+            if place.link.is_remote() {
+                place.not_before = Instant::now() + REMOTE_RETRY.min(self.pace.timeout / 3);
+            }
             note_barrier(&self.disks, place.link.medium().path(), found.as_ref().err());
             let Ok(Found::Disk { label, .. }) = found else { return true };
             let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;

@@ -32,9 +32,10 @@ pub struct Reading {
 }
 
 impl Reading {
-    /// The blocks, or `None` if they are not there by `deadline`.
+    /// The blocks, or `None` if they are not there by `deadline` and their disk is slow.
     pub fn wait(&self, deadline: Option<Instant>) -> Option<DiskResult<Part>> {
-        let parts = deadline.map_or_else(|| Some(self.ticket.wait()), |deadline| self.ticket.wait_until(deadline))?;
+        let parts =
+            deadline.map_or_else(|| Some(self.ticket.wait()), |deadline| self.ticket.wait_unless_slow(deadline))?;
         Some(parts.map(|parts| parts[self.index].clone()))
     }
 }

@@ -1,6 +1,7 @@
 //! The reader: it reads bytes of a segment, goes around damage, and reports it.
 //!
-//! A healthy read touches only the blocks that it needs, and no parity.
+//! A healthy read touches only the blocks that it needs, and no parity. The exception is a cell in a bucket that the
+//! pool's drives can work out, since that is faster and costs nothing.
 
 use std::collections::BTreeSet;
 use std::ops::{Deref, Range};
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::cache::{Cache, Reading};
 use super::geometry::{BLOCK, PIECE, Role};
 use super::shard::{self, Part};
-use super::solve::{self, Solver, Source};
+use super::solve::{self, REMOTE_PRICE, Solver, Source};
 use super::stripe::Stripe;
 use super::{Costs, Pinned, Span, Suspects, Tally};
 use crate::code::Plan;
@@ -174,6 +175,18 @@ impl Cached<'_> {
         let place = self.stripe.place(self.stripe.geometry.slot(cell));
         self.reader.disks.get(place.disk).filter(|_| place.stored)?.link().filter(|link| !solve::is_last_resort(link))
     }
+
+    /// The same, unless the cell is in a bucket and the drives can do without it.
+    fn nearest_link(&self, cell: u32) -> Option<Arc<Link>> {
+        self.link(cell).filter(|link| !link.is_remote() || !self.is_on_drives(cell))
+    }
+
+    fn is_on_drives(&self, cell: u32) -> bool {
+        let geometry = &self.stripe.geometry;
+        let is_elsewhere = |slot: &usize| self.link(geometry.shards[*slot][0]).is_none_or(|link| link.is_remote());
+        let elsewhere = geometry.cells_of((0..self.stripe.width()).filter(is_elsewhere));
+        elsewhere.len() < geometry.layout.n() && geometry.plan(&elsewhere, &[cell]).unrecoverable.is_empty()
+    }
 }
 
 impl Source for Cached<'_> {
@@ -187,11 +200,22 @@ impl Source for Cached<'_> {
         started.into_iter().map(finish).collect()
     }
 
-    fn plan(&self, lost: &[u32], wanted: &[u32], blocks: &Range<usize>, known: &dyn Fn(u32) -> bool) -> Arc<Plan> {
+    fn plan(
+        &self,
+        lost: &[u32],
+        wanted: &[u32],
+        blocks: &Range<usize>,
+        known: &dyn Fn(u32) -> bool,
+        remote: &[usize],
+    ) -> Arc<Plan> {
         let at_hand =
             |cell| known(cell) || self.link(cell).is_some_and(|link| self.find(cell, &link, blocks, false).is_some());
         // A data cell is likely to be wanted for its own sake soon, and a parity cell is not.
-        let price = |cell| if matches!(self.stripe.geometry.role(cell), Role::Data(_)) { 2 } else { 3 };
+        let price = |cell| match self.stripe.geometry.role(cell) {
+            _ if remote.contains(&self.stripe.geometry.slot(cell)) => REMOTE_PRICE,
+            Role::Data(_) => 2,
+            Role::Parity(_) => 3,
+        };
         Arc::new(self.stripe.geometry.layout.plan(lost, wanted, &|cell| if at_hand(cell) { 0 } else { price(cell) }))
     }
 }
@@ -221,7 +245,7 @@ impl Reader {
             let Located::Striped(stripe, range) = located else { return Vec::new() };
             let cached = Cached { reader: self, stripe };
             let start = |portion: Portion| {
-                let reading = cached.link(portion.cell).map(|link| {
+                let reading = cached.nearest_link(portion.cell).map(|link| {
                     cached.find(portion.cell, &link, &portion.blocks, true).unwrap_or_else(|| {
                         let in_turn =
                             self.cache.follows_last_miss(&(stripe.serial, portion.cell, portion.blocks.clone()));
@@ -257,11 +281,13 @@ impl Reader {
     /// Works out a portion that its own disk did not give, and leaves word of any damage for the mender.
     fn repair(&self, stripe: &Arc<Stripe>, portion: &Portion, late: bool) -> Result<Part> {
         let slot = stripe.geometry.slot(portion.cell);
+        let cached = Cached { reader: self, stripe };
+        let is_by_choice = cached.link(portion.cell).is_some() && cached.nearest_link(portion.cell).is_none();
         let mut distrusted = BTreeSet::new();
         for tries in 1.. {
             let began = Instant::now();
             let mut solver = Solver::new(&self.disks, stripe, Cached { reader: self, stripe });
-            if late {
+            if late || is_by_choice {
                 solver.avoid(slot);
             }
             if tries > 1 {
@@ -269,7 +295,8 @@ impl Reader {
             }
             let part = solver.solve(&[portion.cell], portion.blocks.clone()).remove(0);
             solver.tally.micros = began.elapsed().as_micros() as u64;
-            self.report(stripe, solver.flawed(), &solver.tally, &[solver.places[slot].disk]);
+            let failed = (!is_by_choice).then_some(solver.places[slot].disk);
+            self.report(stripe, solver.flawed(), &solver.tally, failed.as_slice());
             if part.is_sound(&portion.blocks) {
                 return Ok(part);
             }
@@ -306,23 +333,25 @@ impl Reader {
             // A scrap of a fragmented file is not worth the piece around it.
             let blocks =
                 if range.len() >= (16 * BLOCK).min(stripe.cell.0) { stripe.cell.piece(blocks.start) } else { blocks };
-            if let Some(link) = cached.link(cell) {
+            if let Some(link) = cached.nearest_link(cell) {
                 cached.start_ahead(cell, &link, &blocks);
                 continue;
             }
             let places = stripe.places();
             let links = solve::links(&self.disks, &places);
-            let lost = stripe
-                .geometry
-                .cells_of((0..links.len()).filter(|slot| links[*slot].as_deref().is_none_or(solve::is_last_resort)));
+            let own = stripe.geometry.slot(cell);
+            let is_lost = |slot: &usize| *slot == own || links[*slot].as_deref().is_none_or(solve::is_last_resort);
+            let lost = stripe.geometry.cells_of((0..links.len()).filter(is_lost));
             let mut tally = Tally::default();
-            for &helper in &cached.plan(&lost, &[cell], &blocks, &|_| false).reads {
+            for &helper in &cached.plan(&lost, &[cell], &blocks, &|_| false, &solve::remote_slots(&links)).reads {
                 let slot = stripe.geometry.slot(helper);
                 if links[slot].as_ref().is_some_and(|link| cached.start(helper, link, &blocks, Lane::Ahead).1) {
                     tally.note_read(places[slot].disk, stripe.cell.bytes(&blocks).len() as u64);
                 }
             }
-            self.costs.charge(&tally, &[places[stripe.geometry.slot(cell)].disk]);
+            if cached.link(cell).is_none() {
+                self.costs.charge(&tally, &[places[own].disk]);
+            }
         }
     }
 

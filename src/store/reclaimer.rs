@@ -149,9 +149,7 @@ impl Reclaimer {
 
         // What is left on a disk that fails or is away goes with the sweep when it returns.
         let files = Arc::new(self.files_of(&taken));
-        self.disks.each(Lane::Write, move |disk, link| {
-            files.get(&disk).into_iter().flatten().try_for_each(|name| link.remove(name))
-        });
+        self.disks.each(Lane::Write, move |disk, link| link.remove_all(files.get(&disk).map_or(&[], Vec::as_slice)));
         drop(claims);
         self.space.measure();
         !taken.is_empty()

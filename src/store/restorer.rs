@@ -184,7 +184,7 @@ impl Restorer {
         }
         let name = shard_name(stripe.serial, slot);
         if examination.is_whole_on(slot, &link) {
-            let ticket = link.submit(Lane::Write, move |link| link.sync_new(&name));
+            let ticket = link.submit(Lane::Write, move |link| link.adopt(&name));
             return Ok(Some(Write { ticket, slot, place, bytes: 0, is_new: false, is_synced: true }));
         }
         let is_new = examination.lacks_file(slot, &link);

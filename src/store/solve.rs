@@ -18,14 +18,25 @@ use crate::disk::{Buf, DiskResult, Disks, Lane, Link};
 /// How long to wait before each new try of a read that failed on a disk that still counts as working.
 const PAUSES: [Duration; 3] = [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(900)];
 
+/// What a plan pays for a cell from a bucket, where one from a drive costs about 1.
+pub const REMOTE_PRICE: u32 = 1000;
+
 /// How the solver gets at blocks.
 pub trait Source {
     /// Reads `blocks` of each cell through its link. Unless `patient`, it gives `None` for a disk that takes long.
     /// With each part it says whether a disk was read for it.
     fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>>;
 
-    /// A plan that prefers what the source has at hand, beside the cells that are `known` already.
-    fn plan(&self, lost: &[u32], wanted: &[u32], blocks: &Range<usize>, known: &dyn Fn(u32) -> bool) -> Arc<Plan>;
+    /// A plan that prefers what the source has at hand, beside the cells that are `known` already, and shuns the slots
+    /// that are `remote`.
+    fn plan(
+        &self,
+        lost: &[u32],
+        wanted: &[u32],
+        blocks: &Range<usize>,
+        known: &dyn Fn(u32) -> bool,
+        remote: &[usize],
+    ) -> Arc<Plan>;
 }
 
 struct Known {
@@ -54,6 +65,12 @@ pub fn links(disks: &Disks, places: &[Place]) -> Vec<Option<Arc<Link>>> {
         .iter()
         .map(|place| disks.get(place.disk).filter(|_| place.stored)?.link().filter(|link| !link.is_hung()))
         .collect()
+}
+
+/// The slots that are in buckets, if others are on drives.
+pub fn remote_slots(links: &[Option<Arc<Link>>]) -> Vec<usize> {
+    let has_drives = links.iter().flatten().any(|link| !link.is_remote());
+    (0..links.len()).filter(|slot| has_drives && links[*slot].as_ref().is_some_and(|link| link.is_remote())).collect()
 }
 
 pub fn is_last_resort(link: &Link) -> bool {
@@ -210,7 +227,8 @@ impl<'a, S: Source> Solver<'a, S> {
                 continue;
             }
             if !needed.is_empty() {
-                let plan = self.source.plan(&lost, &needed, &run, &|cell| self.part(cell, start).is_some());
+                let known = |cell| self.part(cell, start).is_some();
+                let plan = self.source.plan(&lost, &needed, &run, &known, &remote_slots(&self.links));
                 if !plan.unrecoverable.is_empty() && !patient && !self.avoided.is_empty() {
                     patient = true;
                     continue;

@@ -20,6 +20,8 @@ use crate::disk::{self, CHECKSUM, Disk, Disks, Inodes, Lane, Link};
 use crate::meta::Journal;
 
 const LONGEST_SHARD: u64 = 8 << 20;
+/// In a bucket each record is an object, which recovery and a scrub have to fetch.
+const LONGEST_REMOTE_JOURNAL: u64 = 4 << 20;
 /// The full shards of the working room.
 const WORKING_SHARDS: u64 = 3;
 /// The reserve file that stays on a disk while the pool is closed, so that the next mount can start a journal.
@@ -210,6 +212,7 @@ impl Space {
         let cell = full_cell(geometry, shard, self.longest_segment).0;
         let (shard, segment) = ((geometry.depth() * cell) as u64, (geometry.layout.k() * cell) as u64);
         let journal = (smallest / 64).max(256 << 10).min(self.longest_journal);
+        let journal = if self.disks.has_remote() { journal.min(LONGEST_REMOTE_JOURNAL) } else { journal };
         let mut limits = self.limits.write();
         *limits = Limits { journal, cell, shard, segment, margin, t, ..*limits };
     }

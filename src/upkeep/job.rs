@@ -1,5 +1,6 @@
 //! Jobs as the operator sees them: a request, its progress, and a report.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
@@ -7,7 +8,7 @@ use std::time::Instant;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 
-use crate::disk::DiskId;
+use crate::disk::{Disk, DiskId, Disks, Traffic};
 use crate::error::{Result, fail};
 use crate::store::{Outcome, Tally};
 
@@ -22,6 +23,8 @@ pub struct Report {
     pub departed: Vec<(DiskId, Vec<u8>)>,
     /// What it had to leave undone, and why, as sentences.
     pub waiting: Vec<String>,
+    /// What went to and from each bucket meanwhile.
+    pub traffic: BTreeMap<DiskId, Traffic>,
 }
 
 /// A job that is running.
@@ -41,6 +44,8 @@ pub struct Job {
     done: AtomicU64,
     total: AtomicU64,
     report: Mutex<Report>,
+    /// The disks as it began, with their traffic then.
+    disks: Vec<(Arc<Disk>, Traffic)>,
 }
 
 impl Job {
@@ -112,8 +117,8 @@ impl Request {
 }
 
 /// The jobs that are under way, and the switch that stops them all.
-#[derive(Default)]
 pub struct Jobs {
+    disks: Arc<Disks>,
     list: Mutex<Vec<Arc<Job>>>,
     /// Shared by whatever is at work.
     running: RwLock<()>,
@@ -123,6 +128,11 @@ pub struct Jobs {
 }
 
 impl Jobs {
+    pub(super) fn new(disks: Arc<Disks>) -> Jobs {
+        let (list, running, stopping, interruptions) = Default::default();
+        Jobs { disks, list, running, stopping, interruptions }
+    }
+
     pub fn progress(&self) -> Vec<Progress> {
         self.list.lock().iter().map(|job| job.progress()).collect()
     }
@@ -133,14 +143,20 @@ impl Jobs {
 
     pub(super) fn start(&self, name: &'static str) -> Arc<Job> {
         let (inherited, done, total, report) = Default::default();
-        let job = Arc::new(Job { name: Mutex::new(name), began: Instant::now(), inherited, done, total, report });
+        let disks =
+            self.disks.all().into_iter().map(|disk| (disk.clone(), disk.traffic().unwrap_or_default())).collect();
+        let job =
+            Arc::new(Job { name: Mutex::new(name), began: Instant::now(), inherited, done, total, report, disks });
         self.list.lock().push(job.clone());
         job
     }
 
     pub(super) fn end(&self, job: &Arc<Job>) -> Report {
         self.list.lock().retain(|other| !Arc::ptr_eq(other, job));
-        job.report()
+        let joined = self.disks.all().into_iter().map(|disk| (disk, Traffic::default()));
+        // The entry of a disk that was there at the start comes later, and takes the place of the other.
+        let since = |(disk, start): (Arc<Disk>, Traffic)| Some((disk.id, disk.traffic()?.since(start)));
+        Report { traffic: joined.chain(job.disks.iter().cloned()).filter_map(since).collect(), ..job.report() }
     }
 
     /// To be held while at work, so that [`Jobs::stop`] waits for it.

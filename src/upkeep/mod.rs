@@ -67,6 +67,8 @@ pub struct Policy {
     /// The time between scrubs, and when the pool was made, in seconds from 1970.
     pub scrub: Option<Duration>,
     pub born: Option<i64>,
+    /// Whether those read the shards in buckets too.
+    pub scrubs_buckets: bool,
     /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
     pub rebuild_after: Option<Duration>,
     pub keep: Keep,
@@ -103,7 +105,7 @@ impl Upkeep {
         clock: fn() -> Time,
         threads: bool,
     ) -> Result<Upkeep> {
-        let jobs = Arc::new(Jobs::default());
+        let jobs = Arc::new(Jobs::new(store.disks.clone()));
         let batches = Batches::new(jobs.clone(), store.activity.clone(), threads);
         let history = Arc::new(History::load(store, jobs.clone(), events.clone(), clock)?);
         let assessor = Arc::new(Assessor::new(store, history.clone(), events));
@@ -161,14 +163,7 @@ impl Upkeep {
             policy.rebuild_after,
             changed,
         );
-        let scrub = ScrubTrigger::new(
-            epoch.clone(),
-            repairer.clone(),
-            self.scrubber.clone(),
-            policy.scrub,
-            policy.born,
-            self.clock,
-        );
+        let scrub = ScrubTrigger::new(store, repairer.clone(), self.scrubber.clone(), &policy, self.clock);
         scheduler.add(Urgency::Housekeeping, self.housekeeping.clone());
         scheduler.add(Urgency::Housekeeping, self.assessor.clone());
         scheduler.add(Urgency::Housekeeping, Arc::new(repair));

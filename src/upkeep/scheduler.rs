@@ -114,6 +114,7 @@ impl Scheduler {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::disk::{Disks, Keys, PoolId};
 
     /// Has some batches to run, and logs each under its name.
     struct Counted(char, Mutex<usize>, Arc<Mutex<String>>);
@@ -132,7 +133,8 @@ mod tests {
 
     #[test]
     fn the_most_urgent_task_overtakes_at_the_next_batch_and_a_failing_one_holds_up_none() {
-        let (scheduler, log) = (Scheduler::new(Arc::default()), Arc::new(Mutex::new(String::new())));
+        let jobs = Jobs::new(Disks::new(PoolId([0; 16]), (Keys::Plain(PoolId([0; 16])), None), Vec::new()));
+        let (scheduler, log) = (Scheduler::new(Arc::new(jobs)), Arc::new(Mutex::new(String::new())));
         let task = |name, batches| Arc::new(Counted(name, Mutex::new(batches), log.clone()));
         let repair = task('r', 0);
         scheduler.add(Urgency::Scrub, task('s', 3));

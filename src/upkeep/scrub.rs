@@ -11,7 +11,8 @@ use super::batch::{BATCH, Batches, Manner, Rest};
 use super::job::{Job, Request};
 use super::scheduler::Task;
 use super::{Assessor, Jobs, Mender};
-use crate::disk::{DiskId, Disks, SECTOR};
+use crate::bucket::is_bucket;
+use crate::disk::{Disk, DiskId, Disks, SECTOR};
 use crate::error::{Error, Result};
 use crate::fs::Time;
 use crate::meta::{MetadataScrub, Table};
@@ -45,6 +46,13 @@ pub struct Unfinished {
     until: SegmentId,
     pub checked_bytes: u64,
     mended_bytes: u64,
+}
+
+/// Whether the last scrub, and the unfinished one, leave out the buckets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Skipped {
+    pub last: bool,
+    unfinished: bool,
 }
 
 /// A scrub that is under way.
@@ -85,6 +93,7 @@ pub struct Scrubber {
     assessor: Arc<Assessor>,
     clock: fn() -> Time,
     state: Mutex<ScrubState>,
+    skipped: Mutex<Skipped>,
     requests: Mutex<Vec<Request>>,
     /// Held for the length of a batch.
     run: Mutex<Option<Run>>,
@@ -100,6 +109,7 @@ impl Scrubber {
         clock: fn() -> Time,
     ) -> Result<Scrubber> {
         let state = store.transactions.view().tree().get(&Table::Scrub.key())?.unwrap_or_default();
+        let skipped = store.transactions.view().tree().get(&Table::Skipped.key())?.unwrap_or_default();
         Ok(Scrubber {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
@@ -113,6 +123,7 @@ impl Scrubber {
             assessor,
             clock,
             state: Mutex::new(state),
+            skipped: Mutex::new(skipped),
             requests: Mutex::default(),
             run: Mutex::default(),
         })
@@ -120,6 +131,10 @@ impl Scrubber {
 
     pub fn state(&self) -> ScrubState {
         self.state.lock().clone()
+    }
+
+    pub fn skipped(&self) -> Skipped {
+        *self.skipped.lock()
     }
 
     pub(super) fn is_requested(&self) -> bool {
@@ -134,6 +149,10 @@ impl Scrubber {
         }
         self.transactions.run(Need::Upkeep, |txn| {
             txn.tree().put(Table::Scrub.key(), &*state);
+            match self.skipped() {
+                skipped if skipped == Skipped::default() => txn.tree().delete(Table::Skipped.key()),
+                skipped => txn.tree().put(Table::Skipped.key(), &skipped),
+            }
             Ok(())
         })
     }
@@ -142,18 +161,38 @@ impl Scrubber {
         Unfinished { after: SegmentId(0), until: self.catalog.newest(), checked_bytes: 0, mended_bytes: 0 }
     }
 
-    /// Records that a scrub is to run: the unfinished one, or else a new one.
+    /// Records that a scrub of every disk is to run: the unfinished one if it is such, or else a new one.
     pub fn prepare(&self) -> Result<()> {
+        let mut partial = self.skipped().unfinished.then(|| self.run.lock());
+        partial.as_mut().and_then(|run| run.take()).inspect(|run| drop(self.jobs.end(&run.job)));
         let beginning = self.beginning();
-        self.save(|state| (state.paused, state.unfinished) = (false, state.unfinished.or(Some(beginning))))
+        self.save(|state| {
+            let is_partial = std::mem::take(&mut self.skipped.lock().unfinished);
+            (state.paused, state.unfinished) = (false, state.unfinished.filter(|_| !is_partial).or(Some(beginning)));
+        })
     }
 
     /// Asks for a scrub, or for the end of the one that is under way.
     pub(super) fn request(&self) -> Result<Request> {
-        self.prepare()?;
+        self.prepare().map(|()| self.enqueue())
+    }
+
+    /// The same for the pool itself. An unfinished scrub goes on as it began.
+    pub(super) fn request_unasked(&self, with_buckets: bool) -> Result<Request> {
+        let (beginning, skips) =
+            (self.beginning(), !with_buckets && self.disks.all().iter().any(|disk| is_bucket(disk.path())));
+        self.save(|state| {
+            if state.unfinished.is_none() {
+                (state.unfinished, self.skipped.lock().unfinished) = (Some(beginning), skips);
+            }
+        })?;
+        Ok(self.enqueue())
+    }
+
+    fn enqueue(&self) -> Request {
         let request = Request::default();
         self.requests.lock().push(request.clone());
-        Ok(request)
+        request
     }
 
     /// Stops the scrub where it is. Returns false if there is none.
@@ -222,7 +261,11 @@ impl Scrubber {
                 self.surveyor.survey_all();
             }
             let last = LastScrub { ended: (self.clock)().seconds, checked_bytes, mended_bytes };
-            self.save(|state| *state = ScrubState { last: Some(last), unfinished: None, paused: false })?;
+            self.save(|state| {
+                *state = ScrubState { last: Some(last), unfinished: None, paused: false };
+                let skipped = &mut *self.skipped.lock();
+                skipped.last = std::mem::take(&mut skipped.unfinished);
+            })?;
         } else if run.saved.elapsed() >= SAVE_EVERY {
             run.saved = Instant::now();
             self.save(|state| state.unfinished = Some(at))?;
@@ -240,7 +283,7 @@ impl Scrubber {
     fn scrub_labels(&self, job: &Job) -> MetadataScrub {
         self.surveyor.survey_if_small();
         self.epoch.scrub_labels().into_iter().for_each(|disk| self.note_mended(job, disk, SECTOR as u64));
-        MetadataScrub::default()
+        MetadataScrub::new(self.skipped().unfinished)
     }
 
     fn scrub_metadata(&self, scrub: &mut MetadataScrub, job: &Job) -> Result<()> {
@@ -256,9 +299,10 @@ impl Scrubber {
 
     fn scrub_stripe(&self, segment: SegmentId, job: &Job) -> Result<()> {
         let Some(stripe) = self.catalog.stripe(segment)? else { return Ok(()) };
-        let mut order = Order::default();
+        let (mut order, skips_buckets) = (Order::default(), self.skipped().unfinished);
+        let is_due = |disk: &Arc<Disk>| disk.online().is_some_and(|link| !(skips_buckets && link.is_remote()));
         for (slot, place) in stripe.places().into_iter().enumerate() {
-            match self.disks.get(place.disk).filter(|disk| disk.online().is_some()) {
+            match self.disks.get(place.disk).filter(is_due) {
                 Some(_) if place.stored => drop(order.check.insert(slot)),
                 Some(disk) if self.epoch.is_writable() => drop(order.moves.insert(slot, disk)),
                 _ => {}

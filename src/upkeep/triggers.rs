@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 
 use super::job::Request;
 use super::scheduler::Task;
-use super::{Evacuate, Repairer, Scrubber};
+use super::{Evacuate, Policy, Repairer, Scrubber};
 use crate::disk::{DiskId, Disks};
 use crate::error::Result;
 use crate::fs::Time;
-use crate::store::{Catalog, Epoch};
+use crate::store::{Catalog, Epoch, Store};
 use crate::wakeup::Due;
 
 /// A job that left work undone is first run again after this long, and then after twice as long each time.
@@ -134,10 +134,12 @@ impl Task for RepairTrigger {
 
 /// Asks for a scrub when one was interrupted, or the last is long ago.
 pub struct ScrubTrigger {
+    disks: Arc<Disks>,
     epoch: Arc<Epoch>,
     repairer: Arc<Repairer>,
     scrubber: Arc<Scrubber>,
     interval: Option<Duration>,
+    scrubs_buckets: bool,
     /// When the pool was made, in seconds from 1970.
     born: Option<i64>,
     clock: fn() -> Time,
@@ -146,14 +148,15 @@ pub struct ScrubTrigger {
 
 impl ScrubTrigger {
     pub fn new(
-        epoch: Arc<Epoch>,
+        store: &Store,
         repairer: Arc<Repairer>,
         scrubber: Arc<Scrubber>,
-        interval: Option<Duration>,
-        born: Option<i64>,
+        policy: &Policy,
         clock: fn() -> Time,
     ) -> ScrubTrigger {
-        ScrubTrigger { epoch, repairer, scrubber, interval, born, clock, request: Mutex::default() }
+        let (disks, epoch, request) = (store.disks.clone(), store.epoch.clone(), Mutex::default());
+        let Policy { scrub: interval, scrubs_buckets, born, .. } = *policy;
+        ScrubTrigger { disks, epoch, repairer, scrubber, interval, scrubs_buckets, born, clock, request }
     }
 
     fn has_just_failed(&self) -> bool {
@@ -173,13 +176,14 @@ impl Task for ScrubTrigger {
                 !(-CLOCK_SLACK..interval.as_secs().max(1) as i64)
                     .contains(&(self.clock)().seconds.saturating_sub(since))
             });
-        let is_wanted = !state.paused && (state.unfinished.is_some() || is_overdue);
+        let has_work = || self.scrubs_buckets || self.disks.online().iter().any(|(_, link)| !link.is_remote());
+        let is_wanted = !state.paused && (state.unfinished.is_some() || (is_overdue && has_work()));
         let is_held_up = || self.scrubber.is_requested() || self.repairer.is_under_way() || self.has_just_failed();
         Due::now_if(is_wanted && self.epoch.is_writable() && !is_held_up())
     }
 
     fn run_batch(&self) -> Result<()> {
-        *self.request.lock() = Some((self.scrubber.request()?, Instant::now()));
+        *self.request.lock() = Some((self.scrubber.request_unasked(self.scrubs_buckets)?, Instant::now()));
         Ok(())
     }
 }

@@ -33,6 +33,8 @@ crate::scenarios! { ActionKind:
     GiveUpChanges => [the_newest_journal_is_lost_everywhere, the_newest_journal_comes_back],
     KeepDamaged => [damaged_files_come_back_with_a_disk, damaged_files_are_given_up_with_a_disk],
     DeleteDamaged => [shards_rot_past_the_tolerance],
+    // These need a server, and are followed in `tests/buckets`.
+    CheckBucket | Yield => [],
 }
 
 type Read = Vec<ActionKind>;

@@ -1,6 +1,6 @@
 //! The remedies that come with a change of disks or layout, and with cancelling one.
 
-use peelfs::pool::{Access, DiskName, Pool, PoolOptions, directories, directory};
+use peelfs::pool::{Access, DiskName, Pool, PoolOptions, media, medium};
 
 use crate::actions::delete_shards;
 use crate::common::*;
@@ -191,7 +191,7 @@ fn of_a_new_drive_that_dies_in_a_replace() {
 
 /// Has `record` begin changes that no job has worked on yet, and returns why they cannot be cancelled.
 fn refusal_to_cancel(operator: &Operator, record: impl FnOnce(&Pool)) -> String {
-    let pool = Pool::open(&directories(&operator.rig.disks).unwrap(), PoolOptions::new(Access::Write)).unwrap();
+    let pool = Pool::open(&media(&operator.rig.disks).unwrap(), PoolOptions::new(Access::Write)).unwrap();
     record(&pool);
     let refusal = pool.canceller.cancel().unwrap_err().to_string();
     pool.close().unwrap();
@@ -208,7 +208,7 @@ fn of_cancelling_an_add_that_the_layout_has_come_to_need() {
     let new = operator.rig.path("d4");
     std::fs::create_dir(&new).unwrap();
     let refusal = refusal_to_cancel(&operator, |pool| {
-        pool.membership.add_disk(&directory(&new)).unwrap();
+        pool.membership.add_disk(&medium(&new).unwrap()).unwrap();
         pool.membership.reshape(&pool.membership.choose_layout(None, None).unwrap()).unwrap();
     });
     assert!(refusal.contains("let the change end, then use `peelfs reshape` and `peelfs disk remove`"), "{refusal}");
@@ -231,7 +231,7 @@ fn of_a_cancel_that_would_leave_too_few_disks_to_write() {
             pool.reporter.away().len() == 2
         });
         let old = pool.membership.find_disk(&DiskName::new(rig.disks[0].clone().into())).unwrap();
-        pool.membership.replace_disk(old, &directory(&new)).unwrap();
+        pool.membership.replace_disk(old, &medium(&new).unwrap()).unwrap();
     });
     assert!(refusal.contains("d0 first") && refusal.contains("or let the replace end"), "{refusal}");
     rig.put_back(1);

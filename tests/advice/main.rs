@@ -22,7 +22,7 @@ mod waits;
 /// Makes a test of each scenario, and does not compile unless every variant of the type has one.
 #[macro_export]
 macro_rules! scenarios {
-    ($type:ty: $($variant:pat => [$($scenario:ident),+],)+) => {
+    ($type:ty: $($variant:pat => [$($scenario:ident),*],)+) => {
         const _: fn($type) = |kind| match kind { $($variant => ()),+ };
         mod follow {
             use super::*;
@@ -32,7 +32,7 @@ macro_rules! scenarios {
                     let followed = super::$scenario();
                     assert!(followed.iter().any(|kind| matches!(kind, $variant)), "only {followed:?} came up");
                 }
-            )+)+
+            )*)+
         }
     };
 }

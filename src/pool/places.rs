@@ -1,4 +1,4 @@
-//! Checking the directories that a user names as disks.
+//! Checking the directories and buckets that a user names as disks.
 
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
@@ -6,6 +6,8 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::buckets;
+use crate::bucket::{Address, is_bucket};
 use crate::disk::{Area, Directory, Label, Medium};
 use crate::error::{Error, Result, fail};
 use crate::text::shown;
@@ -13,8 +15,22 @@ use crate::text::shown;
 /// The most disks in a pool.
 pub const MOST_DISKS: usize = 256;
 
+/// A path that means the same from any directory.
+pub fn absolute(path: &Path) -> PathBuf {
+    if is_bucket(path) { path.into() } else { std::path::absolute(path).unwrap_or_else(|_| path.into()) }
+}
+
+/// The path that a disk has if it is named as `path`. A symlink is kept, since it may lead to the disk again after the
+/// disk has moved.
+pub(super) fn disk_path(path: &Path) -> PathBuf {
+    if is_bucket(path) { resolve(path) } else { absolute(path).components().collect() }
+}
+
 /// An absolute path without symlinks, as far as it can be followed. It may be absent, or a dead mount.
 pub fn resolve(path: &Path) -> PathBuf {
+    if is_bucket(path) {
+        return Address::parse(path).map_or_else(|_| path.into(), |address| address.path());
+    }
     let absolute = std::path::absolute(path).unwrap_or_else(|_| path.into());
     fs::canonicalize(&absolute).unwrap_or_else(|_| match (absolute.parent(), absolute.file_name()) {
         (Some(parent), Some(name)) => resolve(parent).join(name),
@@ -31,12 +47,15 @@ pub fn enclosing_disk(path: &Path) -> Option<&Path> {
 }
 
 /// The media at `paths`, each of which must be a place of its own.
-pub fn directories(paths: &[PathBuf]) -> Result<Vec<Arc<dyn Medium>>> {
+pub fn media(paths: &[PathBuf]) -> Result<Vec<Arc<dyn Medium>>> {
     if paths.len() > MOST_DISKS {
         fail!("{} disks are named, and a pool has at most {MOST_DISKS}", paths.len());
     }
-    let identify = |path: &PathBuf| (resolve(path), fs::metadata(path).ok().map(|stat| (stat.dev(), stat.ino())));
-    let places: Vec<_> = paths.iter().map(identify).collect();
+    let identify = |path: &PathBuf| match is_bucket(path) {
+        true => Ok((buckets::url(path)?, None)),
+        false => Ok((resolve(path), fs::metadata(path).ok().map(|stat| (stat.dev(), stat.ino())))),
+    };
+    let places = paths.iter().map(identify).collect::<Result<Vec<_>>>()?;
     for (at, (place, identity)) in places.iter().enumerate() {
         for (other, (other_place, other_identity)) in places.iter().enumerate().filter(|(other, _)| *other != at) {
             let (this, that) = (shown(&paths[at]), shown(&paths[other]));
@@ -49,27 +68,31 @@ pub fn directories(paths: &[PathBuf]) -> Result<Vec<Arc<dyn Medium>>> {
             }
         }
     }
-    Ok(paths.iter().map(|path| directory(path)).collect())
+    paths.iter().map(|path| medium(path)).collect()
 }
 
-/// The medium at `path`. A symlink is kept as it was named, since it may lead to the disk again after the disk has moved.
-pub fn directory(path: &Path) -> Arc<dyn Medium> {
-    Arc::new(Directory::new(std::path::absolute(path).unwrap_or_else(|_| path.into()).components().collect()))
+/// The medium at `path`, which is not looked into yet.
+pub fn medium(path: &Path) -> Result<Arc<dyn Medium>> {
+    Ok(if is_bucket(path) { Arc::new(buckets::open(path)?) } else { Arc::new(Directory::new(disk_path(path))) })
 }
 
-/// Directories that are to become disks. Those that had to be made are removed again unless they are used.
-pub struct NewDirectories {
+/// Places that are to become disks. Directories that had to be made are removed again unless they are used.
+pub struct NewDisks {
     pub media: Vec<Arc<dyn Medium>>,
     made: Vec<PathBuf>,
 }
 
-impl NewDirectories {
-    /// Checks all of `paths`, and only then makes those that do not exist. A directory must be empty, unless
+impl NewDisks {
+    /// Checks all of `paths`, and only then makes those that do not exist. A place must be empty, unless
     /// `may_reuse` accepts the label that it has.
-    pub fn prepare(paths: &[PathBuf], may_reuse: impl Fn(&Label) -> bool) -> Result<NewDirectories> {
-        let mut new = NewDirectories { media: directories(paths)?, made: Vec::new() };
+    pub fn prepare(paths: &[PathBuf], may_reuse: impl Fn(&Label) -> bool) -> Result<NewDisks> {
+        let mut new = NewDisks { media: media(paths)?, made: Vec::new() };
         let mut absent = Vec::new();
-        for path in paths {
+        for (path, medium) in paths.iter().zip(&mut new.media) {
+            if is_bucket(path) {
+                *medium = Arc::new(buckets::open_new(path, &may_reuse)?);
+                continue;
+            }
             let name = shown(path);
             if let Some(outer) = resolve(path).parent().and_then(enclosing_disk) {
                 fail!("{name} is inside {}, which is a disk of a pool; choose a directory outside it", shown(outer));
@@ -121,7 +144,7 @@ impl NewDirectories {
     }
 }
 
-impl Drop for NewDirectories {
+impl Drop for NewDisks {
     fn drop(&mut self) {
         // One that became a disk is not empty, and stays.
         self.made.iter().for_each(|path| _ = fs::remove_dir(path));

@@ -1,0 +1,336 @@
+//! The right to write to a bucket.
+//!
+//! A lease is an object that is named after its term, and is taken by creating that of the next term, which only one
+//! process can. Whoever takes over does that first and reads the bucket afterwards. A holder writes first and looks for
+//! the next term afterwards. So either the successor sees the write, or the holder sees the successor, whatever the
+//! clocks say and however long either is paused.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::files::Files;
+use super::holder::Holder;
+use super::piece::Term;
+use super::usage::{Totals, Usage};
+use super::{Object, Objects, Part};
+use crate::disk::{Hindrance, Lessee, SECTOR};
+
+pub const FOLDER: &str = "lease/";
+const SHORTEST: Duration = Duration::from_secs(3);
+const LONGEST: Duration = Duration::from_secs(120);
+/// A lease is renewed this often within its length.
+const RENEWALS: u32 = 3;
+/// So many are listed to find the newest, in case others have put objects beside it.
+const LISTED: usize = 4;
+
+/// The text of a lease.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Record {
+    holder: Holder,
+    /// Tells apart two leases of one term, of which only one was created.
+    token: u64,
+    renewals: u64,
+    /// How long it lasts without a renewal.
+    millis: u64,
+    released: bool,
+    /// Whether the lease before it was released. If not, this one must stay for that holder to find.
+    follows_release: bool,
+    #[serde(flatten)]
+    totals: Totals,
+}
+
+/// The newest lease of a bucket. One that cannot be understood is taken to be held.
+struct Newest {
+    term: Term,
+    age: Option<Duration>,
+    record: Record,
+}
+
+#[derive(Clone, Default)]
+enum Standing {
+    #[default]
+    Free,
+    Held(Term, Record),
+    /// Another process has taken a later term.
+    Lost,
+    /// The same, and it has written.
+    Superseded,
+    /// The lease has been deleted.
+    Gone,
+}
+
+#[derive(Default)]
+struct State {
+    standing: Standing,
+    /// The last term that was held here and not released.
+    unreleased: Option<Term>,
+    length: Duration,
+    /// Since when renewals have failed, and why the last did.
+    failing: Option<(Instant, io::Error)>,
+    /// Another's lease as it was last seen, by its term and renewals, and since when it has been so.
+    watched: Option<((Term, u64), Instant)>,
+}
+
+pub struct Lease {
+    objects: Arc<dyn Objects>,
+    files: Arc<Files>,
+    usage: Arc<Usage>,
+    /// The size that the operator has given.
+    size: Option<u64>,
+    token: u64,
+    state: Mutex<State>,
+    /// Held while a lease is written, so that a renewal does not undo a release.
+    writing: Mutex<()>,
+}
+
+/// The newest sorts first.
+fn key(term: Term) -> String {
+    format!("{FOLDER}{:08x}", Term::MAX - term)
+}
+
+fn term_of(object: &Object) -> Option<Term> {
+    let term = Term::MAX - Term::from_str_radix(object.key.strip_prefix(FOLDER)?, 16).ok()?;
+    (key(term) == object.key).then_some(term)
+}
+
+impl Record {
+    /// Always one sector, so that a renewal does not change the length that a listing gave.
+    fn encode(&self) -> Vec<u8> {
+        let mut bytes = serde_json::to_vec(self).expect("a lease has nothing that cannot be encoded");
+        bytes.resize(SECTOR, b' ');
+        bytes
+    }
+
+    fn length(&self) -> Duration {
+        if self.millis == 0 { LONGEST } else { Duration::from_millis(self.millis).clamp(SHORTEST, LONGEST) }
+    }
+}
+
+impl Lease {
+    pub fn new(objects: Arc<dyn Objects>, files: Arc<Files>, usage: Arc<Usage>, size: Option<u64>) -> Lease {
+        let state = Mutex::new(State { length: LONGEST, ..State::default() });
+        Lease { objects, files, usage, size, token: fastrand::u64(1..), state, writing: Mutex::default() }
+    }
+
+    pub fn set_length(&self, length: Duration) {
+        self.state.lock().length = length.clamp(SHORTEST, LONGEST);
+    }
+
+    pub fn renewal_interval(&self) -> Duration {
+        self.state.lock().length / RENEWALS
+    }
+
+    fn list_newest(&self) -> io::Result<Option<(Term, Object)>> {
+        let objects = self.objects.list(FOLDER, "", LISTED)?.objects;
+        Ok(objects.into_iter().find_map(|object| Some((term_of(&object)?, object))))
+    }
+
+    fn read_newest(&self) -> io::Result<Option<Newest>> {
+        let Some((term, Object { key, len, age })) = self.list_newest()? else { return Ok(None) };
+        let mut bytes = vec![0; len.min(SECTOR as u64) as usize];
+        match self.objects.read(vec![Part { key, offset: 0, buf: &mut bytes }]) {
+            // Its successor has just deleted it.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(io::ErrorKind::WouldBlock.into()),
+            read => {
+                read.map(|()| Some(Newest { term, age, record: serde_json::from_slice(&bytes).unwrap_or_default() }))
+            }
+        }
+    }
+
+    /// Fails with `WouldBlock` unless the lease is over.
+    fn check_over(&self, Newest { term, age, record }: &Newest) -> io::Result<()> {
+        if record.released || record.token == self.token || record.holder.has_ended() {
+            return Ok(());
+        }
+        let (mut state, seen) = (self.state.lock(), (*term, record.renewals));
+        let is_alive = state.watched.is_some_and(|(before, _)| before.0 == seen.0 && before.1 != seen.1);
+        let since = state.watched.filter(|(before, _)| *before == seen).map_or_else(Instant::now, |(_, since)| since);
+        state.watched = Some((seen, since));
+        match record.length().checked_sub(since.elapsed().max(age.unwrap_or_default())) {
+            None => Ok(()),
+            Some(_) if record.holder.is_on_this_machine() => Err(io::ErrorKind::WouldBlock.into()),
+            Some(left) => Err(Lessee { name: record.holder.to_string(), left: (!is_alive).then_some(left) }.into()),
+        }
+    }
+
+    /// Checks that nobody holds the lease, and learns the bucket's size and how full it is.
+    fn look(&self) -> io::Result<Option<Newest>> {
+        let newest = self.read_newest()?;
+        newest.as_ref().map(|newest| self.check_over(newest)).transpose()?;
+        let (handed_on, is_exact) = match &newest {
+            Some(Newest { record, .. }) if record.totals.size > 0 => (record.totals, record.released),
+            _ => (self.usage.totals(), false),
+        };
+        self.usage.start(Totals { size: self.size.unwrap_or(handed_on.size), ..handed_on }, is_exact);
+        Ok(newest)
+    }
+
+    /// The same for a process that only reads.
+    pub fn check_free(&self) -> io::Result<()> {
+        self.look().map(drop)
+    }
+
+    /// The term of the bucket's labels. Fails if there are none, unless it `is_joining`, or if another process has
+    /// written since this one lost its lease: what this one knows of the pool is then out of date for good.
+    fn check_labels(&self, is_joining: bool) -> io::Result<Term> {
+        let labelled = self.files.labelled_in()?;
+        let mut state = self.state.lock();
+        if state.unreleased.is_some_and(|ours| labelled > Some(ours)) {
+            state.standing = Standing::Superseded;
+            return Err(Hindrance::TakenOver.into());
+        }
+        labelled.or(is_joining.then_some(0)).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    pub fn take(&self, is_joining: bool) -> io::Result<()> {
+        let _writing = self.writing.lock();
+        let standing = self.state.lock().standing.clone();
+        match standing {
+            Standing::Held(..) => Ok(()),
+            Standing::Superseded => Err(Hindrance::TakenOver.into()),
+            Standing::Free | Standing::Lost | Standing::Gone => self.take_next(is_joining),
+        }
+    }
+
+    fn take_next(&self, is_joining: bool) -> io::Result<()> {
+        let (labelled, before) = (self.check_labels(is_joining)?, self.look()?);
+        let totals = self.usage.totals();
+        if totals.size == 0 {
+            return Err(Hindrance::NoSize.into());
+        }
+        // If leases were deleted, the pieces to come must still count as later than those that are there.
+        let ours = self.state.lock().unreleased;
+        let last = before.as_ref().map(|before| before.term).max(ours).unwrap_or(0).max(labelled);
+        let term = last.checked_add(1).filter(|term| *term < Term::MAX);
+        let term = term.ok_or_else(|| io::Error::other("it has been leased as often as it can be"))?;
+        let record = Record {
+            holder: Holder::this_process(),
+            token: self.token,
+            millis: self.state.lock().length.as_millis() as u64,
+            follows_release: before.as_ref().is_some_and(|before| before.record.released),
+            totals,
+            ..Record::default()
+        };
+        self.create(term, &record)?;
+        // Its predecessor may have written since the first look.
+        if self.state.lock().unreleased.is_some()
+            && let Err(error) = self.check_labels(is_joining)
+        {
+            return self.write_release(term, record).and(Err(error));
+        }
+        if let Some(before) = before.filter(|before| before.record.follows_release) {
+            // One that stays takes a sector, and does no harm.
+            let _ = self.objects.delete(&[key(before.term)]);
+        }
+        let mut state = self.state.lock();
+        (state.standing, state.unreleased, state.failing) = (Standing::Held(term, record), Some(term), None);
+        Ok(())
+    }
+
+    fn create(&self, term: Term, record: &Record) -> io::Result<()> {
+        let is_new = self.objects.create(&key(term), record.encode())?;
+        // This finds the winner of a race, and a term that was free only because it has come and gone.
+        if self.read_newest()?.is_none_or(|newest| (newest.term, newest.record.token) != (term, self.token)) {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        if is_new && self.objects.create(&key(term), record.encode())? {
+            return self.write_release(term, record.clone()).and(Err(Hindrance::Unconditional.into()));
+        }
+        Ok(())
+    }
+
+    /// The term that this process has, as far as it knows.
+    pub fn term(&self) -> io::Result<Term> {
+        match self.state.lock().standing {
+            Standing::Held(term, _) => Ok(term),
+            Standing::Lost | Standing::Superseded => Err(Hindrance::TakenOver.into()),
+            Standing::Free | Standing::Gone => Err(io::Error::other("this process has no lease on it")),
+        }
+    }
+
+    /// Fails unless all that was stored before this call will be seen by whoever has the lease next.
+    pub fn confirm(&self) -> io::Result<()> {
+        let term = self.term()?;
+        if self.objects.exists(&key(term + 1))? {
+            self.replace_held(term, Standing::Lost);
+        }
+        // Once the lease is released, the next may come and go.
+        if self.term()? != term {
+            return Err(Hindrance::TakenOver.into());
+        }
+        self.state.lock().failing = None;
+        Ok(())
+    }
+
+    fn replace_held(&self, term: Term, standing: Standing) {
+        let mut state = self.state.lock();
+        if matches!(state.standing, Standing::Held(held, _) if held == term) {
+            state.standing = standing;
+        }
+    }
+
+    /// Fails if the last renewals have shown that the bucket cannot be used. Makes no request.
+    pub fn health(&self) -> io::Result<()> {
+        let state = self.state.lock();
+        match (&state.standing, &state.failing) {
+            (Standing::Lost | Standing::Superseded, _) => Err(Hindrance::TakenOver.into()),
+            (Standing::Gone, _) => Err(io::ErrorKind::NotFound.into()),
+            (Standing::Held(..), Some((since, error))) => match Hindrance::of(error) {
+                Some(hindrance) if !hindrance.is_shortage() => Err(hindrance.into()),
+                None if since.elapsed() >= state.length => Err(io::Error::other(error.to_string())),
+                _ => Ok(()),
+            },
+            _ => Ok(()),
+        }
+    }
+
+    /// Shows others that the holder is alive. One that has lost the lease takes it again, if nothing was written.
+    pub fn renew(&self) {
+        let (_writing, began) = (self.writing.lock(), Instant::now());
+        let standing = self.state.lock().standing.clone();
+        let renewed = match standing {
+            Standing::Held(term, record) => self.write_renewal(term, record),
+            Standing::Lost => self.take_next(false),
+            Standing::Free | Standing::Superseded | Standing::Gone => Ok(()),
+        };
+        let failing = &mut self.state.lock().failing;
+        *failing = renewed.err().map(|error| (failing.as_ref().map_or(began, |(since, _)| *since), error));
+    }
+
+    fn write_renewal(&self, term: Term, record: Record) -> io::Result<()> {
+        let record = Record { renewals: record.renewals + 1, totals: self.usage.totals(), ..record };
+        let standing = match self.list_newest()?.map(|(newest, _)| newest) {
+            Some(newest) if newest == term => Standing::Held(term, record.clone()),
+            Some(newest) if newest > term => Standing::Lost,
+            _ => Standing::Gone,
+        };
+        self.replace_held(term, standing);
+        if self.term().is_ok() { self.objects.put(&key(term), record.encode()) } else { Ok(()) }
+    }
+
+    /// Stops using the lease at once. Returns the rest of releasing it, which may hang, if that is worth trying.
+    pub fn give_up(self: &Arc<Self>) -> Option<impl FnOnce() + Send + use<>> {
+        let mut state = self.state.lock();
+        let left = if matches!(state.standing, Standing::Superseded) { Standing::Superseded } else { Standing::Free };
+        let (Standing::Held(term, record), None) = (std::mem::replace(&mut state.standing, left), state.failing.take())
+        else {
+            return None;
+        };
+        let lease = self.clone();
+        Some(move || {
+            let _writing = lease.writing.lock();
+            // If this fails, the next holder waits for the lease to run out.
+            if lease.write_release(term, record).is_ok() {
+                lease.state.lock().unreleased.take_if(|unreleased| *unreleased == term);
+            }
+        })
+    }
+
+    fn write_release(&self, term: Term, record: Record) -> io::Result<()> {
+        self.objects.put(&key(term), Record { released: true, totals: self.usage.totals(), ..record }.encode())
+    }
+}

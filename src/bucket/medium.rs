@@ -1,0 +1,280 @@
+//! A bucket as a [`Medium`].
+//!
+//! A write stores a piece, which is durable at once. A sync asks whether the lease still holds, which is what makes a
+//! commit count. A removal asks first, and then deletes only pieces that were known before it asked.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use crossbeam_channel::{RecvTimeoutError, Sender};
+use parking_lot::Mutex;
+
+use super::files::{Files, Listed};
+use super::lease::{self, Lease};
+use super::piece::{Piece, file_len};
+use super::usage::Usage;
+use super::{Address, Objects};
+use crate::disk::{Area, Found, Label, Medium, Name, Pace, Page, Space, Traffic};
+
+/// The frames of a checkpoint are gathered into pieces of this size.
+const GATHERED: usize = 4 << 20;
+/// How long letting go waits for the server to hear of it.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
+const LONGEST_SHARD: u64 = 1 << 30;
+
+pub struct Bucket {
+    path: PathBuf,
+    objects: Arc<dyn Objects>,
+    usage: Arc<Usage>,
+    files: Arc<Files>,
+    lease: Arc<Lease>,
+    /// Whether it is to become a disk, and so may be leased without a label.
+    is_joining: AtomicBool,
+    is_attached: AtomicBool,
+    has_threads: AtomicBool,
+    writes: AtomicU64,
+    /// Written to a checkpoint, and not stored yet. It stays until it is, so that no sync passes without it.
+    gathered: Mutex<Option<Gathered>>,
+    /// The thread that renews the lease ends when this is dropped.
+    renewer: Mutex<Option<Sender<()>>>,
+}
+
+struct Gathered {
+    name: Name,
+    offset: u64,
+    bytes: Vec<u8>,
+}
+
+impl Bucket {
+    pub fn new(address: &Address, objects: Arc<dyn Objects>) -> Bucket {
+        let usage = Arc::new(Usage::default());
+        let files = Arc::new(Files::new(objects.clone(), usage.clone()));
+        let lease = Arc::new(Lease::new(objects.clone(), files.clone(), usage.clone(), address.size));
+        let (is_joining, is_attached, has_threads, writes, gathered, renewer) = Default::default();
+        let path = address.path();
+        Bucket { path, objects, usage, files, lease, is_joining, is_attached, has_threads, writes, gathered, renewer }
+    }
+
+    /// Lets it be attached once although it has no label.
+    pub fn joining(self) -> Bucket {
+        self.is_joining.store(true, Relaxed);
+        self
+    }
+
+    /// The key of one object that it holds, other than a lease.
+    pub fn any_key(&self) -> io::Result<Option<String>> {
+        let past_leases = format!("{}~", lease::FOLDER);
+        for after in ["", &past_leases] {
+            let first = self.objects.list("", after, 1)?.objects.pop();
+            if let Some(object) = first.filter(|object| !object.key.starts_with(lease::FOLDER)) {
+                return Ok(Some(object.key));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Renews the lease now. With threads, that happens by itself.
+    pub fn renew(&self) {
+        self.lease.renew();
+    }
+
+    fn start_renewing(&self) -> io::Result<()> {
+        let ((sender, dropped), lease) = (crossbeam_channel::bounded(0), self.lease.clone());
+        let renew = move || {
+            while dropped.recv_timeout(lease.renewal_interval()) == Err(RecvTimeoutError::Timeout) {
+                lease.renew();
+            }
+        };
+        thread::Builder::new().name("lease".into()).spawn(renew)?;
+        *self.renewer.lock() = Some(sender);
+        Ok(())
+    }
+
+    fn files(&self) -> io::Result<&Files> {
+        if self.is_attached.load(Relaxed) { Ok(&self.files) } else { Err(io::Error::other("it has been let go")) }
+    }
+
+    fn store(&self, name: &Name, offset: u64, bytes: Vec<u8>) -> io::Result<()> {
+        let (term, number) = (self.lease.term()?, self.writes.fetch_add(1, Relaxed));
+        let covered = self.files()?.add(name, Piece { term, number, offset, len: bytes.len() as u64 }, bytes)?;
+        self.delete(Listed::from([(name.clone(), covered)]))
+    }
+
+    fn delete(&self, mut doomed: Listed) -> io::Result<()> {
+        doomed.retain(|_, pieces| !pieces.is_empty());
+        if doomed.is_empty() {
+            return Ok(());
+        }
+        self.lease.confirm()?;
+        self.files()?.delete(&doomed)
+    }
+
+    fn store_gathered(&self, gathered: &mut Option<Gathered>) -> io::Result<()> {
+        if let Some(Gathered { name, offset, bytes }) = gathered {
+            self.store(name, *offset, bytes.clone())?;
+        }
+        *gathered = None;
+        Ok(())
+    }
+
+    fn gather(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let mut gathered = self.gathered.lock();
+        let goes_on = |last: &Gathered| {
+            last.name == *name && last.offset + last.bytes.len() as u64 == offset && last.bytes.len() < GATHERED
+        };
+        if !gathered.as_ref().is_some_and(goes_on) {
+            self.store_gathered(&mut gathered)?;
+            self.check_exists(name, offset)?;
+        }
+        let gathered = gathered.get_or_insert_with(|| Gathered { name: name.clone(), offset, bytes: Vec::new() });
+        parts.iter().for_each(|part| gathered.bytes.extend_from_slice(part));
+        Ok(())
+    }
+
+    /// Only a write at the start makes a file.
+    fn check_exists(&self, name: &Name, offset: u64) -> io::Result<()> {
+        if offset > 0 && self.files()?.find(name)?.is_empty() { Err(io::ErrorKind::NotFound.into()) } else { Ok(()) }
+    }
+}
+
+impl Medium for Bucket {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    fn traffic(&self) -> Option<Traffic> {
+        Some(self.objects.traffic())
+    }
+
+    fn set_pace(&self, pace: Pace) {
+        self.objects.set_timeout(pace.timeout);
+        self.lease.set_length(pace.timeout);
+        self.has_threads.store(pace.threads, Relaxed);
+    }
+
+    fn marker(&self) -> Option<Label> {
+        self.files.page(Area::Root, 0).ok()?.names.iter().find_map(|name| Label::from_marker(name))
+    }
+
+    fn labels(&self) -> Vec<Label> {
+        let read = |copy: &str| {
+            let mut bytes = vec![0; Label::LONGEST];
+            self.files.read(&Area::Root.file(copy), 0, &mut bytes).ok()?;
+            if let Found::Disk { label, .. } = Label::decode(&bytes) { Some(label) } else { None }
+        };
+        Label::COPIES.into_iter().filter_map(read).collect()
+    }
+
+    fn attach(&self, exclusive: bool) -> io::Result<()> {
+        if exclusive { self.lease.take(self.is_joining.swap(false, Relaxed)) } else { self.lease.check_free() }?;
+        // What was seen before the lease was taken may have been changed by its last holder.
+        self.files.forget();
+        self.is_attached.store(true, Relaxed);
+        if exclusive && self.has_threads.load(Relaxed) {
+            self.start_renewing().inspect_err(|_| self.detach())?;
+        }
+        Ok(())
+    }
+
+    fn detach(&self) {
+        self.is_attached.store(false, Relaxed);
+        self.renewer.lock().take();
+        self.gathered.try_lock().map(|mut gathered| gathered.take());
+        let Some(release) = self.lease.give_up() else { return };
+        if !self.has_threads.load(Relaxed) {
+            return release();
+        }
+        let (sender, ended) = crossbeam_channel::bounded::<()>(0);
+        let release = move || {
+            release();
+            drop(sender);
+        };
+        // Without a thread, or without an answer, the lease runs out instead.
+        let _ =
+            thread::Builder::new().name("lease".into()).spawn(release).map(|_| ended.recv_timeout(RELEASE_PATIENCE));
+    }
+
+    fn probe(&self, _: &Name) -> io::Result<()> {
+        self.files().and_then(|_| self.lease.health())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let digest = blake3::hash(self.path.as_os_str().as_encoded_bytes());
+        let filesystem = u64::from_le_bytes(std::array::from_fn(|at| digest.as_bytes()[at]));
+        let (total, free) = (self.usage.totals().size, self.usage.free());
+        Ok(Space { total, free, filesystem, inodes: None, read_only: false })
+    }
+
+    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
+        self.files()?.page(area, from)
+    }
+
+    fn len(&self, name: &Name) -> io::Result<u64> {
+        let pieces = self.files()?.ask(name)?;
+        if pieces.is_empty() { Err(io::ErrorKind::NotFound.into()) } else { Ok(file_len(&pieces)) }
+    }
+
+    fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
+        self.files()?.read(name, offset, buf)
+    }
+
+    fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        if name.area == Area::Checkpoint {
+            return self.gather(name, offset, parts);
+        }
+        self.check_exists(name, offset)?;
+        self.store(name, offset, parts.concat())
+    }
+
+    fn allocate(&self, _: &Name, _: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn sync(&self, name: &Name) -> io::Result<()> {
+        if name.area == Area::Checkpoint {
+            self.store_gathered(&mut self.gathered.lock())?;
+        }
+        // A shard or a run counts only once a record names it.
+        if matches!(name.area, Area::Journal | Area::Root) { self.lease.confirm() } else { self.lease.term().map(drop) }
+    }
+
+    fn sync_names(&self, _: Area, _: &[Name]) -> io::Result<()> {
+        self.lease.term().map(drop)
+    }
+
+    /// An earlier holder may have given the file up, and its request to delete it may still be on its way. So it is
+    /// stored again, under a key that no such request can name.
+    fn adopt(&self, name: &Name) -> io::Result<()> {
+        let (pieces, term) = (self.files()?.ask(name)?, self.lease.term()?);
+        if !pieces.is_empty() && pieces.iter().all(|piece| piece.term == term) {
+            return Ok(());
+        }
+        let mut bytes = vec![0; file_len(&pieces).min(LONGEST_SHARD) as usize];
+        self.read(name, 0, &mut bytes)?;
+        self.store(name, 0, bytes)
+    }
+
+    fn remove(&self, name: &Name) -> io::Result<()> {
+        self.remove_all(std::slice::from_ref(name))
+    }
+
+    fn remove_all(&self, names: &[Name]) -> io::Result<()> {
+        if names.iter().any(|name| name.area == Area::Checkpoint) {
+            self.gathered.lock().take_if(|gathered| names.contains(&gathered.name));
+        }
+        let pieces = names.iter().map(|name| Ok((name.clone(), self.files()?.find(name)?)));
+        self.delete(pieces.collect::<io::Result<_>>()?)
+    }
+
+    fn settle(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,26 @@
+//! S3 buckets as disks.
+//!
+//! - An object of a file is only ever created, under a key that is never used again, and deleted. So a request that
+//!   arrives late can neither overwrite nor delete what a later writer has stored.
+//! - One process writes, under a [lease](lease::Lease). Nothing is synced or deleted before the server has said that
+//!   no later lease exists. Clocks only decide when a lease may be taken over.
+//! - A client is never made without an endpoint and keys, and asks no other host.
+
+mod address;
+mod aws_file;
+mod files;
+mod holder;
+mod lease;
+mod medium;
+mod objects;
+mod piece;
+mod profile;
+mod s3;
+mod usage;
+mod wire;
+
+pub use address::{Address, is_bucket, split_list};
+pub use medium::Bucket;
+pub use objects::{Listing, Object, Objects, Part};
+pub use profile::Profile;
+pub use s3::S3;

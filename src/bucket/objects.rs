@@ -1,0 +1,53 @@
+//! What a bucket needs of its server.
+
+use std::io;
+use std::time::Duration;
+
+use crate::disk::Traffic;
+
+pub struct Object {
+    pub key: String,
+    pub len: u64,
+    /// How long ago it was stored, by the server's own clock, if the server tells.
+    pub age: Option<Duration>,
+}
+
+pub struct Listing {
+    /// In the order of their keys. Only the last page may be empty.
+    pub objects: Vec<Object>,
+    pub is_last: bool,
+}
+
+/// Some bytes of an object, and where they are to go.
+pub struct Part<'a> {
+    pub key: String,
+    pub offset: u64,
+    pub buf: &'a mut [u8],
+}
+
+/// The objects under one prefix.
+///
+/// An object is stored whole or not at all, and is durable once the call returns. Every later call sees it, listings
+/// too. A call that fails may have taken effect, or may yet, however much later.
+pub trait Objects: Send + Sync {
+    /// Limits the time that a call takes, with its retries.
+    fn set_timeout(&self, timeout: Duration);
+
+    fn traffic(&self) -> Traffic;
+
+    fn put(&self, key: &str, bytes: Vec<u8>) -> io::Result<()>;
+
+    /// Stores an object unless there is one. Says whether it did, though a try that was repeated may meet its own.
+    fn create(&self, key: &str, bytes: Vec<u8>) -> io::Result<bool>;
+
+    fn exists(&self, key: &str) -> io::Result<bool>;
+
+    /// Fills every part. Fails with `NotFound` if an object is gone or too short.
+    fn read(&self, parts: Vec<Part>) -> io::Result<()>;
+
+    /// Up to `most` objects whose keys start with `prefix` and sort after `after`.
+    fn list(&self, prefix: &str, after: &str, most: usize) -> io::Result<Listing>;
+
+    /// Deletes those that are there.
+    fn delete(&self, keys: &[String]) -> io::Result<()>;
+}
