@@ -69,8 +69,8 @@ struct State {
     /// The last term that was held here and not released.
     unreleased: Option<Term>,
     length: Duration,
-    /// Since when renewals have failed, and why the last did.
-    failing: Option<(Instant, io::Error)>,
+    /// Why the last renewal failed, for all its retries.
+    failing: Option<io::Error>,
     /// Another's lease as it was last seen, by its term and renewals, and since when it has been so.
     watched: Option<((Term, u64), Instant)>,
 }
@@ -273,16 +273,16 @@ impl Lease {
         }
     }
 
-    /// Fails if the last renewals have shown that the bucket cannot be used. Makes no request.
+    /// Fails if the last renewal has shown that the bucket cannot be used. Makes no request.
     pub fn health(&self) -> io::Result<()> {
         let state = self.state.lock();
         match (&state.standing, &state.failing) {
             (Standing::Lost | Standing::Superseded, _) => Err(Hindrance::TakenOver.into()),
             (Standing::Gone, _) => Err(io::ErrorKind::NotFound.into()),
-            (Standing::Held(..), Some((since, error))) => match Hindrance::of(error) {
+            (Standing::Held(..), Some(error)) => match Hindrance::of(error) {
                 Some(hindrance) if !hindrance.is_shortage() => Err(hindrance.into()),
-                None if since.elapsed() >= state.length => Err(io::Error::other(error.to_string())),
-                _ => Ok(()),
+                Some(_) => Ok(()),
+                None => Err(io::Error::other(error.to_string())),
             },
             _ => Ok(()),
         }
@@ -290,15 +290,14 @@ impl Lease {
 
     /// Shows others that the holder is alive. One that has lost the lease takes it again, if nothing was written.
     pub fn renew(&self) {
-        let (_writing, began) = (self.writing.lock(), Instant::now());
+        let _writing = self.writing.lock();
         let standing = self.state.lock().standing.clone();
         let renewed = match standing {
             Standing::Held(term, record) => self.write_renewal(term, record),
             Standing::Lost => self.take_next(false),
             Standing::Free | Standing::Superseded | Standing::Gone => Ok(()),
         };
-        let failing = &mut self.state.lock().failing;
-        *failing = renewed.err().map(|error| (failing.as_ref().map_or(began, |(since, _)| *since), error));
+        self.state.lock().failing = renewed.err();
     }
 
     fn write_renewal(&self, term: Term, record: Record) -> io::Result<()> {

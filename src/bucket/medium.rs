@@ -32,8 +32,6 @@ pub struct Bucket {
     usage: Arc<Usage>,
     files: Arc<Files>,
     lease: Arc<Lease>,
-    /// Whether it is to become a disk, and so may be leased without a label.
-    is_joining: AtomicBool,
     is_attached: AtomicBool,
     has_threads: AtomicBool,
     writes: AtomicU64,
@@ -54,15 +52,9 @@ impl Bucket {
         let usage = Arc::new(Usage::default());
         let files = Arc::new(Files::new(objects.clone(), usage.clone()));
         let lease = Arc::new(Lease::new(objects.clone(), files.clone(), usage.clone(), address.size));
-        let (is_joining, is_attached, has_threads, writes, gathered, renewer) = Default::default();
+        let (is_attached, has_threads, writes, gathered, renewer) = Default::default();
         let path = address.path();
-        Bucket { path, objects, usage, files, lease, is_joining, is_attached, has_threads, writes, gathered, renewer }
-    }
-
-    /// Lets it be attached once although it has no label.
-    pub fn joining(self) -> Bucket {
-        self.is_joining.store(true, Relaxed);
-        self
+        Bucket { path, objects, usage, files, lease, is_attached, has_threads, writes, gathered, renewer }
     }
 
     /// The key of one object that it holds, other than a lease.
@@ -77,9 +69,16 @@ impl Bucket {
         Ok(None)
     }
 
-    /// Renews the lease now. With threads, that happens by itself.
-    pub fn renew(&self) {
-        self.lease.renew();
+    fn begin_use(&self) {
+        // What was seen before the lease was taken may have been changed by its last holder.
+        self.files.forget();
+        self.is_attached.store(true, Relaxed);
+    }
+
+    fn begin_alone(&self, is_joining: bool) -> io::Result<()> {
+        self.lease.take(is_joining)?;
+        self.begin_use();
+        if self.has_threads.load(Relaxed) { self.start_renewing().inspect_err(|_| self.detach()) } else { Ok(()) }
     }
 
     fn start_renewing(&self) -> io::Result<()> {
@@ -174,14 +173,11 @@ impl Medium for Bucket {
     }
 
     fn attach(&self, exclusive: bool) -> io::Result<()> {
-        if exclusive { self.lease.take(self.is_joining.swap(false, Relaxed)) } else { self.lease.check_free() }?;
-        // What was seen before the lease was taken may have been changed by its last holder.
-        self.files.forget();
-        self.is_attached.store(true, Relaxed);
-        if exclusive && self.has_threads.load(Relaxed) {
-            self.start_renewing().inspect_err(|_| self.detach())?;
-        }
-        Ok(())
+        if exclusive { self.begin_alone(false) } else { self.lease.check_free().map(|()| self.begin_use()) }
+    }
+
+    fn attach_new(&self) -> io::Result<()> {
+        self.begin_alone(true)
     }
 
     fn detach(&self) {
@@ -203,7 +199,11 @@ impl Medium for Bucket {
     }
 
     fn probe(&self, _: &Name) -> io::Result<()> {
-        self.files().and_then(|_| self.lease.health())
+        self.files()?;
+        if !self.has_threads.load(Relaxed) {
+            self.lease.renew();
+        }
+        self.lease.health()
     }
 
     fn space(&self) -> io::Result<Space> {
@@ -250,14 +250,9 @@ impl Medium for Bucket {
         self.lease.term().map(drop)
     }
 
-    /// An earlier holder may have given the file up, and its request to delete it may still be on its way. So it is
-    /// stored again, under a key that no such request can name.
+    /// A request to delete the file may still be on its way. So it is stored again, under a key that none can name.
     fn adopt(&self, name: &Name) -> io::Result<()> {
-        let (pieces, term) = (self.files()?.ask(name)?, self.lease.term()?);
-        if !pieces.is_empty() && pieces.iter().all(|piece| piece.term == term) {
-            return Ok(());
-        }
-        let mut bytes = vec![0; file_len(&pieces).min(LONGEST_SHARD) as usize];
+        let mut bytes = vec![0; self.len(name)?.min(LONGEST_SHARD) as usize];
         self.read(name, 0, &mut bytes)?;
         self.store(name, 0, bytes)
     }

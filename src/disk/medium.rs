@@ -143,6 +143,11 @@ pub trait Medium: Send + Sync {
     /// Starts to use the medium. Fails with `WouldBlock` if another process excludes this one.
     fn attach(&self, exclusive: bool) -> io::Result<()>;
 
+    /// The same, alone, for a medium that is about to get its first label.
+    fn attach_new(&self) -> io::Result<()> {
+        self.attach(true)
+    }
+
     /// Lets go of the medium, without waiting for calls that hang. Later calls fail.
     fn detach(&self);
 

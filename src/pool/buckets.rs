@@ -21,8 +21,8 @@ pub(super) fn url(name: &Path) -> Result<PathBuf> {
     Ok(format!("{}/{}/{}", Profile::of(&address)?.endpoint, address.bucket, address.prefix).into())
 }
 
-/// A bucket that is to become a disk. It must be empty, unless `may_reuse` accepts the label that it has.
-pub(super) fn open_new(name: &Path, may_reuse: impl Fn(&Label) -> bool) -> Result<Bucket> {
+/// Checks a bucket that is to become a disk. It must be empty, unless `may_reuse` accepts the label that it has.
+pub(super) fn check_new(name: &Path, may_reuse: impl Fn(&Label) -> bool) -> Result<()> {
     let bucket = open(name)?;
     let first = bucket.any_key().map_err(|error| unusable(&bucket, &error.into()))?;
     let path = shown(bucket.path());
@@ -35,7 +35,7 @@ pub(super) fn open_new(name: &Path, may_reuse: impl Fn(&Label) -> bool) -> Resul
     if Address::parse(name)?.size.is_none() {
         return Err(super::discover::hindered(bucket.path(), Hindrance::NoSize));
     }
-    Ok(bucket.joining())
+    Ok(())
 }
 
 /// A warning for each group of buckets among `names` that have one endpoint.

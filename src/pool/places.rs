@@ -88,9 +88,9 @@ impl NewDisks {
     pub fn prepare(paths: &[PathBuf], may_reuse: impl Fn(&Label) -> bool) -> Result<NewDisks> {
         let mut new = NewDisks { media: media(paths)?, made: Vec::new() };
         let mut absent = Vec::new();
-        for (path, medium) in paths.iter().zip(&mut new.media) {
+        for path in paths {
             if is_bucket(path) {
-                *medium = Arc::new(buckets::open_new(path, &may_reuse)?);
+                buckets::check_new(path, &may_reuse)?;
                 continue;
             }
             let name = shown(path);

@@ -6,7 +6,7 @@ use peelfs::pool::{Access, Pool};
 
 use crate::machine::{Barrier, Bay, Machine};
 use crate::recovery::{Cuts, Recovery};
-use crate::rig::Rig;
+use crate::rig::{Rig, Setup};
 use crate::seeds;
 use crate::workloads::{self, Workload};
 
@@ -40,6 +40,22 @@ fn what_was_synced_survives_a_cut_at_any_moment() {
     });
     println!("{cuts:?}");
     assert!(cuts.at_work + cuts.in_recovery >= 10_000 || seeds::replayed().is_some(), "only {cuts:?}");
+}
+
+#[test]
+fn what_was_synced_to_buckets_survives_a_cut_at_any_moment() {
+    let mut cuts = Cuts::default();
+    seeds::each(workloads::ALL.len() as u64, |seed| {
+        let (workload, buckets) =
+            (workloads::ALL[seed as usize % workloads::ALL.len()], if seed % 3 == 2 { 0b01101 } else { u32::MAX });
+        // A quota that is full faults a bucket, which the storms cover.
+        if workload.name == "full disks" {
+            return Ok(());
+        }
+        let mut rig = workload.prepare_on(Setup { buckets, ..Setup::tiny(3, 1) }, seed)?;
+        workload.run(&mut rig).and_then(|()| cut_everywhere(rig, &mut cuts)).context(workload.name)
+    });
+    assert!(cuts.at_work >= 500 || seeds::replayed().is_some(), "only {cuts:?}");
 }
 
 #[test]

@@ -9,10 +9,12 @@ use std::sync::Arc;
 use fastrand::Rng;
 use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
+use peelfs::bucket::{Address, Bucket};
 use peelfs::disk::{Area, Inodes, Medium, Name, Page, SECTOR, Space};
 
 use crate::drive::Drive;
 use crate::guard::HUGE;
+use crate::server::{Remote, Server};
 
 /// The most shards in a page of a listing.
 const PAGE: usize = 8;
@@ -74,6 +76,8 @@ pub struct Bay {
     pub faults: Faults,
     /// How often a shard that was there already has been written to.
     pub rewrites: usize,
+    /// Present if the disk is a bucket.
+    pub remote: Option<Remote>,
     /// The bytes of removed files that are not free yet.
     lingering: usize,
     attached: bool,
@@ -133,6 +137,7 @@ impl Image {
             inodes: filesystem.inodes,
             faults: Faults::default(),
             rewrites: 0,
+            remote: None,
             lingering: 0,
             attached: false,
         };
@@ -194,12 +199,28 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(image: Image, seed: u64) -> Machine {
-        let disks = image.0.len();
         let (moments, omitted, calls, halted, traps) = Default::default();
         let state =
             Arc::new(Mutex::new(State { image, moments, omitted, calls, halted, traps, rng: Rng::with_seed(seed) }));
-        let medium = |bay| Arc::new(Disk { state: state.clone(), bay, path: format!("/simulated/{bay}").into() }) as _;
-        Machine { media: (0..disks).map(medium).collect(), state }
+        Machine::on(state)
+    }
+
+    /// Another machine, which reaches the same buckets.
+    pub fn beside(&self) -> Machine {
+        Machine::on(self.state.clone())
+    }
+
+    fn on(state: Arc<Mutex<State>>) -> Machine {
+        let medium = |(at, bay): (usize, &Bay)| -> Arc<dyn Medium> {
+            let port = Port { state: state.clone(), bay: at };
+            if bay.remote.is_none() {
+                return Arc::new(Disk { port, path: format!("/simulated/{at}").into() });
+            }
+            let address = Address::parse(format!("s3://simulated/{at}?size={}", bay.filesystem.bytes).as_ref());
+            Arc::new(Bucket::new(&address.expect("the name is sound"), Arc::new(Server(port))))
+        };
+        let media = state.lock().image.0.iter().enumerate().map(medium).collect();
+        Machine { media, state }
     }
 
     pub fn lock(&self) -> MutexGuard<'_, State> {
@@ -240,17 +261,22 @@ impl Machine {
     }
 }
 
-struct Disk {
+/// Where the calls to one bay come in.
+pub struct Port {
     state: Arc<Mutex<State>>,
     bay: usize,
+}
+
+struct Disk {
+    port: Port,
     path: PathBuf,
 }
 
-fn strikes(bay: &Bay, rng: &mut Rng, area: Area, chance: f32) -> bool {
+pub fn strikes(bay: &Bay, rng: &mut Rng, area: Area, chance: f32) -> bool {
     chance > 0.0 && bay.faults.only.is_none_or(|only| only == area) && rng.f32() < chance
 }
 
-impl Disk {
+impl Port {
     /// Counts a call, and springs the traps that wait for it.
     fn count(&self) {
         let due: Vec<_> = {
@@ -261,11 +287,11 @@ impl Disk {
         due.into_iter().for_each(|(_, trap)| trap(self.bay));
     }
 
-    fn touch(&self, name: &Name) {
+    pub fn touch(&self, name: &Name) {
         self.state.lock().calls.on_shards += u64::from(name.area == Area::Shards);
     }
 
-    fn call<T>(&self, call: impl FnOnce(&mut Bay, &mut Rng) -> Result<T, Errno>) -> io::Result<T> {
+    pub fn request<T>(&self, call: impl FnOnce(&mut Bay, &mut Rng) -> io::Result<T>) -> io::Result<T> {
         self.count();
         let State { image, rng, halted, .. } = &mut *self.state.lock();
         let bay = &mut image.0[self.bay];
@@ -274,19 +300,29 @@ impl Disk {
             Some(calls) => *calls -= 1,
             None => {}
         }
-        Ok(if bay.attached && !*halted { call(bay, rng) } else { Err(Errno::EIO) }?)
+        if *halted { Err(Errno::EIO.into()) } else { call(bay, rng) }
+    }
+
+    pub fn note_change(&self) {
+        let State { image, moments, calls, .. } = &mut *self.state.lock();
+        calls.changing += 1;
+        moments.iter_mut().for_each(|moments| moments.push(image.clone()));
+    }
+}
+
+impl Disk {
+    fn call<T>(&self, call: impl FnOnce(&mut Bay, &mut Rng) -> Result<T, Errno>) -> io::Result<T> {
+        self.port.request(|bay, rng| Ok(if bay.attached { call(bay, rng) } else { Err(Errno::EIO) }?))
     }
 
     fn changing(&self, change: impl FnOnce(&mut Bay, &mut Rng) -> Result<(), Errno>) -> io::Result<()> {
         let result = self.call(change);
-        let State { image, moments, calls, .. } = &mut *self.state.lock();
-        calls.changing += 1;
-        moments.iter_mut().for_each(|moments| moments.push(image.clone()));
+        self.port.note_change();
         result
     }
 
     fn syncing(&self, barrier: Barrier, sync: impl FnOnce(&mut Bay, &mut Rng) -> Result<(), Errno>) -> io::Result<()> {
-        let omitted = self.state.lock().omitted == Some(barrier);
+        let omitted = self.port.state.lock().omitted == Some(barrier);
         self.changing(|bay, rng| if omitted { Ok(()) } else { sync(bay, rng) })
     }
 }
@@ -327,14 +363,14 @@ impl Medium for Disk {
     }
 
     fn attach(&self, _: bool) -> io::Result<()> {
-        self.count();
-        let bay = &mut self.state.lock().image.0[self.bay];
+        self.port.count();
+        let bay = &mut self.port.state.lock().image.0[self.port.bay];
         bay.attached = bay.plugged;
         if bay.plugged { Ok(()) } else { Err(Errno::ENOENT.into()) }
     }
 
     fn detach(&self) {
-        self.state.lock().image.0[self.bay].attached = false;
+        self.port.state.lock().image.0[self.port.bay].attached = false;
     }
 
     fn probe(&self, witness: &Name) -> io::Result<()> {
@@ -346,7 +382,7 @@ impl Medium for Disk {
         self.call(|bay, _| {
             let (total, free) = (bay.filesystem.bytes as u64, bay.free() as u64);
             let inodes = Inodes { total: bay.filesystem.inodes as u64, free: bay.free_inodes() as u64 };
-            Ok(Space { total, free, filesystem: self.bay as u64, inodes: Some(inodes), read_only: false })
+            Ok(Space { total, free, filesystem: self.port.bay as u64, inodes: Some(inodes), read_only: false })
         })
     }
 
@@ -368,7 +404,7 @@ impl Medium for Disk {
         assert!(is_aligned(offset, buf), "a read of {name:?} would fail with direct I/O");
         // Large buffers are mapped, so the allocator never hears of them.
         assert!(buf.len() < HUGE, "{} bytes of {name:?} are read at once", buf.len());
-        self.touch(name);
+        self.port.touch(name);
         self.call(|bay, rng| match strikes(bay, rng, name.area, bay.faults.read) {
             true => Err(Errno::EIO),
             false => bay.drive.read(name, offset as usize, buf).ok_or(Errno::ENOENT),
@@ -377,7 +413,7 @@ impl Medium for Disk {
 
     fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         assert!(parts.iter().all(|part| is_aligned(offset, part)), "a write of {name:?} would fail with direct I/O");
-        self.touch(name);
+        self.port.touch(name);
         self.changing(|bay, rng| write(bay, rng, name, offset as usize, &parts.concat()))
     }
 
@@ -410,7 +446,7 @@ impl Medium for Disk {
     }
 
     fn remove(&self, name: &Name) -> io::Result<()> {
-        self.touch(name);
+        self.port.touch(name);
         self.changing(|bay, rng| {
             if strikes(bay, rng, name.area, bay.faults.other) {
                 return Err(Errno::EIO);

@@ -14,6 +14,7 @@ use crate::machine::{Image, Machine};
 use crate::operation::{Noise, Operation};
 use crate::picture::{self, Picture};
 use crate::rig::{Promise, Setup, ensure_healthy};
+use crate::server::file_of;
 
 /// How many times the power was cut.
 #[derive(Clone, Copy, Debug, Default)]
@@ -149,7 +150,9 @@ pub fn ensure_no_leak(pool: &Pool, machine: &Machine, files: &Picture) -> Result
     needed.extend(history.runs.iter().map(|run| run.name()));
     for (disk, _) in pool.store().disks.online() {
         let held = machine.with(machine.bay_of(&disk.path()), |bay, _| Area::NESTED.map(|area| bay.drive.names(area)));
-        ensure!(held.concat() == needed, "{:?} holds {held:?} and needs {needed:?}", disk.path());
+        let mut held = Vec::from_iter(held.concat().iter().map(file_of));
+        held.dedup();
+        ensure!(held == needed, "{:?} holds {held:?} and needs {needed:?}", disk.path());
     }
     Ok(())
 }

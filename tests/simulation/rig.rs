@@ -21,6 +21,7 @@ use crate::machine::{Filesystem, Image, Machine};
 use crate::model::Model;
 use crate::operation::{Noise, Operation};
 use crate::picture::{self, Picture};
+use crate::server::Remote;
 
 /// What kind of pool to make.
 #[derive(Clone, Debug)]
@@ -29,6 +30,8 @@ pub struct Setup {
     /// The blank disks that the machine has beside those of the pool.
     pub spares: usize,
     pub filesystem: Filesystem,
+    /// A bit for each bay that is a bucket.
+    pub buckets: u32,
     pub width: usize,
     pub t: usize,
     pub segment: usize,
@@ -51,6 +54,7 @@ impl Setup {
             disks: width,
             spares: 1,
             filesystem: Filesystem::ROOMY,
+            buckets: 0,
             width,
             t,
             segment: 48 << 10,
@@ -141,7 +145,11 @@ pub struct Rig {
 impl Rig {
     pub fn new(setup: Setup, seed: u64) -> Result<Rig> {
         let mut rng = Rng::with_seed(seed);
-        let machine = Machine::new(Image::blank(setup.disks + setup.spares, setup.filesystem), rng.u64(..));
+        let mut image = Image::blank(setup.disks + setup.spares, setup.filesystem);
+        for (at, bay) in image.0.iter_mut().enumerate() {
+            bay.remote = (setup.buckets >> (at % 32) & 1 == 1).then(Remote::default);
+        }
+        let machine = Machine::new(image, rng.u64(..));
         let layout = Layout::for_disks(setup.width, Some(setup.t), None)?;
         pool::create(&machine.media[..setup.disks], &layout, &setup.options(Access::Write, rng.u64(..)))?;
         let pool = setup.open(&machine, &mut rng)?;

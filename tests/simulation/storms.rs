@@ -210,7 +210,12 @@ impl<'a> Storm<'a> {
 
 fn setup(seed: u64, filesystem: Filesystem) -> Setup {
     let (disks, width, t) = POOLS[seed as usize % POOLS.len()];
-    Setup { disks, spares: SPARES, filesystem, sharing: seed % 5 == 4, ..Setup::tiny(width, t).packed(seed) }
+    let buckets = match seed % 11 {
+        3 => u32::MAX,
+        8 => 0x5555_5555,
+        _ => 0,
+    };
+    Setup { disks, spares: SPARES, filesystem, buckets, sharing: seed % 5 == 4, ..Setup::tiny(width, t).packed(seed) }
 }
 
 #[test]

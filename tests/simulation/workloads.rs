@@ -55,7 +55,11 @@ pub const ALL: [Workload; 22] = [
 impl Workload {
     /// Makes a pool with some stripes, a checkpoint and a tail, and starts to record.
     pub fn prepare(&self, width: usize, t: usize, seed: u64) -> Result<Rig> {
-        let mut rig = Rig::new(Setup { disks: width + self.spares, ..Setup::tiny(width, t).packed(seed) }, seed)?;
+        self.prepare_on(Setup::tiny(width, t), seed)
+    }
+
+    pub fn prepare_on(&self, setup: Setup, seed: u64) -> Result<Rig> {
+        let mut rig = Rig::new(Setup { disks: setup.width + self.spares, ..setup.packed(seed) }, seed)?;
         for file in 0..4 {
             rig.file(&format!("old{file}"), 20_000)?;
         }
