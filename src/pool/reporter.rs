@@ -145,9 +145,10 @@ impl Reporter {
         (!paths.is_empty()).then(|| format!("free inodes limit the space on {}; {remedy}", paths.join(", ")))
     }
 
-    /// A small pool is surveyed too soon for this to be worth saying.
+    /// A small pool is surveyed too soon for this to be worth saying, unless that fails.
     fn survey_warning(&self) -> Option<String> {
-        let disks = if self.surveyor.is_small() { Vec::new() } else { self.surveyor.unvouched() };
+        let mut disks = self.surveyor.unvouched();
+        disks.retain(|disk| !self.surveyor.is_small() || self.surveyor.has_failed_on(disk));
         let paths: Vec<_> = disks.iter().map(|disk| shown(&disk.path())).collect();
         (!paths.is_empty()).then(|| {
             format!("shards may be missing unnoticed until the writable pool has surveyed {}", paths.join(", "))

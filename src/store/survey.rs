@@ -204,6 +204,10 @@ impl Surveyor {
             .collect()
     }
 
+    pub fn has_failed_on(&self, disk: &Disk) -> bool {
+        disk.online().is_some_and(|link| self.outcome(disk.id, &link) == Some(Outcome::Failed))
+    }
+
     /// The disks on which the shards belong that `disk` has old copies of, if that is known.
     pub fn heirs(&self, disk: &Disk) -> Option<BTreeSet<DiskId>> {
         self.outcome(disk.id, &disk.online()?).filter(|outcome| *outcome >= Outcome::Complete)?;

@@ -101,7 +101,9 @@ impl Retirer {
     /// The copies that a disk has kept go only once the other disks have been seen to have their shards.
     fn may_drop(&self, disk: &Disk) -> bool {
         let has_copies = disk.online().is_some() && disk.successor().is_some();
-        let is_in_doubt = has_copies && self.surveyor.unvouched().iter().any(|other| other.id != disk.id);
+        // One that has been drained can lack none, and may be waiting for this one in turn.
+        let may_lack_shards = |other: &Arc<Disk>| other.id != disk.id && self.catalog.share(other.id).total() > 0;
+        let is_in_doubt = has_copies && self.surveyor.unvouched().iter().any(may_lack_shards);
         !is_in_doubt && self.reclaimer.may_drop(disk, self.surveyor.heirs(disk).as_ref())
     }
 

@@ -116,3 +116,31 @@ fn a_segment_with_a_serial_that_is_yet_to_be_used_is_refused() -> Result<()> {
     ensure!(!opens(&specimen));
     Ok(())
 }
+
+/// A pool of six disks with spares, of which the first two work but cannot list their shards.
+fn with_two_disks_that_cannot_be_surveyed(small: u64) -> Result<Rig> {
+    let mut rig = Rig::new(Setup { spares: 2, small, ..Setup::tiny(6, 2) }, 0)?;
+    rig.file("file", 200_000)?;
+    rig.seal()?;
+    let faults = Faults { list: 1.0, only: Some(Area::Shards), ..Faults::default() };
+    (0..2).for_each(|bay| rig.machine.with(bay, |bay, _| bay.faults = faults));
+    rig.run_repair(true)?;
+    Ok(rig)
+}
+
+#[test]
+fn two_disks_that_cannot_be_surveyed_can_both_be_replaced() -> Result<()> {
+    for small in [0, u64::MAX] {
+        let rig = with_two_disks_that_cannot_be_surveyed(small)?;
+        rig.ask_to_replace(0, 6)?;
+        ensure!(rig.run_repair(false).is_err(), "a disk went while another was in doubt");
+        let status = rig.status()?;
+        ensure!(status.warnings.iter().any(|warning| warning.contains("/simulated/1")), "{status:?}");
+        rig.ask_to_replace(1, 7)?;
+        rig.run_repair(false)?;
+        ensure!(rig.members() == [2, 3, 4, 5, 6, 7], "the disks are {:?}", rig.members());
+        ensure_healthy(&rig.pool)?;
+        rig.verify()?;
+    }
+    Ok(())
+}
