@@ -55,13 +55,20 @@ pub fn run(command: Command) -> Result<()> {
             let pool = Handle::reach(&pool, Access::Write, source.clone())?;
             pool.call::<serde_json::Value>(Request::Keys)?;
             let (key, new) = ((source.ask)()?, secret::new_key(new_key_file.as_deref(), "--new-key-file")?);
-            print(pool.call::<u32>(Request::AddKey { key, new })?)
+            print(match &pool {
+                Handle::Opened(pool) => pool.locksmith.add(None, &new)?,
+                Handle::Mounted(_) => pool.call(Request::AddKey { key, new })?,
+            })
         }
         Command::Remove { pool, number, key } => {
             let source = key.source();
             let pool = Handle::reach(&pool, Access::Write, source.clone())?;
             pool.call::<serde_json::Value>(Request::Keys)?;
-            if !pool.call::<bool>(Request::RemoveKey { key: (source.ask)()?, number })? {
+            let is_everywhere = match &pool {
+                Handle::Opened(pool) => pool.locksmith.remove(None, number)?,
+                Handle::Mounted(_) => pool.call(Request::RemoveKey { key: (source.ask)()?, number })?,
+            };
+            if !is_everywhere {
                 tell("the disks that are away keep that key until they are back");
             }
             Ok(())

@@ -219,10 +219,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         }
         Request::Snapshot(request) => snapshots::answer(&pool.fs, request),
         Request::Keys => Ok(json!(pool.locksmith.keys()?)),
-        Request::AddKey { key, new } => Ok(json!(pool.locksmith.add(key, new)?)),
-        Request::RemoveKey { key, number } => {
-            pool.locksmith.remove(key, *number).map(|()| json!(pool.reporter.away().is_empty()))
-        }
+        Request::AddKey { key, new } => Ok(json!(pool.locksmith.add(Some(key), new)?)),
+        Request::RemoveKey { key, number } => Ok(json!(pool.locksmith.remove(Some(key), *number)?)),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref()))),
         Request::Sync => pool.fs.sync().map(|()| Value::Null),
         Request::AwaitEnd => Ok(Value::Null),

@@ -84,20 +84,28 @@ impl Locksmith {
         Ok(self.disks.ring().ok_or_else(not_encrypted)?.keys())
     }
 
-    /// Whoever can reach a mounted pool can read it, but only one who has a key may change the keys.
-    fn change<T>(&self, key: &Passphrase, change: impl FnOnce(&Cipher, &KeyRing) -> Result<(KeyRing, T)>) -> Result<T> {
+    /// Whoever can reach a mounted pool can read it, but only one who has a key may change the keys. No `key` is needed
+    /// from the one who has just opened the pool.
+    fn change<T>(
+        &self,
+        key: Option<&Passphrase>,
+        change: impl FnOnce(&Cipher, &KeyRing) -> Result<(KeyRing, T)>,
+    ) -> Result<T> {
         let _changing = self.changing.lock();
-        let (master, ring) = KeyRing::unlock(&[self.disks.ring().ok_or_else(not_encrypted)?], key)?;
-        let (ring, result) = change(&master, &ring)?;
+        let (master, ring) = self.disks.keys.cipher().zip(self.disks.ring()).ok_or_else(not_encrypted)?;
+        key.map(|key| KeyRing::unlock(std::slice::from_ref(&ring), key)).transpose()?;
+        let (ring, result) = change(master, &ring)?;
         self.epoch.change_ring(ring).map(|()| result)
     }
 
     /// Returns the number of the `new` key.
-    pub fn add(&self, key: &Passphrase, new: &Passphrase) -> Result<u32> {
+    pub fn add(&self, key: Option<&Passphrase>, new: &Passphrase) -> Result<u32> {
         self.change(key, |master, ring| ring.with(master, new, self.cost, (self.clock)().seconds))
     }
 
-    pub fn remove(&self, key: &Passphrase, number: u32) -> Result<()> {
-        self.change(key, |master, ring| Ok((ring.without(master, number)?, ())))
+    /// Says whether every disk has lost it, even those that the pool has learnt to do without.
+    pub fn remove(&self, key: Option<&Passphrase>, number: u32) -> Result<bool> {
+        self.change(key, |master, ring| Ok((ring.without(master, number)?, ())))?;
+        Ok(self.disks.all().iter().all(|disk| disk.online().is_some()))
     }
 }

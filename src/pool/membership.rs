@@ -160,11 +160,13 @@ impl Membership {
 
     pub fn add_disk(&self, medium: &Arc<dyn Medium>) -> Result<()> {
         let mut changing = self.changing.lock();
-        let new = self.admit(medium, &mut changing, 0)?;
-        self.committer.configure(|config| {
-            config.undo.added.push(new.id);
-            self.disks.edit(|list| list.push(new));
-            config.rebalance = true;
+        self.epoch.joining(|| {
+            let new = self.admit(medium, &mut changing, 0)?;
+            self.committer.configure(|config| {
+                config.undo.added.push(new.id);
+                self.disks.edit(|list| list.push(new));
+                config.rebalance = true;
+            })
         })
     }
 
@@ -183,19 +185,21 @@ impl Membership {
         let others = self.space.candidates().iter().filter(|other| other.disk.id != old.id).count();
         let held: u64 = earlier.iter().chain([&old]).map(|disk| self.catalog.share(disk.id).total()).sum();
         let least = if others >= self.config.layout().width() { 0 } else { held + self.space.floor() };
-        let new = self.admit(medium, &mut changing, least)?;
-        self.committer.configure(|config| {
-            old.amend(|member| (member.leaving, member.successor) = (true, Some(new.id)));
-            let works = old.online().is_some();
-            old.set_active(works);
-            new.set_active(!works);
-            // What an earlier replace moved to a disk that has failed has to be moved again.
-            if let Some(earlier) = earlier {
-                earlier.amend(|member| member.leaving = true);
-                earlier.set_active(false);
-                config.undo.rejected.push(earlier.id);
-            }
-            self.disks.edit(|list| list.push(new));
+        self.epoch.joining(|| {
+            let new = self.admit(medium, &mut changing, least)?;
+            self.committer.configure(|config| {
+                old.amend(|member| (member.leaving, member.successor) = (true, Some(new.id)));
+                let works = old.online().is_some();
+                old.set_active(works);
+                new.set_active(!works);
+                // What an earlier replace moved to a disk that has failed has to be moved again.
+                if let Some(earlier) = earlier {
+                    earlier.amend(|member| member.leaving = true);
+                    earlier.set_active(false);
+                    config.undo.rejected.push(earlier.id);
+                }
+                self.disks.edit(|list| list.push(new));
+            })
         })
     }
 

@@ -24,7 +24,10 @@ fn read_labels(disks: &Disks) -> Result<Labels> {
     }
     discover::refuse_expelled(disks, |disk| labels.expelled.contains(&disk.id))?;
     discover::refuse_forked(&labels, &labelled)?;
-    disks.adopt_ring(super::rings(labelled.iter().map(|(label, _)| label)));
+    // The key that opened the pool may be only on a disk that has gone since.
+    let revision = disks.ring().map(|ring| ring.revision);
+    let rings = super::rings(labelled.iter().map(|(label, _)| label));
+    disks.adopt_ring(rings.into_iter().filter(|ring| Some(ring.revision) > revision));
     Ok(labels)
 }
 

@@ -323,12 +323,14 @@ impl Watcher {
             _ => Err(DiskError::NotFound),
         };
         let works = link.submit(Lane::Watch, check).wait();
-        if let Err(error) =
-            works.and_then(|()| if self.epoch.has_begun() { self.epoch.write_label(disk.id, &link) } else { Ok(()) })
-        {
-            link.fail(error);
-        }
-        disk.connect(link);
+        self.epoch.joining(|| {
+            if let Err(error) = works
+                .and_then(|()| if self.epoch.has_begun() { self.epoch.write_label(disk.id, &link) } else { Ok(()) })
+            {
+                link.fail(error);
+            }
+            disk.connect(link);
+        });
         disk.online().is_some()
     }
 

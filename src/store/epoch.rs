@@ -126,9 +126,25 @@ impl Epoch {
             self.write_labels(|_| true);
             // One that has come back meanwhile may have been labelled with the old ring.
             if online().iter().all(|disk| before.contains(disk)) {
-                return self.check_writable();
+                break;
             }
         }
+        // It cannot be taken back, since a disk that has failed may have it.
+        if !self.is_writable() {
+            fail!(
+                "too many disks failed meanwhile, so the change may yet take effect; keep every key until they are back, and `peelfs key list` shows which are left"
+            );
+        }
+        Ok(())
+    }
+
+    /// Runs `join`, which labels a disk and then has it count as working. A change of keys in between would miss it.
+    pub fn joining<T>(&self, join: impl FnOnce() -> T) -> T {
+        let (ring, joined) = (self.disks.ring(), join());
+        if self.has_begun() && self.disks.ring() != ring {
+            self.write_labels(|_| true);
+        }
+        joined
     }
 
     /// Labels the disks that work and are `chosen`. One that does not take its label is faulted.

@@ -85,6 +85,20 @@ fn of_adding_and_removing_keys() {
 }
 
 #[test]
+fn of_a_change_of_keys_that_the_disks_fail_in() {
+    follow(
+        r#"mkdir expected; drives size=16m d0 d1 d2; echo 1 > key1; echo 2 > key2
+        peelfs create --encrypt --key-file key1 d?; mounts key_file=key1; write file 1
+        peelfs key add mnt --key-file key1 --new-key-file key2
+        for disk in d0 d1; do rm $disk/label.a; mkdir $disk/label.a; done
+        refused "may yet take effect; keep every key" peelfs key remove mnt 1 --key-file key2
+        rmdir d[01]/label.a; healthy
+        [[ $(peelfs key list mnt | cut -c1 | xargs) == "k 2" ]]
+        peelfs unmount mnt; mounts key_file=key2; healthy"#,
+    );
+}
+
+#[test]
 fn of_labels_that_have_all_rotted() {
     follow(
         r#"mkdir expected; drives size=16m d0 d1; echo one > key; peelfs create --encrypt --key-file key d?

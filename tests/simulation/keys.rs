@@ -1,8 +1,13 @@
 //! Changing the keys of an encrypted pool while the power fails and disks are away.
 
+use std::sync::mpsc::channel;
+use std::thread;
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use peelfs::crypto::Passphrase;
+use peelfs::disk::{Found, Label, Link};
 use peelfs::pool::{Access, Pool};
 
 use crate::machine::{Faults, Image, Machine};
@@ -62,8 +67,8 @@ fn a_change_of_keys_survives_a_cut_at_any_moment_and_reaches_disks_that_were_awa
             rig.look();
             rig.machine.record();
             match change {
-                0 => drop(rig.pool.locksmith.add(&key("old"), &key("new"))?),
-                _ => rig.pool.locksmith.remove(&key("new"), 1)?,
+                0 => drop(rig.pool.locksmith.add(Some(&key("old")), &key("new"))?),
+                _ => drop(rig.pool.locksmith.remove(Some(&key("new")), 1)?),
             }
             cut_everywhere(&rig, outcomes, rng)?;
             rig.reconnect();
@@ -93,9 +98,56 @@ fn a_disk_whose_epoch_failed_mounts_have_raised_brings_no_old_key_back() -> Resu
     rig.machine.lock().image.calm();
     rig.unplug(2);
     rig.mount()?;
-    rig.pool.locksmith.add(&key("old"), &key("new"))?;
-    rig.pool.locksmith.remove(&key("new"), 1)?;
+    rig.pool.locksmith.add(Some(&key("old")), &key("new"))?;
+    rig.pool.locksmith.remove(Some(&key("new")), 1)?;
     rig.unmount()?;
     ensure!(working(rig, &without(rig.machine.image(), &[]))? == [false, true]);
+    Ok(())
+}
+
+#[test]
+fn making_a_mount_writable_keeps_the_key_that_opened_it() -> Result<()> {
+    let rig = &mut Rig::new(Setup { key: Some("old"), ..Setup::tiny(3, 1) }, 0)?;
+    rig.remount()?;
+    rig.machine.record();
+    rig.pool.locksmith.add(Some(&key("old")), &key("new"))?;
+    let mut cuts = rig.machine.take_moments().into_iter().map(|moment| moment.without_power(&mut Rng::with_seed(0)));
+    let image = cuts.find(|image| working(rig, image).is_ok_and(|found| found[1])).expect("the key was added");
+    ensure!(working(rig, &without(image.clone(), &[0]))? == [true, false], "only the first disk is to have it");
+
+    let machine = Machine::new(image, 0);
+    let pool = Pool::open(&machine.media, Setup { key: Some("new"), ..rig.setup.clone() }.options(Access::Read, 0))?;
+    machine.with(0, |bay, rng| bay.unplug(rng));
+    pool.make_writable()?;
+    pool.close()?;
+    ensure!(working(rig, &machine.image())? == [true, true]);
+    Ok(())
+}
+
+#[test]
+fn a_disk_that_joins_during_a_change_of_keys_gets_it() -> Result<()> {
+    let rig = &mut Rig::new(Setup { key: Some("old"), ..Setup::tiny(2, 1) }, 0)?;
+    let options = rig.setup.options(Access::Read, 0);
+    let revision = |bay: usize| {
+        let link = Link::new(Machine::new(rig.machine.image(), 0).media[bay].clone(), Default::default(), options.pace);
+        link.medium().attach(false).ok()?;
+        let Ok(Found::Disk { label, intact: true }) = Label::read(&link) else { return None };
+        label.ring.map(|ring| ring.revision)
+    };
+    let ((begin, begun), (end, ended)) = (channel(), channel::<()>());
+    thread::scope(|scope| {
+        // A commit that is under way holds the new disk up between its label and the list of disks.
+        let committer = &rig.pool.store().committer;
+        scope.spawn(move || committer.configure(|_| _ = (begin.send(()), ended.recv())));
+        begun.recv()?;
+        let adding = scope.spawn(|| rig.ask_to_add(2));
+        while revision(2).is_none() && !adding.is_finished() {
+            thread::sleep(Duration::from_millis(1));
+        }
+        let added = rig.pool.locksmith.add(Some(&key("old")), &key("new"));
+        drop(end);
+        anyhow::Ok(added.and(adding.join().expect("adding does not panic"))?)
+    })?;
+    ensure!(revision(2) == revision(0), "the new disk has the old keys");
     Ok(())
 }
