@@ -183,3 +183,9 @@ fn directories_on_one_filesystem_share_its_space() {
     assert_refused(&format!("plan {} {}", disk("a"), disk("./a")), "twice");
     assert_refused(&format!("plan {} {}", disk("a"), disk("b/c")), "not a directory");
 }
+
+#[test]
+fn plan_takes_a_bucket_at_its_size() {
+    assert_eq!(parsed("plan --json s3://a?size=1T:s3://p@b/c?size=2T")["free_bytes"], 3u64 << 40);
+    assert_refused("plan s3://a?size=1T s3://b", "s3://BUCKET?size=2T");
+}

@@ -56,7 +56,7 @@ pub enum Command {
     },
     Plan(super::plan::Args),
     Code(super::code::Args),
-    /// Make a pool on empty directories
+    /// Make a pool on empty directories or buckets
     #[command(
         after_help = "Without --tolerate, 2 disks may fail, or 1 of fewer than 4.\n\nExample:\n  peelfs create --tolerate 2 /mnt/disk{1..6}"
     )]

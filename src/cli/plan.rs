@@ -11,9 +11,11 @@ use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 
 use super::Usage;
+use crate::bucket::{Address, is_bucket};
 use crate::code::choose::{DEFAULT_LOCALITY, fitting};
 use crate::code::space::fill;
 use crate::code::{Layout, usable_bytes};
+use crate::disk::Hindrance;
 use crate::text::shown;
 
 /// The table's reach, where no option says otherwise.
@@ -149,26 +151,41 @@ fn layouts(disks: usize, args: &Args) -> Vec<Layout> {
 
 /// The free bytes of each disk. Directories on one filesystem get equal shares of its space.
 fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<u64>> {
-    let mut disks: Vec<(PathBuf, u64, u64)> = Vec::new();
+    let mut disks: Vec<Measured> = Vec::new();
     for path in paths {
-        let (name, home) = locate(path)?;
-        if disks.iter().any(|(other, ..)| *other == name) {
+        let disk = if is_bucket(path) { measure_bucket(path) } else { measure_directory(path) }?;
+        if disks.iter().any(|(other, ..)| *other == disk.0) {
             return Err(Usage(format!("{} is named twice; name each disk once", shown(path))).into());
         }
-        let context = || format!("cannot measure {}", shown(path));
-        let space = nix::sys::statvfs::statvfs(&home).with_context(context)?;
-        let free = u128::from(space.blocks_available()) * u128::from(space.fragment_size());
-        // One that may not be opened can still be measured.
-        let volume = std::fs::File::open(&home).and_then(|home| crate::disk::Volume::of(&home));
-        let filesystem = volume.map(|volume| volume.number()).or_else(|_| home.metadata().map(|stat| stat.dev()));
-        disks.push((name, filesystem.with_context(context)?, free.try_into().unwrap_or(u64::MAX)));
+        disks.push(disk);
     }
-    let sharing = |device: u64| disks.iter().filter(|disk| disk.1 == device).count() as u64;
+    let sharing =
+        |device: Option<u64>| disks.iter().filter(|disk| disk.1.is_some() && disk.1 == device).count().max(1) as u64;
     let shared = disks.iter().filter(|disk| sharing(disk.1) > 1).count();
     if shared > 0 {
         eprintln!("peelfs: {shared} of the disks share a filesystem, so they share its space and would fail together");
     }
     Ok(disks.iter().map(|&(_, device, free)| free / sharing(device)).collect())
+}
+
+/// A disk's one true name, its filesystem if it has one, and its free bytes.
+type Measured = (PathBuf, Option<u64>, u64);
+
+fn measure_bucket(path: &Path) -> anyhow::Result<Measured> {
+    let address = Address::parse(path).map_err(|error| Usage(error.to_string()))?;
+    let size = address.size.ok_or_else(|| Usage(format!("{}: {}", shown(path), Hindrance::NoSize.remedy())))?;
+    Ok((address.path(), None, size))
+}
+
+fn measure_directory(path: &Path) -> anyhow::Result<Measured> {
+    let (name, home) = locate(path)?;
+    let context = || format!("cannot measure {}", shown(path));
+    let space = nix::sys::statvfs::statvfs(&home).with_context(context)?;
+    let free = u128::from(space.blocks_available()) * u128::from(space.fragment_size());
+    // One that may not be opened can still be measured.
+    let volume = std::fs::File::open(&home).and_then(|home| crate::disk::Volume::of(&home));
+    let filesystem = volume.map(|volume| volume.number()).or_else(|_| home.metadata().map(|stat| stat.dev()));
+    Ok((name, Some(filesystem.with_context(context)?), free.try_into().unwrap_or(u64::MAX)))
 }
 
 /// A disk's one true name, and the directory to measure: itself, or its parent if `create` would have to make it.
