@@ -21,8 +21,15 @@ pub struct Address {
     pub size: Option<u64>,
 }
 
+/// Whether a name is meant as a bucket's. A web address is, and must not be split into directories at its colon.
 pub fn is_bucket(name: impl AsRef<OsStr>) -> bool {
-    name.as_ref().as_bytes().starts_with(SCHEME.as_bytes())
+    scheme_len(name.as_ref().as_bytes()).is_some()
+}
+
+fn scheme_len(name: &[u8]) -> Option<usize> {
+    let starts =
+        |scheme: &&str| name.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme.as_bytes()));
+    [SCHEME, "http://", "https://"].into_iter().find(starts).map(str::len)
 }
 
 /// The names in a list that is joined by colons.
@@ -30,19 +37,19 @@ pub fn split_list(list: &OsStr) -> Vec<&OsStr> {
     let (mut names, mut rest) = (Vec::new(), list.as_bytes());
     while !rest.is_empty() {
         let end = rest.iter().position(|byte| *byte == b':').unwrap_or(rest.len());
-        let (name, after) = rest.split_at(if is_bucket(OsStr::from_bytes(rest)) { address_len(rest) } else { end });
+        let (name, after) = rest.split_at(scheme_len(rest).map_or(end, |scheme| scheme + address_len(&rest[scheme..])));
         names.extend((!name.is_empty()).then(|| OsStr::from_bytes(name)));
         rest = after.get(1..).unwrap_or_default();
     }
     names
 }
 
-/// The length of the address that a list starts with. `KEY:SECRET@` stays in it, to be refused and not shown.
+/// The length of the address that a list starts with, after its scheme. `KEY:SECRET@` stays in it, to be refused and not shown.
 fn address_len(list: &[u8]) -> usize {
-    let mut names = list[SCHEME.len()..].split(|byte| *byte == b':');
+    let mut names = list.split(|byte| *byte == b':');
     let (first, second) = (names.next().unwrap_or_default(), names.next().unwrap_or_default());
     let has_secret = second.contains(&b'@') && !second.starts_with(b"/") && !first.iter().any(|c| b"/?@".contains(c));
-    SCHEME.len() + first.len() + if has_secret { 1 + second.len() } else { 0 }
+    first.len() + if has_secret { 1 + second.len() } else { 0 }
 }
 
 /// Whether a name needs no escaping in a URL, a shell or fstab.
@@ -54,7 +61,7 @@ fn is_plain(name: &str) -> bool {
 impl Address {
     pub fn parse(name: &Path) -> Result<Address> {
         let text = name.to_string_lossy();
-        let text = text.strip_prefix(SCHEME).unwrap_or(&text);
+        let (scheme, text) = text.split_at(scheme_len(text.as_bytes()).unwrap_or(0));
         if text.rsplit_once('@').is_some_and(|(user, _)| user.contains(':')) {
             fail!("the name of a bucket must not hold keys; put them in a profile, and name it as s3://PROFILE@BUCKET");
         }
@@ -63,7 +70,8 @@ impl Address {
         let (profile, bucket) = authority.rsplit_once('@').map_or((None, authority), |(p, bucket)| (Some(p), bucket));
         let parts: Vec<_> = prefix.split('/').filter(|part| !part.is_empty()).collect();
         let size = query.map(|query| query.strip_prefix("size=").and_then(parse_size).filter(|size| *size > 0));
-        let is_valid = text.len() <= LONGEST
+        let is_valid = scheme.eq_ignore_ascii_case(SCHEME)
+            && text.len() <= LONGEST
             && is_plain(bucket)
             && parts.iter().all(|part| is_plain(part))
             && profile.is_none_or(|profile| !profile.is_empty() && name.to_str().is_some())
@@ -97,7 +105,7 @@ mod tests {
         assert_eq!((address.profile.as_deref(), address.size), (Some("me@site"), Some(3 << 39)));
         assert_eq!((&*address.bucket, &*address.prefix), ("photos", "pool/one/"));
         assert_eq!(address.path().as_os_str(), "s3://me@site@photos/pool/one");
-        assert_eq!(Address::parse("s3://photos/".as_ref()).unwrap().path().as_os_str(), "s3://photos");
+        assert_eq!(Address::parse("S3://photos/".as_ref()).unwrap().path().as_os_str(), "s3://photos");
     }
 
     #[test]
@@ -106,6 +114,12 @@ mod tests {
         {
             assert!(Address::parse(format!("s3://{bad}").as_ref()).is_err(), "{bad}");
         }
+    }
+
+    #[test]
+    fn a_web_address_is_refused_whole() {
+        assert_eq!(split_list("https://host/bucket".as_ref()), ["https://host/bucket"]);
+        assert!(Address::parse("https://host/bucket".as_ref()).is_err());
     }
 
     #[test]

@@ -24,6 +24,8 @@ const SHORTEST: Duration = Duration::from_secs(3);
 const LONGEST: Duration = Duration::from_secs(120);
 /// A lease is renewed this often within its length.
 const RENEWALS: u32 = 3;
+/// A server whose clocks differ by more than this refuses every request, so a greater age is no mere skew.
+const SURELY_OLD: Duration = Duration::from_secs(30 * 60);
 /// So many are listed to find the newest, in case others have put objects beside it.
 const LISTED: usize = 4;
 
@@ -43,7 +45,7 @@ struct Record {
     totals: Totals,
 }
 
-/// The newest lease of a bucket. One that cannot be understood is taken to be held.
+/// The newest lease of a bucket. One that cannot be read or understood is taken to be held.
 struct Newest {
     term: Term,
     age: Option<Duration>,
@@ -68,6 +70,8 @@ struct State {
     standing: Standing,
     /// The last term that was held here and not released.
     unreleased: Option<Term>,
+    /// The newest term that this process has held, or seen to be over.
+    last_known: Term,
     length: Duration,
     /// Why the last renewal failed, for all its retries.
     failing: Option<io::Error>,
@@ -132,13 +136,11 @@ impl Lease {
     fn read_newest(&self) -> io::Result<Option<Newest>> {
         let Some((term, Object { key, len, age })) = self.list_newest()? else { return Ok(None) };
         let mut bytes = vec![0; len.min(SECTOR as u64) as usize];
-        match self.objects.read(vec![Part { key, offset: 0, buf: &mut bytes }]) {
-            // Its successor has just deleted it.
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(io::ErrorKind::WouldBlock.into()),
-            read => {
-                read.map(|()| Some(Newest { term, age, record: serde_json::from_slice(&bytes).unwrap_or_default() }))
-            }
-        }
+        let record = match self.objects.read(vec![Part { key, offset: 0, buf: &mut bytes }]) {
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => None,
+            read => read.map(|()| serde_json::from_slice(&bytes).ok())?,
+        };
+        Ok(Some(Newest { term, age, record: record.unwrap_or_default() }))
     }
 
     /// Fails with `WouldBlock` unless the lease is over.
@@ -150,7 +152,11 @@ impl Lease {
         let is_alive = state.watched.is_some_and(|(before, _)| before.0 == seen.0 && before.1 != seen.1);
         let since = state.watched.filter(|(before, _)| *before == seen).map_or_else(Instant::now, |(_, since)| since);
         state.watched = Some((seen, since));
-        match record.length().checked_sub(since.elapsed().max(age.unwrap_or_default())) {
+        // The age may come from two clocks of the server, so a renewal is given its time all the same.
+        let (age, length) = (age.unwrap_or_default(), record.length());
+        let by_watching = length.saturating_sub(since.elapsed());
+        let left = length.saturating_sub(age).clamp(by_watching.saturating_sub(length / 2), by_watching);
+        match Some(left).filter(|left| !left.is_zero() && age < SURELY_OLD) {
             None => Ok(()),
             Some(_) if record.holder.is_on_this_machine() => Err(io::ErrorKind::WouldBlock.into()),
             Some(left) => Err(Lessee { name: record.holder.to_string(), left: (!is_alive).then_some(left) }.into()),
@@ -165,6 +171,7 @@ impl Lease {
             Some(Newest { record, .. }) if record.totals.size > 0 => (record.totals, record.released),
             _ => (self.usage.totals(), false),
         };
+        self.state.lock().last_known = newest.as_ref().map_or(Term::MAX, |newest| newest.term);
         self.usage.start(Totals { size: self.size.unwrap_or(handed_on.size), ..handed_on }, is_exact);
         Ok(newest)
     }
@@ -172,6 +179,12 @@ impl Lease {
     /// The same for a process that only reads.
     pub fn check_free(&self) -> io::Result<()> {
         self.look().map(drop)
+    }
+
+    /// For a process without the lease, fails if another has written since. That is why a file may be gone.
+    pub fn check_unwritten(&self) -> io::Result<()> {
+        let is_written = self.term().is_err() && self.files.labelled_in()? > Some(self.state.lock().last_known);
+        if is_written { Err(Hindrance::TakenOver.into()) } else { Ok(()) }
     }
 
     /// The term of the bucket's labels. Fails if there are none, unless it `is_joining`, or if another process has
@@ -227,6 +240,7 @@ impl Lease {
             let _ = self.objects.delete(&[key(before.term)]);
         }
         let mut state = self.state.lock();
+        state.last_known = term;
         (state.standing, state.unreleased, state.failing) = (Standing::Held(term, record), Some(term), None);
         Ok(())
     }
@@ -248,7 +262,9 @@ impl Lease {
         match self.state.lock().standing {
             Standing::Held(term, _) => Ok(term),
             Standing::Lost | Standing::Superseded => Err(Hindrance::TakenOver.into()),
-            Standing::Free | Standing::Gone => Err(io::Error::other("this process has no lease on it")),
+            Standing::Free | Standing::Gone => {
+                Err(io::Error::other("this mount has no lease on it, and only a new mount takes one"))
+            }
         }
     }
 

@@ -99,8 +99,12 @@ impl Bucket {
 
     fn store(&self, name: &Name, offset: u64, bytes: Vec<u8>) -> io::Result<()> {
         let (term, number) = (self.lease.term()?, self.writes.fetch_add(1, Relaxed));
-        let covered = self.files()?.add(name, Piece { term, number, offset, len: bytes.len() as u64 }, bytes)?;
-        self.delete(Listed::from([(name.clone(), covered)]))
+        let piece = Piece { term, number, offset, len: bytes.len() as u64 };
+        // A label is written whole, and an old one may hold a key that has been removed. So none may be left.
+        let older = (name.area == Area::Root).then(|| self.files()?.ask(name)).transpose()?;
+        let covered = self.files()?.add(name, piece, bytes)?;
+        let older = older.map(|older| older.into_iter().filter(|old| *old < piece).collect());
+        self.delete(Listed::from([(name.clone(), older.unwrap_or(covered))]))
     }
 
     fn delete(&self, mut doomed: Listed) -> io::Result<()> {
@@ -169,7 +173,8 @@ impl Medium for Bucket {
             self.files.read(&Area::Root.file(copy), 0, &mut bytes).ok()?;
             if let Found::Disk { label, .. } = Label::decode(&bytes) { Some(label) } else { None }
         };
-        Label::COPIES.into_iter().filter_map(read).collect()
+        let names = self.files.page(Area::Root, 0).unwrap_or_default().names;
+        Label::COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)).filter_map(read).collect()
     }
 
     fn attach(&self, exclusive: bool) -> io::Result<()> {
@@ -182,6 +187,10 @@ impl Medium for Bucket {
 
     fn detach(&self) {
         self.is_attached.store(false, Relaxed);
+        self.share();
+    }
+
+    fn share(&self) {
         self.renewer.lock().take();
         self.gathered.try_lock().map(|mut gathered| gathered.take());
         let Some(release) = self.lease.give_up() else { return };
@@ -223,7 +232,10 @@ impl Medium for Bucket {
     }
 
     fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
-        self.files()?.read(name, offset, buf)
+        match self.files()?.read(name, offset, buf) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.lease.check_unwritten().and(Err(error)),
+            read => read,
+        }
     }
 
     fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {

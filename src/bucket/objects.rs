@@ -30,7 +30,7 @@ pub struct Part<'a> {
 /// An object is stored whole or not at all, and is durable once the call returns. Every later call sees it, listings
 /// too. A call that fails may have taken effect, or may yet, however much later.
 pub trait Objects: Send + Sync {
-    /// Limits the time that a call takes, with its retries.
+    /// Limits the time for which a call stalls and is tried again.
     fn set_timeout(&self, timeout: Duration);
 
     fn traffic(&self) -> Traffic;
@@ -42,7 +42,8 @@ pub trait Objects: Send + Sync {
 
     fn exists(&self, key: &str) -> io::Result<bool>;
 
-    /// Fills every part. Fails with `NotFound` if an object is gone or too short.
+    /// Fills every part. Fails with `NotFound` if an object is gone or too short, and with `InvalidData` if the server
+    /// works but cannot give it.
     fn read(&self, parts: Vec<Part>) -> io::Result<()>;
 
     /// Up to `most` objects whose keys start with `prefix` and sort after `after`.

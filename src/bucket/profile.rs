@@ -101,7 +101,9 @@ impl Profile {
         let [Some(key_id), Some(secret), token] = keys else {
             return Err(Error::Failed(match address.profile {
                 Some(_) => {
-                    format!("no keys for {path} are in {place}; add aws_access_key_id and aws_secret_access_key")
+                    format!(
+                        "no keys for {path} are in {place}; add aws_access_key_id and aws_secret_access_key, or leave that bucket out"
+                    )
                 }
                 None => format!(
                     "no keys for {path} are in the environment; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (a mounted pool has the environment of its mount), or name a profile as in s3://PROFILE@BUCKET"

@@ -1,5 +1,6 @@
 //! The objects of a real bucket, through `object_store`, with the retries of each call.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
@@ -16,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::wire::{Failure, LONGEST_ANSWER, Wire};
 use super::{Address, Listing, Object, Objects, Part, Profile};
-use crate::disk::{Hindrance, Traffic};
+use crate::disk::{Hindrance, Link, Traffic};
 use crate::error::{Error, Result};
 use crate::text::shown;
 
@@ -28,8 +29,12 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const TRIES: u32 = 3;
 /// A server that has never answered, and refuses the connection, does not hold up a command for longer than this.
 const FIRST_CONTACT: Duration = Duration::from_secs(1);
+/// So many objects that the server cannot give are remembered.
+const MOST_UNREADABLE: usize = 64;
 /// For a command that gives no time of its own.
 const USUAL_TIMEOUT: Duration = Duration::from_secs(30);
+
+type Answer<T> = std::result::Result<T, Failure>;
 
 pub struct S3 {
     address: Address,
@@ -38,6 +43,8 @@ pub struct S3 {
     wire: Wire,
     store: Mutex<Arc<AmazonS3>>,
     timeout: Mutex<Duration>,
+    /// The keys of objects that have failed while the server worked. Each is tried only once at a time.
+    unreadable: Mutex<VecDeque<String>>,
 }
 
 /// The threads that move the bytes of all connections. Signing and copying happen on the caller's own.
@@ -72,7 +79,10 @@ fn store(address: &Address, profile: &Profile, wire: &Wire) -> object_store::Res
 /// Whether another try may fare better.
 fn may_pass(failure: &Failure) -> bool {
     match failure {
-        Failure::Refused { status: 501 | 507, .. } | Failure::Hindered(_) => false,
+        Failure::Refused { status: 501 | 507, .. }
+        | Failure::OddKey
+        | Failure::Unreadable(_)
+        | Failure::Hindered(_) => false,
         Failure::Refused { status: 400, code } => {
             ["RequestTimeout", "IncompleteBody", "XAmzContentSHA256Mismatch"].contains(&&**code)
         }
@@ -98,6 +108,7 @@ impl S3 {
                 store: Mutex::new(store(address, profile, &wire)?),
                 wire,
                 timeout: Mutex::new(USUAL_TIMEOUT),
+                unreadable: Mutex::default(),
             })
         };
         made().map_err(|error| Error::Failed(format!("{} cannot be used: {error}", shown(&address.path()))))
@@ -135,29 +146,25 @@ impl S3 {
         })
     }
 
-    /// Makes a request until it succeeds, fails for good, or the time is up.
-    async fn retry<T>(
-        &self,
-        mut request: impl AsyncFnMut(Arc<AmazonS3>) -> std::result::Result<T, Failure>,
-    ) -> std::result::Result<T, Failure> {
+    /// Makes a request until it succeeds, fails for good, or the time is up. A try is not cut short while it moves.
+    async fn retry<T>(&self, mut request: impl AsyncFnMut(Arc<AmazonS3>) -> Answer<T>) -> Answer<T> {
         let (began, timeout) = (Instant::now(), *self.timeout.lock());
-        // The link's own deadline comes a little later, and could not say what the matter was.
-        let deadline = began + timeout.mul_f64(0.95);
-        let (mut pause, mut has_reloaded) = (FIRST_PAUSE, false);
+        let (mut pause, mut has_reloaded, mut tries) = (FIRST_PAUSE, false, 0);
         loop {
-            let failure = match timeout_at(deadline, request(self.store())).await {
+            let failure = match timeout_at(began + timeout * Link::LONGEST_REMOTE_CALL, request(self.store())).await {
                 Ok(Ok(done)) => return Ok(done),
                 Ok(Err(failure)) => failure,
                 Err(_) => return Err(Failure::Stalled),
             };
+            tries += 1;
             let hindrance = self.hindrance(&failure);
             if hindrance == Some(Hindrance::Keys) && !std::mem::replace(&mut has_reloaded, true) {
                 self.reload_keys();
                 continue;
             }
             let is_absent = matches!(failure, Failure::Unreachable(_)) && !self.wire.has_answered();
-            let deadline = if is_absent { deadline.min(began + FIRST_CONTACT) } else { deadline };
-            if hindrance.is_some() || !may_pass(&failure) || Instant::now() + pause >= deadline {
+            let is_late = began.elapsed() + pause >= if is_absent { timeout.min(FIRST_CONTACT) } else { timeout };
+            if hindrance.is_some() || !may_pass(&failure) || (is_late && tries >= TRIES) {
                 return Err(hindrance.map_or(failure, Failure::Hindered));
             }
             tracing::debug!("{}: {failure}, so the request is made again", shown(&self.address.path()));
@@ -166,17 +173,32 @@ impl S3 {
         }
     }
 
-    fn finish<T>(&self, call: impl Future<Output = std::result::Result<T, Failure>>) -> io::Result<T> {
+    fn finish<T>(&self, call: impl Future<Output = Answer<T>>) -> io::Result<T> {
         self.runtime.block_on(call).map_err(|failure| match failure {
             Failure::Hindered(hindrance) => hindrance.into(),
+            Failure::Unreadable(_) => io::Error::new(io::ErrorKind::InvalidData, failure.to_string()),
             failure => io::Error::other(failure.to_string()),
         })
     }
 
+    /// Tells an object that the server cannot give, like a bad sector, from a server that fails.
+    async fn blame(&self, key: &str, failure: Failure) -> Failure {
+        let first = PaginatedListOptions { max_keys: Some(1), ..Default::default() };
+        let is_refused = matches!(failure, Failure::Refused { .. } | Failure::Broken(_) | Failure::Garbled);
+        if !is_refused || self.store().list_paginated(Some(self.path(key).as_ref()), first).await.is_err() {
+            return failure;
+        }
+        let mut unreadable = self.unreadable.lock();
+        unreadable.retain(|other| other != key);
+        unreadable.push_front(key.into());
+        unreadable.truncate(MOST_UNREADABLE);
+        Failure::Unreadable(failure.to_string())
+    }
+
     /// Says whether the object has all the bytes.
-    async fn fill(&self, key: &str, offset: u64, buf: &mut [u8]) -> std::result::Result<bool, Failure> {
+    async fn fill(&self, key: &str, offset: u64, buf: &mut [u8]) -> Answer<bool> {
         let range = offset..offset + buf.len() as u64;
-        let get = async |store: Arc<AmazonS3>| {
+        let mut get = async |store: Arc<AmazonS3>| {
             let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
             let found = store.get_opts(&self.path(key), options).await?;
             if found.range != range {
@@ -188,7 +210,15 @@ impl S3 {
             }
             if rest.is_empty() { Ok(true) } else { Err(Failure::Garbled) }
         };
-        self.retry(get).await.or_else(|failure| if is_absence(&failure) { Ok(false) } else { Err(failure) })
+        let is_known_to_fail = self.unreadable.lock().iter().any(|other| other == key);
+        match if is_known_to_fail { get(self.store()).await } else { self.retry(get).await } {
+            Ok(is_filled) => {
+                self.unreadable.lock().retain(|other| other != key);
+                Ok(is_filled)
+            }
+            Err(failure) if is_absence(&failure) => Ok(false),
+            Err(failure) => Err(self.blame(key, failure).await),
+        }
     }
 
     /// An object under `prefix`, which is a whole key's start. The marker of a folder is none.

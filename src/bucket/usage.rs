@@ -66,10 +66,11 @@ impl Usage {
         self.0.lock().free()
     }
 
-    /// Begins a change that stores `len` bytes, unless they do not fit. A label always does, so that a pool mounts.
+    /// Begins a change that stores `len` bytes, unless they are a shard that does not fit. The pool's reserve keeps
+    /// room for the metadata, and a bucket that was given too small a size must still take a deletion.
     pub fn begin(&self, area: Area, len: u64) -> bool {
         let mut state = self.0.lock();
-        let fits = len <= state.free() || area == Area::Root;
+        let fits = len <= state.free() || area != Area::Shards;
         if fits {
             let count = &mut state.areas[area as usize];
             (count.sending, count.changes.0) = (count.sending + len, count.changes.0 + 1);
@@ -132,6 +133,6 @@ mod tests {
         change(&usage, "b", 3);
         usage.recount(Area::Shards, mark, ("", None), 277);
         assert_eq!(usage.free(), 1000 - 280);
-        assert!(usage.begin(Area::Journal, 720) && !usage.begin(Area::Shards, 1) && usage.begin(Area::Root, 1));
+        assert!(usage.begin(Area::Shards, 720) && !usage.begin(Area::Shards, 1) && usage.begin(Area::Journal, 1));
     }
 }

@@ -23,7 +23,9 @@ use crate::disk::{Hindrance, Traffic};
 use crate::text::printable;
 
 /// A body is sent in slices of this size, so that a slow link is seen to move.
-const SLICE: usize = 256 << 10;
+const SLICE: usize = 64 << 10;
+/// What has been sent may still lie in buffers on the way, so each of these adds once more to a request's patience.
+const BUFFERED: usize = 1 << 20;
 /// No answer is longer. A range of a file is asked for in parts below this.
 pub const LONGEST_ANSWER: usize = 32 << 20;
 const LONGEST_REFUSAL: usize = 16 << 10;
@@ -43,6 +45,10 @@ pub enum Failure {
     Stalled,
     #[error("the server's answer is not that of S3")]
     Garbled,
+    #[error("it holds an object whose key has an empty part or a control character, which has to be deleted")]
+    OddKey,
+    #[error("an object cannot be read: {0}")]
+    Unreadable(String),
     #[error("{0}")]
     Hindered(Hindrance),
 }
@@ -53,7 +59,9 @@ fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn
 
 impl From<object_store::Error> for Failure {
     fn from(error: object_store::Error) -> Failure {
-        causes(&error).find_map(|cause| cause.downcast_ref()).cloned().unwrap_or(Failure::Garbled)
+        let other =
+            if matches!(error, object_store::Error::InvalidPath { .. }) { Failure::OddKey } else { Failure::Garbled };
+        causes(&error).find_map(|cause| cause.downcast_ref()).cloned().unwrap_or(other)
     }
 }
 
@@ -134,21 +142,22 @@ impl Wire {
         self.server_time().is_some_and(|date| skew(date) > MOST_SKEW)
     }
 
-    /// A body that notes in `moved` when the connection last took some of it.
-    fn outgoing(&self, body: HttpRequestBody, moved: Arc<Mutex<Instant>>) -> reqwest::Body {
+    /// A body that notes in `moved` when the connection last took some of it, and how much in all.
+    fn outgoing(&self, body: HttpRequestBody, moved: Arc<Mutex<(Instant, usize)>>) -> reqwest::Body {
         let state = self.state.clone();
         let slices = |bytes: Bytes| {
             let starts = (0..bytes.len()).step_by(SLICE);
             stream::iter(starts.map(move |at| Ok::<_, HttpError>(bytes.slice(at..bytes.len().min(at + SLICE)))))
         };
         reqwest::Body::wrap_stream(body.into_data_stream().map_ok(slices).try_flatten().inspect_ok(move |slice| {
-            *moved.lock() = Instant::now();
+            let mut moved = moved.lock();
+            *moved = (Instant::now(), moved.1 + slice.len());
             state.lock().traffic.sent_bytes += slice.len() as u64;
         }))
     }
 
     async fn send(&self, request: HttpRequest) -> Result<reqwest::Response, Failure> {
-        let ((head, body), moved) = (request.into_parts(), Arc::new(Mutex::new(Instant::now())));
+        let ((head, body), moved) = (request.into_parts(), Arc::new(Mutex::new((Instant::now(), 0))));
         let mut request = self.client.request(head.method, head.uri.to_string()).headers(head.headers);
         // The crate's `is_empty` says the opposite for a payload.
         if body.content_length() > 0 {
@@ -157,8 +166,8 @@ impl Wire {
         self.state.lock().traffic.requests += 1;
         let (mut answer, patience) = (pin!(request.send()), self.state.lock().patience);
         loop {
-            let last_moved = *moved.lock();
-            match timeout_at(last_moved + patience, &mut answer).await {
+            let last_moved @ (when, sent) = *moved.lock();
+            match timeout_at(when + patience * (1 + sent / BUFFERED) as u32, &mut answer).await {
                 Ok(answer) => return Ok(answer?),
                 Err(_) if *moved.lock() == last_moved => return Err(Failure::Stalled),
                 Err(_) => {}
@@ -173,6 +182,15 @@ impl Wire {
         let len = bytes.as_ref().map_or(0, Bytes::len);
         self.state.lock().traffic.fetched_bytes += len as u64;
         if so_far + len > LONGEST_ANSWER { Err(Failure::Garbled) } else { Ok(bytes) }
+    }
+
+    /// The crate would read any page of a web server as a listing of nothing, and the disk would pass for emptied.
+    async fn listing(&self, mut answer: reqwest::Response) -> Result<Vec<u8>, Failure> {
+        let mut text = Vec::new();
+        while let Some(bytes) = self.receive(&mut answer, text.len()).await? {
+            text.extend_from_slice(&bytes);
+        }
+        if text.trim_ascii_end().ends_with(b"</ListBucketResult>") { Ok(text) } else { Err(Failure::Garbled) }
     }
 
     async fn refusal(&self, mut answer: reqwest::Response) -> Result<Failure, Failure> {
@@ -195,6 +213,7 @@ fn code_in(refusal: &[u8]) -> String {
 #[async_trait::async_trait]
 impl HttpService for Wire {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let is_listing = request.uri().query().is_some_and(|query| query.contains("list-type="));
         let mut answer = self.send(request).await?;
         let date = answer.headers().get(http::header::DATE).and_then(|date| date.to_str().ok());
         {
@@ -203,6 +222,9 @@ impl HttpService for Wire {
         }
         if !answer.status().is_success() {
             return Err(self.refusal(answer).await?.into());
+        }
+        if is_listing {
+            return Ok(HttpResponse::new(self.listing(answer).await?.into()));
         }
         let (status, headers) = (answer.status(), std::mem::take(answer.headers_mut()));
         let next = |(wire, mut answer, so_far): (Wire, reqwest::Response, usize)| async move {

@@ -2,12 +2,14 @@
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
+use nix::sys::signal::SigSet;
 
 use super::{Usage, glob};
 use crate::bucket::{Address, is_bucket, split_list};
-use crate::disk::Label;
+use crate::disk::{Label, Pace};
 use crate::pool::{absolute, medium};
 use crate::text::shown;
 
@@ -43,10 +45,20 @@ pub fn absence(path: &Path) -> Option<String> {
         .then(|| format!("{} did not exist, so it was made on the drive that its parent is on", shown(path)))
 }
 
-/// The labels of the disks that `arguments` stand for, a disk at a time. No disk is locked.
-pub fn labels(arguments: &[OsString]) -> Result<impl Iterator<Item = Label> + use<>> {
+/// The labels of the disks that `arguments` stand for, as they come. No disk is locked, and a bucket that does not
+/// answer within `timeout` holds up no other.
+pub fn labels(arguments: &[OsString], timeout: Duration) -> Result<impl Iterator<Item = Label> + use<>> {
     let media = expand(arguments)?.iter().map(|path| medium(path)).collect::<Result<Vec<_>, _>>()?;
-    Ok(media.into_iter().flat_map(|medium| medium.labels()))
+    let (buckets, drives): (Vec<_>, Vec<_>) = media.into_iter().partition(|medium| medium.is_remote());
+    let (sender, fetched) = crossbeam_channel::unbounded();
+    for bucket in buckets {
+        let sender = sender.clone();
+        bucket.set_pace(Pace { timeout, threads: true });
+        // It may outlast the start of a daemon, whose signals it must leave alone.
+        std::thread::Builder::new()
+            .spawn(move || SigSet::all().thread_block().map(|()| sender.send(bucket.labels())))?;
+    }
+    Ok(drives.into_iter().flat_map(|drive| drive.labels()).chain(fetched.into_iter().flatten()))
 }
 
 /// The one new disk that `argument` stands for.

@@ -52,7 +52,13 @@ pub fn run(
         extract(&pool.fs, Ino::ROOT.in_snapshot(snapshot), to, keep_partial, &|done| bar.show("extract", done, total))
             .with_context(|| format!("{target} cannot be written"))?;
     bar.clear();
+    let is_stale = pool.reporter.is_taken_over() && !extracted.damaged.is_empty();
     pool.close()?;
+    if is_stale {
+        bail!(
+            "another machine has changed the pool meanwhile, so some files were not saved; unmount it there, and extract it again"
+        );
+    }
     print(format_args!("saved {} ({}) in {target}", count(extracted.files as usize, "file"), size(extracted.bytes)))?;
     for path in &extracted.damaged {
         print(format_args!("damaged  {}", printable(&lossless(path))))?;

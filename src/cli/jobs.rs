@@ -9,8 +9,9 @@ use super::args::{Disk, Shape, Target};
 use super::output::{print, print_json, tell, warn};
 use super::pool::Handle;
 use super::{Exit, Usage, disks, report, status};
+use crate::bucket::is_bucket;
 use crate::daemon::{Request, ScrubAction};
-use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RepairReport, State, Status};
+use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RepairReport, State, Status, url};
 use crate::text::shown;
 
 fn show(report: &RepairReport, json: bool) -> Result<()> {
@@ -101,6 +102,20 @@ fn caution(pool: &Handle, disk: &Path) {
     pool.call::<Vec<String>>(Request::Cautions(disk.into())).unwrap_or_else(unknown).iter().for_each(warn);
 }
 
+/// Reaches the pool that `disk` is to join. A bucket must mean the same to the daemon as to this command.
+fn joining(mountpoint: &Path, disk: &Path) -> Result<Handle> {
+    let pool = Handle::mounted(mountpoint)?;
+    if let Some(Ok(ours)) = is_bucket(disk).then(|| url(disk).map(|url| shown(&url))) {
+        let theirs: String = pool.call(Request::Url(disk.into()))?;
+        if theirs != ours {
+            anyhow::bail!(
+                "that bucket is {ours} to this command, and {theirs} to the mount; name it by a profile that both have"
+            );
+        }
+    }
+    Ok(pool)
+}
+
 pub fn cancel(mountpoint: &Path) -> Result<Exit> {
     let (outcome, report): (Vec<String>, RepairReport) = Handle::mounted(mountpoint)?.call(Request::Cancel)?;
     if report.damaged_files.is_empty() {
@@ -116,7 +131,7 @@ pub fn disk(change: Disk) -> Result<Exit> {
         Disk::Add { mountpoint, disk } => {
             let disk = disks::one(&disk)?;
             let note = disks::absence(&disk);
-            let pool = Handle::mounted(&mountpoint)?;
+            let pool = joining(&mountpoint, &disk)?;
             let advice: Option<String> = pool.call(Request::Add(disk.clone().into()))?;
             print(format_args!("added {}", shown(&disk)))?;
             advice.map(print).transpose()?;
@@ -148,7 +163,7 @@ pub fn disk(change: Disk) -> Result<Exit> {
         }
         Disk::Replace { mountpoint, old, new, json } => {
             let new = disks::one(&new)?;
-            let (note, pool) = (disks::absence(&new), Handle::mounted(&mountpoint)?);
+            let (note, pool) = (disks::absence(&new), joining(&mountpoint, &new)?);
             let report = pool.call(Request::Replace(DiskName::new(old), new.clone().into()))?;
             show(&report, json)?;
             note.inspect(|note| tell(note));

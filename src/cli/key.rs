@@ -12,7 +12,7 @@ use super::disks;
 use super::output::{print, print_json, table, tell};
 use super::pool::Handle;
 use super::secret::{self, KeyFile};
-use crate::daemon::{Mount, Request};
+use crate::daemon::{Mount, MountOptions, Request};
 use crate::pool::{Access, rings};
 use crate::text::date;
 
@@ -77,7 +77,8 @@ pub fn run(command: Command) -> Result<()> {
 
 fn list(Target { pool, json, key }: &Target) -> Result<()> {
     let is_mounted = pool.iter().any(|name| Mount::at(name.as_ref()).is_some());
-    let labels: Vec<_> = if is_mounted { Vec::new() } else { disks::labels(pool)?.collect() };
+    let labels: Vec<_> =
+        if is_mounted { Vec::new() } else { disks::labels(pool, MountOptions::default().io_timeout)?.collect() };
     let is_one_pool = labels.iter().all(|label| label.pool == labels[0].pool);
     let keys: Vec<(u32, i64)> = match rings(labels.iter()).first().filter(|_| is_one_pool) {
         Some(ring) => ring.keys(),

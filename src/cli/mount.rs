@@ -57,8 +57,8 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
     let bar = Bar::default();
     if arguments.foreground {
         // Until the daemon takes over the signals, one of them ends a wait for the passphrase.
-        let labels = disks::labels(names).into_iter().flatten();
-        labels.filter_map(|label| label.ring).next().map(|_| (key.ask)()).transpose()?;
+        let label = disks::labels(names, options.io_timeout).into_iter().flatten().next();
+        label.and_then(|label| label.ring).map(|_| (key.ask)()).transpose()?;
         serve(key, Arc::new(move |notice| show(&bar, notice)))
     } else if daemon::is_detached() {
         // Without a terminal, it outlives the one that it was started from.

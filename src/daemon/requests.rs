@@ -60,6 +60,8 @@ pub enum Request {
     },
     /// What the operator should know about the place of a disk that has just joined the pool.
     Cautions(OsString),
+    /// Where the daemon's keys lead for the name of a bucket.
+    Url(OsString),
     Sync,
     /// Answered when the daemon has closed the pool.
     AwaitEnd,
@@ -226,6 +228,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::AddKey { key, new } => Ok(json!(pool.locksmith.add(Some(key), new)?)),
         Request::RemoveKey { key, number } => Ok(json!(pool.locksmith.remove(Some(key), *number)?)),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref())?)),
+        Request::Url(name) => Ok(json!(shown(&crate::pool::url(name.as_ref())?))),
         Request::Sync => pool.fs.sync().map(|()| Value::Null),
         Request::AwaitEnd => Ok(Value::Null),
     }

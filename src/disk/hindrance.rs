@@ -78,7 +78,7 @@ impl Hindrance {
             Hindrance::Quota => "raise the quota, and keep the bucket's size below it",
             Hindrance::NoSize => "name it with the most that may be stored there, as in s3://BUCKET?size=2T",
             Hindrance::Unconditional => "use a server that honours If-None-Match",
-            Hindrance::TakenOver => "use the pool where it is mounted now, and end this mount with unmount --force",
+            Hindrance::TakenOver => "unmount the pool on one of the two machines",
         }
     }
 }

@@ -147,6 +147,9 @@ struct ReserveFile {
 }
 
 impl Link {
+    /// A bucket gives up by itself on a call that does not move. One that does may take this many timeouts.
+    pub const LONGEST_REMOTE_CALL: u32 = 40;
+
     pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, pace: Pace) -> Arc<Link> {
         // A drive streams best with one call at a time, and a network only with several.
         let [read, ahead, write, upkeep] = if medium.is_remote() { [16, 4, 4, 4] } else { [8, 1, 2, 1] };
@@ -245,7 +248,12 @@ impl Link {
 
     /// Whether a call has outlasted the timeout, which also fails the link.
     pub fn is_hung(&self) -> bool {
-        let hung = self.calls.lock().iter().any(|(began, _)| began.elapsed() > self.pace.timeout);
+        let longest = match (self.is_remote(), self.fault()) {
+            (false, _) => self.pace.timeout,
+            (true, None) => self.pace.timeout * Link::LONGEST_REMOTE_CALL,
+            (true, Some(_)) => self.pace.timeout / 3,
+        };
+        let hung = self.calls.lock().iter().any(|(began, _)| began.elapsed() > longest);
         if hung {
             self.fail(format!("no answer within {}", humantime::format_duration(self.pace.timeout)));
         }
@@ -273,7 +281,10 @@ impl Link {
 
     fn reading<T>(&self, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
         let began = self.is_remote().then(Instant::now);
-        let result = self.timed(true, call);
+        let mut is_one_file = !self.is_remote();
+        let result = self.timed(true, |medium| {
+            call(medium).inspect_err(|error| is_one_file |= error.kind() == io::ErrorKind::InvalidData)
+        });
         if let Some(took) = began.filter(|_| result.is_ok()).map(|began| began.elapsed()) {
             let mut usual = self.usual_read.lock();
             *usual = if took > *usual { (*usual + took) / 2 } else { (*usual * 15 + took) / 16 };
@@ -286,7 +297,7 @@ impl Link {
                 *first = Instant::now();
             }
             let has_lasted = in_a_row >= MOST_READ_ERRORS && (!self.pace.threads || first.elapsed() >= PASSING);
-            if has_lasted || self.is_remote() {
+            if has_lasted || !is_one_file {
                 self.fail(format!("reads fail: {cause}"));
             }
         }

@@ -148,6 +148,9 @@ pub trait Medium: Send + Sync {
         self.attach(true)
     }
 
+    /// Lets other machines have it, and goes on only to read.
+    fn share(&self) {}
+
     /// Lets go of the medium, without waiting for calls that hang. Later calls fail.
     fn detach(&self);
 

@@ -319,6 +319,16 @@ impl Disks {
     /// Whether a pool may go on writing. Half is enough, since the other half cannot begin.
     pub fn may_continue(&self) -> bool {
         let (present, absent) = self.attendance();
+        self.suffice(present, absent)
+    }
+
+    /// The same if `present` of the active disks work.
+    pub fn may_continue_with(&self, present: usize) -> bool {
+        let (working, others) = self.attendance();
+        self.suffice(present, (working + others).saturating_sub(present))
+    }
+
+    fn suffice(&self, present: usize, absent: usize) -> bool {
         present > 0 && present >= absent && absent <= self.tolerance()
     }
 }

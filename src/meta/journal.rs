@@ -125,7 +125,17 @@ impl Journal {
 
     /// Whether enough disks pass `test` for what they hold to be acknowledged.
     fn has_quorum(&self, test: impl Fn(&Arc<Replica>) -> bool) -> bool {
+        self.is_quorum(&self.voters(), test)
+    }
+
+    /// The same, and the pool may be written. Both go by one look at the disks, since a disk that failed between two
+    /// would shrink the quorum unnoticed.
+    fn is_acknowledged(&self, test: impl Fn(&Arc<Replica>) -> bool) -> bool {
         let voters = self.voters();
+        self.disks.may_continue_with(voters.len()) && self.is_quorum(&voters, test)
+    }
+
+    fn is_quorum(&self, voters: &[Arc<Replica>], test: impl Fn(&Arc<Replica>) -> bool) -> bool {
         voters.iter().filter(|voter| test(voter)).count() >= (self.disks.tolerance() + 1).min(voters.len())
     }
 
@@ -192,7 +202,7 @@ impl Journal {
         // From here on the old journal is not the newest, and must take no more records.
         *self.log.lock() = None;
         let old_is_gone = rewrite.run();
-        if self.disks.may_continue() && self.has_quorum(|replica| replica.records(&log) == 1) {
+        if self.is_acknowledged(|replica| replica.records(&log) == 1) {
             *self.head.lock() = head;
             *self.log.lock() = Some(log.clone());
             self.adopt(&log);
@@ -226,7 +236,7 @@ impl Journal {
     fn replicate(&self, log: &Arc<Log>, reach: Reach) -> Result<()> {
         let wanted = log.records.read().len();
         let holds = |replica: &Arc<Replica>| replica.records(log) >= wanted;
-        let enough = || self.disks.may_continue() && self.has_quorum(holds);
+        let enough = || self.is_acknowledged(holds);
         if !self.disks.may_continue() {
             return Err(Error::ReadOnly);
         }

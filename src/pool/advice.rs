@@ -185,7 +185,7 @@ impl Adviser<'_> {
         let (path, fault, retry) = (&disk.path, disk.fault.as_ref()?, self.then_retry());
         let remedy = disk.hindrance.map_or("check its server and the network", Hindrance::remedy);
         let otherwise = match self.can_be_written() {
-            _ if disk.hindrance.is_some_and(Hindrance::is_machines) => String::new(),
+            _ if matches!(disk.hindrance, Some(Hindrance::Clock | Hindrance::TakenOver)) => String::new(),
             true => self.or_replace(disk, "it is gone for good"),
             false => " If it is gone for good, mount the pool without naming it, and look at the status again.".into(),
         };

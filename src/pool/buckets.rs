@@ -16,7 +16,7 @@ pub(super) fn open(name: &Path) -> Result<Bucket> {
 }
 
 /// Where it really is, whichever profile leads there.
-pub(super) fn url(name: &Path) -> Result<PathBuf> {
+pub fn url(name: &Path) -> Result<PathBuf> {
     let address = Address::parse(name)?;
     Ok(format!("{}/{}/{}", Profile::of(&address)?.endpoint, address.bucket, address.prefix).into())
 }

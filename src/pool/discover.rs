@@ -56,16 +56,18 @@ pub(super) fn machine_fault(disks: &Disks) -> Option<Error> {
 
 /// Notes what kept `path` from being looked into, if anything, for the missing disks that were last seen there.
 pub(super) fn note_barrier(disks: &Disks, path: &Path, error: Option<&DiskError>) {
-    let barrier = if let Some(DiskError::Hindered(cause)) = error { Some(*cause) } else { None };
+    let barrier = match error {
+        Some(DiskError::Hindered(cause)) => Some(*cause),
+        Some(DiskError::Leased(_) | DiskError::Busy) if is_bucket(path) => Some(Hindrance::TakenOver),
+        _ => None,
+    };
     let was_there = |disk: &&Arc<Disk>| disk.link().is_none() && disk.path() == path;
     for disk in disks.all().iter().filter(was_there) {
         // A shortage says nothing about the place, which may well be empty.
         disk.set_barrier(barrier.filter(|cause| !cause.is_shortage()));
         // Only the error tells a bucket that is out of reach from one that is empty.
         match error.filter(|_| is_bucket(path) && !disk.is_offline()) {
-            Some(cause @ (DiskError::Io(_) | DiskError::Leased(_) | DiskError::Busy)) => {
-                disk.set_parting(Some(cause.to_string()))
-            }
+            Some(cause @ DiskError::Io(_)) => disk.set_parting(Some(cause.to_string())),
             Some(DiskError::NotFound) => disk.set_parting(None),
             _ => {}
         }
@@ -90,7 +92,14 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
     let (exclusive, is_forced) = (options.access != Access::Inspect, options.access == Access::Force);
     let inspections: Vec<_> =
         media.iter().map(|medium| inspect(&probe_link(medium, options.pace), exclusive)).collect();
-    let found: Vec<_> = inspections.iter().map(Ticket::wait).collect();
+    let conclude = |inspection: &Ticket<Found>| match inspection.wait() {
+        // A bucket that takes no lease can still be read.
+        Err(DiskError::Hindered(Hindrance::Quota | Hindrance::Keys)) if options.access == Access::Read => {
+            inspect(&probe_link(inspection.link().medium(), options.pace), false).wait()
+        }
+        found => found,
+    };
+    let found: Vec<_> = inspections.iter().map(conclude).collect();
     let mut labelled: Vec<(Label, Arc<Disk>)> = Vec::new();
     let mut unreadable = Vec::new();
     for (medium, found) in media.iter().zip(found) {

@@ -31,7 +31,7 @@ pub use advice::{Action, ActionKind, actions};
 pub use attendant::Attendant;
 pub use background::Schedule;
 pub use backing::{is_stored_in, unmounted_drives};
-pub use buckets::shared_servers;
+pub use buckets::{shared_servers, url};
 pub use canceller::Canceller;
 pub use create::create;
 pub use discover::identify;
@@ -139,6 +139,11 @@ impl Pool {
         }
         discover::refuse_expelled(&disks, |disk| disk.standing() == Standing::Expelled)?;
         let read_only = begin::grant(&store, options.access, labels, behind)?;
+
+        if !store.epoch.has_begun() && !disks.may_begin() {
+            // The machine that has the other disks may be writing, and must be able to get these back.
+            disks.all().iter().filter_map(|disk| disk.link()).for_each(|link| link.medium().share());
+        }
 
         let relocator = Arc::new(Relocator::new(&store));
         let fs = Arc::new(Fs::new(&store, relocator.clone(), options.clock));

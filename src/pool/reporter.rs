@@ -133,6 +133,11 @@ impl Reporter {
         self.disks.away().iter().map(describe).collect()
     }
 
+    /// Whether another process has written to a bucket, or has its lease, since this one opened the pool.
+    pub fn is_taken_over(&self) -> bool {
+        self.disks.all().iter().any(|disk| disk.hindrance() == Some(Hindrance::TakenOver))
+    }
+
     pub fn is_encrypted(&self) -> bool {
         self.disks.keys.cipher().is_some()
     }
@@ -194,7 +199,15 @@ impl Reporter {
         warnings.extend(self.inode_warning());
         warnings.extend(self.survey_warning());
         warnings.extend(self.snapshot_warning());
+        let overfull = self.disks.online().into_iter().filter(|(_, link)| link.is_remote() && link.space().free == 0);
+        warnings.extend(overfull.map(|(disk, _)| {
+            format!(
+                "{} holds more than its size; delete files, or name it with a larger ?size= at the next mount",
+                shown(&disk.path())
+            )
+        }));
         let full = self.committer.full_disks().into_iter().filter_map(|id| self.disks.get(id));
+        let full = full.filter(|disk| !is_bucket(disk.path()));
         warnings.extend(full.map(|disk| {
             format!("{} has no room for its copy of the metadata; free some space on its drive, without touching the pool's own files", shown(&disk.path()))
         }));

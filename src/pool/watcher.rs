@@ -30,7 +30,7 @@ const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LAST_RETRY: Duration = Duration::from_secs(3600);
 /// How long a labelled disk that the pool will not take is left alone.
 const STRANGER_RETRY: Duration = Duration::from_secs(60);
-/// A bucket that is missed is asked for this often, or three times within `io_timeout` if that is more.
+/// A bucket that is missed or faulted is asked for this often, or three times within `io_timeout` if that is more.
 const REMOTE_RETRY: Duration = Duration::from_secs(10);
 /// A glob that keeps matching new directories adds no more places than this.
 const MOST_PLACES: usize = 1024;
@@ -47,6 +47,8 @@ pub struct Watcher {
     pace: Pace,
     /// Whether a disk that comes back is locked against other processes.
     exclusive: bool,
+    /// The same for a bucket, which a pool that had too few disks to begin leaves to other machines.
+    leases: bool,
     naming: Naming,
     watch: Mutex<Watch>,
 }
@@ -131,6 +133,7 @@ impl Watcher {
             events: options.events.clone(),
             pace: options.pace,
             exclusive: options.access != Access::Inspect,
+            leases: options.access != Access::Inspect && (store.epoch.has_begun() || store.disks.may_begin()),
             naming: Naming::new(options.names.clone()),
             watch: Mutex::new(Watch::new(media, &store.disks, options.pace)),
         }
@@ -218,10 +221,18 @@ impl Watcher {
         }
     }
 
+    fn inspect(&self, link: &Arc<Link>) -> Ticket<Found> {
+        inspect(link, if link.is_remote() { self.leases } else { self.exclusive })
+    }
+
+    fn remote_retry(&self) -> Duration {
+        REMOTE_RETRY.min(self.pace.timeout / 3)
+    }
+
     /// Attaches `medium`, and returns the member that it holds if the pool lacks that one.
     fn identify(&self, medium: &Arc<dyn Medium>) -> Result<Arc<Disk>> {
         let path = shown(medium.path());
-        let label = match inspect(&probe_link(medium, self.pace), self.exclusive).wait() {
+        let label = match self.inspect(&probe_link(medium, self.pace)).wait() {
             Ok(Found::Disk { label, .. }) if label.pool == self.disks.pool => label,
             Ok(Found::Disk { .. } | Found::Newer { .. }) => {
                 fail!("{path} is a disk of another pool; check which drive is mounted there")
@@ -354,9 +365,10 @@ impl Watcher {
             let Some(old) = disk.link().filter(|link| link.fault().is_some() && link.is_idle()) else { return false };
             let watched = watch.of(disk.id);
             let eager = eager || old.hindrance().is_some_and(|cause| cause.is_shortage());
+            let retry = if old.is_remote() { self.remote_retry() } else { watched.retry };
             if watched.probe.is_some()
                 || watched.health == Health::Online
-                || (!eager && watched.tried.elapsed() < watched.retry)
+                || (!eager && watched.tried.elapsed() < retry)
             {
                 return false;
             }
@@ -381,7 +393,7 @@ impl Watcher {
             }
             let is_due = |place: &Place| (eager || place.not_before <= Instant::now()) && place.link.is_idle();
             for place in watch.places.iter_mut().filter(|place| is_due(place) && is_free(place.link.medium().path())) {
-                place.inspection.get_or_insert_with(|| inspect(&place.link, self.exclusive));
+                place.inspection.get_or_insert_with(|| self.inspect(&place.link));
             }
         }
         let (deadline, mut returned) = (Instant::now() + GLANCE, Vec::new());
@@ -391,7 +403,7 @@ impl Watcher {
             };
             place.inspection = None;
             if place.link.is_remote() {
-                place.not_before = Instant::now() + REMOTE_RETRY.min(self.pace.timeout / 3);
+                place.not_before = Instant::now() + self.remote_retry();
             }
             note_barrier(&self.disks, place.link.medium().path(), found.as_ref().err());
             let Ok(Found::Disk { label, .. }) = found else { return true };

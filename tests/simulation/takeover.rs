@@ -85,7 +85,7 @@ fn attempt(mut rig: Rig, seed: u64, after: u64) -> Result<bool> {
     let Some(successor) = successor.lock().take() else { return Ok(false) };
     let Successor { pool, found } = successor.context("taking over")?;
     let expected = picture::take(&pool.fs)?;
-    if after % 2 == 0 {
+    if after.is_multiple_of(2) {
         pool.close()?;
     }
 
