@@ -13,7 +13,6 @@ use super::output::{print, print_json, table, tell};
 use super::pool::Handle;
 use super::secret::{self, KeyFile};
 use crate::daemon::{Mount, Request};
-use crate::disk::Label;
 use crate::pool::{Access, rings};
 use crate::text::date;
 
@@ -55,13 +54,20 @@ pub fn run(command: Command) -> Result<()> {
             let pool = Handle::reach(&pool, Access::Write, source.clone())?;
             pool.call::<serde_json::Value>(Request::Keys)?;
             let (key, new) = ((source.ask)()?, secret::new_key(new_key_file.as_deref(), "--new-key-file")?);
-            print(pool.call::<u32>(Request::AddKey { key, new })?)
+            print(match &pool {
+                Handle::Opened(pool) => pool.locksmith.add(None, &new)?,
+                Handle::Mounted(_) => pool.call(Request::AddKey { key, new })?,
+            })
         }
         Command::Remove { pool, number, key } => {
             let source = key.source();
             let pool = Handle::reach(&pool, Access::Write, source.clone())?;
             pool.call::<serde_json::Value>(Request::Keys)?;
-            if !pool.call::<bool>(Request::RemoveKey { key: (source.ask)()?, number })? {
+            let is_everywhere = match &pool {
+                Handle::Opened(pool) => pool.locksmith.remove(None, number)?,
+                Handle::Mounted(_) => pool.call(Request::RemoveKey { key: (source.ask)()?, number })?,
+            };
+            if !is_everywhere {
                 tell("the disks that are away keep that key until they are back");
             }
             Ok(())
@@ -71,8 +77,7 @@ pub fn run(command: Command) -> Result<()> {
 
 fn list(Target { pool, json, key }: &Target) -> Result<()> {
     let is_mounted = pool.iter().any(|name| Mount::at(name.as_ref()).is_some());
-    let labels: Vec<_> =
-        if is_mounted { Vec::new() } else { disks::expand(pool)?.iter().flat_map(|disk| Label::peek(disk)).collect() };
+    let labels: Vec<_> = if is_mounted { Vec::new() } else { disks::labels(pool)?.collect() };
     let is_one_pool = labels.iter().all(|label| label.pool == labels[0].pool);
     let keys: Vec<(u32, i64)> = match rings(labels.iter()).first().filter(|_| is_one_pool) {
         Some(ring) => ring.keys(),
