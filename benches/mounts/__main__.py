@@ -1,4 +1,4 @@
-"""Benchmarks on real mounts. Run as root: python3 benches/mounts [peers|files|size|wide|scrub|snapshots|packing]..."""
+"""Benchmarks on real mounts. Run as root: python3 benches/mounts [SUITE]..."""
 
 import argparse
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 
 sys.dont_write_bytecode = True
 
+import buckets  # noqa: E402
 import packing  # noqa: E402
 import peers  # noqa: E402
 import scale  # noqa: E402
@@ -22,7 +23,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub, snapshots, packing")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub, snapshots, packing, buckets")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns as the system `baseline`")
@@ -30,6 +31,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
     parser.add_argument("--files", type=int, default=1_000_000, help="how many files the snapshots have")
+    parser.add_argument("--bucket-mib", type=int, default=256, help="the size of the large file on buckets")
+    parser.add_argument("--bucket-files", type=int, default=200, help="how many small files go to buckets")
     options = parser.parse_args()
     if options.baseline:
         Baseline.program = options.baseline.resolve()
@@ -42,6 +45,7 @@ def main() -> None:
         "scrub": lambda directory: scale.scrub(directory, options.rounds, options.mib),
         "packing": lambda directory: packing.compare(directory, options.rounds, options.mib),
         "snapshots": lambda directory: snapshots.compare(directory, options.rounds, options.files),
+        "buckets": lambda directory: buckets.measure(directory, options.rounds, options.bucket_mib, options.bucket_files),
     }
     if unknown := (set(options.suites) - set(suites)) | (set(options.systems.split(",")) - set(peers.SYSTEMS)):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
