@@ -151,6 +151,9 @@ impl Watcher {
     /// Stops looking at a place, and keeps away from it while `attach` makes it a new disk.
     pub(super) fn hand_over<T>(&self, medium: &dyn Medium, attach: impl FnOnce() -> T) -> T {
         let mut watch = self.watch.lock();
+        // A bucket that was emptied shows that only at its next renewal. Its old disk must not touch the new one.
+        let is_stale = |disk: &&Arc<Disk>| medium.is_remote() && disk.link().is_some() && disk.path() == medium.path();
+        self.disks.all().iter().filter(is_stale).for_each(|disk| disk.disconnect(None));
         watch.vacate(medium.path());
         attach()
     }
