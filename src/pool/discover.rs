@@ -33,7 +33,7 @@ pub(super) fn hindered(path: &Path, cause: Hindrance) -> Error {
 }
 
 fn unreachable(bucket: &Path, error: &DiskError) -> Error {
-    Error::Failed(format!("{} cannot be used ({error}); check its endpoint and the network", shown(bucket)))
+    Error::Failed(format!("{} cannot be used: {error}; check its endpoint and the network", shown(bucket)))
 }
 
 /// Why a place cannot be a disk.
