@@ -1,7 +1,7 @@
 //! No remedy without a test.
 //!
 //! A message gives its remedy after a semicolon, or as a command in backticks. Each such string in `src` must be quoted
-//! by a test of this directory, in words that no other message has.
+//! by a test of this directory or of `tests/buckets`, in words that no other message has.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -60,7 +60,7 @@ fn every_remedy_is_quoted_by_a_test() {
     // Those of several lines are help.
     messages.retain(|message| has_remedy(message) && !message.contains('\n'));
     assert!(messages.len() > 100, "the messages were not found");
-    let tests = sources("tests/advice").concat();
+    let tests = ["tests/advice", "tests/buckets"].map(sources).concat().concat();
     let quotes = tests.split('"').chain(tests.split('\'')).filter(|quote| quote.len() >= 10 && quote.contains(' '));
     let only_one_with = |words: &str| {
         let mut found = messages.iter().filter(|message| message.contains(words));

@@ -19,7 +19,7 @@ pub fn commands(text: &str) -> Vec<&str> {
 /// A shell in the rig's directory, with the program on its path.
 pub fn shell(rig: &Rig, script: &str) -> Command {
     let (mut shell, program) = (Command::new("bash"), Path::new(PEELFS).parent().unwrap());
-    shell.args(["-ec", script]).current_dir(rig.path("")).env("PEELFS_STATE_DIR", rig.path("state"));
+    shell.args(["-ec", script]).current_dir(rig.path("")).envs(&rig.env).env("PEELFS_STATE_DIR", rig.path("state"));
     shell.env("PATH", format!("{}:{}", program.display(), std::env::var("PATH").unwrap()));
     shell
 }

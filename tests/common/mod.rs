@@ -246,6 +246,8 @@ pub struct Rig {
     /// The disks that commands are given.
     pub disks: Vec<PathBuf>,
     pub mnt: PathBuf,
+    /// Variables that commands are given.
+    pub env: BTreeMap<&'static str, String>,
     daemons: RefCell<Vec<Pid>>,
     drives: RefCell<Vec<PathBuf>>,
 }
@@ -260,7 +262,7 @@ impl Rig {
         let disks: Vec<_> = (0..disks).map(|disk| root.join(format!("d{disk}"))).collect();
         let mnt = root.join("mnt");
         disks.iter().chain([&mnt]).for_each(|path| fs::create_dir(path).unwrap());
-        Rig { directory, disks, mnt, daemons: RefCell::default(), drives: RefCell::default() }
+        Rig { directory, disks, mnt, env: BTreeMap::new(), daemons: RefCell::default(), drives: RefCell::default() }
     }
 
     /// A pool with the default layout, mounted.
@@ -283,7 +285,7 @@ impl Rig {
 
     pub fn command(&self) -> Command {
         let mut command = Command::new(PEELFS);
-        command.env("PEELFS_STATE_DIR", self.path("state")).current_dir(self.directory.path());
+        command.envs(&self.env).env("PEELFS_STATE_DIR", self.path("state")).current_dir(self.directory.path());
         command
     }
 
