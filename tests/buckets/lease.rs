@@ -51,15 +51,15 @@ fn a_second_machine_takes_over_when_the_lease_of_one_that_crashed_has_run_out() 
     let pool = Pool::filled(BUCKETS, "");
     pool.unmount();
     let (first, second) = (Machine::start("first", &pool), Machine::start("second", &pool));
+    let began = Instant::now();
     first.mount("io_timeout=12s");
     write_synced(&first.mnt.join("last"), &noise(7, MIB));
     let expected = snapshot(&first.mnt);
     drop(first);
 
-    // It is the holder's lease that counts, and up to a third of it had passed at the crash.
-    let crashed = Instant::now();
+    // It is the holder's lease that counts. The server gives its age in whole seconds.
     second.mount(ENDLESS);
-    assert!(crashed.elapsed() > Duration::from_secs(7));
+    assert!(began.elapsed() > Duration::from_secs(11));
     assert_same(&snapshot(&second.mnt), &expected);
     write_synced(&second.mnt.join("after"), &noise(8, MIB));
     second.assert_whole(&snapshot(&second.mnt));
