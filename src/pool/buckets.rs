@@ -21,6 +21,11 @@ pub fn url(name: &Path) -> Result<PathBuf> {
     Ok(format!("{}/{}/{}", Profile::of(&address)?.endpoint, address.bucket, address.prefix).into())
 }
 
+/// Two profiles may lead to one place.
+pub(super) fn is_same_bucket(one: &Path, other: &Path) -> bool {
+    one == other || (is_bucket(one) && url(one).is_ok_and(|place| url(other) == Ok(place)))
+}
+
 /// Checks a bucket that is to become a disk. It must be empty, unless `may_reuse` accepts the label that it has.
 pub(super) fn check_new(name: &Path, may_reuse: impl Fn(&Label) -> bool) -> Result<()> {
     let bucket = open(name)?;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::buckets::is_same_bucket;
 use super::discover::{hindered, inspect, note_barrier, probe_link, unusable};
 use super::naming::Naming;
 use super::places::disk_path;
@@ -155,7 +156,9 @@ impl Watcher {
     pub(super) fn hand_over<T>(&self, medium: &dyn Medium, attach: impl FnOnce() -> T) -> T {
         let mut watch = self.watch.lock();
         // A bucket that was emptied shows that only at its next renewal. Its old disk must not touch the new one.
-        let is_stale = |disk: &&Arc<Disk>| medium.is_remote() && disk.link().is_some() && disk.path() == medium.path();
+        let is_stale = |disk: &&Arc<Disk>| {
+            medium.is_remote() && disk.link().is_some() && is_same_bucket(&disk.path(), medium.path())
+        };
         self.disks.all().iter().filter(is_stale).for_each(|disk| disk.disconnect(None));
         watch.vacate(medium.path());
         attach()

@@ -194,9 +194,10 @@ impl Epoch {
     pub fn scrub_labels(&self) -> Vec<DiskId> {
         let mut damaged = Vec::new();
         for (disk, found) in self.disks.each(Lane::Watch, |_, link| Label::read(link)) {
-            if !matches!(found, Ok(Found::Disk { intact: true, .. })) {
+            let is_damaged = !matches!(found, Ok(Found::Disk { intact: true, .. }));
+            disk.counters.damaged_label.store(is_damaged, Relaxed);
+            if is_damaged {
                 disk.counters.checksum_errors.fetch_add(found.is_ok().into(), Relaxed);
-                disk.counters.damaged_label.store(true, Relaxed);
                 damaged.push(disk.id);
             }
         }

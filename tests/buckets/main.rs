@@ -21,3 +21,4 @@ mod network;
 #[path = "../advice/operator.rs"]
 mod operator;
 mod space;
+mod trouble;

@@ -5,6 +5,7 @@ use fastrand::Rng;
 use peelfs::disk::{Area, DiskId, Serial};
 use peelfs::fs::{Ino, Inode, Kind, Rename};
 use peelfs::meta::{Table, decode, encode};
+use peelfs::pool::{Access, Pool};
 use peelfs::store::{LayoutId, Place};
 
 use crate::forge::Specimen;
@@ -143,4 +144,17 @@ fn two_disks_that_cannot_be_surveyed_can_both_be_replaced() -> Result<()> {
         rig.verify()?;
     }
     Ok(())
+}
+
+#[test]
+fn a_label_that_could_not_be_read_for_a_while_does_not_stay_damaged() -> Result<()> {
+    let rig = Rig::new(Setup::tiny(3, 1), 0)?;
+    rig.pool.close()?;
+    let pool = Pool::open(&rig.machine.media, rig.setup.options(Access::Read, 0))?;
+    rig.machine.with(0, |bay, _| bay.faults = Faults { read: 1.0, only: Some(Area::Root), ..Faults::default() });
+    pool.upkeep().scrub()?;
+    ensure!(ensure_healthy(&pool).is_err());
+    rig.machine.lock().image.calm();
+    pool.upkeep().scrub()?;
+    ensure_healthy(&pool)
 }

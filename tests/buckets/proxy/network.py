@@ -17,9 +17,11 @@ class Fault(Enum):
     #: The gateway does as asked, and the link closes before its reply, or in the middle of it.
     LOSE_REPLY = "lose-reply"
     TEAR_REPLY = "tear-reply"
-    #: The proxy answers 500 or 503.
+    #: The proxy answers 500, 503, 404, or 200 with a page.
     INTERNAL_ERROR = "internal-error"
     SLOW_DOWN = "slow-down"
+    NO_SUCH_KEY = "no-such-key"
+    WEB_PAGE = "web-page"
     #: A write whose condition fails is said to have succeeded. The header is signed, so it cannot just be taken out.
     UNCONDITIONAL = "unconditional"
 

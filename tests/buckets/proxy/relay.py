@@ -13,6 +13,8 @@ from wire import Head, read_body, read_head, reply
 REFUSALS = {
     Fault.INTERNAL_ERROR: ("500 Internal Server Error", "<Error><Code>InternalError</Code></Error>"),
     Fault.SLOW_DOWN: ("503 Slow Down", "<Error><Code>SlowDown</Code></Error>"),
+    Fault.NO_SUCH_KEY: ("404 Not Found", "<Error><Code>NoSuchKey</Code></Error>"),
+    Fault.WEB_PAGE: ("200 OK", "<html><body>Welcome</body></html>"),
 }
 
 
