@@ -21,6 +21,10 @@ def install(machine: Machine) -> str:
     return machine.run('echo "$(peelfs --version), Linux $(uname -r), $(systemctl --version | sed -n 1p)"')
 
 
+def write_fstab(machine: Machine, lines: str) -> None:
+    machine.run(f"cat > /etc/fstab <<'END'\n{lines}END\nsystemctl daemon-reload")
+
+
 def shut_down(machine: Machine) -> None:
     """Switches it off, and checks that systemd stopped and unmounted everything at the first try."""
     machine.power_off()
@@ -60,7 +64,8 @@ def start_load(machine: Machine, directory: str) -> None:
 
 def scenarios(machine: Machine, way: Way) -> Iterator[str]:
     """Begins and ends with a running machine whose drives are mounted, and whose pool is not."""
-    machine.run(f"cat > /etc/fstab <<'END'\n{way.fstab}END\nsystemctl daemon-reload\n{way.start}")
+    write_fstab(machine, way.fstab)
+    machine.run(way.start)
     is_whole(machine)
     shut_down(machine)
     yield "set up as the manual says, and shut down: every drive unmounted"

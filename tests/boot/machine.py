@@ -1,6 +1,7 @@
 """A virtual machine with six drives, a root shell on a serial port, and no network."""
 
 import base64
+import os
 import re
 import shutil
 import socket
@@ -36,6 +37,7 @@ class Machine:
         shutil.copy(root / "opt/guest/shell.service", root / "etc/systemd/system")
         shutil.copy(package, root / "opt/peelfs.deb")
         (root / "etc/fstab").write_text("")
+        os.mkfifo(work / "console.in")
         make_ext4(work / "root.img", "2G", "-d", str(root))
         for drive in DRIVES:
             make_ext4(work / f"disk{drive}.img", "1G", "-L", f"disk{drive}")
@@ -48,11 +50,13 @@ class Machine:
         )
         # With icount the guest's clock follows its own work, so a busy host does not stretch the waits measured.
         command = "qemu-system-x86_64 -accel tcg -nic none -icount shift=0 -smp 1 -m 1536 -nodefaults -display none"
-        command += " -no-reboot -serial file:console -serial unix:shell -serial file:progress -monitor unix:monitor"
+        command += " -no-reboot -serial pipe:console -serial unix:shell -serial file:progress -monitor unix:monitor"
         for name in ["root", *(f"disk{drive}" for drive in DRIVES)]:
             command += f" -drive if=none,id={name},file={name}.img,format=raw,cache=unsafe"
         command += " -device nvme,drive=root,serial=root"
         command += "".join(f" -device virtio-blk-pci,drive=disk{drive}" for drive in DRIVES if drive != without)
+        (self.work / "console.out").write_bytes(b"")
+        self.prompts_answered = 0
         with self._listen("shell") as shell, self._listen("monitor") as monitor:
             self.qemu = subprocess.Popen(
                 ["setpriv", "--pdeathsig", "KILL", *command.split(), "-kernel", "vmlinuz", "-append", kernel],
@@ -100,8 +104,19 @@ class Machine:
             self.qemu = None
 
     def console(self) -> str:
-        text = (self.work / "console").read_bytes().decode(errors="replace")
+        text = (self.work / "console.out").read_bytes().decode(errors="replace")
         return re.sub(r"\r|\x1b[\[\d;?]*[A-Za-z]", "", text)
+
+    def answer(self, prompt: str, line: str) -> None:
+        """Types a line on the console, once that has shown the prompt anew."""
+        deadline = time.monotonic() + PATIENCE
+        while self.console().count(prompt) <= self.prompts_answered:
+            check(time.monotonic() < deadline, f"the console does not show: {prompt}")
+            time.sleep(0.5)
+        self.prompts_answered = self.console().count(prompt)
+        # What is typed before the echo is off is thrown away.
+        self.until("stty -a -F /dev/console | grep -w -- -echo")
+        (self.work / "console.in").write_text(f"{line}\n")
 
     def progress(self) -> dict[str, int]:
         """The last number of each kind that the load has reported since the boot."""

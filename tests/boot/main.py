@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import booting
+import encrypted
 import kernel
 import manual
 from machine import Failed, Machine
@@ -18,6 +19,7 @@ def scenarios(machine: Machine) -> Iterator[str]:
     for way in manual.service(), manual.from_fstab():
         yield from (f"{way.name}: {line}" for line in booting.scenarios(machine, way))
     yield from kernel.nfs(machine)
+    yield from (f"encrypted: {line}" for line in encrypted.scenarios(machine))
 
 
 def main(work: Path, package: Path) -> int:

@@ -19,8 +19,13 @@ def section(title: str, page: str = "operations.md") -> str:
     return find(rf"# {title}\n(.*?)\n##", (DOCS / page).read_text())
 
 
-def block(title: str, language: str) -> str:
-    return find(f"```{language}\n(.*?)```", section(title))
+def block(title: str, language: str, page: str = "operations.md") -> str:
+    return find(f"```{language}\n(.*?)```", section(title, page))
+
+
+def quoted(beginning: str, title: str, page: str) -> str:
+    """The first command or option in backticks that begins so."""
+    return find(f"`({re.escape(beginning)}[^`]*)`", section(title, page))
 
 
 def fstab(title: str) -> str:
