@@ -25,7 +25,7 @@ def write_fstab(machine: Machine, lines: str) -> None:
     machine.run(f"cat > /etc/fstab <<'END'\n{lines}END\nsystemctl daemon-reload")
 
 
-def shut_down(machine: Machine) -> None:
+def shut_down(machine: Machine, expected: str | None = None) -> None:
     """Switches it off, and checks that systemd stopped and unmounted everything at the first try."""
     machine.power_off()
     console = machine.console()
@@ -33,6 +33,7 @@ def shut_down(machine: Machine) -> None:
     for drive in DRIVES:
         check(f"Unmounted mnt-disk{drive}.mount" in console, f"disk{drive} was not unmounted")
     complaints = re.findall(r".*(?:FAILED|Failed to unmount|ordering cycle).*", console)
+    complaints = [line for line in complaints if not (expected and expected in line)]
     check(not complaints, "\n".join(complaints))
 
 

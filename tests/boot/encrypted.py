@@ -94,7 +94,7 @@ def from_fstab(machine: Machine) -> Iterator[str]:
     on_console(machine, "systemctl start /")
     machine.until(f"systemctl -q is-active {way.unit}")
     is_whole(machine)
-    shut_down(machine)
+    shut_down(machine, expected=f"Failed to mount {way.unit}")
     yield "started again on a terminal, it asks again and mounts"
 
     machine.boot()
