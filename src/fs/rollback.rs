@@ -92,7 +92,7 @@ impl Rollback {
             let Some(keys) = changed.next(view.tree())? else { return Ok(bytes) };
             for key in keys {
                 let values = [Moment::of(view.tree(), Some(to))?.bytes(&key)?, view.tree().bytes(&key)?];
-                bytes += (3 * key.size() + values.iter().flatten().map(Vec::len).sum::<usize>() + OVERHEAD) as u64;
+                bytes += (3 * key.len() + values.iter().flatten().map(Vec::len).sum::<usize>() + OVERHEAD) as u64;
             }
         }
     }

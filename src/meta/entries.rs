@@ -6,16 +6,19 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::key::Key;
 use crate::error::{Error, Result};
 
 /// Puts and deletes, by key.
-pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+pub type Changes = BTreeMap<Key, Option<Vec<u8>>>;
 
 pub type Entry<'a> = (&'a [u8], Option<&'a [u8]>);
 
 /// Writes a value of any table.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("every stored type has a known length")
+    // Most values are short, and a vector that grows would be allocated several times for each.
+    let short = postcard::to_slice(value, &mut [0; 128]).map(|bytes| bytes.to_vec());
+    short.or_else(|_| postcard::to_stdvec(value)).expect("every stored type has a known length")
 }
 
 /// Reads a value of any table.

@@ -10,8 +10,11 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::cache::Cache;
 use super::entries::{self, Changes, Entries, Entry, encode};
 use super::journal::Journal;
+use super::key::Key;
+use super::page::Page;
 use super::pages::{Bytes, Home, Pages};
 use super::run;
 use crate::disk::Checksum;
@@ -36,6 +39,8 @@ pub struct Index {
     journal: Arc<Journal>,
     /// `None` once closed.
     pages: RwLock<Option<Pages>>,
+    /// It is filled under the read lock of `pages`, and a page is taken out under the write lock before it changes.
+    cache: Mutex<Cache>,
     trouble: Mutex<Option<String>>,
 }
 
@@ -117,7 +122,8 @@ impl Index {
     /// Opens the index of the journal's checkpoint, rebuilding it unless it is exactly that.
     pub fn open(journal: Arc<Journal>, options: &IndexOptions) -> Result<Index> {
         let progress = |done, total| options.progress.iter().for_each(|progress| progress(done, total));
-        let index = Index { journal, pages: RwLock::new(None), trouble: Mutex::new(None) };
+        let cache = Mutex::new(Cache::new(options.cache as usize));
+        let index = Index { journal, pages: RwLock::new(None), cache, trouble: Mutex::new(None) };
         let journal = &*index.journal;
         let on_drive = options.directory.as_ref().and_then(|directory| {
             let path = directory.join(journal.disks().pool.to_string());
@@ -160,25 +166,39 @@ impl Index {
             self.report(cause.to_string());
             // A checkpoint that ends meanwhile removes the runs that are being read.
             let rebuilt = self.in_memory(&|_, _| ()).or_else(|_| self.in_memory(&|_, _| ()))?;
+            self.cache.lock().clear();
             *pages = Some(rebuilt);
         }
         Ok(())
     }
 
-    /// The page that would hold `key`, with the last key that it could hold.
-    pub fn page(&self, key: &[u8]) -> Result<Option<(Bytes, Bytes)>> {
-        let seek = || self.pages.read().as_ref().ok_or_else(closed)?.seek(key).map_err(unusable);
-        seek().or_else(|cause| {
+    /// The page that would hold `key`.
+    pub(super) fn page(&self, key: &Key) -> Result<Option<Arc<Page>>> {
+        if let Some(page) = self.cache.lock().get(key) {
+            return Ok(Some(page));
+        }
+        self.load(key).or_else(|cause| {
             self.rescue(&mut self.pages.write(), &cause)?;
-            seek()
+            self.load(key)
         })
+    }
+
+    fn load(&self, key: &Key) -> Result<Option<Arc<Page>>> {
+        let pages = self.pages.read();
+        let Some((bound, bytes)) = pages.as_ref().ok_or_else(closed)?.seek(key).map_err(unusable)? else {
+            return Ok(None);
+        };
+        let page = Arc::new(Page::new(&bound, &bytes)?);
+        self.cache.lock().keep(key, page.clone());
+        Ok(Some(page))
     }
 
     /// Brings the index from the previous checkpoint to the journal's present one, which differs by `changes`.
     pub fn apply(&self, changes: &Changes) -> Result<()> {
         let mut changes = changes.iter().map(|(key, value)| (&key[..], value.as_deref())).peekable();
-        while changes.peek().is_some() {
+        while let Some(&(first, _)) = changes.peek() {
             let mut guard = self.pages.write();
+            self.cache.lock().forget(&first.into());
             if let Err(cause) = apply_page(guard.as_mut().ok_or_else(closed)?, &mut changes) {
                 return self.rescue(&mut guard, &cause);
             }
@@ -189,7 +209,9 @@ impl Index {
 
     /// Closes the index. If it is `current`, the next mount may use it.
     pub fn close(&self, current: bool) {
-        if let Some(pages) = self.pages.write().take().filter(|_| current)
+        let mut pages = self.pages.write();
+        self.cache.lock().clear();
+        if let Some(pages) = pages.take().filter(|_| current)
             && let Err(error) = pages.close(&digest(&self.journal))
         {
             tracing::warn!("the index could not be saved ({error}); the next mount rebuilds it");

@@ -1,5 +1,8 @@
 //! Keys: a table, then numbers in a form that sorts as they do, then perhaps a name.
 
+use std::cmp::Ordering;
+use std::ops::Deref;
+
 use crate::error::{Error, Result};
 
 /// The first byte of a key. The values are part of the format.
@@ -41,8 +44,60 @@ pub enum Table {
     Drives = 35,
 }
 
+/// The most bytes that a key holds in itself. Only one with a long name has more.
+const SHORT: usize = 30;
+
+/// It sorts as its bytes do. Searching is mostly comparing keys, so short ones do that without a pointer or a loop.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Key(pub(super) Vec<u8>);
+pub struct Key(Form);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Form {
+    /// With zeros after its end.
+    Short {
+        len: u8,
+        bytes: [u8; SHORT],
+    },
+    Long(Vec<u8>),
+}
+
+impl Deref for Key {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match &self.0 {
+            Form::Short { len, bytes } => &bytes[..usize::from(*len)],
+            Form::Long(bytes) => bytes,
+        }
+    }
+}
+
+impl From<&[u8]> for Key {
+    #[inline]
+    fn from(bytes: &[u8]) -> Key {
+        Key(Form::Short { len: 0, bytes: [0; SHORT] }).name(bytes)
+    }
+}
+
+impl Ord for Key {
+    #[inline]
+    fn cmp(&self, other: &Key) -> Ordering {
+        let (Form::Short { len, bytes }, Form::Short { len: other_len, bytes: others }) = (&self.0, &other.0) else {
+            return self[..].cmp(&other[..]);
+        };
+        let head = |bytes: &[u8; SHORT]| bytes.first_chunk().map(|head| u128::from_be_bytes(*head));
+        let tail = |bytes: &[u8; SHORT]| bytes.last_chunk().map(|tail| u128::from_be_bytes(*tail));
+        head(bytes).cmp(&head(others)).then_with(|| (tail(bytes), len).cmp(&(tail(others), other_len)))
+    }
+}
+
+impl PartialOrd for Key {
+    #[inline]
+    fn partial_cmp(&self, other: &Key) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
 
 impl Table {
     /// Those that a snapshot has its own view of. Each key starts with an inode, whose own table comes last.
@@ -57,10 +112,9 @@ impl Table {
         Table::Inode,
     ];
 
+    #[inline]
     pub fn key(self) -> Key {
-        let mut bytes = Vec::with_capacity(16);
-        bytes.push(self as u8);
-        Key(bytes)
+        Key::from(&[self as u8][..])
     }
 
     pub fn at(self, number: u64) -> Key {
@@ -70,30 +124,40 @@ impl Table {
 
 impl Key {
     /// Appends a count of bytes, then that many bytes of the number, the most significant first.
+    #[inline]
     pub fn number(mut self, number: u64) -> Key {
         let skipped = number.leading_zeros() as usize / 8;
-        self.0.push(8 - skipped as u8);
-        self.0.extend(&number.to_be_bytes()[skipped..]);
-        self
+        // A copy of a fixed length is quicker, and all that it adds after the end is zeros.
+        if let Form::Short { len, bytes } = &mut self.0
+            && let Some([count, digits @ ..]) = bytes[usize::from(*len)..].first_chunk_mut::<9>()
+        {
+            (*count, *digits) = (8 - skipped as u8, number.unbounded_shl(8 * skipped as u32).to_be_bytes());
+            *len += 1 + *count;
+            return self;
+        }
+        self.name(&[8 - skipped as u8]).name(&number.to_be_bytes()[skipped..])
     }
 
+    #[inline]
     pub fn name(mut self, name: &[u8]) -> Key {
-        self.0.extend(name);
+        match &mut self.0 {
+            Form::Short { len, bytes } if usize::from(*len) + name.len() <= SHORT => {
+                bytes[usize::from(*len)..][..name.len()].copy_from_slice(name);
+                *len += name.len() as u8;
+            }
+            _ => self.0 = Form::Long([&self[..], name].concat()),
+        }
         self
     }
 
     /// The parts after the table, if it is in this one.
     pub fn after(&self, table: Table) -> Option<&[u8]> {
-        self.0.strip_prefix(&[table as u8])
+        self.strip_prefix(&[table as u8])
     }
 
     /// The inode that it belongs to, if it is in one of [`Table::OF_FILES`].
     pub fn inode(&self) -> Option<u64> {
         Key::take_number(&mut Table::OF_FILES.into_iter().find_map(|table| self.after(table))?).ok()
-    }
-
-    pub fn size(&self) -> usize {
-        self.0.len()
     }
 
     /// Takes a number from the front of what is left of a key.
@@ -118,9 +182,33 @@ mod tests {
     #[test]
     fn numbers_sort_and_read_back() {
         let numbers = [0, 1, 255, 256, 65_535, 65_536, 1 << 40, u64::MAX];
-        assert!(numbers.map(|number| Table::Inode.at(number).0).is_sorted());
+        assert!(numbers.map(|number| Table::Inode.at(number)).is_sorted());
         for number in numbers {
-            assert_eq!(Key::take_number(&mut &Table::Inode.at(number).0[1..]), Ok(number));
+            assert_eq!(Key::take_number(&mut &Table::Inode.at(number)[1..]), Ok(number));
+            for before in (0..SHORT + 2).map(|len| vec![7; len]) {
+                let whole = [&before, &Table::Inode.at(number)[1..]].concat();
+                assert_eq!(Key::from(&before[..]).number(number), Key::from(&whole[..]));
+            }
+        }
+    }
+
+    #[test]
+    fn keys_compare_as_their_bytes_do_whatever_their_length() {
+        let mut strings = vec![Vec::new()];
+        for len in 1..SHORT + 4 {
+            strings.push(vec![0; len]);
+            for (at, byte) in (0..len).flat_map(|at| [(at, 1), (at, 0xff)]) {
+                strings.push([vec![0; at], vec![byte], vec![0; len - at - 1]].concat());
+            }
+        }
+        let in_halves = |bytes: &[u8]| Key::from(&bytes[..bytes.len() / 2]).name(&bytes[bytes.len() / 2..]);
+        for one in &strings {
+            let key = in_halves(one);
+            assert_eq!(key[..], one[..]);
+            for other in &strings {
+                let other_key = Key::from(&other[..]);
+                assert_eq!((key.cmp(&other_key), key == other_key), (one.cmp(other), one == other));
+            }
         }
     }
 }

@@ -4,6 +4,7 @@
 //! checkpoint in sled, and the [`Tree`] lays the later changes over it in memory. Nothing flows from the index back
 //! to the disks: a checkpoint is merged from the earlier runs and the journal's changes.
 
+mod cache;
 mod directory;
 mod entries;
 mod index;
@@ -11,6 +12,7 @@ mod journal;
 mod key;
 mod moment;
 mod old;
+mod page;
 mod pages;
 mod record;
 mod replica;

@@ -105,9 +105,9 @@ impl Map for Moment<'_> {
 
     fn scan(&self, prefix: &Key, from: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>) -> Result<()> {
         let Some((id, next_inode)) = self.snapshot else { return self.tree.scan(prefix, from, visit) };
-        let newer = Key(prefix.0[..1].into()).number(next_inode);
-        let end = self.end.iter().chain([&newer]).map(|end| &end.0).min().unwrap_or(&newer.0);
-        let is_in = |rest: &[u8]| prefix.0.iter().chain(rest).lt(end);
+        let newer = Key::from(&prefix[..1]).number(next_inode);
+        let end = self.end.as_ref().map_or(&newer, |end| end.min(&newer));
+        let is_in = |rest: &[u8]| prefix.iter().chain(rest).lt(end.iter());
         let (mut from, mut keys) = (from.clone(), FIRST_LOOK);
         loop {
             let Look { values, stop } = self.look(id, (prefix, &from), keys, is_in)?;
@@ -127,7 +127,7 @@ impl Map for Moment<'_> {
             })?;
             old.try_for_each(|(rest, value)| give(rest, value.as_deref()).map(drop))?;
             match stop.map(|stop| prefix.clone().name(&stop)) {
-                Some(stop) if goes_on && stop.0 > from.0 => (from, keys) = (stop, (4 * keys).min(LONGEST_LOOK)),
+                Some(stop) if goes_on && stop > from => (from, keys) = (stop, (4 * keys).min(LONGEST_LOOK)),
                 _ => return Ok(()),
             }
         }

@@ -27,7 +27,7 @@ pub struct Lifetime {
 
 /// Where the old values of the keys that start with `key` are.
 pub(super) fn below(key: &Key) -> Key {
-    Table::Old.key().name(&key.0)
+    Table::Old.key().name(key)
 }
 
 /// No name holds a zero, so this keeps the order of the keys.
@@ -71,7 +71,7 @@ impl Lifetime {
     }
 
     fn listing(&self) -> Key {
-        Table::Lifetime.at(self.last.0.into()).number(self.first.0.into()).name(&self.key.0)
+        Table::Lifetime.at(self.last.0.into()).number(self.first.0.into()).name(&self.key)
     }
 
     fn save(&self, tree: &mut Tree, value: Option<&[u8]>) {
@@ -97,10 +97,14 @@ pub fn preserve(tree: &mut Tree) -> Result<Vec<(Key, Option<Vec<u8>>)>> {
     if tree.timeline().all().is_empty() {
         return Ok(saved);
     }
-    for (key, earliest) in tree.changed_keys() {
-        let Some(inode) = key.inode() else { continue };
+    for changed in tree.changed_keys() {
+        let Some(inode) = changed.key.inode() else { continue };
         let Some(last) = tree.timeline().newest_with(inode) else { continue };
-        let is_absent = tree.is_deleted(&key);
+        let (key, is_absent) = (changed.key.clone(), changed.is_absent);
+        // The transaction that put it there saved what the snapshots have.
+        if !is_absent && tree.was_put_lately(&changed) {
+            continue;
+        }
         let newest = find(tree, &key, SnapshotId::END, |old| (old.first, old.last, old.value.is_none()))?;
         match newest {
             // Otherwise each write that lengthens a file would leave an entry behind.
@@ -109,7 +113,7 @@ pub fn preserve(tree: &mut Tree) -> Result<Vec<(Key, Option<Vec<u8>>)>> {
             }
             Some((_, saved, _)) if saved >= last => {}
             _ => {
-                let value = tree.value_before(earliest)?;
+                let value = tree.value_before(&changed)?;
                 if value.is_some() || !is_absent {
                     let after = newest.map_or(SnapshotId::BEGINNING, |(_, saved, _)| saved.next());
                     let lifetime = Lifetime { key, first: tree.timeline().birth(inode).max(after), last };
@@ -159,8 +163,8 @@ impl Search {
         match self.table.map(Table::key) {
             _ if found.first < self.first.start => Some(at(found.last, self.first.start)),
             _ if found.first >= self.first.end => Some(at(found.last.next(), self.first.start)),
-            Some(table) if found.key.0 < table.0 => Some(at(found.last, found.first).name(&table.0)),
-            Some(table) if !found.key.0.starts_with(&table.0) => Some(at(found.last, found.first.next())),
+            Some(table) if found.key < table => Some(at(found.last, found.first).name(&table)),
+            Some(table) if !found.key.starts_with(&table) => Some(at(found.last, found.first.next())),
             _ => None,
         }
     }
@@ -172,7 +176,7 @@ impl Search {
             let mut next = None;
             tree.scan(&Table::Lifetime.key(), &from, |mut rest, _| {
                 let (last, first) = (SnapshotId::take(&mut rest)?, SnapshotId::take(&mut rest)?);
-                let found = Lifetime { key: Key(rest.into()), first, last };
+                let found = Lifetime { key: rest.into(), first, last };
                 if last >= self.last.end {
                     return Ok(false);
                 }

@@ -75,7 +75,7 @@ impl Recovered {
     pub fn first_value(&self, disks: &Disks, table: Table) -> Result<Option<Vec<u8>>> {
         let mut first = None;
         merge(disks, &self.runs, &self.changes, |(found, value)| {
-            first = value.filter(|_| found.starts_with(&table.key().0)).map(<[u8]>::to_vec);
+            first = value.filter(|_| found.starts_with(&table.key())).map(<[u8]>::to_vec);
             Ok(value.is_none())
         })?;
         Ok(first)
@@ -204,7 +204,7 @@ fn replay(journal: Serial, copies: &mut [Copy]) -> Result<Option<Recovered>> {
         }
         for entry in Entries(payload) {
             let (key, value) = entry?;
-            found.changes.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+            found.changes.insert(key.into(), value.map(<[u8]>::to_vec));
         }
         found.head = record.checksum;
         found.position.records += 1;

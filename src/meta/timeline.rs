@@ -56,7 +56,7 @@ impl Timeline {
             return Ok(());
         }
         let id = SnapshotId::take(&mut &key[1..])?;
-        if key != Table::Snapshot.at(id.0.into()).0 {
+        if *key != *Table::Snapshot.at(id.0.into()) {
             return Err(Error::Damaged("the table of snapshots"));
         }
         let place = self.search(id).map_or_else(|at| at..at, |at| at..at + 1);

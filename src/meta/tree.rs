@@ -3,14 +3,12 @@
 //! A change moves down through the layers: `dirty` until a commit takes it, `committing` until it is durable, `recent`
 //! until a checkpoint takes it, `frozen` until it is in the index.
 
-use std::collections::BTreeSet;
-use std::ops::Bound;
 use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::entries::{Changes, Entries, decode, encode};
+use super::entries::{Changes, decode, encode};
 use super::index::Index;
 use super::key::{Key, Table};
 use super::timeline::Timeline;
@@ -26,13 +24,29 @@ pub struct Tree {
     /// The same for all that has gone into commits since the last freeze, and for `frozen`.
     captured_bytes: usize,
     frozen_bytes: usize,
-    /// What `dirty` held before each change of the open transaction.
-    undo: Vec<(Vec<u8>, Option<Change>)>,
+    undo: Vec<Undo>,
     committing: Arc<Changes>,
     recent: Arc<Changes>,
     frozen: Arc<Changes>,
     index: Arc<Index>,
     timeline: Timeline,
+    /// Whether the timeline has changed since `dirty` was last empty.
+    is_timeline_dirty: bool,
+}
+
+/// A change of the open transaction, with what `dirty` held before it.
+struct Undo {
+    key: Key,
+    old: Option<Change>,
+    deletes: bool,
+}
+
+/// A key that the open transaction has changed.
+pub(super) struct Changed {
+    pub key: Key,
+    pub is_absent: bool,
+    /// The place of its first change.
+    first: usize,
 }
 
 /// The changes that commits have taken and the index does not have, the oldest first.
@@ -76,7 +90,7 @@ fn absorb(older: &mut Arc<Changes>, newer: Changes) {
 
 /// The weight of an entry that will reach the checkpoint. File data that the journal carries is sealed before that.
 fn lasting_weight(key: &[u8], value: &Option<Vec<u8>>) -> usize {
-    if key.starts_with(&Table::Tail.key().0) { 0 } else { weight(key, value) }
+    if key.starts_with(&Table::Tail.key()) { 0 } else { weight(key, value) }
 }
 
 /// About the bytes of an entry on the disks, where it has its two lengths too.
@@ -98,10 +112,11 @@ impl Tree {
             frozen,
             index,
             timeline: Timeline::default(),
+            is_timeline_dirty: false,
         };
         for table in Timeline::TABLES.map(Table::key) {
             tree.scan(&table, &table, |rest, value| {
-                timeline.follow(&table.clone().name(rest).0, Some(value)).map(|()| true)
+                timeline.follow(&table.clone().name(rest), Some(value)).map(|()| true)
             })?;
         }
         Ok(Tree { timeline, ..tree })
@@ -117,58 +132,64 @@ impl Tree {
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
-        self.find(&self.layers(), &key.0, decode_owned)?.transpose()
+        self.find(&self.layers(), key, decode_owned)?.transpose()
     }
 
     pub fn bytes(&self, key: &Key) -> Result<Option<Vec<u8>>> {
-        self.find(&self.layers(), &key.0, <[u8]>::to_vec)
+        self.find(&self.layers(), key, <[u8]>::to_vec)
     }
 
     pub fn has_any(&self, prefix: &Key) -> Result<bool> {
+        self.has_any_from(prefix, prefix)
+    }
+
+    pub fn has_any_from(&self, prefix: &Key, from: &Key) -> Result<bool> {
         let mut found = false;
-        self.scan(prefix, prefix, |_, _| Ok(std::mem::replace(&mut found, true)))?;
+        self.scan(prefix, from, |_, _| Ok(std::mem::replace(&mut found, true)))?;
         Ok(found)
     }
 
     /// Calls `read` with the value of `key` in the first of `layers` that has one, or else in the index.
-    fn find<T>(&self, layers: &[&Changes], key: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+    fn find<T>(&self, layers: &[&Changes], key: &Key, read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
         if let Some(value) = layers.iter().find_map(|layer| layer.get(key)) {
             return Ok(value.as_deref().map(read));
         }
-        let Some((_, page)) = self.index.page(key)? else { return Ok(None) };
-        for entry in Entries(&page) {
-            let (found, value) = entry?;
-            if found >= key {
-                return Ok(value.filter(|_| found == key).map(read));
+        let Some(page) = self.index.page(key)? else { return Ok(None) };
+        let found = page.from(key).next().filter(|(found, _)| *found == &key[..]);
+        Ok(found.and_then(|(_, value)| value).map(read))
+    }
+
+    /// The keys that the open transaction has changed, in order.
+    pub(super) fn changed_keys(&self) -> Vec<Changed> {
+        let changed = |(first, undo): (usize, &Undo)| Changed { key: undo.key.clone(), is_absent: undo.deletes, first };
+        let mut all: Vec<_> = self.undo.iter().enumerate().map(changed).collect();
+        all.sort_by(|one, other| one.key.cmp(&other.key));
+        all.dedup_by(|later, first| {
+            later.key == first.key && {
+                first.is_absent = later.is_absent;
+                true
             }
-        }
-        Ok(None)
+        });
+        all
     }
 
-    /// The keys that the open transaction has changed, each with the place of its first change.
-    pub(super) fn changed_keys(&self) -> Vec<(Key, usize)> {
-        let mut seen = BTreeSet::new();
-        let firsts = self.undo.iter().enumerate().filter(|(_, (key, _))| seen.insert(key));
-        firsts.map(|(at, (key, _))| (Key(key.clone()), at)).collect()
+    /// The value that a key had before the open transaction.
+    pub(super) fn value_before(&self, changed: &Changed) -> Result<Option<Vec<u8>>> {
+        let old = self.undo[changed.first].old.clone();
+        old.map_or_else(|| self.find(&self.layers()[1..], &changed.key, <[u8]>::to_vec), Ok)
     }
 
-    /// The value that a key had before the change in this place.
-    pub(super) fn value_before(&self, change: usize) -> Result<Option<Vec<u8>>> {
-        let (key, old) = &self.undo[change];
-        old.clone().map_or_else(|| self.find(&self.layers()[1..], key, <[u8]>::to_vec), Ok)
-    }
-
-    /// Whether a key that the open transaction has changed is absent now.
-    pub(super) fn is_deleted(&self, key: &Key) -> bool {
-        self.dirty.get(&key.0) == Some(&None)
+    /// Whether that value is known to have been put there while the snapshots were just those of now.
+    pub(super) fn was_put_lately(&self, changed: &Changed) -> bool {
+        !self.is_timeline_dirty && matches!(self.undo[changed.first].old, Some(Some(_)))
     }
 
     /// Whether the open transaction has made the map larger.
     pub fn has_grown(&self) -> Result<bool> {
         let (mut before, mut after) = (0, 0);
-        for (key, first) in self.changed_keys() {
-            let size = |value: Change| value.map_or(0, |value| key.size() + value.len() + 3);
-            (before, after) = (before + size(self.value_before(first)?), after + size(self.bytes(&key)?));
+        for changed in self.changed_keys() {
+            let size = |value: Change| value.map_or(0, |value| changed.key.len() + value.len() + 3);
+            (before, after) = (before + size(self.value_before(&changed)?), after + size(self.bytes(&changed.key)?));
         }
         Ok(after > before)
     }
@@ -176,23 +197,21 @@ impl Tree {
     /// Visits in order the keys that start with `prefix` and are not before `from`, until `visit` returns false. It
     /// is given the rest of the key, and the value.
     pub fn scan(&self, prefix: &Key, from: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>) -> Result<()> {
-        let mut layers = self
-            .layers()
-            .map(|layer| layer.range::<[u8], _>((Bound::Included(&from.0[..]), Bound::Unbounded)).peekable());
-        let mut start = from.0.clone();
+        let mut layers = self.layers().map(|layer| layer.range(from..).peekable());
+        let mut start = from.clone();
         loop {
             let page = self.index.page(&start)?;
-            let mut entries = Entries(page.as_ref().map_or(&[], |(_, page)| page));
-            let mut stored = entries.find(|entry| !matches!(entry, Ok((key, _)) if *key < &start[..])).transpose()?;
+            let mut entries = page.iter().flat_map(|page| page.from(&start));
+            let mut stored = entries.next();
             loop {
-                let in_page = |key: &&[u8]| page.as_ref().is_none_or(|(bound, _)| *key <= &bound[..]);
+                let in_page = |key: &&[u8]| page.as_ref().is_none_or(|page| *key <= &page.bound[..]);
                 let changed = layers.iter_mut().filter_map(|layer| layer.peek().map(|&(key, _)| &key[..]));
                 let Some(key) = changed.chain(stored.map(|(key, _)| key)).min().filter(in_page) else { break };
-                let Some(rest) = key.strip_prefix(&prefix.0[..]) else { return Ok(()) };
+                let Some(rest) = key.strip_prefix(&prefix[..]) else { return Ok(()) };
                 let mut value = None;
                 if let Some((_, old)) = stored.filter(|(found, _)| *found == key) {
                     value = old;
-                    stored = entries.next().transpose()?;
+                    stored = entries.next();
                 }
                 for (_, newer) in
                     layers.iter_mut().rev().filter_map(|layer| layer.next_if(|(found, _)| found[..] == *key))
@@ -205,8 +224,9 @@ impl Tree {
                     return Ok(());
                 }
             }
+            drop(entries);
             match page {
-                Some((bound, _)) if bound.starts_with(&prefix.0) => start = [&bound[..], &[0]].concat(),
+                Some(page) if page.bound.starts_with(prefix) => start = page.bound.clone().name(&[0]),
                 _ => return Ok(()),
             }
         }
@@ -228,30 +248,26 @@ impl Tree {
     }
 
     pub fn put<T: Serialize + ?Sized>(&mut self, key: Key, value: &T) {
-        self.change(key.0, Some(encode(value)));
+        self.set(key, Some(encode(value)));
     }
 
     pub fn delete(&mut self, key: Key) {
-        self.change(key.0, None);
+        self.set(key, None);
     }
 
     /// Puts a value that is encoded already, or without one, deletes the key.
     pub fn set(&mut self, key: Key, value: Option<Vec<u8>>) {
-        self.change(key.0, value);
-    }
-
-    fn change(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
         self.dirty_bytes += weight(&key, &value);
-        let old = self.dirty.insert(key.clone(), value);
+        let (deletes, old) = (value.is_none(), self.dirty.insert(key.clone(), value));
         self.dirty_bytes -= old.as_ref().map_or(0, |old| weight(&key, old));
-        self.undo.push((key, old));
+        self.undo.push(Undo { key, old, deletes });
     }
 
     /// Ends a transaction, keeping its changes or taking them back. Says whether it changed anything.
     pub fn end_transaction(&mut self, keep: bool) -> bool {
         let changed = keep && !self.undo.is_empty();
         if !keep {
-            while let Some((key, old)) = self.undo.pop() {
+            while let Some(Undo { key, old, .. }) = self.undo.pop() {
                 self.dirty_bytes += old.as_ref().map_or(0, |old| weight(&key, old));
                 let undone = match old {
                     Some(old) => self.dirty.insert(key.clone(), old),
@@ -260,8 +276,9 @@ impl Tree {
                 self.dirty_bytes -= undone.map_or(0, |undone| weight(&key, &undone));
             }
         }
-        for (key, _) in self.undo.iter().filter(|(key, _)| Timeline::TABLES.iter().any(|table| key[0] == *table as u8))
-        {
+        let is_of_timeline = |key: &&Key| Timeline::TABLES.iter().any(|table| key[0] == *table as u8);
+        for key in self.undo.iter().map(|undo| &undo.key).filter(is_of_timeline) {
+            self.is_timeline_dirty = true;
             // The value was encoded a moment ago.
             let _ = self.timeline.follow(key, self.dirty.get(key).and_then(Option::as_deref));
         }
@@ -299,12 +316,13 @@ impl Tree {
         self.end_transaction(true);
         self.captured_bytes += std::mem::take(&mut self.dirty_bytes);
         absorb(&mut self.committing, std::mem::take(&mut self.dirty));
+        self.is_timeline_dirty = false;
     }
 
     /// Adds a change to the commit in progress. The key must be one that transactions never touch.
     pub fn amend(&mut self, key: Key, value: Option<Vec<u8>>) {
-        self.captured_bytes += lasting_weight(&key.0, &value);
-        Arc::make_mut(&mut self.committing).insert(key.0, value);
+        self.captured_bytes += lasting_weight(&key, &value);
+        Arc::make_mut(&mut self.committing).insert(key, value);
     }
 
     /// Notes that the commit in progress is durable.

@@ -1,12 +1,13 @@
 //! Writing the pool's format by hand, so that nonsense can be given a valid checksum.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use peelfs::disk::{Area, CHECKSUM, Name, PoolId, SECTOR, Serial};
 use peelfs::fs::{Ino, Kind};
-use peelfs::meta::{Changes, Entries, SnapshotId, encode, recover};
+use peelfs::meta::{Entries, SnapshotId, encode, recover};
 
 use crate::machine::Image;
 use crate::operation::{Noise, Operation};
@@ -24,7 +25,7 @@ pub struct Specimen {
     pub id: PoolId,
     /// The files as the checkpoint has them, and as the journal's last record does.
     pub pictures: [Picture; 2],
-    pub entries: Changes,
+    pub entries: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     /// The first serial that is not in use.
     next: u64,
     cells: u32,
@@ -70,14 +71,14 @@ impl Specimen {
         rig.pool.store().committer.catch_up();
 
         let (image, history) = (rig.machine.image(), recover(&rig.pool.store().disks)?);
-        let mut entries = Changes::new();
+        let mut entries = BTreeMap::new();
         for run in &history.runs {
             for entry in Entries(&image.0[0].drive.contents(&run.name())[CHECKSUM..][..run.len as usize]) {
                 let (key, value) = entry?;
                 entries.insert(key.to_vec(), value.map(<[u8]>::to_vec));
             }
         }
-        entries.extend(history.changes);
+        entries.extend(history.changes.into_iter().map(|(key, value)| (key.to_vec(), value)));
         entries.retain(|_, value| value.is_some());
         let (id, cells, pictures) =
             (rig.pool.id(), rig.pool.store().config.layout().n() as u32, [checkpointed, rig.model.picture()]);
