@@ -76,6 +76,16 @@ fn encoder(codec: Codec) -> Option<Encoder> {
     Some(Box::new(move |frame, output| zstd.compress_to_buffer(frame, output).ok()))
 }
 
+/// Whether the bytes come about as evenly as random ones do, which is several times as quick to tell as trying a codec.
+/// Repeats make them less even, and counting makes them more so.
+fn is_like_noise(sample: &[u8]) -> bool {
+    let mut counts = [0_u32; 256];
+    sample.iter().for_each(|byte| counts[usize::from(*byte)] += 1);
+    let squares = counts.iter().map(|count| count * count).sum::<u32>() as usize;
+    // Pearson's chi-squared, which for noise is 255 with a deviation of 23.
+    (165..345).contains(&(256 * squares / sample.len() - sample.len()))
+}
+
 impl Frames {
     /// Compresses `segment`, unless no frame of it gets shorter. The buffer has `room` bytes, and zeros after the frames
     /// are left to the caller.
@@ -84,8 +94,8 @@ impl Frames {
         let (mut sizes, mut packed, mut done) = (Vec::new(), None::<Buf>, 0);
         for frame in segment.chunks(FRAME) {
             let sample = &frame[frame.len().saturating_sub(SAMPLE)..];
-            let is_promising =
-                sizes.last() != Some(&RAW) || encode(sample, &mut scratch).is_some_and(|len| len < sample.len());
+            let is_promising = sizes.last() != Some(&RAW)
+                || (!is_like_noise(sample) && encode(sample, &mut scratch).is_some_and(|len| len < sample.len()));
             let len = if is_promising { encode(frame, &mut scratch[PREFIX..]) } else { None };
             let padded = |len: usize| (PREFIX + len).next_multiple_of(UNIT);
             let stored = match len.filter(|len| padded(*len) < frame.len() - frame.len() / 32) {
@@ -255,6 +265,17 @@ mod tests {
             }
         }
         assert!(compressed > 20);
+    }
+
+    #[test]
+    fn noise_is_told_from_what_a_codec_can_shorten() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        let mut noise = |len, most| Vec::from_iter(std::iter::repeat_with(|| rng.u8(..=most)).take(len));
+        assert!((0..1000).filter(|_| is_like_noise(&noise(SAMPLE, u8::MAX))).count() > 990);
+        let counting = (0..SAMPLE).map(|at| at as u8).collect();
+        for sample in [noise(SAMPLE, 200), noise(SAMPLE / 2, u8::MAX).repeat(2), counting, vec![0; SAMPLE]] {
+            assert!(!is_like_noise(&sample));
+        }
     }
 
     #[test]
