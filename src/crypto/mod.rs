@@ -9,4 +9,4 @@ mod ring;
 
 pub use cipher::{Cipher, SALT, Salt, random};
 pub use passphrase::Passphrase;
-pub use ring::{Cost, KeyRing, MOST_KEYS};
+pub use ring::{Cost, KeyRing};

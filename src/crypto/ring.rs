@@ -9,7 +9,7 @@ use super::cipher::Secret;
 use super::{Cipher, Passphrase, Salt, random};
 use crate::error::{Error, Result, fail};
 
-pub const MOST_KEYS: usize = 8;
+const MOST_KEYS: usize = 8;
 /// Labels are untrusted, so they can ask for no more work than this, nor for more tries.
 const DEAREST: Cost = Cost { memory_kib: 1 << 20, passes: 16 };
 const MOST_TRIES: usize = 3 * MOST_KEYS;

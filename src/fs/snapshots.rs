@@ -11,8 +11,6 @@ use crate::store::{Need, Transactions, Txn};
 use crate::text::{date, lossless, printable};
 
 const MOST_SNAPSHOTS: usize = 65_536;
-/// A pool that has refused a write may have about this much free again, once its journal has gone.
-const NEARLY_FULL: u64 = 64 << 20;
 
 /// What a new snapshot is called.
 #[derive(Clone, Copy)]
@@ -91,26 +89,16 @@ impl Snapshots {
 
     /// Whether a snapshot would be taken without first doing long work.
     pub fn is_ready(&self) -> bool {
-        self.linker.is_done() && self.transactions.view().tree().timeline().rollback().is_none()
+        self.linker.is_done() && !self.rollback.is_due()
     }
 
     pub fn is_pool_full(&self) -> bool {
-        let capacity = self.transactions.capacity();
-        capacity.free < (capacity.used / 8).min(NEARLY_FULL)
+        self.transactions.is_full()
     }
 
     /// Whether any file is otherwise now than in `snapshot`, or has been.
     pub fn has_changed_since(&self, snapshot: SnapshotId) -> Result<bool> {
-        let mut found = false;
-        self.transactions.view().tree().scan(
-            &Table::Lifetime.key(),
-            &Table::Lifetime.at(snapshot.0.into()),
-            |_, _| {
-                found = true;
-                Ok(false)
-            },
-        )?;
-        Ok(found)
+        self.transactions.view().tree().has_any_from(&Table::Lifetime.key(), &Table::Lifetime.at(snapshot.0.into()))
     }
 
     fn prepare(&self) -> Result<()> {

@@ -12,7 +12,7 @@ use crate::disk::{Disk, Disks, Health, Hindrance, Link, Standing};
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{
-    Catalog, Codec, Committer, Configuration, Costs, Epoch, Need, Redundancy, Space, Store, Surveyor, Transactions,
+    Catalog, Codec, Committer, Configuration, Costs, Epoch, Redundancy, Space, Store, Surveyor, Transactions,
 };
 use crate::text::{lossless, shown};
 use crate::upkeep::Upkeep;
@@ -167,7 +167,7 @@ impl Reporter {
     }
 
     fn snapshot_warning(&self) -> Option<String> {
-        let is_full = self.epoch.is_writable() && !self.transactions.admits(Need::Room(self.space.segment_len()));
+        let is_full = self.epoch.is_writable() && self.transactions.is_full();
         (is_full && !self.transactions.view().tree().timeline().all().is_empty()).then(|| {
             "the pool is full, and deleting a file frees nothing while a snapshot has it; delete snapshots too, which `peelfs snapshot list` weighs".into()
         })

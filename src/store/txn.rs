@@ -15,6 +15,9 @@ use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer
 use crate::error::{Error, Result};
 use crate::meta::{Tree, preserve};
 
+/// A pool that has refused a write may have about this much free again, once its journal has gone.
+const NEARLY_FULL: u64 = 64 << 20;
+
 pub struct Transactions {
     tree: Arc<RwLock<Tree>>,
     versions: Arc<Versions>,
@@ -119,6 +122,12 @@ impl Transactions {
     pub fn capacity(&self) -> Capacity {
         let tree = self.tree.read();
         self.space.capacity(self.writer.pending(&tree))
+    }
+
+    /// Whether writes are refused for want of room, or soon will be.
+    pub fn is_full(&self) -> bool {
+        let capacity = self.capacity();
+        capacity.free < (capacity.used / 8).min(NEARLY_FULL)
     }
 
     /// Refuses users' changes from now on.
