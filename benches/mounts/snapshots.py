@@ -113,6 +113,19 @@ class Trial:
         return seconds(lambda: self.delete("doomed"))
 
 
+def live_rows(plain: Trial, other: Trial, rounds: int) -> dict[str, str]:
+    """Each share is of two runs that followed each other, and the two filesystems take turns at going first."""
+    rates: dict[str, list[float]] = defaultdict(list)
+    shares: dict[str, list[float]] = defaultdict(list)
+    for turn in range(rounds):
+        order = -1 if turn % 2 else 1
+        for pair in zip(*[plain.live_loads(False), other.live_loads(True)][::order]):
+            (title, without), (_, with_them) = pair[::order]
+            rates[title].append(with_them)
+            shares[title].append(with_them / without)
+    return {title: f"{figure(rates[title])} ({statistics.median(shares[title]):.0%})" for title in rates}
+
+
 def measure(kind: type[System], directory: Path, rounds: int, files: int) -> dict[str, str]:
     with ExitStack() as cleanup:
         # Two alike take turns, so that a machine whose speed drifts favours neither.
@@ -121,15 +134,7 @@ def measure(kind: type[System], directory: Path, rounds: int, files: int) -> dic
             plain.change(plain.sample(number, CHANGED))
             plain.system.sync()
         times = other.take_all()
-        found: dict[tuple[str, bool], list[float]] = defaultdict(list)
-        for _ in range(rounds):
-            for (title, without), (_, with_them) in zip(plain.live_loads(False), other.live_loads(True)):
-                found[title, False].append(without)
-                found[title, True].append(with_them)
-        rows = {}
-        for title in [title for title, has_snapshots in found if has_snapshots]:
-            kept = statistics.median(found[title, True]) / statistics.median(found[title, False])
-            rows[title] = f"{figure(found[title, True])} ({kept:.0%})"
+        rows = live_rows(plain, other, rounds)
         rows["take the first and the last 100 snapshots, ms each"] = ", ".join(figure(1e3 * time for time in some) for some in (times[:100], times[-100:]))
         sizes = [size for size in (10, 1000, 100_000) if size <= files]
         rows[f"delete one that alone has {', '.join(f'{size:,}' for size in sizes)} files, s"] = ", ".join(figure([other.deletion(size)]) for size in sizes)
