@@ -28,9 +28,14 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
-/// A path as it appears in a message.
+/// A name as it appears in a message.
+pub fn shown_bytes(name: &[u8]) -> String {
+    printable(&lossless(name))
+}
+
+/// The same for a path.
 pub fn shown(path: &Path) -> String {
-    printable(&lossless(path.as_os_str().as_bytes()))
+    shown_bytes(path.as_os_str().as_bytes())
 }
 
 /// Text from [`lossless`] as one word of a shell's command, which stands for the bytes that it came from.

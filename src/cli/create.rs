@@ -26,6 +26,7 @@ pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsS
     let layout =
         Layout::for_disks(paths.len(), shape.tolerate, shape.locality).map_err(|error| Usage(error.to_string()))?;
     let notes: Vec<_> = paths.iter().filter_map(|path| disks::absence(path)).collect();
+    let key_flag = key_file.as_deref().map(|file| format!("--key-file {} ", quoted_path(file))).unwrap_or_default();
     let key = secret::once(encrypt, move || secret::new_key(key_file.as_deref(), "--key-file"));
     // No directory is made until there is a key.
     encrypt.then(&*key.ask).transpose()?;
@@ -51,5 +52,5 @@ pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsS
         "created {kind} pool that survives the loss of {}",
         status::layout(&(&layout).into(), paths.len())
     ))?;
-    print(format_args!("mount it with: peelfs mount {} MOUNTPOINT", names.join(" ")))
+    print(format_args!("mount it with: peelfs mount {key_flag}{} MOUNTPOINT", names.join(" ")))
 }

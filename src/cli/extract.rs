@@ -13,7 +13,7 @@ use super::{Exit, disks};
 use crate::daemon::open_when_free;
 use crate::fs::Ino;
 use crate::pool::{Access, PoolOptions, extract, media, resolve};
-use crate::text::{count, lossless, printable, shown, size};
+use crate::text::{count, shown, shown_bytes, size};
 
 pub fn run(
     names: &[OsString],
@@ -61,10 +61,10 @@ pub fn run(
     }
     print(format_args!("saved {} ({}) in {target}", count(extracted.files as usize, "file"), size(extracted.bytes)))?;
     for path in &extracted.damaged {
-        print(format_args!("damaged  {}", printable(&lossless(path))))?;
+        print(format_args!("damaged  {}", shown_bytes(path)))?;
     }
     for (path, cause) in &extracted.failed {
-        print(format_args!("failed   {}: {cause}", printable(&lossless(path))))?;
+        print(format_args!("failed   {}: {cause}", shown_bytes(path)))?;
     }
     if !extracted.damaged.is_empty() {
         let kept = if keep_partial {

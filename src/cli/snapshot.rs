@@ -15,7 +15,7 @@ use super::{Usage, disks};
 use crate::daemon::{Client, DiffEntry, Mount, Request, SnapshotEntry, SnapshotRequest, open_when_free, roll_back};
 use crate::fs::Change;
 use crate::pool::{Access, PoolOptions, media};
-use crate::text::{count, date, lossless, printable, shown, size};
+use crate::text::{count, date, printable, shown, shown_bytes, size};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -158,6 +158,6 @@ fn rollback(names: &[OsString], to: &OsString, key: &KeyFile) -> Result<()> {
         &PoolOptions { key: key.source(), ..PoolOptions::new(Access::Write) },
     )?;
     let _closer = Handle::Opened(pool.clone());
-    let [to, present] = [to.as_bytes(), &roll_back(&pool, to.as_bytes())?].map(|name| printable(&lossless(name)));
+    let [to, present] = [to.as_bytes(), &roll_back(&pool, to.as_bytes())?].map(shown_bytes);
     print(format_args!("the files are as in {to} again, and the snapshot {present} has them as they were"))
 }

@@ -11,7 +11,7 @@ use crate::fuse::KernelOptions;
 use crate::meta::IndexOptions;
 use crate::pool::{Access, PoolOptions, Schedule};
 use crate::store::Codec;
-use crate::text::{lossless, parse_size, printable};
+use crate::text::{parse_size, shown_bytes};
 
 const LEAST_CACHE: u64 = 1 << 20;
 /// Longer durations are refused, since a clock could not count that far.
@@ -109,7 +109,7 @@ impl MountOptions {
         split(lists).try_for_each(|option| options.apply(option))?;
         let is_owner = |option: &&[u8]| option.starts_with(b"user_id=") || option.starts_with(b"group_id=");
         if let Some(option) = split(lists).find(is_owner).filter(|_| !options.remount) {
-            let option = printable(&lossless(option));
+            let option = shown_bytes(option);
             return Err(format!("the mount option `{option}` is set by the kernel; leave it out"));
         }
         if options.force && options.kernel.read_only {
@@ -128,7 +128,7 @@ impl MountOptions {
             (changed.remount, changed.wait) = (self.remount, self.wait);
             // `mount` repeats what the table of mounts shows, and there `allow_root` is `allow_other`.
             if changed != *self && !(option == b"allow_other" && self.kernel.allow_root) {
-                let option = printable(&lossless(option));
+                let option = shown_bytes(option);
                 return Err(format!("a remount cannot change to `{option}`; unmount the pool, and mount it with that"));
             }
         }
@@ -137,11 +137,11 @@ impl MountOptions {
 
     fn apply(&mut self, option: &[u8]) -> Result<(), String> {
         let mut halves = option.splitn(2, |byte| *byte == b'=');
-        self.set(&printable(&lossless(halves.next().unwrap_or_default())), halves.next().map(OsStr::from_bytes))
+        self.set(&shown_bytes(halves.next().unwrap_or_default()), halves.next().map(OsStr::from_bytes))
     }
 
     fn set(&mut self, name: &str, value: Option<&OsStr>) -> Result<(), String> {
-        let text = printable(&lossless(value.unwrap_or_default().as_bytes()));
+        let text = shown_bytes(value.unwrap_or_default().as_bytes());
         let wrong = |wanted: &str| format!("the mount option `{name}={text}` needs {wanted}");
         let path = |wanted| value.and_then(|path| std::path::absolute(path).ok()).ok_or_else(|| wrong(wanted));
         let positive = |wanted| duration(&text).filter(|duration| !duration.is_zero()).ok_or_else(|| wrong(wanted));

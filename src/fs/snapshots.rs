@@ -8,7 +8,7 @@ use super::{Fs, LONGEST_NAME, Linker, Rollback, Stepwise, Time, freed, names};
 use crate::error::{Error, Result, fail};
 use crate::meta::{Snapshot, SnapshotId, Table, Timeline};
 use crate::store::{Need, Transactions, Txn};
-use crate::text::{date, lossless, printable};
+use crate::text::{date, shown_bytes};
 
 const MOST_SNAPSHOTS: usize = 65_536;
 
@@ -31,7 +31,7 @@ pub struct Snapshots {
 }
 
 fn shown(name: &[u8]) -> String {
-    printable(&lossless(name))
+    shown_bytes(name)
 }
 
 fn find(timeline: &Timeline, name: &[u8]) -> Result<SnapshotId> {

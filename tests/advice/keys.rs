@@ -128,3 +128,13 @@ fn of_systemd() {
         answer +hush & as_unit; healthy"#,
     );
 }
+
+#[test]
+fn of_a_new_pool_with_a_key_file() {
+    follow(
+        r#"drives size=16m d0 d1; echo hush > "the key"
+        says "mount it with: " peelfs create --encrypt --key-file "the key" d0 d1
+        line=${said##*mount it with: }; eval "${line/MOUNTPOINT/mnt}" < /dev/null
+        peelfs status mnt; peelfs unmount mnt"#,
+    );
+}

@@ -42,7 +42,9 @@ fn a_bucket_that_was_removed_is_rebuilt_in_another() {
 
 #[test]
 fn a_bucket_that_was_emptied_is_replaced_by_itself_before_the_pool_has_noticed() {
-    let pool = Pool::filled("ddb", "io_timeout=2m");
+    let pool = Pool::filled("ddb", "");
+    // After a new mount, no commit is still on its way to the bucket.
+    pool.remount("io_timeout=2m");
     let (expected, bucket) = (snapshot(&pool.mnt), &pool.buckets[&2]);
     bucket.delete(bucket.objects("").into_keys());
     pool.peelfs(["disk", "replace", "mnt", &bucket.disk(), &bucket.joining()]).ok();
