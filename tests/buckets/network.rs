@@ -148,9 +148,9 @@ fn buckets_that_are_all_far_away_are_not_read_around() {
 }
 
 #[test]
-fn a_narrow_line_faults_no_bucket() {
-    let pool = Pool::filled("bb", "io_timeout=1m");
-    pool.proxy.narrow(4 * MIB);
-    write_synced(&pool.file("large"), &noise(9, 24 * MIB));
+fn a_narrow_line_that_all_buckets_fill_for_longer_than_the_lease_faults_none() {
+    let pool = Pool::filled(BUCKETS, "io_timeout=15s");
+    pool.proxy.narrow(8 * MIB);
+    write_synced(&pool.file("large"), &noise(9, 100 * MIB));
     assert_no_disk_has_failed(&pool);
 }
