@@ -29,7 +29,7 @@ fn a_scrub_heals_objects_of_every_kind() {
     for kind in ["shards/", "checkpoint/", "journal/"] {
         let objects = rotten.objects(kind);
         assert!(!objects.is_empty(), "{kind}");
-        objects.iter().for_each(|(object, size)| rotten.put(&[object.clone()], &noise(9, *size as usize)));
+        objects.into_iter().for_each(|(object, size)| rotten.put(&[object], &noise(9, size as usize)));
         emptied.delete(emptied.objects(kind).into_keys());
     }
     assert!(number(&pool.peelfs(["scrub", "mnt", "--json"]).ok().json()["rebuilt_bytes"]) > 2 * MIB as u64);
