@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -41,6 +42,8 @@ pub struct Index {
     pages: RwLock<Option<Pages>>,
     /// It is filled under the read lock of `pages`, and a page is taken out under the write lock before it changes.
     cache: Mutex<Cache>,
+    /// Set while `pages` may hold half of a split, and so must be rebuilt before it is used.
+    is_torn: AtomicBool,
     trouble: Mutex<Option<String>>,
 }
 
@@ -123,7 +126,13 @@ impl Index {
     pub fn open(journal: Arc<Journal>, options: &IndexOptions) -> Result<Index> {
         let progress = |done, total| options.progress.iter().for_each(|progress| progress(done, total));
         let cache = Mutex::new(Cache::new(options.cache as usize));
-        let index = Index { journal, pages: RwLock::new(None), cache, trouble: Mutex::new(None) };
+        let index = Index {
+            journal,
+            pages: RwLock::new(None),
+            cache,
+            is_torn: AtomicBool::new(false),
+            trouble: Mutex::new(None),
+        };
         let journal = &*index.journal;
         let on_drive = options.directory.as_ref().and_then(|directory| {
             let path = directory.join(journal.disks().pool.to_string());
@@ -169,7 +178,12 @@ impl Index {
             self.cache.lock().clear();
             *pages = Some(rebuilt);
         }
+        self.is_torn.store(false, Relaxed);
         Ok(())
+    }
+
+    fn check_whole(&self) -> Result<()> {
+        if self.is_torn.load(Relaxed) { Err(Error::Failed("a change to it failed".into())) } else { Ok(()) }
     }
 
     /// The page that would hold `key`.
@@ -185,6 +199,7 @@ impl Index {
 
     fn load(&self, key: &Key) -> Result<Option<Arc<Page>>> {
         let pages = self.pages.read();
+        self.check_whole()?;
         let Some((bound, bytes)) = pages.as_ref().ok_or_else(closed)?.seek(key).map_err(unusable)? else {
             return Ok(None);
         };
@@ -199,7 +214,9 @@ impl Index {
         while let Some(&(first, _)) = changes.peek() {
             let mut guard = self.pages.write();
             self.cache.lock().forget(&first.into());
-            if let Err(cause) = apply_page(guard.as_mut().ok_or_else(closed)?, &mut changes) {
+            let pages = guard.as_mut().ok_or_else(closed)?;
+            if let Err(cause) = self.check_whole().and_then(|()| apply_page(pages, &mut changes)) {
+                self.is_torn.store(true, Relaxed);
                 return self.rescue(&mut guard, &cause);
             }
             parking_lot::RwLockWriteGuard::unlock_fair(guard);
@@ -211,7 +228,7 @@ impl Index {
     pub fn close(&self, current: bool) {
         let mut pages = self.pages.write();
         self.cache.lock().clear();
-        if let Some(pages) = pages.take().filter(|_| current)
+        if let Some(pages) = pages.take().filter(|_| current && self.check_whole().is_ok())
             && let Err(error) = pages.close(&digest(&self.journal))
         {
             tracing::warn!("the index could not be saved ({error}); the next mount rebuilds it");

@@ -127,7 +127,8 @@ impl Transactions {
     /// Whether writes are refused for want of room, or soon will be.
     pub fn is_full(&self) -> bool {
         let capacity = self.capacity();
-        capacity.free < (capacity.used / 8).min(NEARLY_FULL)
+        // Metadata may have filled it, and is not counted as used.
+        capacity.free < (capacity.used / 8).min(NEARLY_FULL) || !self.admits(Need::Room(self.space.segment_len()))
     }
 
     /// Refuses users' changes from now on.

@@ -94,3 +94,17 @@ fn samba_shows_them_as_previous_versions() {
         [[ $(< all) == $'old\nnewer\nnewest' ]]"#
     ));
 }
+
+#[test]
+fn of_a_pool_with_snapshots_that_metadata_has_filled() {
+    follow(
+        r#"mkdir expected; drives size=8m d0 d1 d2; peelfs create d?; mounts; peelfs snapshot create mnt one
+        fill() { local -; set +x; python3 -c '
+import itertools, os
+for name in itertools.count():
+    open(f"mnt/{name}", "w").close(); os.setxattr(f"mnt/{name}", "user.a", bytes(3000))'; }
+        says "No space left" fill
+        shows "deleting a file frees nothing while a snapshot has it"
+        peelfs snapshot delete mnt one; find mnt -type f -delete; healthy"#,
+    );
+}
