@@ -14,7 +14,7 @@ use super::discover::unusable;
 use super::places::MOST_DISKS;
 use super::{NewDisks, PoolOptions, Watcher, absolute, medium, resolve};
 use crate::code::{Layout, usable_bytes};
-use crate::disk::{Disk, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
+use crate::disk::{Disk, DiskError, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Space, Store};
 use crate::text::{count, shown, size};
@@ -148,7 +148,9 @@ impl Membership {
                 wiped = self.reclaimer.wipe(&disk, wipe);
             }
             let written = wiped.and_then(|_| self.epoch.write_label(disk.id, &link));
-            written.map_err(|error| unusable(&**medium, &error))
+            // Whatever is wrong with a new directory, another one will do.
+            let plain = |error: DiskError| if medium.is_remote() { error } else { DiskError::Io(error.to_string()) };
+            written.map_err(|error| unusable(&**medium, &plain(error)))
         };
         labelled.inspect_err(|_| disk.disconnect(None))?;
         Ok(disk)
