@@ -94,7 +94,8 @@ fn a_drive_whose_writes_hang_is_faulted_and_everything_carries_on() {
     rig.remount("io_timeout=2s");
     assert_same(&snapshot(&rig.mnt), &expected);
     drop(frozen);
-    rig.peelfs(["repair", "mnt"]).ok();
+    // A disk is tried again only once the call that hung has returned.
+    eventually("it is repaired", || rig.peelfs(["repair", "mnt"]).code == 0);
     rig.assert_survives(&[1, 2], &expected);
 }
 
