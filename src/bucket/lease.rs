@@ -7,7 +7,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::files::Files;
 use super::holder::Holder;
 use super::piece::Term;
+use super::sightings::{self, Sighting};
 use super::usage::{Totals, Usage};
 use super::{Object, Objects, Part};
 use crate::disk::{Hindrance, Lessee, SECTOR};
@@ -75,8 +76,8 @@ struct State {
     length: Duration,
     /// Why the last renewal failed, for all its retries.
     failing: Option<io::Error>,
-    /// Another's lease as it was last seen, by its term and renewals, and since when it has been so.
-    watched: Option<((Term, u64), Instant)>,
+    /// Counts the times that it was given up, so that a take which was under way does not outlast that.
+    partings: u64,
 }
 
 pub struct Lease {
@@ -148,13 +149,12 @@ impl Lease {
         if record.released || record.token == self.token || record.holder.has_ended() {
             return Ok(());
         }
-        let (mut state, seen) = (self.state.lock(), (*term, record.renewals));
-        let is_alive = state.watched.is_some_and(|(before, _)| before.0 == seen.0 && before.1 != seen.1);
-        let since = state.watched.filter(|(before, _)| *before == seen).map_or_else(Instant::now, |(_, since)| since);
-        state.watched = Some((seen, since));
+        let Some(Sighting { is_alive, unchanged_for }) = sightings::note((*term, record.token), record.renewals) else {
+            return Ok(());
+        };
         // The age may come from two clocks of the server, so a renewal is given its time all the same.
         let (age, length) = (age.unwrap_or_default(), record.length());
-        let by_watching = length.saturating_sub(since.elapsed());
+        let by_watching = length.saturating_sub(unchanged_for);
         let left = length.saturating_sub(age).clamp(by_watching.saturating_sub(length / 2), by_watching);
         match Some(left).filter(|left| !left.is_zero() && age < SURELY_OLD) {
             None => Ok(()),
@@ -201,15 +201,20 @@ impl Lease {
 
     pub fn take(&self, is_joining: bool) -> io::Result<()> {
         let _writing = self.writing.lock();
-        let standing = self.state.lock().standing.clone();
+        let (standing, partings) = self.standing();
         match standing {
             Standing::Held(..) => Ok(()),
             Standing::Superseded => Err(Hindrance::TakenOver.into()),
-            Standing::Free | Standing::Lost | Standing::Gone => self.take_next(is_joining),
+            Standing::Free | Standing::Lost | Standing::Gone => self.take_next(is_joining, partings),
         }
     }
 
-    fn take_next(&self, is_joining: bool) -> io::Result<()> {
+    fn standing(&self) -> (Standing, u64) {
+        let state = self.state.lock();
+        (state.standing.clone(), state.partings)
+    }
+
+    fn take_next(&self, is_joining: bool, partings: u64) -> io::Result<()> {
         let (labelled, before) = (self.check_labels(is_joining)?, self.look()?);
         let totals = self.usage.totals();
         if totals.size == 0 {
@@ -241,6 +246,10 @@ impl Lease {
         }
         let mut state = self.state.lock();
         state.last_known = term;
+        if state.partings != partings {
+            drop(state);
+            return self.write_release(term, record).and(Err(io::Error::other("it has been let go")));
+        }
         (state.standing, state.unreleased, state.failing) = (Standing::Held(term, record), Some(term), None);
         Ok(())
     }
@@ -266,6 +275,11 @@ impl Lease {
                 Err(io::Error::other("this mount has no lease on it, and only a new mount takes one"))
             }
         }
+    }
+
+    /// Whether it was never taken, or has been given up.
+    pub fn is_free(&self) -> bool {
+        matches!(self.state.lock().standing, Standing::Free)
     }
 
     /// Fails unless all that was stored before this call will be seen by whoever has the lease next.
@@ -307,10 +321,10 @@ impl Lease {
     /// Shows others that the holder is alive. One that has lost the lease takes it again, if nothing was written.
     pub fn renew(&self) {
         let _writing = self.writing.lock();
-        let standing = self.state.lock().standing.clone();
+        let (standing, partings) = self.standing();
         let renewed = match standing {
             Standing::Held(term, record) => self.write_renewal(term, record),
-            Standing::Lost => self.take_next(false),
+            Standing::Lost => self.take_next(false, partings),
             Standing::Free | Standing::Superseded | Standing::Gone => Ok(()),
         };
         self.state.lock().failing = renewed.err();
@@ -331,10 +345,13 @@ impl Lease {
     pub fn give_up(self: &Arc<Self>) -> Option<impl FnOnce() + Send + use<>> {
         let mut state = self.state.lock();
         let left = if matches!(state.standing, Standing::Superseded) { Standing::Superseded } else { Standing::Free };
-        let (Standing::Held(term, record), None) = (std::mem::replace(&mut state.standing, left), state.failing.take())
-        else {
+        state.partings += 1;
+        let failing = state.failing.take();
+        let Standing::Held(term, record) = std::mem::replace(&mut state.standing, left) else { return None };
+        sightings::note_abandoned((term, self.token));
+        if failing.is_some() {
             return None;
-        };
+        }
         let lease = self.clone();
         Some(move || {
             let _writing = lease.writing.lock();

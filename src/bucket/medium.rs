@@ -207,6 +207,10 @@ impl Medium for Bucket {
             thread::Builder::new().name("lease".into()).spawn(release).map(|_| ended.recv_timeout(RELEASE_PATIENCE));
     }
 
+    fn is_shared(&self) -> bool {
+        self.lease.is_free()
+    }
+
     fn probe(&self, _: &Name) -> io::Result<()> {
         self.files()?;
         if !self.has_threads.load(Relaxed) {

@@ -16,6 +16,7 @@ mod objects;
 mod piece;
 mod profile;
 mod s3;
+mod sightings;
 mod usage;
 mod wire;
 

@@ -151,6 +151,11 @@ pub trait Medium: Send + Sync {
     /// Lets other machines have it, and goes on only to read.
     fn share(&self) {}
 
+    /// Whether other machines may have it.
+    fn is_shared(&self) -> bool {
+        false
+    }
+
     /// Lets go of the medium, without waiting for calls that hang. Later calls fail.
     fn detach(&self);
 

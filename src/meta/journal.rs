@@ -373,5 +373,7 @@ impl Journal {
 }
 
 fn is_full(replica: &Replica, runs: &[Run]) -> bool {
-    replica.is_full() || (!replica.has_runs(runs) && replica.link.space().free <= replica.lacking_len(runs))
+    // A bucket takes metadata beyond its size.
+    let is_too_small = || !replica.link.is_remote() && replica.link.space().free <= replica.lacking_len(runs);
+    replica.is_full() || (!replica.has_runs(runs) && is_too_small())
 }

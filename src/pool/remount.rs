@@ -8,6 +8,7 @@ use crate::disk::{Disks, Found, Label, Lane};
 use crate::error::{Result, fail};
 use crate::meta::recover;
 use crate::store::Labels;
+use crate::text::shown;
 
 /// The newest of what the labels say. A disk that cannot show its own is faulted, so that it does not count.
 /// Disks that must not be used together are an error.
@@ -53,6 +54,14 @@ impl Pool {
         let store = &self.store;
         if store.epoch.has_begun() {
             return Ok(false);
+        }
+        if let Some(shared) =
+            store.disks.all().iter().find(|disk| disk.link().is_some_and(|it| it.medium().is_shared()))
+        {
+            fail!(
+                "this mount has left {} to other machines; unmount the pool, and mount it afresh",
+                shown(&shared.path())
+            );
         }
         let mut labels = read_labels(&store.disks)?;
         let found = recover(&store.disks)?;

@@ -16,7 +16,7 @@ use super::naming::Naming;
 use super::places::disk_path;
 use super::{Access, PoolOptions, medium, resolve};
 use crate::disk::{
-    Disk, DiskError, DiskId, Disks, Found, Health, Hindrance, Label, Lane, Link, Medium, Pace, Standing, Ticket,
+    Area, Disk, DiskError, DiskId, Disks, Found, Health, Hindrance, Label, Lane, Link, Medium, Pace, Standing, Ticket,
 };
 use crate::error::{Result, fail};
 use crate::fs::Relocator;
@@ -115,6 +115,11 @@ impl Watch {
     }
 }
 
+fn has_marker(link: &Arc<Link>, disk: DiskId) -> bool {
+    let names = link.submit(Lane::Watch, |link| link.list(Area::Root)).wait().unwrap_or_default();
+    names.iter().filter_map(|name| Label::from_marker(name)).any(|label| label.disk == disk)
+}
+
 impl Watcher {
     pub(super) fn new(
         store: &Store,
@@ -156,10 +161,13 @@ impl Watcher {
     pub(super) fn hand_over<T>(&self, medium: &dyn Medium, attach: impl FnOnce() -> T) -> T {
         let mut watch = self.watch.lock();
         // A bucket that was emptied shows that only at its next renewal. Its old disk must not touch the new one.
-        let is_stale = |disk: &&Arc<Disk>| {
-            medium.is_remote() && disk.link().is_some() && is_same_bucket(&disk.path(), medium.path())
-        };
-        self.disks.all().iter().filter(is_stale).for_each(|disk| disk.disconnect(None));
+        let namesake = |disk: &&Arc<Disk>| medium.is_remote() && is_same_bucket(&disk.path(), medium.path());
+        for disk in self.disks.all().iter().filter(namesake) {
+            // Its profile may lead to another server by now, while its link still has the old one.
+            if disk.link().is_some_and(|link| !has_marker(&link, disk.id)) {
+                disk.disconnect(None);
+            }
+        }
         watch.vacate(medium.path());
         attach()
     }
@@ -228,7 +236,7 @@ impl Watcher {
     }
 
     fn inspect(&self, link: &Arc<Link>) -> Ticket<Found> {
-        inspect(link, if link.is_remote() { self.leases } else { self.exclusive })
+        inspect(link, if link.is_remote() { self.leases || self.epoch.has_begun() } else { self.exclusive })
     }
 
     fn remote_retry(&self) -> Duration {

@@ -132,3 +132,32 @@ fn a_bucket_that_means_another_server_to_the_daemon_does_not_join() {
     pool.peelfs(["disk", "add", "mnt", &format!("s3://p@{}?size=1G", bucket.name)]).ok();
     assert!(other.count(&bucket).requests > 0 && pool.proxy.count(&bucket).requests == 0);
 }
+
+#[test]
+fn a_bucket_that_was_taken_offline_out_of_reach_comes_online_at_once() {
+    let pool = Pool::filled("bbb", "io_timeout=6s");
+    let expected = snapshot(&pool.mnt);
+    pool.proxy.hinder(Rule::new(Fault::Cut).to(&pool.buckets[&0]));
+    eventually("its renewal has failed", || pool.disk_status(0)["state"] != "online");
+    pool.peelfs(["disk", "offline", "mnt", pool.name(0)]).ok();
+    pool.proxy.mend();
+    pool.peelfs(["disk", "online", "mnt", pool.name(0)]).ok();
+    pool.assert_survives(&[1], &expected);
+}
+
+#[test]
+fn a_mount_that_has_given_back_its_leases_is_not_made_writable() {
+    let pool = Pool::filled("ddddbb", "");
+    let expected = snapshot(&pool.mnt);
+    pool.unmount();
+    (0..3).for_each(|disk| pool.pull(disk));
+    pool.mount("");
+    (0..3).for_each(|disk| pool.put_back(disk));
+    (0..3).for_each(|disk| pool.wait_for_disk(disk, "online"));
+    pool.peelfs(["mount", "-o", "remount,rw", "pool", "mnt"])
+        .refused(&["to other machines; unmount the pool, and mount it afresh"]);
+    assert!((4..6).all(|disk| pool.disk_status(disk)["state"] == "online"));
+    pool.remount("");
+    fs::remove_file(pool.file("first")).unwrap();
+    assert_eq!(snapshot(&pool.mnt).len(), expected.len() - 1);
+}
