@@ -3,11 +3,14 @@
 use super::error::Error;
 use super::layout::{Layout, Step};
 use super::planner::Plan;
-use super::xor::xor;
+use super::xor::xor_fetching;
 
 /// A cell is used by two checks, and working through this much of each cell at a time keeps it in cache between
 /// them. Shorter pieces lose more to the hardware prefetcher than they gain.
 pub(crate) const PIECE: usize = 16 << 10;
+
+/// A stripe of no more bytes than this is likely to be in the processor's cache.
+const CACHED: usize = 1 << 20;
 
 /// The bytes of a cell. Only those that are to be worked out need to be writable.
 pub(crate) enum CellBytes<'a> {
@@ -26,6 +29,24 @@ impl CellBytes<'_> {
 
 fn writable(cells: &mut [impl AsMut<[u8]>]) -> Vec<CellBytes<'_>> {
     cells.iter_mut().map(|cell| CellBytes::Writable(cell.as_mut())).collect()
+}
+
+/// For each of `steps`, the pieces to fetch while it runs on the first piece.
+///
+/// The first steps touch only new cells and the last ones none. So that the memory is never idle, each fetches an even
+/// share, far enough ahead for all to be in time.
+fn prefetches(steps: &[Step], cells: &[CellBytes]) -> Vec<Vec<*const u8>> {
+    let (mut order, mut is_touched, mut touched) = (Vec::new(), vec![false; cells.len()], Vec::new());
+    for step in steps {
+        let new = step.helpers.iter().chain([&step.cell]).map(|cell| *cell as usize);
+        order.extend(new.filter(|cell| !std::mem::replace(&mut is_touched[*cell], true)));
+        touched.push(order.len());
+    }
+    let before = |step: usize| step * order.len() / steps.len();
+    let lead =
+        touched.iter().enumerate().map(|(step, touched)| touched.saturating_sub(before(step))).max().unwrap_or(0);
+    let address = |at: usize| cells[order[at % order.len()]].get().as_ptr().wrapping_add(at / order.len() * PIECE);
+    (0..steps.len()).map(|step| (lead + before(step)..lead + before(step + 1)).map(address).collect()).collect()
 }
 
 impl Layout {
@@ -60,6 +81,7 @@ impl Layout {
         let len = cells[0].get().len();
         assert!(cells.iter().all(|cell| cell.get().len() == len), "the cells of a stripe have one length");
         let (mut spare, mut visited): (Vec<&[u8]>, _) = (Vec::new(), vec![usize::MAX; cells.len()]);
+        let mut next = if len * cells.len() > CACHED { prefetches(steps, &cells) } else { Vec::new() };
         for (piece, start) in (0..len).step_by(PIECE).enumerate() {
             let range = start..len.min(start + PIECE);
             let mut visit_once = |cell: u32, cells: &[CellBytes]| {
@@ -67,7 +89,7 @@ impl Layout {
                     visit(cell, piece, &cells[cell as usize].get()[range.clone()]);
                 }
             };
-            for step in steps {
+            for (at, step) in steps.iter().enumerate() {
                 let CellBytes::Writable(target) =
                     std::mem::replace(&mut cells[step.cell as usize], CellBytes::Given(&[]))
                 else {
@@ -75,7 +97,9 @@ impl Layout {
                 };
                 let mut sources = spare;
                 sources.extend(step.helpers.iter().map(|&helper| &cells[helper as usize].get()[range.clone()]));
-                xor(&mut target[range.clone()], &sources);
+                let next = next.get_mut(at).map_or(&mut [][..], Vec::as_mut_slice);
+                xor_fetching(&mut target[range.clone()], &sources, next);
+                next.iter_mut().for_each(|address| *address = address.wrapping_add(PIECE));
                 // Collecting in place keeps the allocation and ends the borrow.
                 sources.clear();
                 spare = sources.into_iter().map(|_| &[][..]).collect();

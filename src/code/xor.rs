@@ -13,27 +13,42 @@
 /// # Panics
 /// If a source is not as long as `dst`.
 pub fn xor(dst: &mut [u8], sources: &[&[u8]]) {
+    xor_fetching(dst, sources, &[]);
+}
+
+/// The same, and meanwhile has the processor fetch as many bytes from the start of each of `next`.
+pub(super) fn xor_fetching(dst: &mut [u8], sources: &[&[u8]], next: &[*const u8]) {
     assert!(sources.iter().all(|source| source.len() == dst.len()), "XOR of buffers of different lengths");
     let Some((first, rest)) = sources.split_first() else { return dst.fill(0) };
     #[cfg(target_arch = "x86_64")]
     {
         if is_x86_feature_detected!("avx512f") {
             // SAFETY: the processor has the feature.
-            return unsafe { x86::avx512(dst, first, rest) };
+            return unsafe { x86::avx512(dst, first, rest, next) };
         }
         if is_x86_feature_detected!("avx2") {
             // SAFETY: the processor has the feature.
-            return unsafe { x86::avx2(dst, first, rest) };
+            return unsafe { x86::avx2(dst, first, rest, next) };
         }
     }
-    portable(dst, first, rest);
+    portable(dst, first, rest, next);
+}
+
+#[inline(always)]
+fn prefetch(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: it is only a hint, which may name any address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(_address.cast());
+    }
 }
 
 /// Defines a kernel that keeps four `$vector`s in registers while it passes over the sources.
 macro_rules! kernel {
     ($(#[$attribute:meta])* $visibility:vis fn $name:ident, $vector:ty, $xor:expr) => {
         $(#[$attribute])*
-        $visibility fn $name(dst: &mut [u8], first: &[u8], rest: &[&[u8]]) {
+        $visibility fn $name(dst: &mut [u8], first: &[u8], rest: &[&[u8]], next: &[*const u8]) {
+            const CACHE_LINE: usize = 64;
             const STRIDE: usize = size_of::<[$vector; 4]>();
             let load = |source: &[u8], at: usize| {
                 // SAFETY: the slice holds STRIDE bytes, and any bytes make a vector.
@@ -42,6 +57,9 @@ macro_rules! kernel {
             let (strides, tail) = dst.as_chunks_mut::<STRIDE>();
             let mut at = 0;
             for stride in strides {
+                for start in next {
+                    (0..STRIDE / CACHE_LINE).for_each(|line| prefetch(start.wrapping_add(at + line * CACHE_LINE)));
+                }
                 let mut sum = load(first, at);
                 for source in rest {
                     let [a, b, c, d] = load(source, at);
@@ -64,6 +82,8 @@ kernel!(fn portable, u128, std::ops::BitXor::bitxor);
 mod x86 {
     use std::arch::x86_64::{__m256i, __m512i, _mm256_xor_si256, _mm512_xor_si512};
 
+    use super::prefetch;
+
     kernel!(#[target_feature(enable = "avx512f")] pub fn avx512, __m512i, _mm512_xor_si512);
     kernel!(#[target_feature(enable = "avx2")] pub fn avx2, __m256i, _mm256_xor_si256);
 }
@@ -72,7 +92,7 @@ mod x86 {
 mod tests {
     use super::*;
 
-    fn agrees_with_bytewise(kernel: impl Fn(&mut [u8], &[u8], &[&[u8]])) {
+    fn agrees_with_bytewise(kernel: impl Fn(&mut [u8], &[u8], &[&[u8]], &[*const u8])) {
         let mut rng = fastrand::Rng::with_seed(1);
         let bytes: Vec<u8> = (0..4096).map(|_| rng.u8(..)).collect();
         for len in [0, 1, 63, 64, 127, 128, 255, 256, 257, 1000, 2048] {
@@ -80,7 +100,7 @@ mod tests {
                 let sources: Vec<&[u8]> = (0..count).map(|_| &bytes[rng.usize(..2048)..][..len]).collect();
                 let expected: Vec<u8> = (0..len).map(|at| sources.iter().fold(0, |sum, s| sum ^ s[at])).collect();
                 let mut dst = vec![0xAA; len + 1];
-                kernel(&mut dst[1..], sources[0], &sources[1..]);
+                kernel(&mut dst[1..], sources[0], &sources[1..], &[bytes.as_ptr()]);
                 assert_eq!(dst[1..], expected, "{count} sources of {len} bytes");
             }
         }
@@ -93,11 +113,11 @@ mod tests {
         {
             if is_x86_feature_detected!("avx2") {
                 // SAFETY: the processor has the feature.
-                agrees_with_bytewise(|dst, first, rest| unsafe { x86::avx2(dst, first, rest) });
+                agrees_with_bytewise(|dst, first, rest, next| unsafe { x86::avx2(dst, first, rest, next) });
             }
             if is_x86_feature_detected!("avx512f") {
                 // SAFETY: the processor has the feature.
-                agrees_with_bytewise(|dst, first, rest| unsafe { x86::avx512(dst, first, rest) });
+                agrees_with_bytewise(|dst, first, rest, next| unsafe { x86::avx512(dst, first, rest, next) });
             }
         }
     }
