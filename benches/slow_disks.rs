@@ -31,6 +31,7 @@ struct Head {
     /// When the work that it has been given ends.
     free: Instant,
     busy: Duration,
+    fetched: usize,
     /// Whether anything was written since the last sync of a file, and when the last sync ends.
     has_written: bool,
     synced: Instant,
@@ -43,6 +44,7 @@ impl Drive {
             at: None,
             free: Instant::now(),
             busy: Duration::ZERO,
+            fetched: 0,
             has_written: false,
             synced: Instant::now(),
         });
@@ -95,6 +97,7 @@ impl Medium for Drive {
         self.directory.len(name)
     }
     fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> io::Result<usize> {
+        self.head.lock().fetched += buf.len();
         self.work(Some((name, offset, buf.len())), || self.directory.read(name, offset, buf))
     }
     fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
@@ -127,13 +130,16 @@ impl Medium for Drive {
 }
 
 fn measure(name: &str, drives: &[Arc<Drive>], bytes: usize, load: impl FnOnce()) {
-    drives.iter().for_each(|drive| drive.head.lock().busy = Duration::ZERO);
+    for mut head in drives.iter().map(|drive| drive.head.lock()) {
+        (head.busy, head.fetched) = (Duration::ZERO, 0);
+    }
     let began = Instant::now();
     load();
     let seconds = began.elapsed().as_secs_f64();
     let busy: Vec<_> =
         drives.iter().map(|drive| format!("{:.0}%", 100.0 * drive.head.lock().busy.as_secs_f64() / seconds)).collect();
-    println!("| {name} | {seconds:.2} | {:.0} | {} |", bytes as f64 / seconds / 1e6, busy.join(" "));
+    let fetched = drives.iter().map(|drive| drive.head.lock().fetched).sum::<usize>() as f64 / bytes as f64;
+    println!("| {name} | {seconds:.2} | {:.0} | {fetched:.2} | {} |", bytes as f64 / seconds / 1e6, busy.join(" "));
 }
 
 /// A pool on `count` drives with stripes on 6, and an empty file.
@@ -143,9 +149,17 @@ fn pool_in(root: &Path, count: usize) -> (Arc<Pool>, Vec<Arc<Drive>>, Ino) {
     let options = PoolOptions::new(Access::Write);
     create(&media, &Layout::for_disks(6, None, None).unwrap(), &options).unwrap();
     let pool = Pool::open(&media, options).unwrap();
-    let node = NewNode { kind: Kind::File, mode: 0o600, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
-    let (file, _) = pool.fs.create(Ino::ROOT, Some(b"large"), node).unwrap();
+    let file = new_file(&pool, "large");
     (pool, drives, file)
+}
+
+fn new_file(pool: &Pool, name: &str) -> Ino {
+    let node = NewNode { kind: Kind::File, mode: 0o600, umask: 0, uid: 0, gid: 0, device: 0, target: b"" };
+    pool.fs.create(Ino::ROOT, Some(name.as_bytes()), node).unwrap().0
+}
+
+fn read(pool: &Pool, file: Ino, chunk: &[u8], len: usize) {
+    (0..len).step_by(MIB).for_each(|at| assert!(pool.fs.read(file, at as u64, MIB).unwrap()[..] == *chunk));
 }
 
 fn write(pool: &Pool, file: Ino, chunk: &[u8], len: usize) {
@@ -155,7 +169,7 @@ fn write(pool: &Pool, file: Ino, chunk: &[u8], len: usize) {
 
 /// Takes the last drive away, and returns its id and the bytes that it held.
 fn kill_last(pool: &Pool, drives: &mut Vec<Arc<Drive>>) -> (DiskId, usize) {
-    let dead = pool.store().disks.all().pop().unwrap();
+    let (dead, _) = pool.store().disks.online().pop().unwrap();
     dead.disconnect(None);
     drives.retain(|drive| drive.path() != dead.path());
     (dead.id, pool.store().catalog.share(dead.id).total() as usize)
@@ -168,9 +182,31 @@ fn rebuild(pool: &Pool, bytes: usize) {
 fn main() {
     let mut chunk = vec![0; MIB];
     fastrand::fill(&mut chunk);
-    println!("| | s | MB/s | each drive busy |\n| --- | --- | --- | --- |");
+    println!("| | s | MB/s | bytes fetched a byte | each drive busy |\n| --- | --- | --- | --- | --- |");
     six_drives(&chunk);
     twelve_drives(&chunk);
+    streams(&chunk);
+}
+
+/// Runs `work` on each of `files`, all at once.
+fn together(files: &[Ino], work: impl Fn(Ino) + Sync) {
+    std::thread::scope(|scope| files.iter().for_each(|file| drop(scope.spawn(|| work(*file)))));
+}
+
+fn streams(chunk: &[u8]) {
+    const STREAMS: usize = 8;
+    let root = tempfile::tempdir_in("/dev/shm").unwrap();
+    let (pool, mut drives, _) = pool_in(root.path(), 6);
+    let (files, len) = (Vec::from_iter((0..STREAMS).map(|file| new_file(&pool, &file.to_string()))), FILE / STREAMS);
+    measure("8 streams write + fsync", &drives, FILE, || together(&files, |file| write(&pool, file, chunk, len)));
+    measure("8 streams read", &drives, FILE, || together(&files, |file| read(&pool, file, chunk, len)));
+    measure("read one of their files", &drives, len, || read(&pool, files[0], chunk, len));
+    (0..2).for_each(|_| _ = kill_last(&pool, &mut drives));
+    measure("another, with 2 drives gone", &drives, len, || read(&pool, files[1], chunk, len));
+    measure("8 streams read, with 2 drives gone", &drives, FILE, || {
+        together(&files, |file| read(&pool, file, chunk, len))
+    });
+    pool.close().unwrap();
 }
 
 fn twelve_drives(chunk: &[u8]) {
@@ -186,9 +222,7 @@ fn six_drives(chunk: &[u8]) {
     let root = tempfile::tempdir_in("/dev/shm").unwrap();
     let (pool, mut drives, file) = pool_in(root.path(), 6);
     measure("write + fsync", &drives, FILE, || write(&pool, file, chunk, FILE));
-    measure("read", &drives, FILE, || {
-        (0..FILE).step_by(MIB).for_each(|at| assert!(pool.fs.read(file, at as u64, MIB).unwrap()[..] == *chunk));
-    });
+    measure("read", &drives, FILE, || read(&pool, file, chunk, FILE));
 
     let (dead, held) = kill_last(&pool, &mut drives);
     measure("read every survivor in full", &drives, held, || {

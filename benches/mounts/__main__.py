@@ -10,6 +10,7 @@ from pathlib import Path
 
 sys.dont_write_bytecode = True
 
+import aged  # noqa: E402
 import buckets  # noqa: E402
 import packing  # noqa: E402
 import peers  # noqa: E402
@@ -23,22 +24,24 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), files, size, wide, scrub, snapshots, packing, buckets")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), aged, files, size, wide, scrub, snapshots, packing, buckets")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns as the system `baseline`")
-    parser.add_argument("--systems", default=",".join(peers.SYSTEMS), help="default: %(default)s")
+    parser.add_argument("--systems", type=lambda names: names.split(","), help=f"of {', '.join(peers.SYSTEMS)}; for `aged` also null")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
     parser.add_argument("--files", type=int, default=1_000_000, help="how many files the snapshots have")
     parser.add_argument("--bucket-mib", type=int, default=256, help="the size of the large file on buckets")
     parser.add_argument("--bucket-files", type=int, default=200, help="how many small files go to buckets")
     options = parser.parse_args()
+    systems = options.systems or list(peers.SYSTEMS)
     if options.baseline:
         Baseline.program = options.baseline.resolve()
         peers.SYSTEMS["baseline"] = Baseline
     suites: dict[str, Callable[[Path], None]] = {
-        "peers": lambda directory: peers.compare(directory, options.systems.split(","), options.rounds, options.mib),
+        "peers": lambda directory: peers.compare(directory, systems, options.rounds, options.mib),
+        "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", "null"], options.rounds),
         "files": scale.files,
         "size": scale.size,
         "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),
@@ -47,7 +50,7 @@ def main() -> None:
         "snapshots": lambda directory: snapshots.compare(directory, options.rounds, options.files),
         "buckets": lambda directory: buckets.measure(directory, options.rounds, options.bucket_mib, options.bucket_files),
     }
-    if unknown := (set(options.suites) - set(suites)) | (set(options.systems.split(",")) - set(peers.SYSTEMS)):
+    if unknown := (set(options.suites) - set(suites)) | (set(systems) - {*peers.SYSTEMS, "null"}):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
     if os.geteuid() != 0:
         parser.error("it mounts filesystems and drops caches, so it must run as root")

@@ -1,4 +1,4 @@
-"""The loads. Each runs on one thread, and returns a rate or a time."""
+"""The usual loads. Each runs on one thread, and returns a rate or a time."""
 
 import os
 import random

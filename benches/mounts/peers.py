@@ -31,7 +31,7 @@ ROWS = {
     "scrub": ("scrub, s", True),
     "rebuild": ("rebuild one disk, s", True),
 }
-PACKAGES = {"mergerfs": "mergerfs", "mkfs.btrfs": "btrfs-progs", "zfs-fuse": "zfs-fuse", "snapraid": "snapraid"}
+PACKAGES = {"mergerfs": "mergerfs", "mkfs.btrfs": "btrfs-progs", "zfs-fuse": "zfs-fuse", "snapraid": "snapraid", "fio": "fio"}
 
 
 def install() -> None:
@@ -87,6 +87,12 @@ def compare(directory: Path, names: list[str], rounds: int, mib: int) -> None:
                 with ExitStack() as cleanup:
                     for load, value in turn(SYSTEMS[name](directory / name, cleanup, mib), mib, Path(source)):
                         results[name, load].append(value)
+    print(f"{mib} MiB, median of {rounds}. In brackets: how many times as fast peelfs is.\n")
+    print_table(["", *(SYSTEMS[name].name for name in names)], compared(results, names, ROWS))
+
+
+def compared(results: dict[tuple[str, str], list[float]], names: list[str], rows: dict[str, tuple[str, bool]]) -> list[list[str]]:
+    """The rows of a table, from the figures of each system at each load."""
 
     def cell(name: str, load: str) -> str:
         if (name, load) not in results:
@@ -94,8 +100,6 @@ def compare(directory: Path, names: list[str], rounds: int, mib: int) -> None:
         if name == "peelfs" or "peelfs" not in names:
             return figure(results[name, load])
         ratio = statistics.median(results["peelfs", load]) / statistics.median(results[name, load])
-        return f"{figure(results[name, load])} ({1 / ratio if ROWS[load][1] else ratio:.2f}×)"
+        return f"{figure(results[name, load])} ({1 / ratio if rows[load][1] else ratio:.2f}×)"
 
-    print(f"{mib} MiB, median of {rounds}. In brackets: how many times as fast peelfs is.\n")
-    rows = [[title, *(cell(name, load) for name in names)] for load, (title, _) in ROWS.items()]
-    print_table(["", *(SYSTEMS[name].name for name in names)], rows)
+    return [[title, *(cell(name, load) for name in names)] for load, (title, _) in rows.items()]

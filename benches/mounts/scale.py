@@ -4,6 +4,7 @@ import random
 import shutil
 import statistics
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -51,6 +52,7 @@ def many_files(pool: Peelfs, files: int) -> dict[str, float]:
 
 def many_bytes(pool: Peelfs, gib: int) -> dict[str, float]:
     large = pool.mnt / "large"
+    drop_caches()
     found = {"sequential write + fsync, MiB/s": loads.write(large, gib * 1024)}
     drop_caches()
     found["cold sequential read, MiB/s"] = loads.read(large)
@@ -60,6 +62,17 @@ def many_bytes(pool: Peelfs, gib: int) -> dict[str, float]:
     drop_caches()
     found["cold 4 KiB random reads a second"] = loads.read_randomly(large)
     return found | {"most memory of the daemon, MiB": max(peak, peak_memory(pool))}
+
+
+def plain_files(directory: Path, gib: int) -> float:
+    """Writes what the six disks of a pool get for so much data, as six files side by side."""
+    paths = [directory / f"plain{disk}" for disk in range(6)]
+    drop_caches()
+    with ThreadPoolExecutor(len(paths)) as writers:
+        took = seconds(lambda: list(writers.map(lambda path: loads.write(path, gib * 256), paths)))
+    for path in paths:
+        path.unlink()
+    return gib * 1024 / took
 
 
 def print_pair(titles: list[str], small: dict[str, float], large: dict[str, float]) -> None:
@@ -80,6 +93,9 @@ def size(directory: Path) -> None:
     for gib in (2, 20):
         with ExitStack() as cleanup:
             found.append(many_bytes(pool_in(directory, cleanup), gib))
+        plain = plain_files(directory, gib)
+        found[-1]["the same raw bytes as plain files, MiB/s of data"] = plain
+        found[-1]["peelfs over those"] = found[-1]["sequential write + fsync, MiB/s"] / plain
     print_pair(["2 GiB", "20 GiB"], *found)
 
 

@@ -73,6 +73,8 @@ class Peelfs(System):
     def create(self) -> None:
         self.disks = [self.root / f"d{disk}" for disk in range(self.count)]
         run(self.program, "create", *self.shape, *self.disks)
+        # An interrupted load may still have a file open.
+        self.cleanup.callback(attempt, "umount", "--lazy", self.mnt)
         self.cleanup.callback(attempt, self.program, "unmount", "--force", self.mnt)
 
     def mount(self, load: str) -> None:

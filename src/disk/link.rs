@@ -18,6 +18,8 @@ const SLOW: Duration = Duration::from_millis(400);
 /// A bucket is slow once a read has taken this long, and this many times as long as its reads have lately.
 const SLOW_REMOTE: Duration = Duration::from_secs(1);
 const SLOWER: u32 = 4;
+/// A read waits this much longer behind others on a drive that is not slow, since going around it adds to their work.
+const QUEUED: Duration = Duration::from_millis(1600);
 /// The files that one call removes from a bucket.
 const REMOVED_TOGETHER: usize = 32;
 /// This many read errors in a row fault a disk, once they have gone on for longer than a passing error does.
@@ -151,8 +153,9 @@ impl Link {
     pub const LONGEST_REMOTE_CALL: u32 = 40;
 
     pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, pace: Pace) -> Arc<Link> {
-        // A drive streams best with one call at a time, and a network only with several.
-        let [read, ahead, write, upkeep] = if medium.is_remote() { [16, 4, 4, 4] } else { [8, 1, 2, 1] };
+        // A drive streams best with one call at a time, and a network only with several. A rebuild has more stripes
+        // in hand than a bucket has threads for upkeep, so that some are written while others are read.
+        let [read, ahead, write, upkeep] = if medium.is_remote() { [16, 4, 4, 2] } else { [8, 1, 2, 1] };
         let lanes = [
             ("read", read),
             ("ahead", ahead),
@@ -495,10 +498,10 @@ impl<T: Clone> Ticket<T> {
         outcome.clone().or_else(|| self.link.is_hung().then_some(Err(DiskError::Failed)))
     }
 
-    /// The same for a read that others could stand in for. A bucket is waited for until it is slow for itself.
+    /// The same for a read that others could stand in for. A disk that is only busy is waited for longer.
     pub fn wait_unless_slow(&self, deadline: Instant) -> Option<DiskResult<T>> {
         let mut outcome = self.wait_until(deadline);
-        while outcome.is_none() && self.link.is_remote() && !self.link.is_slow() {
+        while outcome.is_none() && !self.link.is_slow() && (self.link.is_remote() || deadline.elapsed() < QUEUED) {
             outcome = self.wait_until(Instant::now() + Duration::from_millis(50));
         }
         outcome

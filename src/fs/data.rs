@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use super::extent::{Extent, Load};
 use super::inode::LONGEST_FILE;
 use super::shown::Shown;
-use super::{Fs, Ino, Inode, extent};
+use super::{Fs, Ino, Inode, extent, sorter};
 use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
 use crate::store::{Need, Slice, Txn};
@@ -95,7 +95,7 @@ impl Fs {
         if bytes.is_empty() {
             return Ok(());
         }
-        self.room.run(need, |txn| {
+        let is_scattered = self.room.run(need, |txn| {
             let mut inode = Inode::load_file(txn.tree(), ino)?;
             extent::write(txn, ino, &mut inode, offset, bytes)?;
             inode.modified(self.now());
@@ -103,8 +103,12 @@ impl Fs {
                 inode.drop_privileges();
             }
             inode.save(txn.tree(), ino);
-            Ok(())
-        })
+            Ok(txn.is_scattered())
+        })?;
+        if is_scattered {
+            sorter::sort(&self.transactions);
+        }
+        Ok(())
     }
 
     /// Nothing is ever written in place, so no space can be set aside for a range. It is only checked.

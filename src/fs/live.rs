@@ -38,15 +38,21 @@ fn joined(owners: impl Iterator<Item = (u64, u64, u32)>) -> Vec<(u64, Range<u64>
     ranges
 }
 
+/// The ranges of files that `owners` name, in their order.
+pub(super) fn of_files(owners: &[Owner]) -> impl Iterator<Item = (Ino, Range<u64>)> + use<> {
+    let files = owners.iter().filter(|owner| owner.shared().is_none());
+    let ranges = joined(files.map(|Owner { inode, offset, len }| (*inode, *offset, *len)));
+    ranges.into_iter().map(|(inode, range)| (Ino(inode), range))
+}
+
 /// Each live byte once: those of single files in their order, and then the shared ones.
 pub(super) fn of_stripe(view: &View, segment: SegmentId) -> Result<Vec<Live>> {
     let (owners, mut live, mut mapper) = (view.owners(segment)?, Vec::new(), Mapper::default());
-    let files = owners.iter().filter(|owner| owner.shared().is_none());
-    for (inode, range) in joined(files.map(|Owner { inode, offset, len }| (*inode, *offset, *len))) {
-        let extents = mapper.map(view.tree(), Ino(inode), &range)?;
+    for (ino, range) in of_files(&owners) {
+        let extents = mapper.map(view.tree(), ino, &range)?;
         for extent in extents.into_iter().filter(|extent| extent.span.segment == segment) {
             let own = view.shares(extent.span)?.into_iter().filter(|share| !share.is_listed);
-            let file = |span| Some((Ino(inode), extent.at(span).start));
+            let file = |span| Some((ino, extent.at(span).start));
             live.extend(own.map(|share| Live { span: share.span, place: share.span, file: file(share.span) }));
         }
     }

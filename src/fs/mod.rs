@@ -23,6 +23,7 @@ mod rollback;
 mod room;
 mod shown;
 mod snapshots;
+mod sorter;
 mod xattr;
 
 use std::sync::Arc;

@@ -46,8 +46,10 @@ impl Streams {
             found.map_or(Stream { ino, next: offset, read: 0, ahead: offset, used: now }, |at| self.0.remove(at));
         (stream.next, stream.read, stream.used) = (stream.next.max(offset.saturating_add(len)), stream.read + len, now);
         let others = self.0.iter().filter(|other| other.read > PROVEN && now - other.used < ACTIVE).count() as u64;
-        let wanted = stream.ahead.max(offset)..stream.next.saturating_add((stream.read * 4).min(budget / (others + 1)));
-        let due = stream.read > PROVEN && wanted.end >= wanted.start.saturating_add(PROVEN);
+        let window = (stream.read * 4).min(budget / (others + 1));
+        let wanted = stream.ahead.max(offset)..stream.next.saturating_add(window);
+        // It goes in long steps, so that what lies together is asked for together.
+        let due = stream.read > PROVEN && wanted.end >= wanted.start.saturating_add(PROVEN.max(window / 4));
         if due {
             stream.ahead = wanted.end;
         }
@@ -85,6 +87,6 @@ impl Readahead {
             let extents = Shown::file(view.tree(), ino).and_then(places).unwrap_or_default();
             extents.iter().filter_map(|extent| view.locate_sealed(extent.span).ok()?).collect()
         };
-        located.iter().for_each(|located| self.reader.read_ahead(located));
+        self.reader.read_ahead(&located);
     }
 }

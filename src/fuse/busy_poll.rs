@@ -1,43 +1,51 @@
 //! Serving a program that makes many small requests, one after another, on one thread that stays awake.
 //!
-//! Waking a sleeping core costs more than most requests do. The kernel wakes the thread that has waited longest, so
-//! while one program keeps up a quick exchange all threads but one step aside, and that one looks out for the next
-//! request for a moment before it sleeps. Anything else, a pause included, brings the others back.
+//! Waking a sleeping core costs more than most requests do, and in a virtual machine on a busy host many times more. The
+//! kernel wakes the thread that has waited longest, so while one program keeps up an exchange all threads but one step
+//! aside, and that one looks out for the next request for a moment before it sleeps. Another program brings the others
+//! back, and so does a pause, one at a time.
+//!
+//! That trips are slow must not end an exchange: they would stay slow for the lack of it.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-/// A request that comes this soon after the last reply keeps the exchange going, and is looked out for this long.
+/// The next request is looked out for this long.
 const QUICK: Duration = Duration::from_micros(200);
-/// Two requests in a row that take longer than this are waiting for a disk, and gain nothing from an exchange.
+/// A request that takes longer than this may be waiting for a disk, and should not have others wait behind it.
 const BRIEF: Duration = Duration::from_micros(70);
 /// The requests in a row that make an exchange.
 const EXCHANGE: u64 = 16;
-/// The longest that other requests wait behind one that turns out to be slow.
+/// A pause this long ends an exchange. It is also about the longest that a request waits behind a slow one.
 const STALL: Duration = Duration::from_millis(3);
 
 pub struct BusyPoll {
     threads: usize,
     /// The connection to the kernel. It stays unset on a single core, where looking out would keep the program waiting.
-    pub device: OnceLock<OwnedFd>,
+    device: OnceLock<OwnedFd>,
     state: Mutex<State>,
     recalled: Condvar,
 }
 
+#[derive(Default)]
 struct State {
     program: u32,
-    /// The requests of the exchange so far.
+    /// Counts all requests, and those of the exchange so far.
+    requests: u64,
     streak: u64,
-    replied: Instant,
-    was_slow: bool,
+    replied: Option<Instant>,
+    /// Whether the last request was slow, with others beside or behind it.
+    was_crowded: bool,
     /// The threads that are in a handler, and those that have stepped aside.
     working: usize,
     aside: usize,
-    /// Counts the times that they were brought back.
+    /// Whether one of those keeps watch for a pause.
+    is_watched: bool,
+    /// Counts the times that they were all brought back.
     recalls: u64,
 }
 
@@ -46,23 +54,28 @@ pub struct Turn<'a>(&'a BusyPoll, Instant);
 
 impl BusyPoll {
     pub fn new(threads: usize) -> BusyPoll {
-        let state =
-            State { program: 0, streak: 0, replied: Instant::now(), was_slow: false, working: 0, aside: 0, recalls: 0 };
-        BusyPoll { threads, device: OnceLock::new(), state: Mutex::new(state), recalled: Condvar::new() }
+        BusyPoll { threads, device: OnceLock::new(), state: Mutex::default(), recalled: Condvar::new() }
+    }
+
+    /// Gives it the connection to the kernel.
+    pub fn watch(&self, device: BorrowedFd) -> std::io::Result<()> {
+        if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
+            let device = device.try_clone_to_owned()?;
+            self.device.get_or_init(|| device);
+        }
+        Ok(())
     }
 
     /// Begins a request of `program`. Only `small` ones make an exchange.
     pub fn begin(&self, program: u32, small: bool) -> Turn<'_> {
-        let mut state = self.state.lock();
-        state.working += 1;
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        (state.working, state.requests) = (state.working + 1, state.requests + 1);
         if std::mem::replace(&mut state.program, program) == program && small {
-            // An exchange that has begun outlasts a short pause.
-            state.streak =
-                if state.streak >= EXCHANGE || state.replied.elapsed() < QUICK { state.streak + 1 } else { 0 };
+            state.streak = if state.replied.is_some_and(|then| now - then < STALL) { state.streak + 1 } else { 0 };
         } else {
             self.recall(&mut state);
         }
-        Turn(self, Instant::now())
+        Turn(self, now)
     }
 
     /// Begins a request that names no program, such as the one that follows a `close`. It leaves an exchange going.
@@ -74,8 +87,25 @@ impl BusyPoll {
     fn recall(&self, state: &mut State) {
         state.streak = 0;
         if std::mem::take(&mut state.aside) > 0 {
-            state.recalls += 1;
+            (state.recalls, state.is_watched) = (state.recalls + 1, false);
             self.recalled.notify_all();
+        }
+    }
+
+    /// Waits until all are brought back, or this thread keeps watch and no request has begun for a while.
+    fn step_aside(&self, mut state: MutexGuard<State>) {
+        state.aside += 1;
+        let recalls = state.recalls;
+        self.recalled.wait_while(&mut state, |state| state.recalls == recalls && state.is_watched);
+        while state.recalls == recalls {
+            state.is_watched = true;
+            let requests = state.requests;
+            let has_waited = self.recalled.wait_for(&mut state, STALL).timed_out();
+            if has_waited && (state.recalls, state.requests) == (recalls, requests) {
+                (state.aside, state.is_watched) = (state.aside - 1, false);
+                self.recalled.notify_one();
+                return;
+            }
         }
     }
 }
@@ -83,31 +113,23 @@ impl BusyPoll {
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
         let (busy_poll, now) = (self.0, Instant::now());
+        let Some(device) = busy_poll.device.get() else { return busy_poll.state.lock().working -= 1 };
+        let is_pending = || poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0);
         let mut state = busy_poll.state.lock();
-        (state.working, state.replied) = (state.working - 1, now);
-        let slow = now - self.1 > BRIEF;
-        if std::mem::replace(&mut state.was_slow, slow) && slow {
+        (state.working, state.replied) = (state.working - 1, Some(now));
+        let is_last = state.working + state.aside + 1 >= busy_poll.threads;
+        let is_crowded = now - self.1 > BRIEF && (state.working > 1 || (is_last && is_pending()));
+        if std::mem::replace(&mut state.was_crowded, is_crowded) && is_crowded {
             busy_poll.recall(&mut state);
         }
-        let Some(device) = busy_poll.device.get().filter(|_| state.streak >= EXCHANGE) else { return };
-        if state.working + state.aside + 1 >= busy_poll.threads {
-            drop(state);
-            let pending = || poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0);
-            while !pending() && now.elapsed() < QUICK {
-                std::thread::yield_now();
-            }
+        if state.streak < EXCHANGE {
             return;
+        } else if !is_last {
+            return busy_poll.step_aside(state);
         }
-        state.aside += 1;
-        // The first to step aside keeps watch for the others.
-        let (watching, recalls) = (state.aside == 1, state.recalls);
-        while state.recalls == recalls {
-            let streak = state.streak;
-            if !watching {
-                busy_poll.recalled.wait(&mut state);
-            } else if busy_poll.recalled.wait_for(&mut state, STALL).timed_out() && state.streak == streak {
-                busy_poll.recall(&mut state);
-            }
+        drop(state);
+        while !is_pending() && now.elapsed() < QUICK {
+            std::thread::yield_now();
         }
     }
 }

@@ -17,7 +17,7 @@ use std::time::{Duration, SystemTime};
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
 };
-use fuser::{InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, TimeOrNow, WriteFlags};
+use fuser::{KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, TimeOrNow, WriteFlags};
 use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry};
 use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
 use nix::errno::Errno as Posix;
@@ -31,14 +31,14 @@ use super::holes::Holes;
 use super::listings::{DOTS, Listings};
 use super::mappings::Mappings;
 use super::privileges::{self, is_outsider, is_root};
-use super::reads::{Read, Reads, SMALL};
+use super::reads::{Read, Reads};
+use super::settings::{self, SMALL};
 use super::{AWAIT_PAGES, KernelOptions};
 use crate::error::{Error, Result};
 use crate::fs::{
     ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr, may_appear,
 };
 
-const LONGEST_REQUEST: u32 = 1 << 20;
 /// The most that one `copy_file_range` copies, since the answer has 32 bits.
 const LONGEST_COPY: u64 = 1 << 31;
 /// How long an unmount waits for queued pages. A program that keeps more coming also keeps the mount busy.
@@ -164,21 +164,7 @@ impl Handlers {
 
 impl Filesystem for Handlers {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        // `FUSE_ASYNC_DIO` must not be among these. With it the kernel ends an asynchronous direct write without the
-        // `fsync` that `O_DSYNC` calls for, and without dropping the old pages that a reader has cached meanwhile.
-        let wanted = [
-            InitFlags::FUSE_EXPORT_SUPPORT,
-            InitFlags::FUSE_DONT_MASK,
-            InitFlags::FUSE_DO_READDIRPLUS,
-            InitFlags::FUSE_PARALLEL_DIROPS,
-            InitFlags::FUSE_POSIX_ACL,
-            InitFlags::FUSE_CACHE_SYMLINKS,
-            InitFlags::FUSE_HANDLE_KILLPRIV_V2,
-        ];
-        // Each is asked for alone, since one that an older kernel lacks would fail them all.
-        wanted.into_iter().for_each(|capability| _ = config.add_capabilities(capability));
-        let _ = config.set_max_write(LONGEST_REQUEST);
-        let _ = config.set_max_background(64);
+        settings::negotiate(config);
         Ok(())
     }
 

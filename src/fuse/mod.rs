@@ -11,6 +11,7 @@ mod listings;
 mod mappings;
 mod privileges;
 mod reads;
+mod settings;
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -18,29 +19,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{Config, MountOption, SessionACL};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 pub use self::mappings::Mappings;
+pub use self::settings::KernelOptions;
 use crate::fs::Fs;
 
-/// Requests that wait for a disk each hold a thread.
-const THREADS: usize = 8;
 /// Opening the root directory with these flags waits for the pages that the kernel has queued for write-back.
 pub const AWAIT_PAGES: i32 = libc::O_SYNC;
-
-/// The options that the kernel acts on.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct KernelOptions {
-    pub read_only: bool,
-    pub allow_other: bool,
-    pub allow_root: bool,
-    pub dev: bool,
-    pub suid: bool,
-    pub noexec: bool,
-    pub sync: bool,
-    pub dirsync: bool,
-}
 
 /// A filesystem that is mounted, and waits to be served.
 pub struct Session {
@@ -51,41 +37,15 @@ pub struct Session {
 
 /// Mounts `fs`. `source` is what the table of mounts shows.
 pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptions) -> io::Result<Session> {
-    let mut config = Config::default();
-    // Reading never changes an access time, so that it never causes a write.
-    config.mount_options = vec![
-        MountOption::FSName(source.into()),
-        MountOption::CUSTOM("subtype=peelfs".into()),
-        MountOption::DefaultPermissions,
-        MountOption::NoAtime,
-    ];
-    let flags = [
-        (options.read_only, MountOption::RO),
-        (options.dev, MountOption::Dev),
-        (options.suid, MountOption::Suid),
-        (options.noexec, MountOption::NoExec),
-        (options.sync, MountOption::Sync),
-        (options.dirsync, MountOption::DirSync),
-    ];
-    config.mount_options.extend(flags.into_iter().filter_map(|(wanted, option)| wanted.then_some(option)));
-    config.acl = match (options.allow_other, options.allow_root) {
-        (true, _) => SessionACL::All,
-        (false, true) => SessionACL::RootAndOwner,
-        (false, false) => SessionACL::Owner,
-    };
-    config.n_threads = Some(THREADS);
     let cache = cache::Cache::new();
     let mappings = Mappings::new(fs.clone(), cache.clone());
     let reads = reads::Reads::new(fs.clone());
-    let busy_poll = Arc::new(busy_poll::BusyPoll::new(THREADS));
+    let busy_poll = Arc::new(busy_poll::BusyPoll::new(settings::THREADS));
     let handlers =
         handlers::Handlers::new(fs, cache.clone(), mappings.clone(), reads.clone(), busy_poll.clone(), options.clone());
-    let session = fuser::Session::new(handlers, mountpoint, &config)?;
+    let session = fuser::Session::new(handlers, mountpoint, &options.config(source))?;
     cache.kernel.get_or_init(|| session.notifier());
-    if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
-        let device = session.as_fd().try_clone_to_owned()?;
-        busy_poll.device.get_or_init(|| device);
-    }
+    busy_poll.watch(session.as_fd())?;
     Ok(Session { session, reads, mappings })
 }
 

@@ -1,7 +1,7 @@
 //! Reads.
 //!
-//! Handing a small read to the disk's own thread and back takes as long as a fast drive does. So one at a time is done
-//! on the thread that got the request. If that hangs, its reply is taken from it and sent by a read that goes around.
+//! Handing a small read to the disk's own thread and back takes as long as a fast drive does. So it is done on the
+//! thread that got the request, while that leaves threads for other requests. If that hangs, its reply is taken from it and sent by a read that goes around.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -12,22 +12,29 @@ use fuser::ReplyData;
 use parking_lot::Mutex;
 
 use super::convert::errno;
+use super::settings::{AT_DISKS, SMALL};
 use crate::error::Result;
 use crate::fs::{Fs, Ino};
 use crate::store::Slice;
 
-/// A read or write of up to this many bytes takes less time than getting it to the daemon does.
-pub const SMALL: usize = 32 << 10;
 const PATIENCE: Duration = Duration::from_millis(200);
 
 pub struct Reads {
     fs: Arc<Fs>,
-    /// Set while a request's own thread is at a disk.
-    at_disk: AtomicBool,
-    waiting: Mutex<Option<(Read, Instant)>>,
+    at_disks: Mutex<[AtDisk; AT_DISKS]>,
     /// Whether there has been such a read since the last rescue. The first says so through the channel.
     used: AtomicBool,
     first_use: (Sender<()>, Receiver<()>),
+}
+
+/// The place of one thread that reads for itself.
+#[derive(Default)]
+enum AtDisk {
+    #[default]
+    Free,
+    Reading(Read, Instant),
+    /// Its reply has been taken from it.
+    Overdue,
 }
 
 pub struct Read {
@@ -48,24 +55,27 @@ impl Read {
 
 impl Reads {
     pub fn new(fs: Arc<Fs>) -> Arc<Reads> {
-        let (at_disk, waiting, used) = Default::default();
-        Arc::new(Reads { fs, at_disk, waiting, used, first_use: crossbeam_channel::bounded(1) })
+        let (at_disks, used) = Default::default();
+        Arc::new(Reads { fs, at_disks, used, first_use: crossbeam_channel::bounded(1) })
     }
 
     pub fn answer(&self, read: Read) {
-        if read.len > SMALL || self.at_disk.swap(true, Ordering::Acquire) {
+        let (Read { file, offset, len, .. }, mut at_disks) = (&read, self.at_disks.lock());
+        let (file, offset, len) = (*file, *offset, *len);
+        let Some(place) = at_disks.iter().position(|place| matches!(place, AtDisk::Free)).filter(|_| len <= SMALL)
+        else {
+            drop(at_disks);
             return self.answer_safely(read);
-        }
-        let Read { file, offset, len, .. } = read;
-        *self.waiting.lock() = Some((read, Instant::now()));
+        };
+        at_disks[place] = AtDisk::Reading(read, Instant::now());
+        drop(at_disks);
         if !self.used.swap(true, Ordering::SeqCst) {
             // If the channel is full, the news is in it already.
             let _ = self.first_use.0.try_send(());
         }
         let result = self.fs.read_here(file, offset, len);
-        let waiting = self.waiting.lock().take();
-        self.at_disk.store(false, Ordering::Release);
-        if let Some((read, _)) = waiting {
+        let place = std::mem::take(&mut self.at_disks.lock()[place]);
+        if let AtDisk::Reading(read, _) = place {
             read.answer(result);
         }
     }
@@ -75,14 +85,23 @@ impl Reads {
         read.answer(result);
     }
 
-    /// Answers for a thread that has been at a disk for too long. It must be called again several times a second, or,
+    /// Answers for the threads that have been at a disk for too long. It must be called again several times a second, or,
     /// if it returns a channel, when that has news.
     pub fn rescue(&self) -> Option<&Receiver<()>> {
-        let overdue = self.waiting.lock().take_if(|(_, since)| since.elapsed() > PATIENCE);
-        if let Some((read, _)) = overdue {
+        while let Some(read) = self.take_overdue() {
             self.answer_safely(read);
         }
-        let is_unused = !self.used.swap(false, Ordering::SeqCst) && self.waiting.lock().is_none();
+        let is_reading = |place: &AtDisk| matches!(place, AtDisk::Reading(..));
+        let is_unused = !self.used.swap(false, Ordering::SeqCst) && !self.at_disks.lock().iter().any(is_reading);
         is_unused.then_some(&self.first_use.1)
+    }
+
+    fn take_overdue(&self) -> Option<Read> {
+        let mut at_disks = self.at_disks.lock();
+        let is_overdue = |place: &&mut AtDisk| matches!(place, AtDisk::Reading(_, since) if since.elapsed() > PATIENCE);
+        match std::mem::replace(at_disks.iter_mut().find(is_overdue)?, AtDisk::Overdue) {
+            AtDisk::Reading(read, _) => Some(read),
+            AtDisk::Free | AtDisk::Overdue => None,
+        }
     }
 }

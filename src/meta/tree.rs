@@ -127,6 +127,11 @@ impl Tree {
         &self.timeline
     }
 
+    /// Whether the snapshots have changed since a commit last took the changes.
+    pub fn is_timeline_dirty(&self) -> bool {
+        self.is_timeline_dirty
+    }
+
     fn layers(&self) -> [&Changes; 4] {
         [&self.dirty, &self.committing, &self.recent, &self.frozen]
     }

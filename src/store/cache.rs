@@ -1,7 +1,7 @@
 //! Blocks that were read lately or are being read now.
 //!
 //! The kernel caches files, so this only has to bridge readahead to the read, and let a repair use the helpers that
-//! were just served. Entries leave in the order that they came, and soon after they were used.
+//! were just served. Entries leave soon after they were used. To make room, those that were used go first.
 
 use std::cell::Cell;
 use std::hash::{Hash, RandomState};
@@ -20,6 +20,8 @@ use crate::disk::{DiskResult, Link, Serial, Ticket};
 const SMALL: usize = 3;
 const KEPT_AFTER_USE: Duration = Duration::from_secs(1);
 const KEPT_UNUSED: Duration = Duration::from_secs(60);
+/// What has waited this long for its reader gives way to new readahead.
+const ABANDONED: Duration = Duration::from_secs(3);
 
 /// A stripe, a cell, and blocks of it.
 pub type Key = (Serial, u32, Range<usize>);
@@ -40,15 +42,22 @@ impl Reading {
     }
 }
 
-type Parts = Mutex<Fifo<Key, (Reading, Cell<Instant>)>>;
+/// A read, and when it was started or last used.
+type Entry = (Reading, Cell<Instant>);
 
 pub struct Cache {
-    large: Parts,
-    /// These are kept apart, and few, so that random reads use the same warm memory again and again.
-    small: Parts,
+    parts: Mutex<Parts>,
     tables: Mutex<Fifo<(Serial, usize), Checksums>>,
     /// The last blocks that a read had to wait for.
     last_miss: Mutex<Option<Key>>,
+}
+
+struct Parts {
+    /// What was read ahead and not used yet, and what was used. The two share the capacity that each has.
+    ahead: Fifo<Key, Entry>,
+    used: Fifo<Key, Entry>,
+    /// These are kept apart, and few, so that random reads use the same warm memory again and again.
+    small: Fifo<Key, Entry>,
 }
 
 /// Entries are only ever peeked at, so the least recently used is the first that came.
@@ -67,46 +76,80 @@ impl<K, V> WeightScale<K, Weighed<V>> for ByBytes {
     }
 }
 
-fn fifo<K: Eq + Hash, V>(bytes: usize) -> Mutex<Fifo<K, V>> {
-    Mutex::new(CLruCache::with_scale(NonZeroUsize::new(bytes).unwrap_or(NonZeroUsize::MIN), ByBytes))
+fn fifo<K: Eq + Hash, V>(bytes: usize) -> Fifo<K, V> {
+    CLruCache::with_scale(NonZeroUsize::new(bytes).unwrap_or(NonZeroUsize::MIN), ByBytes)
+}
+
+fn bytes_in(parts: &Fifo<Key, Entry>) -> usize {
+    parts.weight() + parts.len()
+}
+
+impl Parts {
+    fn all(&mut self) -> [&mut Fifo<Key, Entry>; 3] {
+        [&mut self.ahead, &mut self.used, &mut self.small]
+    }
+
+    fn get(&mut self, key: Key, link: &Arc<Link>, using: bool) -> Option<Reading> {
+        let is_small = key.2.len() <= SMALL;
+        let is_there = |(at, parts): &(usize, &Fifo<Key, Entry>)| !parts.is_empty() && (*at < 2 || is_small);
+        let (at, entry) = [&self.ahead, &self.used, &self.small].into_iter().enumerate().filter(is_there).find_map(
+            |(at, parts)| Some((at, parts.peek(&key).filter(|entry| Arc::ptr_eq(entry.value.0.ticket.link(), link))?)),
+        )?;
+        let reading = entry.value.0.clone();
+        if using {
+            entry.value.1.set(Instant::now());
+        }
+        if let Some(entry) = (using && at == 0).then(|| self.ahead.pop(&key)).flatten() {
+            // It has just fitted into a cache of the same size.
+            let _ = self.used.put_with_weight(key, entry);
+        }
+        Some(reading)
+    }
 }
 
 impl Cache {
     pub fn new(bytes: usize) -> Cache {
-        Cache {
-            large: fifo(bytes - bytes / 8),
-            small: fifo(bytes / 128),
-            tables: fifo(bytes / 8),
-            last_miss: Mutex::default(),
-        }
-    }
-
-    fn parts(&self, key: &Key, using: bool) -> &Parts {
-        if using && key.2.len() <= SMALL { &self.small } else { &self.large }
+        let parts = Parts { ahead: fifo(bytes - bytes / 8), used: fifo(bytes - bytes / 8), small: fifo(bytes / 128) };
+        Cache { parts: Mutex::new(parts), tables: Mutex::new(fifo(bytes / 8)), last_miss: Mutex::default() }
     }
 
     pub fn capacity(&self) -> usize {
-        self.large.lock().capacity()
+        self.parts.lock().ahead.capacity()
     }
 
-    /// The read of `key` through `link`, if there is one.
-    pub fn get(&self, key: &Key, link: &Arc<Link>, using: bool) -> Option<Reading> {
-        [&self.large, &self.small].into_iter().find_map(|parts| {
-            let parts = parts.lock();
-            let (reading, expiry) =
-                &parts.peek(key).filter(|entry| Arc::ptr_eq(entry.value.0.ticket.link(), link))?.value;
-            if using {
-                expiry.set(Instant::now() + KEPT_AFTER_USE);
-            }
-            Some(reading.clone())
-        })
+    /// A read through `link` of the first of these ranges of blocks of a cell that has one.
+    pub fn get(
+        &self,
+        (serial, cell): (Serial, u32),
+        mut ranges: impl Iterator<Item = Range<usize>>,
+        link: &Arc<Link>,
+        using: bool,
+    ) -> Option<Reading> {
+        let mut parts = self.parts.lock();
+        ranges.find_map(|blocks| parts.get((serial, cell, blocks), link, using))
+    }
+
+    /// Whether more may be read ahead. Beyond this it would be dropped before its turn, and read twice.
+    pub fn has_room_ahead(&self) -> bool {
+        let ahead = &mut self.parts.lock().ahead;
+        let is_full = |ahead: &Fifo<Key, Entry>| bytes_in(ahead) > ahead.capacity() - ahead.capacity() / 4;
+        while is_full(ahead) && ahead.back().is_some_and(|(_, oldest)| oldest.value.1.get().elapsed() > ABANDONED) {
+            ahead.pop_back();
+        }
+        !is_full(ahead)
     }
 
     /// Keeps a read that takes `bytes` of memory.
     pub fn keep(&self, key: Key, reading: Reading, bytes: usize, using: bool) {
-        let expiry = Instant::now() + if using { KEPT_AFTER_USE } else { KEPT_UNUSED };
+        let Parts { ahead, used, small } = &mut *self.parts.lock();
+        let parts = match using {
+            true if key.2.len() <= SMALL => small,
+            true => &mut *used,
+            false => &mut *ahead,
+        };
         // One that is larger than the whole cache is not kept.
-        let _ = self.parts(&key, using).lock().put_with_weight(key, Weighed { value: (reading, expiry.into()), bytes });
+        let _ = parts.put_with_weight(key, Weighed { value: (reading, Instant::now().into()), bytes });
+        while bytes_in(ahead) + bytes_in(used) > used.capacity() && used.pop_back().is_some() {}
     }
 
     /// Notes a miss, and says whether it takes up where the last one ended, as when packed small files are read in turn.
@@ -133,15 +176,12 @@ impl Cache {
 
     /// Drops what was read of a stripe, so that the next read asks the disks again.
     pub fn forget(&self, serial: Serial) {
-        for parts in [&self.large, &self.small] {
-            parts.lock().retain(|key, _| key.0 != serial);
-        }
+        self.parts.lock().all().into_iter().for_each(|parts| parts.retain(|key, _| key.0 != serial));
     }
 
     pub fn expire(&self) {
-        let now = Instant::now();
-        for parts in [&self.large, &self.small] {
-            parts.lock().retain(|_, entry| entry.value.1.get() > now);
+        for (parts, kept) in self.parts.lock().all().into_iter().zip([KEPT_UNUSED, KEPT_AFTER_USE, KEPT_AFTER_USE]) {
+            parts.retain(|_, entry| entry.value.1.get().elapsed() < kept);
         }
     }
 }

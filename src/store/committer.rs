@@ -202,6 +202,7 @@ impl Committer {
             self.catalog.save_counts(tree, version);
             (version, to_seal)
         };
+        self.writer.seal_due();
         // The newest goes first, since the sealers are already at work on the others.
         for closed in to_seal.iter().rev() {
             if let Err(error) = self.writer.seal(closed) {

@@ -18,6 +18,8 @@ use crate::disk::{CHECKSUM, SECTOR};
 pub const BLOCK: usize = 16 << 10;
 /// The blocks that readahead fetches at a time.
 pub const PIECE: usize = 128;
+/// The same where a file has only scraps of a cell, which lie in their order.
+pub const STRIP: usize = 16;
 const MOST_PLANS: usize = 256;
 
 pub struct Geometry {
@@ -135,7 +137,15 @@ impl Cell {
 
     /// The piece that `block` is in.
     pub fn piece(self, block: usize) -> Range<usize> {
-        let start = block - block % PIECE;
-        start..(start + PIECE).min(self.blocks())
+        self.around(block, PIECE)
+    }
+
+    pub fn strip(self, block: usize) -> Range<usize> {
+        self.around(block, STRIP)
+    }
+
+    fn around(self, block: usize, len: usize) -> Range<usize> {
+        let start = block - block % len;
+        start..(start + len).min(self.blocks())
     }
 }

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use super::encode::Piece;
 use super::geometry::{BLOCK, Role};
 use super::shard::{self, Checksums, Part};
-use super::solve::{REMOTE_PRICE, Solver, Source};
+use super::solve::{Solver, Source};
 use super::stripe::{Stripe, block_checksum, digest};
-use crate::code::{Plan, xor};
+use crate::code::xor;
 use crate::disk::{Buf, CHECKSUM, DiskResult, Lane, Link};
 
 /// Reads straight from the disks, each shard's cells in the order that they lie.
@@ -52,23 +52,6 @@ impl Source for Direct<'_> {
             self.tables.insert(slot, table);
         }
         cells.iter().map(|(cell, _)| Some((parts.remove(cell)?, true))).collect()
-    }
-
-    fn plan(
-        &self,
-        lost: &[u32],
-        wanted: &[u32],
-        _: &Range<usize>,
-        known: &dyn Fn(u32) -> bool,
-        remote: &[usize],
-    ) -> Arc<Plan> {
-        let geometry = &self.stripe.geometry;
-        let usual = geometry.plan(lost, wanted);
-        if (self.tables.is_empty() && remote.is_empty()) || usual.reads.iter().all(|cell| known(*cell)) {
-            return usual;
-        }
-        let price = |cell| if remote.contains(&geometry.slot(cell)) { REMOTE_PRICE } else { 1 };
-        Arc::new(geometry.layout.plan(lost, wanted, &|cell| if known(cell) { 0 } else { price(cell) }))
     }
 }
 

@@ -1,6 +1,7 @@
 //! What fits: the figures that follow from the disks' sizes, and admitting a change against them.
 
 use super::geometry::{BLOCK, Cell, Geometry, PIECE};
+use super::streams::Head;
 use crate::disk::SECTOR;
 
 /// What a transaction asks of the pool's space.
@@ -92,6 +93,11 @@ impl Limits {
     /// The bytes of data that may still be accepted, once all that is in memory has its place. It can be negative.
     pub fn room(&self, pending: Pending) -> i128 {
         i128::from(self.fit) - i128::from(pending.data) - i128::from(pending.metadata) * i128::from(self.metadata_cost)
+    }
+
+    /// Whether the stripes of many open segments, with their padding and inodes, would be nothing beside what fits.
+    pub fn has_plenty(&self) -> bool {
+        !self.short_of_inodes && self.fit >= self.segment * 2 * Head::COUNT as u64
     }
 
     /// The headroom that is left then.

@@ -9,6 +9,7 @@
 //! writer's segments, the catalog.
 
 mod cache;
+mod cached;
 mod catalog;
 mod committer;
 mod config;
@@ -34,6 +35,7 @@ mod shard;
 mod sharing;
 mod solve;
 mod space;
+mod streams;
 mod stripe;
 mod survey;
 mod suspects;
@@ -108,7 +110,7 @@ pub struct StoreOptions {
 impl Default for StoreOptions {
     fn default() -> Self {
         StoreOptions {
-            cache: 96 << 20,
+            cache: 128 << 20,
             index: IndexOptions::default(),
             codec: None,
             segment: 32 << 20,

@@ -3,23 +3,20 @@
 //! A healthy read touches only the blocks that it needs, and no parity. The exception is a cell in a bucket that the
 //! pool's drives can work out, since that is faster and costs nothing.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Deref, Range};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::cache::{Cache, Reading};
-use super::geometry::{BLOCK, PIECE, Role};
-use super::shard::{self, Part};
-use super::solve::{self, REMOTE_PRICE, Solver, Source};
+use super::cached::{Cached, PATIENCE};
+use super::geometry::{BLOCK, PIECE, STRIP};
+use super::shard::Part;
+use super::solve::{self, Solver, Source};
 use super::stripe::Stripe;
 use super::{Costs, Pinned, Span, Suspects, Tally};
-use crate::code::Plan;
-use crate::disk::{Buf, DiskId, Disks, Lane, Link};
+use crate::disk::{Buf, DiskId, Disks, Lane};
 use crate::error::{Error, Result};
-
-/// How long a read waits for a disk before it goes around it.
-const PATIENCE: Duration = Duration::from_millis(400);
 
 /// Bytes that were read, in a buffer that may be shared.
 #[derive(Clone)]
@@ -103,127 +100,14 @@ fn portions(stripe: &Stripe, range: Range<usize>) -> impl Iterator<Item = Portio
     })
 }
 
-/// Reads through the cache.
-struct Cached<'a> {
-    reader: &'a Reader,
-    stripe: &'a Arc<Stripe>,
-}
-
-impl Cached<'_> {
-    fn find(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, using: bool) -> Option<Reading> {
-        let get = |blocks| self.reader.cache.get(&(self.stripe.serial, cell, blocks), link, using);
-        get(self.stripe.cell.piece(blocks.start)).or_else(|| get(blocks.clone()))
-    }
-
-    /// The read of `blocks`, which lie in one piece. Says whether it had to be started.
-    fn start(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> (Reading, bool) {
-        let using = !matches!(lane, Lane::Ahead);
-        match self.find(cell, link, blocks, using) {
-            Some(reading) => (reading, false),
-            None => (self.start_together(&[cell], link, blocks, lane), true),
-        }
-    }
-
-    /// Starts one read of cells that lie next to each other, and returns the first's share of it.
-    fn start_together(&self, cells: &[u32], link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> Reading {
-        let (stripe, cache) = (self.stripe.clone(), self.reader.cache.clone());
-        let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
-        let in_place = self.link(cells[0]).is_some_and(|own| Arc::ptr_eq(&own, link));
-        let suspects = in_place.then(|| self.reader.suspects.clone());
-        let ticket = link.submit(lane, move |link| {
-            let read_table =
-                || shard::read_table(link, &stripe, slot).inspect(|table| cache.keep_table(stripe.serial, slot, table));
-            let table = cache.table(stripe.serial, slot).map_or_else(read_table, Ok)?;
-            let parts = shard::read_cells(link, &stripe, &table.bytes, &wanted.0, &wanted.1);
-            // Nobody may ever ask for the blocks that are damaged, so the damage is reported here.
-            let is_damaged = |part: &Part| !part.bad.is_empty() && !part.buf.is_empty();
-            if let Some(suspects) = suspects.filter(|_| !table.intact || parts.iter().any(is_damaged)) {
-                suspects.note(&stripe, [slot]);
-            }
-            Ok(parts.into())
-        });
-        // A buffer is rounded up to a power of two.
-        let bytes = (self.stripe.cell.bytes(blocks).len() * cells.len()).next_power_of_two() / cells.len();
-        for (index, cell) in cells.iter().enumerate() {
-            let reading = Reading { ticket: ticket.clone(), index };
-            self.reader.cache.keep(
-                (self.stripe.serial, *cell, blocks.clone()),
-                reading,
-                bytes,
-                !matches!(lane, Lane::Ahead),
-            );
-        }
-        Reading { ticket, index: 0 }
-    }
-
-    /// Starts to read a piece ahead. Short cells are read with the data cells after them, up to the size of a piece.
-    fn start_ahead(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>) {
-        let (geometry, size) = (&self.stripe.geometry, self.stripe.cell);
-        let most = if blocks.len() == size.blocks() { PIECE * BLOCK / size.0 } else { 1 };
-        let following = geometry.shards[geometry.slot(cell)][geometry.rank(cell)..].iter().take(most).copied();
-        let is_due = |cell: &u32| {
-            matches!(geometry.role(*cell), Role::Data(_)) && self.find(*cell, link, blocks, false).is_none()
-        };
-        let cells: Vec<u32> = following.take_while(is_due).collect();
-        if !cells.is_empty() {
-            self.start_together(&cells, link, blocks, Lane::Ahead);
-        }
-    }
-
-    /// The link of a cell that can be read in the ordinary way.
-    fn link(&self, cell: u32) -> Option<Arc<Link>> {
-        let place = self.stripe.place(self.stripe.geometry.slot(cell));
-        self.reader.disks.get(place.disk).filter(|_| place.stored)?.link().filter(|link| !solve::is_last_resort(link))
-    }
-
-    /// The same, unless the cell is in a bucket and the drives can do without it.
-    fn nearest_link(&self, cell: u32) -> Option<Arc<Link>> {
-        self.link(cell).filter(|link| !link.is_remote() || !self.is_on_drives(cell))
-    }
-
-    fn is_on_drives(&self, cell: u32) -> bool {
-        let geometry = &self.stripe.geometry;
-        let is_elsewhere = |slot: &usize| self.link(geometry.shards[*slot][0]).is_none_or(|link| link.is_remote());
-        let elsewhere = geometry.cells_of((0..self.stripe.width()).filter(is_elsewhere));
-        elsewhere.len() < geometry.layout.n() && geometry.plan(&elsewhere, &[cell]).unrecoverable.is_empty()
-    }
-}
-
-impl Source for Cached<'_> {
-    fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>> {
-        let started: Vec<_> = cells.iter().map(|(cell, link)| self.start(*cell, link, blocks, Lane::Read)).collect();
-        let deadline = Instant::now() + PATIENCE;
-        let finish = |(reading, fresh): (Reading, bool)| {
-            let outcome = reading.wait((!patient).then_some(deadline))?;
-            Some((outcome.unwrap_or_else(|error| Part::unread(blocks.clone(), &error)), fresh))
-        };
-        started.into_iter().map(finish).collect()
-    }
-
-    fn plan(
-        &self,
-        lost: &[u32],
-        wanted: &[u32],
-        blocks: &Range<usize>,
-        known: &dyn Fn(u32) -> bool,
-        remote: &[usize],
-    ) -> Arc<Plan> {
-        let at_hand =
-            |cell| known(cell) || self.link(cell).is_some_and(|link| self.find(cell, &link, blocks, false).is_some());
-        // A data cell is likely to be wanted for its own sake soon, and a parity cell is not.
-        let price = |cell| match self.stripe.geometry.role(cell) {
-            _ if remote.contains(&self.stripe.geometry.slot(cell)) => REMOTE_PRICE,
-            Role::Data(_) => 2,
-            Role::Parity(_) => 3,
-        };
-        Arc::new(self.stripe.geometry.layout.plan(lost, wanted, &|cell| if at_hand(cell) { 0 } else { price(cell) }))
-    }
-}
-
 impl Reader {
     /// `cache` is the memory for blocks that were read.
     pub(super) fn new(disks: Arc<Disks>, suspects: Arc<Suspects>, costs: Arc<Costs>, cache: usize) -> Reader {
         Reader { disks, suspects, costs, cache: Arc::new(Cache::new(cache)) }
+    }
+
+    fn cached<'a>(&'a self, stripe: &'a Arc<Stripe>) -> Cached<'a> {
+        Cached { disks: &self.disks, cache: &self.cache, suspects: &self.suspects, stripe }
     }
 
     /// Leaves word of the `flawed` slots for the mender, and books the cost of working out the shards of `failed`.
@@ -243,7 +127,7 @@ impl Reader {
     pub fn read(&self, lane: Lane, located: &[Located]) -> Result<Vec<Vec<Slice>>> {
         let start = |located: &Located| {
             let Located::Striped(stripe, range) = located else { return Vec::new() };
-            let cached = Cached { reader: self, stripe };
+            let cached = self.cached(stripe);
             let start = |portion: Portion| {
                 let reading = cached.nearest_link(portion.cell).map(|link| {
                     cached.find(portion.cell, &link, &portion.blocks, true).unwrap_or_else(|| {
@@ -281,12 +165,12 @@ impl Reader {
     /// Works out a portion that its own disk did not give, and leaves word of any damage for the mender.
     fn repair(&self, stripe: &Arc<Stripe>, portion: &Portion, late: bool) -> Result<Part> {
         let slot = stripe.geometry.slot(portion.cell);
-        let cached = Cached { reader: self, stripe };
+        let cached = self.cached(stripe);
         let is_by_choice = cached.link(portion.cell).is_some() && cached.nearest_link(portion.cell).is_none();
         let mut distrusted = BTreeSet::new();
         for tries in 1.. {
             let began = Instant::now();
-            let mut solver = Solver::new(&self.disks, stripe, Cached { reader: self, stripe });
+            let mut solver = Solver::new(&self.disks, stripe, cached);
             if late || is_by_choice {
                 solver.avoid(slot);
             }
@@ -314,7 +198,7 @@ impl Reader {
     pub fn read_unaided(&self, located: &[Located]) -> Result<Vec<Vec<Slice>>> {
         let read = |located: &Located| {
             let Located::Striped(stripe, range) = located else { return Err(Error::Lost) };
-            let cached = Cached { reader: self, stripe };
+            let cached = self.cached(stripe);
             let read = |portion: Portion| {
                 let link = cached.link(portion.cell)?;
                 let part = cached.start(portion.cell, &link, &portion.blocks, Lane::Read).0.wait(None)?.ok()?;
@@ -325,40 +209,58 @@ impl Reader {
         located.iter().map(read).collect()
     }
 
-    /// Starts to read the pieces that `located` lies in, or the helpers of those that are lost.
-    pub fn read_ahead(&self, located: &Located) {
-        let Located::Striped(stripe, range) = located else { return };
-        let cached = Cached { reader: self, stripe };
-        for Portion { cell, blocks, .. } in portions(stripe, range.clone()) {
+    /// Starts to read what `located` lies in, or the helpers of what is lost.
+    pub fn read_ahead(&self, located: &[Located]) {
+        let striped = located.iter().filter_map(|located| match located {
+            Located::Striped(stripe, range) => Some((stripe, range)),
+            Located::Memory(_) => None,
+        });
+        let (mut all, mut wanted) = (Vec::new(), BTreeMap::new());
+        let piece = |stripe: &Stripe, portion: &Portion| (stripe.serial, portion.cell, portion.blocks.start / PIECE);
+        for (stripe, range) in striped {
+            for portion in portions(stripe, range.clone()) {
+                *wanted.entry(piece(stripe, &portion)).or_insert(0) += range.len();
+                all.push((stripe, portion));
+            }
+        }
+        let mut started = BTreeSet::new();
+        for (stripe, portion @ Portion { cell, blocks, .. }) in all.iter().take_while(|_| self.cache.has_room_ahead()) {
+            let (cached, piece @ (serial, _, number)) = (self.cached(stripe), piece(stripe, portion));
             // A scrap of a fragmented file is not worth the piece around it.
-            let blocks =
-                if range.len() >= (16 * BLOCK).min(stripe.cell.0) { stripe.cell.piece(blocks.start) } else { blocks };
-            if let Some(link) = cached.nearest_link(cell) {
-                cached.start_ahead(cell, &link, &blocks);
-                continue;
-            }
-            let places = stripe.places();
-            let links = solve::links(&self.disks, &places);
-            let own = stripe.geometry.slot(cell);
-            let is_lost = |slot: &usize| *slot == own || links[*slot].as_deref().is_none_or(solve::is_last_resort);
-            let lost = stripe.geometry.cells_of((0..links.len()).filter(is_lost));
-            let mut tally = Tally::default();
-            for &helper in &cached.plan(&lost, &[cell], &blocks, &|_| false, &solve::remote_slots(&links)).reads {
-                let slot = stripe.geometry.slot(helper);
-                if links[slot].as_ref().is_some_and(|link| cached.start(helper, link, &blocks, Lane::Ahead).1) {
-                    tally.note_read(places[slot].disk, stripe.cell.bytes(&blocks).len() as u64);
-                }
-            }
-            if cached.link(cell).is_none() {
-                self.costs.charge(&tally, &[places[own].disk]);
+            let is_wanted =
+                |cell| wanted.get(&(serial, cell, number)).is_some_and(|len| *len >= stripe.cell.0.min(STRIP * BLOCK));
+            if !is_wanted(*cell) {
+                self.start_ahead(cached, *cell, &cached.around_scrap(*cell, blocks), |_| false);
+            } else if started.insert(piece) {
+                self.start_ahead(cached, *cell, &stripe.cell.piece(blocks.start), is_wanted);
             }
         }
     }
 
-    /// The most that all readers together should read ahead. Buffers can take twice what they hold, and the rest
-    /// of the cache keeps helpers that were served.
+    fn start_ahead(&self, cached: Cached, cell: u32, blocks: &Range<usize>, is_wanted: impl Fn(u32) -> bool) {
+        if let Some(link) = cached.nearest_link(cell) {
+            return cached.start_ahead(cell, &link, blocks, is_wanted);
+        }
+        let (stripe, geometry) = (cached.stripe, &cached.stripe.geometry);
+        let (places, own, mut tally) = (stripe.places(), geometry.slot(cell), Tally::default());
+        let links = solve::links(&self.disks, &places);
+        let is_lost = |slot: &usize| *slot == own || links[*slot].as_deref().is_none_or(solve::is_last_resort);
+        let lost = geometry.cells_of((0..links.len()).filter(is_lost));
+        for &helper in &solve::plan(geometry, &links, (&lost, &[cell]), |cell| cached.price(cell, blocks)).reads {
+            let slot = geometry.slot(helper);
+            if links[slot].as_ref().is_some_and(|link| cached.start(helper, link, blocks, Lane::Ahead).1) {
+                tally.note_read(places[slot].disk, stripe.cell.bytes(blocks).len() as u64);
+            }
+        }
+        if cached.link(cell).is_none() {
+            self.costs.charge(&tally, &[places[own].disk]);
+        }
+    }
+
+    /// The most that all readers together should read ahead. The rest of the cache has room for helpers, and for buffers
+    /// that take more than they hold.
     pub fn readahead_budget(&self) -> u64 {
-        self.cache.capacity() as u64 * 3 / 8
+        self.cache.capacity() as u64 / 2
     }
 
     /// Frees cached blocks that have had their time.

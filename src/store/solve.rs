@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::geometry::BLOCK;
+use super::geometry::{BLOCK, Geometry};
 use super::shard::Part;
 use super::stripe::{Place, Stripe, shard_name};
 use super::tally::Tally;
@@ -19,7 +19,7 @@ use crate::disk::{Buf, DiskResult, Disks, Lane, Link};
 const PAUSES: [Duration; 3] = [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(900)];
 
 /// What a plan pays for a cell from a bucket, where one from a drive costs about 1.
-pub const REMOTE_PRICE: u32 = 1000;
+const REMOTE_PRICE: u32 = 1000;
 
 /// How the solver gets at blocks.
 pub trait Source {
@@ -27,16 +27,10 @@ pub trait Source {
     /// With each part it says whether a disk was read for it.
     fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>>;
 
-    /// A plan that prefers what the source has at hand, beside the cells that are `known` already, and shuns the slots
-    /// that are `remote`.
-    fn plan(
-        &self,
-        lost: &[u32],
-        wanted: &[u32],
-        blocks: &Range<usize>,
-        known: &dyn Fn(u32) -> bool,
-        remote: &[usize],
-    ) -> Arc<Plan>;
+    /// What reading `blocks` of `cell` from a drive would cost: about 1, or 0 if the source has them at hand.
+    fn price(&self, _cell: u32, _blocks: &Range<usize>) -> u32 {
+        1
+    }
 }
 
 struct Known {
@@ -67,10 +61,22 @@ pub fn links(disks: &Disks, places: &[Place]) -> Vec<Option<Arc<Link>>> {
         .collect()
 }
 
-/// The slots that are in buckets, if others are on drives.
-pub fn remote_slots(links: &[Option<Arc<Link>>]) -> Vec<usize> {
+/// The cheapest plan at the prices of a [`Source`], which shuns buckets if other `links` lead to drives.
+pub fn plan(
+    geometry: &Geometry,
+    links: &[Option<Arc<Link>>],
+    (lost, wanted): (&[u32], &[u32]),
+    price: impl Fn(u32) -> u32,
+) -> Arc<Plan> {
     let has_drives = links.iter().flatten().any(|link| !link.is_remote());
-    (0..links.len()).filter(|slot| has_drives && links[*slot].as_ref().is_some_and(|link| link.is_remote())).collect()
+    let is_far = |cell| has_drives && links[geometry.slot(cell)].as_ref().is_some_and(|link| link.is_remote());
+    let price = |cell| price(cell) * if is_far(cell) { REMOTE_PRICE } else { 1 };
+    let usual = geometry.plan(lost, wanted);
+    if usual.reads.iter().all(|cell| price(*cell) == 0) || (0..geometry.layout.n() as u32).all(|cell| price(cell) == 1)
+    {
+        return usual;
+    }
+    Arc::new(geometry.layout.plan(lost, wanted, &price))
 }
 
 pub fn is_last_resort(link: &Link) -> bool {
@@ -227,8 +233,8 @@ impl<'a, S: Source> Solver<'a, S> {
                 continue;
             }
             if !needed.is_empty() {
-                let known = |cell| self.part(cell, start).is_some();
-                let plan = self.source.plan(&lost, &needed, &run, &known, &remote_slots(&self.links));
+                let price = |cell| if self.part(cell, start).is_some() { 0 } else { self.source.price(cell, &run) };
+                let plan = plan(&self.stripe.geometry, &self.links, (&lost, &needed), price);
                 if !plan.unrecoverable.is_empty() && !patient && !self.avoided.is_empty() {
                     patient = true;
                     continue;

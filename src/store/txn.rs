@@ -40,6 +40,8 @@ pub struct Txn<'a> {
     counts: Vec<Turned>,
     /// These are let go last, once it is known which of them a snapshot keeps.
     released: Vec<Span>,
+    /// Whether the bytes of the common segment have been sorted into another.
+    has_sorted: bool,
 }
 
 /// A consistent view for reading. Writers wait for it, so it is not held across reads of data.
@@ -79,8 +81,10 @@ impl Transactions {
             return Err(Error::NoSpace);
         }
         let (writer, catalog, sharing) = (&*self.writer, &*self.catalog, &self.sharing);
-        let mut txn = Txn { tree: &mut tree, writer, catalog, sharing, counts: Vec::new(), released: Vec::new() };
-        let (result, counts) = (body(&mut txn).and_then(|value| Ok((value, txn.settle(need)?))), txn.counts);
+        let (counts, released) = Default::default();
+        let mut txn = Txn { tree: &mut tree, writer, catalog, sharing, counts, released, has_sorted: false };
+        let result = body(&mut txn).and_then(|value| Ok((value, txn.settle(need)?)));
+        let Txn { counts, has_sorted, .. } = txn;
         // Whether the metadata has grown is only worked out where it matters, since that takes a search for each key.
         let result = result.and_then(|(value, need)| {
             let refused = !need.adds_data() && !self.has_room(&tree, need) && tree.has_grown()?;
@@ -91,9 +95,12 @@ impl Transactions {
             self.catalog.adjust(&counts);
             if need.is_users() { self.versions.advance_for_user() } else { _ = self.versions.advance() }
         }
+        if has_sorted {
+            self.writer.end_common(&tree);
+        }
         drop(tree);
         if need.adds_data() {
-            self.writer.seal_filled();
+            self.writer.seal_due();
         }
         result
     }
@@ -152,6 +159,23 @@ impl Txn<'_> {
         let span = self.writer.append(inode, offset, bytes);
         self.retain(span);
         span
+    }
+
+    /// Whether the common segment is due to be sorted.
+    pub fn is_scattered(&self) -> bool {
+        // A snapshot that is not committed may have its extents.
+        !self.tree.is_timeline_dirty() && self.writer.scattered(|_, _| ()).is_some()
+    }
+
+    /// That segment and its owners, if so. It takes no more bytes after this transaction.
+    pub fn take_scattered(&mut self) -> Option<(SegmentId, Vec<Owner>)> {
+        self.has_sorted = self.is_scattered();
+        self.writer.scattered(|segment, owners| (segment, owners.to_vec())).filter(|_| self.has_sorted)
+    }
+
+    /// Copies `span` of that segment after the others that were sorted, as far as it fits, for this inode and offset.
+    pub fn copy_sorted(&mut self, owner: (u64, u64), span: Span) -> Option<Span> {
+        self.writer.copy_sorted(owner, span)
     }
 
     /// Notes that an extent now refers to `span`, which has just been written for it.

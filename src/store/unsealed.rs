@@ -1,4 +1,4 @@
-//! The segments that are in memory: the open one, and those that are closed and wait to be sealed.
+//! The segments that are in memory: the open ones, and those that are closed and wait to be sealed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use super::geometry::Geometry;
 use super::limits::Pending;
 use super::records::DAMAGED;
 use super::segment::Summary;
+use super::streams::Head;
 use super::stripe::LONGEST_SEGMENT;
 use super::{Owner, SegmentId, Slice, Span};
 use crate::disk::{Buf, Serial};
@@ -18,12 +19,28 @@ use crate::meta::{Key, Table, Tree, decode};
 /// A segment is closed at this many owners, which bounds the memory and the metadata that one needs.
 const MOST_OWNERS: usize = 1 << 18;
 
-struct Open {
-    id: SegmentId,
+pub struct Open {
+    pub id: SegmentId,
     geometry: Arc<Geometry>,
     buf: Buf,
     len: usize,
-    summary: Summary,
+    pub summary: Summary,
+    /// The writes that neither began a file nor followed the one before.
+    scraps: usize,
+}
+
+impl Open {
+    fn bytes(&self, span: Span) -> Option<&[u8]> {
+        self.buf[..self.len].get(span.range()).filter(|_| span.segment == self.id)
+    }
+
+    /// Whether it is mostly scraps, none of it is in the journal, and it has as much as one transaction should sort,
+    /// where a job takes `page` entries at a time.
+    pub fn is_scattered(&self, page: usize) -> bool {
+        let owners = self.summary.owners().len();
+        let is_due = owners >= 2 * page || (owners > page / 2 && self.len >= self.buf.len() / 2);
+        is_due && owners <= 4 * page && self.scraps > owners * 3 / 4 && self.summary.journaled() == 0
+    }
 }
 
 pub struct Closed {
@@ -37,10 +54,10 @@ pub struct Closed {
 
 #[derive(Default)]
 pub struct Unsealed {
-    open: Option<Open>,
+    open: BTreeMap<Head, Open>,
     closed: BTreeMap<SegmentId, (Arc<Closed>, Summary)>,
-    /// Those that were closed since they were last asked for.
-    newly_closed: Vec<Arc<Closed>>,
+    /// Those that nobody has been asked to seal yet.
+    due: Vec<Arc<Closed>>,
 }
 
 impl Unsealed {
@@ -75,44 +92,76 @@ impl Unsealed {
         closed
     }
 
-    /// Adds as much of `bytes` as the open segment takes. If there is none, `new` gives the id, layout and length of one.
+    /// Adds as much of `bytes` as the segment at `head` takes. If there is none, `new` gives the id, layout and length of
+    /// one.
     pub fn append(
         &mut self,
+        head: Head,
         owner: (u64, u64),
         bytes: &[u8],
         new: impl FnOnce() -> (SegmentId, Arc<Geometry>, usize),
     ) -> Span {
-        let open = self.open.get_or_insert_with(|| {
+        let open = self.open.entry(head).or_insert_with(|| {
             let (id, geometry, len) = new();
-            Open { id, geometry, buf: Buf::dirty(len), len: 0, summary: Summary::default() }
+            Open { id, geometry, buf: Buf::dirty(len), len: 0, summary: Summary::default(), scraps: 0 }
         });
         let len = bytes.len().min(open.buf.len() - open.len);
         let span = Span { segment: open.id, offset: open.len as u32, len: len as u32 };
         open.buf[open.len..][..len].copy_from_slice(&bytes[..len]);
         open.len += len;
+        let before = open.summary.owners().len();
         open.summary.own(Owner { inode: owner.0, offset: owner.1, len: span.len });
+        open.scraps += usize::from(owner.1 > 0 && open.summary.owners().len() > before);
         if open.len == open.buf.len() || open.summary.owners().len() >= MOST_OWNERS {
-            let closed = self.close();
-            self.newly_closed.extend(closed);
+            let closed = self.close(head);
+            self.due.extend(closed);
         }
         span
     }
 
-    /// Closes the open segment, if there is one.
-    pub fn close(&mut self) -> Option<Arc<Closed>> {
-        let Open { id, geometry, mut buf, len, summary } = self.open.take()?;
+    /// Lends `visit` the bytes of `span`, if they are in the common segment, which it must leave alone.
+    pub fn with_common<T>(&mut self, span: Span, visit: impl FnOnce(&mut Unsealed, &[u8]) -> T) -> Option<T> {
+        let common = self.open.remove(&Head::COMMON)?;
+        let result = common.bytes(span).map(|bytes| visit(self, bytes));
+        self.open.insert(Head::COMMON, common);
+        result
+    }
+
+    /// Closes the segment at `head`, if there is one.
+    pub fn close(&mut self, head: Head) -> Option<Arc<Closed>> {
+        let Open { id, geometry, mut buf, len, summary, .. } = self.open.remove(&head)?;
         buf.truncate(geometry.cell_for(len).0 * geometry.layout.k());
         buf[len..].fill(0);
         Some(self.add_closed(id, buf, len, summary))
     }
 
-    pub fn take_newly_closed(&mut self) -> Vec<Arc<Closed>> {
-        std::mem::take(&mut self.newly_closed)
+    /// Lets the commit in progress carry the new bytes of open segments, up to `most` in all. Closes the others, and
+    /// returns them, the oldest first.
+    pub fn carry_or_close(&mut self, tree: &mut Tree, mut most: Option<u64>, margin: usize) -> Vec<Arc<Closed>> {
+        let mut ending = Vec::new();
+        for (head, open) in &mut self.open {
+            match most.and_then(|most| most.checked_sub((open.len - open.summary.journaled()) as u64)) {
+                Some(left) => {
+                    most = Some(left);
+                    open.summary.save_tails(tree, open.id, &open.buf[..open.len], margin);
+                }
+                None => ending.push((open.id, *head)),
+            }
+        }
+        ending.sort_unstable();
+        ending.into_iter().filter_map(|(_, head)| self.close(head)).collect()
     }
 
-    /// The length and the summary of the open segment.
-    pub fn open(&self) -> Option<(usize, &Summary)> {
-        self.open.as_ref().map(|open| (open.len, &open.summary))
+    pub fn note_due(&mut self, closed: Arc<Closed>) {
+        self.due.push(closed);
+    }
+
+    pub fn take_due(&mut self) -> Vec<Arc<Closed>> {
+        std::mem::take(&mut self.due)
+    }
+
+    pub fn open(&self, head: Head) -> Option<&Open> {
+        self.open.get(&head)
     }
 
     /// The closed segments, the oldest first.
@@ -134,33 +183,29 @@ impl Unsealed {
         if let Some((closed, _)) = self.closed.get(&span.segment) {
             return (range.end <= closed.len).then(|| Slice::of(closed.buf.clone(), range));
         }
-        let open = self.open.as_ref().filter(|open| open.id == span.segment)?;
-        open.buf[..open.len].get(range).map(|bytes| Buf::padded(bytes, bytes.len()).into())
+        self.open.values().find_map(|open| open.bytes(span)).map(|bytes| Buf::padded(bytes, bytes.len()).into())
     }
 
     pub fn pending(&self) -> Pending {
-        let all = self.closed().map(|(closed, summary)| (closed.len, summary)).chain(self.open());
+        let open = self.open.values().map(|open| (open.len, &open.summary));
+        let all = self.closed().map(|(closed, summary)| (closed.len, summary)).chain(open);
         all.fold(Pending::default(), |sum, (len, summary)| Pending {
             data: sum.data + len as u64,
             metadata: sum.metadata + summary.metadata_len() as u64,
         })
     }
 
-    /// Lets the commit in progress carry the new bytes of a closed segment, or without one, of the open segment.
-    pub fn save_tails(&mut self, tree: &mut Tree, closed: Option<SegmentId>, margin: usize) {
-        match (closed.map(|id| self.closed.get_mut(&id)), &mut self.open) {
-            (Some(Some((closed, summary))), _) => {
-                summary.save_tails(tree, closed.id, &closed.buf[..closed.len], margin)
-            }
-            (None, Some(open)) => open.summary.save_tails(tree, open.id, &open.buf[..open.len], margin),
-            _ => {}
+    /// Lets the commit in progress carry the new bytes of a closed segment.
+    pub fn save_tails(&mut self, tree: &mut Tree, segment: SegmentId, margin: usize) {
+        if let Some((closed, summary)) = self.closed.get_mut(&segment) {
+            summary.save_tails(tree, segment, &closed.buf[..closed.len], margin);
         }
     }
 
     pub fn raise_margins(&mut self, margin: usize) {
         let summaries = self.closed.values_mut().map(|(_, summary)| summary);
         summaries
-            .chain(self.open.as_mut().map(|open| &mut open.summary))
+            .chain(self.open.values_mut().map(|open| &mut open.summary))
             .for_each(|summary| summary.raise_margin(margin));
     }
 }

@@ -5,12 +5,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::geometry::Geometry;
 use super::limits::{Limits, Pending};
 use super::sealer::{Draft, Sealer};
 use super::segment::Summary;
+use super::streams::{Head, Streams};
 use super::unsealed::{Closed, Unsealed};
 use super::{Catalog, Codec, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span};
 use crate::disk::{Buf, DiskId, Workers};
@@ -27,6 +28,7 @@ pub struct Writer {
     space: Arc<Space>,
     reclaimer: Arc<Reclaimer>,
     sealer: Sealer,
+    streams: Mutex<Streams>,
     unsealed: RwLock<Unsealed>,
     sealing: Workers,
 }
@@ -63,18 +65,51 @@ impl Writer {
         (sealer, sealing): (Sealer, Workers),
         unsealed: Unsealed,
     ) -> Writer {
-        Writer { epoch, config, catalog, space, reclaimer, sealer, unsealed: RwLock::new(unsealed), sealing }
+        let (streams, unsealed) = (Mutex::default(), RwLock::new(unsealed));
+        Writer { epoch, config, catalog, space, reclaimer, sealer, streams, unsealed, sealing }
     }
 
     /// Adds as much of `bytes` as the open segment takes, which is at least one, as `offset` onwards of `inode`.
     pub(super) fn append(&self, inode: u64, offset: u64, bytes: &[u8]) -> Span {
-        let (Limits { margin, t, segment, .. }, mut unsealed) = (self.space.limits(), self.unsealed.write());
+        let (limits, owner) = (self.space.limits(), (inode, offset));
+        let route = || self.streams.lock().route(owner, bytes.len() as u64, limits.segment);
+        let head = if limits.has_plenty() { route() } else { Head::COMMON };
+        self.append_at(&mut self.unsealed.write(), head, owner, bytes)
+    }
+
+    fn append_at(&self, unsealed: &mut Unsealed, head: Head, owner: (u64, u64), bytes: &[u8]) -> Span {
+        let Limits { margin, t, segment, .. } = self.space.limits();
         // New bytes are not made to wait in the journal with those that cannot be sealed yet.
-        if unsealed.open().is_some_and(|(_, summary)| summary.must_wait(margin, t)) {
-            unsealed.close();
+        if unsealed.open(head).is_some_and(|open| open.summary.must_wait(margin, t)) {
+            unsealed.close(head);
         }
         let new = || (SegmentId(self.epoch.next_serial().0), self.config.writing_geometry(), segment as usize);
-        unsealed.append((inode, offset), bytes, new)
+        unsealed.append(head, owner, bytes, new)
+    }
+
+    /// Shows `visit` the common segment and its owners, if it is due to be sorted. No byte of it is durable then, so a
+    /// copy is no less safe.
+    pub(super) fn scattered<T>(&self, visit: impl FnOnce(SegmentId, &[Owner]) -> T) -> Option<T> {
+        let (unsealed, page) = (self.unsealed.read(), self.catalog.page());
+        let open = unsealed.open(Head::COMMON).filter(|open| open.is_scattered(page))?;
+        self.space.limits().has_plenty().then(|| visit(open.id, open.summary.owners()))
+    }
+
+    /// Adds as much of `span` as fits to the segment of sorted bytes.
+    pub(super) fn copy_sorted(&self, owner: (u64, u64), span: Span) -> Option<Span> {
+        let mut unsealed = self.unsealed.write();
+        unsealed.with_common(span, |unsealed, bytes| self.append_at(unsealed, Head::SORTED, owner, bytes))
+    }
+
+    /// Ends the common segment, of which the journal carries nothing. It is sealed unless it is dead.
+    pub(super) fn end_common(&self, tree: &Tree) {
+        let mut unsealed = self.unsealed.write();
+        let Some(closed) = unsealed.close(Head::COMMON) else { return };
+        if self.is_dead(tree, closed.id) { drop(unsealed.remove(closed.id)) } else { unsealed.note_due(closed) }
+    }
+
+    fn is_dead(&self, tree: &Tree, segment: SegmentId) -> bool {
+        self.catalog.live_in(tree, segment).is_ok_and(|live| live.bytes == 0)
     }
 
     /// The bytes of `span`, if its segment is not sealed.
@@ -88,10 +123,10 @@ impl Writer {
         Pending { data, metadata: metadata + (tree.growth() + self.catalog.unsaved_len()) as u64 }
     }
 
-    /// Starts to seal the segments that appending has filled.
-    pub(super) fn seal_filled(self: &Arc<Self>) {
-        let filled = self.unsealed.write().take_newly_closed();
-        for closed in filled {
+    /// Starts to seal the segments that are due.
+    pub(super) fn seal_due(self: &Arc<Self>) {
+        let due = self.unsealed.write().take_due();
+        for closed in due {
             let writer = Arc::downgrade(self);
             // Whoever needs the segment sealed tries again, and gets the error.
             self.sealing.run(move || _ = writer.upgrade().map(|writer| writer.seal(&closed)));
@@ -136,20 +171,15 @@ impl Writer {
         Ok(())
     }
 
-    /// Does the writer's part as a commit captures the changes. Up to `most_carried` new bytes of the open segment go
+    /// Does the writer's part as a commit captures the changes. Up to `most_carried` new bytes of the open segments go
     /// into the commit itself, and without that, all is to be sealed. Returns the segments to seal for it.
     pub(super) fn capture(&self, tree: &mut Tree, most_carried: Option<u64>) -> Vec<Arc<Closed>> {
+        self.streams.lock().begin_anew(self.space.limits().segment);
         let (margin, mut unsealed) = (self.config.margin(), self.unsealed.write());
         unsealed.raise_margins(margin);
-        match unsealed.open().map(|(len, summary)| (len - summary.journaled()) as u64).zip(most_carried) {
-            Some((new, most)) if new <= most => unsealed.save_tails(tree, None, margin),
-            _ => drop(unsealed.close()),
-        }
-        let dead: Vec<_> = unsealed
-            .closed()
-            .map(|(closed, _)| closed.clone())
-            .filter(|closed| self.catalog.live_in(tree, closed.id).is_ok_and(|live| live.bytes == 0))
-            .collect();
+        let ended = unsealed.carry_or_close(tree, most_carried, margin);
+        let closed = unsealed.closed().map(|(closed, _)| closed.clone());
+        let dead: Vec<_> = closed.filter(|closed| self.is_dead(tree, closed.id)).collect();
         for closed in dead {
             // One that is being sealed is dropped as a stripe, by the next commit.
             if let Some(mut done) = closed.done.try_lock() {
@@ -157,6 +187,8 @@ impl Writer {
                 unsealed.remove(closed.id).inspect(|summary| summary.delete_tails(tree, closed.id));
             }
         }
+        // The commit seals one itself, and the others are sealed beside it.
+        ended.into_iter().rev().skip(1).for_each(|closed| unsealed.note_due(closed));
         let needed =
             unsealed.closed().filter(|(closed, summary)| most_carried.is_none() || summary.journaled() < closed.len);
         needed.map(|(closed, _)| closed.clone()).collect()
@@ -165,7 +197,7 @@ impl Writer {
     /// Lets the commit in progress carry a segment that could not be sealed.
     pub(super) fn carry(&self, tree: &mut Tree, segment: SegmentId) {
         let margin = self.config.margin();
-        self.unsealed.write().save_tails(tree, Some(segment), margin);
+        self.unsealed.write().save_tails(tree, segment, margin);
     }
 
     /// How new bytes are compressed.

@@ -23,7 +23,7 @@ pub const SEALS: Workload = Workload { name: "seals", spares: 0, run: seals };
 pub const CHECKPOINTS: Workload = Workload { name: "checkpoints", spares: 0, run: checkpoints };
 pub const VANISHED: Workload = Workload { name: "vanished shards", spares: 0, run: vanished_shards };
 
-pub const ALL: [Workload; 22] = [
+pub const ALL: [Workload; 24] = [
     TAILS,
     SEALS,
     CHECKPOINTS,
@@ -50,6 +50,8 @@ pub const ALL: [Workload; 22] = [
     Workload { name: "cancel a reshape", spares: 1, run: cancel_reshape },
     Workload { name: "snapshots", spares: 0, run: snapshots },
     Workload { name: "rollback", spares: 0, run: rollback },
+    Workload { name: "streams", spares: 0, run: streams },
+    Workload { name: "scattered writes", spares: 0, run: scattered_writes },
 ];
 
 impl Workload {
@@ -103,6 +105,39 @@ fn seals(rig: &mut Rig) -> Result<()> {
     rig.sync()?;
     work(rig, 2, 30_000)?;
     Ok(rig.pool.store().committer.flush()?)
+}
+
+/// Three files grow side by side, so the journal carries tails of several open segments.
+fn streams(rig: &mut Rig) -> Result<()> {
+    let files = [rig.file("one", 1)?, rig.file("two", 1)?, rig.file("three", 1)?];
+    for turn in 0..8 {
+        for file in files {
+            let noise = Noise::new(&mut rig.rng, 3_300);
+            rig.perform(&Operation::Write(file, turn * noise.len, noise))?;
+        }
+        if turn % 2 == 1 {
+            rig.sync()?;
+        }
+    }
+    Ok(rig.pool.store().committer.flush()?)
+}
+
+/// They are sorted in memory, with a clone and a snapshot coming between them.
+fn scattered_writes(rig: &mut Rig) -> Result<()> {
+    let (file, clone) = (rig.file("sieve", 30_000)?, rig.file("clone", 1)?);
+    for turn in 0..4 {
+        rig.pool.store().committer.flush()?;
+        for write in 0..7 {
+            let (offset, noise) = (rig.rng.usize(1..29_000), Noise::new(&mut rig.rng, 900));
+            rig.perform(&Operation::Write(file, offset, noise))?;
+            match (turn, write) {
+                (1, 1) => rig.perform(&Operation::Copy((file, offset), (clone, 0), 500))?,
+                (2, 1) => rig.perform(&Operation::Snapshot)?,
+                _ => None,
+            };
+        }
+    }
+    rig.sync()
 }
 
 fn compaction(rig: &mut Rig) -> Result<()> {
