@@ -259,7 +259,23 @@ fn what_was_accepted_is_kept_when_another_program_then_fills_the_disks() {
     }
 }
 
-/// A large disk that is nearly empty holds no ballast, and `fallocate` fills it before the pool can take any.
+#[test]
+fn so_is_what_eight_streams_have_written() {
+    let rig = pool_on(Rig::tmpfs, &[64; 6]);
+    rig.remount("commit=1h");
+    let files = Vec::from_iter((0..8).map(|seed| (seed, 1920 * KIB)));
+    let mut streams = Vec::from_iter(
+        files.iter().map(|(seed, len)| (File::create(rig.file(seed.to_string())).unwrap(), noise(*seed, *len))),
+    );
+    for start in (0..1920 * KIB).step_by(64 * KIB) {
+        streams.iter_mut().for_each(|(file, bytes)| file.write_all(&bytes[start..][..64 * KIB]).unwrap());
+    }
+    drop(streams);
+    rig.disks.iter().for_each(|disk| crowd(&rig, disk));
+    assert_kept(&rig, &files);
+}
+
+/// A large disk that is nearly empty holds no reserve file, and `fallocate` fills it before the pool can take any.
 #[test]
 fn what_was_accepted_is_kept_when_a_large_drive_is_filled_at_a_stroke() {
     for sharing in [1, 6] {

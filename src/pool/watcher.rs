@@ -115,9 +115,15 @@ impl Watch {
     }
 }
 
-fn has_marker(link: &Arc<Link>, disk: DiskId) -> bool {
-    let names = link.submit(Lane::Watch, |link| link.list(Area::Root)).wait().unwrap_or_default();
-    names.iter().filter_map(|name| Label::from_marker(name)).any(|label| label.disk == disk)
+/// Whether a bucket is seen to hold `disk` no more. One that does not answer is faulted, and has to show its label again.
+fn is_emptied(link: &Arc<Link>, disk: DiskId) -> bool {
+    match link.submit(Lane::Watch, |link| link.list(Area::Root)).wait() {
+        Ok(names) => names.iter().filter_map(|name| Label::from_marker(name)).all(|label| label.disk != disk),
+        Err(error) => {
+            link.fail(&error);
+            matches!(error, DiskError::NotFound | DiskError::Hindered(Hindrance::NoBucket))
+        }
+    }
 }
 
 impl Watcher {
@@ -164,7 +170,7 @@ impl Watcher {
         let namesake = |disk: &&Arc<Disk>| medium.is_remote() && is_same_bucket(&disk.path(), medium.path());
         for disk in self.disks.all().iter().filter(namesake) {
             // Its profile may lead to another server by now, while its link still has the old one.
-            if disk.link().is_some_and(|link| !has_marker(&link, disk.id)) {
+            if disk.link().is_some_and(|link| is_emptied(&link, disk.id)) {
                 disk.disconnect(None);
             }
         }
@@ -421,6 +427,10 @@ impl Watcher {
             }
             note_barrier(&self.disks, place.link.medium().path(), found.as_ref().err());
             let Ok(Found::Disk { label, .. }) = found else { return true };
+            if self.epoch.has_begun() && place.link.medium().is_shared() {
+                // It was looked into before the pool became writable. The next look takes its lease.
+                return true;
+            }
             let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;
             match self
                 .disks

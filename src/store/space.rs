@@ -13,6 +13,7 @@ use parking_lot::RwLock;
 
 use super::geometry::{Cell, Geometry};
 use super::limits::{Limits, Pending, full_cell};
+use super::streams::Head;
 use super::stripe::LONGEST_SEGMENT;
 use super::{Capacity, Catalog, Configuration, StoreOptions};
 use crate::code::usable_bytes;
@@ -257,7 +258,10 @@ impl Space {
 
     /// Starts to grow the reserve files of the disks that should have one.
     pub fn grow_reserve_files(&self) {
-        let wanted = WORKING_SHARDS * self.limits().shard + LEAST_RESERVE_FILE;
+        // It has room for all that may be in memory.
+        let limits = self.limits();
+        let shards = WORKING_SHARDS + if limits.has_plenty() { Head::COUNT as u64 } else { 0 };
+        let wanted = shards * limits.shard + LEAST_RESERVE_FILE;
         for (disk, link) in self.disks.online() {
             let due = link.space().free < PLENTY || self.catalog.share(disk.id).stored / 100 > wanted;
             if due && link.can_grow_reserve(wanted) && link.is_idle() {

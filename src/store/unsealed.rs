@@ -135,17 +135,16 @@ impl Unsealed {
         Some(self.add_closed(id, buf, len, summary))
     }
 
-    /// Lets the commit in progress carry the new bytes of open segments, up to `most` in all. Closes the others, and
-    /// returns them, the oldest first.
-    pub fn carry_or_close(&mut self, tree: &mut Tree, mut most: Option<u64>, margin: usize) -> Vec<Arc<Closed>> {
+    /// Lets the commit in progress carry the new bytes of the common segment, if they are at `most` so many. Closes the
+    /// others and returns them, since a segment that has tails may have to stay in the journal, with all that joins it.
+    pub fn carry_or_close(&mut self, tree: &mut Tree, most: Option<u64>, margin: usize) -> Vec<Arc<Closed>> {
         let mut ending = Vec::new();
         for (head, open) in &mut self.open {
-            match most.and_then(|most| most.checked_sub((open.len - open.summary.journaled()) as u64)) {
-                Some(left) => {
-                    most = Some(left);
-                    open.summary.save_tails(tree, open.id, &open.buf[..open.len], margin);
-                }
-                None => ending.push((open.id, *head)),
+            let new = (open.len - open.summary.journaled()) as u64;
+            if *head == Head::COMMON && most.is_some_and(|most| new <= most) {
+                open.summary.save_tails(tree, open.id, &open.buf[..open.len], margin);
+            } else {
+                ending.push((open.id, *head));
             }
         }
         ending.sort_unstable();

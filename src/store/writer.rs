@@ -171,7 +171,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Does the writer's part as a commit captures the changes. Up to `most_carried` new bytes of the open segments go
+    /// Does the writer's part as a commit captures the changes. Up to `most_carried` new bytes of the common segment go
     /// into the commit itself, and without that, all is to be sealed. Returns the segments to seal for it.
     pub(super) fn capture(&self, tree: &mut Tree, most_carried: Option<u64>) -> Vec<Arc<Closed>> {
         self.streams.lock().begin_anew(self.space.limits().segment);

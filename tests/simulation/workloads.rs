@@ -107,7 +107,7 @@ fn seals(rig: &mut Rig) -> Result<()> {
     Ok(rig.pool.store().committer.flush()?)
 }
 
-/// Three files grow side by side, so the journal carries tails of several open segments.
+/// Three files grow side by side, so a commit seals several segments.
 fn streams(rig: &mut Rig) -> Result<()> {
     let files = [rig.file("one", 1)?, rig.file("two", 1)?, rig.file("three", 1)?];
     for turn in 0..8 {
