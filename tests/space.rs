@@ -231,8 +231,12 @@ fn a_disk_that_another_program_has_filled_makes_the_pool_full() {
     (0..20).for_each(|seed| write_synced(&rig.file(seed.to_string()), &noise(seed, MIB)));
     let mut files: Files = (0..20).map(|seed| (seed, MIB)).collect();
     crowd(&rig, &rig.disks[3]);
-    eventually("df notices", || free(&rig.mnt) == 0);
-    assert_eq!(total(&fill(&rig, 100, MIB)), 0);
+    // The reserve file has room for nine segments more than the pool needs for itself.
+    eventually("df notices", || free(&rig.mnt) < 9 * MIB);
+    let promised = free(&rig.mnt);
+    files.extend(fill(&rig, 100, MIB));
+    assert!(total(&files[20..]).abs_diff(promised) < MIB, "{promised} were free for {files:?}");
+    assert_eq!(total(&fill(&rig, 150, MIB)), 0);
 
     delete(&rig, &files.split_off(10));
     files.extend(fill(&rig, 200, MIB));
