@@ -25,7 +25,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), aged, files, size, wide, scrub, snapshots, packing, buckets")
-    parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB")
+    parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns as the system `baseline`")
     parser.add_argument("--systems", type=lambda names: names.split(","), help=f"of {', '.join(peers.SYSTEMS)}; for `aged` also null")

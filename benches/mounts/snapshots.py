@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import statistics
 import time
 from collections import defaultdict
@@ -19,6 +20,8 @@ SNAPSHOTS = 1000
 #: The files that are changed between two snapshots, and those that a load works on.
 CHANGED, SAMPLE = 20, 5000
 MIB = 256
+#: What each filesystem is made to hold.
+ROOM_MIB = {"plain": 5120, "snapshots": 8192}
 
 
 class Trial:
@@ -129,7 +132,7 @@ def live_rows(plain: Trial, other: Trial, rounds: int) -> dict[str, str]:
 def measure(kind: type[System], directory: Path, rounds: int, files: int) -> dict[str, str]:
     with ExitStack() as cleanup:
         # Two alike take turns, so that a machine whose speed drifts favours neither.
-        plain, other = (Trial(kind(directory / name, cleanup, 8192), files) for name in ("plain", "snapshots"))
+        plain, other = (Trial(kind(directory / name, cleanup, mib), files) for name, mib in ROOM_MIB.items())
         for number in range(SNAPSHOTS):
             plain.change(plain.sample(number, CHANGED))
             plain.system.sync()
@@ -143,5 +146,7 @@ def measure(kind: type[System], directory: Path, rounds: int, files: int) -> dic
 
 
 def compare(directory: Path, rounds: int, files: int) -> None:
+    if shutil.disk_usage(directory).free < 52 << 30:
+        raise SystemExit(f"the images of btrfs need 52 GiB in {directory.parent}; make room, or give another --dir")
     columns = [measure(kind, directory, rounds, files) for kind in (Peelfs, Btrfs)]
     print_table(["", Peelfs.name, Btrfs.name], [[title, *(column[title] for column in columns)] for title in columns[0]])

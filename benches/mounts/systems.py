@@ -145,7 +145,7 @@ class Btrfs(System):
             image(self.root / f"{disk}.img", self.disk_mib)
             self.attach(disk)
         run("mkfs.btrfs", "-f", "-K", "-d", "raid6", "-m", "raid1c3", *self.loops.values())
-        self.cleanup.callback(attempt, "umount", self.mnt)
+        self.cleanup.callback(attempt, "umount", "--lazy", self.mnt)
 
     def mount(self, load: str) -> None:
         run("btrfs", "device", "scan", *self.loops.values())

@@ -1,7 +1,8 @@
 //! Reads.
 //!
 //! Handing a small read to the disk's own thread and back takes as long as a fast drive does. So it is done on the
-//! thread that got the request, while that leaves threads for other requests. If that hangs, its reply is taken from it and sent by a read that goes around.
+//! thread that got the request, while that leaves threads for other requests. If it hangs, its reply is taken
+//! from it and sent by a read that goes around.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -60,8 +61,8 @@ impl Reads {
     }
 
     pub fn answer(&self, read: Read) {
-        let (Read { file, offset, len, .. }, mut at_disks) = (&read, self.at_disks.lock());
-        let (file, offset, len) = (*file, *offset, *len);
+        let Read { file, offset, len, .. } = read;
+        let mut at_disks = self.at_disks.lock();
         let Some(place) = at_disks.iter().position(|place| matches!(place, AtDisk::Free)).filter(|_| len <= SMALL)
         else {
             drop(at_disks);

@@ -90,20 +90,17 @@ impl Parts {
     }
 
     fn get(&mut self, key: Key, link: &Arc<Link>, using: bool) -> Option<Reading> {
-        let is_small = key.2.len() <= SMALL;
-        let is_there = |(at, parts): &(usize, &Fifo<Key, Entry>)| !parts.is_empty() && (*at < 2 || is_small);
-        let (at, entry) = [&self.ahead, &self.used, &self.small].into_iter().enumerate().filter(is_there).find_map(
-            |(at, parts)| Some((at, parts.peek(&key).filter(|entry| Arc::ptr_eq(entry.value.0.ticket.link(), link))?)),
-        )?;
-        let reading = entry.value.0.clone();
+        if using && let Some(entry) = self.ahead.pop(&key) {
+            // It has fitted into a cache of the same size.
+            let _ = self.used.put_with_weight(key.clone(), entry);
+        }
+        let small = (key.2.len() <= SMALL).then_some(&self.small);
+        let mut found = [&self.ahead, &self.used].into_iter().chain(small).filter_map(|parts| parts.peek(&key));
+        let (reading, last_use) = &found.find(|entry| Arc::ptr_eq(entry.value.0.ticket.link(), link))?.value;
         if using {
-            entry.value.1.set(Instant::now());
+            last_use.set(Instant::now());
         }
-        if let Some(entry) = (using && at == 0).then(|| self.ahead.pop(&key)).flatten() {
-            // It has just fitted into a cache of the same size.
-            let _ = self.used.put_with_weight(key, entry);
-        }
-        Some(reading)
+        Some(reading.clone())
     }
 }
 

@@ -154,7 +154,7 @@ impl Txn<'_> {
         self.tree
     }
 
-    /// Adds as much of `bytes` as the open segment takes, which is at least one, as `offset` onwards of `inode`.
+    /// Adds as much of `bytes` as an open segment takes, which is at least one, as `offset` onwards of `inode`.
     pub fn append(&mut self, inode: u64, offset: u64, bytes: &[u8]) -> Span {
         let span = self.writer.append(inode, offset, bytes);
         self.retain(span);

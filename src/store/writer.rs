@@ -69,7 +69,7 @@ impl Writer {
         Writer { epoch, config, catalog, space, reclaimer, sealer, streams, unsealed, sealing }
     }
 
-    /// Adds as much of `bytes` as the open segment takes, which is at least one, as `offset` onwards of `inode`.
+    /// Adds as much of `bytes` as an open segment takes, which is at least one, as `offset` onwards of `inode`.
     pub(super) fn append(&self, inode: u64, offset: u64, bytes: &[u8]) -> Span {
         let (limits, owner) = (self.space.limits(), (inode, offset));
         let route = || self.streams.lock().route(owner, bytes.len() as u64, limits.segment);
