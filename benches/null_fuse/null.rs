@@ -182,7 +182,7 @@ impl Filesystem for Null {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.busy_poll.begin(request.pid(), size as usize <= SMALL);
+        let _turn = self.busy_poll.begin_read(request.pid(), size as usize <= SMALL);
         reply.data(&self.zeros[..size as usize]);
     }
 

@@ -5,7 +5,8 @@
 //! aside, and that one looks out for the next request for a moment before it sleeps. Another program brings the others
 //! back, and so does a pause, one at a time.
 //!
-//! That trips are slow must not end an exchange: they would stay slow for the lack of it.
+//! That trips are slow must not end an exchange: they would stay slow for the lack of it. Reads that wait for a disk do end
+//! it, since they take up to twice as long within one.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::OnceLock;
@@ -38,8 +39,8 @@ struct State {
     requests: u64,
     streak: u64,
     replied: Option<Instant>,
-    /// Whether the last request was slow, with others beside or behind it.
-    was_crowded: bool,
+    /// Whether the last request was slow, and was a read or had others beside or behind it.
+    was_misfit: bool,
     /// The threads that are in a handler, and those that have stepped aside.
     working: usize,
     aside: usize,
@@ -50,7 +51,11 @@ struct State {
 }
 
 /// Held by a handler until it has replied.
-pub struct Turn<'a>(&'a BusyPoll, Instant);
+pub struct Turn<'a> {
+    busy_poll: &'a BusyPoll,
+    began: Instant,
+    is_read: bool,
+}
 
 impl BusyPoll {
     pub fn new(threads: usize) -> BusyPoll {
@@ -75,13 +80,20 @@ impl BusyPoll {
         } else {
             self.recall(&mut state);
         }
-        Turn(self, now)
+        Turn { busy_poll: self, began: now, is_read: false }
+    }
+
+    /// The same for a read.
+    pub fn begin_read(&self, program: u32, small: bool) -> Turn<'_> {
+        let mut turn = self.begin(program, small);
+        turn.is_read = true;
+        turn
     }
 
     /// Begins a request that names no program, such as the one that follows a `close`. It leaves an exchange going.
     pub fn follow(&self) -> Turn<'_> {
         self.state.lock().working += 1;
-        Turn(self, Instant::now())
+        Turn { busy_poll: self, began: Instant::now(), is_read: false }
     }
 
     fn recall(&self, state: &mut State) {
@@ -112,14 +124,14 @@ impl BusyPoll {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let (busy_poll, now) = (self.0, Instant::now());
+        let (busy_poll, now) = (self.busy_poll, Instant::now());
         let Some(device) = busy_poll.device.get() else { return busy_poll.state.lock().working -= 1 };
         let is_pending = || poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0);
         let mut state = busy_poll.state.lock();
         (state.working, state.replied) = (state.working - 1, Some(now));
         let is_last = state.working + state.aside + 1 >= busy_poll.threads;
-        let is_crowded = now - self.1 > BRIEF && (state.working > 1 || (is_last && is_pending()));
-        if std::mem::replace(&mut state.was_crowded, is_crowded) && is_crowded {
+        let is_misfit = now - self.began > BRIEF && (self.is_read || state.working > 1 || (is_last && is_pending()));
+        if std::mem::replace(&mut state.was_misfit, is_misfit) && is_misfit {
             busy_poll.recall(&mut state);
         }
         if state.streak < EXCHANGE {

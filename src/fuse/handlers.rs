@@ -383,7 +383,7 @@ impl Filesystem for Handlers {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.busy_poll.begin(request.pid(), size as usize <= SMALL);
+        let _turn = self.busy_poll.begin_read(request.pid(), size as usize <= SMALL);
         answer!(reply, self.mappings.admit(), () => self.reads.answer(Read { file: ino(file), offset, len: size as usize, reply }));
     }
 
