@@ -163,14 +163,14 @@ impl Txn<'_> {
 
     /// Whether the common segment is due to be sorted.
     pub fn is_scattered(&self) -> bool {
-        // A snapshot that is not committed may have its extents.
-        !self.tree.is_timeline_dirty() && self.writer.scattered(|_, _| ()).is_some()
+        self.writer.scattered(self.tree, |_, _| ()).is_some()
     }
 
     /// That segment and its owners, if so. It takes no more bytes after this transaction.
     pub fn take_scattered(&mut self) -> Option<(SegmentId, Vec<Owner>)> {
-        self.has_sorted = self.is_scattered();
-        self.writer.scattered(|segment, owners| (segment, owners.to_vec())).filter(|_| self.has_sorted)
+        let scattered = self.writer.scattered(self.tree, |segment, owners| (segment, owners.to_vec()));
+        self.has_sorted = scattered.is_some();
+        scattered
     }
 
     /// Copies `span` of that segment after the others that were sorted, as far as it fits, for this inode and offset.

@@ -89,10 +89,12 @@ impl Writer {
 
     /// Shows `visit` the common segment and its owners, if it is due to be sorted. No byte of it is durable then, so a
     /// copy is no less safe.
-    pub(super) fn scattered<T>(&self, visit: impl FnOnce(SegmentId, &[Owner]) -> T) -> Option<T> {
+    pub(super) fn scattered<T>(&self, tree: &Tree, visit: impl FnOnce(SegmentId, &[Owner]) -> T) -> Option<T> {
         let (unsealed, page) = (self.unsealed.read(), self.catalog.page());
         let open = unsealed.open(Head::COMMON).filter(|open| open.is_scattered(page))?;
-        self.space.limits().has_plenty().then(|| visit(open.id, open.summary.owners()))
+        // A snapshot that is not committed may have its extents.
+        let may_move = !tree.is_timeline_dirty() && self.space.limits().has_plenty();
+        may_move.then(|| visit(open.id, open.summary.owners()))
     }
 
     /// Adds as much of `span` as fits to the segment of sorted bytes.
