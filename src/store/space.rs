@@ -258,12 +258,12 @@ impl Space {
 
     /// Starts to grow the reserve files of the disks that should have one.
     pub fn grow_reserve_files(&self) {
-        // It has room for all that may be in memory.
         let limits = self.limits();
-        let shards = WORKING_SHARDS + if limits.has_plenty() { Head::COUNT as u64 } else { 0 };
-        let wanted = shards * limits.shard + LEAST_RESERVE_FILE;
+        let least = WORKING_SHARDS * limits.shard + LEAST_RESERVE_FILE;
+        // It has room for all that may be in memory.
+        let wanted = least + if limits.has_plenty() { Head::COUNT as u64 * limits.shard } else { 0 };
         for (disk, link) in self.disks.online() {
-            let due = link.space().free < PLENTY || self.catalog.share(disk.id).stored / 100 > wanted;
+            let due = link.space().free < PLENTY || self.catalog.share(disk.id).stored / 100 > least;
             if due && link.can_grow_reserve(wanted) && link.is_idle() {
                 link.submit(Lane::Write, move |link| link.grow_reserve(wanted));
             }
