@@ -4,7 +4,7 @@ mod common;
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -12,6 +12,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use common::*;
+use nix::mount::{MntFlags, umount2};
 use nix::sys::signal::Signal;
 
 const UNITS: [&str; 5] = [
@@ -182,21 +183,34 @@ fn a_pool_of_fstab_is_stopped_whether_it_is_in_use_dead_or_not_mounted() {
 
 #[test]
 fn a_dead_mount_is_not_taken_for_a_closing_pool_whose_device_number_it_got() {
-    let (closing, dead) = (Rig::bare(3), Rig::bare(3));
-    closing.disks.iter().for_each(|disk| closing.ext4(disk, 256));
-    closing.create(&[]).ok();
-    dead.create(&[]).ok();
-    closing.mount("commit=1h");
-    fs::write(closing.file("unsynced"), "bytes").unwrap();
-    let frozen: Vec<_> = closing.disks.iter().map(|disk| Frozen::new(&closing, disk)).collect();
-    sh(&closing.path(""), "umount mnt");
-    dead.mount("");
-    dead.kill(Signal::SIGKILL);
-    eventually("the mount is dead", || fs::read_dir(&dead.mnt).is_err());
-    dead.peelfs(["status", "mnt"]).refused(&["has died"]);
-    assert!(is_running(closing.pid()));
-    drop(frozen);
-    eventually("the other daemon ends", || !is_running(closing.pid()));
+    let mut rig = Rig::bare(6);
+    let (closing, dead) = (rig.disks[..3].to_vec(), rig.disks[3..].to_vec());
+    for disks in [&closing, &dead] {
+        rig.disks = disks.clone();
+        rig.create(&[]).ok();
+    }
+    // The kernel gives out the lowest free number, and other tests mount and unmount too.
+    eventually("a device number is used again", || {
+        rig.disks = closing.clone();
+        rig.mount("commit=1h");
+        fs::write(rig.file("unsynced"), "bytes").unwrap();
+        let (daemon, device) = (rig.pid(), rig.mnt.metadata().unwrap().dev());
+        let stopped = Stopped::new(daemon);
+        umount2(&rig.mnt, MntFlags::MNT_DETACH).unwrap();
+        rig.disks = dead.clone();
+        rig.mount("");
+        let is_reused = rig.mnt.metadata().unwrap().dev() == device;
+        rig.kill(Signal::SIGKILL);
+        eventually("the mount is dead", || fs::read_dir(&rig.mnt).is_err());
+        rig.peelfs(["status", "mnt"]).refused(&["has died"]);
+        assert!(rig.peelfs(["unmount", "mnt"]).ok().err.contains("had died"));
+        drop(stopped);
+        eventually("the other daemon ends", || !is_running(daemon));
+        is_reused
+    });
+    rig.disks = closing;
+    rig.mount("");
+    assert_eq!(fs::read(rig.file("unsynced")).unwrap(), b"bytes");
 }
 
 #[test]

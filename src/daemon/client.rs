@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::control::{Address, MountRequest, Reply, place, send, tag};
+use super::control::{Address, MountRequest, Reply, send, tag};
 use super::mounts::unmount;
 use super::{DiffEntry, Mount, Request, process};
 use crate::disk::PoolId;
@@ -69,12 +69,26 @@ fn receive(reader: &mut BufReader<UnixStream>) -> Result<Reply> {
     }
 }
 
+/// The answer to [`MountRequest::Serving`], if one comes in time.
+fn ask_serving(stream: UnixStream, patience: Duration) -> Option<Reply> {
+    stream.set_read_timeout(Some(patience)).and_then(|()| send(&stream, &MountRequest::Serving)).ok()?;
+    receive(&mut BufReader::new(stream)).ok()
+}
+
+/// A daemon that was killed with a thread stuck in the kernel keeps its files open, and any call on its mount would hang.
+fn is_dead(mount: &Mount, daemon: Option<&Client>) -> bool {
+    daemon.map_or_else(|| mount.is_disconnected(), |daemon| process::state(daemon.pid) == Some('Z'))
+}
+
 impl Client {
     fn find(mount: &Mount) -> Option<Client> {
-        // The newest counts. A device number is used again as soon as it is unmounted, while its last daemon may still
-        // be closing.
-        let mut addresses = Address::all().into_iter().filter(|address| address.device == mount.device);
-        addresses.find_map(|address| {
+        // A device number is used again as soon as it is unmounted, while its last daemon may still be closing. Where
+        // no serial number tells them apart, the newest counts.
+        let serial = mount.serial();
+        let is_its = |address: &Address| {
+            address.device == mount.device && address.serial.zip(serial).is_none_or(|(its, ours)| its == ours)
+        };
+        Address::all().into_iter().filter(is_its).find_map(|address| {
             Some(Client { pid: connect_to_owner(&address, mount)?.1, address, mount: mount.clone() })
         })
     }
@@ -85,8 +99,8 @@ impl Client {
         if !geteuid().is_root() && peer.uid() != geteuid().as_raw() {
             return None;
         }
-        stream.set_read_timeout(Some(ANSWER_PATIENCE)).and_then(|()| send(&stream, &MountRequest::Serving)).ok()?;
-        let point: OsString = serde_json::from_value(outcome(&mut BufReader::new(stream), |_| ()).ok()?).ok()?;
+        let Reply::Done(point) = ask_serving(stream, ANSWER_PATIENCE)? else { return None };
+        let point: OsString = serde_json::from_value(point).ok()?;
         let mount = Mount {
             point: point.into(),
             device: address.device.clone(),
@@ -102,15 +116,9 @@ impl Client {
         (self.pid > 0).then(|| Pid::from_raw(self.pid))
     }
 
-    /// Whether the daemon of `mount` has gone without unmounting. One that was killed with a thread stuck in the kernel
-    /// keeps its files open, and any call on its mount would hang.
+    /// Whether the daemon of `mount` has gone without unmounting.
     pub fn has_died(mount: &Mount) -> bool {
-        match Client::find(mount) {
-            Some(client) if process::state(client.pid) == Some('Z') => true,
-            // One that was mounted elsewhere and is closing may be another pool's, whose device number this mount got.
-            Some(client) if client.address.place == place(&mount.point) || client.serving() != Some(false) => false,
-            _ => mount.is_disconnected(),
-        }
+        is_dead(mount, Client::find(mount).as_ref())
     }
 
     /// The daemon of `mount`.
@@ -120,7 +128,7 @@ impl Client {
             bail!("{point} was mounted by another user; run this as that user, or as root");
         }
         match Client::find(&mount) {
-            _ if Client::has_died(&mount) => {
+            found if is_dead(&mount, found.as_ref()) => {
                 bail!("the daemon of {point} has died; `peelfs mount` clears the dead mount and mounts the pool again")
             }
             Some(client) => client.check_process().map(|()| client),
@@ -156,18 +164,17 @@ impl Client {
         let (point, pid) = (shown(&self.mount.point), self.pid);
         if process::state(pid) == Some('T') {
             tracing::warn!("waiting for the daemon of {point}, which is stopped; let it go on with `kill -CONT {pid}`");
-        } else if let Some(lack) = process::lack_of_descriptors(pid).filter(|_| self.serving().is_none()) {
+        } else if let Some(lack) = process::lack_of_descriptors(pid).filter(|_| !self.answers_promptly()) {
             // A request that waited in its queue would be carried out long after the operator had given it up.
             bail!("the daemon of {point} cannot answer: {lack}");
         }
         Ok(())
     }
 
-    /// Whether it still serves its mount, if it answers promptly.
-    fn serving(&self) -> Option<bool> {
-        let mut reader = self.ask(&MountRequest::Serving).ok()?;
-        reader.get_ref().set_read_timeout(Some(SHORTAGE_PATIENCE)).ok()?;
-        Some(!matches!(receive(&mut reader).ok()?, Reply::Done(Value::Null)))
+    fn answers_promptly(&self) -> bool {
+        connect_to_owner(&self.address, &self.mount)
+            .and_then(|(stream, _)| ask_serving(stream, SHORTAGE_PATIENCE))
+            .is_some()
     }
 
     pub fn call<T: DeserializeOwned>(&self, request: &impl Serialize, mut progress: impl FnMut(Progress)) -> Result<T> {

@@ -92,6 +92,8 @@ pub struct Address {
     pub device: String,
     /// Empty for a daemon of the first release.
     pub place: String,
+    /// That of its mount, where the daemon knew it.
+    pub serial: Option<u64>,
 }
 
 impl Address {
@@ -107,7 +109,8 @@ impl Address {
         let name = line.rsplit(' ').next()?.strip_prefix('@')?;
         let mut parts = name.strip_prefix(PREFIX)?.split('/').map(String::from);
         let (pool, device, began) = (parts.next()?, parts.next()?, parts.next()?);
-        Some(Address { began, name: name.into(), pool, device, place: parts.nth(1).unwrap_or_default() })
+        let (place, serial) = (parts.nth(1).unwrap_or_default(), parts.next().and_then(|part| part.parse().ok()));
+        Some(Address { began, name: name.into(), pool, device, place, serial })
     }
 }
 
@@ -165,7 +168,9 @@ impl Control {
     ) -> io::Result<Arc<Control>> {
         let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
         let (device, place) = (&mount.device, place(&mount.point));
-        let name = format!("{PREFIX}{}/{device}/{now:020}/{:016x}/{place}", tag(pool.id()), fastrand::u64(..));
+        let serial = mount.serial().map(|serial| serial.to_string()).unwrap_or_default();
+        // An abstract name holds 107 bytes. With the longest device and serial number, this one has 101.
+        let name = format!("{PREFIX}{}/{device}/{now:020}/{:08x}/{place}/{serial}", tag(pool.id()), fastrand::u32(..));
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
         let (clients, is_stopping, remounting, ending) = Default::default();
         let control = Arc::new(Control { pool, mount, options, connection, clients, is_stopping, remounting, ending });
@@ -302,7 +307,7 @@ mod tests {
         }
 
         #[test]
-        fn a_socket_is_known_only_by_the_parts_of_its_name(line in damaged(["0: 2 0 10000 1 01 77 @peelfs/ab/0:44/12/cd/ef"])) {
+        fn a_socket_is_known_only_by_the_parts_of_its_name(line in damaged(["0: 2 0 10000 1 01 77 @peelfs/ab/0:44/12/cd/ef/34"])) {
             if let Some(Address { name, pool, device, began, .. }) = Address::parse(&String::from_utf8_lossy(&line)) {
                 let start = format!("{PREFIX}{pool}/{device}/{began}");
                 prop_assert!(name.starts_with(&start));

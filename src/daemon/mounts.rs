@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -59,6 +59,16 @@ impl Mount {
         }
         Held::refuse_at(path)?;
         bail!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(path))
+    }
+
+    /// Its directory in sysfs, which the kernel makes when it mounts and removes with the last copy of the mount.
+    pub(super) fn in_sysfs(&self) -> PathBuf {
+        Path::new("/sys/class/bdi").join(&self.device)
+    }
+
+    /// Tells it from earlier mounts with the same device number, since sysfs does not use an inode number twice.
+    pub(super) fn serial(&self) -> Option<u64> {
+        self.in_sysfs().metadata().ok().map(|stat| stat.ino())
     }
 
     /// Whether the kernel has lost its connection to the daemon.

@@ -279,7 +279,7 @@ fn run(
     let control = Control::listen(pool.clone(), mount.clone(), options.clone(), session.connection()?)
         .context("the control socket cannot be opened")?;
     // Only root may, and without it reads are merely slower.
-    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB);
+    let _ = std::fs::write(mount.in_sysfs().join("read_ahead_kb"), READAHEAD_KIB);
     pool.start(options.schedule)?;
     std::env::set_current_dir("/")?;
     let mappings = session.mappings.clone();
