@@ -156,10 +156,14 @@ fn prepare_process() -> Result<Receiver<End>> {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
     #[cfg(target_env = "gnu")]
-    // SAFETY: mallopt only sets a parameter of the allocator, under the allocator's own lock. Without it, each of many
-    // threads would keep freed memory in an arena of its own.
+    // SAFETY: mallopt only sets a parameter of the allocator, under the allocator's own lock.
     unsafe {
+        // Each of many threads would keep freed memory in an arena of its own.
         libc::mallopt(libc::M_ARENA_MAX, 2);
+        // fuser gives each thread a buffer of just over 16 MiB, and uses little of it. In a mapping of its own the rest
+        // costs nothing, where a heap would clear it. Setting this also ends the raising of the next by the allocator.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 16 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 20);
     }
     let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
     signals.thread_block()?;
