@@ -38,29 +38,30 @@ fn writable(cells: &mut [impl AsMut<[u8]>]) -> Vec<CellBytes<'_>> {
 #[repr(align(64))]
 struct Piece([u8; PIECE]);
 
-/// The latest piece of each cell that is written past the cache, for the later steps and the visitor.
+/// The latest piece of each cell that is written past the cache, for the later steps and the visitor. It is empty
+/// for a stripe that is not, whose steps may be so short that looking here would slow them.
 struct Made(Vec<Option<Box<Piece>>>);
 
 impl Made {
     fn new(steps: &[Step], cells: usize) -> Made {
         let mut made = Made(Vec::from_iter((0..cells).map(|_| None)));
-        steps.iter().for_each(|step| made.put_back(step.cell, Some(Box::new(Piece([0; PIECE])))));
+        steps.iter().for_each(|step| made.put_back(step.cell, Box::new(Piece([0; PIECE]))));
         made
     }
 
     fn take(&mut self, cell: u32) -> Option<Box<Piece>> {
-        self.0[cell as usize].take()
+        self.0.get_mut(cell as usize)?.take()
     }
 
-    fn put_back(&mut self, cell: u32, piece: Option<Box<Piece>>) {
-        self.0[cell as usize] = piece;
+    fn put_back(&mut self, cell: u32, piece: Box<Piece>) {
+        self.0[cell as usize] = Some(piece);
     }
 
     /// The bytes of `cell` in `range`, which is the piece in hand.
     fn piece<'a>(&'a self, cells: &'a [CellBytes], cell: u32, range: &Range<usize>) -> &'a [u8] {
-        match &self.0[cell as usize] {
-            Some(piece) => &piece.0[..range.len()],
-            None => &cells[cell as usize].get()[range.clone()],
+        match self.0.get(cell as usize) {
+            Some(Some(piece)) => &piece.0[..range.len()],
+            _ => &cells[cell as usize].get()[range.clone()],
         }
     }
 }
@@ -117,7 +118,7 @@ impl Layout {
         assert!(cells.iter().all(|cell| cell.get().len() == len), "the cells of a stripe have one length");
         let is_streamed = len * cells.len() > UNCACHED && len >= 4 * PIECE;
         let mut next = if len * cells.len() > CACHED { prefetches(steps, &cells, is_streamed) } else { Vec::new() };
-        let mut made = Made::new(if is_streamed { steps } else { &[] }, cells.len());
+        let mut made = if is_streamed { Made::new(steps, cells.len()) } else { Made(Vec::new()) };
         let (mut spare, mut visited): (Vec<&[u8]>, _) = (Vec::new(), vec![usize::MAX; cells.len()]);
         for (piece, start) in (0..len).step_by(PIECE).enumerate() {
             let range = start..len.min(start + PIECE);
@@ -147,7 +148,9 @@ impl Layout {
                 sources.clear();
                 spare = sources.into_iter().map(|_| &[][..]).collect();
                 cells[step.cell as usize] = CellBytes::Writable(target);
-                made.put_back(step.cell, own);
+                if let Some(own) = own {
+                    made.put_back(step.cell, own);
+                }
                 [&step.cell].into_iter().chain(&step.helpers).for_each(|cell| visit_once(*cell, &cells, &made));
             }
             (0..cells.len() as u32).for_each(|cell| visit_once(cell, &cells, &made));
