@@ -12,12 +12,13 @@ sys.dont_write_bytecode = True
 
 import aged  # noqa: E402
 import buckets  # noqa: E402
+import builds  # noqa: E402
 import packing  # noqa: E402
 import peers  # noqa: E402
 import scale  # noqa: E402
 import snapshots  # noqa: E402
 from machine import describe, run  # noqa: E402
-from systems import Baseline, Peelfs  # noqa: E402
+from systems import Peelfs  # noqa: E402
 
 PROJECT = Path(__file__).resolve().parents[2]
 
@@ -27,18 +28,15 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), aged, files, size, wide, scrub, snapshots, packing, buckets")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
-    parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns as the system `baseline`")
+    parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
     parser.add_argument("--systems", type=lambda names: names.split(","), help=f"of {', '.join(peers.SYSTEMS)}; for `aged` also null")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
-    parser.add_argument("--files", type=int, default=1_000_000, help="how many files the snapshots have")
+    parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots` has, and `files` beside a baseline")
     parser.add_argument("--bucket-mib", type=int, default=256, help="the size of the large file on buckets")
     parser.add_argument("--bucket-files", type=int, default=200, help="how many small files go to buckets")
     options = parser.parse_args()
     systems = options.systems or list(peers.SYSTEMS)
-    if options.baseline:
-        Baseline.program = options.baseline.resolve()
-        peers.SYSTEMS["baseline"] = Baseline
     suites: dict[str, Callable[[Path], None]] = {
         "peers": lambda directory: peers.compare(directory, systems, options.rounds, options.mib),
         "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", "null"], options.rounds),
@@ -62,7 +60,10 @@ def main() -> None:
     print(describe(options.dir) + "\n", flush=True)
     with tempfile.TemporaryDirectory(prefix="peelfs-bench-", dir=options.dir) as directory:
         for suite in options.suites:
-            suites[suite](Path(directory))
+            if options.baseline:
+                builds.compare(suite, Path(directory), options)
+            else:
+                suites[suite](Path(directory))
 
 
 main()

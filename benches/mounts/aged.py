@@ -114,12 +114,12 @@ def read_cold(pool: Peelfs, path: Path, pulled: int) -> tuple[float, float]:
     return loads.read(path), (fetched() - before) / path.stat().st_size
 
 
-def side_by_side(kind: type[Peelfs], directory: Path, rounds: int) -> None:
+def side_by_side(directory: Path, rounds: int) -> None:
     titles = {0: "one writer", 1: f"{WRITERS} writers of one file", WRITERS: f"{WRITERS} writers of a file each"}
     found: dict[tuple[int, int], list[tuple[float, float]]] = defaultdict(list)
     for files in [*titles] * rounds:
         with ExitStack() as cleanup:
-            pool = kind(directory / "pool", cleanup, 0)
+            pool = Peelfs(directory / "pool", cleanup, 0)
             pool.create()
             pool.mount("")
             drop_caches()
@@ -131,8 +131,13 @@ def side_by_side(kind: type[Peelfs], directory: Path, rounds: int) -> None:
     def cells(runs: list[tuple[float, float]]) -> list[str]:
         return [figure(ratio for _, ratio in runs), figure(speed for speed, _ in runs)]
 
-    header = [f"{kind.name}: a file of", "bytes fetched a byte", "MiB/s", "the same with 2 disks gone", "MiB/s"]
+    header = ["peelfs: a file of", "bytes fetched a byte", "MiB/s", "the same with 2 disks gone", "MiB/s"]
     print_table(header, [[title, *cells(found[files, 0]), *cells(found[files, 2])] for files, title in titles.items()])
+
+
+def copy_headers(headers: Path) -> None:
+    run("cp", "-a", "/usr/include", headers)
+    run("tar", "-cf", headers / "include.tar", "-C", headers, "include")
 
 
 def compare(directory: Path, names: list[str], rounds: int) -> None:
@@ -140,8 +145,7 @@ def compare(directory: Path, names: list[str], rounds: int) -> None:
     kinds = {name: (peers.SYSTEMS | {"null": Null})[name] for name in names}
     results: dict[tuple[str, str], list[float]] = defaultdict(list)
     with tempfile.TemporaryDirectory(dir="/dev/shm") as headers:
-        run("cp", "-a", "/usr/include", headers)
-        run("tar", "-cf", f"{headers}/include.tar", "-C", headers, "include")
+        copy_headers(Path(headers))
         for name in names * rounds:
             with ExitStack() as cleanup:
                 for load, value in turn(kinds[name](directory / name, cleanup, 4 * LARGE_MIB), Path(headers)):
@@ -149,6 +153,5 @@ def compare(directory: Path, names: list[str], rounds: int) -> None:
     worst = ["the worst of those copies, s", *(figure([max(results[name, "copy"])]) for name in names)]
     print(f"Median of {rounds}. In brackets: how many times as fast peelfs is.\n")
     print_table(["", *(kind.name for kind in kinds.values())], [*peers.compared(results, names, ROWS), worst])
-    for kind in kinds.values():
-        if issubclass(kind, Peelfs):
-            side_by_side(kind, directory, min(rounds, 3))
+    if "peelfs" in names:
+        side_by_side(directory, min(rounds, 3))

@@ -17,6 +17,12 @@ DELAY = 0.02
 BYTES_A_SECOND = 30e6
 #: The shards that a Reed-Solomon code of 4+2 reads to rebuild one.
 REED_SOLOMON = 4
+TITLES = {
+    "write": "sequential write + fsync + close, MiB/s",
+    "read": "cold sequential read, MiB/s",
+    "tree": "files of 4 KiB copied into the buckets a second",
+    "small reads": "cold reads of them a second",
+}
 
 
 def read_tree(root: Path, expected: dict[Path, bytes]) -> None:
@@ -48,15 +54,13 @@ def turn(system: OnBuckets, mib: int, tree: Path) -> Iterator[tuple[str, float]]
     system.unmount()
 
 
-def compare(directory: Path, gateway: Gateway, rounds: int, mib: int, files: int) -> None:
-    titles = {
-        "write": "sequential write + fsync + close, MiB/s",
-        "read": "cold sequential read, MiB/s",
-        "tree": "files of 4 KiB copied into the buckets a second",
-        "small reads": "cold reads of them a second",
-    }
-    routes = {"direct": gateway.endpoint, f"{DELAY * 1000:.0f} ms": gateway.proxied}
+def routes_to(gateway: Gateway) -> dict[str, str]:
     gateway.proxy.order("shape", delay=DELAY)
+    return {"direct": gateway.endpoint, f"{DELAY * 1000:.0f} ms": gateway.proxied}
+
+
+def compare(directory: Path, gateway: Gateway, rounds: int, mib: int, files: int) -> None:
+    routes = routes_to(gateway)
     loads.make_tree(directory / "tree", files)
     found: dict[tuple[str, str], dict[type[OnBuckets], list[float]]] = defaultdict(lambda: defaultdict(list))
     for _ in range(rounds):
@@ -72,7 +76,7 @@ def compare(directory: Path, gateway: Gateway, rounds: int, mib: int, files: int
         return figure(row[kind]) + ("" if kind is PeelfsOnBuckets else f" ({ratio:.2f}×)")
 
     print(f"{mib} MiB and {files} files, median of {rounds}. In brackets: how many times as fast peelfs is.\n")
-    rows = [[titles[load], route, *(cell(row, kind) for kind in SYSTEMS)] for (route, load), row in found.items()]
+    rows = [[TITLES[load], route, *(cell(row, kind) for kind in SYSTEMS)] for (route, load), row in found.items()]
     print_table(["", "delay", *(kind.name for kind in SYSTEMS)], rows)
 
 
@@ -112,14 +116,19 @@ def rebuild_turn(pool: PeelfsOnBuckets) -> dict[str, float]:
     }
 
 
-def rebuild(directory: Path, gateway: Gateway, rounds: int, mib: int) -> None:
+def filled(directory: Path, cleanup: ExitStack, gateway: Gateway, mib: int) -> PeelfsOnBuckets:
     gateway.proxy.order("shape")
+    pool = PeelfsOnBuckets(directory / "system", cleanup, gateway, gateway.proxied)
+    pool.create()
+    pool.mount("")
+    loads.write(pool.mnt / "large", mib)
+    pool.unmount()
+    return pool
+
+
+def rebuild(directory: Path, gateway: Gateway, rounds: int, mib: int) -> None:
     with ExitStack() as cleanup:
-        pool = PeelfsOnBuckets(directory / "system", cleanup, gateway, gateway.proxied)
-        pool.create()
-        pool.mount("")
-        loads.write(pool.mnt / "large", mib)
-        pool.unmount()
+        pool = filled(directory, cleanup, gateway, mib)
         turns = [rebuild_turn(pool) for _ in range(rounds)]
     print(f"{mib} MiB on six buckets, {BYTES_A_SECOND / 1e6:.0f} MB/s each way for all links, median of {rounds}.\n")
     print_table(["", "peelfs"], [[title, figure(turn[title] for turn in turns)] for title in turns[0]])

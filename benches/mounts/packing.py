@@ -95,9 +95,13 @@ def measure(system: System, text: bytes, mib: int) -> dict[str, float]:
     return found
 
 
-def compare(directory: Path, rounds: int, mib: int) -> None:
+def some_text(directory: Path) -> bytes:
     run("tar", "-cf", directory / "headers.tar", "-C", "/usr", "include")
-    text, kinds = (directory / "headers.tar").read_bytes(), [Peelfs, Lz4, Zstd, BtrfsZstd, Encrypted, Gocryptfs]
+    return (directory / "headers.tar").read_bytes()
+
+
+def compare(directory: Path, rounds: int, mib: int) -> None:
+    text, kinds = some_text(directory), [Peelfs, Lz4, Zstd, BtrfsZstd, Encrypted, Gocryptfs]
     found: dict[str, dict[type[System], list[float]]] = defaultdict(lambda: defaultdict(list))
     for _ in range(rounds):
         for kind in kinds:

@@ -12,6 +12,9 @@ import loads
 from machine import drop_caches, figure, print_table, run, seconds
 from systems import Peelfs
 
+#: The disks, t and r of the wide pools.
+SHAPES = [(6, 2, 4), (14, 2, 6), (14, 4, 4), (24, 2, 6), (24, 4, 6)]
+
 
 def peak_memory(pool: Peelfs) -> float:
     lines = Path(f"/proc/{pool.status()['pid']}/status").read_text().splitlines()
@@ -99,40 +102,53 @@ def size(directory: Path) -> None:
     print_pair(["2 GiB", "20 GiB"], *found)
 
 
+def write_and_read(directory: Path, mib: int, disks: int, t: int, r: int) -> dict[str, float]:
+    with ExitStack() as cleanup:
+        pool = pool_in(directory, cleanup, disks, "--tolerate", str(t), "--locality", str(r))
+        drop_caches()
+        written = loads.write(pool.mnt / "large", mib)
+        loads.cold(pool, "read")
+        return {"write": written, "read": loads.read(pool.mnt / "large")}
+
+
 def wide(directory: Path, rounds: int, mib: int) -> None:
-    shapes = [(6, 2, 4), (14, 2, 6), (14, 4, 4), (24, 2, 6), (24, 4, 6)]
     results: dict[tuple[int, str], list[float]] = defaultdict(list)
-    for _ in range(rounds):
-        for index, (disks, t, r) in enumerate(shapes):
-            with ExitStack() as cleanup:
-                pool = pool_in(directory, cleanup, disks, "--tolerate", str(t), "--locality", str(r))
-                drop_caches()
-                results[index, "write"].append(loads.write(pool.mnt / "large", mib))
-                loads.cold(pool, "read")
-                results[index, "read"].append(loads.read(pool.mnt / "large"))
+    for index, shape in [*enumerate(SHAPES)] * rounds:
+        for load, speed in write_and_read(directory, mib, *shape).items():
+            results[index, load].append(speed)
 
     def cell(index: int, load: str) -> str:
         ratio = statistics.median(results[index, load]) / statistics.median(results[0, load])
         return f"{figure(results[index, load])} ({ratio:.2f}×)"
 
-    rows = [[f"{disks} disks, t={t}, r={r}", cell(index, "write"), cell(index, "read")] for index, (disks, t, r) in enumerate(shapes)]
+    rows = [[f"{disks} disks, t={t}, r={r}", cell(index, "write"), cell(index, "read")] for index, (disks, t, r) in enumerate(SHAPES)]
     print_table(["", "write + fsync, MiB/s", "cold read, MiB/s"], rows)
+
+
+def pool_to_scrub(directory: Path, cleanup: ExitStack, mib: int) -> Peelfs:
+    pool = pool_in(directory, cleanup)
+    loads.write(pool.mnt / "large", 2 * mib)
+    loads.write(pool.mnt / "other", 4 * mib)
+    return pool
+
+
+def read_beside(pool: Peelfs, scrubbing: bool) -> float:
+    loads.cold(pool, "read")
+    if scrubbing:
+        run(pool.program, "scrub", pool.mnt, "--detach")
+    speed = loads.read(pool.mnt / "large")
+    if scrubbing:
+        if not pool.status()["jobs"]:
+            raise SystemExit("the scrub ended before the reader did; use a larger --mib")
+        pool.scrub()
+    return speed
 
 
 def scrub(directory: Path, rounds: int, mib: int) -> None:
     speeds: dict[bool, list[float]] = defaultdict(list)
     with ExitStack() as cleanup:
-        pool = pool_in(directory, cleanup)
-        loads.write(pool.mnt / "large", 2 * mib)
-        loads.write(pool.mnt / "other", 4 * mib)
+        pool = pool_to_scrub(directory, cleanup, mib)
         for scrubbing in [False, True] * rounds:
-            loads.cold(pool, "read")
-            if scrubbing:
-                run(pool.program, "scrub", pool.mnt, "--detach")
-            speeds[scrubbing].append(loads.read(pool.mnt / "large"))
-            if scrubbing and not pool.status()["jobs"]:
-                raise SystemExit("the scrub ended before the reader did; use a larger --mib")
-            if scrubbing:
-                pool.scrub()
+            speeds[scrubbing].append(read_beside(pool, scrubbing))
     kept = statistics.median(speeds[True]) / statistics.median(speeds[False])
     print_table(["reader alone, MiB/s", "beside a scrub, MiB/s", "kept"], [[figure(speeds[False]), figure(speeds[True]), f"{kept:.0%}"]])

@@ -28,7 +28,7 @@ class Trial:
     """One filesystem with a tree of files, which has or has not its snapshots."""
 
     def __init__(self, system: System, files: int) -> None:
-        self.system, self.files, self.rounds = system, files, count()
+        self.system, self.files, self.rounds, self.deletions = system, files, count(), count()
         system.create()
         system.mount("")
         self.top = system.mnt / "live"
@@ -105,13 +105,16 @@ class Trial:
             times.append(seconds(lambda: self.take(str(number))))
         return times
 
+    def doomed_sizes(self) -> list[int]:
+        return [size for size in (10, 1000, 100_000) if size <= self.files]
+
     def deletion(self, changed: int) -> float:
         """The seconds that it takes to delete a snapshot that alone has so many files' bytes."""
         paths = self.sample(changed, changed)
         self.change(paths)
         self.take("doomed")
         self.change(paths)
-        self.take(f"after{changed}")
+        self.take(f"after{next(self.deletions)}")
         self.cold()
         return seconds(lambda: self.delete("doomed"))
 
@@ -139,7 +142,7 @@ def measure(kind: type[System], directory: Path, rounds: int, files: int) -> dic
         times = other.take_all()
         rows = live_rows(plain, other, rounds)
         rows["take the first and the last 100 snapshots, ms each"] = ", ".join(figure(1e3 * time for time in some) for some in (times[:100], times[-100:]))
-        sizes = [size for size in (10, 1000, 100_000) if size <= files]
+        sizes = other.doomed_sizes()
         rows[f"delete one that alone has {', '.join(f'{size:,}' for size in sizes)} files, s"] = ", ".join(figure([other.deletion(size)]) for size in sizes)
         other.cold()
         return rows | {"most memory of the daemon, MiB": figure([other.peak]) if other.peak else ""}

@@ -101,12 +101,6 @@ class Peelfs(System):
         run(self.program, "scrub", self.mnt)
 
 
-class Baseline(Peelfs):
-    """Another build, to see what a change has cost."""
-
-    name = "baseline"
-
-
 class Mergerfs(System):
     name = "mergerfs"
 
