@@ -9,6 +9,8 @@
 
 #[path = "../../src/fuse/busy_poll.rs"]
 mod busy_poll;
+#[path = "../../src/fuse/pace.rs"]
+mod pace;
 #[path = "../../src/fuse/settings.rs"]
 #[allow(dead_code, reason = "it is mounted without options")]
 mod settings;

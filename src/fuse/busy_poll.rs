@@ -5,8 +5,8 @@
 //! aside, and that one looks out for the next request for a moment before it sleeps. Another program brings the others
 //! back, and so does a pause, one at a time.
 //!
-//! That trips are slow must not end an exchange: they would stay slow for the lack of it. Reads that wait for a disk do end
-//! it, since they take up to twice as long within one.
+//! That trips are slow must not end an exchange: they would stay slow for the lack of it. Reads that wait for a disk end it
+//! where the [`Pace`] finds them slower within one.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::OnceLock;
@@ -14,6 +14,8 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::pace::Pace;
 
 /// The next request is looked out for this long.
 const QUICK: Duration = Duration::from_micros(200);
@@ -39,8 +41,11 @@ struct State {
     requests: u64,
     streak: u64,
     replied: Option<Instant>,
-    /// Whether the last request was slow, and was a read or had others beside or behind it.
+    /// Whether the last request was slow, and was a read that is better off without an exchange or had others beside or
+    /// behind it.
     was_misfit: bool,
+    was_slow_read: bool,
+    pace: Pace,
     /// The threads that are in a handler, and those that have stepped aside.
     working: usize,
     aside: usize,
@@ -128,9 +133,17 @@ impl Drop for Turn<'_> {
         let Some(device) = busy_poll.device.get() else { return busy_poll.state.lock().working -= 1 };
         let is_pending = || poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0);
         let mut state = busy_poll.state.lock();
-        (state.working, state.replied) = (state.working - 1, Some(now));
+        state.working -= 1;
+        let (is_slow, since_reply) = (now - self.began > BRIEF, state.replied.replace(now).map(|then| now - then));
+        let is_slow_read = is_slow && self.is_read && state.working == 0;
+        if std::mem::replace(&mut state.was_slow_read, is_slow_read)
+            && let Some(time) = since_reply.filter(|time| is_slow_read && *time < STALL)
+        {
+            state.pace.note(time);
+        }
         let is_last = state.working + state.aside + 1 >= busy_poll.threads;
-        let is_misfit = now - self.began > BRIEF && (self.is_read || state.working > 1 || (is_last && is_pending()));
+        let is_misfit = is_slow
+            && ((self.is_read && !state.pace.wants_exchange()) || state.working > 1 || (is_last && is_pending()));
         if std::mem::replace(&mut state.was_misfit, is_misfit) && is_misfit {
             busy_poll.recall(&mut state);
         }

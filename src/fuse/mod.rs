@@ -9,6 +9,7 @@ mod handlers;
 mod holes;
 mod listings;
 mod mappings;
+mod pace;
 mod privileges;
 mod reads;
 mod settings;
