@@ -203,6 +203,10 @@ fn a_dead_mount_is_not_taken_for_a_closing_pool_whose_device_number_it_got() {
         rig.kill(Signal::SIGKILL);
         eventually("the mount is dead", || fs::read_dir(&rig.mnt).is_err());
         rig.peelfs(["status", "mnt"]).refused(&["has died"]);
+        let without_sysfs = ["-m", "sh", "-ec", "mount -t tmpfs none /sys; exec $0 snapshot create mnt stray", PEELFS];
+        Started::new(Command::new("unshare").args(without_sysfs).current_dir(rig.path("")))
+            .finish()
+            .refused(&["has died"]);
         assert!(rig.peelfs(["unmount", "mnt"]).ok().err.contains("had died"));
         drop(stopped);
         eventually("the other daemon ends", || !is_running(daemon));
@@ -211,6 +215,26 @@ fn a_dead_mount_is_not_taken_for_a_closing_pool_whose_device_number_it_got() {
     rig.disks = closing;
     rig.mount("");
     assert_eq!(fs::read(rig.file("unsynced")).unwrap(), b"bytes");
+}
+
+#[test]
+fn a_command_that_reaches_a_daemon_after_its_mount_has_gone_changes_nothing() {
+    let rig = Rig::mounted(3);
+    rig.peelfs(["snapshot", "create", "mnt", "kept"]).ok();
+    let device = rig.mnt.metadata().unwrap().dev();
+    let in_sysfs = format!("/sys/class/bdi/{}:{}", libc::major(device), libc::minor(device));
+    let serial = || fs::metadata(&in_sysfs).ok().map(|stat| stat.ino());
+    let (mounted, stopped) = (serial(), Stopped::new(rig.pid()));
+    let delete = ["-c", "exec $0 snapshot delete mnt kept 2> said", PEELFS];
+    let command = Started::new(Command::new("sh").args(delete).current_dir(rig.path("")));
+    let said = || fs::read_to_string(rig.path("said")).unwrap_or_default();
+    eventually("the command has found the daemon", || said().contains("is stopped"));
+    umount2(&rig.mnt, MntFlags::MNT_DETACH).unwrap();
+    eventually("no other test's namespace has a copy of the mount", || serial() != mounted);
+    drop(stopped);
+    assert_eq!(command.finish().code, 1, "{}", said());
+    rig.mount("");
+    assert!(rig.peelfs(["snapshot", "list", "mnt"]).ok().out.contains("kept"));
 }
 
 #[test]

@@ -75,22 +75,29 @@ fn ask_serving(stream: UnixStream, patience: Duration) -> Option<Reply> {
     receive(&mut BufReader::new(stream)).ok()
 }
 
-/// A daemon that was killed with a thread stuck in the kernel keeps its files open, and any call on its mount would hang.
 fn is_dead(mount: &Mount, daemon: Option<&Client>) -> bool {
-    daemon.map_or_else(|| mount.is_disconnected(), |daemon| process::state(daemon.pid) == Some('Z'))
+    daemon.map_or_else(|| mount.is_disconnected(), Client::is_zombie)
 }
 
 impl Client {
+    /// A device number is used again as soon as it is unmounted, while its last daemon may still be closing. The serial
+    /// number tells them apart. Without one the newest counts, unless the kernel says that the mount has no daemon.
     fn find(mount: &Mount) -> Option<Client> {
-        // A device number is used again as soon as it is unmounted, while its last daemon may still be closing. Where
-        // no serial number tells them apart, the newest counts.
-        let serial = mount.serial();
-        let is_its = |address: &Address| {
-            address.device == mount.device && address.serial.zip(serial).is_none_or(|(its, ours)| its == ours)
+        let (serial, addresses) = (mount.serial(), Address::all());
+        let newest = |agreement: Option<bool>| {
+            let agrees = |address: &&Address| address.serial.zip(serial).map(|(its, ours)| its == ours) == agreement;
+            addresses.iter().filter(|address| address.device == mount.device).filter(agrees).find_map(|address| {
+                let (_, pid) = connect_to_owner(address, mount)?;
+                Some(Client { pid, address: address.clone(), mount: mount.clone() })
+            })
         };
-        Address::all().into_iter().filter(is_its).find_map(|address| {
-            Some(Client { pid: connect_to_owner(&address, mount)?.1, address, mount: mount.clone() })
-        })
+        newest(Some(true))
+            .or_else(|| newest(None).filter(|client| client.is_zombie() || !mount.is_plainly_disconnected()))
+    }
+
+    /// A daemon that was killed with a thread stuck in the kernel keeps its files open, and any call on its mount would hang.
+    fn is_zombie(&self) -> bool {
+        process::state(self.pid) == Some('Z')
     }
 
     /// The daemon at `address`, if it still serves a mount, though that may not be in this table of mounts.

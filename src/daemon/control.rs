@@ -233,6 +233,10 @@ impl Control {
                 };
                 last_word(result)
             }
+            // It may be meant for another pool, whose mount has got the device number since.
+            Ok(Heard::Pool(request)) if self.connection.has_ended() && !matches!(request, Request::Sync) => {
+                Reply::Failed("the daemon that was asked is ending, and has done nothing; run this again".into())
+            }
             // A job goes on when its client has gone.
             Ok(Heard::Pool(request)) => execute(&self.pool, Some(&self.mount.point), &request, |progress| {
                 drop(send(&stream, &Reply::Progress(progress)))

@@ -5,6 +5,8 @@ use std::fs::File;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
@@ -15,6 +17,8 @@ use super::Held;
 use crate::mountinfo::{mounts_of, unescape};
 use crate::pool::resolve;
 use crate::text::shown;
+
+const PROBE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// A mounted pool.
 #[derive(Clone, Debug)]
@@ -78,6 +82,13 @@ impl Mount {
         // passes on a question about a security attribute whoever asks.
         let attribute = || xattr::get(&self.point, "security.peelfs").err()?.raw_os_error().map(Errno::from_raw);
         nix::sys::statfs::statfs(&self.point).is_err_and(is_lost) || attribute().is_some_and(is_lost)
+    }
+
+    /// The same where a daemon may hang. The kernel answers for a dead one at once, so silence counts as no.
+    pub(super) fn is_plainly_disconnected(&self) -> bool {
+        let (mount, (sender, answer)) = (self.clone(), crossbeam_channel::bounded(1));
+        let asking = thread::Builder::new().name("probe".into()).spawn(move || sender.send(mount.is_disconnected()));
+        asking.is_ok() && answer.recv_timeout(PROBE_PATIENCE) == Ok(true)
     }
 
     /// Waits for the pages that are on their way from a mapping that has ended. Older kernels drop them at an unmount.
