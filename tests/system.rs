@@ -218,26 +218,6 @@ fn a_dead_mount_is_not_taken_for_a_closing_pool_whose_device_number_it_got() {
 }
 
 #[test]
-fn a_command_that_reaches_a_daemon_after_its_mount_has_gone_changes_nothing() {
-    let rig = Rig::mounted(3);
-    rig.peelfs(["snapshot", "create", "mnt", "kept"]).ok();
-    let device = rig.mnt.metadata().unwrap().dev();
-    let in_sysfs = format!("/sys/class/bdi/{}:{}", libc::major(device), libc::minor(device));
-    let serial = || fs::metadata(&in_sysfs).ok().map(|stat| stat.ino());
-    let (mounted, stopped) = (serial(), Stopped::new(rig.pid()));
-    let delete = ["-c", "exec $0 snapshot delete mnt kept 2> said", PEELFS];
-    let command = Started::new(Command::new("sh").args(delete).current_dir(rig.path("")));
-    let said = || fs::read_to_string(rig.path("said")).unwrap_or_default();
-    eventually("the command has found the daemon", || said().contains("is stopped"));
-    umount2(&rig.mnt, MntFlags::MNT_DETACH).unwrap();
-    eventually("no other test's namespace has a copy of the mount", || serial() != mounted);
-    drop(stopped);
-    assert_eq!(command.finish().code, 1, "{}", said());
-    rig.mount("");
-    assert!(rig.peelfs(["snapshot", "list", "mnt"]).ok().out.contains("kept"));
-}
-
-#[test]
 fn unmount_ends_the_daemon_although_a_container_has_a_copy_of_the_mount() {
     let rig = Rig::mounted(4);
     rig.mount_drive(&rig.path("bound"), &["--bind", rig.mnt.to_str().unwrap()]);

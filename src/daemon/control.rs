@@ -233,8 +233,10 @@ impl Control {
                 };
                 last_word(result)
             }
-            // It may be meant for another pool, whose mount has got the device number since.
-            Ok(Heard::Pool(request)) if self.connection.has_ended() && !matches!(request, Request::Sync) => {
+            // It may be meant for another pool, whose mount has got the device number since. These two do no harm.
+            Ok(Heard::Pool(request))
+                if self.connection.has_ended() && !matches!(request, Request::Sync | Request::Status) =>
+            {
                 Reply::Failed("the daemon that was asked is ending, and has done nothing; run this again".into())
             }
             // A job goes on when its client has gone.

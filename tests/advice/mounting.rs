@@ -118,6 +118,23 @@ fn of_a_daemon_that_cannot_answer() {
 }
 
 #[test]
+fn of_a_daemon_that_is_reached_after_its_mount_has_gone() {
+    follow(
+        r#"pool 2; peelfs snapshot create mnt kept
+        pid=$(daemon)
+        kill -STOP $pid; eventually grep '^State:.T' /proc/$pid/status
+        peelfs snapshot delete mnt kept &> said &
+        eventually says "is stopped" cat said
+        umount -cil mnt; kill -CONT $pid
+        wait $! && exit 1
+        says "has done nothing; run this again" cat said
+        mounts; says kept peelfs snapshot list mnt
+        peelfs snapshot delete mnt kept
+        healthy"#,
+    );
+}
+
+#[test]
 fn of_a_daemon_of_another_version() {
     // One program stands in for a later command, and then for a later daemon beside the real one.
     follow(
