@@ -89,6 +89,31 @@ fn a_file_that_was_overwritten_in_scattered_pages_is_read_with_little_more() {
 }
 
 #[test]
+fn a_stream_from_a_wide_code_is_read_ahead_in_long_reads() {
+    const LEN: usize = 256;
+    let (rig, bytes) = (Rig::bare(24), noise(1, LEN * MIB));
+    // The data of each shard is 18 cells of 64 KiB, which take a buffer of 2 MiB.
+    rig.create(&["--tolerate", "4", "--locality", "6"]).ok();
+    rig.mount(OPTIONS);
+    write_synced(&rig.file("a"), &bytes);
+    rig.remount(OPTIONS);
+    let io = format!("/proc/{}/io", rig.pid());
+    let calls = || -> usize {
+        fs::read_to_string(&io).unwrap().lines().find_map(|line| line.strip_prefix("syscr: ")?.parse().ok()).unwrap()
+    };
+    let (file, mut step) =
+        (File::options().read(true).custom_flags(libc::O_DIRECT).open(rig.file("a")).unwrap(), vec![0; MIB / 2]);
+    let before = calls();
+    for (offset, expected) in (0..).step_by(step.len()).zip(bytes.chunks(step.len())) {
+        file.read_exact_at(&mut step, offset).unwrap();
+        assert!(step == expected);
+    }
+    let each = (calls() - before) as f64 / LEN as f64;
+    // Two of them fetch requests from the kernel. If what does not fit ahead is read cell by cell, it takes 6.6.
+    assert!(each < 5.0, "{each} calls for each MiB");
+}
+
+#[test]
 fn more_readers_than_threads_all_go_around_a_drive_that_hangs() {
     const READERS: usize = 40;
     // A pool whose daemon is stopped is a drive on which every call hangs.

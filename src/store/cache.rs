@@ -151,10 +151,12 @@ impl Cache {
         ranges.find_map(|blocks| parts.get((serial, cell, blocks), link, using))
     }
 
-    /// Whether more may be read ahead. Beyond this it would be dropped before its turn, and read twice.
-    pub fn has_room_ahead(&self) -> bool {
+    /// Whether more may be read ahead, and leave `reserve` bytes or a quarter of the cache for what is in use. Beyond this
+    /// it would be dropped before its turn, and read twice.
+    pub fn has_room_ahead(&self, reserve: usize) -> bool {
         let Parts { ahead, limit, .. } = &mut *self.parts.lock();
-        let is_full = |ahead: &Fifo<Key, Entry>| bytes_in(ahead) > *limit - *limit / 4;
+        let most = *limit - reserve.min(*limit / 4);
+        let is_full = |ahead: &Fifo<Key, Entry>| bytes_in(ahead) > most;
         while is_full(ahead) && ahead.back().is_some_and(|(_, oldest)| oldest.value.1.get().elapsed() > ABANDONED) {
             ahead.pop_back();
         }

@@ -225,16 +225,26 @@ impl Reader {
         }
         let is_lost =
             |(stripe, portion): &&(&Pinned, Portion)| self.cached(stripe).nearest_link(portion.cell).is_none();
-        if let Some((stripe, _)) = all.iter().find(is_lost) {
+        let lost = all.iter().find(is_lost);
+        if let Some((stripe, _)) = lost {
             // Helpers lie all over a stripe. Unless each stream keeps its whole one, they are fetched again and again.
             self.cache.widen(streams * stripe.cell.0 * stripe.geometry.layout.k() + self.cache.capacity() * 2 / 3);
         }
+        // A scrap of a fragmented file is not worth the piece around it.
+        let is_worth = |stripe: &Stripe, piece| {
+            wanted.get(&piece).is_some_and(|len: &usize| *len >= stripe.cell.0.min(STRIP * BLOCK))
+        };
+        // Helpers, and the blocks around scraps, have to stay after their first use.
+        let is_used_again =
+            lost.is_some() || all.iter().any(|(stripe, portion)| !is_worth(stripe, piece(stripe, portion)));
+        // Other reads leave only a few pieces, since those of a wide code may take almost twice their size in buffers.
+        let reserve = if is_used_again { usize::MAX } else { streams * 4 * PIECE * BLOCK };
         let mut started = BTreeSet::new();
-        for (stripe, portion @ Portion { cell, blocks, .. }) in all.iter().take_while(|_| self.cache.has_room_ahead()) {
+        for (stripe, portion @ Portion { cell, blocks, .. }) in
+            all.iter().take_while(|_| self.cache.has_room_ahead(reserve))
+        {
             let (cached, piece @ (serial, _, number)) = (self.cached(stripe), piece(stripe, portion));
-            // A scrap of a fragmented file is not worth the piece around it.
-            let is_wanted =
-                |cell| wanted.get(&(serial, cell, number)).is_some_and(|len| *len >= stripe.cell.0.min(STRIP * BLOCK));
+            let is_wanted = |cell| is_worth(stripe, (serial, cell, number));
             if !is_wanted(*cell) {
                 self.start_ahead(cached, *cell, &cached.around_scrap(*cell, blocks), |_| false);
             } else if started.insert(piece) {
