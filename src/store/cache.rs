@@ -154,8 +154,9 @@ impl Cache {
     /// Whether more may be read ahead, and leave `reserve` bytes or a quarter of the cache for what is in use. Beyond this
     /// it would be dropped before its turn, and read twice.
     pub fn has_room_ahead(&self, reserve: usize) -> bool {
-        let Parts { ahead, limit, .. } = &mut *self.parts.lock();
-        let most = *limit - reserve.min(*limit / 4);
+        let Parts { ahead, limit, widened, .. } = &mut *self.parts.lock();
+        // It is widened for helpers, which need their room while other streams read cells that are not lost.
+        let most = *limit - if widened.is_some() { *limit / 4 } else { reserve.min(*limit / 4) };
         let is_full = |ahead: &Fifo<Key, Entry>| bytes_in(ahead) > most;
         while is_full(ahead) && ahead.back().is_some_and(|(_, oldest)| oldest.value.1.get().elapsed() > ABANDONED) {
             ahead.pop_back();
