@@ -170,7 +170,7 @@ fn write(pool: &Pool, file: Ino, chunk: &[u8], len: usize) {
 /// Takes the last drive away, and returns its id and the bytes that it held.
 fn kill_last(pool: &Pool, drives: &mut Vec<Arc<Drive>>) -> (DiskId, usize) {
     let (dead, _) = pool.store().disks.online().pop().unwrap();
-    dead.disconnect(None);
+    dead.disconnect(Default::default());
     drives.retain(|drive| drive.path() != dead.path());
     (dead.id, pool.store().catalog.share(dead.id).total() as usize)
 }

@@ -9,7 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
-use super::{Counters, DiskId, DiskResult, Hindrance, Keys, Lane, Link, PoolId, Traffic};
+use super::presence::Presence;
+use super::{Absence, Condition, Counters, DiskId, DiskResult, Keys, Lane, Link, PoolId, Traffic};
 use crate::crypto::KeyRing;
 
 /// What the pool means to do with a disk.
@@ -45,27 +46,14 @@ impl Member {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Health {
-    Online,
-    /// It is there but fails. It is never written, and read only when nothing else will do.
-    Faulted,
-    Missing,
-}
-
 pub struct Disk {
     pub id: DiskId,
     pub counters: Arc<Counters>,
     member: Mutex<Member>,
-    link: RwLock<Option<Arc<Link>>>,
-    /// Why it was let go, if it failed rather than vanished.
-    parting: Mutex<Option<String>>,
+    presence: RwLock<Presence>,
     /// For a bucket, the traffic of the media that it has let go of, and that of its own when it was connected.
     traffic: Mutex<Option<(Traffic, Traffic)>>,
     seen: AtomicBool,
-    offline: AtomicBool,
-    /// What keeps the place where it was last seen from being looked into.
-    barrier: Mutex<Option<Hindrance>>,
 }
 
 impl Disk {
@@ -74,12 +62,9 @@ impl Disk {
             id,
             counters: Arc::default(),
             member: Mutex::new(Member::new(id)),
-            link: RwLock::new(None),
-            parting: Mutex::new(None),
+            presence: RwLock::new(Presence::Absent(Absence::default())),
             traffic: Mutex::new(None),
             seen: AtomicBool::new(false),
-            offline: AtomicBool::new(false),
-            barrier: Mutex::new(None),
         })
     }
 
@@ -116,13 +101,9 @@ impl Disk {
         self.seen.load(Relaxed)
     }
 
-    /// Whether the operator has taken it offline. That lasts until it is connected again, and is not recorded.
+    /// Whether the operator has taken it offline. That lasts until it is connected again.
     pub fn is_offline(&self) -> bool {
-        self.offline.load(Relaxed)
-    }
-
-    pub fn mark_offline(&self) {
-        self.offline.store(true, Relaxed);
+        self.condition().is_offline
     }
 
     pub fn path(&self) -> PathBuf {
@@ -131,16 +112,14 @@ impl Disk {
 
     pub fn connect(&self, link: Arc<Link>) {
         self.member.lock().path = link.medium().path().as_os_str().as_bytes().to_vec();
-        self.replace_link(Some(link));
+        self.replace(Presence::Linked(link));
         self.seen.store(true, Relaxed);
-        self.offline.store(false, Relaxed);
-        self.set_barrier(None);
     }
 
-    fn replace_link(&self, new: Option<Arc<Link>>) -> Option<Arc<Link>> {
-        let (so_far, start) = (self.traffic(), new.as_ref().and_then(|link| link.medium().traffic()));
+    fn replace(&self, new: Presence) -> Presence {
+        let (so_far, start) = (self.traffic(), new.link().and_then(|link| link.medium().traffic()));
         *self.traffic.lock() = so_far.or(start).map(|_| (so_far.unwrap_or_default(), start.unwrap_or_default()));
-        std::mem::replace(&mut self.link.write(), new)
+        std::mem::replace(&mut self.presence.write(), new)
     }
 
     /// What has gone to and from it while it was connected, if it is a bucket.
@@ -149,55 +128,33 @@ impl Disk {
         Some(earlier.plus(self.link().and_then(|link| link.medium().traffic()).unwrap_or_default().since(start)))
     }
 
-    /// Lets go of the disk, which failed for `cause` if there is one.
-    pub fn disconnect(&self, cause: Option<String>) {
-        self.set_parting(cause);
-        if let Some(link) = self.replace_link(None) {
+    /// Lets go of the disk.
+    pub fn disconnect(&self, absence: Absence) {
+        if let Presence::Linked(link) = self.replace(Presence::Absent(absence)) {
             link.fail("disconnected");
             link.medium().detach();
         }
     }
 
-    /// What is wrong with a disk that is there but does not work.
-    pub fn fault(&self) -> Option<String> {
-        let without_link = || self.hindrance().map(|cause| cause.to_string()).or_else(|| self.parting.lock().clone());
-        self.link().map_or_else(without_link, |link| link.fault().map(String::from))
+    /// Changes what is known of it, unless it has a link.
+    pub fn amend_absence(&self, change: impl FnOnce(&mut Absence)) {
+        if let Presence::Absent(absence) = &mut *self.presence.write() {
+            change(absence);
+        }
     }
 
-    pub fn set_parting(&self, cause: Option<String>) {
-        *self.parting.lock() = cause;
-    }
-
-    pub fn set_barrier(&self, barrier: Option<Hindrance>) {
-        *self.barrier.lock() = barrier;
-    }
-
-    /// Why it does not work, if that is not an error of its drive.
-    pub fn hindrance(&self) -> Option<Hindrance> {
-        self.link().map_or_else(|| self.barrier.lock().filter(|_| !self.is_offline()), |link| link.hindrance())
-    }
-
-    /// Whether only a fault of the machine keeps it from working, so that there is nothing to rebuild.
-    pub fn is_blameless(&self) -> bool {
-        self.hindrance().is_some_and(Hindrance::is_machines)
+    pub fn condition(&self) -> Condition {
+        self.presence.read().condition()
     }
 
     /// The link, even if it has failed.
     pub fn link(&self) -> Option<Arc<Link>> {
-        self.link.read().clone()
+        self.presence.read().link().cloned()
     }
 
     /// The link, if it works.
     pub fn online(&self) -> Option<Arc<Link>> {
         self.link().filter(|link| link.fault().is_none())
-    }
-
-    pub fn health(&self) -> Health {
-        match (self.online(), self.fault()) {
-            (Some(_), _) => Health::Online,
-            (None, Some(_)) => Health::Faulted,
-            (None, None) => Health::Missing,
-        }
     }
 }
 

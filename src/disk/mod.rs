@@ -16,6 +16,7 @@ mod link;
 mod medium;
 mod members;
 mod paths;
+mod presence;
 mod wipe;
 mod workers;
 
@@ -28,6 +29,7 @@ pub use keys::Keys;
 pub use label::{Found, Label, Position};
 pub use link::{Counters, DiskError, DiskResult, Lane, Link, Pace, Ticket};
 pub use medium::{Area, Inodes, Lessee, Medium, Name, Page, Space, Traffic};
-pub use members::{Disk, Disks, Health, Member, Standing};
+pub use members::{Disk, Disks, Member, Standing};
+pub use presence::{Absence, Condition, Health};
 pub use wipe::Wipe;
 pub use workers::Workers;

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use crate::code::{Layout, usable_bytes};
-use crate::disk::{Disk, DiskId, Disks, Standing};
+use crate::disk::{Condition, Disk, DiskId, Disks, Health, Standing};
 use crate::error::{Result, fail};
 use crate::store::{Catalog, Committer, Config, Configuration, Epoch, LayoutId, Space, Store};
 use crate::text::{count, shown, size};
@@ -113,7 +113,8 @@ impl Canceller {
         let away: Vec<_> =
             staying.iter().filter(|disk| disk.online().is_none()).map(|disk| shown(&disk.path())).collect();
         let is_needed = |new: &&Arc<Disk>| {
-            let is_counted_on = (new.online().is_some() || new.is_offline()) && !new.is_leaving();
+            let Condition { health, is_offline, .. } = new.condition();
+            let is_counted_on = (health == Health::Online || is_offline) && !new.is_leaving();
             let is_in_use = is_counted_on && self.catalog.share(new.id).stored > 0;
             is_in_use && !self.has_way_back(new) && staying.len() - away.len() < layout.width()
         };

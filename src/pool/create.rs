@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::PoolOptions;
 use super::discover::{hindered, unusable};
 use crate::code::Layout;
-use crate::disk::{Disk, DiskError, DiskId, Disks, Lane, Link, Medium, Pace, PoolId, Wipe};
+use crate::disk::{Condition, Disk, DiskError, DiskId, Disks, Lane, Link, Medium, Pace, PoolId, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::fs::{Fs, Relocator};
 use crate::meta::Recovered;
@@ -77,9 +77,10 @@ fn format(disks: &Arc<Disks>, layout: &Layout, options: &PoolOptions) -> Result<
     });
     store.close();
     for disk in disks.all() {
-        if let Some(cause) = disk.hindrance() {
+        let Condition { hindrance, fault, .. } = disk.condition();
+        if let Some(cause) = hindrance {
             return Err(hindered(&disk.path(), cause));
-        } else if let Some((link, cause)) = disk.link().zip(disk.fault()) {
+        } else if let Some((link, cause)) = disk.link().zip(fault) {
             return Err(unusable(&**link.medium(), &DiskError::Io(cause)));
         }
     }

@@ -50,27 +50,31 @@ pub(super) fn unusable(medium: &dyn Medium, error: &DiskError) -> Error {
 
 /// The first fault of the machine that has stopped one of `disks`. It explains whatever fails after it.
 pub(super) fn machine_fault(disks: &Disks) -> Option<Error> {
-    let fault = |disk: &Arc<Disk>| Some(hindered(&disk.path(), disk.hindrance().filter(|cause| cause.is_machines())?));
+    let fault = |disk: &Arc<Disk>| {
+        Some(hindered(&disk.path(), disk.condition().hindrance.filter(|cause| cause.is_machines())?))
+    };
     disks.all().iter().find_map(fault)
 }
 
-/// Notes what kept `path` from being looked into, if anything, for the missing disks that were last seen there.
-pub(super) fn note_barrier(disks: &Disks, path: &Path, error: Option<&DiskError>) {
+/// Notes what kept `path` from being looked into, if anything, for those of `disks` that are absent and were last seen there.
+pub(super) fn note_barrier(disks: &[Arc<Disk>], path: &Path, error: Option<&DiskError>) {
     let barrier = match error {
+        // A shortage says nothing about the place, which may well be empty.
+        Some(DiskError::Hindered(cause)) if cause.is_shortage() => return,
         Some(DiskError::Hindered(cause)) => Some(*cause),
         Some(DiskError::Leased(_) | DiskError::Busy) if is_bucket(path) => Some(Hindrance::TakenOver),
         _ => None,
     };
-    let was_there = |disk: &&Arc<Disk>| disk.link().is_none() && disk.path() == path;
-    for disk in disks.all().iter().filter(was_there) {
-        // A shortage says nothing about the place, which may well be empty.
-        disk.set_barrier(barrier.filter(|cause| !cause.is_shortage()));
-        // Only the error tells a bucket that is out of reach from one that is empty.
-        match error.filter(|_| is_bucket(path) && !disk.is_offline()) {
-            Some(cause @ DiskError::Io(_)) => disk.set_parting(Some(cause.to_string())),
-            Some(DiskError::NotFound) => disk.set_parting(None),
-            _ => {}
-        }
+    for disk in disks.iter().filter(|disk| disk.path() == path) {
+        disk.amend_absence(|absence| {
+            absence.barrier = barrier;
+            // Only the error tells a bucket that is out of reach from one that is empty.
+            match error.filter(|_| is_bucket(path)) {
+                Some(cause @ DiskError::Io(_)) => absence.fault = Some(cause.to_string()),
+                Some(DiskError::NotFound) => absence.fault = None,
+                _ => {}
+            }
+        });
     }
 }
 

@@ -14,7 +14,7 @@ use super::discover::unusable;
 use super::places::MOST_DISKS;
 use super::{NewDisks, PoolOptions, Watcher, absolute, medium, resolve};
 use crate::code::{Layout, usable_bytes};
-use crate::disk::{Disk, DiskError, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
+use crate::disk::{Absence, Disk, DiskError, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Space, Store};
 use crate::text::{count, shown, size};
@@ -152,7 +152,7 @@ impl Membership {
             let plain = |error: DiskError| if medium.is_remote() { error } else { DiskError::Io(error.to_string()) };
             written.map_err(|error| unusable(&**medium, &plain(error)))
         };
-        labelled.inspect_err(|_| disk.disconnect(None))?;
+        labelled.inspect_err(|_| disk.disconnect(Absence::default()))?;
         Ok(disk)
     }
 

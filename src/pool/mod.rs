@@ -47,7 +47,7 @@ pub use sharing::{Footing, shared_devices};
 pub use status::{DiskStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
-use crate::disk::{Medium, Pace, PoolId, Standing};
+use crate::disk::{Absence, Medium, Pace, PoolId, Standing};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Relocator, Time};
 use crate::meta::recover;
@@ -135,10 +135,10 @@ impl Pool {
         let forced = options.access == Access::Force;
         let store =
             Store::open(disks.clone(), found, None, StoreOptions { forced, ..options.store.clone() }).map_err(blame)?;
-        unreadable.iter().for_each(|(path, error)| discover::note_barrier(&disks, path, Some(error)));
+        unreadable.iter().for_each(|(path, error)| discover::note_barrier(&disks.all(), path, Some(error)));
         for stranger in labelled.iter().filter(|disk| disks.get(disk.id).is_none()) {
             tracing::warn!("{} is no longer part of the pool, and is left alone", crate::text::shown(&stranger.path()));
-            stranger.disconnect(None);
+            stranger.disconnect(Absence::default());
         }
         discover::refuse_expelled(&disks, |disk| disk.standing() == Standing::Expelled)?;
         let read_only = begin::grant(&store, options.access, labels, behind)?;

@@ -9,7 +9,7 @@ use super::lookout::Lookout;
 use super::status::{self, DiskStatus, ReadOnlyCause, Scrub, Shape, State, Status, Tolerance};
 use super::{Footing, HistoryEntry, report, shared_devices};
 use crate::bucket::is_bucket;
-use crate::disk::{Disk, Disks, Health, Hindrance, Link, Standing, Traffic};
+use crate::disk::{Condition, Disk, Disks, Health, Hindrance, Link, Standing, Traffic};
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{
@@ -36,13 +36,10 @@ pub struct Reporter {
     read_only: Option<ReadOnly>,
 }
 
-fn hindrance(disk: &Disk) -> Option<Hindrance> {
-    disk.hindrance().or_else(|| disk.online()?.space().read_only.then_some(Hindrance::ReadOnly))
-}
-
 fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redundancy) -> DiskStatus {
     let (member, counters) = (disk.member(), &disk.counters);
-    let state = match disk.health() {
+    let Condition { health, fault, hindrance, is_offline } = disk.condition();
+    let state = match health {
         Health::Online => "online",
         Health::Faulted => "faulted",
         Health::Missing => "missing",
@@ -57,9 +54,9 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
         id: disk.id.to_string(),
         path: lossless(&member.path),
         state: state.into(),
-        fault: disk.fault(),
-        offline: disk.is_offline(),
-        hindrance: hindrance(disk),
+        fault,
+        offline: is_offline,
+        hindrance: hindrance.or_else(|| disk.online()?.space().read_only.then_some(Hindrance::ReadOnly)),
         unnamed: false,
         drives: Vec::new(),
         role: role.into(),
@@ -112,15 +109,17 @@ impl Reporter {
     }
 
     fn is_unnamed(&self, disk: &Disk) -> bool {
-        let may_return = disk.health() == Health::Missing && disk.standing() != Standing::Expelled;
+        let Condition { health, is_offline, .. } = disk.condition();
+        let may_return = health == Health::Missing && disk.standing() != Standing::Expelled;
         // Even a glance could keep the drive of a disk that is offline from being unmounted.
-        may_return && !disk.is_offline() && self.lookout.is_at_last_path(self.disks.pool, disk)
+        may_return && !is_offline && self.lookout.is_at_last_path(self.disks.pool, disk)
     }
 
     /// Each disk that the pool counts on and that does not work, with what is the matter.
     pub fn away(&self) -> Vec<String> {
         let describe = |disk: &Arc<Disk>| {
-            let matter = match (disk.hindrance(), disk.fault()) {
+            let Condition { hindrance, fault, .. } = disk.condition();
+            let matter = match (hindrance, fault) {
                 _ if disk.standing() == Standing::Expelled => "is gone for good".into(),
                 (Some(Hindrance::ReadOnly), _) => "is read-only".into(),
                 (Some(cause), _) => format!("cannot be used ({cause})"),
@@ -135,7 +134,7 @@ impl Reporter {
 
     /// Whether another process has written to a bucket, or has its lease, since this one opened the pool.
     pub fn is_taken_over(&self) -> bool {
-        self.disks.all().iter().any(|disk| disk.hindrance() == Some(Hindrance::TakenOver))
+        self.disks.all().iter().any(|disk| disk.condition().hindrance == Some(Hindrance::TakenOver))
     }
 
     pub fn is_encrypted(&self) -> bool {

@@ -16,7 +16,8 @@ use super::naming::Naming;
 use super::places::disk_path;
 use super::{Access, PoolOptions, medium, resolve};
 use crate::disk::{
-    Area, Disk, DiskError, DiskId, Disks, Found, Health, Hindrance, Label, Lane, Link, Medium, Pace, Standing, Ticket,
+    Absence, Area, Condition, Disk, DiskError, DiskId, Disks, Found, Health, Hindrance, Label, Lane, Link, Medium,
+    Pace, Standing, Ticket,
 };
 use crate::error::{Result, fail};
 use crate::fs::Relocator;
@@ -159,7 +160,7 @@ impl Watcher {
 
     /// Lets go of every disk and named place.
     pub(super) fn release(&self) {
-        self.disks.all().iter().for_each(|disk| disk.disconnect(None));
+        self.disks.all().iter().for_each(|disk| disk.disconnect(Absence::default()));
         self.watch.lock().places.drain(..).for_each(|place| place.link.medium().detach());
     }
 
@@ -171,7 +172,7 @@ impl Watcher {
         for disk in self.disks.all().iter().filter(namesake) {
             // Its profile may lead to another server by now, while its link still has the old one.
             if disk.link().is_some_and(|link| is_emptied(&link, disk.id)) {
-                disk.disconnect(None);
+                disk.disconnect(Absence::default());
             }
         }
         watch.vacate(medium.path());
@@ -186,8 +187,7 @@ impl Watcher {
     /// Closes every descriptor of a disk, and stops looking for it.
     pub(super) fn let_go(&self, disk: &Disk) -> Result<()> {
         let (mut watch, link) = (self.watch.lock(), disk.link());
-        disk.mark_offline();
-        disk.disconnect(None);
+        disk.disconnect(Absence { is_offline: true, ..Absence::default() });
         watch.of(disk.id).probe = None;
         // The place stays named, for whichever disk is missed later.
         for medium in watch.vacate(&disk.path()).iter().chain(link.as_ref().map(|link| link.medium())) {
@@ -226,16 +226,17 @@ impl Watcher {
                 });
                 let is_connected = |disk: &Arc<Disk>| {
                     // A link that has failed may still hold the place where the disk was.
-                    disk.disconnect(None);
+                    let Condition { fault, hindrance, is_offline, .. } = disk.condition();
+                    disk.disconnect(Absence { fault, barrier: hindrance, is_offline });
                     self.connect(disk, medium)
                 };
                 (found.clone().into_iter().filter(is_connected).collect(), found)
             }
         };
         self.conclude(watch, &returned);
-        let disk = outcome?;
-        disk.hindrance().map_or(Ok(()), |cause| Err(hindered(medium.path(), cause)))?;
-        match disk.fault() {
+        let Condition { fault, hindrance, .. } = outcome?.condition();
+        hindrance.map_or(Ok(()), |cause| Err(hindered(medium.path(), cause)))?;
+        match fault {
             Some(cause) => fail!("{} does not work ({cause}); check its drive, or replace it", shown(medium.path())),
             None => Ok(()),
         }
@@ -345,12 +346,11 @@ impl Watcher {
                     // Letting go of it lets the operator unmount the drive.
                     let failing = error != DiskError::NotFound;
                     disk.counters.read_errors.fetch_add(failing.into(), Relaxed);
-                    disk.disconnect(failing.then(|| error.to_string()));
+                    disk.disconnect(Absence { fault: failing.then(|| error.to_string()), ..Absence::default() });
                     watch.add(probe.link().medium(), self.pace);
                 }
                 Err(DiskError::Hindered(cause @ Hindrance::NoBucket)) if current => {
-                    disk.disconnect(None);
-                    disk.set_barrier(Some(cause));
+                    disk.disconnect(Absence { barrier: Some(cause), ..Absence::default() });
                     watch.add(probe.link().medium(), self.pace);
                 }
                 _ => {}
@@ -425,18 +425,22 @@ impl Watcher {
             if place.link.is_remote() {
                 place.not_before = Instant::now() + self.remote_retry();
             }
-            note_barrier(&self.disks, place.link.medium().path(), found.as_ref().err());
-            let Ok(Found::Disk { label, .. }) = found else { return true };
+            let label = if let Ok(Found::Disk { label, .. }) = &found { Some(label) } else { None };
+            let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;
+            let ours = label.filter(|label| label.pool == self.disks.pool && !self.epoch.is_foreign(label));
+            let disk = ours.and_then(|label| self.disks.get(label.disk)).filter(wanted);
+            // The disk that is there stays as it was until it is connected, or it would count as missing meanwhile.
+            let mut others = self.disks.all();
+            others.retain(|other| disk.as_ref().is_none_or(|disk| disk.id != other.id));
+            note_barrier(&others, place.link.medium().path(), found.as_ref().err());
+            if label.is_none() {
+                return true;
+            }
             if self.epoch.has_begun() && place.link.medium().is_shared() {
                 // It was looked into before the pool became writable. The next look takes its lease.
                 return true;
             }
-            let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;
-            match self
-                .disks
-                .get(label.disk)
-                .filter(|disk| label.pool == self.disks.pool && wanted(disk) && !self.epoch.is_foreign(&label))
-            {
+            match disk {
                 Some(disk) => {
                     returned.extend(self.connect(&disk, place.link.medium()).then_some(disk));
                     false
@@ -455,19 +459,19 @@ impl Watcher {
     fn announce_changes(&self, watch: &mut Watch) -> bool {
         let mut changed = false;
         for disk in self.disks.all() {
-            let (watched, health) = (watch.of(disk.id), disk.health());
+            let (watched, Condition { health, fault, hindrance, is_offline }) = (watch.of(disk.id), disk.condition());
             let was = std::mem::replace(&mut watched.health, health);
             if was == health {
                 continue;
             }
             changed = true;
             watched.tried = Instant::now();
-            (self.events)(match (health, disk.fault()) {
+            (self.events)(match (health, fault) {
                 (Health::Online, _) => Event::disk_returned(&disk),
-                _ if disk.is_offline() => Event::disk_offline(&disk),
+                _ if is_offline => Event::disk_offline(&disk),
                 _ if was != Health::Online || disk.standing() == Standing::Expelled => continue,
                 _ if self.disks.is_vacated(&disk) => continue,
-                (_, Some(cause)) => Event::disk_faulted(&disk, &cause),
+                (_, Some(cause)) => Event::disk_faulted(&disk, &cause, hindrance),
                 (_, None) => Event::disk_missing(&disk),
             });
         }

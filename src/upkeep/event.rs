@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::disk::{Disk, DiskId};
+use crate::disk::{Disk, DiskId, Hindrance};
 use crate::text::{count, shown};
 
 pub type EventSink = Arc<dyn Fn(Event) + Send + Sync>;
@@ -34,8 +34,8 @@ impl Event {
         Event::of_disk("disk-offline", disk, "was taken offline", false)
     }
 
-    pub fn disk_faulted(disk: &Disk, cause: &str) -> Event {
-        if let Some(cause) = disk.hindrance().filter(|cause| cause.is_machines()) {
+    pub fn disk_faulted(disk: &Disk, cause: &str, hindrance: Option<Hindrance>) -> Event {
+        if let Some(cause) = hindrance.filter(|cause| cause.is_machines()) {
             return Event::of_disk(
                 "machine-fault",
                 disk,

@@ -173,9 +173,10 @@ impl History {
                 .get(&disk.id)
                 .and_then(|tally| tally.disks.get(&disk.id))
                 .is_some_and(|(_, written)| *written > 0);
-            let cause = match disk.health() {
+            let condition = disk.condition();
+            let cause = match condition.health {
                 _ if self.disks.is_vacated(&disk) => continue,
-                _ if disk.is_blameless() => {
+                _ if condition.is_blameless() => {
                     book.excused.insert(disk.id);
                     continue;
                 }
@@ -210,7 +211,7 @@ impl History {
 
     /// Ends those that have nothing left to repair, and says whether there were any.
     fn close_incidents(&self, book: &mut Book, now: i64) -> bool {
-        let is_back_or_excused = |disk: Arc<Disk>| disk.health() == Health::Online || self.disks.is_vacated(&disk);
+        let is_back_or_excused = |disk: Arc<Disk>| disk.online().is_some() || self.disks.is_vacated(&disk);
         let may_be_over = |incident: &Incident| {
             incident.ended.is_none() && self.disks.get(incident.disk).is_none_or(is_back_or_excused)
         };

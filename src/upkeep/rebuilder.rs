@@ -12,7 +12,7 @@ use super::job::Job;
 use super::pass::Pass;
 use super::wait::Wait;
 use super::{Evacuate, Mender, Retirer};
-use crate::disk::{Disk, DiskId, Disks};
+use crate::disk::{Disk, DiskId, Disks, Health};
 use crate::error::{Error, Result};
 use crate::store::{Candidate, Catalog, Committer, Damage, Epoch, Order, Place, Reach, Reclaimer, Restorer, SegmentId};
 use crate::store::{Space, Store, Unsynced, Writer};
@@ -231,8 +231,9 @@ impl Rebuilder {
     /// Whether the shards of a disk are to go to others. One that the pool does not list will never bring them back.
     fn must_move(&self, disk: Option<&Disk>, evacuate: &Evacuate) -> bool {
         let Some(disk) = disk else { return true };
-        if disk.online().is_none() {
-            return disk.is_leaving() || (evacuate.covers(disk.id) && !disk.is_blameless());
+        let condition = disk.condition();
+        if condition.health != Health::Online {
+            return disk.is_leaving() || (evacuate.covers(disk.id) && !condition.is_blameless());
         }
         // A disk that works keeps its shards while it is not known whether its successor will come back.
         let successor = disk.successor().and_then(|id| self.disks.get(id));

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::Evacuate;
 use super::job::Job;
 use super::wait::Wait;
-use crate::disk::{Disk, Disks, Standing, Wipe};
+use crate::disk::{Absence, Disk, Disks, Health, Standing, Wipe};
 use crate::error::Result;
 use crate::store::{Catalog, Committer, Configuration, Reclaimer, Store, Surveyor, Writer};
 use crate::text::shown;
@@ -46,9 +46,10 @@ impl Retirer {
             let Some(new) = old.successor().and_then(|id| self.disks.get(id)) else { continue };
             // One that has not turned up since the mount may only not have been named.
             let is_missed = new.was_seen() || evacuate.covers(new.id);
-            let has_failed = (is_missed && !new.is_offline()) || new.standing() == Standing::Expelled;
-            match (old.online().is_some(), new.online().is_some()) {
-                (true, false) if has_failed && !new.is_blameless() => {
+            let condition = new.condition();
+            let is_gone = (is_missed && !condition.is_offline) || new.standing() == Standing::Expelled;
+            match (old.online().is_some(), condition.health == Health::Online) {
+                (true, false) if is_gone && !condition.is_blameless() => {
                     tracing::warn!("{} has failed, so {} stays in the pool", shown(&new.path()), shown(&old.path()));
                     self.committer.configure(|_| {
                         old.amend(|member| member.leaving = false);
@@ -71,11 +72,9 @@ impl Retirer {
 
     /// Whether the pool can do without a disk that does not work: it holds nothing, and the others are enough.
     pub fn may_vacate(&self, disk: &Disk, evacuate: &Evacuate) -> bool {
-        let is_missed = disk.standing() == Standing::Active && disk.online().is_none() && evacuate.covers(disk.id);
-        is_missed
-            && !disk.is_blameless()
-            && self.catalog.share(disk.id).total() == 0
-            && self.disks.receivers().len() >= self.config.width()
+        let is_missed =
+            disk.standing() == Standing::Active && disk.condition().has_failed() && evacuate.covers(disk.id);
+        is_missed && self.catalog.share(disk.id).total() == 0 && self.disks.receivers().len() >= self.config.width()
     }
 
     /// Drops the disks that are leaving, and vacates those that are missing, once they hold nothing. Returns those
@@ -149,14 +148,14 @@ impl Retirer {
         wiping.pop();
         match next {
             Some(next) => wiping.push((disk, next)),
-            None => disk.disconnect(None),
+            None => disk.disconnect(Absence::default()),
         }
     }
 
     pub fn stop_wiping(&self) {
         for (disk, _) in std::mem::take(&mut *self.wiping.lock()) {
             tracing::warn!("{} has left the pool, and was not emptied to the end", shown(&disk.path()));
-            disk.disconnect(None);
+            disk.disconnect(Absence::default());
         }
     }
 }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::job::Request;
 use super::scheduler::Task;
 use super::{Evacuate, Policy, Repairer, Scrubber};
-use crate::disk::{DiskId, Disks};
+use crate::disk::{Condition, DiskId, Disks, Health};
 use crate::error::Result;
 use crate::fs::Time;
 use crate::store::{Catalog, Epoch, Store};
@@ -81,7 +81,8 @@ impl RepairTrigger {
 
     /// The disks that have been away for long enough to be rebuilt on the others. One that is offline is expected back.
     fn overdue(&self, memory: &mut Memory) -> Vec<DiskId> {
-        let away = self.disks.all().into_iter().filter(|disk| disk.online().is_none() && !disk.is_offline());
+        let is_away = |condition: Condition| condition.health != Health::Online && !condition.is_offline;
+        let away = self.disks.all().into_iter().filter(|disk| is_away(disk.condition()));
         memory.away =
             away.map(|disk| (disk.id, memory.away.get(&disk.id).copied().unwrap_or_else(Instant::now))).collect();
         let is_overdue = |since: &Instant| self.rebuild_after.is_some_and(|time| since.elapsed() >= time);

@@ -5,10 +5,10 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use peelfs::disk::{Area, Directory, Medium, Name, Space};
+use peelfs::disk::{Area, Directory, Disk, Medium, Name, Space};
 use peelfs::pool::{Access, ActionKind, Pool, PoolOptions, State, Status, actions};
 
 use crate::common::*;
@@ -113,12 +113,19 @@ fn a_daemon_without_descriptors_says_so_and_recovers() {
     assert_eq!(rig.peelfs(["history", "mnt", "--json"]).json(), serde_json::json!([]));
 }
 
-/// A directory whose reads and writes fail with an error number, while one is set.
-struct Starved(Directory, Arc<AtomicI32>);
+/// A directory that asks a function before each call, and fails with the error number that it gives.
+struct Starved(Directory, Box<dyn Fn() -> i32 + Send + Sync>);
 
 impl Starved {
+    /// The disks of a rig, of which only the first asks.
+    fn first_of(rig: &Rig, errno: impl Fn() -> i32 + Send + Sync + 'static) -> Vec<Arc<dyn Medium>> {
+        let mut media: Vec<_> = rig.disks.iter().map(|disk| Arc::new(Directory::new(disk.clone())) as _).collect();
+        media[0] = Arc::new(Starved(Directory::new(rig.disks[0].clone()), Box::new(errno))) as Arc<dyn Medium>;
+        media
+    }
+
     fn inner(&self) -> io::Result<&Directory> {
-        match self.1.load(Relaxed) {
+        match self.1() {
             0 => Ok(&self.0),
             errno => Err(io::Error::from_raw_os_error(errno)),
         }
@@ -161,10 +168,8 @@ impl Medium for Starved {
 /// The machine's own memory and descriptors are not a test's to use up, so the errors are made up, for one disk.
 pub fn each_shortage() -> Vec<ActionKind> {
     let (operator, errno, mut read) = (with_a_spare(), Arc::new(AtomicI32::new(0)), Vec::new());
-    let medium = |(at, disk): (usize, &std::path::PathBuf)| -> Arc<dyn Medium> {
-        Arc::new(Starved(Directory::new(disk.clone()), if at == 0 { errno.clone() } else { Arc::default() }))
-    };
-    let media: Vec<_> = operator.rig.disks.iter().enumerate().map(medium).collect();
+    let shared = errno.clone();
+    let media = Starved::first_of(&operator.rig, move || shared.load(Relaxed));
     for (number, remedy) in [(libc::EMFILE, "ulimit -n"), (libc::ENFILE, "fs.file-max"), (libc::ENOMEM, "memory")] {
         errno.store(number, Relaxed);
         let refusal = Pool::open(&media, PoolOptions::new(Access::Write)).err().unwrap().to_string();
@@ -192,4 +197,40 @@ pub fn each_shortage() -> Vec<ActionKind> {
     operator.rig.mount("");
     operator.ends_healthy();
     read
+}
+
+/// The history and the jobs may look at a disk at any moment, so this does at every call that is made to it.
+#[test]
+fn a_forbidden_disk_is_blamed_at_no_step_of_its_return() {
+    for by_command in [false, true] {
+        let (operator, errno) = (with_a_spare(), Arc::new(AtomicI32::new(libc::EACCES)));
+        let (watched, seen) = (Arc::new(OnceLock::<Arc<Disk>>::new()), Arc::new(Mutex::new(Vec::new())));
+        let shared = (errno.clone(), watched.clone(), seen.clone());
+        let media = Starved::first_of(&operator.rig, move || {
+            shared.2.lock().unwrap().extend(shared.1.get().map(|disk| disk.condition()));
+            shared.0.load(Relaxed)
+        });
+        let pool = Pool::open(&media, PoolOptions::new(Access::Write)).unwrap();
+        let disk = watched.get_or_init(|| pool.store().disks.away().remove(0));
+
+        for number in [libc::EMFILE, libc::EACCES] {
+            errno.store(number, Relaxed);
+            pool.watcher.look(true);
+            assert!(pool.reporter.history().is_empty());
+        }
+        errno.store(0, Relaxed);
+        if by_command {
+            pool.attendant.bring_online(&media[0]).unwrap();
+        }
+        eventually("the disk is back", || {
+            pool.watcher.look(true);
+            disk.online().is_some()
+        });
+
+        let seen = seen.lock().unwrap().clone();
+        assert!(seen.iter().filter(|condition| condition.is_blameless()).count() > 4, "{seen:?}");
+        assert!(!seen.iter().any(|condition| condition.has_failed()), "{seen:?}");
+        assert!(pool.reporter.history().is_empty());
+        pool.close().unwrap();
+    }
 }
