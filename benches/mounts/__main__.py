@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
-    parser.add_argument("--systems", type=lambda names: names.split(","), help=f"of {', '.join(peers.SYSTEMS)}; for `aged` also null")
+    parser.add_argument("--systems", type=lambda names: names.split(","), help=f"of {', '.join(peers.SYSTEMS)}; for `aged` also {', '.join(aged.LIMITS)}")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
     parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots` has, and `files` beside a baseline")
@@ -39,7 +39,7 @@ def main() -> None:
     systems = options.systems or list(peers.SYSTEMS)
     suites: dict[str, Callable[[Path], None]] = {
         "peers": lambda directory: peers.compare(directory, systems, options.rounds, options.mib),
-        "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", "null"], options.rounds),
+        "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", *aged.LIMITS], options.rounds),
         "files": scale.files,
         "size": scale.size,
         "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),
@@ -48,7 +48,7 @@ def main() -> None:
         "snapshots": lambda directory: snapshots.compare(directory, options.rounds, options.files),
         "buckets": lambda directory: buckets.measure(directory, options.rounds, options.bucket_mib, options.bucket_files),
     }
-    known = set(peers.SYSTEMS) if "peers" in options.suites else {*peers.SYSTEMS, "null"}
+    known = set(peers.SYSTEMS) if "peers" in options.suites else {*peers.SYSTEMS, *aged.LIMITS}
     if unknown := (set(options.suites) - set(suites)) | (set(systems) - known):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
     if os.geteuid() != 0:

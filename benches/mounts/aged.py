@@ -20,6 +20,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 LARGE_MIB, READERS, WRITERS = 512, 16, 4
 ROWS = {
     "readers": (f"{READERS} readers of random 4 KiB, reads a second", False),
+    "reader": ("one such reader", False),
     "overwrite": ("overwrite a quarter of a file in random 4 KiB + fsync, MiB/s", False),
     "reread": ("read that file through afterwards, MiB/s", False),
     "small writes": ("one writer, 4 KiB a call + fsync, MiB/s", False),
@@ -30,12 +31,14 @@ ROWS = {
 
 class Null(System):
     name = "FUSE alone"
+    #: The file that its large one is read from, if any.
+    stored: tuple[Path, ...] = ()
 
     def create(self) -> None:
         run("cargo", "build", "--release", "--example", "null_fuse", "--manifest-path", PROJECT / "Cargo.toml")
 
     def mount(self, load: str) -> None:
-        self.daemon = subprocess.Popen([PROJECT / "target/release/examples/null_fuse", self.mnt, str(LARGE_MIB)])
+        self.daemon = subprocess.Popen([PROJECT / "target/release/examples/null_fuse", self.mnt, str(LARGE_MIB), *self.stored])
         self.cleanup.callback(self.daemon.wait)
         self.cleanup.callback(attempt, "umount", "--lazy", self.mnt)
         wait_until("null_fuse mounts", lambda: os.path.ismount(self.mnt))
@@ -43,6 +46,21 @@ class Null(System):
     def unmount(self) -> None:
         super().unmount()
         self.daemon.wait()
+
+
+class OneBlock(Null):
+    """The least that a cold read can cost a pool: the trip, and reading and hashing the block."""
+
+    name = "FUSE and one block"
+
+    def create(self) -> None:
+        super().create()
+        self.stored = (self.root / "stored",)
+        loads.write(self.stored[0], LARGE_MIB)
+
+
+#: What shows the limits, beside the peers.
+LIMITS: dict[str, type[System]] = {"null": Null, "block": OneBlock}
 
 
 def read_together(path: Path) -> float:
@@ -75,6 +93,10 @@ def turn(system: System, headers: Path) -> Iterator[tuple[str, float]]:
     loads.write(large, LARGE_MIB)
     loads.cold(system, "random")
     yield "readers", read_together(large)
+    loads.cold(system, "random")
+    yield "reader", loads.read_randomly(large)
+    if isinstance(system, OneBlock):
+        return
     loads.cold(system, "write")
     yield "overwrite", write_pages(large, random.Random(5).sample(range(pages), pages // 4))
     if not isinstance(system, Null):
@@ -142,7 +164,7 @@ def copy_headers(headers: Path) -> None:
 
 def compare(directory: Path, names: list[str], rounds: int) -> None:
     peers.install()
-    kinds = {name: (peers.SYSTEMS | {"null": Null})[name] for name in names}
+    kinds = {name: (peers.SYSTEMS | LIMITS)[name] for name in names}
     results: dict[tuple[str, str], list[float]] = defaultdict(list)
     with tempfile.TemporaryDirectory(dir="/dev/shm") as headers:
         copy_headers(Path(headers))
@@ -150,7 +172,7 @@ def compare(directory: Path, names: list[str], rounds: int) -> None:
             with ExitStack() as cleanup:
                 for load, value in turn(kinds[name](directory / name, cleanup, 4 * LARGE_MIB), Path(headers)):
                     results[name, load].append(value)
-    worst = ["the worst of those copies, s", *(figure([max(results[name, "copy"])]) for name in names)]
+    worst = ["the worst of those copies, s", *(figure([max(results[name, "copy"])]) if (name, "copy") in results else "" for name in names)]
     print(f"Median of {rounds}. In brackets: how many times as fast peelfs is.\n")
     print_table(["", *(kind.name for kind in kinds.values())], [*peers.compared(results, names, ROWS), worst])
     if "peelfs" in names:

@@ -1,5 +1,7 @@
 """peelfs against itself: more files, more bytes, more disks, and a scrub in the way."""
 
+import mmap
+import os
 import random
 import shutil
 import statistics
@@ -9,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import loads
-from machine import drop_caches, figure, print_table, run, seconds
+from machine import MIB, drop_caches, figure, print_table, run, seconds
 from systems import Peelfs
 
 #: The disks, t and r of the wide pools.
@@ -78,6 +80,33 @@ def plain_files(directory: Path, gib: int) -> float:
     return gib * 1024 / took
 
 
+def synced_files(directory: Path, gib: int) -> float:
+    """The same as a pool must write them: two at a time for each disk, each of 8 MiB and synced with its name."""
+    shard = mmap.mmap(-1, 8 * MIB, flags=mmap.MAP_PRIVATE)
+    shard.madvise(mmap.MADV_HUGEPAGE)
+    shard.write(loads.NOISE[: len(shard)])
+    disks = [directory / f"synced{disk}" for disk in range(6)]
+
+    def write(number: int) -> None:
+        disk = disks[number % len(disks)]
+        file, names = os.open(disk / str(number), os.O_WRONLY | os.O_CREAT | os.O_DIRECT), os.open(disk, os.O_RDONLY)
+        if os.write(file, shard) != len(shard):
+            raise SystemExit(f"{directory} is full; name another with --dir")
+        os.fdatasync(file)
+        os.fsync(names)
+        os.close(file)
+        os.close(names)
+
+    for disk in disks:
+        disk.mkdir()
+    drop_caches()
+    with ThreadPoolExecutor(2 * len(disks)) as writers:
+        took = seconds(lambda: list(writers.map(write, range(len(disks) * gib * 256 * MIB // len(shard)))))
+    for disk in disks:
+        shutil.rmtree(disk)
+    return gib * 1024 / took
+
+
 def print_pair(titles: list[str], small: dict[str, float], large: dict[str, float]) -> None:
     rows = [[name, figure([small[name]]), figure([large[name]]), f"{large[name] / small[name]:.2f}"] for name in small]
     print_table(["", *titles, "ratio"], rows)
@@ -96,9 +125,14 @@ def size(directory: Path) -> None:
     for gib in (2, 20):
         with ExitStack() as cleanup:
             found.append(many_bytes(pool_in(directory, cleanup), gib))
-        plain = plain_files(directory, gib)
-        found[-1]["the same raw bytes as plain files, MiB/s of data"] = plain
-        found[-1]["peelfs over those"] = found[-1]["sequential write + fsync, MiB/s"] / plain
+        plain, synced = plain_files(directory, gib), synced_files(directory, gib)
+        written = found[-1]["sequential write + fsync, MiB/s"]
+        found[-1] |= {
+            "the same raw bytes as plain files, MiB/s of data": plain,
+            "peelfs over those": written / plain,
+            "the same as files of 8 MiB that are each synced": synced,
+            "peelfs over these": written / synced,
+        }
     print_pair(["2 GiB", "20 GiB"], *found)
 
 

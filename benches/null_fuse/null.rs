@@ -1,10 +1,11 @@
 //! A FUSE filesystem that does nothing, to show what the trips through the kernel cost by themselves.
 //!
 //! It is mounted and served as a pool is. It remembers attributes, and no name or byte: the kernel's cache holds the
-//! names. Only `large` is always there, and reads as zeros.
+//! names. Only `large` is always there. It reads as zeros, or as a FILE whose blocks are read and hashed as those of a shard
+//! are, which is the least that a pool has to do for a cold read.
 //!
 //! ```text
-//! null_fuse MOUNTPOINT MIB_OF_LARGE
+//! null_fuse MOUNTPOINT MIB_OF_LARGE [FILE]
 //! ```
 
 #[path = "../../src/fuse/busy_poll.rs"]
@@ -16,7 +17,9 @@ mod pace;
 mod settings;
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::os::fd::AsFd;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -26,17 +29,21 @@ use fuser::{BsdFileFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, Fop
 use fuser::{KernelConfig, LockOwner, OpenFlags, Owner, Request, TimeOrNow, WriteFlags};
 use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyWrite, ReplyXattr};
 use parking_lot::Mutex;
+use peelfs::disk::Buf;
 
 use busy_poll::BusyPoll;
 use settings::{KernelOptions, SMALL, THREADS};
 
 const TTL: Duration = Duration::from_secs(3600);
 const LARGE: INodeNo = INodeNo(2);
+/// The bytes under one checksum in a pool.
+const BLOCK: usize = 16 << 10;
 
 struct Null {
     /// By inode number.
     inodes: Mutex<Vec<FileAttr>>,
     zeros: Vec<u8>,
+    stored: Option<File>,
     busy_poll: Arc<BusyPoll>,
 }
 
@@ -178,14 +185,21 @@ impl Filesystem for Null {
         request: &Request,
         _: INodeNo,
         _: FileHandle,
-        _: u64,
+        offset: u64,
         size: u32,
         _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let _turn = self.busy_poll.begin_read(request.pid(), size as usize <= SMALL);
-        reply.data(&self.zeros[..size as usize]);
+        let Some(stored) = &self.stored else { return reply.data(&self.zeros[..size as usize]) };
+        let skipped = offset as usize % BLOCK;
+        let mut blocks = Buf::dirty((skipped + size as usize).next_multiple_of(BLOCK));
+        if stored.read_exact_at(&mut blocks, offset - skipped as u64).is_err() {
+            return reply.error(Errno::EIO);
+        }
+        blocks.chunks(BLOCK).for_each(|block| _ = std::hint::black_box(blake3::hash(block)));
+        reply.data(&blocks[skipped..][..size as usize]);
     }
 
     fn write(
@@ -220,8 +234,10 @@ fn main() -> Result<()> {
     let mut arguments = std::env::args().skip(1);
     let (mountpoint, mib) =
         arguments.next().zip(arguments.next()).context("give a mount point, and the MiB of `large`")?;
+    let open = |path| File::options().read(true).custom_flags(libc::O_DIRECT).open(path);
+    let stored = arguments.next().map(open).transpose().context("give a file that can be read with O_DIRECT")?;
     let busy_poll = Arc::new(BusyPoll::new(THREADS));
-    let null = Null { inodes: Mutex::default(), zeros: vec![0; 16 << 20], busy_poll: busy_poll.clone() };
+    let null = Null { inodes: Mutex::default(), zeros: vec![0; 16 << 20], stored, busy_poll: busy_poll.clone() };
     // The first stands for a name that is not there.
     for (kind, size) in
         [(FileType::RegularFile, 0), (FileType::Directory, 0), (FileType::RegularFile, mib.parse::<u64>()? << 20)]
