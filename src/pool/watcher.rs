@@ -404,6 +404,8 @@ impl Watcher {
         if !sought.is_empty() {
             // Even a glance at the place of a disk that is offline could keep its drive from being unmounted.
             let is_free = |path: &Path| settled.iter().all(|disk| disk.path() != path);
+            // Nothing would ever lift a barrier from a place that another disk has now.
+            settled.iter().for_each(|disk| note_barrier(&sought, &disk.path(), None));
             for name in self.naming.list(GLANCE).unwrap_or_default() {
                 let path = disk_path(&name);
                 if is_free(&path) && !watch.has(&path) && watch.places.len() < MOST_PLACES {

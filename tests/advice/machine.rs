@@ -234,3 +234,23 @@ fn a_forbidden_disk_is_blamed_at_no_step_of_its_return() {
         pool.close().unwrap();
     }
 }
+
+#[test]
+fn a_forbidden_disk_counts_as_missing_once_another_has_its_place() {
+    let operator = with_a_spare();
+    let (rig, media) = (&operator.rig, Starved::first_of(&operator.rig, || libc::EACCES));
+    let pool = Pool::open(&media, PoolOptions::new(Access::Write)).unwrap();
+    let disks = &pool.store().disks;
+    let (forbidden, (other, _)) = (disks.away().remove(0), disks.online().remove(0));
+    pool.attendant.take_offline(other.id).unwrap();
+    assert!(forbidden.condition().is_blameless());
+
+    fs::rename(&rig.disks[0], rig.path("gone")).unwrap();
+    fs::rename(other.path(), &rig.disks[0]).unwrap();
+    pool.attendant.bring_online(&(Arc::new(Directory::new(rig.disks[0].clone())) as Arc<dyn Medium>)).unwrap();
+    pool.watcher.look(true);
+    assert!(forbidden.condition().has_failed(), "{:?}", forbidden.condition());
+    assert!(pool.jobs.repair().unwrap().rebuilt_bytes > 0);
+    assert_eq!(pool.reporter.status().unwrap().state, State::Healthy);
+    pool.close().unwrap();
+}
