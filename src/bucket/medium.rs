@@ -18,7 +18,7 @@ use super::lease::{self, Lease};
 use super::piece::{Piece, file_len};
 use super::usage::Usage;
 use super::{Address, Objects};
-use crate::disk::{Area, Found, Label, Medium, Name, Pace, Page, Space, Traffic};
+use crate::disk::{Area, Label, Medium, Name, Pace, Page, Space, Traffic};
 
 /// The frames of a checkpoint are gathered into pieces of this size.
 const GATHERED: usize = 4 << 20;
@@ -168,11 +168,7 @@ impl Medium for Bucket {
     }
 
     fn labels(&self) -> Vec<Label> {
-        let read = |copy: &str| {
-            let mut bytes = vec![0; Label::LONGEST];
-            self.files.read(&Area::Root.file(copy), 0, &mut bytes).ok()?;
-            if let Found::Disk { label, .. } = Label::decode(&bytes) { Some(label) } else { None }
-        };
+        let read = |copy: &str| Label::fetch(|buf| self.files.read(&Area::Root.file(copy), 0, buf)).ok()?.label();
         let names = self.files.page(Area::Root, 0).unwrap_or_default().names;
         Label::COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)).filter_map(read).collect()
     }

@@ -27,7 +27,8 @@ pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsS
         Layout::for_disks(paths.len(), shape.tolerate, shape.locality).map_err(|error| Usage(error.to_string()))?;
     let notes: Vec<_> = paths.iter().filter_map(|path| disks::absence(path)).collect();
     let key_flag = key_file.as_deref().map(|file| format!("--key-file {} ", quoted_path(file))).unwrap_or_default();
-    let key = secret::once(encrypt, move || secret::new_key(key_file.as_deref(), "--key-file"));
+    let key =
+        secret::once(encrypt, move || secret::new_key(key_file.as_deref(), "--key-file"), |warning| warn(warning));
     // No directory is made until there is a key.
     encrypt.then(&*key.ask).transpose()?;
     let new = NewDisks::prepare(&paths, |_| false)?;

@@ -61,6 +61,16 @@ pub fn labels(arguments: &[OsString], timeout: Duration) -> Result<impl Iterator
     Ok(drives.into_iter().flat_map(|drive| drive.labels()).chain(fetched.into_iter().flatten()))
 }
 
+/// Whether every label of the drives has a key ring, or without drives the first label that a bucket gives.
+pub fn look_encrypted(arguments: &[OsString], timeout: Duration) -> bool {
+    let paths = expand(arguments).unwrap_or_default();
+    let mut found = Vec::from_iter(paths.iter().filter(|path| !is_bucket(path)).flat_map(|path| Label::peek(path)));
+    if found.is_empty() {
+        found.extend(labels(arguments, timeout).into_iter().flatten().next());
+    }
+    !found.is_empty() && found.iter().all(|label| label.ring.is_some())
+}
+
 /// The one new disk that `argument` stands for.
 pub fn one(argument: &Path) -> Result<PathBuf> {
     match &expand(&[argument.into()])?[..] {

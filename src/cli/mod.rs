@@ -23,6 +23,7 @@ mod report;
 mod secret;
 mod snapshot;
 mod status;
+mod terminal;
 
 use std::ffi::OsString;
 use std::io::{self, Write};

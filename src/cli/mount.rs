@@ -1,6 +1,6 @@
 //! `peelfs mount` and `peelfs unmount`.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -12,6 +12,8 @@ use super::{Usage, args, disks};
 use crate::crypto::Passphrase;
 use crate::daemon::{self, Client, Held, Mount, MountOptions, Notice, Request};
 use crate::error::Error;
+use crate::pool::absolute;
+use crate::text::shown;
 
 /// Shows what a starting daemon says.
 fn show(bar: &Bar, notice: Notice) {
@@ -33,8 +35,12 @@ fn pass_on(notice: Notice) {
 /// The key that the command which waits for the mount has read or asked for.
 fn await_key() -> crate::error::Result<Passphrase> {
     pass_on(Notice::NeedsKey);
-    let key = secret::read(std::io::stdin()).ok().filter(|key| !key.0.is_empty());
-    key.ok_or_else(|| Error::Key("no key was given".into()))
+    let key = secret::unbuffered_stdin().and_then(|mut pipe| {
+        let mut is_typed = [0];
+        pipe.read_exact(&mut is_typed)?;
+        Ok(Passphrase { is_typed: is_typed == [1], ..secret::read(pipe)? })
+    });
+    key.map_err(|_| Error::Key("no key was given".into()))
 }
 
 pub fn mount(arguments: args::Mount) -> Result<()> {
@@ -48,7 +54,8 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
         )
         .into());
     };
-    let key = KeyFile { key_file: arguments.key.key_file.or(options.key_file.clone()) }.source();
+    let key = KeyFile { key_file: arguments.key.key_file.or(options.key_file.clone()) }
+        .source_asking(&format!("Passphrase of the peelfs pool at {}", shown(&absolute(mountpoint.as_ref()))));
     let serve = |key, notice| {
         output::log_as_daemon();
         let later = super::relist::names(names, mountpoint.as_ref());
@@ -57,14 +64,16 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
     let bar = Bar::default();
     if arguments.foreground {
         // Until the daemon takes over the signals, one of them ends a wait for the passphrase.
-        let label = disks::labels(names, options.io_timeout).into_iter().flatten().next();
-        label.and_then(|label| label.ring).map(|_| (key.ask)()).transpose()?;
+        disks::look_encrypted(names, options.io_timeout).then(&*key.ask).transpose()?;
         serve(key, Arc::new(move |notice| show(&bar, notice)))
     } else if daemon::is_detached() {
         // Without a terminal, it outlives the one that it was started from.
         nix::unistd::setsid()?;
-        serve(secret::once(key.is_expected, await_key), Arc::new(pass_on))
-            .inspect_err(|error| pass_on(Notice::Failed(format!("{error:#}"))))
+        serve(
+            secret::once(key.is_expected, await_key, |warning| pass_on(Notice::Warning(warning.into()))),
+            Arc::new(pass_on),
+        )
+        .inspect_err(|error| pass_on(Notice::Failed(format!("{error:#}"))))
     } else {
         daemon::spawn(&key, |notice| show(&bar, notice))
     }

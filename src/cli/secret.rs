@@ -1,22 +1,26 @@
 //! Getting a key from the user: from a file, from systemd, or on the terminal. Never from arguments or the environment.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, IsTerminal, Read};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
+use super::{output, terminal};
 use crate::crypto::Passphrase;
 use crate::error::{Error, Result};
 use crate::pool::KeySource;
 use crate::text::shown;
 use crate::timed::Timed;
 
-const LONGEST: usize = 64 << 10;
+const MAX_LEN: usize = 64 << 10;
+/// One byte more than the longest key with a line end.
+const MAX_READ: usize = MAX_LEN + 3;
 /// A key file may be a pipe from a program that has to ask somebody first.
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 /// The name of the credential that systemd can give a service.
 const CREDENTIAL: &str = "peelfs.key";
 
@@ -24,7 +28,7 @@ static HAS_SECRETS: AtomicBool = AtomicBool::new(false);
 
 #[derive(Clone, Default, clap::Args)]
 pub struct KeyFile {
-    /// The key of an encrypted pool, instead of asking for it
+    /// The key of an encrypted pool, instead of asking for it; - is standard input
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
 }
@@ -42,44 +46,70 @@ fn protect() -> Result<()> {
 }
 
 /// All that `source` gives, if that is not too much to be a key.
-pub fn read(source: impl Read) -> io::Result<Passphrase> {
+pub fn read(mut source: impl Read) -> io::Result<Passphrase> {
     protect().map_err(io::Error::other)?;
-    // With room for all of it, no copy is left behind as it grows.
-    let mut key = Passphrase::from(Vec::with_capacity(LONGEST + 4));
-    source.take(LONGEST as u64 + 3).read_to_end(&mut key.0)?;
+    // It is read straight into its place, since `read_to_end` would leave copies behind.
+    let (mut key, mut len) = (Passphrase::from(vec![0; MAX_READ]), 0);
+    while len < MAX_READ {
+        match source.read(&mut key.given[len..]) {
+            Ok(0) => break,
+            Ok(more) => len += more,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    key.given.truncate(len);
     Ok(key)
 }
 
-fn checked(mut key: Passphrase) -> Result<Passphrase> {
-    let len = key.0.strip_suffix(b"\r\n").or(key.0.strip_suffix(b"\n")).unwrap_or(&key.0).len();
-    key.0.truncate(len);
-    match len {
-        1..=LONGEST => Ok(key),
-        _ => Err(Error::Key(format!("the key is empty or too long; give one of 1 to {LONGEST} bytes"))),
-    }
+/// Standard input without its buffer, which would keep a copy of a key.
+pub fn unbuffered_stdin() -> io::Result<File> {
+    io::stdin().as_fd().try_clone_to_owned().map(File::from)
 }
 
-fn from_file(path: &Path) -> Result<Passphrase> {
+/// Whether `path` stands for standard input. A file that really has the name `-` is still read.
+pub fn is_dash(path: &Path) -> bool {
+    path == Path::new("-") && !path.exists()
+}
+
+/// A path by which to find out where a key file lies.
+pub fn resolve_dash(path: &Path) -> &Path {
+    if is_dash(path) { Path::new("/dev/stdin") } else { path }
+}
+
+fn wrong_length() -> Error {
+    Error::Key(format!("the key is empty or too long; give one of 1 to {MAX_LEN} bytes"))
+}
+
+fn checked(key: Passphrase) -> Result<Passphrase> {
+    let fits = key.given.len() < MAX_READ && (1..=MAX_LEN).contains(&key.literal().len());
+    if fits { Ok(key) } else { Err(wrong_length()) }
+}
+
+/// The `prompt` is for a terminal that is named as `-`.
+fn from_file(path: &Path, prompt: &str) -> Result<Passphrase> {
     let unreadable =
         |error| Error::Key(format!("the key file {} cannot be read ({error}); check its path", shown(path)));
-    checked(Timed::open(path, PATIENCE).and_then(read).map_err(unreadable)?)
+    let file = match is_dash(path) {
+        true if io::stdin().is_terminal() => return from_terminal(prompt, "a file"),
+        true => unbuffered_stdin().map(|stdin| Timed::new(stdin, TIMEOUT)),
+        false => Timed::open(path, TIMEOUT),
+    };
+    checked(file.and_then(read).map_err(unreadable)?)
 }
 
 fn from_terminal(prompt: &str, flag: &str) -> Result<Passphrase> {
     protect()?;
-    match rpassword::prompt_password(prompt) {
-        Ok(typed) => checked(typed.into_bytes().into()),
+    match terminal::read_hidden(&format!("{prompt}: "), MAX_READ) {
+        Ok(typed) => checked(typed),
         Err(_) => Err(Error::Key(format!("no passphrase was typed on a terminal; give the key with {flag}"))),
     }
 }
 
 /// Asks whoever is at the console, or logged in as root.
-fn from_systemd() -> Result<Passphrase> {
+fn from_systemd(prompt: &str) -> Result<Passphrase> {
     let mut command = Command::new("systemd-ask-password");
-    command
-        .args(["--timeout=600", "--id=peelfs", "Passphrase of the peelfs pool:"])
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped());
+    command.args(["--timeout=600", "--id=peelfs", &format!("{prompt}:")]).stdin(Stdio::null()).stdout(Stdio::piped());
     let answer = command.spawn().and_then(|mut child| {
         let key = child.stdout.take().map(read).transpose()?;
         Ok(key.filter(|_| child.wait().is_ok_and(|status| status.success())))
@@ -89,22 +119,30 @@ fn from_systemd() -> Result<Passphrase> {
     checked(answer.ok().flatten().ok_or_else(unanswered)?)
 }
 
-/// A key that is to open a pool from now on. Without a file it is typed twice.
+/// A key that is to open a pool from now on. On a terminal it is typed twice.
 pub fn new_key(file: Option<&Path>, flag: &str) -> Result<Passphrase> {
-    if let Some(path) = file {
-        return from_file(path);
+    const PROMPT: &str = "New passphrase";
+    let key = file.map_or_else(|| from_terminal(PROMPT, flag), |path| from_file(path, PROMPT))?;
+    if key.is_typed && from_terminal("The same again", flag)?.canonical() != key.canonical() {
+        return Err(Error::Key("the two passphrases differ; try again".into()));
     }
-    let key = from_terminal("New passphrase: ", flag)?;
-    match from_terminal("The same again: ", flag)? == key {
-        true => Ok(key),
-        false => Err(Error::Key("the two passphrases differ; try again".into())),
-    }
+    // A file may hold nothing but a byte-order mark.
+    if key.canonical().is_empty() { Err(wrong_length()) } else { Ok(key) }
 }
 
-/// A source that calls `get` at most once.
-pub fn once(is_expected: bool, get: impl Fn() -> Result<Passphrase> + Send + Sync + 'static) -> KeySource {
-    let key = OnceLock::new();
-    KeySource { ask: Arc::new(move || key.get_or_init(&get).clone()), is_expected, ..KeySource::default() }
+/// A source that calls `get` and `warn` at most once each. The key is overwritten when its last clone is dropped.
+pub fn once(
+    is_expected: bool,
+    get: impl Fn() -> Result<Passphrase> + Send + Sync + 'static,
+    warn: fn(&str),
+) -> KeySource {
+    let (key, warned) = (OnceLock::new(), Once::new());
+    KeySource {
+        ask: Arc::new(move || key.get_or_init(&get).clone()),
+        warn: Arc::new(move |warning| warned.call_once(|| warn(warning))),
+        is_expected,
+        ..KeySource::default()
+    }
 }
 
 impl KeyFile {
@@ -114,13 +152,22 @@ impl KeyFile {
     }
 
     pub fn source(&self) -> KeySource {
-        let path = self.path();
-        once(path.is_some(), move || match &path {
-            Some(path) => from_file(path),
+        self.source_asking("Passphrase of the pool")
+    }
+
+    /// A source that asks with `prompt` if there is no file.
+    pub fn source_asking(&self, prompt: &str) -> KeySource {
+        let (path, prompt) = (self.path(), prompt.to_owned());
+        let is_expected = path.is_some();
+        let get = move || match &path {
+            Some(path) => from_file(path, &prompt),
             // systemd sets this for all that it starts.
-            None if File::open("/dev/tty").is_err() && std::env::var_os("INVOCATION_ID").is_some() => from_systemd(),
-            None => from_terminal("Passphrase of the pool: ", "--key-file"),
-        })
+            None if File::open("/dev/tty").is_err() && std::env::var_os("INVOCATION_ID").is_some() => {
+                from_systemd(&prompt)
+            }
+            None => from_terminal(&prompt, "--key-file"),
+        };
+        once(is_expected, get, |warning| output::warn(warning))
     }
 }
 
@@ -134,11 +181,11 @@ mod tests {
     proptest! {
         #![proptest_config(seeded(300))]
         #[test]
-        fn a_key_loses_one_line_end_and_is_never_cut_to_fit(len in prop::sample::select(&[0, LONGEST - 2, LONGEST][..]), end in "[k\r\n]{0,5}") {
+        fn a_key_loses_one_line_end_and_is_never_cut_to_fit(len in prop::sample::select(&[0, MAX_LEN - 2, MAX_LEN][..]), end in "[k\r\n]{0,5}") {
             let file = "k".repeat(len) + &end;
             let key = file.strip_suffix("\r\n").or(file.strip_suffix('\n')).unwrap_or(&file);
-            let found = checked(read(file.as_bytes())?).ok();
-            prop_assert!(found == (1..=LONGEST).contains(&key.len()).then(|| key.as_bytes().to_vec().into()));
+            let found = checked(read(file.as_bytes())?).ok().map(|key| key.canonical());
+            prop_assert!(found == (1..=MAX_LEN).contains(&key.len()).then(|| key.as_bytes().to_vec().into()));
         }
     }
 }

@@ -56,6 +56,11 @@ impl Cipher {
         blake3::keyed_hash(&derive(&self.authentication, 3, identity), bytes).into()
     }
 
+    /// Makes the same tag as [`Cipher::tag`], of bytes that come in pieces.
+    pub fn tagger(&self, identity: &[u8]) -> blake3::Hasher {
+        blake3::Hasher::new_keyed(&derive(&self.authentication, 3, identity))
+    }
+
     /// Encrypts or decrypts `bytes`, which begin at `offset` of what the key is for.
     pub fn apply(&self, offset: u64, bytes: &mut [u8]) {
         let from_block = |block: u64, bytes: &mut [u8]| {

@@ -4,9 +4,12 @@
 //! are authenticated afterwards, by the checksums that a pool has anyway, which are then keyed with a secret.
 
 mod cipher;
+mod keystrokes;
 mod passphrase;
 mod ring;
+mod slot;
 
 pub use cipher::{Cipher, SALT, Salt, random};
 pub use passphrase::Passphrase;
-pub use ring::{Cost, KeyRing};
+pub use ring::{KeyInfo, KeyRing, Unlocked};
+pub use slot::Cost;

@@ -6,12 +6,13 @@
 use std::fs::{self, DirBuilder, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::process::{Command, Stdio};
+use std::process::{ChildStdin, Command, Stdio};
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::options::state_directory;
+use crate::crypto::Passphrase;
 use crate::pool::KeySource;
 
 /// Set in the environment of the process that is to be the daemon.
@@ -25,7 +26,7 @@ pub enum Notice {
     /// The bytes done and the bytes in all of rebuilding the index.
     Indexing(u64, u64),
     Warning(String),
-    /// It reads the key from its standard input, since it has no terminal.
+    /// It reads the key from its standard input, since it has no terminal: a byte that says whether it was typed, then the key.
     NeedsKey,
     Ready,
     Failed(String),
@@ -60,7 +61,10 @@ pub fn spawn(key: &KeySource, mut notice: impl FnMut(Notice)) -> Result<()> {
             Notice::NeedsKey => {
                 let (pipe, key) = (daemon.stdin.take(), (key.ask)());
                 // Without a key, the daemon ends on finding the pipe empty.
-                pipe.zip(key.as_ref().ok()).map(|(mut pipe, key)| pipe.write_all(&key.0)).transpose()?;
+                let send = |(mut pipe, key): (ChildStdin, &Passphrase)| {
+                    pipe.write_all(&[key.is_typed.into()]).and_then(|()| pipe.write_all(&key.given))
+                };
+                pipe.zip(key.as_ref().ok()).map(send).transpose()?;
                 key.inspect_err(|_| drop(daemon.wait()))?;
             }
             Notice::Failed(message) => {

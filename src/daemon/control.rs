@@ -279,23 +279,23 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::crypto::{Cost, KeyRing};
     use crate::daemon::SnapshotRequest;
     use crate::damage::{damaged, seeded};
 
-    fn requests() -> [String; 5] {
-        let longest_key = || vec![u8::MAX; 64 << 10].into();
+    fn requests() -> [String; 4] {
+        let (_, ring) = KeyRing::create(&b"key".to_vec().into(), Cost { memory_kib: 8, passes: 1 }, 0).unwrap();
         [
-            json!(Request::AddKey { key: longest_key(), new: longest_key() }),
+            json!(Request::SetKeyRing { replaces: u64::MAX, ring }),
             json!(MountRequest::Diff("old".into(), Some("new".into()))),
             json!(Request::Snapshot(SnapshotRequest::Delete(vec!["one".into(), "two".into()]))),
             json!(Request::Reshape { tolerate: Some(2), locality: None }),
-            json!(Request::RemoveKey { key: b"key".to_vec().into(), number: 3 }),
         ]
         .map(|request| format!("{request}\n"))
     }
 
     #[test]
-    fn the_longest_keys_fit_in_a_request_and_an_endless_one_is_refused() {
+    fn a_request_is_understood_and_an_endless_one_is_refused() {
         assert!(requests().iter().all(|line| hear(line.as_bytes()).unwrap().is_ok()));
         assert!(hear(io::repeat(b' ')).unwrap().is_err_and(|refusal| refusal.contains("1 MiB")));
         assert!(hear(io::repeat(b'[').take(LONGEST_REQUEST)).unwrap().is_err());

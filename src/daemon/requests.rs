@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::snapshots::{self, SnapshotRequest};
 use crate::bucket::is_bucket;
-use crate::crypto::Passphrase;
+use crate::crypto::KeyRing;
 use crate::error::{Error, Result, fail};
 use crate::pool::{DiskName, Pool, RepairReport, is_stored_in, medium, resolve, unmounted_drives};
 use crate::text::{shown, size};
@@ -48,15 +48,11 @@ pub enum Request {
     Online(OsString),
     Cancel,
     Snapshot(SnapshotRequest),
-    Keys,
-    AddKey {
-        key: Passphrase,
-        new: Passphrase,
-    },
-    /// Answered with whether every disk has lost it.
-    RemoveKey {
-        key: Passphrase,
-        number: u32,
+    /// Answered with the pool's id and its ring.
+    KeyRing,
+    SetKeyRing {
+        replaces: u64,
+        ring: KeyRing,
     },
     /// What the operator should know about the place of a disk that has just joined the pool.
     Cautions(OsString),
@@ -79,7 +75,7 @@ impl Request {
             Request::Reshape { .. } => "reshape",
             Request::Online(_) => "online",
             Request::Cancel => "cancel",
-            Request::Snapshot(_) | Request::Keys | Request::AddKey { .. } | Request::RemoveKey { .. } => "none",
+            Request::Snapshot(_) | Request::KeyRing | Request::SetKeyRing { .. } => "none",
             _ => "repair",
         }
     }
@@ -242,9 +238,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             }
         }
         Request::Snapshot(request) => snapshots::answer(&pool.fs, request),
-        Request::Keys => Ok(json!(pool.locksmith.keys()?)),
-        Request::AddKey { key, new } => Ok(json!(pool.locksmith.add(Some(key), new)?)),
-        Request::RemoveKey { key, number } => Ok(json!(pool.locksmith.remove(Some(key), *number)?)),
+        Request::KeyRing => Ok(json!((pool.id(), pool.locksmith.ring()?))),
+        Request::SetKeyRing { replaces, ring } => Ok(json!(pool.locksmith.set_ring(*replaces, ring)?)),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref())?)),
         Request::Url(name) => Ok(json!(shown(&crate::pool::url(name.as_ref())?))),
         Request::Sync => pool.fs.sync().map(|()| Value::Null),

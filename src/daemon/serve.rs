@@ -239,6 +239,8 @@ pub fn serve(
     (pool_options.names, pool_options.key) = (Some(names), key);
     let pool =
         open(disks, &mountpoint, &pool_options, options.wait, &signals, &|warning| notice(Notice::Warning(warning)))?;
+    // This is the last holder of the passphrase, which is overwritten as it goes.
+    drop(pool_options);
 
     let mut source = source.iter().map(|disk| shown(disk.as_ref())).collect::<Vec<_>>().join(":");
     if source.len() > LONGEST_SOURCE || source.contains([',', '\\']) {

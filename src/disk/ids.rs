@@ -17,11 +17,15 @@ impl PoolId {
     /// The checksum of `bytes` at `position` of the object `serial`. The identity is the key, so the same bytes fail
     /// anywhere else, and BLAKE3 keeps its full speed, which hashing a header first would halve.
     pub fn checksum(self, serial: Serial, position: u64, bytes: &[u8]) -> Checksum {
+        blake3::keyed_hash(&self.checksum_key(serial, position), bytes).into()
+    }
+
+    pub(super) fn checksum_key(self, serial: Serial, position: u64) -> [u8; blake3::KEY_LEN] {
         let mut key = [0; blake3::KEY_LEN];
         key[..16].copy_from_slice(&self.0);
         key[16..24].copy_from_slice(&serial.0.to_le_bytes());
         key[24..].copy_from_slice(&position.to_le_bytes());
-        blake3::keyed_hash(&key, bytes).into()
+        key
     }
 }
 

@@ -25,6 +25,14 @@ impl Keys {
         }
     }
 
+    /// Makes the same checksum as [`Keys::checksum`], of bytes that come in pieces.
+    pub fn hasher(&self, serial: Serial, position: u64) -> blake3::Hasher {
+        match self {
+            Keys::Plain(pool) => blake3::Hasher::new_keyed(&pool.checksum_key(serial, position)),
+            Keys::Secret(cipher) => cipher.tagger([serial.0, position].map(u64::to_le_bytes).as_flattened()),
+        }
+    }
+
     /// The bytes of a salt, where one stands before what it is for.
     pub fn salt_len(&self) -> usize {
         self.cipher().map_or(0, |_| SALT)

@@ -11,8 +11,8 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Area, Buf, CHECKSUM, DiskError, DiskId, DiskResult, Link, Name, PoolId, Serial};
-use crate::crypto::KeyRing;
+use super::{Area, Buf, CHECKSUM, Checksum, DiskError, DiskId, DiskResult, Link, Name, PoolId, SECTOR, Serial};
+use crate::crypto::{Cipher, KeyRing};
 
 const MAGIC: &[u8; 8] = b"peelfs\0\0";
 /// The version of everything on the disks. A label of any version up to this one is read, and only this one is written.
@@ -20,6 +20,8 @@ const VERSION: u32 = 2;
 /// The one feature flag that this program understands: the body ends with a key ring.
 const ENCRYPTED: u64 = 1;
 const HEADER: usize = 24;
+/// A label fits in a sector. Release 0.2 could be led to write far longer ones, whose keys must still be read.
+const MAX_LEN: usize = 1 << 20;
 
 /// A place in a pool's history: a journal, and a count of its records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -42,6 +44,17 @@ pub struct Label {
     pub origin: Serial,
     #[serde(skip)]
     pub ring: Option<KeyRing>,
+    /// Only a label with a ring has one, and none that release 0.2 wrote.
+    #[serde(skip)]
+    pub signature: Option<Signature>,
+}
+
+/// What shows that a holder of the master key wrote a label.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signature {
+    /// How many active disks the pool had, or 0 if that was not known. Without a key, nothing else tells.
+    pub active_disks: u32,
+    tag: Checksum,
 }
 
 /// What a directory turned out to be.
@@ -55,9 +68,16 @@ pub enum Found {
     Newer { version: u32, features: u64 },
 }
 
+impl Found {
+    pub fn label(self) -> Option<Label> {
+        if let Found::Disk { label, .. } = self { Some(label) } else { None }
+    }
+}
+
 impl Label {
     pub const COPIES: [&str; 2] = ["label.a", "label.b"];
-    pub const LONGEST: usize = 32 << 10;
+    /// The most expelled disks that a label lists, so that it fits in a sector.
+    pub const MAX_EXPELLED: usize = 400;
 
     pub fn new(pool: PoolId, disk: DiskId) -> Label {
         Label {
@@ -68,7 +88,29 @@ impl Label {
             expelled: Vec::new(),
             origin: Serial::default(),
             ring: None,
+            signature: None,
         }
+    }
+
+    /// Whether it tells nothing of the pool's history, as when the disk is known only by its marker.
+    pub fn is_blank(&self) -> bool {
+        self.epoch == 0
+    }
+
+    fn tag(&self, master: &Cipher, active_disks: u32) -> Checksum {
+        let signed = postcard::to_stdvec(&(self, &self.ring, active_disks));
+        master.tag(b"label", &signed.expect("a label has nothing that cannot be encoded"))
+    }
+
+    pub fn signed(self, master: &Cipher, active_disks: u32) -> Label {
+        Label { signature: Some(Signature { active_disks, tag: self.tag(master, active_disks) }), ..self }
+    }
+
+    /// Whether it cannot be of a pool with this master key, or of one without any.
+    pub fn is_forged(&self, master: Option<&Cipher>) -> bool {
+        let is_wrong = |(master, signature): (_, Signature)| signature.tag != self.tag(master, signature.active_disks);
+        !self.is_blank()
+            && (self.ring.is_some() != master.is_some() || master.zip(self.signature).is_some_and(is_wrong))
     }
 
     /// The empty file that names a disk.
@@ -96,17 +138,34 @@ impl Label {
     /// The sound copies of the label at `path`, without attaching it.
     pub fn peek(path: &Path) -> Vec<Label> {
         let read = |copy: &str| {
-            let mut bytes = Vec::new();
             let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path.join(copy));
-            file.and_then(|file| file.take(Label::LONGEST as u64).read_to_end(&mut bytes)).ok()?;
-            if let Found::Disk { label, .. } = Label::decode(&bytes) { Some(label) } else { None }
+            file.and_then(Label::from_file).ok()?.label()
         };
         Label::COPIES.into_iter().filter_map(read).collect()
     }
 
+    /// Reads one copy from a file, a pipe or their like.
+    pub fn from_file(file: impl Read) -> std::io::Result<Found> {
+        let mut bytes = Vec::new();
+        file.take(MAX_LEN as u64).read_to_end(&mut bytes)?;
+        Ok(Label::decode(&bytes))
+    }
+
+    /// Reads one copy through `read`, which fills a buffer from the start of the file.
+    pub fn fetch<E>(mut read: impl FnMut(&mut [u8]) -> Result<usize, E>) -> Result<Found, E> {
+        let mut buf = Buf::padded(&[], SECTOR);
+        read(&mut buf)?;
+        let len = HEADER + u32::from_le_bytes(std::array::from_fn(|at| buf[12 + at])) as usize + CHECKSUM;
+        if buf.starts_with(MAGIC) && len > SECTOR && len <= MAX_LEN {
+            buf = Buf::padded(&[], len.next_multiple_of(SECTOR));
+            read(&mut buf)?;
+        }
+        Ok(Label::decode(&buf))
+    }
+
     pub fn encode(&self) -> Buf {
         let (body, features) = match &self.ring {
-            Some(ring) => (postcard::to_stdvec(&(self, ring)), ENCRYPTED),
+            Some(ring) => (postcard::to_stdvec(&(self, ring, self.signature)), ENCRYPTED),
             None => (postcard::to_stdvec(self), 0),
         };
         let body = body.expect("a label has nothing that cannot be encoded");
@@ -130,27 +189,41 @@ impl Label {
             if !matches!((version, features), (1..=VERSION, 0) | (2.., ENCRYPTED)) || version > VERSION {
                 return Some(Found::Newer { version, features });
             }
-            let origin: &[u8] = if version == 1 { &[0] } else { &[] };
-            let body = [body, origin].concat();
+            // What an earlier release left out reads as zeros: the origin, or the ring's notes and the signature.
+            let left_out: &[u8] = match (version, features) {
+                (1, _) => &[0],
+                (_, ENCRYPTED) => &[0, 0],
+                _ => &[],
+            };
+            let body = [body, left_out].concat();
             let (label, rest) = postcard::take_from_bytes(&body).ok()?;
-            let ring = if features == ENCRYPTED { Some(postcard::from_bytes(rest).ok()?) } else { None };
-            Some(Found::Disk { label: Label { ring, ..label }, intact: true })
+            let (ring, signature) =
+                if features == ENCRYPTED { Some(postcard::from_bytes(rest).ok()?) } else { None }.unzip();
+            Some(Found::Disk { label: Label { ring, signature: signature.flatten(), ..label }, intact: true })
         };
         parse().unwrap_or(Found::Nothing)
     }
 
     pub fn read(link: &Link) -> DiskResult<Found> {
         let names = link.list(Area::Root)?;
-        let marked = names.iter().find_map(|name| Label::from_marker(name));
+        let markers: Vec<_> = names.iter().filter_map(|name| Label::from_marker(name)).collect();
+        let mut marked = markers.first().cloned();
         let mut copies = Vec::new();
         let mut present = false;
         for name in Label::COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)) {
             present = true;
-            let mut buf = Buf::dirty(Label::LONGEST);
-            match link.read(&Area::Root.file(name), 0, &mut buf).map(|_| Label::decode(&buf)) {
-                // The marker exposes a label that was written to the wrong disk.
-                Ok(Found::Disk { label, .. }) if marked.as_ref().is_none_or(|marked| marked.ids() == label.ids()) => {
+            match Label::fetch(|buf| link.read(&Area::Root.file(name), 0, buf)) {
+                Ok(Found::Disk { label, .. })
+                    if markers.is_empty() || markers.iter().any(|marker| marker.ids() == label.ids()) =>
+                {
                     copies.push(label);
+                }
+                // The marker exposes a label that was written to the wrong disk. Its keys are good on any of the pool's.
+                Ok(Found::Disk { label, .. }) => {
+                    marked
+                        .iter_mut()
+                        .filter(|marked| marked.pool == label.pool)
+                        .for_each(|marked| marked.ring = label.ring.clone());
                 }
                 Ok(newer @ Found::Newer { .. }) => return Ok(newer),
                 Err(error @ DiskError::Hindered(_)) => return Err(error),
@@ -182,10 +255,32 @@ impl Label {
         link.write(&Label::marker(self.pool, self.disk), 0, &[])?;
         for copy in Label::COPIES {
             let name = Area::Root.file(copy);
-            link.write(&name, 0, &[&bytes])?;
-            link.sync_new(&name)?;
+            overwrite(link, &name, &bytes)?;
         }
         link.counters().damaged_label.store(false, std::sync::atomic::Ordering::Relaxed);
         Ok(())
     }
+
+    /// Overwrites both copies with zeros, since the keys in a file that is only unlinked can be recovered.
+    pub fn erase(link: &Link) -> DiskResult<()> {
+        // An object of a bucket cannot be overwritten where it lies.
+        let names = if link.is_remote() { Vec::new() } else { link.list(Area::Root)? };
+        for copy in Label::COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)) {
+            match overwrite(link, &Area::Root.file(copy), &[]) {
+                // Only a filesystem that writes elsewhere runs out of room for this, and there it is no use.
+                Ok(()) | Err(DiskError::Full) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Durably writes one copy of a label, and zeros over the rest of a longer one, where a removed key would stay.
+fn overwrite(link: &Link, name: &Name, bytes: &[u8]) -> DiskResult<()> {
+    // A bucket drops the old object whole.
+    let old_len = if link.is_remote() { 0 } else { link.timed(false, |medium| medium.len(name)).unwrap_or(0) };
+    let len = bytes.len().max(old_len.min(MAX_LEN as u64) as usize).next_multiple_of(SECTOR);
+    link.write(name, 0, &[&Buf::padded(bytes, len)])?;
+    link.sync_new(name)
 }

@@ -442,7 +442,9 @@ impl Link {
 
     /// The length of the reserve file.
     pub fn reserve_len(&self) -> u64 {
-        self.reserve.lock().len.unwrap_or(0)
+        // A sparse file can claim any length.
+        let Space { total, free, .. } = self.space();
+        self.reserve.lock().len.unwrap_or(0).min(total.saturating_sub(free))
     }
 
     /// Whether it is worth trying to grow the reserve file to `len`. A disk that refused is left in peace until it has

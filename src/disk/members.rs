@@ -176,11 +176,11 @@ impl Disks {
         self.ring.read().clone()
     }
 
-    /// Takes the first of `rings` that is of this pool's master key, if any is.
+    /// Takes the newest of `rings` that is of this pool's master key, unless its own is newer.
     pub fn adopt_ring(&self, rings: impl IntoIterator<Item = KeyRing>) {
-        if let Some(ring) = rings.into_iter().find(|ring| self.keys.cipher().is_some_and(|master| ring.is_of(master))) {
-            *self.ring.write() = Some(ring);
-        }
+        let mut own = self.ring.write();
+        let rings = Vec::from_iter(rings.into_iter().chain(own.clone()));
+        *own = self.keys.cipher().and_then(|master| KeyRing::newest(&rings, master));
     }
 
     pub fn all(&self) -> Vec<Arc<Disk>> {

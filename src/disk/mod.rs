@@ -26,7 +26,7 @@ pub use drive::{Drive, Nameplate, Volume};
 pub use hindrance::Hindrance;
 pub use ids::{CHECKSUM, Checksum, DiskId, PoolId, Serial, Serials};
 pub use keys::Keys;
-pub use label::{Found, Label, Position};
+pub use label::{Found, Label, Position, Signature};
 pub use link::{Counters, DiskError, DiskResult, Lane, Link, Pace, Ticket};
 pub use medium::{Area, Inodes, Lessee, Medium, Name, Page, Space, Traffic};
 pub use members::{Disk, Disks, Member, Standing};

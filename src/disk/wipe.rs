@@ -46,6 +46,7 @@ fn remove_the_rest(link: &Link) -> DiskResult<()> {
         link.remove(&Area::Root.file(area.directory()))?;
     }
     link.release_reserve()?;
+    Label::erase(link)?;
     let markers = link.list(Area::Root)?.into_iter().filter(|name| Label::from_marker(name).is_some());
     markers.chain(Label::COPIES.map(String::from)).try_for_each(|name| link.remove(&Area::Root.file(name)))?;
     match link.timed(false, |medium| medium.sync_names(Area::Root, &[])) {

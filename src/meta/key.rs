@@ -43,6 +43,7 @@ pub enum Table {
     Undo = 34,
     Drives = 35,
     Skipped = 36,
+    Lineage = 37,
 }
 
 /// The most bytes that a key holds in itself. Only one with a long name has more.

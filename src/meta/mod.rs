@@ -28,7 +28,7 @@ pub use journal::{Journal, Merge, Reach};
 pub use key::{Key, Table};
 pub use moment::{Map, Moment};
 pub use old::{Lifetime, Search, preserve};
-pub use record::{Recovered, recover};
+pub use record::{Recovered, recover, recover_from};
 pub use scrub::MetadataScrub;
 pub use timeline::{Snapshot, SnapshotId, Timeline};
 pub use tree::Tree;

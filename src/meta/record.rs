@@ -4,9 +4,9 @@
 //! every change since, so one journal and its runs are the whole map. A journal has one writer, ever, and a record
 //! starts on a sector of its own, so a torn write cannot harm the records before it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::entries::{Changes, Entries};
 use super::key::Table;
@@ -22,6 +22,13 @@ pub const LONGEST: usize = 1 << 30;
 /// How much of a journal is read at a time.
 const WINDOW: usize = 256 << 10;
 const MOST_RUNS: usize = 64;
+/// A longer record is checked in pieces of this size first, so that a false length claims no memory.
+const MAX_UNCHECKED: usize = 4 << 20;
+/// The most bytes of one disk that are read in vain: for records that fail their checksum, and again in the search
+/// for records past the end.
+const MAX_WASTED: usize = 2 * LONGEST;
+/// A disk gets a label before a journal, so only an old label that was put back is behind it, and not by this many epochs.
+const MAX_EPOCHS_PAST_LABEL: u32 = 1 << 16;
 
 /// A record as it lies in the file, padded to a sector.
 #[derive(Clone)]
@@ -66,8 +73,8 @@ pub struct Recovered {
     /// Whether records follow one that no disk has whole. A record is only written once the one before it is
     /// acknowledged, so that is damage and not a power cut.
     pub broken: bool,
-    /// The newest epoch in the name of any journal, readable or not.
-    pub last_epoch: u32,
+    /// The names of each disk's journals, readable or not.
+    pub journals: BTreeMap<DiskId, BTreeSet<Serial>>,
 }
 
 impl Recovered {
@@ -92,6 +99,14 @@ struct Copy {
     window: (u64, Arc<Buf>),
     /// Whether a read has failed since this was last cleared.
     unreadable: bool,
+    wasted: Arc<Wasted>,
+}
+
+/// What counts towards [`MAX_WASTED`], for all the journals of a disk.
+#[derive(Default)]
+struct Wasted {
+    on_records: AtomicUsize,
+    past_the_end: AtomicUsize,
 }
 
 struct Parsed {
@@ -123,28 +138,74 @@ impl Copy {
         Some(&self.window.1[(offset - self.window.0) as usize..][..len])
     }
 
-    fn record(&mut self, offset: u64) -> Option<Parsed> {
-        let (keys, journal) = (self.keys.clone(), self.journal);
+    /// Whether the record of `len` bytes at `offset` passes its checksum.
+    fn check_in_pieces(&mut self, offset: u64, len: usize) -> Option<bool> {
+        let checksum: Checksum = *self.bytes(offset, CHECKSUM)?.first_chunk()?;
+        let mut hasher = self.keys.hasher(self.journal, offset);
+        for start in (0..len).step_by(MAX_UNCHECKED) {
+            let piece = self.bytes(offset + start as u64, MAX_UNCHECKED.min(len - start))?;
+            hasher.update(&piece[if start == 0 { CHECKSUM } else { 0 }..]);
+        }
+        Some(hasher.finalize() == checksum)
+    }
+
+    /// The record at `offset`, if it is sound. Otherwise what was read for it is added to `wasted`.
+    fn read_record(&mut self, offset: u64, wasted: &AtomicUsize) -> Option<Parsed> {
         let len = u64::from_le_bytes(*self.bytes(offset, HEADER)?.last_chunk()?);
-        let len = usize::try_from(len).ok().filter(|len| (1..=LONGEST).contains(len))?;
-        let (checksum, covered) = self.bytes(offset, HEADER + len)?.split_first_chunk()?;
+        let len = HEADER + usize::try_from(len).ok().filter(|len| (1..=LONGEST).contains(len))?;
+        (offset + len as u64 <= self.len).then_some(())?;
+        let record = self.parse(offset, len);
+        wasted.fetch_add(if record.is_none() { len } else { 0 }, Relaxed);
+        record
+    }
+
+    fn parse(&mut self, offset: u64, len: usize) -> Option<Parsed> {
+        let (keys, journal) = (self.keys.clone(), self.journal);
+        (len <= MAX_UNCHECKED || self.check_in_pieces(offset, len)?).then_some(())?;
+        let (checksum, covered) = self.bytes(offset, len)?.split_first_chunk()?;
         (keys.checksum(journal, offset, covered) == *checksum).then_some(())?;
         Some(Parsed {
             checksum: *checksum,
             previous: *covered.first_chunk()?,
             payload: keys.reveal(&covered[HEADER - CHECKSUM..])?,
-            len: (HEADER + len).next_multiple_of(SECTOR) as u64,
+            len: len.next_multiple_of(SECTOR) as u64,
         })
+    }
+
+    fn record(&mut self, offset: u64) -> Option<Parsed> {
+        let wasted = self.wasted.clone();
+        if wasted.on_records.load(Relaxed) > MAX_WASTED {
+            self.unreadable = true;
+            return None;
+        }
+        self.read_record(offset, &wasted.on_records)
+    }
+
+    /// Whether a sound record lies somewhat after `end`.
+    fn has_record_after(&mut self, end: u64) -> bool {
+        let wasted = self.wasted.clone();
+        (end..self.len.min(end + LONGEST as u64 / 16))
+            .step_by(SECTOR)
+            .skip(1)
+            .take_while(|_| wasted.past_the_end.fetch_add(SECTOR, Relaxed) <= MAX_WASTED)
+            .any(|offset| self.read_record(offset, &wasted.past_the_end).is_some())
     }
 }
 
 /// Reads the newest journal that has a first record, taking each record from any disk that has it whole.
 pub fn recover(disks: &Disks) -> Result<Recovered> {
-    recover_from(&disks.keys, &disks.online())
+    recover_from(&disks.keys, &disks.online(), &BTreeMap::new())
 }
 
-pub fn recover_from(keys: &Keys, disks: &[(Arc<Disk>, Arc<Link>)]) -> Result<Recovered> {
+/// Recovers from some disks. It passes over a journal that at most half of them have, if its name is far past the
+/// `epochs` in their own labels.
+pub fn recover_from(
+    keys: &Keys,
+    disks: &[(Arc<Disk>, Arc<Link>)],
+    epochs: &BTreeMap<DiskId, u32>,
+) -> Result<Recovered> {
     let mut journals: BTreeMap<Serial, Vec<Copy>> = BTreeMap::new();
+    let mut names = BTreeMap::new();
     let list = |link: &Link| {
         let sized = |journal| match link.len(&Area::Journal.file(journal)) {
             Err(DiskError::NotFound) => Ok((journal, 0)),
@@ -163,6 +224,8 @@ pub fn recover_from(keys: &Keys, disks: &[(Arc<Disk>, Arc<Link>)]) -> Result<Rec
             link.fail("its journal cannot be listed");
             continue;
         };
+        names.insert(disk.id, listing.iter().map(|(journal, _)| *journal).collect());
+        let wasted = Arc::<Wasted>::default();
         for (journal, len) in listing {
             let window = (0, Arc::new(Buf::dirty(0)));
             journals.entry(journal).or_default().push(Copy {
@@ -173,14 +236,18 @@ pub fn recover_from(keys: &Keys, disks: &[(Arc<Disk>, Arc<Link>)]) -> Result<Rec
                 len,
                 window,
                 unreadable: false,
+                wasted: wasted.clone(),
             });
         }
     }
     journals.values_mut().for_each(|copies| copies.sort_by_key(|copy| copy.link.is_remote()));
-    let last_epoch = journals.last_key_value().map_or(0, |(journal, _)| journal.epoch());
+    let is_stray = |copy: &Copy| {
+        epochs.get(&copy.disk).is_some_and(|epoch| copy.journal.epoch().saturating_sub(*epoch) > MAX_EPOCHS_PAST_LABEL)
+    };
+    journals.retain(|_, copies| 2 * copies.len() > disks.len() || !copies.iter().all(is_stray));
     for (journal, mut copies) in journals.into_iter().rev() {
         if let Some(recovered) = replay(journal, &mut copies)? {
-            return Ok(Recovered { last_epoch, ..recovered });
+            return Ok(Recovered { journals: names, ..recovered });
         }
     }
     Err(Error::Failed("none of these disks has a readable journal; connect more of the pool's disks".into()))
@@ -213,11 +280,7 @@ fn replay(journal: Serial, copies: &mut [Copy]) -> Result<Option<Recovered>> {
     }
     // What a disk could not read may be the only copy present of a commit, so it cannot vouch that the history ends here.
     copies.iter().filter(|copy| copy.unreadable).for_each(|copy| copy.link.fail("its journal cannot be read"));
-    let later = |copy: &mut Copy| {
-        let end = copy.len.min(offset + LONGEST as u64 / 16);
-        (offset..end).step_by(SECTOR).skip(1).any(|offset| copy.record(offset).is_some())
-    };
-    found.broken = copies.iter_mut().any(later);
+    found.broken = copies.iter_mut().any(|copy| copy.has_record_after(offset));
     if offset == 0 && found.broken {
         copies.iter().for_each(|copy| _ = copy.link.counters().checksum_errors.fetch_add(1, Relaxed));
         return Err(Error::Damaged("the start of the journal, on every disk that is present,"));

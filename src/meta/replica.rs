@@ -243,11 +243,12 @@ impl Replica {
         let unused = |run: Serial| {
             log.runs.iter().all(|kept| kept.serial != run) && (run < newest || run.epoch() < log.serial.epoch())
         };
+        // The mount has passed over a name of a later epoch. If that stayed, it would be the newest some day.
+        let is_stray = |file: Serial| file.epoch() > log.serial.epoch();
         for area in [Area::Journal, Area::Checkpoint] {
+            let is_replaced = |file| if area == Area::Journal { file < log.serial } else { unused(file) };
             for name in self.link.list(area)? {
-                if Serial::parse(&name)
-                    .is_some_and(|file| if area == Area::Journal { file < log.serial } else { unused(file) })
-                {
+                if Serial::parse(&name).is_some_and(|file| is_replaced(file) || is_stray(file)) {
                     self.link.remove(&area.file(name))?;
                 }
             }

@@ -48,12 +48,13 @@ fn room(link: &Link, needed: u64) -> DiskResult<Room> {
     let (space, reserve) = (link.space(), link.reserve_len());
     let fits = |bytes: u64, files: u64| {
         let files = files + u64::from(reserve > 0);
-        space.free + reserve + bytes >= needed && space.inodes.is_none_or(|inodes| inodes.free + files >= FILES)
+        (space.free + reserve).saturating_add(bytes) >= needed
+            && space.inodes.is_none_or(|inodes| inodes.free + files >= FILES)
     };
-    let (mut bytes, mut files) = (0, 0);
+    let (mut bytes, mut files) = (0_u64, 0);
     for area in AREAS {
         for name in link.list(area)? {
-            (bytes, files) = (bytes + link.len(&area.file(name))?, files + 1);
+            (bytes, files) = (bytes.saturating_add(link.len(&area.file(name))?), files + 1);
         }
     }
     Ok(match (fits(0, 0), fits(bytes, files)) {
@@ -65,7 +66,7 @@ fn room(link: &Link, needed: u64) -> DiskResult<Room> {
 
 /// The end of the history that is whole and durable on one disk.
 fn position(keys: &Keys, disk: &Arc<Disk>, link: &Arc<Link>) -> Option<Position> {
-    let found = recover_from(keys, &[(disk.clone(), link.clone())]).ok()?;
+    let found = recover_from(keys, &[(disk.clone(), link.clone())], &BTreeMap::new()).ok()?;
     let journal = Area::Journal.file(found.position.journal);
     link.submit(Lane::Journal, move |link| link.sync_new(&journal)).wait().ok()?;
     found.runs.iter().all(|run| run.is_whole_on(keys, link)).then_some(found.position)

@@ -3,8 +3,9 @@
 use super::Access;
 use super::discover::machine_fault;
 use super::status::ReadOnlyCause;
+use super::vetting::Verdict;
 use crate::code::Layout;
-use crate::disk::{Disks, Serial, Standing};
+use crate::disk::{Disks, Label, Serial, Standing};
 use crate::error::{Error, Result, fail};
 use crate::store::{Labels, Store};
 use crate::text::count;
@@ -41,9 +42,9 @@ impl ReadOnly {
     }
 }
 
-/// Begins to write if `access` asks for that. Returns why the pool cannot be written, if it cannot. A history that is
-/// `behind` has lost its end.
-pub(super) fn grant(store: &Store, access: Access, labels: Labels, behind: bool) -> Result<Option<ReadOnly>> {
+/// Begins to write if `access` asks for that. Returns why the pool cannot be written, if it cannot.
+pub(super) fn grant(store: &Store, access: Access, verdict: Verdict) -> Result<Option<ReadOnly>> {
+    let Verdict { labels, is_behind: behind } = verdict;
     Ok(match access {
         _ if access != Access::Force && labels.epoch >= Serial::LAST_EPOCH => {
             Some(ReadOnly { cause: ReadOnlyCause::Age, reason: "it has been mounted as often as it can be".into() })
@@ -94,8 +95,9 @@ fn force(store: &Store, mut labels: Labels) -> Result<()> {
     labels.floor = labels.floor.min(store.committer.position());
     for disk in store.disks.all().iter().filter(|disk| disk.link().is_none() && disk.standing() != Standing::Expelled) {
         disk.amend(|member| member.standing = Standing::Expelled);
-        labels.expelled.push(disk.id);
+        labels.expelled.insert(0, disk.id);
     }
+    labels.expelled.truncate(Label::MAX_EXPELLED);
     begin(store, labels)?;
     let (present, layout) = (store.space.candidates().len(), store.config.layout());
     if present + layout.t() < layout.width() {

@@ -1,14 +1,17 @@
 //! Finding out from their labels which of the named places are disks, and that they belong together.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Access, PoolOptions};
+use super::vetting::{Evidence, Labelled};
+use super::{Access, KeySource, PoolOptions};
 use crate::bucket::is_bucket;
-use crate::disk::{Disk, DiskError, Disks, Found, Hindrance, Label, Lane, Link, Medium, Pace, PoolId, Ticket};
+use crate::crypto::KeyRing;
+use crate::disk::{Disk, DiskError, Disks, Found, Hindrance, Keys, Label, Lane, Link, Medium, Pace, PoolId, Ticket};
 use crate::error::{Error, Result, fail};
-use crate::store::Labels;
+use crate::meta::{Recovered, recover_from};
 use crate::text::shown;
 
 /// Starts to attach a medium and read its label. One that is not a disk is let go again.
@@ -79,10 +82,8 @@ pub(super) fn note_barrier(disks: &[Arc<Disk>], path: &Path, error: Option<&Disk
 }
 
 pub(super) struct Discovered {
-    /// The disks that were found, attached.
-    pub disks: Arc<Disks>,
-    /// The newest of what their labels say.
-    pub labels: Labels,
+    /// The disks that were found, attached. There is at least one.
+    pub labelled: Vec<Labelled>,
     /// The places that could not be looked into.
     pub unreadable: Vec<(PathBuf, DiskError)>,
 }
@@ -104,9 +105,12 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
         found => found,
     };
     let found: Vec<_> = inspections.iter().map(conclude).collect();
-    let mut labelled: Vec<(Label, Arc<Disk>)> = Vec::new();
+    let mut found = Vec::from_iter(media.iter().zip(found));
+    // A disk that is known only by its marker gives way to those with labels.
+    found.sort_by_key(|(_, found)| matches!(found, Ok(Found::Disk { label, .. }) if label.is_blank()));
+    let mut labelled: Vec<Labelled> = Vec::new();
     let mut unreadable = Vec::new();
-    for (medium, found) in media.iter().zip(found) {
+    for (medium, found) in found {
         let path = shown(medium.path());
         let (label, intact) = match found {
             Ok(Found::Disk { label, intact }) => (label, intact),
@@ -126,11 +130,15 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
                 continue;
             }
         };
-        if let Some((other, disk)) =
-            labelled.iter().find(|(other, _)| other.pool != label.pool || other.disk == label.disk)
+        if let Some(Labelled { label: other, disk }) =
+            labelled.iter().find(|other| other.label.pool != label.pool || other.label.disk == label.disk)
         {
             let first = shown(&disk.path());
-            if other.pool != label.pool {
+            if label.is_blank() && !other.is_blank() {
+                tracing::warn!("{path} has no sound label and does not go with {first}, so it is left alone");
+                medium.detach();
+                continue;
+            } else if other.pool != label.pool {
                 fail!("{first} and {path} belong to different pools; name the disks of one pool only");
             }
             fail!(
@@ -141,9 +149,9 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
         disk.counters.checksum_errors.fetch_add((!intact).into(), Relaxed);
         disk.counters.damaged_label.store(!intact, Relaxed);
         disk.connect(Link::new(medium.clone(), disk.counters.clone(), options.pace));
-        labelled.push((label, disk));
+        labelled.push(Labelled { label, disk });
     }
-    let Some((first, _)) = labelled.first() else {
+    if labelled.is_empty() {
         match unreadable.first() {
             Some((path, DiskError::Hindered(cause))) => return Err(hindered(path, *cause)),
             Some((path, error)) if is_bucket(path) => return Err(unreachable(path, error)),
@@ -152,45 +160,55 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
                 "none of these is a disk of a pool; check that the drives are mounted, or make a pool with `peelfs create`"
             ),
         }
-    };
-    if options.key.is_expected && labelled.iter().all(|(label, _)| *label == Label::new(label.pool, label.disk)) {
-        fail!(
-            "the labels hold the keys, and none of these disks has a sound one; name more disks, or put a saved label.a back"
-        );
     }
-    let keys = options.key.unlock(first.pool, &super::rings(labelled.iter().map(|(label, _)| label)))?;
-    let disks = Disks::new(first.pool, keys, labelled.iter().map(|(_, disk)| disk.clone()).collect());
-    let mut labels = Labels::default();
-    labelled.iter().for_each(|(label, _)| labels.absorb(label));
-    refuse_expelled(&disks, |disk| labels.expelled.contains(&disk.id))?;
-    refuse_forked(&labels, &labelled)?;
-    Ok(Discovered { disks, labels, unreadable })
+    Ok(Discovered { labelled, unreadable })
 }
 
-/// `labels` is the newest of what those of `labelled` say.
-pub(super) fn refuse_forked(labels: &Labels, labelled: &[(Label, Arc<Disk>)]) -> Result<()> {
-    let (others, ours): (Vec<_>, Vec<_>) = labelled.iter().partition(|(label, _)| labels.is_forked_from(label));
-    match others.first().zip(ours.iter().max_by_key(|(label, _)| label.floor)) {
-        Some(((_, one), (_, other))) => fail!(
-            "{} and {} are from two copies of the pool that have both been written to; name the disks of one copy only",
-            shown(&one.path()),
-            shown(&other.path())
-        ),
-        None => Ok(()),
+impl Discovered {
+    pub fn pool(&self) -> PoolId {
+        self.labelled[0].label.pool
     }
-}
 
-pub(super) fn refuse_expelled(disks: &Disks, is_expelled: impl Fn(&Disk) -> bool) -> Result<()> {
-    let present: Vec<_> = disks.all().into_iter().filter(|disk| disk.link().is_some()).collect();
-    let expelled: Vec<_> = present.iter().filter(|disk| is_expelled(disk)).map(|disk| shown(&disk.path())).collect();
-    match expelled.len() {
-        0 => Ok(()),
-        all if all == present.len() => fail!(
-            "these disks were forced apart and have different histories; name only the disks of the part that you want"
-        ),
-        _ => fail!(
-            "{} was declared gone for good by a mount with `force`; leave it out, or empty it and use it as a new disk",
-            expelled.join(", ")
-        ),
+    pub fn disks(&self) -> Vec<Arc<Disk>> {
+        self.labelled.iter().map(|one| one.disk.clone()).collect()
+    }
+
+    pub fn rings(&self) -> Vec<KeyRing> {
+        self.labelled.iter().filter_map(|one| one.label.ring.clone()).collect()
+    }
+
+    /// Whether a key ring is needed. If the labels disagree, the journals beside the rings tell, or else the majority.
+    fn is_encrypted(&self) -> bool {
+        let (with, mut without): (Vec<_>, Vec<_>) = self.labelled.iter().partition(|one| one.label.ring.is_some());
+        without.retain(|one| !one.label.is_blank());
+        let has_plain_journal = |Labelled { disk, .. }: &&Labelled| {
+            let recover = |link| recover_from(&Keys::Plain(self.pool()), &[(disk.clone(), link)], &BTreeMap::new());
+            disk.online().is_some_and(|link| recover(link).is_ok())
+        };
+        with.len() >= without.len().max(1) && (without.is_empty() || !with.iter().all(has_plain_journal))
+    }
+
+    /// Whether a disk that is not here may have a key that these have missed. A change reaches at least half of them.
+    pub fn may_lack_keys(&self) -> bool {
+        let active = self.labelled.iter().filter_map(|one| one.label.signature).map(|it| it.active_disks).max();
+        self.is_encrypted() && active.is_none_or(|active| active == 0 || 2 * self.rings().len() <= active as usize)
+    }
+
+    /// Unlocks the disks, and reads their newest history.
+    pub fn open(&self, key: &KeySource) -> Result<(Arc<Disks>, Evidence, Recovered)> {
+        let has_no_labels = self.labelled.iter().all(|one| one.label.is_blank() && one.label.ring.is_none());
+        let keys_are_lost = || {
+            let message = "none of these disks has a sound label, where an encrypted pool has its keys; name more disks, or run `peelfs key restore`";
+            Error::Failed(message.into())
+        };
+        if has_no_labels && key.is_expected {
+            return Err(keys_are_lost());
+        }
+        let rings = if self.is_encrypted() { self.rings() } else { Vec::new() };
+        let disks = Disks::new(self.pool(), key.unlock(self.pool(), &rings)?, self.disks());
+        let blame =
+            |error| machine_fault(&disks).unwrap_or_else(|| if has_no_labels { keys_are_lost() } else { error });
+        let (evidence, found) = Evidence::gather(&disks, self.labelled.clone()).map_err(blame)?;
+        Ok((disks, evidence, found))
     }
 }

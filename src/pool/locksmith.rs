@@ -1,12 +1,12 @@
-//! Opening an encrypted pool, and adding and removing its keys.
+//! Opening an encrypted pool, and giving it a new key ring.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
-use super::PoolOptions;
-use crate::crypto::{Cipher, Cost, KeyRing, Passphrase};
-use crate::disk::{Disks, Keys, Label, PoolId};
+use crate::crypto::{Cipher, Cost, KeyRing, Passphrase, Unlocked};
+use crate::disk::{Disks, Keys, PoolId};
 use crate::error::{Error, Result};
 use crate::fs::Time;
 use crate::store::{Epoch, Store};
@@ -15,6 +15,8 @@ use crate::store::{Epoch, Store};
 #[derive(Clone)]
 pub struct KeySource {
     pub ask: Arc<dyn Fn() -> Result<Passphrase> + Send + Sync>,
+    /// Tells the user what is amiss with a key that works.
+    pub warn: Arc<dyn Fn(&str) + Send + Sync>,
     /// Whether the user counts on encryption: a new pool gets it, and one without it is refused.
     pub is_expected: bool,
     /// Of a new key.
@@ -24,7 +26,7 @@ pub struct KeySource {
 impl Default for KeySource {
     fn default() -> KeySource {
         let ask = Arc::new(|| Err(Error::Key("the pool is encrypted".into())));
-        KeySource { ask, is_expected: false, cost: Cost::default() }
+        KeySource { ask, warn: Arc::new(|_| ()), is_expected: false, cost: Cost::default() }
     }
 }
 
@@ -34,24 +36,28 @@ pub fn not_encrypted() -> Error {
     )
 }
 
-/// The rings of `labels`, the newest first. A label's own epoch says nothing, since a mount that fails raises it too.
-pub fn rings<'a>(labels: impl Iterator<Item = &'a Label>) -> Vec<KeyRing> {
-    let mut rings: Vec<_> = labels.filter_map(|label| label.ring.clone()).collect();
-    rings.sort_by_key(|ring| std::cmp::Reverse(ring.revision));
-    rings
-}
-
 fn secret((master, ring): (Cipher, KeyRing)) -> (Keys, Option<KeyRing>) {
     (Keys::Secret(Arc::new(master)), Some(ring))
 }
 
 impl KeySource {
+    /// Opens the pool whose disks have `rings`, one each.
+    pub fn open(&self, rings: &[KeyRing]) -> Result<Unlocked> {
+        let unlocked = KeyRing::unlock(rings, &(self.ask)()?)?;
+        if unlocked.is_lossy {
+            (self.warn)(
+                "peelfs 0.2 kept only a part of this passphrase, so other words open the pool too; set it again with `peelfs key change`",
+            );
+        }
+        Ok(unlocked)
+    }
+
     /// The keys and the ring of the pool whose labels have `rings`.
     pub(super) fn unlock(&self, pool: PoolId, rings: &[KeyRing]) -> Result<(Keys, Option<KeyRing>)> {
         match rings {
             [] if self.is_expected => Err(not_encrypted()),
             [] => Ok((Keys::Plain(pool), None)),
-            _ => KeyRing::unlock(rings, &(self.ask)()?).map(secret),
+            _ => self.open(rings).map(|unlocked| secret((unlocked.master, unlocked.ring))),
         }
     }
 
@@ -65,47 +71,42 @@ impl KeySource {
     }
 }
 
+/// What came of giving the pool a new key ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RingChange {
+    /// Every disk has it, even those that the pool has learnt to do without.
+    Everywhere,
+    NotEverywhere,
+    /// The ring that it was made from is no longer the pool's, so nothing has changed.
+    Outdated,
+}
+
 pub struct Locksmith {
     disks: Arc<Disks>,
     epoch: Arc<Epoch>,
-    cost: Cost,
-    clock: fn() -> Time,
     changing: Mutex<()>,
 }
 
 impl Locksmith {
-    pub(super) fn new(store: &Store, options: &PoolOptions) -> Locksmith {
-        let (disks, epoch) = (store.disks.clone(), store.epoch.clone());
-        Locksmith { disks, epoch, cost: options.key.cost, clock: options.clock, changing: Mutex::default() }
+    pub(super) fn new(store: &Store) -> Locksmith {
+        Locksmith { disks: store.disks.clone(), epoch: store.epoch.clone(), changing: Mutex::default() }
     }
 
-    /// The number of each key, and when it was added.
-    pub fn keys(&self) -> Result<Vec<(u32, i64)>> {
-        Ok(self.disks.ring().ok_or_else(not_encrypted)?.keys())
+    pub fn ring(&self) -> Result<KeyRing> {
+        self.disks.ring().ok_or_else(not_encrypted)
     }
 
-    /// Whoever can reach a mounted pool can read it, but only one who has a key may change the keys. No `key` is needed
-    /// from the one who has just opened the pool.
-    fn change<T>(
-        &self,
-        key: Option<&Passphrase>,
-        change: impl FnOnce(&Cipher, &KeyRing) -> Result<(KeyRing, T)>,
-    ) -> Result<T> {
+    /// Makes `ring` the pool's, in place of the revision that it `replaces`. Whoever can reach a mounted pool can read
+    /// it, but only one who has a key can sign a ring.
+    pub fn set_ring(&self, replaces: u64, ring: &KeyRing) -> Result<RingChange> {
         let _changing = self.changing.lock();
-        let (master, ring) = self.disks.keys.cipher().zip(self.disks.ring()).ok_or_else(not_encrypted)?;
-        key.map(|key| KeyRing::unlock(std::slice::from_ref(&ring), key)).transpose()?;
-        let (ring, result) = change(master, &ring)?;
-        self.epoch.change_ring(ring).map(|()| result)
-    }
-
-    /// Returns the number of the `new` key.
-    pub fn add(&self, key: Option<&Passphrase>, new: &Passphrase) -> Result<u32> {
-        self.change(key, |master, ring| ring.with(master, new, self.cost, (self.clock)().seconds))
-    }
-
-    /// Says whether every disk has lost it, even those that the pool has learnt to do without.
-    pub fn remove(&self, key: Option<&Passphrase>, number: u32) -> Result<bool> {
-        self.change(key, |master, ring| Ok((ring.without(master, number)?, ())))?;
-        Ok(self.disks.all().iter().all(|disk| disk.online().is_some()))
+        if self.ring()?.revision != replaces {
+            return Ok(RingChange::Outdated);
+        }
+        let signed = self.disks.keys.cipher().and_then(|master| KeyRing::newest([ring], master));
+        let forged = || Error::Key("that key ring is not a newer one of this pool".into());
+        self.epoch.change_ring(signed.filter(|ring| ring.revision > replaces).ok_or_else(forged)?)?;
+        let is_everywhere = self.disks.all().iter().all(|disk| disk.online().is_some());
+        Ok(if is_everywhere { RingChange::Everywhere } else { RingChange::NotEverywhere })
     }
 }

@@ -20,8 +20,10 @@ mod places;
 mod remount;
 mod report;
 mod reporter;
+mod saved_keys;
 mod sharing;
 mod status;
+mod vetting;
 mod watcher;
 
 use std::sync::Arc;
@@ -37,12 +39,13 @@ pub use create::create;
 pub use discover::identify;
 pub use extract::{Extracted, extract};
 pub use jobs::Jobs;
-pub use locksmith::{KeySource, Locksmith, rings};
+pub use locksmith::{KeySource, Locksmith, RingChange};
 pub use membership::{DiskName, Membership};
 pub use naming::Names;
 pub use places::{NewDisks, absolute, enclosing_disk, media, medium, resolve};
 pub use report::{DiskTraffic, DrillReport, HistoryEntry, RepairReport};
 pub use reporter::Reporter;
+pub use saved_keys::restore_keys;
 pub use sharing::{Footing, shared_devices};
 pub use status::{DiskStatus, Shape, State, Status};
 pub use watcher::Watcher;
@@ -50,7 +53,6 @@ pub use watcher::Watcher;
 use crate::disk::{Absence, Medium, Pace, PoolId, Standing};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Relocator, Time};
-use crate::meta::recover;
 use crate::store::{Configuration, Store, StoreOptions};
 use crate::upkeep::{EventSink, Policy, Upkeep};
 use crate::wakeup::{Due, Threads};
@@ -126,22 +128,19 @@ impl Pool {
     }
 
     fn assemble(media: &[Arc<dyn Medium>], options: PoolOptions) -> Result<Arc<Pool>> {
-        let discover::Discovered { disks, mut labels, unreadable } = discover::discover(media, &options)?;
-        let labelled = disks.all();
+        let discovered = discover::discover(media, &options)?;
+        let ((disks, evidence, found), labelled) = (discovered.open(&options.key)?, discovered.disks());
         let blame = |error| discover::machine_fault(&disks).unwrap_or(error);
-        let found = recover(&disks).map_err(blame)?;
-        let behind = found.broken || found.position < labels.floor;
-        labels.epoch = labels.epoch.max(found.last_epoch);
         let forced = options.access == Access::Force;
         let store =
             Store::open(disks.clone(), found, None, StoreOptions { forced, ..options.store.clone() }).map_err(blame)?;
-        unreadable.iter().for_each(|(path, error)| discover::note_barrier(&disks.all(), path, Some(error)));
+        let verdict = evidence.judge(&store)?;
+        discovered.unreadable.iter().for_each(|(path, error)| discover::note_barrier(&disks.all(), path, Some(error)));
         for stranger in labelled.iter().filter(|disk| disks.get(disk.id).is_none()) {
             tracing::warn!("{} is no longer part of the pool, and is left alone", crate::text::shown(&stranger.path()));
             stranger.disconnect(Absence::default());
         }
-        discover::refuse_expelled(&disks, |disk| disk.standing() == Standing::Expelled)?;
-        let read_only = begin::grant(&store, options.access, labels, behind)?;
+        let read_only = begin::grant(&store, options.access, verdict)?;
 
         if !store.epoch.has_begun() && !disks.may_begin() {
             // The machine that has the other disks may be writing, and must be able to get these back.
@@ -172,7 +171,7 @@ impl Pool {
             membership,
             attendant,
             canceller,
-            locksmith: Locksmith::new(&store, &options),
+            locksmith: Locksmith::new(&store),
             jobs,
             reporter,
             store,
@@ -185,8 +184,12 @@ impl Pool {
     /// Whether `media` hold every disk that their pool counts on, or waiting for more is no use. Writes nothing.
     pub fn is_complete(media: &[Arc<dyn Medium>], options: &PoolOptions) -> bool {
         let options = PoolOptions { access: Access::Inspect, ..options.clone() };
-        let members = discover::discover(media, &options).and_then(|discover::Discovered { disks, .. }| {
-            let members = Configuration::members(&disks, &recover(&disks)?)?;
+        let members = discover::discover(media, &options).and_then(|discovered| {
+            let (disks, _, found) = match discovered.open(&options.key) {
+                Err(Error::Key(_)) if discovered.may_lack_keys() && (options.key.ask)().is_ok() => return Ok(false),
+                opened => opened?,
+            };
+            let members = Configuration::members(&disks, &found)?;
             Ok(members.iter().all(|member| member.standing != Standing::Active || disks.get(member.id).is_some()))
         });
         media.iter().for_each(|medium| medium.detach());

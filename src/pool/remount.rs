@@ -3,33 +3,24 @@
 //! The pool was read from the disks that were there when it was opened. One that has come since may know a later
 //! history, which writing would destroy. So all that a writable mount checks is checked again, on the disks of now.
 
-use super::{Access, Pool, begin, discover};
+use super::vetting::{Evidence, Labelled};
+use super::{Access, Pool, begin};
 use crate::disk::{Disks, Found, Label, Lane};
 use crate::error::{Result, fail};
-use crate::meta::recover;
-use crate::store::Labels;
 use crate::text::shown;
 
-/// The newest of what the labels say. A disk that cannot show its own is faulted, so that it does not count.
-/// Disks that must not be used together are an error.
-fn read_labels(disks: &Disks) -> Result<Labels> {
-    let (mut labels, mut labelled) = (Labels::default(), Vec::new());
+/// The label of each disk that works. One that cannot show its own is faulted, so that it does not count.
+fn read_labels(disks: &Disks) -> Vec<Labelled> {
+    let mut labelled = Vec::new();
     for (disk, found) in disks.each(Lane::Watch, |_, link| Label::read(link)) {
         match found {
             Ok(Found::Disk { label, .. }) if label.ids() == (disks.pool, disk.id) => {
-                labels.absorb(&label);
-                labelled.push((label, disk));
+                labelled.push(Labelled { label, disk })
             }
             _ => disk.link().into_iter().for_each(|link| link.fail("its label cannot be read")),
         }
     }
-    discover::refuse_expelled(disks, |disk| labels.expelled.contains(&disk.id))?;
-    discover::refuse_forked(&labels, &labelled)?;
-    // The key that opened the pool may be only on a disk that has gone since.
-    let revision = disks.ring().map(|ring| ring.revision);
-    let rings = super::rings(labelled.iter().map(|(label, _)| label));
-    disks.adopt_ring(rings.into_iter().filter(|ring| Some(ring.revision) > revision));
-    Ok(labels)
+    labelled
 }
 
 impl Pool {
@@ -63,14 +54,15 @@ impl Pool {
                 shown(&shared.path())
             );
         }
-        let mut labels = read_labels(&store.disks)?;
-        let found = recover(&store.disks)?;
+        let labelled = read_labels(&store.disks);
+        let rings = Vec::from_iter(labelled.iter().filter_map(|one| one.label.ring.clone()));
+        let (evidence, found) = Evidence::gather(&store.disks, labelled)?;
         if found.position != store.committer.position() {
             fail!("its disks now hold another state than the one that is mounted; unmount it, and mount it again");
         }
-        let behind = found.broken || found.position < labels.floor;
-        labels.epoch = labels.epoch.max(found.last_epoch);
-        match begin::grant(store, Access::Write, labels, behind)? {
+        let verdict = evidence.judge(store)?;
+        store.disks.adopt_ring(rings);
+        match begin::grant(store, Access::Write, verdict)? {
             Some(why) => fail!("{}; do as `peelfs status` says, and try again", why.reason),
             None => Ok(true),
         }

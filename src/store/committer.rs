@@ -93,7 +93,8 @@ impl Committer {
 
     /// Starts to write, in the epoch after that of `last`.
     pub fn begin(&self, last: Labels) -> Result<()> {
-        self.epoch.begin(last)?;
+        self.epoch
+            .begin(last, |lineage, origin| lineage.extend(&mut self.metadata.tree.write(), self.position(), origin))?;
         self.configure_promptly(|_| ()).inspect_err(|_| self.epoch.end())?;
         self.epoch.renew_ring();
         self.epoch.raise_floor(self.position());

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::Lineage;
 use crate::crypto::KeyRing;
 use crate::disk::{DiskId, DiskResult, Disks, Found, Label, Lane, Link, Position, Serial, Serials, Ticket};
 use crate::error::{Error, Result, fail};
@@ -20,22 +21,15 @@ pub struct Labels {
 }
 
 impl Labels {
+    pub fn new(epoch: u32, floor: Position, expelled: Vec<DiskId>) -> Labels {
+        Labels { epoch, floor, expelled, origin: Serial::default() }
+    }
+
     /// Whether `label` is from a copy of the pool that went through the floor's epoch by itself.
-    pub fn is_forked_from(&self, label: &Label) -> bool {
+    fn is_forked_from(&self, label: &Label) -> bool {
         let others = [self.origin, label.origin, label.floor.journal];
         self.origin != label.origin
             && others.iter().all(|other| other.epoch() == self.floor.journal.epoch() && other.epoch() > 0)
-    }
-
-    /// Takes in the newest of what another label says.
-    pub fn absorb(&mut self, label: &Label) {
-        self.epoch = self.epoch.max(label.epoch);
-        if label.floor > self.floor {
-            (self.floor, self.origin) = (label.floor, label.origin);
-        }
-        self.expelled.extend(&label.expelled);
-        self.expelled.sort();
-        self.expelled.dedup();
     }
 }
 
@@ -43,6 +37,8 @@ pub struct Epoch {
     disks: Arc<Disks>,
     serials: Arc<Serials>,
     labels: Mutex<Labels>,
+    /// A copy is taken, so that no other lock is ever held with this one.
+    lineage: Mutex<Lineage>,
     /// Held while labels are written, so that none is overwritten by an older one.
     labelling: Mutex<()>,
     begun: AtomicBool,
@@ -50,11 +46,12 @@ pub struct Epoch {
 }
 
 impl Epoch {
-    pub(super) fn new(disks: Arc<Disks>, serials: Arc<Serials>, seed: u64) -> Epoch {
+    pub(super) fn new(disks: Arc<Disks>, serials: Arc<Serials>, lineage: Lineage, seed: u64) -> Epoch {
         Epoch {
             disks,
             serials,
             labels: Mutex::default(),
+            lineage: Mutex::new(lineage),
             labelling: Mutex::default(),
             begun: AtomicBool::new(false),
             seed,
@@ -62,8 +59,8 @@ impl Epoch {
     }
 
     /// Begins the epoch after `last.epoch`. The labels record it first, so that no later mount can use the same
-    /// serials, whatever becomes of this one.
-    pub(super) fn begin(&self, last: Labels) -> Result<()> {
+    /// serials, whatever becomes of this one. Before anything can be committed, `record` is given its first serial.
+    pub(super) fn begin(&self, last: Labels, record: impl FnOnce(&mut Lineage, Serial)) -> Result<()> {
         let Some(epoch) = last.epoch.checked_add(1).filter(|epoch| *epoch <= Serial::LAST_EPOCH) else {
             fail!("the pool has been mounted as often as it can be; copy its files to a new one");
         };
@@ -73,6 +70,9 @@ impl Epoch {
         if !self.disks.may_begin() {
             fail!("too few disks can be written; `peelfs status` of a mount without `force` says why");
         }
+        let mut lineage = self.lineage();
+        record(&mut lineage, origin);
+        *self.lineage.lock() = lineage;
         self.serials.begin(origin);
         self.begun.store(true, Relaxed);
         Ok(())
@@ -80,6 +80,10 @@ impl Epoch {
 
     pub(super) fn end(&self) {
         self.begun.store(false, Relaxed);
+    }
+
+    pub fn lineage(&self) -> Lineage {
+        self.lineage.lock().clone()
     }
 
     pub fn number(&self) -> u32 {
@@ -161,7 +165,13 @@ impl Epoch {
 
     fn label(&self, disk: DiskId) -> Label {
         let Labels { epoch, floor, expelled, origin } = self.labels.lock().clone();
-        Label { pool: self.disks.pool, disk, epoch, floor, expelled, origin, ring: self.disks.ring() }
+        let label =
+            Label { epoch, floor, expelled, origin, ring: self.disks.ring(), ..Label::new(self.disks.pool, disk) };
+        let (present, absent) = self.disks.attendance();
+        match self.disks.keys.cipher() {
+            Some(master) => label.signed(master, (present + absent) as u32),
+            None => label,
+        }
     }
 
     /// If `labelled`, the disk is first checked to have its label still, since it may just have been emptied.
@@ -183,18 +193,19 @@ impl Epoch {
 
     /// Whether a label shows that its disk was used for a history other than this one.
     pub fn is_foreign(&self, label: &Label) -> bool {
+        let is_forked = self.lineage.lock().excludes(label.floor);
         let ours = self.labels.lock();
         let expels_ours =
             label.expelled.iter().any(|disk| self.disks.get(*disk).is_some_and(|disk| disk.link().is_some()));
         let has_other_history = self.has_begun() && (label.epoch > ours.epoch || ours.is_forked_from(label));
-        ours.expelled.contains(&label.disk) || expels_ours || has_other_history
+        ours.expelled.contains(&label.disk) || expels_ours || has_other_history || is_forked
     }
 
     /// Reads every label, and writes those that are damaged again. Returns the disks that needed it.
     pub fn scrub_labels(&self) -> Vec<DiskId> {
         let mut damaged = Vec::new();
         for (disk, found) in self.disks.each(Lane::Watch, |_, link| Label::read(link)) {
-            let is_damaged = !matches!(found, Ok(Found::Disk { intact: true, .. }));
+            let is_damaged = !matches!(&found, Ok(Found::Disk { label, intact: true }) if !label.is_forged(self.disks.keys.cipher()));
             disk.counters.damaged_label.store(is_damaged, Relaxed);
             if is_damaged {
                 disk.counters.checksum_errors.fetch_add(found.is_ok().into(), Relaxed);

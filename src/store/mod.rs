@@ -22,6 +22,7 @@ mod groups;
 mod image;
 mod ledger;
 mod limits;
+mod lineage;
 mod obsolete;
 mod packing;
 mod reader;
@@ -59,6 +60,7 @@ pub use examine::Order;
 pub use frames::Codec;
 pub use groups::{Damage, Group};
 pub use limits::{Capacity, Need};
+pub use lineage::Lineage;
 pub use reader::{Located, Reader, Slice};
 pub use reclaimer::Reclaimer;
 pub use redundancy::{Reach, Redundancy};
@@ -161,7 +163,7 @@ impl Store {
         let (notifier, activity, costs): (Arc<Notifier>, Arc<Activity>, Arc<Costs>) = Default::default();
         let (versions, suspects) =
             (Arc::new(Versions::new(notifier.clone())), Arc::new(Suspects::new(notifier.clone())));
-        let epoch = Arc::new(Epoch::new(disks.clone(), serials, options.seed));
+        let epoch = Arc::new(Epoch::new(disks.clone(), serials, Lineage::load(&tree), options.seed));
         let config = Arc::new(Configuration::load(&tree, disks.clone())?);
         let (tree, records) =
             (Arc::new(RwLock::new(tree)), Records::new(config.clone(), epoch.clone(), disks.keys.clone(), last_epoch));

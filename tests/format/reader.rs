@@ -56,7 +56,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 34] = [
+const TABLES: [(u8, &str); 35] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     // It goes on, as `packing` says.
@@ -92,6 +92,7 @@ const TABLES: [(u8, &str); 34] = [
     (34, "(u)(u)(u)"),
     (35, "((b)(b))"),
     (36, "uu"),
+    (37, "uuu"),
 ];
 
 fn key(table: u8, number: usize) -> Vec<u8> {
@@ -111,8 +112,8 @@ fn decrypt(key: &Key, bytes: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// The master key, from a key ring.
-fn unlock(ring: &mut Cursor, passphrase: &[u8]) -> Key {
+/// The master key, from the key ring in a label's `body`.
+fn unlock(body: &[u8], ring: &mut Cursor, passphrase: &[u8]) -> Key {
     let all = ring.0;
     ring.skip("u");
     let open = |slot: &mut Cursor| {
@@ -127,7 +128,26 @@ fn unlock(ring: &mut Cursor, passphrase: &[u8]) -> Key {
         master.ok().map(|master| Key::try_from(&*master).unwrap())
     };
     let master = ring.list(open).into_iter().flatten().next().unwrap();
-    assert_eq!(tag(&master, b"key ring", &all[..all.len() - ring.0.len()]), ring.take(32));
+    let ring_tag = tag(&master, b"key ring", &all[..all.len() - ring.0.len()]);
+    assert_eq!(ring_tag, ring.take(32));
+    if ring.0.is_empty() {
+        return master;
+    }
+    let signed_since = |start: &[u8], rest: &Cursor| start[..start.len() - rest.0.len()].to_vec();
+    ring.list(|notes| {
+        let start = notes.0;
+        notes.skip("u(u)(u)");
+        assert_eq!(tag(&master, b"key notes", &[&ring_tag[..], &signed_since(start, notes)].concat()), notes.take(32));
+    });
+    let before = [&body[..body.len() - all.len()], &[1], &signed_since(all, ring)].concat();
+    ring.list(|signature| {
+        let start = signature.0;
+        signature.skip("u");
+        assert_eq!(
+            tag(&master, b"label", &[before.clone(), signed_since(start, signature)].concat()),
+            signature.take(32)
+        );
+    });
     master
 }
 
@@ -219,7 +239,7 @@ impl Pool {
             pool.id = body.take(16).into();
             pool.disks.insert(body.uint(), disk.clone());
             body.skip(if label[8] == 1 { "uuu(u)" } else { "uuu(u)u" });
-            pool.master = pool.master.or_else(|| Some(unlock(&mut body, passphrase?)));
+            pool.master = pool.master.or_else(|| Some(unlock(&label[24..end], &mut body, passphrase?)));
             assert!(body.0.is_empty() || (pool.master.is_some() && pool.disks.len() > 1));
         }
         let journals = disks.iter().flat_map(|disk| fs::read_dir(disk.join("journal")).unwrap().flatten());

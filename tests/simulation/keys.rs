@@ -6,18 +6,34 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
-use peelfs::crypto::Passphrase;
+use peelfs::crypto::{Cipher, Cost, KeyRing, Passphrase, Unlocked};
 use peelfs::disk::{Found, Label, Link};
-use peelfs::pool::{Access, Pool};
+use peelfs::pool::{Access, Pool, RingChange};
 
 use crate::machine::{Faults, Image, Machine};
 use crate::rig::{Rig, Setup};
 use crate::seeds;
 
 const KEYS: [&str; 2] = ["old", "new"];
+pub const CHEAP: Cost = Cost { memory_kib: 8, passes: 1 };
 
 fn key(word: &str) -> Passphrase {
     Vec::from(word).into()
+}
+
+/// Opens the ring with a key, and gives the pool the ring that `edit` makes of it.
+fn change(pool: &Pool, word: &str, edit: impl Fn(&KeyRing, &Cipher) -> Result<KeyRing>) -> Result<()> {
+    let Unlocked { master, ring, .. } = KeyRing::unlock(&[pool.locksmith.ring()?], &key(word))?;
+    ensure!(pool.locksmith.set_ring(ring.revision, &edit(&ring, &master)?)? != RingChange::Outdated);
+    Ok(())
+}
+
+fn add_new(pool: &Pool) -> Result<()> {
+    change(pool, "old", |ring, master| Ok(ring.with(master, &key("new"), CHEAP, 0)?.0))
+}
+
+fn remove_old(pool: &Pool) -> Result<()> {
+    change(pool, "new", |ring, master| Ok(ring.without(master, 1)?))
 }
 
 /// Which of the keys open the disks that are plugged in.
@@ -67,8 +83,8 @@ fn a_change_of_keys_survives_a_cut_at_any_moment_and_reaches_disks_that_were_awa
             rig.look();
             rig.machine.record();
             match change {
-                0 => drop(rig.pool.locksmith.add(Some(&key("old")), &key("new"))?),
-                _ => drop(rig.pool.locksmith.remove(Some(&key("new")), 1)?),
+                0 => add_new(&rig.pool)?,
+                _ => remove_old(&rig.pool)?,
             }
             cut_everywhere(&rig, outcomes, rng)?;
             rig.reconnect();
@@ -98,8 +114,8 @@ fn a_disk_whose_epoch_failed_mounts_have_raised_brings_no_old_key_back() -> Resu
     rig.machine.lock().image.calm();
     rig.unplug(2);
     rig.mount()?;
-    rig.pool.locksmith.add(Some(&key("old")), &key("new"))?;
-    rig.pool.locksmith.remove(Some(&key("new")), 1)?;
+    add_new(&rig.pool)?;
+    remove_old(&rig.pool)?;
     rig.unmount()?;
     ensure!(working(rig, &without(rig.machine.image(), &[]))? == [false, true]);
     Ok(())
@@ -110,7 +126,7 @@ fn making_a_mount_writable_keeps_the_key_that_opened_it() -> Result<()> {
     let rig = &mut Rig::new(Setup { key: Some("old"), ..Setup::tiny(3, 1) }, 0)?;
     rig.remount()?;
     rig.machine.record();
-    rig.pool.locksmith.add(Some(&key("old")), &key("new"))?;
+    add_new(&rig.pool)?;
     let mut cuts = rig.machine.take_moments().into_iter().map(|moment| moment.without_power(&mut Rng::with_seed(0)));
     let image = cuts.find(|image| working(rig, image).is_ok_and(|found| found[1])).expect("the key was added");
     ensure!(working(rig, &without(image.clone(), &[0]))? == [true, false], "only the first disk is to have it");
@@ -144,10 +160,35 @@ fn a_disk_that_joins_during_a_change_of_keys_gets_it() -> Result<()> {
         while revision(2).is_none() && !adding.is_finished() {
             thread::sleep(Duration::from_millis(1));
         }
-        let added = rig.pool.locksmith.add(Some(&key("old")), &key("new"));
+        let added = add_new(&rig.pool);
         drop(end);
-        anyhow::Ok(added.and(adding.join().expect("adding does not panic"))?)
+        adding.join().expect("adding does not panic")?;
+        added
     })?;
     ensure!(revision(2) == revision(0), "the new disk has the old keys");
+    Ok(())
+}
+
+#[test]
+fn a_key_is_replaced_in_one_step() {
+    seeds::each(2, |seed| {
+        let rig = Rig::new(Setup { key: Some("old"), ..Setup::tiny(5, 2) }, seed)?;
+        rig.machine.record();
+        change(&rig.pool, "old", |ring, master| Ok(ring.replacing(master, &[1], &key("new"), CHEAP, 0)?.0))?;
+        cut_everywhere(&rig, [[true, false], [false, true]], &mut Rng::with_seed(seed))
+    });
+}
+
+#[test]
+fn only_a_newer_ring_of_the_pool_itself_is_taken() -> Result<()> {
+    let rig = Rig::new(Setup { key: Some("old"), ..Setup::tiny(2, 1) }, 0)?;
+    let (locksmith, before) = (&rig.pool.locksmith, rig.pool.locksmith.ring()?);
+    add_new(&rig.pool)?;
+    let now = locksmith.ring()?;
+    let (other_master, other) = KeyRing::create(&key("old"), CHEAP, 0)?;
+    ensure!(locksmith.set_ring(before.revision, &before)? == RingChange::Outdated);
+    for ring in [before, other.renewed(&other_master, 99)] {
+        ensure!(locksmith.set_ring(now.revision, &ring).is_err() && locksmith.ring()? == now);
+    }
     Ok(())
 }

@@ -93,7 +93,7 @@ impl Setup {
         (options.store.index.cache, options.store.codec) = (1 << 20, self.codec);
         if let Some(key) = self.key {
             let (ask, cost) = (Arc::new(move || Ok(Vec::from(key).into())), Cost { memory_kib: 8, passes: 1 });
-            options.key = KeySource { ask, is_expected: true, cost };
+            options.key = KeySource { ask, is_expected: true, cost, ..KeySource::default() };
         }
         options
     }

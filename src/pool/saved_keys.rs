@@ -1,0 +1,55 @@
+//! Putting a saved key ring back on the disks.
+
+use std::sync::Arc;
+
+use super::discover::{Discovered, discover};
+use super::vetting::{Evidence, Labelled};
+use super::{Access, PoolOptions};
+use crate::crypto::KeyRing;
+use crate::disk::{Disks, Keys, Label, Lane, Medium};
+use crate::error::{Result, fail};
+use crate::text::shown;
+
+/// Makes the keys of the `saved` label the pool's, on however few disks there are. Unless the access is
+/// [`Access::Force`], no key that the disks have is given up for them.
+pub fn restore_keys(media: &[Arc<dyn Medium>], saved: &Label, options: &PoolOptions) -> Result<()> {
+    let found = discover(media, &PoolOptions { access: Access::Write, ..options.clone() });
+    let restored = found.and_then(|found| restore(found, saved, options));
+    media.iter().for_each(|medium| medium.detach());
+    restored
+}
+
+fn restore(found: Discovered, saved: &Label, options: &PoolOptions) -> Result<()> {
+    let Some(ring) = saved.ring.as_ref().filter(|_| saved.pool == found.pool()) else {
+        fail!("that file holds no keys of this pool; give one that was saved from these disks");
+    };
+    let unlocked = options.key.open(std::slice::from_ref(ring))?;
+    let (master, current) = (Arc::new(unlocked.master), found.rings());
+    let disks = Disks::new(saved.pool, (Keys::Secret(master.clone()), None), found.disks());
+    // Only the pool's own master key can read its journal.
+    let epoch = Evidence::gather(&disks, found.labelled.clone())?.1.position.journal.epoch();
+    let current = KeyRing::newest(&current, &master);
+    if options.access != Access::Force && current.as_ref().is_some_and(|current| !unlocked.ring.has_keys_of(current)) {
+        fail!(
+            "the disks have keys that were added after that file was saved; open the pool with one, or give them up with --force"
+        );
+    }
+    let ring = Some(unlocked.ring.restored(&master, epoch, current.as_ref()));
+    let write = |Labelled { label, disk }: Labelled| {
+        let label = match label.signature {
+            _ if label.is_blank() || label.is_forged(Some(&master)) => {
+                Label { epoch, ring: ring.clone(), ..Label::new(disks.pool, disk.id) }.signed(&master, 0)
+            }
+            Some(signature) => Label { ring: ring.clone(), ..label }.signed(&master, signature.active_disks),
+            // Nothing that it says has been checked.
+            None => Label { ring: ring.clone(), ..label },
+        };
+        let written = disk.link()?.submit(Lane::Watch, move |link| label.write(link)).wait();
+        written.err().map(|error| format!("{} ({error})", shown(&disk.path())))
+    };
+    let failed: Vec<_> = found.labelled.into_iter().filter_map(write).collect();
+    if !failed.is_empty() {
+        fail!("the keys cannot be written to {}; make its drive writable, or leave it out", failed.join(", "));
+    }
+    Ok(())
+}
