@@ -1,15 +1,21 @@
 //! Space: that it comes back, that `df` predicts it, and what a full pool does.
 
 mod common;
+mod space {
+    mod answers;
+    mod checked;
+    mod refusals;
+}
 
 use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
 use common::*;
+use memmap2::MmapMut;
 use nix::fcntl::{FallocateFlags, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::sys::signal::Signal;
 
@@ -29,6 +35,41 @@ fn start(rig: Rig) -> Rig {
 fn free(path: &Path) -> usize {
     let stat = nix::sys::statvfs::statvfs(path).unwrap();
     (stat.blocks_available() * stat.fragment_size()) as usize
+}
+
+fn open(path: &Path) -> File {
+    File::options().read(true).write(true).open(path).unwrap()
+}
+
+fn map(file: &File) -> MmapMut {
+    // SAFETY: the file is the test's own, and does not shrink while it is mapped.
+    unsafe { MmapMut::map_mut(file) }.unwrap()
+}
+
+fn punch(file: &File, offset: usize, len: usize) -> io::Result<()> {
+    let how = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+    Ok(fallocate(file, how, offset as i64, len as i64)?)
+}
+
+/// Lets the second place share up to `len` bytes of the first.
+fn clone_range((from, start): (&File, usize), (to, offset): (&File, usize), len: usize) -> io::Result<usize> {
+    Ok(rustix::fs::copy_file_range(from, Some(&mut (start as u64)), to, Some(&mut (offset as u64)), len)?)
+}
+
+/// A file as the pool has it, whatever is in the kernel's cache.
+fn read_direct(path: &Path) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap().read_to_end(&mut bytes).unwrap();
+    bytes
+}
+
+/// Runs its closure when it is dropped, so also when the test fails.
+struct Defer<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for Defer<F> {
+    fn drop(&mut self) {
+        self.0();
+    }
 }
 
 /// The bytes that the disks hold.

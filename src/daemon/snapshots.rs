@@ -21,6 +21,8 @@ pub enum SnapshotRequest {
     Delete(Vec<OsString>),
     /// Answered with the bytes that deleting these would free.
     WouldFree(Vec<OsString>),
+    /// Answered with what those bytes take once compressed.
+    WouldFreeStored(Vec<OsString>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -31,6 +33,9 @@ pub struct SnapshotEntry {
     pub unique_bytes: u64,
     pub total_bytes: u64,
     pub scheduled: bool,
+    /// The unique and the total bytes once compressed, as `df` counts. A daemon of release 0.2 does not say.
+    pub unique_stored_bytes: Option<u64>,
+    pub total_stored_bytes: Option<u64>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -75,10 +80,13 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
     let snapshots = fs.snapshots();
     let find = |names: &[OsString]| names.iter().map(|name| snapshots.find(name.as_bytes())).collect::<Result<_>>();
     let describe = |(id, snapshot): (SnapshotId, Snapshot)| {
+        let unique = snapshots.would_free(&BTreeSet::from([id]))?;
         Ok(SnapshotEntry {
             name: lossless(&snapshot.name),
             created: snapshot.created,
-            unique_bytes: snapshots.would_free(&BTreeSet::from([id]))?,
+            unique_bytes: unique.written,
+            unique_stored_bytes: Some(unique.stored),
+            total_stored_bytes: Some(snapshots.stored_bytes_in(&snapshot)),
             total_bytes: snapshot.bytes,
             scheduled: snapshot.is_scheduled,
         })
@@ -94,7 +102,8 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
         SnapshotRequest::Delete(names) => {
             snapshots.delete(&find(names)?).and_then(|()| fs.sync()).map(|()| Value::Null)?
         }
-        SnapshotRequest::WouldFree(names) => json!(snapshots.would_free(&find(names)?)?),
+        SnapshotRequest::WouldFree(names) => json!(snapshots.would_free(&find(names)?)?.written),
+        SnapshotRequest::WouldFreeStored(names) => json!(snapshots.would_free(&find(names)?)?.stored),
     })
 }
 

@@ -27,8 +27,8 @@ impl Fs {
 
     pub fn set_attributes(&self, ino: Ino, change: &Attributes) -> Result<Inode> {
         self.prepare_change(&[ino])?;
-        let shrinks = change.size.map(|size| self.shorten(ino, size)).transpose()? == Some(true);
-        self.room.run(if shrinks { Need::Nothing } else { Need::Metadata }, |txn| {
+        let (need, _reservation) = change.size.map_or(Ok((Need::Metadata, None)), |size| self.shorten(ino, size))?;
+        self.room.run(need, |txn| {
             let mut inode =
                 if change.size.is_some() { Inode::load_file(txn.tree(), ino) } else { Inode::load(txn.tree(), ino) }?;
             inode.ctime = self.now();

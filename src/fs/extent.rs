@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::{Ino, Inode};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Map, Table, Tree};
+use crate::meta::{Key, Lifetime, Map, Table, Tree};
 use crate::store::{Span, Txn, View};
 
 /// The extents that one transaction changes, so that a file of very many neither stalls others nor outgrows a commit.
@@ -113,33 +113,6 @@ pub fn map(tree: &impl Map, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>>
     Ok(overlapping(tree, ino, range)?.iter().filter_map(|extent| extent.within(range)).collect())
 }
 
-/// Maps many ranges in a row, while no hole is filled. Looking into a hole passes over every extent that was lately
-/// deleted from it, so the last one is remembered.
-#[derive(Default)]
-pub struct Mapper {
-    hole: (Ino, Range<u64>),
-}
-
-impl Mapper {
-    pub fn map(&mut self, tree: &impl Map, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
-        let (mut found, mut hole) = (Vec::new(), range.start..u64::MAX);
-        if self.hole.0 == ino && self.hole.1.start <= range.start && range.end <= self.hole.1.end {
-            return Ok(found);
-        }
-        scan(tree, ino, range.start, |extent| {
-            found.extend(extent.within(range));
-            hole = match extent.end() {
-                _ if extent.start >= range.end => hole.start..extent.start,
-                end if end >= range.end => end..end,
-                end => end..u64::MAX,
-            };
-            extent.end() < range.end
-        })?;
-        self.hole = (ino, hole);
-        Ok(found)
-    }
-}
-
 /// The extents in `range`, cut to it, with the places of their bytes for spans.
 pub fn places(view: &View, files: &impl Map, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
     let (extents, mut places) = (map(files, ino, range)?, Vec::<Extent>::new());
@@ -193,6 +166,18 @@ pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>) -> R
     Ok(())
 }
 
+/// Drops those extents in `range` that no snapshot or clone shares. That never makes the metadata larger.
+pub fn punch_unshared(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>) -> Result<()> {
+    let newest = txn.tree().timeline().newest_with(ino.0);
+    for extent in overlapping(txn.tree(), ino, &range)? {
+        let first = Lifetime::of_present(txn.tree(), key(ino, extent.end()))?.first;
+        if newest.is_none_or(|newest| newest < first) && txn.shares(extent.span)?.iter().all(|share| !share.is_listed) {
+            punch(txn, ino, inode, extent.start..extent.end())?;
+        }
+    }
+    Ok(())
+}
+
 /// Saves `extent`, joined to the one before it if their bytes lie together.
 fn insert(tree: &mut Tree, ino: Ino, mut extent: Extent) -> Result<()> {
     if extent.start > 0
@@ -232,43 +217,4 @@ pub fn write(txn: &mut Txn, ino: Ino, inode: &mut Inode, mut offset: u64, mut by
     }
     inode.size = inode.size.max(offset);
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use std::cell::Cell;
-
-    use super::*;
-    use crate::store::SegmentId;
-
-    /// Extents of 100 bytes that end at these offsets, and a count of the scans.
-    struct Counted(Vec<u64>, Cell<usize>);
-
-    impl Map for Counted {
-        fn get<T: serde::de::DeserializeOwned>(&self, _: &Key) -> Result<Option<T>> {
-            Ok(None)
-        }
-
-        fn scan(&self, _: &Key, from: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>) -> Result<()> {
-            self.1.set(self.1.get() + 1);
-            let mut rest = from.after(Table::Extent).unwrap_or_default();
-            let (_, first) = (Key::take_number(&mut rest)?, Key::take_number(&mut rest)?);
-            let value = Span { segment: SegmentId(1), offset: 0, len: 100 }.to_extent();
-            for end in self.0.iter().filter(|end| **end >= first) {
-                if !visit(Table::Extent.at(*end).after(Table::Extent).unwrap_or_default(), &value)? {
-                    break;
-                }
-            }
-            Ok(())
-        }
-    }
-
-    #[test]
-    fn a_hole_is_looked_into_once() {
-        let (file, mut mapper) = (Counted(vec![100, 230, 50_010], Cell::new(0)), Mapper::default());
-        let ranges = || (0..100_000).step_by(70).map(|start| start..start + 60);
-        let mapped: Vec<_> = ranges().map(|range| mapper.map(&file, Ino(2), &range).unwrap()).collect();
-        assert!(file.1.get() < 12, "{} scans", file.1.get());
-        assert!(mapped.into_iter().eq(ranges().map(|range| map(&file, Ino(2), &range).unwrap())));
-    }
 }

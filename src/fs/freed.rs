@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::error::Result;
 use crate::meta::{Search, SnapshotId, Table};
-use crate::store::{SegmentId, Span, Transactions};
+use crate::store::{SegmentId, Span, Transactions, Weight};
 
 const AT_A_TIME: usize = 1024;
 /// The most extents in memory. With more, the search is repeated for the later segments.
@@ -45,24 +45,25 @@ fn extents(
 }
 
 /// The bytes of one segment that have no extent but `spans`.
-fn only_theirs(transactions: &Transactions, spans: &[Span]) -> Result<u64> {
+fn only_theirs(transactions: &Transactions, spans: &[Span]) -> Result<Weight> {
     let mut edges: Vec<(u32, i64)> = spans.iter().flat_map(|span| [(span.offset, 1), (span.end(), -1)]).collect();
     edges.sort_unstable();
-    let (mut count, mut bytes) = (0, 0);
+    let (mut count, mut bytes) = (0, Weight::default());
     for pair in edges.windows(2) {
         count += pair[0].1;
         let span = Span { offset: pair[0].0, len: pair[1].0 - pair[0].0, ..spans[0] };
         if count > 0 && span.len > 0 {
-            let shares = transactions.view().shares(span)?;
-            let theirs = shares.iter().filter(|share| (share.files, share.snapshots) == (0, count as u64));
-            bytes += theirs.map(|share| u64::from(share.span.len)).sum::<u64>();
+            let view = transactions.view();
+            for share in view.shares(span)?.iter().filter(|share| (share.files, share.snapshots) == (0, count as u64)) {
+                bytes += view.weigh(share.place)?;
+            }
         }
     }
     Ok(bytes)
 }
 
-pub(super) fn by(transactions: &Transactions, doomed: &BTreeSet<SnapshotId>) -> Result<u64> {
-    let (mut bytes, mut next) = (0, Some(SegmentId(0)));
+pub(super) fn by(transactions: &Transactions, doomed: &BTreeSet<SnapshotId>) -> Result<Weight> {
+    let (mut bytes, mut next) = (Weight::default(), Some(SegmentId(0)));
     while let Some(first) = next {
         let spans;
         (spans, next) = extents(transactions, doomed, first)?;

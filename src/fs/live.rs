@@ -3,10 +3,15 @@
 use std::ops::Range;
 
 use super::Ino;
-use super::extent::{Extent, Mapper};
+use super::extent::{self, Extent};
 use crate::error::Result;
 use crate::meta::Tree;
 use crate::store::{Owner, SegmentId, Span, View};
+
+/// About the bytes of metadata of an owner, of a shared range that has moved, and of the place in that.
+const OWNER_LEN: u64 = 8;
+const RANGE_LEN: u64 = 32;
+const PLACE_LEN: u64 = 12;
 
 /// Some live bytes of a stripe.
 #[derive(Clone, Copy)]
@@ -41,10 +46,10 @@ fn joined(owners: impl Iterator<Item = (u64, u64, u32)>) -> Vec<(u64, Range<u64>
 
 /// The extents in `segment` of the files that its `owners` name, in their order.
 pub(super) fn extents(tree: &Tree, segment: SegmentId, owners: &[Owner]) -> Result<Vec<(Ino, Extent)>> {
-    let (mut extents, mut mapper) = (Vec::new(), Mapper::default());
+    let mut extents = Vec::new();
     let files = owners.iter().filter(|owner| owner.shared().is_none());
     for (inode, range) in joined(files.map(|Owner { inode, offset, len }| (*inode, *offset, *len))) {
-        let here = mapper.map(tree, Ino(inode), &range)?.into_iter().filter(|extent| extent.span.segment == segment);
+        let here = extent::map(tree, Ino(inode), &range)?.into_iter().filter(|extent| extent.span.segment == segment);
         extents.extend(here.map(|extent| (Ino(inode), extent)));
     }
     Ok(extents)
@@ -66,4 +71,20 @@ pub(super) fn of_stripe(view: &View, segment: SegmentId) -> Result<Vec<Live>> {
         live.extend(here.map(|share| Live { span: share.span, place: share.place, file: None }));
     }
     Ok(live)
+}
+
+/// About the bytes of metadata that moving each of `live` adds, if they move in this order.
+pub(super) fn costs_of_moving(tree: &Tree, live: &[Live]) -> Vec<u64> {
+    let cost = |(at, one): (usize, &Live)| {
+        let Some((ino, _)) = one.file else { return if one.place == one.span { PLACE_LEN } else { 0 } };
+        let follows = at > 0 && live[at - 1].span.end() == one.span.offset;
+        // An extent that a snapshot has stays as it is, and its bytes are listed as moved.
+        OWNER_LEN + if !follows && tree.timeline().newest_with(ino.0).is_some() { RANGE_LEN } else { 0 }
+    };
+    live.iter().enumerate().map(cost).collect()
+}
+
+/// About the bytes of the list of a stripe's owners, which goes with it.
+pub(super) fn owners_len(view: &View, segment: SegmentId) -> Result<u64> {
+    Ok(view.owners(segment)?.len() as u64 * OWNER_LEN)
 }

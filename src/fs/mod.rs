@@ -37,6 +37,7 @@ pub use diff::{Change, Difference};
 pub use inode::{Ino, Inode, Kind, Time};
 pub use links::Linker;
 pub use names::{DirEntry, LONGEST_NAME, NewNode};
+pub use orphans::Orphans;
 pub use paths::{Harm, Paths};
 pub use pruner::Pruner;
 pub use relocator::{Parity, Relocator};
@@ -49,8 +50,7 @@ pub use xattr::SetXattr;
 use crate::disk::Disks;
 use crate::error::Result;
 use crate::meta::Table;
-use crate::store::{Activity, Capacity, Committer, Epoch, Need, Reader, Store, Transactions};
-use orphans::Orphans;
+use crate::store::{Activity, Caller, Capacity, Committer, Epoch, Need, Reader, Store, Transactions};
 use readahead::Readahead;
 use room::Room;
 
@@ -62,6 +62,7 @@ pub trait Stepwise: Send + Sync {
 }
 
 /// The operations of the filesystem. What has to be remembered between them belongs to the parts that it holds.
+#[derive(Clone)]
 pub struct Fs {
     disks: Arc<Disks>,
     epoch: Arc<Epoch>,
@@ -69,9 +70,9 @@ pub struct Fs {
     transactions: Arc<Transactions>,
     reader: Arc<Reader>,
     committer: Arc<Committer>,
-    orphans: Arc<Orphans>,
-    readahead: Readahead,
+    readahead: Arc<Readahead>,
     room: Arc<Room>,
+    pub orphans: Arc<Orphans>,
     pub rollback: Arc<Rollback>,
     pub pruner: Arc<Pruner>,
     pub linker: Arc<Linker>,
@@ -81,7 +82,7 @@ pub struct Fs {
 impl Fs {
     pub fn new(store: &Store, relocator: Arc<Relocator>, clock: fn() -> Time) -> Fs {
         let orphans = Arc::new(Orphans::new(store.transactions.clone()));
-        let pruner = Arc::new(Pruner::new(store.transactions.clone(), orphans.clone()));
+        let pruner = Arc::new(Pruner::new(store.transactions.clone(), store.catalog.clone(), orphans.clone()));
         Fs {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
@@ -89,7 +90,7 @@ impl Fs {
             transactions: store.transactions.clone(),
             reader: store.reader.clone(),
             committer: store.committer.clone(),
-            readahead: Readahead::new(store.transactions.clone(), store.reader.clone()),
+            readahead: Arc::new(Readahead::new(store.transactions.clone(), store.reader.clone())),
             room: Arc::new(Room::new(store, relocator, orphans.clone(), pruner.clone())),
             rollback: Arc::new(Rollback::new(store.transactions.clone())),
             linker: Arc::new(Linker::new(store.transactions.clone())),
@@ -97,6 +98,11 @@ impl Fs {
             orphans,
             clock,
         }
+    }
+
+    /// The same files for users who are neither root nor the one who mounted the pool, and so get less of its room.
+    pub fn for_other_users(&self) -> Fs {
+        Fs { room: Arc::new(self.room.of(Caller::Other)), ..self.clone() }
     }
 
     pub fn now(&self) -> Time {
@@ -131,13 +137,24 @@ impl Fs {
         self.committer.sync()
     }
 
+    /// Like [`Fs::sync`], for one who does not want to wait long for the compression of other files. Whoever syncs the
+    /// root means the whole pool.
+    pub fn sync_file(&self, file: Ino) -> Result<()> {
+        if file == Ino::ROOT { self.sync() } else { self.transactions.sync_file(file.0) }
+    }
+
     pub fn capacity(&self) -> Capacity {
-        self.transactions.capacity()
+        self.room.capacity()
     }
 
     /// Gives back `count` references to an inode.
     pub fn forget(&self, ino: Ino, count: u64) {
         self.orphans.forget(ino, count);
+    }
+
+    /// Whether any reference to an inode has not been given back.
+    pub fn is_referenced(&self, ino: Ino) -> bool {
+        self.orphans.is_referenced(ino)
     }
 
     /// Frees every inode without a name. Nothing may refer to them: the pool is not mounted yet, or no longer.

@@ -1,7 +1,8 @@
 //! Inodes without a name. One lives on while the kernel refers to it, and is listed in the tree so that a crash does
 //! not leak it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -10,10 +11,10 @@ use parking_lot::Mutex;
 
 use super::extent::Load;
 use super::references::Counts;
-use super::{Ino, Inode, Kind, extent, xattr};
+use super::{Ino, Inode, Kind, Stepwise, extent, xattr};
 use crate::error::{Error, Result};
 use crate::meta::Table;
-use crate::store::{Need, Transactions, Txn};
+use crate::store::{Caller, Demand, Need, Transactions, Txn};
 
 /// How long the kernel is given to let go of a file that has just lost its last name, and of one that was just closed.
 const UNLINK_DELAY: Duration = Duration::from_millis(500);
@@ -27,8 +28,63 @@ struct References {
     freeing: usize,
     /// When an inode last lost its last name.
     abandoned: Option<Instant>,
-    /// Whether a full pool has kept an orphan from being freed, since a snapshot has it.
-    has_stranded: bool,
+    /// The orphans that could not be freed at once: the pool was read-only, or it was full and they are shared.
+    stranded: BTreeMap<Ino, Pass>,
+}
+
+/// A pass over the extents of an orphan.
+#[derive(Clone, Copy, Default)]
+struct Pass {
+    /// Where the next step begins, which spares it a search past all that was deleted.
+    next: u64,
+    /// The least that a step has asked for in vain. The pass goes on behind such a step, since later ones may be free.
+    refused: Option<Demand>,
+}
+
+/// The stranded orphans that are looked at for one that can go on.
+const MAX_CANDIDATES: usize = 64;
+
+/// Frees the extents from `start` on, as many as one transaction takes, and tells `ended` where those end. If they are
+/// the last and `is_rest_gone`, the inode goes too.
+fn free_some(txn: &mut Txn, ino: Ino, start: u64, is_rest_gone: bool, ended: &mut u64) -> Result<()> {
+    if !may_free(txn, ino)? {
+        return Ok(());
+    }
+    let mut inode = Inode::load(txn.tree(), ino)?;
+    let load = Load::new(txn.has_shares());
+    let (before, end) = (inode.stored, extent::step_end(txn.tree(), ino, &(start..u64::MAX), load)?);
+    extent::punch(txn, ino, &mut inode, start..end)?;
+    if inode.stored < before && (end < u64::MAX || !is_rest_gone) {
+        *ended = end;
+        inode.save(txn.tree(), ino);
+    } else if is_rest_gone {
+        for name in xattr::names(txn.tree(), ino, &inode)? {
+            xattr::put(txn.tree(), ino, &mut inode, &name, None)?;
+        }
+        if inode.kind == Kind::Symlink {
+            txn.tree().delete(Table::Target.at(ino.0));
+        }
+        txn.tree().delete(Table::Inode.at(ino.0));
+        txn.tree().delete(Table::Orphan.at(ino.0));
+    }
+    Ok(())
+}
+
+/// Frees what it can of a `range` whose step was refused.
+fn free_unshared(txn: &mut Txn, ino: Ino, range: Range<u64>) -> Result<()> {
+    if may_free(txn, ino)? {
+        let mut inode = Inode::load(txn.tree(), ino)?;
+        let before = inode.stored;
+        extent::punch_unshared(txn, ino, &mut inode, range)?;
+        if inode.stored < before {
+            inode.save(txn.tree(), ino);
+        }
+    }
+    Ok(())
+}
+
+fn may_free(txn: &mut Txn, ino: Ino) -> Result<bool> {
+    Ok(txn.tree().get::<()>(&Table::Orphan.at(ino.0))?.is_some() && txn.tree().timeline().rollback().is_none())
 }
 
 pub struct Orphans {
@@ -44,6 +100,10 @@ impl Orphans {
     /// The caller holds a view or a transaction, so the inode cannot lose its last name meanwhile.
     pub fn refer(&self, ino: Ino) {
         self.references.lock().counts.change(ino, |count| count + 1);
+    }
+
+    pub fn is_referenced(&self, ino: Ino) -> bool {
+        self.references.lock().counts.get(ino) > 0
     }
 
     pub fn note(&self, ino: Ino, orphan: bool) {
@@ -81,7 +141,7 @@ impl Orphans {
             references.freeing += 1;
             drop(references);
             if let Err(error) = self.free(ino, usize::MAX) {
-                tracing::warn!("a deleted file keeps its space until the pool is unmounted: {error}");
+                tracing::warn!("a deleted file keeps its space for now: {error}");
             }
             self.references.lock().freeing -= 1;
         }
@@ -97,53 +157,67 @@ impl Orphans {
     /// Frees the orphans that nothing refers to. No new reference can come, since they have no name.
     pub fn free_unreferenced(&self) -> Result<()> {
         let mut orphans = self.transactions.view().tree().numbered::<()>(&Table::Orphan.key())?;
-        orphans.retain(|(ino, ())| self.references.lock().counts.get(Ino(*ino)) == 0);
+        orphans.retain(|(ino, ())| !self.is_referenced(Ino(*ino)));
         orphans.into_iter().try_for_each(|(ino, ())| self.free(Ino(ino), usize::MAX))
     }
 
-    /// Frees those that a snapshot kept from it, now that one has gone.
+    /// Has the stranded ones tried again, since a snapshot that may have had them has gone.
     pub fn retry(&self) {
-        let has_stranded = std::mem::take(&mut self.references.lock().has_stranded);
-        if has_stranded && let Err(error) = self.free_unreferenced() {
-            tracing::warn!("deleted files keep their space for now: {error}");
-        }
+        self.references.lock().stranded.values_mut().for_each(|pass| *pass = Pass::default());
     }
 
     fn free(&self, ino: Ino, steps: usize) -> Result<()> {
-        // Each step says where the next begins, which spares that one a search past all that was deleted.
-        let step = |txn: &mut Txn, start: u64| {
-            if txn.tree().get::<()>(&Table::Orphan.at(ino.0))?.is_none() || txn.tree().timeline().rollback().is_some() {
-                return Ok(None);
-            }
-            let mut inode = Inode::load(txn.tree(), ino)?;
-            let load = Load::new(txn.has_shares());
-            let (before, end) = (inode.stored, extent::step_end(txn.tree(), ino, &(start..u64::MAX), load)?);
-            extent::punch(txn, ino, &mut inode, start..end)?;
-            if end < u64::MAX && inode.stored < before {
-                inode.save(txn.tree(), ino);
-                return Ok(Some(end));
-            }
-            for name in xattr::names(txn.tree(), ino, &inode)? {
-                xattr::put(txn.tree(), ino, &mut inode, &name, None)?;
-            }
-            if inode.kind == Kind::Symlink {
-                txn.tree().delete(Table::Target.at(ino.0));
-            }
-            txn.tree().delete(Table::Inode.at(ino.0));
-            txn.tree().delete(Table::Orphan.at(ino.0));
-            Ok(None)
-        };
-        let mut next = Some(0);
+        self.advance(ino, Pass::default(), steps)
+    }
+
+    /// Takes up to `steps` steps of a pass. An orphan that is left then is stranded, unless it is damaged.
+    fn advance(&self, ino: Ino, mut pass: Pass, steps: usize) -> Result<()> {
+        let mut result = Ok(());
         for _ in 0..steps {
-            let Some(start) = next else { break };
-            next = match self.transactions.run(Need::Upkeep, |txn| step(txn, start)) {
-                Err(Error::NoSpace) if self.transactions.view().tree().timeline().newest_with(ino.0).is_some() => {
-                    self.references.lock().has_stranded = true;
-                    None
+            let mut end = u64::MAX;
+            let step = |txn: &mut Txn| free_some(txn, ino, pass.next, pass.refused.is_none(), &mut end);
+            match self.transactions.attempt(Caller::Owner, Need::Upkeep, step) {
+                Ok(Ok(())) => {}
+                Ok(Err(demand)) => {
+                    pass.refused = Some(pass.refused.filter(|least| least.growth < demand.growth).unwrap_or(demand));
+                    // Whatever this leaves goes with the next pass.
+                    let _ = self.transactions.run(Need::Upkeep, |txn| free_unshared(txn, ino, pass.next..end));
                 }
-                next => next?,
-            };
+                Err(error @ Error::ReadOnly) => {
+                    result = Err(error);
+                    break;
+                }
+                Err(error) => return Err(error),
+            }
+            pass.next = end;
+            if end == u64::MAX {
+                break;
+            }
         }
-        Ok(())
+        if pass.next < u64::MAX || pass.refused.is_some() {
+            self.references.lock().stranded.insert(ino, pass);
+        }
+        result
+    }
+
+    /// A stranded orphan whose pass has not ended, or for which there is room now.
+    fn next_stranded(&self) -> Option<Ino> {
+        let stranded: Vec<_> =
+            self.references.lock().stranded.iter().take(MAX_CANDIDATES).map(|(ino, pass)| (*ino, *pass)).collect();
+        let may_go_on =
+            |pass: &Pass| pass.next < u64::MAX || pass.refused.is_some_and(|demand| self.transactions.fits(demand));
+        stranded.into_iter().find(|(_, pass)| may_go_on(pass)).map(|(ino, _)| ino)
+    }
+}
+
+impl Stepwise for Orphans {
+    fn is_due(&self) -> bool {
+        self.next_stranded().is_some()
+    }
+
+    fn step(&self) -> Result<()> {
+        let stranded = self.next_stranded().and_then(|ino| self.references.lock().stranded.remove_entry(&ino));
+        let Some((ino, pass)) = stranded else { return Ok(()) };
+        self.advance(ino, if pass.next < u64::MAX { pass } else { Pass::default() }, 1)
     }
 }

@@ -13,7 +13,7 @@ use super::extent::Load;
 use super::orphans::Orphans;
 use crate::error::{Error, Result};
 use crate::meta::{Search, SnapshotId, Table};
-use crate::store::{Need, Span, Transactions, Txn};
+use crate::store::{Catalog, Need, Span, Transactions, Txn};
 
 /// The old values that are looked for at a time.
 const LOOK: usize = 8;
@@ -24,6 +24,7 @@ type Sweep = (Range<SnapshotId>, Search);
 
 pub struct Pruner {
     transactions: Arc<Transactions>,
+    catalog: Arc<Catalog>,
     orphans: Arc<Orphans>,
     sweep: Mutex<Option<Sweep>>,
 }
@@ -55,8 +56,8 @@ fn advance(txn: &mut Txn, sweep: Option<Sweep>) -> Result<Option<Sweep>> {
 }
 
 impl Pruner {
-    pub(super) fn new(transactions: Arc<Transactions>, orphans: Arc<Orphans>) -> Pruner {
-        Pruner { transactions, orphans, sweep: Mutex::default() }
+    pub(super) fn new(transactions: Arc<Transactions>, catalog: Arc<Catalog>, orphans: Arc<Orphans>) -> Pruner {
+        Pruner { transactions, catalog, orphans, sweep: Mutex::default() }
     }
 }
 
@@ -68,9 +69,11 @@ impl Stepwise for Pruner {
     fn step(&self) -> Result<()> {
         let mut sweep = self.sweep.lock();
         let begun = sweep.take();
-        *sweep = self.transactions.run(Need::Upkeep, |txn| advance(txn, begun))?;
+        // This is the way back from a full pool, so it is never refused.
+        *sweep = self.transactions.run(Need::Promised, |txn| advance(txn, begun))?;
         drop(sweep);
         if !self.is_due() {
+            self.catalog.reconsider_costly();
             self.orphans.retry();
         }
         Ok(())

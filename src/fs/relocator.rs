@@ -10,13 +10,15 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::extent::{self, Extent, Mapper};
+use super::extent::{self, Extent};
 use super::live::{self, Live};
 use super::{Ino, Inode};
 use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
-use crate::store::{Catalog, Committer, Gathered, Located, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space};
-use crate::store::{Span, Store, Transactions, Txn, Usage, Writer};
+use crate::store::{
+    Caller, Catalog, Committer, Demand, Gathered, Located, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space,
+};
+use crate::store::{Span, Store, Transactions, Txn, Usage, Weight, Writer};
 
 /// The bytes that are read at a time.
 const READ: usize = 2 << 20;
@@ -24,6 +26,9 @@ const READ: usize = 2 << 20;
 const LEFT_ALONE: Duration = Duration::from_secs(60);
 /// A stripe is left short only if compacting it frees this many times its padding. Otherwise it is filled up.
 const WORTH_PADDING: u64 = 16;
+
+/// Metadata of up to this many bytes is no more than the record of the stripe that goes.
+const NEGLIGIBLE: u64 = 256;
 
 /// Segments with live bytes that could not be read, and since when.
 #[derive(Default)]
@@ -42,6 +47,15 @@ pub enum Parity {
     Distrusted,
 }
 
+/// Why bytes are moved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// To gain room. A stripe stays if moving its bytes would add more metadata than it frees.
+    Compaction,
+    /// To be rid of the stripes. The pool must have room for the metadata that it adds.
+    Rewriting(Parity),
+}
+
 /// The bytes of the next new stripe.
 struct Batch {
     bytes: Buf,
@@ -51,6 +65,8 @@ struct Batch {
     stripes: Vec<Pinned>,
     /// The bytes of the shards of those stripes that it empties.
     freed: u64,
+    /// About the bytes that the move adds to the metadata.
+    growth: u64,
 }
 
 /// Any of the bytes may be shared by the time that they have moved, so each segment that they are of is an owner too.
@@ -68,8 +84,8 @@ fn owners(pieces: &[Live]) -> Vec<Owner> {
 }
 
 /// Points to `place` what is still `read` of a file, and not shared. What has changed since stays as it now is.
-fn repoint(txn: &mut Txn, mapper: &mut Mapper, ino: Ino, read: Extent, place: Span) -> Result<()> {
-    let mut still = mapper.map(txn.tree(), ino, &(read.start..read.end()))?;
+fn repoint(txn: &mut Txn, ino: Ino, read: Extent, place: Span) -> Result<()> {
+    let mut still = extent::map(txn.tree(), ino, &(read.start..read.end()))?;
     still.retain(|now| read.within(&(now.start..now.end())) == Some(*now));
     for now in still {
         for own in txn.shares(now.span)?.iter().filter(|share| !share.is_listed) {
@@ -115,7 +131,7 @@ impl Relocator {
     pub fn relocate(&self, segment: SegmentId, parity: Parity) -> Result<()> {
         let (mut unmovable, mut queue) = (self.moving.lock(), VecDeque::from([segment]));
         while !queue.is_empty() {
-            self.move_batch(&mut unmovable, &mut queue, parity)?;
+            self.move_batch(&mut unmovable, &mut queue, Purpose::Rewriting(parity))?;
         }
         if self.catalog.is_dead(segment)? { Ok(()) } else { Err(Error::Lost) }
     }
@@ -123,24 +139,30 @@ impl Relocator {
     /// Fills one new stripe from the front of `queue`, and returns its length. A segment leaves the queue when it is
     /// empty, or cannot be read.
     pub fn relocate_some(&self, queue: &mut VecDeque<SegmentId>) -> Result<usize> {
-        self.move_batch(&mut self.moving.lock(), queue, Parity::Trusted)
+        self.move_batch(&mut self.moving.lock(), queue, Purpose::Rewriting(Parity::Trusted))
     }
 
-    fn move_batch(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, parity: Parity) -> Result<usize> {
-        let Batch { bytes, len, pieces, stripes, freed } = self.gather(unmovable, queue, parity)?;
+    fn move_batch(
+        &self,
+        unmovable: &mut Unmovable,
+        queue: &mut VecDeque<SegmentId>,
+        purpose: Purpose,
+    ) -> Result<usize> {
+        let Batch { bytes, len, pieces, stripes, freed, growth } = self.gather(unmovable, queue, purpose)?;
         if len == 0 {
             return Ok(0);
         }
-        let owners = owners(&pieces);
+        if purpose != Purpose::Compaction && growth > NEGLIGIBLE {
+            self.admit(growth)?;
+        }
+        let (owners, _reservation) = (owners(&pieces), self.transactions.reserve(growth));
         let successor = self.writer.write_successor(Gathered { bytes, len, owners: &owners, from: &stripes, freed })?;
         let mut offset = 0;
         for pieces in pieces.chunks(extent::AT_A_TIME) {
-            self.transactions.run(Need::Upkeep, |txn| {
-                let mapper = &mut Mapper::default();
+            self.transactions.run(Need::Promised, |txn| {
                 for &Live { span, file, .. } in pieces {
                     let place = Span { segment: successor.segment, offset, len: span.len };
-                    file.into_iter()
-                        .try_for_each(|(ino, start)| repoint(txn, mapper, ino, Extent { start, span }, place))?;
+                    file.into_iter().try_for_each(|(ino, start)| repoint(txn, ino, Extent { start, span }, place))?;
                     txn.forward(span, place)?;
                     offset += span.len;
                 }
@@ -150,13 +172,24 @@ impl Relocator {
         Ok(len)
     }
 
-    fn gather(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, parity: Parity) -> Result<Batch> {
+    /// Fails unless there is room for `growth` bytes of metadata, once the old metadata has given up its space.
+    fn admit(&self, growth: u64) -> Result<()> {
+        let fits = || self.transactions.fits(Demand { need: Need::Record, caller: Caller::Owner, growth });
+        if !fits() {
+            self.committer.full_checkpoint()?;
+            self.reclaimer.reclaim();
+            self.space.await_freed();
+        }
+        if fits() { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    fn gather(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, purpose: Purpose) -> Result<Batch> {
         let bytes = Buf::dirty(self.space.segment_len());
-        let mut batch = Batch { bytes, len: 0, pieces: Vec::new(), stripes: Vec::new(), freed: 0 };
+        let mut batch = Batch { bytes, len: 0, pieces: Vec::new(), stripes: Vec::new(), freed: 0, growth: 0 };
         while let Some(&segment) = queue.front().filter(|_| batch.len < batch.bytes.len()) {
             let stripe = self.catalog.stripe(segment)?;
             let before = (batch.len, batch.pieces.len());
-            match stripe.map(|stripe| Ok((self.read_live(&stripe, &mut batch, parity)?, stripe))) {
+            match stripe.map(|stripe| Ok((self.read_live(&stripe, &mut batch, purpose)?, stripe))) {
                 Some(Ok((false, stripe))) => {
                     batch.stripes.push(stripe);
                     break;
@@ -165,6 +198,7 @@ impl Relocator {
                     batch.freed += stripe.stored_len();
                     batch.stripes.push(stripe);
                 }
+                Some(Ok(_)) if self.catalog.is_costly(segment) => {}
                 Some(Ok(_) | Err(Error::Lost | Error::Damaged(_))) => {
                     batch.len = before.0;
                     batch.pieces.truncate(before.1);
@@ -178,16 +212,39 @@ impl Relocator {
         Ok(batch)
     }
 
-    /// Adds the live bytes of `stripe` to `batch`, as far as they fit. Says whether all did.
-    fn read_live(&self, stripe: &Pinned, batch: &mut Batch, parity: Parity) -> Result<bool> {
-        let live = live::of_stripe(&self.transactions.view(), stripe.segment)?;
-        let (first, mut room) = (batch.pieces.len(), (batch.bytes.len() - batch.len) as u32);
-        let fits = live.iter().map(|live| u64::from(live.span.len)).sum::<u64>() <= room.into();
-        for live in live {
-            let taken = live.span.len.min(room);
-            room -= taken;
+    /// Whether compacting `stripe` would take more room for `growth` bytes of metadata than it frees. If so, the catalog
+    /// is told.
+    fn is_costly(&self, stripe: &Pinned, growth: u64) -> Result<bool> {
+        let usage = self.catalog.usage_of(stripe)?;
+        // Where inodes are short, a stripe takes the room of a full one.
+        let taken = if self.space.is_short_of_inodes() { self.space.segment_len() as u64 } else { stripe.padded_len() };
+        let gain = taken.saturating_sub(usage.packed_live.into());
+        let is_costly = growth > NEGLIGIBLE && growth.saturating_mul(self.space.metadata_cost()) >= gain;
+        if is_costly {
+            self.catalog.note_costly(&usage);
+        }
+        Ok(is_costly)
+    }
+
+    /// Adds the live bytes of `stripe` to `batch`, as far as they fit, and as one journal can record their move. Says
+    /// whether none is left that is worth moving.
+    fn read_live(&self, stripe: &Pinned, batch: &mut Batch, purpose: Purpose) -> Result<bool> {
+        let view = self.transactions.view();
+        let live = live::of_stripe(&view, stripe.segment)?;
+        let (costs, refund) = (live::costs_of_moving(view.tree(), &live), live::owners_len(&view, stripe.segment)?);
+        drop(view);
+        if purpose == Purpose::Compaction && self.is_costly(stripe, costs.iter().sum::<u64>().saturating_sub(refund))? {
+            return Ok(true);
+        }
+        let (first, mut room, mut fits) = (batch.pieces.len(), (batch.bytes.len() - batch.len) as u32, true);
+        let (mut growth, most) = (0, self.space.journal_len().saturating_sub(batch.growth) + refund);
+        for (live, cost) in live.into_iter().zip(costs) {
+            let taken = if growth <= most { live.span.len.min(room) } else { 0 };
+            (room, fits) = (room - taken, fits && taken == live.span.len);
+            growth += if taken > 0 { cost } else { 0 };
             batch.pieces.extend((0..taken).step_by(READ).map(|at| live.part(at, (taken - at).min(READ as u32))));
         }
+        batch.growth += growth.saturating_sub(refund);
         let mut pieces = batch.pieces[first..].iter().peekable();
         while pieces.peek().is_some() {
             let (mut located, mut bytes) = (Vec::new(), 0);
@@ -195,9 +252,9 @@ impl Relocator {
                 located.push(Located::in_stripe(stripe.clone(), piece.place).ok_or(Error::Damaged("an extent"))?);
                 bytes += piece.span.len as usize;
             }
-            let slices = match parity {
-                Parity::Trusted => self.reader.read(Lane::Read, &located),
-                Parity::Distrusted => self.reader.read_unaided(&located),
+            let slices = match purpose {
+                Purpose::Rewriting(Parity::Distrusted) => self.reader.read_unaided(&located),
+                _ => self.reader.read(Lane::Read, &located),
             };
             for slice in slices?.iter().flatten() {
                 batch.bytes[batch.len..][..slice.len()].copy_from_slice(slice);
@@ -218,9 +275,10 @@ impl Relocator {
             if queue.is_empty() {
                 return Ok(false);
             }
-            match self.move_batch(unmovable, &mut queue, Parity::Trusted) {
+            match self.move_batch(unmovable, &mut queue, Purpose::Compaction) {
                 Ok(0) => victims.retain(|usage| {
-                    !unmovable.contains(usage.segment) && matches!(self.catalog.stripe(usage.segment), Ok(Some(_)))
+                    let is_there = matches!(self.catalog.stripe(usage.segment), Ok(Some(_)));
+                    is_there && !unmovable.contains(usage.segment) && !self.catalog.is_costly(usage.segment)
                 }),
                 Ok(_) => break,
                 // A disk has gone meanwhile, or another program has taken the reserve.
@@ -255,6 +313,18 @@ impl Relocator {
         let may_be_short =
             !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * self.space.stored_len(1)).into();
         victims.iter().take(whole + usize::from(!may_be_short)).map(|usage| usage.segment).collect()
+    }
+
+    /// Works out afresh what the live bytes of a compressed stripe take, which tells compaction what it would free.
+    pub fn reweigh(&self, stripe: &Pinned) -> Result<()> {
+        if stripe.codec().is_none() || self.catalog.usage_of(stripe)?.live == stripe.len {
+            return Ok(());
+        }
+        let (view, mut weight) = (self.transactions.view(), Weight::default());
+        for live in live::of_stripe(&view, stripe.segment)? {
+            weight += view.weigh(live.place)?;
+        }
+        self.catalog.correct_weight(view.tree(), stripe, weight)
     }
 
     /// Lets compaction try again where it could not read, as it may after a disk has come back.

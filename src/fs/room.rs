@@ -1,4 +1,4 @@
-//! Finding room for a change on a pool that has none.
+//! Finding room for a user's change on a pool that has none.
 
 use std::sync::Arc;
 use std::thread::sleep;
@@ -9,12 +9,17 @@ use parking_lot::Mutex;
 use super::orphans::Orphans;
 use super::{Pruner, Relocator, Stepwise};
 use crate::error::{Error, Result};
-use crate::store::{Activity, Catalog, Committer, Need, Reclaimer, Space, Store, Transactions, Txn};
+use crate::store::{
+    Activity, Caller, Capacity, Catalog, Committer, Demand, Need, Reclaimer, Reservation, Space, Store,
+};
+use crate::store::{Transactions, Txn};
 
 /// How long a writer on a full pool waits for the last readers of dead segments.
 const READER_DELAY: Duration = Duration::from_secs(2);
 
+#[derive(Clone)]
 pub struct Room {
+    caller: Caller,
     activity: Arc<Activity>,
     catalog: Arc<Catalog>,
     space: Arc<Space>,
@@ -25,12 +30,13 @@ pub struct Room {
     orphans: Arc<Orphans>,
     pruner: Arc<Pruner>,
     /// Held by the one writer who is freeing space.
-    freeing: Mutex<()>,
+    freeing: Arc<Mutex<()>>,
 }
 
 impl Room {
     pub fn new(store: &Store, relocator: Arc<Relocator>, orphans: Arc<Orphans>, pruner: Arc<Pruner>) -> Room {
         Room {
+            caller: Caller::Owner,
             activity: store.activity.clone(),
             catalog: store.catalog.clone(),
             space: store.space.clone(),
@@ -40,8 +46,17 @@ impl Room {
             relocator,
             orphans,
             pruner,
-            freeing: Mutex::default(),
+            freeing: Arc::default(),
         }
+    }
+
+    /// The room that `caller` may use.
+    pub fn of(&self, caller: Caller) -> Room {
+        Room { caller, ..self.clone() }
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        self.transactions.capacity_for(self.caller)
     }
 
     /// Runs a transaction that may be refused for want of room. On a full pool it first waits for all that can be freed.
@@ -49,18 +64,48 @@ impl Room {
         self.activity.note();
         let mut fruitless = 0;
         loop {
-            match self.transactions.run(need, &body) {
-                Err(Error::NoSpace) if fruitless < 2 => {}
-                result => return result,
-            }
+            let demand = match self.transactions.attempt(self.caller, need, &body)? {
+                Ok(value) => return Ok(value),
+                Err(_) if fruitless == 2 => return Err(Error::NoSpace),
+                Err(demand) => demand,
+            };
             let (began, queued) = (Instant::now(), self.freeing.is_locked());
-            let (_freeing, need) = (self.freeing.lock(), need.beside_snapshots());
+            let _freeing = self.freeing.lock();
             // Whoever was ahead may have freed enough for both.
-            if !(queued && self.transactions.admits(need)) {
-                let freed = self.free_quickly(need)? || (fruitless > 0 && self.free_patiently(need, began)?);
+            if !(queued && self.transactions.fits(demand)) {
+                let freed = self.free_quickly(demand)? || (fruitless > 0 && self.free_patiently(demand, began)?);
                 fruitless = if freed { 0 } else { fruitless + 1 };
             }
         }
+    }
+
+    /// Finds room for `bytes` of metadata that a change will add in several steps, and keeps it for them.
+    pub fn reserve(&self, bytes: u64) -> Result<Reservation> {
+        self.run(Need::Metadata, |txn| {
+            txn.expect_growth(bytes);
+            Ok(())
+        })?;
+        Ok(self.transactions.reserve(bytes))
+    }
+
+    /// Fails unless `bytes` of data would fit, once all that has been deleted is gone. Nothing is compacted for them.
+    pub fn check(&self, bytes: u64) -> Result<()> {
+        let fits = || self.capacity().available >= bytes;
+        if !fits() {
+            self.orphans.await_freeing(Instant::now());
+        }
+        while !fits() {
+            if !self.release_some()? {
+                return Err(Error::NoSpace);
+            }
+        }
+        Ok(())
+    }
+
+    /// Does a step of letting go of what deleted snapshots and files had. Says whether there was any.
+    fn release_some(&self) -> Result<bool> {
+        let jobs: [&dyn Stepwise; 2] = [&*self.pruner, &*self.orphans];
+        jobs.into_iter().find(|job| job.is_due()).map_or(Ok(false), |job| job.step().map(|()| true))
     }
 
     fn compact_for_room(&self) -> Result<bool> {
@@ -69,9 +114,9 @@ impl Room {
     }
 
     /// Frees what it can without waiting for others, and says whether there was any.
-    fn free_quickly(&self, need: Need) -> Result<bool> {
+    fn free_quickly(&self, demand: Demand) -> Result<bool> {
         self.space.measure();
-        if self.transactions.admits(need) {
+        if self.transactions.fits(demand) {
             return Ok(false);
         }
         // Dead stripes cost nothing to free. Sealing what is in memory would, by its padding, so that comes last.
@@ -79,11 +124,7 @@ impl Room {
         if dead {
             self.committer.commit()?;
         }
-        if dead && self.reclaimer.reclaim() {
-            return Ok(true);
-        } else if self.pruner.is_due() {
-            return self.pruner.step().map(|()| true);
-        } else if self.compact_for_room()? {
+        if (dead && self.reclaimer.reclaim()) || self.release_some()? || self.compact_for_room()? {
             return Ok(true);
         }
         self.committer.flush()?;
@@ -92,7 +133,7 @@ impl Room {
 
     /// The last try: it waits for deleted files to be let go, for the readers of dead segments, and for the disks to
     /// give back what was removed. Says whether more may be freed by going on.
-    fn free_patiently(&self, need: Need, began: Instant) -> Result<bool> {
+    fn free_patiently(&self, demand: Demand, began: Instant) -> Result<bool> {
         self.orphans.await_freeing(began);
         self.committer.flush()?;
         let mut freed = self.reclaimer.reclaim();
@@ -102,7 +143,7 @@ impl Room {
             freed = self.reclaimer.reclaim();
         }
         self.space.await_freed();
-        if self.transactions.admits(need) {
+        if self.transactions.fits(demand) {
             return Ok(freed);
         }
         if freed || self.compact_for_room()? {

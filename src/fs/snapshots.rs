@@ -7,7 +7,7 @@ use super::room::Room;
 use super::{Fs, LONGEST_NAME, Linker, Rollback, Stepwise, Time, freed, names};
 use crate::error::{Error, Result, fail};
 use crate::meta::{Snapshot, SnapshotId, Table, Timeline};
-use crate::store::{Need, Transactions, Txn};
+use crate::store::{Committer, Need, Transactions, Txn, Weight};
 use crate::text::{date, shown_bytes};
 
 const MOST_SNAPSHOTS: usize = 65_536;
@@ -24,6 +24,7 @@ pub enum Title<'a> {
 
 pub struct Snapshots {
     transactions: Arc<Transactions>,
+    committer: Arc<Committer>,
     room: Arc<Room>,
     linker: Arc<Linker>,
     rollback: Arc<Rollback>,
@@ -68,6 +69,7 @@ impl Snapshots {
     pub(super) fn new(fs: &Fs) -> Snapshots {
         Snapshots {
             transactions: fs.transactions.clone(),
+            committer: fs.committer.clone(),
             room: fs.room.clone(),
             linker: fs.linker.clone(),
             rollback: fs.rollback.clone(),
@@ -88,7 +90,18 @@ impl Snapshots {
     pub fn bytes_in(&self, snapshot: Option<SnapshotId>) -> Result<u64> {
         let view = self.transactions.view();
         let recorded = snapshot.and_then(|id| view.tree().timeline().get(id));
-        recorded.map_or_else(|| view.bytes_of_files(), |snapshot| Ok(snapshot.bytes))
+        Ok(recorded.map_or_else(|| view.bytes_of_files().written, |snapshot| snapshot.bytes))
+    }
+
+    /// What the files of a snapshot take once compressed. For one that release 0.2 took, it is an estimate from the
+    /// pool as a whole.
+    pub fn stored_bytes_in(&self, snapshot: &Snapshot) -> u64 {
+        snapshot.stored_bytes.unwrap_or_else(|| {
+            let view = self.transactions.view();
+            let mut all = view.held();
+            all += view.bytes_of_files();
+            (u128::from(snapshot.bytes) * u128::from(all.stored) / u128::from(all.written.max(1))) as u64
+        })
     }
 
     /// Whether a snapshot would be taken without first doing long work.
@@ -114,7 +127,7 @@ impl Snapshots {
     }
 
     fn add(&self, txn: &mut Txn, title: Title) -> Result<Vec<u8>> {
-        let (bytes, created) = (txn.bytes_of_files()?, (self.clock)().seconds);
+        let (Weight { written: bytes, stored }, created) = (txn.bytes_of_files(), (self.clock)().seconds);
         let tree = txn.tree();
         let (name, id) = (choose_name(tree.timeline(), title, created)?, tree.get(&Table::NextSnapshot.key())?);
         let id: SnapshotId = id.unwrap_or(SnapshotId::BEGINNING.next());
@@ -129,7 +142,7 @@ impl Snapshots {
         let is_scheduled = matches!(title, Title::Scheduled);
         tree.put(
             Table::Snapshot.at(id.0.into()),
-            &Snapshot { next_inode, name: name.clone(), created, bytes, is_scheduled },
+            &Snapshot { next_inode, name: name.clone(), created, bytes, is_scheduled, stored_bytes: Some(stored) },
         );
         tree.put(Table::NextSnapshot.key(), &id.next());
         Ok(name)
@@ -138,6 +151,10 @@ impl Snapshots {
     /// Returns its name.
     pub fn create(&self, title: Title) -> Result<Vec<u8>> {
         self.prepare()?;
+        if self.transactions.compresses() {
+            // What the bytes in memory take is known only once they are sealed.
+            self.committer.sync()?;
+        }
         self.room.run(Need::Metadata, |txn| self.add(txn, title))
     }
 
@@ -157,18 +174,20 @@ impl Snapshots {
     }
 
     /// The bytes that deleting all of these would free.
-    pub fn would_free(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<u64> {
+    pub fn would_free(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<Weight> {
         freed::by(&self.transactions, snapshots)
     }
 
     /// Begins to go back to `to`, and returns the name of the snapshot of the present. Nothing may have a file open.
     pub fn begin_rollback(&self, to: SnapshotId) -> Result<Vec<u8>> {
         self.prepare()?;
+        let growth = self.rollback.growth(to)?;
         let begin = |txn: &mut Txn| {
+            txn.expect_growth(growth);
             txn.tree().put(Table::Rollback.key(), &to);
             self.add(txn, Title::Dated("before-rollback-"))
         };
-        self.room.run(Need::Growth(self.rollback.growth(to)?), begin)
+        self.room.run(Need::Metadata, begin)
     }
 }
 

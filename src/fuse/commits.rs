@@ -8,21 +8,23 @@ use std::sync::Arc;
 use fuser::{FileHandle, INodeNo};
 
 use super::KernelOptions;
-use super::cache::{Cache, WHOLE_FILE};
+use super::cache::{Cache, warn_if_failed};
 use super::handle::Handle;
+use super::writes::Writes;
 use crate::error::Result;
 use crate::fs::{Fs, Ino, Inode};
 
 pub struct Commits {
     fs: Arc<Fs>,
     cache: Arc<Cache>,
+    writes: Arc<Writes>,
     of_files: bool,
     of_names: bool,
 }
 
 impl Commits {
-    pub fn new(fs: Arc<Fs>, cache: Arc<Cache>, options: &KernelOptions) -> Commits {
-        Commits { fs, cache, of_files: options.sync, of_names: options.sync || options.dirsync }
+    pub fn new(fs: Arc<Fs>, cache: Arc<Cache>, writes: Arc<Writes>, options: &KernelOptions) -> Commits {
+        Commits { fs, cache, writes, of_files: options.sync, of_names: options.sync || options.dirsync }
     }
 
     /// Ends a change to `names`.
@@ -30,8 +32,11 @@ impl Commits {
         if !self.of_names {
             return Ok(());
         }
-        let discard = |&(directory, name): &(INodeNo, &OsStr)| self.cache.discard_name(directory, name);
-        self.fs.sync().inspect_err(|_| names.iter().for_each(discard))
+        let discard = |&(directory, name): &(INodeNo, &OsStr)| {
+            warn_if_failed(self.cache.expire_attributes(Ino(directory.0)));
+            self.cache.discard_name(directory, name);
+        };
+        self.fs.sync_file(Ino(names[0].0.0)).inspect_err(|_| names.iter().for_each(discard))
     }
 
     /// Ends a change to a file, other than a write: the kernel follows only those with an `fsync`.
@@ -39,7 +44,7 @@ impl Commits {
         if !self.of_files && !handle.is_some_and(|handle| Handle(handle).is_sync()) {
             return Ok(());
         }
-        self.fs.sync().inspect_err(|_| self.cache.discard(Ino(file.0), WHOLE_FILE))
+        self.fs.sync_file(Ino(file.0)).inspect_err(|_| self.writes.note_failed_change(Ino(file.0)))
     }
 
     /// Ends the making of a name. The kernel holds the new reference to `file` only if it is told of it.

@@ -23,16 +23,17 @@ use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
 use nix::errno::Errno as Posix;
 
 use super::busy_poll::BusyPoll;
-use super::cache::Cache;
+use super::cache::{Cache, warn_if_failed};
 use super::commits::Commits;
 use super::convert::{attributes, errno, file_type, kind, ttl};
 use super::handle::Handle;
 use super::holes::Holes;
 use super::listings::{DOTS, Listings};
 use super::mappings::Mappings;
-use super::privileges::{self, is_outsider, is_root};
+use super::privileges::{self, is_outsider, is_owner, is_root};
 use super::reads::{Read, Reads};
 use super::settings::{self, SMALL};
+use super::writes::{Write, Writes};
 use super::{AWAIT_PAGES, KernelOptions};
 use crate::error::{Error, Result};
 use crate::fs::{
@@ -46,6 +47,9 @@ const QUEUE_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Handlers {
     fs: Arc<Fs>,
+    /// The filesystem as it is for users who are neither root nor the one who mounted it.
+    fs_of_others: Fs,
+    writes: Arc<Writes>,
     holes: Arc<Holes>,
     reads: Arc<Reads>,
     busy_poll: Arc<BusyPoll>,
@@ -99,8 +103,26 @@ impl Handlers {
         options: KernelOptions,
     ) -> Handlers {
         let holes = Holes::new(fs.clone(), cache.clone());
-        let (commits, listings) = (Commits::new(fs.clone(), cache.clone(), &options), Listings::default());
-        Handlers { fs, holes, reads, busy_poll, cache, mappings, options, commits, listings }
+        let (writes, fs_of_others) = (Writes::new(fs.clone(), cache.clone(), mappings.clone()), fs.for_other_users());
+        let (commits, listings) =
+            (Commits::new(fs.clone(), cache.clone(), writes.clone(), &options), Listings::default());
+        Handlers { fs, fs_of_others, writes, holes, reads, busy_poll, cache, mappings, options, commits, listings }
+    }
+
+    /// The filesystem with as much room as the caller of `request` may use.
+    fn fs_of(&self, request: &Request) -> &Fs {
+        if is_owner(request) { &self.fs } else { &self.fs_of_others }
+    }
+
+    /// Makes a change that may take several transactions. The kernel takes a call that fails for not made, so it is told
+    /// if some of them were.
+    fn change<T>(&self, file: INodeNo, change: impl FnOnce(&Inode) -> Result<T>) -> Result<T> {
+        let before = self.fs.inode(ino(file))?;
+        change(&before).inspect_err(|_| {
+            if !self.fs.inode(ino(file)).is_ok_and(|now| (now.size, now.stored) == (before.size, before.stored)) {
+                self.writes.note_failed_change(ino(file));
+            }
+        })
     }
 
     /// An inode's attributes, and for how long the kernel may trust them.
@@ -142,12 +164,12 @@ impl Handlers {
         });
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<(Ino, Inode)> {
-        self.commits.entry(parent, name, self.fs.create(ino(parent), Some(name.as_bytes()), node)?)
+    fn make(&self, request: &Request, parent: INodeNo, name: &OsStr, node: NewNode) -> Result<(Ino, Inode)> {
+        self.commits.entry(parent, name, self.fs_of(request).create(ino(parent), Some(name.as_bytes()), node)?)
     }
 
-    fn remove(&self, parent: INodeNo, name: &OsStr, directory: bool) -> Result<()> {
-        self.fs.remove(ino(parent), name.as_bytes(), directory)?;
+    fn remove(&self, request: &Request, parent: INodeNo, name: &OsStr, directory: bool) -> Result<()> {
+        self.fs_of(request).remove(ino(parent), name.as_bytes(), directory)?;
         self.commits.names(&[(parent, name)])
     }
 
@@ -181,6 +203,9 @@ impl Filesystem for Handlers {
 
     fn forget(&self, _: &Request, file: INodeNo, count: u64) {
         self.fs.forget(ino(file), count);
+        if !self.fs.is_referenced(ino(file)) {
+            self.writes.forget(ino(file));
+        }
     }
 
     fn getattr(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -219,9 +244,10 @@ impl Filesystem for Handlers {
             mtime: mtime.map(time),
             drop_privileges: kill_suid_gid,
         };
-        let set = |old| self.fs.set_attributes(ino(file), &privileges::complete(request, &old, change));
+        let set =
+            |old: &Inode| self.fs_of(request).set_attributes(ino(file), &privileges::complete(request, old, change));
         let commit = |inode| self.commits.file(file, handle).map(|()| inode);
-        self.answer_attributes(reply, ino(file), self.fs.inode(ino(file)).and_then(set).and_then(commit));
+        self.answer_attributes(reply, ino(file), self.change(file, set).and_then(commit));
     }
 
     fn readlink(&self, request: &Request, file: INodeNo, reply: ReplyData) {
@@ -244,7 +270,9 @@ impl Filesystem for Handlers {
         let kind = kind(mode).ok_or(Posix::EINVAL.into());
         self.answer_entry(
             reply,
-            kind.and_then(|kind| self.make(parent, name, NewNode { device, ..node(kind, mode, umask, owner) })),
+            kind.and_then(|kind| {
+                self.make(request, parent, name, NewNode { device, ..node(kind, mode, umask, owner) })
+            }),
         );
     }
 
@@ -259,7 +287,7 @@ impl Filesystem for Handlers {
         reply: ReplyEntry,
     ) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        self.answer_entry(reply, self.make(parent, name, node(Kind::Directory, mode, umask, owner)));
+        self.answer_entry(reply, self.make(request, parent, name, node(Kind::Directory, mode, umask, owner)));
     }
 
     fn symlink(
@@ -273,7 +301,10 @@ impl Filesystem for Handlers {
     ) {
         let _turn = self.busy_poll.begin(request.pid(), true);
         let target = target.as_os_str().as_bytes();
-        self.answer_entry(reply, self.make(parent, name, NewNode { target, ..node(Kind::Symlink, 0, 0, owner) }));
+        self.answer_entry(
+            reply,
+            self.make(request, parent, name, NewNode { target, ..node(Kind::Symlink, 0, 0, owner) }),
+        );
     }
 
     fn create(
@@ -289,12 +320,12 @@ impl Filesystem for Handlers {
         reply: ReplyCreate,
     ) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        self.answer_created(reply, flags, || self.make(parent, name, node(Kind::File, mode, umask, owner)));
+        self.answer_created(reply, flags, || self.make(request, parent, name, node(Kind::File, mode, umask, owner)));
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -303,23 +334,27 @@ impl Filesystem for Handlers {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.answer_created(reply, flags, || self.fs.create(ino(parent), None, node(Kind::File, mode, umask, owner)));
+        self.answer_created(reply, flags, || {
+            self.fs_of(request).create(ino(parent), None, node(Kind::File, mode, umask, owner))
+        });
     }
 
     fn link(&self, request: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        let linked = self.fs.link(ino(file), ino(parent), name.as_bytes());
-        self.answer_entry(reply, linked.and_then(|inode| self.commits.entry(parent, name, (ino(file), inode))));
+        let linked = self.fs_of(request).link(ino(file), ino(parent), name.as_bytes());
+        let expire = |_: &Error| warn_if_failed(self.cache.expire_attributes(ino(file)));
+        let commit = |inode| self.commits.entry(parent, name, (ino(file), inode)).inspect_err(expire);
+        self.answer_entry(reply, linked.and_then(commit));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        answer!(reply, self.remove(parent, name, false));
+        answer!(reply, self.remove(request, parent, name, false));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        answer!(reply, self.remove(parent, name, true));
+        answer!(reply, self.remove(request, parent, name, true));
     }
 
     fn rename(
@@ -344,7 +379,7 @@ impl Filesystem for Handlers {
             (libc::RENAME_EXCHANGE, _) => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let renamed = self.fs.rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), how);
+        let renamed = self.fs_of(request).rename((ino(from), old.as_bytes()), (ino(to), new.as_bytes()), how);
         answer!(reply, renamed.and_then(|_| self.commits.names(&[(from, old), (to, new)])));
     }
 
@@ -353,8 +388,10 @@ impl Filesystem for Handlers {
         if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && ino(file).snapshot().is_some() {
             return reply.error(Errno::EROFS);
         }
-        let keep = if self.cache.is_stale(ino(file)) { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
-        answer!(reply, self.mappings.open(ino(file), flags.0), handle => reply.opened(handle.0, keep));
+        // Without `FOPEN_KEEP_CACHE` the kernel would drop pages at a time that the daemon cannot know.
+        answer!(reply, self.mappings.open(ino(file), flags.0), handle => {
+            self.cache.when_current(ino(file), move || reply.opened(handle.0, FopenFlags::FOPEN_KEEP_CACHE))
+        });
     }
 
     fn release(
@@ -384,6 +421,7 @@ impl Filesystem for Handlers {
         reply: ReplyData,
     ) {
         let _turn = self.busy_poll.begin_read(request.pid(), size as usize <= SMALL);
+        self.cache.refills.note_read(ino(file), &(offset..offset.saturating_add(size.into())));
         answer!(reply, self.mappings.admit(), () => self.reads.answer(Read { file: ino(file), offset, len: size as usize, reply }));
     }
 
@@ -395,18 +433,18 @@ impl Filesystem for Handlers {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let _turn = self.busy_poll.begin(request.pid(), data.len() <= SMALL);
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            return answer!(reply, self.mappings.write_back(ino(file), offset, data), () => reply.written(data.len() as u32));
+        }
         let drop_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let written = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            self.mappings.write_back(ino(file), offset, data)
-        } else {
-            self.mappings.admit().and_then(|()| self.fs.write(ino(file), offset, data, drop_privileges))
-        };
-        answer!(reply, written, () => reply.written(data.len() as u32));
+        let is_append = open_flags.0 & libc::O_APPEND != 0;
+        let write = Write { file: ino(file), offset, bytes: data, drop_privileges, is_append };
+        self.writes.answer(self.fs_of(request), write, reply);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -415,12 +453,12 @@ impl Filesystem for Handlers {
 
     fn fsync(&self, request: &Request, file: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        answer!(reply, self.fs.sync().and_then(|()| self.mappings.check_kept(ino(file), Handle(handle))));
+        answer!(reply, self.fs.sync_file(ino(file)).and_then(|()| self.mappings.check_kept(ino(file), Handle(handle))));
     }
 
-    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, request: &Request, directory: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        answer!(reply, self.fs.sync());
+        answer!(reply, self.fs.sync_file(ino(directory)));
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
@@ -429,7 +467,7 @@ impl Filesystem for Handlers {
 
     fn opendir(&self, request: &Request, directory: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        if ino(directory) == Ino::ROOT && flags.0 & AWAIT_PAGES == AWAIT_PAGES {
+        if ino(directory) == Ino::ROOT && flags.0 & AWAIT_PAGES == AWAIT_PAGES && is_owner(request) {
             self.mappings.await_queued(QUEUE_PATIENCE);
         }
         reply.opened(self.listings.open(), FopenFlags::empty());
@@ -491,12 +529,13 @@ impl Filesystem for Handlers {
         answer!(reply, listed);
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u64 = 4096;
-        let capacity = self.fs.capacity();
-        let (used, free) = (capacity.used.div_ceil(BLOCK), capacity.free / BLOCK);
+        let capacity = self.fs_of(request).capacity();
+        let (used, free, available) =
+            (capacity.used.div_ceil(BLOCK), capacity.free / BLOCK, capacity.available / BLOCK);
         // Inodes have no limit of their own. A total of 0 tells `df -i` so.
-        reply.statfs(used + free, free, free, 0, 0, BLOCK as u32, LONGEST_NAME as u32, BLOCK as u32);
+        reply.statfs(used + free, free, available, 0, 0, BLOCK as u32, LONGEST_NAME as u32, BLOCK as u32);
     }
 
     fn setxattr(
@@ -516,7 +555,7 @@ impl Filesystem for Handlers {
             must_be_new: flags & libc::XATTR_CREATE != 0,
             drop_setgid: name.as_bytes() == ACCESS_ACL && outsider(),
         };
-        let set = self.fs.set_xattr(ino(file), name.as_bytes(), value, how);
+        let set = self.fs_of(request).set_xattr(ino(file), name.as_bytes(), value, how);
         answer!(reply, set.and_then(|()| self.commits.file(file, None)));
     }
 
@@ -534,8 +573,11 @@ impl Filesystem for Handlers {
         answer_xattr(reply, size, self.fs.xattr_names(ino(file)).map(list));
     }
 
-    fn removexattr(&self, _: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove_xattr(ino(file), name.as_bytes()).and_then(|()| self.commits.file(file, None)));
+    fn removexattr(&self, request: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(
+            reply,
+            self.fs_of(request).remove_xattr(ino(file), name.as_bytes()).and_then(|()| self.commits.file(file, None))
+        );
     }
 
     fn fallocate(
@@ -557,7 +599,7 @@ impl Filesystem for Handlers {
             }
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        let allocate = |()| self.fs.allocate(ino(file), offset, length, how);
+        let allocate = |()| self.change(file, |_| self.fs_of(request).allocate(ino(file), offset, length, how));
         let commit = |()| self.commits.file(file, Some(handle));
         answer!(reply, privileges::drop_unasked(&self.fs, request, ino(file)).and_then(allocate).and_then(commit));
     }
@@ -581,7 +623,7 @@ impl Filesystem for Handlers {
         reply: ReplyWrite,
     ) {
         let _turn = self.busy_poll.begin(request.pid(), len <= SMALL as u64);
-        let copy = |()| self.fs.copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
+        let copy = |()| self.fs_of(request).copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
         let commit = |copied| self.commits.file(to, Some(handle)).map(|()| copied);
         let copied = privileges::drop_unasked(&self.fs, request, ino(to)).and_then(copy).and_then(commit);
         answer!(reply, copied, copied => reply.written(copied as u32));

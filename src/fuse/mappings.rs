@@ -4,15 +4,17 @@
 //! that handle is released only after its last page has been written back. So only those files can have changed pages.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
-use super::cache::{Cache, WHOLE_FILE, warn_if_failed};
+use super::cache::{Cache, warn_if_failed};
 use super::handle::Handle;
+use super::pages::{WHOLE_FILE, hull, overlap};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Inode, Kind};
 
@@ -25,6 +27,8 @@ pub struct Mappings {
     serials: AtomicU64,
     closing: AtomicBool,
     state: Mutex<State>,
+    /// Notified when a write-back ends.
+    written: Condvar,
 }
 
 #[derive(Default)]
@@ -41,6 +45,34 @@ struct State {
 struct Mappable {
     handles: usize,
     loss: Option<Loss>,
+    write_backs: WriteBacks,
+    /// Covers what write-backs have stored since the file's last write was answered.
+    stored: Option<Range<u64>>,
+    /// The range that a [`Shield`] keeps write-backs out of.
+    shielded: Option<Range<u64>>,
+}
+
+/// How many write-backs of a file have begun, and how many have ended.
+#[derive(Clone, Copy, Default)]
+pub(super) struct WriteBacks {
+    begun: u64,
+    ended: u64,
+}
+
+impl WriteBacks {
+    /// Whether any has been under way since the counts were `before`.
+    pub fn is_active_since(self, before: WriteBacks) -> bool {
+        self.begun > before.ended
+    }
+}
+
+/// Keeps write-backs from changing a range of a file, until it is dropped.
+pub(super) struct Shield<'a>(&'a Mappings, Ino);
+
+impl Drop for Shield<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().files.entry(self.1).and_modify(|mappable| mappable.shielded = None);
+    }
 }
 
 /// The last time that pages of a file could not be stored.
@@ -57,7 +89,7 @@ fn is_all_hole(inode: &Inode) -> bool {
 impl Mappings {
     pub(super) fn new(fs: Arc<Fs>, cache: Arc<Cache>) -> Arc<Mappings> {
         let (serials, closing) = (AtomicU64::new(0), AtomicBool::new(false));
-        Arc::new(Mappings { fs, cache, serials, closing, state: Mutex::default() })
+        Arc::new(Mappings { fs, cache, serials, closing, state: Mutex::default(), written: Condvar::new() })
     }
 
     /// Refuses a request that could give the kernel a page to store into, once the last ones are being collected.
@@ -107,15 +139,63 @@ impl Mappings {
 
     /// Stores pages that the kernel writes back. It takes them for clean even if that fails, and never tries again.
     pub(super) fn write_back(&self, file: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.state.lock().writing += 1;
-        let result = self.fs.write_back(file, offset, bytes);
+        let range = offset..offset + bytes.len() as u64;
+        let mut state = self.state.lock();
+        state.writing += 1;
+        let shielded = state.files.get_mut(&file).and_then(|mappable| {
+            mappable.write_backs.begun += 1;
+            mappable.shielded.clone().filter(|shielded| overlap(shielded, &range))
+        });
+        drop(state);
+        let skipped = shielded.unwrap_or(range.end..range.end);
+        let mut parts = [offset..skipped.start, skipped.end..range.end].into_iter().filter(|part| !part.is_empty());
+        let result = parts.try_for_each(|part| {
+            self.fs.write_back(file, part.start, &bytes[(part.start - offset) as usize..(part.end - offset) as usize])
+        });
         if let Err(cause) = &result {
             self.note_loss(file, cause);
-            self.cache.discard(file, offset..offset + bytes.len() as u64);
+            self.cache.discard(file, range.clone());
         }
         let mut state = self.state.lock();
         (state.writing, state.written) = (state.writing - 1, Some(Instant::now()));
+        if let Some(mappable) = state.files.get_mut(&file) {
+            mappable.write_backs.ended += 1;
+            if result.is_ok() {
+                mappable.stored = Some(mappable.stored.as_ref().map_or(range.clone(), |stored| hull(stored, &range)));
+            }
+        }
+        self.written.notify_all();
         result
+    }
+
+    pub(super) fn write_backs(&self, file: Ino) -> WriteBacks {
+        self.state.lock().files.get(&file).map(|mappable| mappable.write_backs).unwrap_or_default()
+    }
+
+    /// Whether a write-back may have stored bytes in `range` since the write that is under way was copied into the pages.
+    /// It first waits for those that have begun.
+    pub(super) fn has_written_back(&self, file: Ino, range: &Range<u64>) -> bool {
+        let mut state = self.state.lock();
+        let is_writing = |state: &mut State| {
+            state.files.get(&file).is_some_and(|mappable| mappable.write_backs.ended < mappable.write_backs.begun)
+        };
+        self.written.wait_while(&mut state, is_writing);
+        state
+            .files
+            .get(&file)
+            .and_then(|mappable| mappable.stored.as_ref())
+            .is_some_and(|stored| overlap(stored, range))
+    }
+
+    /// Called just before a write to `file` is answered.
+    pub(super) fn end_write(&self, file: Ino) {
+        self.state.lock().files.entry(file).and_modify(|mappable| mappable.stored = None);
+    }
+
+    /// For the one write to `file` that is under way.
+    pub(super) fn shield(&self, file: Ino, range: Range<u64>) -> Shield<'_> {
+        self.state.lock().files.entry(file).and_modify(|mappable| mappable.shielded = Some(range));
+        Shield(self, file)
     }
 
     fn note_loss(&self, file: Ino, cause: &Error) {

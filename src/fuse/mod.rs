@@ -4,15 +4,19 @@ mod busy_poll;
 mod cache;
 mod commits;
 mod convert;
+mod eviction;
 mod handle;
 mod handlers;
 mod holes;
 mod listings;
 mod mappings;
 mod pace;
+mod pages;
 mod privileges;
 mod reads;
+mod refills;
 mod settings;
+mod writes;
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -26,7 +30,8 @@ pub use self::mappings::Mappings;
 pub use self::settings::KernelOptions;
 use crate::fs::Fs;
 
-/// Opening the root directory with these flags waits for the pages that the kernel has queued for write-back.
+/// Opening the root directory with these flags, as root or as the user who mounted it, waits for the pages that the
+/// kernel has queued for write-back.
 pub const AWAIT_PAGES: i32 = libc::O_SYNC;
 
 /// A filesystem that is mounted, and waits to be served.
@@ -45,7 +50,7 @@ pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptio
     let handlers =
         handlers::Handlers::new(fs, cache.clone(), mappings.clone(), reads.clone(), busy_poll.clone(), options.clone());
     let session = fuser::Session::new(handlers, mountpoint, &options.config(source))?;
-    cache.kernel.get_or_init(|| session.notifier());
+    cache.connect(session.notifier(), eviction::Device::beside(session.as_fd())?);
     busy_poll.watch(session.as_fd())?;
     Ok(Session { session, reads, mappings })
 }

@@ -1,5 +1,7 @@
 //! Who the caller is, and when a file loses setuid and setgid. The kernel leaves clearing them to us.
 
+use std::sync::LazyLock;
+
 use fuser::Request;
 
 use crate::error::Result;
@@ -11,6 +13,12 @@ const GROUP_EXECUTE: u16 = 0o010;
 
 pub fn is_root(request: &Request) -> bool {
     request.uid() == Some(0)
+}
+
+/// Whether the caller is root, or the user who mounted the pool.
+pub fn is_owner(request: &Request) -> bool {
+    static MOUNTER: LazyLock<u32> = LazyLock::new(|| nix::unistd::geteuid().as_raw());
+    is_root(request) || request.uid() == Some(*MOUNTER)
 }
 
 /// Whether the caller is neither root nor in `group`. A request names only the main group, so the others are looked up.

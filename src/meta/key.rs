@@ -22,6 +22,7 @@ pub enum Table {
     Surveyed = 11,
     Shared = 12,
     Held = 13,
+    HeldSaving = 14,
     NextInode = 16,
     Inode = 17,
     Entry = 18,

@@ -37,6 +37,8 @@ pub struct Snapshot {
     pub bytes: u64,
     /// Whether a schedule took it, and so may expire it.
     pub is_scheduled: bool,
+    /// What those bytes took once compressed. A record of release 0.2 ends before this.
+    pub stored_bytes: Option<u64>,
 }
 
 #[derive(Default)]
@@ -60,7 +62,8 @@ impl Timeline {
             return Err(Error::Damaged("the table of snapshots"));
         }
         let place = self.search(id).map_or_else(|at| at..at, |at| at..at + 1);
-        self.snapshots.splice(place, value.map(decode).transpose()?.map(|snapshot| (id, snapshot)));
+        let snapshot: Option<Snapshot> = value.map(|value| decode(&[value, &[0]].concat())).transpose()?;
+        self.snapshots.splice(place, snapshot.map(|snapshot| (id, snapshot)));
         Ok(())
     }
 

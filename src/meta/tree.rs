@@ -3,16 +3,23 @@
 //! A change moves down through the layers: `dirty` until a commit takes it, `committing` until it is durable, `recent`
 //! until a checkpoint takes it, `frozen` until it is in the index.
 
+mod gaps;
+
 use std::sync::Arc;
 
+use parking_lot::RwLock;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use self::gaps::Gaps;
 use super::entries::{Changes, decode, encode};
 use super::index::Index;
 use super::key::{Key, Table};
 use super::timeline::Timeline;
 use crate::error::Result;
+
+/// A scan that passes this many tombstones in a row looks for a known gap there, and notes the one that it finds.
+const MANY_TOMBSTONES: usize = 8;
 
 /// A value, or `None` for a delete.
 type Change = Option<Vec<u8>>;
@@ -32,6 +39,7 @@ pub struct Tree {
     timeline: Timeline,
     /// Whether the timeline has changed since `dirty` was last empty.
     is_timeline_dirty: bool,
+    gaps: RwLock<Gaps>,
 }
 
 /// A change of the open transaction, with what `dirty` held before it.
@@ -113,6 +121,7 @@ impl Tree {
             index,
             timeline: Timeline::default(),
             is_timeline_dirty: false,
+            gaps: RwLock::default(),
         };
         for table in Timeline::TABLES.map(Table::key) {
             tree.scan(&table, &table, |rest, value| {
@@ -189,21 +198,59 @@ impl Tree {
         !self.is_timeline_dirty && matches!(self.undo[changed.first].old, Some(Some(_)))
     }
 
-    /// Whether the open transaction has made the map larger.
-    pub fn has_grown(&self) -> Result<bool> {
+    /// The bytes by which the open transaction has made the map larger, or if negative, smaller.
+    pub fn net_growth(&self) -> Result<i64> {
         let (mut before, mut after) = (0, 0);
         for changed in self.changed_keys() {
             let size = |value: Change| value.map_or(0, |value| changed.key.len() + value.len() + 3);
             (before, after) = (before + size(self.value_before(&changed)?), after + size(self.bytes(&changed.key)?));
         }
-        Ok(after > before)
+        Ok(after as i64 - before as i64)
     }
 
     /// Visits in order the keys that start with `prefix` and are not before `from`, until `visit` returns false. It
     /// is given the rest of the key, and the value.
     pub fn scan(&self, prefix: &Key, from: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>) -> Result<()> {
+        // The first of the tombstones that are being passed, and how many they are.
+        let (mut run, mut from): (Option<(Key, usize)>, _) = (None, from.clone());
+        let end_run = |run: Option<(Key, usize)>, end: &[u8]| {
+            if let Some((start, _)) = run.filter(|(start, count)| *count >= MANY_TOMBSTONES && start[..] < *end) {
+                self.gaps.write().add(start..end.into());
+            }
+        };
+        loop {
+            let mut jump = None;
+            let stop = self.merge(prefix, &from, |key, value| {
+                if let Some(value) = value {
+                    end_run(run.take(), key);
+                    return visit(&key[prefix.len()..], value);
+                }
+                let (_, count) = run.get_or_insert_with(|| (key.into(), 0));
+                *count += 1;
+                if *count >= MANY_TOMBSTONES {
+                    jump = self.gaps.read().end_of(&key.into());
+                }
+                Ok(jump.is_none())
+            })?;
+            match jump {
+                Some(end) => from = end,
+                None => {
+                    end_run(run, &stop.map_or(from, |last| last.name(&[0])));
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    /// Like [`Tree::scan`], with whole keys, and with the tombstones. If the last key visited was one, it is returned.
+    fn merge(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        mut visit: impl FnMut(&[u8], Option<&[u8]>) -> Result<bool>,
+    ) -> Result<Option<Key>> {
         let mut layers = self.layers().map(|layer| layer.range(from..).peekable());
-        let mut start = from.clone();
+        let (mut start, mut tombstone) = (from.clone(), None::<&Key>);
         loop {
             let page = self.index.page(&start)?;
             let mut entries = page.iter().flat_map(|page| page.from(&start));
@@ -212,27 +259,27 @@ impl Tree {
                 let in_page = |key: &&[u8]| page.as_ref().is_none_or(|page| *key <= &page.bound[..]);
                 let changed = layers.iter_mut().filter_map(|layer| layer.peek().map(|&(key, _)| &key[..]));
                 let Some(key) = changed.chain(stored.map(|(key, _)| key)).min().filter(in_page) else { break };
-                let Some(rest) = key.strip_prefix(&prefix[..]) else { return Ok(()) };
+                if !key.starts_with(prefix) {
+                    return Ok(tombstone.cloned());
+                }
                 let mut value = None;
                 if let Some((_, old)) = stored.filter(|(found, _)| *found == key) {
-                    value = old;
+                    (value, tombstone) = (old, None);
                     stored = entries.next();
                 }
-                for (_, newer) in
+                for (found, newer) in
                     layers.iter_mut().rev().filter_map(|layer| layer.next_if(|(found, _)| found[..] == *key))
                 {
-                    value = newer.as_deref();
+                    (value, tombstone) = (newer.as_deref(), newer.is_none().then_some(found));
                 }
-                if let Some(value) = value
-                    && !visit(rest, value)?
-                {
-                    return Ok(());
+                if !visit(key, value)? {
+                    return Ok(tombstone.cloned());
                 }
             }
             drop(entries);
             match page {
                 Some(page) if page.bound.starts_with(prefix) => start = page.bound.clone().name(&[0]),
-                _ => return Ok(()),
+                _ => return Ok(tombstone.cloned()),
             }
         }
     }
@@ -263,6 +310,9 @@ impl Tree {
     /// Puts a value that is encoded already, or without one, deletes the key.
     pub fn set(&mut self, key: Key, value: Option<Vec<u8>>) {
         self.dirty_bytes += weight(&key, &value);
+        if value.is_some() {
+            self.gaps.get_mut().fill(&key);
+        }
         let (deletes, old) = (value.is_none(), self.dirty.insert(key.clone(), value));
         self.dirty_bytes -= old.as_ref().map_or(0, |old| weight(&key, old));
         self.undo.push(Undo { key, old, deletes });
@@ -274,6 +324,7 @@ impl Tree {
         if !keep {
             while let Some(Undo { key, old, .. }) = self.undo.pop() {
                 self.dirty_bytes += old.as_ref().map_or(0, |old| weight(&key, old));
+                self.gaps.get_mut().fill(&key);
                 let undone = match old {
                     Some(old) => self.dirty.insert(key.clone(), old),
                     None => self.dirty.remove(&key),
@@ -327,6 +378,7 @@ impl Tree {
     /// Adds a change to the commit in progress. The key must be one that transactions never touch.
     pub fn amend(&mut self, key: Key, value: Option<Vec<u8>>) {
         self.captured_bytes += lasting_weight(&key, &value);
+        self.gaps.get_mut().fill(&key);
         Arc::make_mut(&mut self.committing).insert(key, value);
     }
 
@@ -344,6 +396,6 @@ impl Tree {
 
     /// Notes that the frozen changes are in the checkpoint and the index.
     pub fn checkpointed(&mut self) {
-        (self.frozen, self.frozen_bytes) = Default::default();
+        (self.frozen, self.frozen_bytes, self.gaps) = Default::default();
     }
 }

@@ -15,7 +15,7 @@ use crate::meta::Table;
 use crate::store::{
     Catalog, Codec, Committer, Configuration, Costs, Epoch, Redundancy, Space, Store, Surveyor, Transactions,
 };
-use crate::text::{lossless, shown};
+use crate::text::{lossless, shown, size};
 use crate::upkeep::Upkeep;
 
 pub struct Reporter {
@@ -168,7 +168,8 @@ impl Reporter {
     fn snapshots(&self) -> Result<status::Snapshots> {
         let view = self.transactions.view();
         let (count, freeing) = (view.tree().timeline().all().len(), view.tree().has_any(&Table::Deleted.key())?);
-        Ok(status::Snapshots { count, held_bytes: view.held_bytes()?, freeing })
+        let held = view.held();
+        Ok(status::Snapshots { count, held_bytes: held.written, held_stored_bytes: Some(held.stored), freeing })
     }
 
     fn compression(&self) -> status::Compression {
@@ -181,6 +182,14 @@ impl Reporter {
         let is_full = self.epoch.is_writable() && self.transactions.is_full();
         (is_full && !self.transactions.view().tree().timeline().all().is_empty()).then(|| {
             "the pool is full, and deleting a file frees nothing while a snapshot has it; delete snapshots too, which `peelfs snapshot list` weighs".into()
+        })
+    }
+
+    fn metadata_warning(&self) -> Option<String> {
+        let capacity = self.transactions.capacity();
+        (capacity.metadata > capacity.used && self.transactions.is_full()).then(|| {
+            let taken = size(capacity.metadata);
+            format!("the pool is full, and its metadata takes the room of {taken}; delete what has many names, holes or clones")
         })
     }
 
@@ -198,6 +207,7 @@ impl Reporter {
         warnings.extend(self.inode_warning());
         warnings.extend(self.survey_warning());
         warnings.extend(self.snapshot_warning());
+        warnings.extend(self.metadata_warning());
         let overfull = self.disks.online().into_iter().filter(|(_, link)| link.is_remote() && link.space().free == 0);
         warnings.extend(overfull.map(|(disk, _)| {
             format!(
@@ -261,7 +271,11 @@ impl Reporter {
             tolerance: Tolerance { configured: layout.t(), remaining: self.remaining(&redundancy) },
             layout: Shape::from(&layout),
             disks: self.disks.all().iter().map(describe).collect(),
-            capacity: status::Space { total_bytes: capacity.used + capacity.free, used_bytes: capacity.used },
+            capacity: status::Space {
+                total_bytes: capacity.used + capacity.free,
+                used_bytes: capacity.used,
+                metadata_bytes: capacity.metadata,
+            },
             snapshots: self.snapshots()?,
             compression: self.compression(),
             encrypted: self.is_encrypted(),

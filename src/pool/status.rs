@@ -92,13 +92,17 @@ impl From<&Layout> for Shape {
 pub struct Space {
     pub total_bytes: u64,
     pub used_bytes: u64,
+    /// The file data that would fit in place of the metadata. It is no part of the total.
+    #[serde(default)]
+    pub metadata_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Snapshots {
     pub count: usize,
-    /// The part of the used bytes that no file has any more.
+    /// The bytes that no file has any more: as they were written, and as a part of the used bytes.
     pub held_bytes: u64,
+    pub held_stored_bytes: Option<u64>,
     /// Whether deleted ones have yet to give up some of those.
     pub freeing: bool,
 }

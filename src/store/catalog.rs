@@ -13,14 +13,16 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::groups::{Group, GroupId, Share};
-use super::ledger::{Ledger, Turned};
+use super::ledger::Ledger;
 use super::obsolete::{Found, Obsolete, ObsoleteShards};
 use super::records::{DAMAGED, Opening, Records};
 use super::segment::{Count, Summary};
+use super::sharing::Sharing;
 use super::stripe::Stripe;
 use super::tables::{self, DEAD, Rank};
 use super::version::{Version, Versions};
-use super::{LayoutId, Owner, Pinned, Place, SegmentId, Usage};
+use super::weight::{Held, Turned, Weight};
+use super::{LayoutId, Owner, Pinned, Place, SegmentId, Span, Usage};
 use crate::disk::{DiskId, Serial};
 use crate::error::Result;
 use crate::meta::{Table, Tree};
@@ -110,7 +112,20 @@ impl Catalog {
         let (obsolete, outputs, news) = Default::default();
         let catalog = Catalog { tree, records, versions, page, ledger, obsolete, outputs, news };
         catalog.track(&catalog.tree.read(), dead)?;
+        catalog.load_held(&catalog.tree.read())?;
         Ok(catalog)
+    }
+
+    fn load_held(&self, tree: &Tree) -> Result<()> {
+        let work_out = || {
+            let mut all = Weight::default();
+            Sharing::visit_held(tree, |place| self.weigh(tree, place).map(|weight| all += weight))?;
+            Ok(all)
+        };
+        let saved = self.ledger.read().totals().saved;
+        let held = Held::load(tree, Sharing::held(tree)?, saved, work_out);
+        self.ledger.write().set_held(held);
+        Ok(())
     }
 
     pub fn stripe(&self, segment: SegmentId) -> Result<Option<Pinned>> {
@@ -200,8 +215,9 @@ impl Catalog {
             let tree = self.tree.read();
             let Some(rank) = from.find(&tree)? else { break };
             next = rank.successor();
-            if let Some(stripe) =
-                self.stripe_in(&tree, rank.segment)?.filter(|_| !recounted.contains_key(&rank.segment))
+            if !recounted.contains_key(&rank.segment)
+                && !self.is_costly(rank.segment)
+                && let Some(stripe) = self.stripe_in(&tree, rank.segment)?
             {
                 match Usage::of(&stripe, self.live_in(&tree, rank.segment)?) {
                     usage if choose(&usage) => found.push(usage),
@@ -210,9 +226,38 @@ impl Catalog {
             }
         }
         found.extend(recounted.into_values().filter(&choose));
-        found.retain(|usage| usage.live > 0);
+        found.retain(|usage| usage.live > 0 && !self.is_costly(usage.segment));
         found.sort_by_key(|usage| ((u64::from(usage.packed_live) << 16) / u64::from(usage.packed_len), usage.live));
         Ok(found)
+    }
+
+    pub fn usage_of(&self, stripe: &Stripe) -> Result<Usage> {
+        Ok(Usage::of(stripe, self.live_in(&self.tree.read(), stripe.segment)?))
+    }
+
+    /// Notes that compacting a stripe would add more metadata than it frees. Its dead bytes no longer count as free.
+    pub fn note_costly(&self, usage: &Usage) {
+        self.ledger.write().note_costly(usage);
+    }
+
+    pub fn is_costly(&self, segment: SegmentId) -> bool {
+        self.ledger.read().is_costly(segment)
+    }
+
+    /// Lets compaction weigh those stripes again, as it must once a snapshot has gone.
+    pub fn reconsider_costly(&self) {
+        self.ledger.write().reconsider_all();
+    }
+
+    /// Corrects what the live bytes of `stripe` take. The caller has weighed them under this lock of the tree.
+    pub fn correct_weight(&self, tree: &Tree, stripe: &Stripe, live: Weight) -> Result<()> {
+        let count = self.live_in(tree, stripe.segment)?;
+        if live.written > 0 && u64::from(count.bytes) == live.written && u64::from(count.packed) != live.stored {
+            self.track(tree, [stripe.segment])?;
+            self.ledger.write().set_packed(stripe, live.stored as u32);
+            self.versions.advance();
+        }
+        Ok(())
     }
 
     /// The most stripes that are read at a time.
@@ -263,9 +308,30 @@ impl Catalog {
         totals.live.saturating_sub(totals.saved)
     }
 
-    /// The dead bytes that compaction would free.
-    pub(super) fn reclaimable_bytes(&self) -> u64 {
-        self.ledger.read().totals().reclaimable
+    /// The used bytes, the dead ones that compaction would free, and those of stripes that wait to be removed.
+    pub(super) fn usage(&self) -> (u64, u64, u64) {
+        let ledger = self.ledger.read();
+        let totals = ledger.totals();
+        (totals.live.saturating_sub(totals.saved), ledger.reclaimable(), self.obsolete.lock().data_len())
+    }
+
+    /// The bytes that only snapshots refer to.
+    pub(super) fn held(&self) -> Weight {
+        self.ledger.read().held()
+    }
+
+    /// The bytes that the files of now refer to.
+    pub(super) fn of_files(&self) -> Weight {
+        let held = self.held();
+        Weight {
+            written: self.live_bytes().saturating_sub(held.written),
+            stored: self.used_bytes().saturating_sub(held.stored),
+        }
+    }
+
+    pub(super) fn weigh(&self, tree: &Tree, place: Span) -> Result<Weight> {
+        let stored = self.stripe_in(tree, place.segment)?.map_or(place.len, |stripe| stripe.weight(place.range()));
+        Ok(Weight { written: place.len.into(), stored: stored.into() })
     }
 
     pub fn share(&self, disk: DiskId) -> Share {

@@ -32,6 +32,13 @@ pub enum Codec {
 impl Codec {
     pub const LEVELS: std::ops::RangeInclusive<u8> = 1..=19;
 
+    /// The codec that takes the place of a slow one while a commit is kept waiting.
+    const HURRIED: Codec = Codec::Zstd(3);
+
+    pub fn is_slow(self) -> bool {
+        self > Codec::HURRIED
+    }
+
     pub fn parse(text: &str) -> Option<Codec> {
         match text {
             "lz4" => Some(Codec::Lz4),
@@ -88,11 +95,15 @@ fn is_like_noise(sample: &[u8]) -> bool {
 
 impl Frames {
     /// Compresses `segment`, unless no frame of it gets shorter. The buffer has `room` bytes, and zeros after the frames
-    /// are left to the caller.
-    pub fn compress(codec: Codec, segment: &[u8], room: usize) -> Option<(Frames, Buf)> {
+    /// are left to the caller. Once it `is_hurried`, the remaining frames get a quick level in place of a slow one.
+    pub fn compress(codec: Codec, segment: &[u8], room: usize, is_hurried: &dyn Fn() -> bool) -> Option<(Frames, Buf)> {
         let (mut encode, mut scratch) = (encoder(codec)?, vec![0; 2 * FRAME]);
         let (mut sizes, mut packed, mut done) = (Vec::new(), None::<Buf>, 0);
+        let mut is_slow = codec.is_slow();
         for frame in segment.chunks(FRAME) {
+            if is_slow && is_hurried() {
+                (encode, is_slow) = (encoder(Codec::HURRIED)?, false);
+            }
             let sample = &frame[frame.len().saturating_sub(SAMPLE)..];
             let is_promising = sizes.last() != Some(&RAW)
                 || (!is_like_noise(sample) && encode(sample, &mut scratch).is_some_and(|len| len < sample.len()));
@@ -251,7 +262,7 @@ mod tests {
         let (mut rng, mut compressed) = (fastrand::Rng::with_seed(1), 0);
         for codec in [Codec::Lz4, Codec::Zstd(1)].repeat(20) {
             let segment = sample(&mut rng);
-            let Some((frames, packed)) = Frames::compress(codec, &segment, segment.len()) else { continue };
+            let Some((frames, packed)) = Frames::compress(codec, &segment, segment.len(), &|| false) else { continue };
             assert!(frames.fit(segment.len()) && frames.packed_len(segment.len()) < segment.len());
             compressed += 1;
             for _ in 0..50 {
@@ -272,7 +283,7 @@ mod tests {
         let (mut rng, mut outcomes) = (fastrand::Rng::with_seed(4), std::collections::BTreeSet::new());
         for codec in [Codec::Lz4, Codec::Zstd(1)].repeat(10) {
             let segment = sample(&mut rng);
-            let Some((sound, packed)) = Frames::compress(codec, &segment, segment.len()) else { continue };
+            let Some((sound, packed)) = Frames::compress(codec, &segment, segment.len(), &|| false) else { continue };
             for _ in 0..50 {
                 let (mut frames, mut len, at) = (sound.clone(), segment.len(), rng.usize(..sound.sizes.len()));
                 match rng.u8(..4) {

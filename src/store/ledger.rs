@@ -10,7 +10,8 @@ use super::groups::{Group, GroupId, Groups};
 use super::segment::{Count, Summary};
 use super::stripe::Stripe;
 use super::tables::{self, Rank, Totals};
-use super::{Members, SegmentId, Span};
+use super::weight::{Held, Turned, Unweighed, Weight};
+use super::{Members, SegmentId, Usage};
 use crate::meta::{Table, Tree, encode};
 
 /// The bytes of a segment that files refer to: now, and as the tree has it.
@@ -18,13 +19,6 @@ use crate::meta::{Table, Tree, encode};
 struct Tracked {
     now: Count,
     saved: Count,
-}
-
-/// Bytes that a transaction has made live, or dead.
-#[derive(Clone, Copy)]
-pub struct Turned {
-    pub place: Span,
-    pub is_live: bool,
 }
 
 #[derive(Default)]
@@ -45,6 +39,11 @@ pub struct Ledger {
     totals: Totals,
     saved: Totals,
     recorded: Option<Totals>,
+    held: Held,
+    unweighed: Unweighed,
+    /// The stripes whose compaction would add more metadata than it frees, with their dead bytes, and the sum of those.
+    costly: BTreeMap<SegmentId, u32>,
+    costly_bytes: u64,
 }
 
 impl Ledger {
@@ -59,6 +58,38 @@ impl Ledger {
 
     pub fn totals(&self) -> Totals {
         self.totals
+    }
+
+    pub fn held(&self) -> Weight {
+        self.held.weight(self.totals.saved)
+    }
+
+    pub fn set_held(&mut self, held: Held) {
+        self.held = held;
+    }
+
+    /// The dead bytes that compaction would free.
+    pub fn reclaimable(&self) -> u64 {
+        self.totals.reclaimable.saturating_sub(self.costly_bytes)
+    }
+
+    pub fn is_costly(&self, segment: SegmentId) -> bool {
+        self.costly.contains_key(&segment)
+    }
+
+    /// Leaves a stripe out of what compaction would free, until its live bytes change.
+    pub fn note_costly(&mut self, usage: &Usage) {
+        self.reconsider(usage.segment);
+        self.costly.insert(usage.segment, usage.reclaimable());
+        self.costly_bytes += u64::from(usage.reclaimable());
+    }
+
+    fn reconsider(&mut self, segment: SegmentId) {
+        self.costly_bytes -= self.costly.remove(&segment).map_or(0, u64::from);
+    }
+
+    pub fn reconsider_all(&mut self) {
+        (self.costly, self.costly_bytes) = Default::default();
     }
 
     pub fn set_unlisted(&mut self, unlisted: Option<SegmentId>) {
@@ -138,11 +169,19 @@ impl Ledger {
     }
 
     /// Changes a count that is tracked.
-    pub fn adjust(&mut self, Turned { place, is_live }: Turned) {
+    pub fn adjust(&mut self, turned: Turned) {
+        let Turned { place, is_held, is_added } = turned;
+        self.reconsider(place.segment);
         let (count, stripe) = (self.counts.entry(place.segment).or_default(), self.stripes.get(&place.segment));
-        let change = if is_live { u32::saturating_add } else { u32::saturating_sub };
+        if stripe.is_none() {
+            self.unweighed.push(turned);
+        }
+        let change = if is_added { u32::saturating_add } else { u32::saturating_sub };
         let (weight, packed_len) =
             (stripe.map_or(place.len, |stripe| stripe.weight(place.range())), stripe.map(|stripe| stripe.packed_len));
+        if is_held {
+            return self.held.change(Weight { written: place.len.into(), stored: weight.into() }, is_added);
+        }
         let new = Count { bytes: change(count.now.bytes, place.len), packed: change(count.now.packed, weight) };
         let new = new.within(packed_len.unwrap_or(u32::MAX));
         self.totals.change(packed_len, count.now, new);
@@ -154,14 +193,23 @@ impl Ledger {
         let segment = stripe.segment;
         self.groups.count(&stripe, 1);
         let count = &mut self.counts.entry(segment).or_default().now;
-        self.totals.change(None, *count, count.within(stripe.packed_len));
-        *count = count.within(stripe.packed_len);
+        let (weighed, held_saving) = self.unweighed.weigh(&stripe, *count);
+        self.held.add_saving(held_saving);
+        self.totals.change(None, std::mem::replace(count, weighed), weighed);
         self.totals.add_stripe(stripe.packed_len, *count);
         self.totals.newest = self.totals.newest.max(segment);
         self.stripes.insert(segment, Arc::new(stripe));
         self.summaries.insert(segment, summary);
         self.changed.insert(segment, None);
         self.kept.extend(keep.then_some(segment));
+    }
+
+    /// Corrects what the live bytes of a stripe take, whose count is tracked.
+    pub fn set_packed(&mut self, stripe: &Stripe, packed: u32) {
+        self.reconsider(stripe.segment);
+        let count = &mut self.counts.entry(stripe.segment).or_default().now;
+        let new = Count { packed, ..*count }.within(stripe.packed_len);
+        self.totals.change(Some(stripe.packed_len), std::mem::replace(count, new), new);
     }
 
     pub fn let_go(&mut self, segment: SegmentId) {
@@ -199,11 +247,14 @@ impl Ledger {
                 }
             }
             if is_dying {
+                self.unweighed.forget(segment);
+                self.reconsider(segment);
                 dropped.extend(stripe.inspect(|stripe| self.remove(tree, stripe)));
             } else if is_kept || recorded.is_none() {
                 self.counts.insert(segment, Tracked { now, saved: now });
             }
         }
+        self.held.save(tree, self.totals.saved);
         dropped
     }
 

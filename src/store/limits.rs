@@ -15,27 +15,39 @@ pub enum Need {
     Accepted(usize),
     /// Whatever a user's change adds to the metadata. A full pool has some to spare.
     Metadata,
-    /// The same, with room for this many bytes of metadata that are to follow.
-    Growth(u64),
-    /// What a [`Need::Growth`] has found room for.
-    Promised,
+    /// The rest of a user's change that has partly been made, with this many bytes of data. It may use all the working
+    /// room, since the call can no longer fail as if nothing had happened.
+    Rest(usize),
     /// Like [`Need::Metadata`], for what the pool records about itself.
     Record,
+    /// A step of a job that has been admitted as a whole, or that frees more than it takes.
+    Promised,
     /// Little or nothing, for a change that the pool makes by itself and could make again.
     Upkeep,
 }
 
 impl Need {
+    pub(super) fn data(self) -> usize {
+        if let Need::Room(bytes) | Need::Accepted(bytes) | Need::Rest(bytes) = self { bytes } else { 0 }
+    }
+
+    /// Whether it is admitted before it is made. Any other change is refused only once it is seen to take room.
     pub(super) fn adds_data(self) -> bool {
-        matches!(self, Need::Room(_) | Need::Accepted(_))
+        matches!(self, Need::Room(_) | Need::Accepted(_) | Need::Rest(1..))
     }
 
     pub(super) fn is_users(self) -> bool {
         !matches!(self, Need::Record | Need::Upkeep | Need::Promised)
     }
 
-    /// What a change needs that has saved old values for a snapshot. Then even a deletion takes room.
-    pub fn beside_snapshots(self) -> Need {
+    /// Whether it is a user's change that takes room, and of which a refusal loses nothing.
+    pub(super) fn may_be_refused(self) -> bool {
+        matches!(self, Need::Room(_) | Need::Metadata)
+    }
+
+    /// What a change needs that has saved old values for a snapshot, or cut up shared ranges. Then even a deletion may
+    /// take room.
+    pub(super) fn beside_sharing(self) -> Need {
         match self {
             Need::Nothing => Need::Metadata,
             Need::Upkeep => Need::Record,
@@ -57,9 +69,16 @@ pub struct Pending {
 pub struct Capacity {
     pub used: u64,
     pub free: u64,
+    /// The part of `free` that the caller may use.
+    pub available: u64,
     /// The part of `free` that compaction has to gather first.
     pub scattered: u64,
+    /// What the metadata has displaced. It is in neither `used` nor `free`.
+    pub metadata: u64,
 }
+
+/// The full shards of each disk's working room.
+pub const WORKING_SHARDS: u64 = 3;
 
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
@@ -100,7 +119,12 @@ impl Limits {
         !self.short_of_inodes && self.fit >= self.segment * 2 * Head::COUNT as u64
     }
 
-    /// The headroom that is left then.
+    /// The bytes of data that only root and the user who mounted the pool may write.
+    pub fn owners_room(&self) -> u64 {
+        self.segment
+    }
+
+    /// The headroom that is left once all that is `pending` has its place.
     pub fn headroom_after(&self, pending: Pending) -> i128 {
         let data = i128::from(pending.data) * i128::from(self.shard) / i128::from(self.segment.max(1));
         self.headroom - data - 2 * i128::from(pending.metadata)
@@ -108,17 +132,16 @@ impl Limits {
 
     pub fn admits(&self, pending: Pending, need: Need) -> bool {
         let has_room = |bytes: usize| self.room(pending) >= bytes as i128;
-        let has_spare = |bytes: usize| {
-            self.headroom_after(Pending { data: pending.data + bytes as u64, ..pending }) + i128::from(self.shard) >= 0
+        let is_within = |shards: u64| {
+            let pending = Pending { data: pending.data + need.data() as u64, ..pending };
+            self.headroom_after(pending) + i128::from(shards * self.shard) >= 0
         };
         match need {
             Need::Nothing | Need::Upkeep | Need::Promised => true,
-            Need::Growth(bytes) => {
-                self.admits(Pending { metadata: pending.metadata.saturating_add(bytes), ..pending }, Need::Metadata)
-            }
             Need::Room(bytes) => has_room(bytes),
-            Need::Accepted(bytes) => has_room(bytes) || has_spare(bytes),
-            Need::Metadata | Need::Record => has_spare(0),
+            Need::Accepted(bytes) => has_room(bytes) || is_within(1),
+            Need::Metadata | Need::Record => is_within(1),
+            Need::Rest(bytes) => has_room(bytes) || is_within(WORKING_SHARDS),
         }
     }
 }

@@ -8,6 +8,7 @@
 //! Locks are taken in this order: a stripe's claim, the checkpoint, the commit, a closed segment's seal, the tree, the
 //! writer's segments, the catalog.
 
+mod admission;
 mod cache;
 mod cached;
 mod catalog;
@@ -45,6 +46,8 @@ mod tally;
 mod txn;
 mod unsealed;
 mod version;
+mod waiters;
+mod weight;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -52,6 +55,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+pub use admission::{Caller, Demand, Reservation};
 pub use catalog::{Catalog, Members, Walk};
 pub use committer::Committer;
 pub use config::{Config, Configuration, LayoutId};
@@ -74,6 +78,7 @@ pub use suspects::Suspects;
 pub use tally::{Costs, Tally};
 pub use txn::{Transactions, Txn, View};
 pub use version::{Activity, Version, Versions};
+pub use weight::Weight;
 pub use writer::{Gathered, Writer};
 
 use crate::code::Layout;

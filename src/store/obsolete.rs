@@ -22,6 +22,13 @@ pub struct Obsolete {
     pub is_confirmed: bool,
 }
 
+impl Obsolete {
+    /// The bytes of data that its removal makes room for. Those of an old copy are not counted.
+    pub fn data_len(&self) -> u64 {
+        if self.copy.is_none() { self.stripe.packed_len.into() } else { 0 }
+    }
+}
+
 /// What the catalog knows of a shard file that was found on a disk.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Found {
@@ -37,6 +44,7 @@ pub struct ObsoleteShards {
     /// How many of them are whole stripes, and how many old copies.
     stripes: usize,
     copies: usize,
+    data_len: u64,
     /// Shards that have to be checked before an old copy of them may go.
     to_confirm: BTreeSet<(SegmentId, usize)>,
 }
@@ -48,6 +56,7 @@ impl ObsoleteShards {
 
     pub fn add(&mut self, obsolete: Obsolete) {
         *self.counter(&obsolete) += 1;
+        self.data_len += obsolete.data_len();
         self.by_serial.entry(obsolete.stripe.serial).or_default().push(obsolete);
     }
 
@@ -68,12 +77,18 @@ impl ObsoleteShards {
         self.stripes
     }
 
+    /// The sum of [`Obsolete::data_len`].
+    pub fn data_len(&self) -> u64 {
+        self.data_len
+    }
+
     /// Forgets the `chosen` ones of a stripe, and says whether there were any.
     pub fn take(&mut self, serial: Serial, chosen: impl Fn(&Obsolete) -> bool) -> bool {
         let (taken, kept): (Vec<_>, Vec<_>) =
             self.by_serial.remove(&serial).unwrap_or_default().into_iter().partition(chosen);
         self.by_serial.extend((!kept.is_empty()).then_some((serial, kept)));
         taken.iter().for_each(|obsolete| *self.counter(obsolete) -= 1);
+        self.data_len -= taken.iter().map(Obsolete::data_len).sum::<u64>();
         !taken.is_empty()
     }
 

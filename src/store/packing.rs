@@ -40,10 +40,17 @@ pub struct Packed {
 }
 
 impl Packed {
-    /// `segment` has zeros after its `len` bytes.
-    pub fn new(segment: &Arc<Buf>, len: usize, codec: Option<Codec>, keys: &Keys, geometry: &Geometry) -> Packed {
+    /// `segment` has zeros after its `len` bytes. `compression` is as [`Frames::compress`] takes it.
+    pub fn new(
+        segment: &Arc<Buf>,
+        len: usize,
+        compression: Option<(Codec, &dyn Fn() -> bool)>,
+        keys: &Keys,
+        geometry: &Geometry,
+    ) -> Packed {
         let ((salt, keys), padded) = (keys.fresh(), |len| geometry.layout.k() * geometry.cell_for(len).0);
-        let (frames, bytes) = match codec.and_then(|codec| Frames::compress(codec, &segment[..len], padded(len))) {
+        let compress = |(codec, is_hurried)| Frames::compress(codec, &segment[..len], padded(len), is_hurried);
+        let (frames, bytes) = match compression.and_then(compress) {
             Some((frames, mut bytes)) => {
                 bytes.truncate(padded(frames.packed_len(len)));
                 bytes[frames.packed_len(len)..].fill(0);

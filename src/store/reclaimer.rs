@@ -145,13 +145,17 @@ impl Reclaimer {
             stripes.iter().filter_map(|(serial, stripe)| Some((*serial, stripe.try_claim()?))).collect();
         let claimed =
             due.iter().filter(|(old, gone)| claims.contains_key(&old.stripe.serial) && self.may_remove(old, *gone));
-        let taken: Vec<_> = claimed.map(|(old, _)| old.clone()).filter(|old| self.catalog.take_obsolete(old)).collect();
+        let mut taken: Vec<_> = claimed.map(|(old, _)| old.clone()).collect();
+        self.space.begin_removal(|| {
+            taken.retain(|old| self.catalog.take_obsolete(old));
+            taken.iter().map(Obsolete::data_len).sum()
+        });
 
         // What is left on a disk that fails or is away goes with the sweep when it returns.
         let files = Arc::new(self.files_of(&taken));
         self.disks.each(Lane::Write, move |disk, link| link.remove_all(files.get(&disk).map_or(&[], Vec::as_slice)));
         drop(claims);
-        self.space.measure();
+        self.space.end_removal();
         !taken.is_empty()
     }
 

@@ -52,8 +52,9 @@ impl Sealer {
     }
 
     /// Prepares a segment, which has zeros after its `len` bytes. It is compressed no less than some of them `were`.
-    pub fn pack(&self, segment: &Arc<Buf>, len: usize, were: Option<Codec>) -> Packed {
-        Packed::new(segment, len, self.codec.max(were), &self.disks.keys, &self.config.writing_geometry())
+    pub fn pack(&self, segment: &Arc<Buf>, len: usize, were: Option<Codec>, is_hurried: &dyn Fn() -> bool) -> Packed {
+        let compression = self.codec.max(were).map(|codec| (codec, is_hurried));
+        Packed::new(segment, len, compression, &self.disks.keys, &self.config.writing_geometry())
     }
 
     /// Writes a stripe and makes it durable. The caller holds the output until the stripe is in the catalog.
@@ -64,6 +65,7 @@ impl Sealer {
             let serial = self.epoch.next_serial();
             let output = self.catalog.begin_output(serial);
             let written = self.write(draft, serial, attempt == ATTEMPTS);
+            written.iter().for_each(|stripe| self.space.note_stripe(stripe.padded_len()));
             self.space.recount();
             match written {
                 Ok(stripe) => return Ok((stripe, output)),

@@ -3,6 +3,8 @@
 //! A segment is open while it takes bytes, closed while it waits in memory to be sealed, and then a stripe until the
 //! last of its bytes is released.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use super::stripe::Stripe;
@@ -100,7 +102,8 @@ impl Owner {
 
 /// The bytes of a segment that something refers to: as they were written, and what they take in its stripe.
 ///
-/// The second is too high by bytes that died before they were sealed, since it is not known how well those compressed.
+/// The second can be too high by bytes that died in the journal before a crash, or before release 0.2 sealed them. A scrub
+/// puts that right.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Count {
     pub bytes: u32,
@@ -181,6 +184,14 @@ impl Summary {
 
     pub fn owners(&self) -> &[Owner] {
         &self.owners
+    }
+
+    /// The inode that has written more than half of the segment, if any has.
+    pub fn main_file(&self) -> Option<u64> {
+        let mut written = BTreeMap::<u64, u64>::new();
+        self.owners.iter().for_each(|owner| *written.entry(owner.inode).or_default() += u64::from(owner.len));
+        let all: u64 = written.values().sum();
+        written.into_iter().find(|(_, bytes)| *bytes > all / 2).map(|(inode, _)| inode)
     }
 
     pub fn owner_lists(&self) -> u32 {

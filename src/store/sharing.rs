@@ -6,7 +6,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::ledger::Turned;
+use super::weight::Turned;
 use super::{SegmentId, Span};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Table, Tree, decode};
@@ -113,6 +113,18 @@ impl Sharing {
         Ok(tree.get(&Table::Held.key())?.unwrap_or(0))
     }
 
+    /// Visits the place of every range that only snapshots refer to.
+    pub(super) fn visit_held(tree: &Tree, mut visit: impl FnMut(Span) -> Result<()>) -> Result<()> {
+        tree.scan(&Table::Shared.key(), &Table::Shared.key(), |mut rest, value| {
+            let segment = SegmentId(Key::take_number(&mut rest)?);
+            let share = Shared::load(segment, Key::take_number(&mut rest)?, decode(value)?)?;
+            if share.held() > 0 {
+                visit(share.place)?;
+            }
+            Ok(true)
+        })
+    }
+
     /// The listed ranges that overlap `span` or touch it, whole.
     fn around(&self, tree: &Tree, span: Span) -> Result<Vec<Shared>> {
         let mut found = Vec::new();
@@ -131,22 +143,27 @@ impl Sharing {
         Ok(tile(span, &self.around(tree, span)?))
     }
 
-    /// Lets `change` alter each part of `span`, and adds to `counts` what that does to the live bytes of segments.
+    /// Lets `change` alter each part of `span`, and adds to `counts` what that does to the bytes of segments. Returns
+    /// by how many the listed ranges have become more.
     pub(super) fn update(
         &self,
         tree: &mut Tree,
         span: Span,
         counts: &mut Vec<Turned>,
         change: impl Fn(&mut Shared),
-    ) -> Result<()> {
+    ) -> Result<isize> {
         let (old, mut held) = (self.around(tree, span)?, (0, 0));
         let mut new: Vec<Shared> = old.iter().filter_map(|share| share.within(0, span.offset)).collect();
         for before in tile(span, &old) {
             let mut after = before;
             change(&mut after);
             if !after.is_live() || after.place != before.place {
-                counts.push(Turned { place: before.place, is_live: false });
-                counts.extend(after.is_live().then_some(Turned { place: after.place, is_live: true }));
+                counts.push(Turned::live(before.place, false));
+                counts.extend(after.is_live().then_some(Turned::live(after.place, true)));
+            }
+            if (after.held(), after.place) != (before.held(), before.place) {
+                counts.extend((before.held() > 0).then_some(Turned::held(before.place, false)));
+                counts.extend((after.held() > 0).then_some(Turned::held(after.place, true)));
             }
             held = (held.0 + before.held(), held.1 + after.held());
             new.extend((after.is_listed && after.is_live()).then_some(after));
@@ -166,6 +183,6 @@ impl Sharing {
                 total => tree.put(Table::Held.key(), &total),
             }
         }
-        Ok(())
+        Ok(new.len() as isize - old.len() as isize)
     }
 }

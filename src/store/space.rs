@@ -9,10 +9,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::geometry::{Cell, Geometry};
-use super::limits::{Limits, Pending, full_cell};
+use super::limits::{Limits, Pending, WORKING_SHARDS, full_cell};
 use super::streams::Head;
 use super::stripe::LONGEST_SEGMENT;
 use super::{Capacity, Catalog, Configuration, StoreOptions};
@@ -23,8 +23,6 @@ use crate::meta::Journal;
 const LONGEST_SHARD: u64 = 8 << 20;
 /// In a bucket each record is an object, which recovery and a scrub have to fetch.
 const LONGEST_REMOTE_JOURNAL: u64 = 4 << 20;
-/// The full shards of the working room.
-const WORKING_SHARDS: u64 = 3;
 /// The reserve file that stays on a disk while the pool is closed, so that the next mount can start a journal.
 const LEAST_RESERVE_FILE: u64 = 512 << 10;
 /// With more free than this, a disk has a reserve file only once that is small beside its shards.
@@ -65,6 +63,16 @@ struct Filesystem {
     shards: u64,
 }
 
+/// Stripes whose shards are being removed, or whose space the disks have not given back yet.
+#[derive(Clone, Copy)]
+struct Freeing {
+    /// What would fit without their space, and the bytes of data that it adds.
+    fit: i128,
+    bytes: u64,
+    /// When the last of them was removed.
+    removed: Option<Instant>,
+}
+
 pub struct Space {
     disks: Arc<Disks>,
     config: Arc<Configuration>,
@@ -73,6 +81,8 @@ pub struct Space {
     longest_segment: usize,
     longest_journal: u64,
     limits: RwLock<Limits>,
+    /// It is locked before the catalog.
+    freeing: Mutex<Option<Freeing>>,
 }
 
 impl Space {
@@ -84,7 +94,18 @@ impl Space {
         options: &StoreOptions,
     ) -> Space {
         let (longest_segment, longest_journal) = (options.segment.min(LONGEST_SEGMENT), options.journal);
-        Space { disks, config, catalog, journal, longest_segment, longest_journal, limits: RwLock::default() }
+        let (limits, freeing) = Default::default();
+        Space { disks, config, catalog, journal, longest_segment, longest_journal, limits, freeing }
+    }
+
+    /// The bytes of data that a byte of metadata displaces.
+    pub fn metadata_cost(&self) -> u64 {
+        self.limits.read().metadata_cost
+    }
+
+    /// The most bytes of metadata for which the floor of the reserve has room in a journal.
+    pub fn journal_len(&self) -> u64 {
+        self.limits.read().journal
     }
 
     pub(super) fn limits(&self) -> Limits {
@@ -120,12 +141,43 @@ impl Space {
     }
 
     pub(super) fn capacity(&self, pending: Pending) -> Capacity {
-        let limits = self.limits();
+        let (freeing, limits) = (self.freeing.lock(), self.limits());
+        let (used, reclaimable, dropped) = self.catalog.usage();
         // Compaction waits while disks are away.
-        let scattered = if limits.margin < limits.t { 0 } else { self.catalog.reclaimable_bytes() };
-        let used = self.catalog.used_bytes();
-        let free = (limits.room(pending) + i128::from(scattered)).clamp(0, (u64::MAX - used).into()) as u64;
-        Capacity { used, free, scattered }
+        let scattered = if limits.margin < limits.t { 0 } else { reclaimable };
+        let expected = freeing.filter(|freeing| freeing.removed.is_none_or(|at| at.elapsed() < LONGEST_FREEING));
+        let late =
+            expected.map_or(0, |freeing| freeing.fit + i128::from(freeing.bytes) - i128::from(limits.fit)).max(0);
+        let free = limits.room(pending) + late + i128::from(scattered) + i128::from(dropped);
+        let free = free.clamp(0, (u64::MAX - used).into()) as u64;
+        let metadata = self.journal.checkpoint_len().saturating_mul(limits.metadata_cost);
+        Capacity { used, free, available: free, scattered, metadata }
+    }
+
+    /// Lets `take` hand over stripes for removal, and say how many bytes of data they held. Those count as free until
+    /// the disks show it, so that `df` is steady.
+    pub(super) fn begin_removal(&self, take: impl FnOnce() -> u64) {
+        let (mut freeing, limits) = (self.freeing.lock(), self.limits());
+        let bytes = take();
+        // Space that only refills the reserve is not free.
+        let deficit = limits.headroom.min(0) * i128::from(limits.segment) / i128::from(limits.shard.max(1));
+        let fit = i128::from(limits.fit) + deficit;
+        let late = freeing.filter(|freeing| freeing.removed.is_some_and(|at| at.elapsed() < LONGEST_FREEING));
+        let late = late.map_or(0, |late| (late.fit + i128::from(late.bytes) - fit).clamp(0, late.bytes.into()) as u64);
+        if bytes > 0 {
+            *freeing = Some(Freeing { fit, bytes: bytes + late, removed: None });
+        }
+    }
+
+    /// Measures the disks once the shards of [`Space::begin_removal`] have gone.
+    pub(super) fn end_removal(&self) {
+        self.freeing.lock().iter_mut().for_each(|freeing| _ = freeing.removed.get_or_insert_with(Instant::now));
+        self.measure();
+    }
+
+    /// Notes that a new stripe has taken the room of `len` bytes of data.
+    pub(super) fn note_stripe(&self, len: u64) {
+        self.freeing.lock().iter_mut().for_each(|freeing| freeing.fit -= i128::from(len));
     }
 
     /// Whether `disk` can take a shard of `len` bytes above the floor of its reserve.
@@ -201,6 +253,9 @@ impl Space {
         let geometry = self.config.writing_geometry();
         self.recount_sizes(&geometry);
         self.recount_room(&geometry);
+        let mut freeing = self.freeing.lock();
+        let fit = i128::from(self.limits().fit);
+        freeing.take_if(|freeing| freeing.removed.is_some() && fit >= freeing.fit + i128::from(freeing.bytes / 8 * 7));
     }
 
     fn recount_sizes(&self, geometry: &Geometry) {
@@ -249,6 +304,7 @@ impl Space {
         // A disk that fails at this has no more to give.
         freeing.iter().for_each(|freed| _ = freed.wait_until(deadline));
         self.measure();
+        self.freeing.lock().take_if(|freeing| freeing.removed.is_some());
     }
 
     /// The free bytes of all the disks.

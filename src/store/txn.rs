@@ -8,22 +8,20 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{RwLock, RwLockReadGuard};
 
-use super::ledger::Turned;
+use super::admission::{Admission, Caller, Demand, Reservation};
 use super::sharing::{Shared, Sharing};
 use super::version::Versions;
+use super::weight::{Turned, Weight};
 use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer};
 use crate::error::{Error, Result};
 use crate::meta::{Tree, preserve};
-
-/// A pool that has refused a write may have about this much free again, once its journal has gone.
-const NEARLY_FULL: u64 = 64 << 20;
 
 pub struct Transactions {
     tree: Arc<RwLock<Tree>>,
     versions: Arc<Versions>,
     epoch: Arc<Epoch>,
     catalog: Arc<Catalog>,
-    space: Arc<Space>,
+    admission: Admission,
     writer: Arc<Writer>,
     reclaimer: Arc<Reclaimer>,
     committer: Arc<Committer>,
@@ -42,6 +40,10 @@ pub struct Txn<'a> {
     released: Vec<Span>,
     /// Whether the bytes of the common segment have been sorted into another.
     has_sorted: bool,
+    /// By how many the listed shared ranges have become more.
+    new_ranges: isize,
+    /// The bytes of metadata that later transactions of the same change will add.
+    expected: u64,
 }
 
 /// A consistent view for reading. Writers wait for it, so it is not held across reads of data.
@@ -63,35 +65,50 @@ impl Transactions {
         committer: Arc<Committer>,
     ) -> Result<Transactions> {
         let (sharing, closing) = (Sharing::load(&tree.read())?, AtomicBool::new(false));
-        Ok(Transactions { tree, versions, epoch, catalog, space, writer, reclaimer, committer, sharing, closing })
+        let admission = Admission::new(space, writer.clone());
+        Ok(Transactions { tree, versions, epoch, catalog, admission, writer, reclaimer, committer, sharing, closing })
     }
 
     pub fn view(&self) -> View<'_> {
         View { tree: self.tree.read(), catalog: &self.catalog, writer: &self.writer, sharing: &self.sharing }
     }
 
+    /// Makes a change of the pool's own, or of its owner's. It is refused at once if there is no room for it.
     pub fn run<T>(&self, need: Need, body: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
+        self.attempt(Caller::Owner, need, body)?.map_err(|_| Error::NoSpace)
+    }
+
+    /// Makes a change, or if there is no room for it, says what it would take.
+    pub fn attempt<T>(
+        &self,
+        caller: Caller,
+        need: Need,
+        body: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<std::result::Result<T, Demand>> {
+        let demand = Demand::new(need, caller);
         self.epoch.check_writable()?;
-        self.throttle(need)?;
+        match self.throttle(need) {
+            Err(Error::NoSpace) if need.is_users() => return Ok(Err(demand)),
+            throttled => throttled?,
+        }
         let mut tree = self.tree.write();
         if need.is_users() && self.closing.load(Relaxed) {
             return Err(Error::ReadOnly);
         }
-        if need.adds_data() && !self.has_room(&tree, need) {
-            return Err(Error::NoSpace);
+        if need.adds_data() && !self.admission.is_ample(&tree, demand) {
+            return Ok(Err(demand));
         }
-        let (writer, catalog, sharing) = (&*self.writer, &*self.catalog, &self.sharing);
-        let (counts, released) = Default::default();
-        let mut txn = Txn { tree: &mut tree, writer, catalog, sharing, counts, released, has_sorted: false };
+        let (before, mut txn) = (tree.growth(), self.begin(&mut tree));
         let result = body(&mut txn).and_then(|value| Ok((value, txn.settle(need)?)));
-        let Txn { counts, has_sorted, .. } = txn;
-        // Whether the metadata has grown is only worked out where it matters, since that takes a search for each key.
+        let Txn { counts, has_sorted, expected, .. } = txn;
         let result = result.and_then(|(value, need)| {
-            let refused = !need.adds_data() && !self.has_room(&tree, need) && tree.has_grown()?;
             self.catalog.track(&tree, counts.iter().map(|turned| turned.place.segment))?;
-            if refused { Err(Error::NoSpace) } else { Ok(value) }
+            let demand = Demand { need, caller, growth: expected };
+            let is_admitted = need.adds_data() || self.admit_growth(&tree, demand)?;
+            let growth = expected + tree.growth().saturating_sub(before) as u64;
+            Ok(if is_admitted { Ok(value) } else { Err(Demand { growth, ..demand }) })
         });
-        if tree.end_transaction(result.is_ok()) {
+        if tree.end_transaction(matches!(result, Ok(Ok(_)))) {
             self.catalog.adjust(&counts);
             if need.is_users() { self.versions.advance_for_user() } else { _ = self.versions.advance() }
         }
@@ -105,37 +122,83 @@ impl Transactions {
         result
     }
 
+    fn begin<'a>(&'a self, tree: &'a mut Tree) -> Txn<'a> {
+        let (writer, catalog, sharing) = (&*self.writer, &*self.catalog, &self.sharing);
+        let (counts, released, new_ranges) = Default::default();
+        Txn { tree, writer, catalog, sharing, counts, released, new_ranges, has_sorted: false, expected: 0 }
+    }
+
+    /// Says whether the open transaction may stay, with what it has added to the metadata.
+    fn admit_growth(&self, tree: &Tree, demand: Demand) -> Result<bool> {
+        if self.admission.is_ample(tree, demand) {
+            return Ok(true);
+        }
+        // This takes a search for each key, so it is only worked out where it matters.
+        let growth = demand.growth.saturating_add_signed(tree.net_growth()?);
+        let is_admitted = growth == 0 || self.admission.admits(tree, demand, growth);
+        if is_admitted && demand.caller == Caller::Other {
+            self.admission.overdraw(growth);
+        }
+        Ok(is_admitted)
+    }
+
+    /// The bytes by which `body` would make the metadata larger, or if negative, smaller. It must add no data.
+    pub fn rehearse(&self, body: impl FnOnce(&mut Txn) -> Result<()>) -> Result<i64> {
+        let mut tree = self.tree.write();
+        let mut txn = self.begin(&mut tree);
+        let growth = body(&mut txn).and_then(|()| txn.settle(Need::Nothing)).and_then(|_| tree.net_growth());
+        tree.end_transaction(false);
+        growth
+    }
+
+    /// Keeps room for `bytes` of metadata, which have been admitted, from everybody else.
+    pub fn reserve(&self, bytes: u64) -> Reservation {
+        self.admission.reserve(bytes)
+    }
+
+    /// Makes every change of a user's durable, for one who syncs the inode `file`.
+    pub fn sync_file(&self, file: u64) -> Result<()> {
+        self.writer.waiters.during(file, || self.committer.sync())
+    }
+
     fn throttle(&self, need: Need) -> Result<()> {
         if self.catalog.has_many_obsolete() {
             self.reclaimer.reclaim();
         }
         match self.committer.throttle() {
-            throttled if need.adds_data() => throttled.and_then(|()| self.writer.throttle()),
+            throttled if need.adds_data() => throttled.and_then(|()| self.writer.throttle(need.data())),
             // Deleting is the way out of a full pool, so it goes ahead for as long as memory allows.
             Err(error) if self.committer.is_swamped() => Err(error),
             _ => Ok(()),
         }
     }
 
-    fn has_room(&self, tree: &Tree, need: Need) -> bool {
-        self.space.limits().admits(self.writer.pending(tree), need)
+    /// Whether the pool itself has room for `need` now.
+    pub fn admits(&self, need: Need) -> bool {
+        self.fits(Demand::new(need, Caller::Owner))
     }
 
-    /// Whether there is room for `need` now.
-    pub fn admits(&self, need: Need) -> bool {
-        self.has_room(&self.tree.read(), need)
+    /// Whether there is room for `demand` now.
+    pub fn fits(&self, demand: Demand) -> bool {
+        self.admission.admits(&self.tree.read(), demand, demand.growth)
     }
 
     pub fn capacity(&self) -> Capacity {
-        let tree = self.tree.read();
-        self.space.capacity(self.writer.pending(&tree))
+        self.capacity_for(Caller::Owner)
     }
 
-    /// Whether writes are refused for want of room, or soon will be.
+    pub fn capacity_for(&self, caller: Caller) -> Capacity {
+        self.admission.capacity(&self.tree.read(), caller)
+    }
+
+    /// Whether writes are refused for want of room, or soon will be, whatever compaction frees.
     pub fn is_full(&self) -> bool {
-        let capacity = self.capacity();
-        // Metadata may have filled it, and is not counted as used.
-        capacity.free < (capacity.used / 8).min(NEARLY_FULL) || !self.admits(Need::Room(self.space.segment_len()))
+        self.admission.is_full(&self.tree.read())
+    }
+
+    /// Whether new bytes are compressed.
+    pub fn compresses(&self) -> bool {
+        self.writer.codec().is_some()
     }
 
     /// Refuses users' changes from now on.
@@ -143,10 +206,6 @@ impl Transactions {
         let _tree = self.tree.write();
         self.closing.store(true, Relaxed);
     }
-}
-
-fn bytes_of_files(catalog: &Catalog, tree: &Tree) -> Result<u64> {
-    Ok(catalog.live_bytes().saturating_sub(Sharing::held(tree)?))
 }
 
 impl Txn<'_> {
@@ -159,6 +218,11 @@ impl Txn<'_> {
         let span = self.writer.append(inode, offset, bytes);
         self.retain(span);
         span
+    }
+
+    /// Asks for room for `bytes` of metadata that later transactions will add.
+    pub fn expect_growth(&mut self, bytes: u64) {
+        self.expected = bytes;
     }
 
     /// Whether the common segment is due to be sorted.
@@ -180,11 +244,12 @@ impl Txn<'_> {
 
     /// Notes that an extent now refers to `span`, which has just been written for it.
     pub fn retain(&mut self, span: Span) {
-        self.counts.push(Turned { place: span, is_live: true });
+        self.counts.push(Turned::live(span, true));
     }
 
     fn update(&mut self, span: Span, change: impl Fn(&mut Shared)) -> Result<()> {
-        self.sharing.update(self.tree, span, &mut self.counts, change)
+        self.new_ranges += self.sharing.update(self.tree, span, &mut self.counts, change)?;
+        Ok(())
     }
 
     /// Notes that one more extent of a file refers to `span`.
@@ -231,8 +296,8 @@ impl Txn<'_> {
     }
 
     /// The bytes that files refer to, as the transaction began.
-    pub fn bytes_of_files(&self) -> Result<u64> {
-        bytes_of_files(self.catalog, self.tree)
+    pub fn bytes_of_files(&self) -> Weight {
+        self.catalog.of_files()
     }
 
     /// Saves old values for the snapshots, and lets go of what was released. Returns what the change needs after all.
@@ -248,7 +313,7 @@ impl Txn<'_> {
         for span in std::mem::take(&mut self.released) {
             self.update(span, |share| share.files = share.files.saturating_sub(1))?;
         }
-        Ok(if saved.is_empty() { need } else { need.beside_snapshots() })
+        Ok(if saved.is_empty() && self.new_ranges <= 0 { need } else { need.beside_sharing() })
     }
 }
 
@@ -272,13 +337,18 @@ impl View<'_> {
         self.sharing.is_used()
     }
 
-    pub fn bytes_of_files(&self) -> Result<u64> {
-        bytes_of_files(self.catalog, &self.tree)
+    pub fn bytes_of_files(&self) -> Weight {
+        self.catalog.of_files()
     }
 
     /// The bytes that only snapshots refer to.
-    pub fn held_bytes(&self) -> Result<u64> {
-        Sharing::held(&self.tree)
+    pub fn held(&self) -> Weight {
+        self.catalog.held()
+    }
+
+    /// What the bytes at `place` take.
+    pub fn weigh(&self, place: Span) -> Result<Weight> {
+        self.catalog.weigh(&self.tree, place)
     }
 
     /// Where the place `span` is, if that is in a stripe.

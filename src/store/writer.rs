@@ -2,6 +2,7 @@
 //!
 //! Bytes that are already durable, in the journal or in another stripe, go only into a stripe that is no weaker.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use super::sealer::{Draft, Sealer};
 use super::segment::Summary;
 use super::streams::{Head, Streams};
 use super::unsealed::{Closed, Unsealed};
+use super::waiters::Waiters;
 use super::{Catalog, Codec, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span};
 use crate::disk::{Buf, DiskId, Workers};
 use crate::error::{Error, Result};
@@ -20,6 +22,7 @@ use crate::meta::Tree;
 
 /// A writer waits while this many segments are closed and not sealed.
 pub const MOST_CLOSED: usize = 3;
+const SMALL_WRITE: usize = 4096;
 
 pub struct Writer {
     epoch: Arc<Epoch>,
@@ -31,6 +34,7 @@ pub struct Writer {
     streams: Mutex<Streams>,
     unsealed: RwLock<Unsealed>,
     sealing: Workers,
+    pub(super) waiters: Waiters,
 }
 
 /// Live bytes of older stripes, gathered to be written as a new one.
@@ -66,7 +70,18 @@ impl Writer {
         unsealed: Unsealed,
     ) -> Writer {
         let (streams, unsealed) = (Mutex::default(), RwLock::new(unsealed));
-        Writer { epoch, config, catalog, space, reclaimer, sealer, streams, unsealed, sealing }
+        Writer {
+            epoch,
+            config,
+            catalog,
+            space,
+            reclaimer,
+            sealer,
+            streams,
+            unsealed,
+            sealing,
+            waiters: Waiters::default(),
+        }
     }
 
     /// Adds as much of `bytes` as an open segment takes, which is at least one, as `offset` onwards of `inode`.
@@ -135,12 +150,14 @@ impl Writer {
         }
     }
 
-    /// Makes the caller wait for the oldest segment while too many wait to be sealed, which bounds memory.
-    pub(super) fn throttle(&self) -> Result<()> {
+    /// Makes the caller wait for the oldest segment while too many wait to be sealed, which bounds memory. It is
+    /// about to add `len` bytes, and a few are not made to wait for another's that take long to compress.
+    pub(super) fn throttle(&self, len: usize) -> Result<()> {
+        let most = MOST_CLOSED + usize::from(len <= SMALL_WRITE && self.codec().is_some_and(Codec::is_slow));
         let oldest = {
             let (Limits { margin, t, .. }, unsealed) = (self.space.limits(), self.unsealed.read());
             let due = || unsealed.closed().filter(|(_, summary)| !summary.must_wait(margin, t));
-            due().next().filter(|_| due().count() >= MOST_CLOSED).map(|(closed, _)| closed.clone())
+            due().next().filter(|_| due().count() >= most).map(|(closed, _)| closed.clone())
         };
         match oldest.map(|closed| self.seal(&closed)) {
             Some(Err(Error::Weaker)) | None => Ok(()),
@@ -159,9 +176,12 @@ impl Writer {
             !self.unsealed.read().summary(closed.id).is_some_and(|summary| summary.must_wait(margin, t))
         };
         let owner_lists = self.unsealed.read().summary(closed.id).map_or(0, Summary::owner_lists);
+        let main_file = OnceCell::new();
+        let find_main_file = || self.unsealed.read().summary(closed.id).and_then(Summary::main_file);
+        let is_hurried = || self.waiters.has_overdue(|| *main_file.get_or_init(find_main_file));
         let draft = Draft {
             segment: closed.id,
-            packed: self.sealer.pack(&closed.buf, closed.len, None),
+            packed: self.sealer.pack(&closed.buf, closed.len, None, &is_hurried),
             owner_lists,
             accept: &accept,
         };
@@ -238,7 +258,8 @@ impl Writer {
         let geometry = self.config.writing_geometry();
         bytes.truncate(geometry.cell_for(len).0 * geometry.layout.k());
         bytes[len..].fill(0);
-        let packed = self.sealer.pack(&Arc::new(bytes), len, from.iter().filter_map(|old| old.codec()).max());
+        let codec = from.iter().filter_map(|old| old.codec()).max();
+        let packed = self.sealer.pack(&Arc::new(bytes), len, codec, &|| false);
         let cell = geometry.cell_for(packed.packed_len());
         if freed < geometry.stripe_len(cell) && !self.space.has_spare_for(&geometry, cell) {
             return Err(Error::NoSpace);

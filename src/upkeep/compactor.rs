@@ -9,7 +9,7 @@ use crate::disk::Position;
 use crate::error::Result;
 use crate::fs::Relocator;
 use crate::store::{
-    Activity, Catalog, Committer, Configuration, Epoch, Space, Store, Transactions, Usage, Versions, Writer,
+    Activity, Catalog, Committer, Configuration, Epoch, Need, Space, Store, Transactions, Usage, Versions, Writer,
 };
 use crate::wakeup::{Due, Unchanged};
 
@@ -66,15 +66,19 @@ impl Compactor {
     }
 
     /// Writes one stripe out of those that are mostly dead or very small. While the pool is busy it only does so if
-    /// much is dead. Says whether it found any.
+    /// much is dead. While no write would fit, any dead bytes will do: the pool's own records need that room too, and
+    /// cannot wait for it as a user does. Says whether it found any.
     pub fn compact(&self, idle: bool) -> Result<bool> {
         let (capacity, segment) = (self.transactions.capacity(), self.space.segment_len() as u64);
         if !self.epoch.is_writable() || (!idle && capacity.scattered < (capacity.used / 4).max(4 * segment)) {
             return Ok(false);
         }
         let is_to_merge = self.is_to_merge(idle)?;
-        self.relocator
-            .compact(|usage| u64::from(usage.packed_live) * 5 <= u64::from(usage.packed_len) * 3 || is_to_merge(usage))
+        let is_cramped = !self.transactions.admits(Need::Room(1));
+        self.relocator.compact(|usage| {
+            let is_mostly_dead = u64::from(usage.packed_live) * 5 <= u64::from(usage.packed_len) * 3;
+            is_mostly_dead || (is_cramped && usage.reclaimable() > 0) || is_to_merge(usage)
+        })
     }
 
     /// Whether stripes that would be compacted have to stay as they are, because new ones would be weaker.

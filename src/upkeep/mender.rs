@@ -57,6 +57,15 @@ impl Mender {
         }
     }
 
+    /// Corrects the count of what a stripe's live bytes take. A wrong one harms no data, so no job fails for it.
+    pub(super) fn reweigh(&self, stripe: &Pinned) {
+        if self.epoch.is_writable()
+            && let Err(error) = self.relocator.reweigh(stripe)
+        {
+            tracing::warn!("the live bytes of a stripe could not be counted: {error}");
+        }
+    }
+
     /// Carries out an order, and rewrites a stripe that cannot be mended where it lies.
     pub(super) fn carry_out(&self, stripe: &Pinned, order: &Order) -> Outcome {
         let mut outcome = self.restorer.restore(stripe, order);

@@ -124,6 +124,7 @@ impl Upkeep {
         scheduler.add(Urgency::Repair, repairer.clone());
         scheduler.add(Urgency::Scrub, scrubber.clone());
         scheduler.add(Urgency::Prune, Arc::new(Chore::new(store.epoch.clone(), fs.pruner.clone(), batches.clone())));
+        scheduler.add(Urgency::Prune, Arc::new(Chore::new(store.epoch.clone(), fs.orphans.clone(), batches.clone())));
         scheduler.add(Urgency::Link, Arc::new(Chore::new(store.epoch.clone(), fs.linker.clone(), batches.clone())));
         let disks_changed = Arc::new(AtomicBool::new(true));
         scheduler.add(Urgency::Upgrade, Arc::new(Upgrader::new(store, jobs.clone(), batches.clone())));

@@ -309,6 +309,7 @@ impl Scrubber {
             }
         }
         job.record(&self.mender.carry_out(&stripe, &order));
+        self.mender.reweigh(&stripe);
         job.advance(stripe.len.into());
         Ok(())
     }

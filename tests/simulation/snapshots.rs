@@ -88,8 +88,8 @@ fn differences_and_freed_bytes_are_those_of_the_model_among_many_snapshots() {
                 let before = rig.pool.fs.capacity().used;
                 doomed.into_iter().try_for_each(|root| rig.perform(&Operation::DeleteSnapshot(root)).map(drop))?;
                 rig.prune()?;
-                ensure!(before - rig.pool.fs.capacity().used == promised, "{promised} bytes were to be freed");
-                freed += promised;
+                ensure!(before - rig.pool.fs.capacity().used == promised.stored, "{promised:?} bytes were to be freed");
+                freed += promised.written;
                 rig.verify()?;
             }
         }
@@ -174,8 +174,14 @@ fn the_count_of_snapshots_is_bounded() -> Result<()> {
     // Taking them one by one would compare each name with all the others.
     rig.pool.store().transactions.run(Need::Nothing, |txn| {
         for id in 1..=65_536_u32 {
-            let snapshot =
-                Snapshot { next_inode: 2, name: id.to_string().into(), created: 0, bytes: 0, is_scheduled: false };
+            let snapshot = Snapshot {
+                next_inode: 2,
+                name: id.to_string().into(),
+                created: 0,
+                bytes: 0,
+                is_scheduled: false,
+                stored_bytes: None,
+            };
             txn.tree().put(Table::Snapshot.at(id.into()), &snapshot);
         }
         txn.tree().put(Table::NextSnapshot.key(), &65_537_u32);
