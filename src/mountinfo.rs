@@ -2,6 +2,8 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fmt::Display;
+use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
@@ -11,6 +13,15 @@ use procfs_core::process::MountInfo;
 pub fn mounts_of(process: impl Display) -> Vec<MountInfo> {
     let table = std::fs::read(format!("/proc/{process}/mountinfo")).unwrap_or_default();
     table.split(|byte| *byte == b'\n').filter_map(parse).collect()
+}
+
+/// The major and minor number of the filesystem that `file` is on. On btrfs, `stat` gives those of a subvolume instead.
+pub fn device_of(file: &File) -> Option<(u32, u32)> {
+    let facts = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).ok()?;
+    let id: i32 = facts.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()?;
+    let mount = mounts_of("self").into_iter().find(|mount| mount.mnt_id == id)?;
+    let (major, minor) = mount.majmin.split_once(':')?;
+    major.parse().ok().zip(minor.parse().ok())
 }
 
 pub fn parse(line: &[u8]) -> Option<MountInfo> {

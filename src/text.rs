@@ -1,7 +1,8 @@
 //! File names are bytes. This turns them into text that can be printed anywhere.
 
+use std::ffi::OsString;
 use std::fmt::Write;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 /// Text for JSON and other quoted places. A byte that is not UTF-8 becomes `\xNN`, and so does a backslash before an
@@ -26,6 +27,23 @@ pub fn printable(text: &str) -> String {
         }
     }
     safe
+}
+
+/// The name that was printed as `text` by [`lossless`] or [`shown_bytes`].
+pub fn unescaped(mut text: &[u8]) -> OsString {
+    let (mut bytes, digit) = (Vec::new(), |byte: &u8| char::from(*byte).to_digit(16));
+    loop {
+        let (byte, rest) = match text {
+            [b'\\', b'x', high, low, rest @ ..] => match digit(high).zip(digit(low)) {
+                Some((high, low)) => ((high * 16 + low) as u8, rest),
+                None => (b'\\', &text[1..]),
+            },
+            [byte, rest @ ..] => (*byte, rest),
+            [] => return OsString::from_vec(bytes),
+        };
+        bytes.push(byte);
+        text = rest;
+    }
 }
 
 /// A name as it appears in a message.
@@ -96,6 +114,7 @@ mod tests {
             let script = format!("printf %s. {}", quoted(&lossless(name)));
             let printed = std::process::Command::new("bash").args(["-c", &script]).output().unwrap().stdout;
             assert_eq!(printed, [name, b"."].concat(), "{script}");
+            assert_eq!(unescaped(shown_bytes(name).as_bytes()).as_bytes(), name);
         }
     }
 

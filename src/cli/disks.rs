@@ -9,16 +9,43 @@ use nix::sys::signal::SigSet;
 
 use super::{Usage, glob};
 use crate::bucket::{Address, is_bucket, split_list};
-use crate::disk::{Label, Pace};
+use crate::disk::{Area, Label, Pace};
 use crate::pool::{absolute, medium};
 use crate::text::shown;
 
+fn exists(name: &OsStr) -> bool {
+    Path::new(name).symlink_metadata().is_ok()
+}
+
+/// Whether `argument` is one path or glob, whatever colons it has.
+fn is_whole(argument: &OsStr) -> bool {
+    let has_matches = || glob::expand(argument.as_ref()).is_ok_and(|paths| !paths.is_empty());
+    exists(argument) || (split_list(argument).len() > 1 && glob::has_wildcard(argument) && has_matches())
+}
+
 /// The paths that `arguments` stand for. A name that exists is taken as it is, whatever characters it has.
 pub fn expand(arguments: &[OsString]) -> Result<Vec<PathBuf>> {
-    let exists = |name: &OsStr| Path::new(name).symlink_metadata().is_ok();
+    expand_with(arguments, is_whole)
+}
+
+/// Like [`expand`], for the disks of a pool that exists. An argument with colons whose parts name no disk is the path of
+/// one that is absent. Its parts could clash with those of another, as in `usb-0:1` and `usb-0:2`.
+pub fn of_pool(arguments: &[OsString]) -> Result<Vec<PathBuf>> {
+    let may_be_disk = |name: &OsStr| {
+        let is_absent = |file| Path::new(name).join(file).try_exists().is_ok_and(|exists| !exists);
+        let mut signs = Label::COPIES.into_iter().chain([Area::Journal.directory()]);
+        is_bucket(name) || glob::has_wildcard(name) || !signs.all(is_absent)
+    };
+    expand_with(arguments, |argument| {
+        let names = split_list(argument);
+        is_whole(argument) || (names.len() > 1 && !names.into_iter().any(may_be_disk))
+    })
+}
+
+fn expand_with(arguments: &[OsString], is_whole: impl Fn(&OsStr) -> bool) -> Result<Vec<PathBuf>> {
     let (mut paths, mut unmatched) = (Vec::new(), None);
     for argument in arguments {
-        for name in if exists(argument) { vec![&**argument] } else { split_list(argument) } {
+        for name in if is_whole(argument) { vec![&**argument] } else { split_list(argument) } {
             if is_bucket(name) {
                 Address::parse(name.as_ref()).map_err(|error| Usage(error.to_string()))?;
             }

@@ -22,7 +22,7 @@ pub fn run(
     keep_partial: bool,
     key: &KeyFile,
 ) -> Result<Exit> {
-    let (media, target) = (media(&disks::expand(names)?)?, shown(to));
+    let (media, target) = (media(&disks::of_pool(names)?)?, shown(to));
     if let Some(disk) = media.iter().find(|disk| resolve(to).starts_with(resolve(disk.path()))) {
         bail!(
             "{target} is inside the disk {}, which must not be written to; choose another directory",

@@ -35,7 +35,12 @@ fn descendants(directory: &Path, pattern: &Pattern) -> Vec<PathBuf> {
 }
 
 pub fn expand(pattern: &Path) -> Result<Vec<PathBuf>, PatternError> {
-    let mut paths = vec![PathBuf::new()];
+    expand_in(Path::new(""), pattern)
+}
+
+/// Expands a pattern that may be relative to `base`, whose own characters are taken as they are.
+pub fn expand_in(base: &Path, pattern: &Path) -> Result<Vec<PathBuf>, PatternError> {
+    let mut paths = vec![base.to_owned()];
     for part in pattern {
         if has_wildcard(part) {
             let (step, pattern) = (if part == "**" { descendants } else { children }, Pattern::new(&as_text(part))?);

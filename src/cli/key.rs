@@ -135,7 +135,7 @@ struct Editor {
 impl Editor {
     /// If `thorough`, it tries every slot, to find a key that was added twice.
     fn open(names: &[OsString], key: &KeyFile, source: KeySource, thorough: bool) -> Result<Editor> {
-        let pool = Handle::reach(names, Access::WriteIfUpgraded, source.clone())?;
+        let pool = Handle::reach_trusted(names, Access::WriteIfUpgraded, source.clone())?;
         let (ring, passphrase) = (ring_of(&pool)?.1, (source.ask)()?);
         let (master, given) = match thorough {
             true => ring.identify(&passphrase)?,
@@ -246,7 +246,7 @@ fn list(Target { pool, json, key }: &Target, ask: bool) -> Result<()> {
 }
 
 fn save(names: &[OsString], to: &Path, key: &KeyFile) -> Result<()> {
-    let pool = Handle::reach(names, Access::Inspect, key.source())?;
+    let pool = Handle::reach_trusted(names, Access::Inspect, key.source())?;
     let (id, ring) = ring_of(&pool)?;
     if lies_in(&pool, to) {
         bail!("{} is in the pool itself, which cannot be opened without the keys; save them somewhere else", shown(to));

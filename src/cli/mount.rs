@@ -59,7 +59,7 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
     let serve = |key, notice| {
         output::log_as_daemon();
         let later = super::relist::names(names, mountpoint.as_ref());
-        daemon::serve(names, &|| disks::expand(names), (later, key), mountpoint.as_ref(), &options, notice)
+        daemon::serve(names, &|| disks::of_pool(names), (later, key), mountpoint.as_ref(), &options, notice)
     };
     let bar = Bar::default();
     if arguments.foreground {

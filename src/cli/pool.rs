@@ -8,10 +8,10 @@ use anyhow::{Result, bail};
 use serde::de::DeserializeOwned;
 
 use super::Usage;
-use super::disks::expand;
+use super::disks::of_pool;
 use super::interrupt::Farewell;
 use super::output::Bar;
-use crate::daemon::{Client, Held, Mount, Request, ScrubAction, execute, open_when_free};
+use crate::daemon::{BusyDisks, Client, Held, Mount, Request, ScrubAction, execute, is_trusted, open_when_free};
 use crate::error::Error;
 use crate::pool::{Access, KeySource, Pool, PoolOptions, identify, media, resolve};
 use crate::text::shown;
@@ -62,17 +62,16 @@ impl Handle {
                 Usage(format!("{} is a mount point; name it alone, without disks", shown(point.as_ref()))).into()
             );
         }
-        let (media, options) = (media(&expand(names)?)?, PoolOptions { key, ..PoolOptions::new(access) });
+        let (media, options) = (media(&of_pool(names)?)?, PoolOptions { key, ..PoolOptions::new(access) });
         let opened = Pool::open(&media, options.clone());
         let is_local = media.len() == 1 && !media[0].is_remote();
-        let is_wanted = opened.as_ref().is_err_and(|error| is_local || matches!(error, Error::Busy(_)));
-        match (opened, is_wanted.then(|| identify(&media)).flatten()) {
-            (Err(Error::Leased(..)), _) => open_when_free(&media, &options).map(Handle::Opened),
-            (Err(Error::Busy(_)), Some(pool)) => match Client::of_pool(pool).pop() {
-                Some(client) => Handle::mounted(&client.mount.point),
+        match opened {
+            Err(Error::Leased(..)) => open_when_free(&media, &options).map(Handle::Opened),
+            Err(Error::Busy(_)) => match BusyDisks::of(&media)?.daemon()? {
+                Some(client) => Ok(Handle::Mounted(client)),
                 None => open_when_free(&media, &options).map(Handle::Opened),
             },
-            (Err(_), None) if is_local && !is_forbidden(media[0].path()) => {
+            Err(_) if is_local && identify(&media).is_none() && !is_forbidden(media[0].path()) => {
                 Held::refuse_at(media[0].path())?;
                 match resolve(media[0].path())
                     .ancestors()
@@ -85,8 +84,19 @@ impl Handle {
                     ),
                 }
             }
-            (opened, _) => Ok(Handle::Opened(opened?)),
+            opened => Ok(Handle::Opened(opened?)),
         }
+    }
+
+    /// Like [`Handle::reach`], for a command that tries a key on what the daemon sends, or relies on it for keys. It refuses that of another user.
+    pub fn reach_trusted(names: &[OsString], access: Access, key: KeySource) -> Result<Handle> {
+        let handle = Handle::reach(names, access, key)?;
+        if let Handle::Mounted(Client { mount, .. }) = &handle
+            && !is_trusted(mount.owner)
+        {
+            bail!("another user's program serves {}, and is given no key; run this as that user", shown(&mount.point));
+        }
+        Ok(handle)
     }
 
     pub fn is_mounted(&self) -> bool {

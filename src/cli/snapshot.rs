@@ -154,7 +154,7 @@ fn rollback(names: &[OsString], to: &OsString, key: &KeyFile) -> Result<()> {
         return Err(Usage(format!("{point} is mounted; unmount the pool, and name its disks for the rollback")).into());
     }
     let pool = open_when_free(
-        &media(&disks::expand(names)?)?,
+        &media(&disks::of_pool(names)?)?,
         &PoolOptions { key: key.source(), ..PoolOptions::new(Access::WriteIfUpgraded) },
     )?;
     let _closer = Handle::Opened(pool.clone());

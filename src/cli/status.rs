@@ -3,19 +3,24 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt::Write;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result, anyhow};
+use crossbeam_channel::Receiver;
 use nix::unistd::geteuid;
 
 use super::output::{print, print_json, table, tell, wants_colour};
 use super::pool::Handle;
 use super::secret::KeyFile;
 use super::{Exit, metrics, report};
-use crate::daemon::{Client, Mount, Request};
+use crate::daemon::{Client, Mount, Request, is_trusted};
 use crate::disk::Hindrance;
 use crate::fs::Time;
 use crate::pool::{Access, DiskStatus, Shape, State, Status, actions};
 use crate::text::{count, date, printable, shown, size};
+
+/// How long the list of every pool waits for those of other users, all together.
+const FOREIGN_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub fn run(pool: &[OsString], json: bool, prometheus: bool, key: &KeyFile) -> Result<Exit> {
     let (statuses, reached) = match pool {
@@ -40,6 +45,18 @@ fn ask(pool: &Handle) -> Result<Status> {
     Ok(Status { actions: actions(&status), ..status })
 }
 
+/// Asks another user's daemon on a thread that can be left behind, since it may be any program.
+fn ask_foreign(mount: Mount) -> Receiver<Result<Status>> {
+    let (sender, answer) = crossbeam_channel::bounded(1);
+    let work = move || {
+        let client = Client::of_foreign_mount(&mount).context("its daemon has died, or cannot be reached");
+        drop(sender.send(client.and_then(|client| ask(&Handle::Mounted(client)))));
+    };
+    // Without a thread, no answer comes.
+    let _ = std::thread::Builder::new().spawn(work);
+    answer
+}
+
 /// The status of each pool that answers, and whether all did. One that does not must not hide the others.
 fn of_every_mount() -> (Vec<Status>, Exit) {
     let (mut mounts, mut devices) = (Mount::all(), BTreeSet::new());
@@ -50,13 +67,21 @@ fn of_every_mount() -> (Vec<Status>, Exit) {
         tell("peelfs: no pool is mounted; to see one that is not, name its disks");
     }
     let (mut statuses, mut exit) = (Vec::new(), Exit::Done);
-    for mount in mounts {
+    let is_foreign = |mount: &Mount| geteuid().is_root() && !is_trusted(mount.owner);
+    let asked = Vec::from_iter(mounts.iter().map(|mount| is_foreign(mount).then(|| ask_foreign(mount.clone()))));
+    let deadline = Instant::now() + FOREIGN_TIMEOUT;
+    for (mount, answer) in mounts.into_iter().zip(asked) {
         let point = shown(&mount.point);
         if !geteuid().is_root() && geteuid().as_raw() != mount.owner {
             tell(format_args!("peelfs: {point} is left out, since another user mounted it"));
             continue;
         }
-        match Client::of_mount(mount).and_then(|client| ask(&Handle::Mounted(client))) {
+        let late = |_| Err(anyhow!("this pool of another user is slow to answer; name it to wait for it"));
+        let status = match answer {
+            Some(answer) => answer.recv_deadline(deadline).unwrap_or_else(late),
+            None => Client::of_mount(mount).and_then(|client| ask(&Handle::Mounted(client))),
+        };
+        match status {
             Ok(status) => statuses.push(status),
             Err(error) => {
                 tell(format_args!("peelfs: {point}: {error:#}"));

@@ -5,7 +5,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{BufRead, BufReader, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::process::{ChildStdin, Command, Stdio};
 
 use anyhow::{Context, Result, bail};
@@ -43,7 +43,10 @@ fn open_log() -> Option<File> {
     if fs::metadata(&path).is_ok_and(|log| log.len() > LONGEST_LOG) {
         let _ = fs::rename(&path, directory.join("peelfs.log.old"));
     }
-    File::options().append(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW).open(path).ok()
+    // In a directory that others may write to, one of them could have put a pipe there, or a file that they hold a lease on.
+    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    let log = File::options().append(true).create(true).mode(0o600).custom_flags(flags).open(path).ok()?;
+    log.metadata().is_ok_and(|stat| stat.is_file() && super::is_trusted(stat.uid())).then_some(log)
 }
 
 /// Runs this same command as a daemon, and returns once it is ready.

@@ -1,31 +1,23 @@
 //! The daemon's end of the control socket: one request a connection, as lines of JSON.
-//!
-//! The socket is abstract, so it leaves nothing behind and needs no directory that every user agrees on. Its name
-//! says which pool and which mount it serves, since when and where, and has a random part so that nobody can take it
-//! first. Anyone can connect to such a socket, so each end checks who the other is.
 
-use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::AsRawFd;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
-use std::path::Path;
+use std::os::fd::AsFd;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
-use nix::errno::Errno;
-use nix::sys::socket::{MsgFlags, getsockopt, recv, sockopt::PeerCredentials};
-use nix::unistd::geteuid;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::address::{Address, is_trusted};
 use super::requests::{Request, execute};
 use super::{Mount, MountOptions, snapshots};
-use crate::disk::PoolId;
 use crate::error::Error;
 use crate::fuse::Connection;
 use crate::pool::Pool;
@@ -33,7 +25,6 @@ use crate::text::shown;
 use crate::timed::Timed;
 use crate::upkeep::Progress;
 
-const PREFIX: &str = "peelfs/";
 const LONGEST_REQUEST: u64 = 1 << 20;
 /// How long a request may take to arrive.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -71,49 +62,6 @@ pub enum Reply {
     Failed(String),
 }
 
-/// Stands for a pool in the socket's name, which everybody can see. The id itself keys the checksums.
-pub fn tag(pool: PoolId) -> String {
-    blake3::hash(&pool.0).to_hex()[..16].into()
-}
-
-/// Stands for a mount point in this mount namespace.
-pub fn place(mountpoint: &Path) -> String {
-    let namespace = std::fs::read_link("/proc/self/ns/mnt").unwrap_or_default();
-    let parts = [&namespace, mountpoint].map(|part| part.as_os_str().as_encoded_bytes());
-    blake3::hash(&parts.concat()).to_hex()[..16].into()
-}
-
-/// The name of a daemon's socket, and what it says.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Address {
-    began: String,
-    pub name: String,
-    pub pool: String,
-    pub device: String,
-    /// Empty for a daemon of the first release.
-    pub place: String,
-    /// That of its mount, where the daemon knew it.
-    pub serial: Option<u64>,
-}
-
-impl Address {
-    /// Those in this network namespace, the newest first.
-    pub fn all() -> Vec<Address> {
-        // The table can skip a line when other sockets close while it is read.
-        let table = [(); 2].map(|()| std::fs::read("/proc/net/unix").unwrap_or_default()).concat();
-        let addresses: BTreeSet<_> = String::from_utf8_lossy(&table).lines().filter_map(Address::parse).collect();
-        addresses.into_iter().rev().collect()
-    }
-
-    fn parse(line: &str) -> Option<Address> {
-        let name = line.rsplit(' ').next()?.strip_prefix('@')?;
-        let mut parts = name.strip_prefix(PREFIX)?.split('/').map(String::from);
-        let (pool, device, began) = (parts.next()?, parts.next()?, parts.next()?);
-        let (place, serial) = (parts.nth(1).unwrap_or_default(), parts.next().and_then(|part| part.parse().ok()));
-        Some(Address { began, name: name.into(), pool, device, place, serial })
-    }
-}
-
 pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     stream.write_all(&[serde_json::to_vec(message)?, b"\n".into()].concat())
 }
@@ -134,10 +82,12 @@ fn too_many() -> Reply {
 
 /// Whether a client that has sent its request is still there.
 fn is_waiting(stream: &UnixStream) -> bool {
-    recv(stream.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK) == Err(Errno::EAGAIN)
+    // A hang-up is reported without being asked for.
+    poll(&mut [PollFd::new(stream.as_fd(), PollFlags::empty())], PollTimeout::ZERO) != Ok(1)
 }
 
 pub struct Control {
+    address: Address,
     pool: Arc<Pool>,
     mount: Mount,
     options: MountOptions,
@@ -166,27 +116,26 @@ impl Control {
         options: MountOptions,
         connection: Connection,
     ) -> io::Result<Arc<Control>> {
-        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
-        let (device, place) = (&mount.device, place(&mount.point));
-        let serial = mount.serial().map(|serial| serial.to_string()).unwrap_or_default();
-        // An abstract name holds 107 bytes. With the longest device and serial number, this one has 101.
-        let name = format!("{PREFIX}{}/{device}/{now:020}/{:08x}/{place}/{serial}", tag(pool.id()), fastrand::u32(..));
-        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+        let address = Address::new(pool.id(), &mount);
+        let listeners = address.listen()?;
         let (clients, is_stopping, remounting, ending) = Default::default();
-        let control = Arc::new(Control { pool, mount, options, connection, clients, is_stopping, remounting, ending });
-        let shared = control.clone();
-        thread::Builder::new().name("control".into()).spawn(move || {
-            for stream in listener.incoming() {
-                let Ok(stream) = stream.inspect_err(|_| thread::sleep(Duration::from_millis(100))) else { continue };
-                // Other users get no thread, and nothing that they send is read.
-                if getsockopt(&stream, PeerCredentials)
-                    .is_ok_and(|peer| peer.uid() == 0 || peer.uid() == geteuid().as_raw())
-                {
-                    shared.admit(stream);
-                }
-            }
-        })?;
+        let control =
+            Arc::new(Control { address, pool, mount, options, connection, clients, is_stopping, remounting, ending });
+        for listener in listeners {
+            let control = control.clone();
+            thread::Builder::new().name("control".into()).spawn(move || control.accept(&listener))?;
+        }
         Ok(control)
+    }
+
+    fn accept(self: &Arc<Self>, listener: &UnixListener) {
+        for stream in listener.incoming() {
+            let Ok(stream) = stream.inspect_err(|_| thread::sleep(Duration::from_millis(100))) else { continue };
+            // Other users get no thread, and nothing that they send is read.
+            if getsockopt(&stream, PeerCredentials).is_ok_and(|peer| is_trusted(peer.uid())) {
+                self.admit(stream);
+            }
+        }
     }
 
     /// An error in answering concerns only its client, which has gone or sees the connection end.
@@ -208,6 +157,8 @@ impl Control {
 
     fn answer(&self, stream: UnixStream) -> io::Result<()> {
         let reply = match hear(Timed::new(&stream, PATIENCE))? {
+            // Its command has given up on a daemon that was stopped or stuck, and has said that it failed.
+            _ if !is_waiting(&stream) => return Ok(()),
             Err(refusal) => Reply::Failed(refusal.into()),
             Ok(Heard::Pool(request)) if request.adds_job() && self.clients.load(Relaxed) > MOST_FOR_A_JOB => too_many(),
             Ok(Heard::Mount(MountRequest::Serving)) => {
@@ -271,6 +222,7 @@ impl Control {
         let mut ending = self.ending.lock();
         ending.waiting.drain(..).for_each(|stream| drop(send(&stream, &last_word(&result))));
         ending.result = Some(result);
+        self.address.unlink();
     }
 }
 
@@ -309,14 +261,6 @@ mod tests {
             prop_assert!(heard.is_ok());
             if !line.contains(&b'}') {
                 prop_assert!(heard?.is_err());
-            }
-        }
-
-        #[test]
-        fn a_socket_is_known_only_by_the_parts_of_its_name(line in damaged(["0: 2 0 10000 1 01 77 @peelfs/ab/0:44/12/cd/ef/34"])) {
-            if let Some(Address { name, pool, device, began, .. }) = Address::parse(&String::from_utf8_lossy(&line)) {
-                let start = format!("{PREFIX}{pool}/{device}/{began}");
-                prop_assert!(name.starts_with(&start));
             }
         }
     }

@@ -4,11 +4,12 @@
 //! namespace, an overlay, or a file that was open at a lazy unmount.
 
 use std::fmt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Result, bail};
 
-use super::control::{Address, place, tag};
+use super::address::{Address, is_trusted, place, tag};
 use super::{Client, Mount};
 use crate::disk::PoolId;
 use crate::pool::resolve;
@@ -33,9 +34,10 @@ fn holder(device: &str) -> Option<String> {
 }
 
 impl Held {
-    fn find(is_wanted: impl Fn(&Address) -> bool) -> Option<Held> {
+    /// Only the sockets of users who are believed are asked, so that no other can hold a command up.
+    fn find(is_wanted: impl Fn(&Address) -> bool, is_believed: impl Fn(u32) -> bool) -> Option<Held> {
         Address::all().into_iter().filter(is_wanted).find_map(|address| {
-            let client = Client::if_serving(&address)?;
+            let client = Client::if_serving(&address, &is_believed)?;
             Some(Held { was_here: address.place == place(&client.mount.point), client })
         })
     }
@@ -43,12 +45,14 @@ impl Held {
     /// The pool that was mounted at `path`, where none is mounted now.
     pub fn at(path: &Path) -> Option<Held> {
         let place = place(&resolve(path));
-        Held::find(|address| address.place == place)
+        // A user mounts on a directory of their own.
+        let owns_it = |uid| path.metadata().is_ok_and(|stat| stat.uid() == uid);
+        Held::find(|address| address.place == place, |uid| is_trusted(uid) || owns_it(uid))
     }
 
-    pub fn of_pool(pool: PoolId) -> Option<Held> {
+    pub(super) fn of_pool(pool: PoolId, is_believed: impl Fn(u32) -> bool) -> Option<Held> {
         let pool = tag(pool);
-        Held::find(|address| address.pool == pool)
+        Held::find(|address| address.pool == pool, is_believed)
     }
 
     /// Fails, naming the holder, if a pool that was mounted at `path` is still held.

@@ -1,5 +1,6 @@
 //! The daemon: the life of the process that serves a mount, its control socket, and its alerts.
 
+mod address;
 mod alerts;
 mod background;
 mod client;
@@ -7,17 +8,21 @@ mod control;
 mod held;
 mod mounts;
 mod options;
+mod owner;
 mod process;
 mod remount;
+mod replies;
 mod requests;
 mod serve;
 mod snapshots;
 
+pub use address::is_trusted;
 pub use background::{Notice, is_detached, spawn};
 pub use client::Client;
 pub use held::Held;
 pub use mounts::Mount;
 pub use options::MountOptions;
+pub use owner::BusyDisks;
 pub use remount::remount;
 pub use requests::{Request, ScrubAction, execute};
 pub use serve::{open_when_free, serve};

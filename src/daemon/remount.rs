@@ -26,7 +26,7 @@ pub fn remount(mountpoint: &Path, lists: &[OsString]) -> Result<()> {
     // Only `rw` begins to write to disks that were mounted to be left alone.
     let lists = [&[if client.mount.is_read_only { "ro" } else { "rw" }.into()], lists].concat();
     let wanted = &MountOptions::parse(&lists).map_err(anyhow::Error::msg)?.kernel;
-    client.call::<()>(&MountRequest::PrepareRemount(lists), |_| ())?;
+    client.call_mount(&MountRequest::PrepareRemount(lists))?;
     set_flags(&client.mount, wanted)?;
     if wanted.read_only {
         client.mount.await_pages();

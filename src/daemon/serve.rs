@@ -18,10 +18,10 @@ use sd_notify::NotifyState;
 use super::alerts::Alerts;
 use super::control::Control;
 use super::mounts::unmount;
-use super::{Client, Held, Mount, MountOptions, Notice};
+use super::{BusyDisks, Client, Mount, MountOptions, Notice};
 use crate::disk::{Lessee, Medium};
 use crate::error::Error;
-use crate::pool::{KeySource, Names, Pool, PoolOptions, enclosing_disk, identify, media, resolve};
+use crate::pool::{KeySource, Names, Pool, PoolOptions, enclosing_disk, media, resolve};
 use crate::text::shown;
 
 /// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
@@ -43,10 +43,15 @@ enum End {
 
 /// Opens a pool, waiting for a daemon that has been unmounted and is still writing, or for a lease to run out.
 pub fn open_when_free(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Result<Arc<Pool>> {
-    open_or_wait(media, options, &|warning| tracing::warn!("{warning}"))
+    open_or_wait(media, options, &crossbeam_channel::never(), &|warning| tracing::warn!("{warning}"))
 }
 
-fn open_or_wait(media: &[Arc<dyn Medium>], options: &PoolOptions, warn: &dyn Fn(String)) -> Result<Arc<Pool>> {
+fn open_or_wait(
+    media: &[Arc<dyn Medium>],
+    options: &PoolOptions,
+    signals: &Receiver<End>,
+    warn: &dyn Fn(String),
+) -> Result<Arc<Pool>> {
     let (began, mut has_warned) = (Instant::now(), false);
     loop {
         let disk = match Pool::open(media, options.clone()) {
@@ -58,28 +63,31 @@ fn open_or_wait(media: &[Arc<dyn Medium>], options: &PoolOptions, warn: &dyn Fn(
                     ));
                 }
                 let _ = sd_notify::notify(&[NotifyState::ExtendTimeoutUsec(60_000_000)]);
-                thread::sleep(left.min(remote_pause()));
+                pause(signals, left.min(remote_pause()))?;
                 continue;
             }
             Err(Error::Busy(disk)) if began.elapsed() < BUSY_PATIENCE => disk,
             opened => return Ok(opened?),
         };
         // The device of a daemon that is closing may already be another mount's, but only for a moment.
-        if let Some(pool) = identify(media).filter(|_| began.elapsed() > Duration::from_millis(200)) {
-            if let Some(client) = Client::of_pool(pool).pop() {
-                let point = shown(&client.mount.point);
-                bail!("the pool is already mounted at {point}; use it there, or unmount it first");
-            } else if let Some(held) = Held::of_pool(pool) {
-                bail!("{held}");
-            }
+        if began.elapsed() > Duration::from_millis(200) {
+            BusyDisks::of(media)?.refuse_if_served()?;
         }
         if began.elapsed() > SILENT_WAIT && !std::mem::replace(&mut has_warned, true) {
             let patience = BUSY_PATIENCE.as_secs();
             warn(format!("waiting up to {patience} s for another process to let go of {disk}; `lslocks` names it"));
         }
         let is_remote = media.iter().any(|medium| medium.is_remote());
-        thread::sleep(if is_remote { remote_pause() } else { Duration::from_millis(fastrand::u64(10..60)) });
+        pause(signals, if is_remote { remote_pause() } else { Duration::from_millis(fastrand::u64(10..60)) })?;
     }
+}
+
+/// Waits between two tries at the disks, and fails if a signal tells the daemon to end.
+fn pause(signals: &Receiver<End>, time: Duration) -> Result<()> {
+    if signals.recv_timeout(time).is_ok() {
+        bail!("stopped while waiting for the disks");
+    }
+    Ok(())
 }
 
 /// Each try costs requests. The pause differs, so that two who wait do not keep taking half of the disks each.
@@ -187,12 +195,10 @@ fn open(
         let index = options.store.index.directory.as_deref();
         prepare_mountpoint(mountpoint, named.as_deref().unwrap_or_default(), index)?;
         if began.elapsed() >= wait || named.as_ref().is_ok_and(|media| Pool::is_complete(media, options)) {
-            return open_or_wait(&named?, options, warn);
+            return open_or_wait(&named?, options, signals, warn);
         }
         let _ = sd_notify::notify(&[NotifyState::Status("waiting for disks")]);
-        if signals.recv_timeout(Duration::from_millis(500)).is_ok() {
-            bail!("stopped while waiting for the disks");
-        }
+        pause(signals, Duration::from_millis(500))?;
     }
 }
 

@@ -4,7 +4,7 @@
 //! written to the empty directory that it leaves behind.
 
 use std::collections::{BTreeSet, HashMap};
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::io::{self, IoSlice};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
@@ -22,6 +22,7 @@ use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
 
 use super::allocate::allocate;
+use super::lock::DiskLock;
 use super::{Area, Drive, Inodes, Label, Medium, Name, Page, SECTOR, Space, Volume, paths};
 
 const MOST_OPEN_FILES: usize = 128;
@@ -34,6 +35,7 @@ pub struct Directory {
 
 struct Root {
     directory: File,
+    lock: DiskLock,
     volume: Volume,
     /// Files in recent use. Each probe empties it, so that a file deleted behind our back is noticed.
     files: Mutex<HashMap<(Name, bool), Arc<Opened>>>,
@@ -142,6 +144,9 @@ impl Root {
         let [first, second] = Label::COPIES.map(Path::new);
         self.open(first, OFlag::O_RDONLY).or_else(|_| self.open(second, OFlag::O_RDONLY))?;
         make(Path::new(name.area.directory()))?;
+        if name.area == Area::Journal {
+            self.lock.cover_journal(&self.directory)?;
+        }
         match paths::subdirectory(name) {
             Some(subdirectory) => make(&subdirectory),
             None => nix::unistd::fsync(&self.directory),
@@ -244,15 +249,12 @@ impl Medium for Directory {
     fn attach(&self, exclusive: bool) -> io::Result<()> {
         self.detach();
         let directory = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(&self.path)?;
-        match if exclusive { directory.try_lock() } else { directory.try_lock_shared() } {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Err(io::ErrorKind::WouldBlock.into()),
-            Err(TryLockError::Error(error)) => return Err(error),
-        }
+        let lock = DiskLock::take(&directory, exclusive)?;
         let books_late = fstatfs(&directory).is_ok_and(|stat| stat.filesystem_type() == BTRFS_SUPER_MAGIC);
         *self.root.lock() = Some(Arc::new(Root {
             volume: Volume::of(&directory)?,
             directory,
+            lock,
             files: Mutex::default(),
             durable_subdirectory: Mutex::default(),
             witness: Mutex::default(),
@@ -264,10 +266,7 @@ impl Medium for Directory {
 
     fn detach(&self) {
         let root = self.root.lock().take();
-        if let Some(root) = root {
-            // A call that hangs keeps the descriptor open, and with it the lock.
-            let _ = root.directory.unlock();
-        }
+        root.inspect(|root| root.lock.release());
     }
 
     fn probe(&self, witness: &Name) -> io::Result<()> {
@@ -277,6 +276,7 @@ impl Medium for Directory {
         if (attached.dev(), attached.ino()) != (there.dev(), there.ino()) {
             return Err(io::ErrorKind::NotFound.into());
         }
+        root.lock.check()?;
         // A filesystem that has shut down still answers stat, but refuses open.
         let opened = root.open_named(witness, OFlag::O_RDONLY)?;
         let replaced = root.witness.lock().replace(opened);

@@ -13,6 +13,7 @@ mod ids;
 mod keys;
 mod label;
 mod link;
+mod lock;
 mod medium;
 mod members;
 mod paths;

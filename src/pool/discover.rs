@@ -31,6 +31,14 @@ pub fn identify(media: &[Arc<dyn Medium>]) -> Option<PoolId> {
     media.iter().find_map(|medium| Some(medium.marker()?.pool))
 }
 
+pub fn of_different_pools(one: &Path, other: &Path) -> Error {
+    Error::Failed(format!(
+        "{} and {} belong to different pools; name the disks of one pool only",
+        shown(one),
+        shown(other)
+    ))
+}
+
 pub(super) fn hindered(path: &Path, cause: Hindrance) -> Error {
     Error::Failed(format!("{} cannot be used: {cause}; {}", shown(path), cause.remedy()))
 }
@@ -139,7 +147,7 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
                 medium.detach();
                 continue;
             } else if other.pool != label.pool {
-                fail!("{first} and {path} belong to different pools; name the disks of one pool only");
+                return Err(of_different_pools(&disk.path(), medium.path()));
             }
             fail!(
                 "{first} and {path} are the same disk of the pool, so one is a copy; name only the one that was in use last"

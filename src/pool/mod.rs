@@ -36,7 +36,7 @@ pub use backing::{is_stored_in, unmounted_drives};
 pub use buckets::{shared_servers, url};
 pub use canceller::Canceller;
 pub use create::create;
-pub use discover::identify;
+pub use discover::{identify, of_different_pools};
 pub use extract::{Extracted, extract};
 pub use jobs::Jobs;
 pub use locksmith::{KeySource, Locksmith, RingChange};

@@ -10,7 +10,8 @@ use std::path::Path;
 use crate::common::walk;
 
 /// Words of the messages that no test follows, and why.
-const EXEMPT: [(&str, &str); 9] = [
+const EXEMPT: [(&str, &str); 10] = [
+    ("if it stays silent, kill it", "it takes half a minute, so a unit test gives the wait a shorter timeout"),
     ("snapshots; delete some first", "the simulator takes that many, which would take minutes here"),
     ("has met a bug", "no input is known to cause it"),
     ("the daemon has ended; mount", "it has to end between two connections of one command"),

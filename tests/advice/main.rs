@@ -18,6 +18,7 @@ mod overview;
 mod remedies;
 mod script;
 mod snapshots;
+mod strangers;
 mod waits;
 
 /// Makes a test of each scenario, and does not compile unless every variant of the type has one.

@@ -292,3 +292,28 @@ fn of_a_pool_that_something_holds() {
         healthy"#,
     );
 }
+
+#[test]
+fn of_a_glob_that_matches_a_disk_of_another_mounted_pool() {
+    follow(
+        r#"pool 2; peelfs unmount mnt; mkdir other
+        peelfs create dx dy; peelfs mount dx dy other
+        for command in "mount d? mnt" "status d?" "status dx d0" "extract d? --to out"; do
+            refused "belong to different pools" timeout -s KILL 60 peelfs $command
+        done
+        peelfs mount d[01] mnt; healthy"#,
+    );
+}
+
+#[test]
+fn disks_with_colons_in_their_paths_are_noticed_when_they_turn_up() {
+    follow(
+        r#"pool 5; peelfs unmount mnt; pull d3 d4
+        for names in "$PWD/usb:3 $PWD/usb:4" "usb:?"; do
+            set -f; peelfs mount d0 d1 d2 $names mnt; set +f
+            ln -s drives/d3 usb:3; ln -s drives/d4 usb:4
+            healthy; peelfs unmount mnt
+            peelfs status d0 d1 d2 'usb:?'; rm usb:?
+        done"#,
+    );
+}

@@ -9,6 +9,9 @@ done
 mount -t tmpfs -o mode=755 none "$PWD"
 cd "$PWD"
 mkdir bin drives mnt
+# The daemons that end with the script leave their sockets there.
+install -d -m 700 /run/peelfs
+mount -t tmpfs -o mode=700 none /run/peelfs
 # `mount` looks for the program only in the system's directories, and other users may not reach it where it was built.
 touch bin/peelfs
 mount --bind "$PEELFS" bin/peelfs
