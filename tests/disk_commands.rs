@@ -332,3 +332,70 @@ fn a_repair_that_waited_for_room_goes_on_when_files_are_deleted() {
     eventually("the disk is rebuilt on the others", || rig.disk_status(0)["role"] == "vacated");
     rig.assert_survives(&[1, 2], &expected);
 }
+
+#[test]
+fn offline_outlasts_the_mount_and_is_no_failure_in_the_history() {
+    // Writing cannot begin on one half of a mirror, so there the disk is taken offline again afterwards.
+    for disks in [4, 2] {
+        let rig = Rig::mounted(disks);
+        write_synced(&rig.file("a"), &noise(1, MIB));
+        rig.peelfs(["disk", "offline", "mnt", "d0"]).ok();
+        let before = snapshot(&rig.disks[0]);
+        rig.kill(Signal::SIGKILL);
+        assert_has(&rig.mount("rebuild_after=0").err, "d0 is offline");
+        write_synced(&rig.file("b"), &noise(2, MIB));
+        assert!(disks == 2 || snapshot(&rig.disks[0]) == before);
+        rig.remount("");
+        assert_eq!(rig.disk_status(0)["offline"], true);
+        let history = rig.peelfs(["history", "mnt", "--json"]).json();
+        assert_eq!(Vec::from_iter(history.as_array().unwrap().iter().map(|entry| &entry["cause"])), ["offline"]);
+
+        rig.peelfs(["disk", "online", "mnt", "d0"]).ok();
+        rig.remount("");
+        rig.peelfs(["status", "mnt"]).ok();
+        rig.assert_survives(&[1], &snapshot(&rig.mnt));
+    }
+}
+
+#[test]
+fn a_disk_that_was_offline_is_used_again_if_the_pool_cannot_do_without_it() {
+    let rig = Rig::mounted(3);
+    rig.peelfs(["disk", "offline", "mnt", "d0"]).ok();
+    rig.unmount();
+    rig.destroy(1);
+    rig.mount("");
+    write_synced(&rig.file("a"), b"a");
+    assert_eq!(rig.disk_status(0)["state"], "online");
+}
+
+#[test]
+fn a_repair_that_leaves_the_pool_degraded_is_not_called_done() {
+    let rig = Rig::mounted(3);
+    rig.destroy(0);
+    rig.peelfs(["repair", "mnt"]).exits(3);
+    rig.peelfs(["scrub", "mnt"]).exits(3);
+    let log = fs::read_to_string(rig.path("state/peelfs.log")).unwrap();
+    assert_has(&log, "repair failed: the pool is still degraded");
+    assert_has(&log, "scrub has ended, but the pool is still degraded");
+    assert!(!log.contains("is done"), "{log}");
+}
+
+#[test]
+fn no_fsync_fails_while_one_disk_of_a_mirror_is_deleted() {
+    for disk in [0, 1, 0] {
+        let rig = Rig::mounted(2);
+        std::thread::scope(|scope| {
+            write_synced(&rig.file("first"), &noise(0, MIB));
+            let path = &rig.disks[disk];
+            let destroyer = scope.spawn(move || eventually("the disk is deleted", || fs::remove_dir_all(path).is_ok()));
+            let mut after = 0;
+            for round in (0..).take_while(|_| {
+                after += usize::from(destroyer.is_finished());
+                after < 10
+            }) {
+                write_synced(&rig.file(format!("f{round}")), &noise(round, if round % 3 == 0 { MIB } else { KIB }));
+            }
+        });
+        rig.assert_survives(&[disk], &snapshot(&rig.mnt));
+    }
+}

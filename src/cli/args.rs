@@ -22,7 +22,8 @@ Mount options:
   rebuild_after=15m  how long a disk is away before it is rebuilt on spare disks; with off,
                      nothing is rebuilt until `peelfs repair`
   keep_hourly=N, keep_daily=N, keep_weekly=N, keep_monthly=N
-                     take a snapshot that often if anything has changed, and keep the last N
+                     take a snapshot that often if anything has changed, and keep the last N;
+                     a lower count than before takes effect after a day
   wait=0s            how long to wait for disks that are not there yet
   on_event=PROGRAM   run when a disk goes or returns, rot is found, data is lost or a job ends
   force              declare the missing disks gone for good, and write without them
@@ -163,22 +164,7 @@ pub enum Command {
     #[command(
         after_help = "Exits 4 if some files cannot be recovered.\n\nExample:\n  peelfs extract '/mnt/disk*' --to /backup/rescued"
     )]
-    Extract {
-        /// The disks that are left
-        #[arg(value_name = "DISK", required = true)]
-        disks: Vec<OsString>,
-        /// An empty or new directory
-        #[arg(long, value_name = "DIR")]
-        to: PathBuf,
-        /// Copy the files as this snapshot has them
-        #[arg(long, value_name = "NAME")]
-        snapshot: Option<OsString>,
-        /// Keep damaged files too, with holes where they cannot be read
-        #[arg(long)]
-        keep_partial: bool,
-        #[command(flatten)]
-        key: KeyFile,
-    },
+    Extract(super::extract::Args),
     /// List, add or remove the keys of an encrypted pool
     #[command(subcommand, after_help = "Example:\n  peelfs key add /srv/pool")]
     Key(super::key::Command),

@@ -24,6 +24,7 @@ fn verdict(pool: &Handle, repairing: bool) -> Result<Exit> {
     if status.state != State::Healthy {
         tell(format_args!("peelfs: {}", status::headline(&status)));
         status.waiting.iter().for_each(tell);
+        status.lapses.iter().for_each(|lapse| tell(&lapse.text));
         crate::pool::actions(&status).iter().for_each(|action| tell(&action.text));
     } else if let Some(wait) = status.waiting.first().filter(|_| status.changing && repairing) {
         anyhow::bail!("{wait}");

@@ -50,6 +50,7 @@ fn add_pool<'a>(metrics: &mut Metrics<'a>, status: &'a Status) {
         "1 for the state that the pool is in.",
         states.map(|(name, state)| (vec![("state", name)], (status.state == state).into())),
     );
+    metrics.single("lapses", "Things that were asked for and are not happening.", status.lapses.len() as u64);
     metrics.single("writable", "1 if the pool can be written.", status.writable.into());
     metrics.single("tolerance_configured", "Disks that the layout may lose.", status.tolerance.configured as u64);
     metrics.single("tolerance_remaining", "Disks that may still fail.", status.tolerance.remaining as u64);

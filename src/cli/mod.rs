@@ -97,9 +97,7 @@ fn run(command: Command) -> Result<Exit> {
         Command::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
         Command::Cancel { mountpoint } => jobs::cancel(&mountpoint),
         Command::Snapshot(command) => snapshot::run(command).map(done),
-        Command::Extract { disks, to, snapshot, keep_partial, key } => {
-            extract::run(&disks, &to, snapshot, keep_partial, &key)
-        }
+        Command::Extract(arguments) => extract::run(arguments),
         Command::Manuals { directory } => manuals::run(&directory).map(done),
     }
 }

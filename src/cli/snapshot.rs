@@ -104,7 +104,13 @@ fn list(target: &Target) -> Result<()> {
         .call(Request::Snapshot(SnapshotRequest::List))?;
     let row = |one: &SnapshotEntry| {
         let kept = if one.scheduled { "by schedule" } else { "until deleted" };
-        vec![one.name.clone(), date(one.created), kept.into(), size(one.unique_bytes), size(one.total_bytes)]
+        vec![
+            one.name.clone(),
+            date(one.created),
+            kept.into(),
+            size(one.unique_stored_bytes.unwrap_or(one.unique_bytes)),
+            size(one.total_stored_bytes.unwrap_or(one.total_bytes)),
+        ]
     };
     match &all[..] {
         _ if target.json => print_json(&all),
@@ -117,9 +123,12 @@ fn would_free(mountpoint: &Path, mut names: Vec<OsString>, json: bool) -> Result
     names.sort();
     names.dedup();
     let snapshots = count(names.len(), "snapshot");
-    let bytes: u64 = Handle::mounted(mountpoint)?.call(Request::Snapshot(SnapshotRequest::WouldFree(names)))?;
+    let pool = Handle::mounted(mountpoint)?;
+    let written: u64 = pool.call(Request::Snapshot(SnapshotRequest::WouldFree(names.clone())))?;
+    // A daemon of release 0.2 does not know the question.
+    let bytes = pool.call(Request::Snapshot(SnapshotRequest::WouldFreeStored(names))).unwrap_or(written);
     match json {
-        true => print_json(&serde_json::json!({ "freed_bytes": bytes })),
+        true => print_json(&serde_json::json!({ "freed_bytes": written, "freed_stored_bytes": bytes })),
         false => print(format_args!("deleting {snapshots} would free {} ({bytes} bytes)", size(bytes))),
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt::Write;
+use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
@@ -21,6 +22,7 @@ use crate::text::{count, date, printable, shown, size};
 
 /// How long the list of every pool waits for those of other users, all together.
 const FOREIGN_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_DAMAGED_ON_TERMINAL: usize = 20;
 
 pub fn run(pool: &[OsString], json: bool, prometheus: bool, key: &KeyFile) -> Result<Exit> {
     let (statuses, reached) = match pool {
@@ -119,10 +121,17 @@ pub fn headline(status: &Status) -> String {
         (remaining, State::Healthy) => format!("{} may fail", count(remaining, "disk")),
         (remaining, _) => format!("{} may fail", count(remaining, "more disk")),
     };
-    match status.state {
-        State::Healthy => format!("healthy: {margin}"),
-        State::Degraded => format!("degraded: {margin}"),
-        State::DataLoss => format!("data loss: {} cannot be read in full", count(status.damaged_files.len(), "file")),
+    let files = count(status.damaged_files.len(), "file");
+    let lapses = Vec::from_iter(status.lapses.iter().map(|lapse| &*lapse.name)).join(", ");
+    match (status.state, status.disks.iter().filter(|disk| disk.unnamed).count()) {
+        (State::Healthy, _) => format!("healthy: {margin}"),
+        (State::Degraded, 0) if !lapses.is_empty() => format!("degraded: {margin} (not happening: {lapses})"),
+        (State::Degraded, 0) => format!("degraded: {margin}"),
+        (State::Degraded, unnamed) => format!("degraded: {margin}, with {} not named", count(unnamed, "disk")),
+        (State::DataLoss, 0) => format!("data loss: {files} cannot be read in full"),
+        (State::DataLoss, unnamed) => {
+            format!("{files} cannot be read in full, with {} not named", count(unnamed, "disk"))
+        }
     }
 }
 
@@ -130,8 +139,14 @@ fn space(Status { capacity, snapshots, .. }: &Status) -> String {
     let mut text = format!("{} of {}", size(capacity.used_bytes), size(capacity.total_bytes));
     if snapshots.count > 0 || snapshots.freeing {
         let freeing = if snapshots.freeing { " and deleted ones, which are being freed" } else { "" };
-        text +=
-            &format!(", with {} held by {}{freeing}", size(snapshots.held_bytes), count(snapshots.count, "snapshot"));
+        text += &format!(
+            ", with {} held by {}{freeing}",
+            size(snapshots.held_stored_bytes.unwrap_or(snapshots.held_bytes)),
+            count(snapshots.count, "snapshot")
+        );
+    }
+    if capacity.metadata_bytes > capacity.total_bytes / 16 {
+        text += &format!(", and metadata in place of {}", size(capacity.metadata_bytes));
     }
     text
 }
@@ -233,6 +248,12 @@ pub fn render(status: &Status, colour: bool) -> String {
     status.actions.iter().for_each(|action| line("action", &printable(&action.text)));
     status.waiting.iter().for_each(|wait| line("waiting", &printable(wait)));
     status.warnings.iter().for_each(|warning| line("warning", &printable(warning)));
-    status.damaged_files.iter().for_each(|path| line("damaged", &printable(path)));
-    text + "\n" + &disk_table(&status.disks)
+    // A terminal would scroll all the above away.
+    let listed = if std::io::stdout().is_terminal() { MAX_DAMAGED_ON_TERMINAL } else { usize::MAX };
+    let mut damaged: String =
+        status.damaged_files.iter().take(listed).map(|path| format!("\ndamaged  {}", printable(path))).collect();
+    if let Some(more @ 1..) = status.damaged_files.len().checked_sub(listed) {
+        damaged += &format!("\ndamaged  and {more} more, which are listed when the output goes to a file or a pipe");
+    }
+    format!("{text}\n{}{}{damaged}", disk_table(&status.disks), if damaged.is_empty() { "" } else { "\n" })
 }

@@ -1,5 +1,6 @@
 //! Telling the operator of events: in the log, and through the program of `on_event`.
 
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -10,9 +11,10 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Sender;
 use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::unistd::Pid;
+use parking_lot::Mutex;
 
 use crate::text::shown;
-use crate::upkeep::{Event, EventSink};
+use crate::upkeep::{Duty, Event, EventSink};
 
 /// Events past this many, waiting for the program, are only logged.
 const MOST_WAITING: usize = 256;
@@ -25,43 +27,107 @@ enum Message {
     Barrier(#[expect(dead_code)] Sender<()>),
 }
 
-pub struct Alerts(Option<Sender<Message>>);
+/// The program of `on_event`, and what it has failed to deliver.
+struct Hook {
+    program: PathBuf,
+    mountpoint: String,
+    /// The last event that was not delivered, and why. An alarm is not displaced by news that is none.
+    undelivered: Mutex<Option<(Event, String)>>,
+}
+
+pub fn is_executable(program: &Path) -> bool {
+    program.metadata().is_ok_and(|stat| stat.is_file() && stat.permissions().mode() & 0o111 != 0)
+}
+
+impl Hook {
+    fn note_undelivered(&self, event: Event, cause: String) {
+        let mut undelivered = self.undelivered.lock();
+        if event.alarming || undelivered.as_ref().is_none_or(|(last, _)| !last.alarming) {
+            *undelivered = Some((event, cause));
+        }
+    }
+
+    /// Says whether the program took it.
+    fn try_deliver(&self, event: Event) -> bool {
+        let Err(error) = run(&self.program, &self.mountpoint, &event) else { return true };
+        tracing::warn!("{} failed: {error}", shown(&self.program));
+        self.note_undelivered(event, error.to_string());
+        false
+    }
+
+    /// A program may well succeed at ignoring one event and fail at sending another. So it counts as working only once
+    /// it has taken the event that it failed on. That comes first, to keep the order.
+    fn deliver(&self, event: Event) {
+        let missed = self.undelivered.lock().clone();
+        if let Some((missed, _)) = missed
+            && self.try_deliver(missed.clone())
+        {
+            self.undelivered.lock().take_if(|(last, _)| last.message == missed.message);
+        }
+        self.try_deliver(event);
+    }
+}
+
+impl Duty for Hook {
+    fn lapse(&self) -> Option<String> {
+        let undelivered = self.undelivered.lock().clone();
+        let cause = match undelivered {
+            Some((event, cause)) => format!("has failed on `{}` ({cause})", event.name),
+            None if is_executable(&self.program) => return None,
+            None => "cannot be run".into(),
+        };
+        Some(format!(
+            "no alert is sent, since {} {cause}; mend it, and give it an event with `peelfs repair`",
+            shown(&self.program)
+        ))
+    }
+}
+
+pub struct Alerts(Option<(Sender<Message>, Arc<Hook>)>);
 
 impl Alerts {
     /// Events go to `program` one at a time, in order, on a thread that nothing waits for.
     pub fn new(program: Option<PathBuf>, mountpoint: &Path) -> Alerts {
         Alerts(program.map(|program| {
             let (sender, receiver) = crossbeam_channel::bounded(MOST_WAITING);
-            let mountpoint = shown(mountpoint);
+            let hook = Arc::new(Hook { program, mountpoint: shown(mountpoint), undelivered: Mutex::default() });
+            let shared = hook.clone();
             thread::spawn(move || {
                 for message in receiver {
-                    if let Message::Event(event) = message
-                        && let Err(error) = run(&program, &mountpoint, &event)
-                    {
-                        tracing::warn!("{} failed: {error}", shown(&program));
+                    if let Message::Event(event) = message {
+                        shared.deliver(event);
                     }
                 }
             });
-            sender
+            (sender, hook)
         }))
     }
 
+    /// What tells the status that alerts are not being sent.
+    pub fn duty(&self) -> Option<Arc<dyn Duty>> {
+        self.0.as_ref().map(|(_, hook)| hook.clone() as Arc<dyn Duty>)
+    }
+
     pub fn sink(&self) -> EventSink {
-        let sender = self.0.clone();
+        let queue = self.0.clone();
         Arc::new(move |event| {
             if event.alarming {
                 tracing::warn!("{}", event.message)
             } else {
                 tracing::info!("{}", event.message)
             }
-            sender.iter().for_each(|sender| drop(sender.try_send(Message::Event(event.clone()))));
+            if let Some((sender, hook)) = &queue
+                && sender.try_send(Message::Event(event.clone())).is_err()
+            {
+                hook.note_undelivered(event, "too many were waiting for it".into());
+            }
         })
     }
 
     /// Waits a little for the events that have not been delivered.
     pub fn drain(&self) {
         let (done, waiting) = crossbeam_channel::bounded(0);
-        if self.0.as_ref().is_some_and(|sender| sender.try_send(Message::Barrier(done)).is_ok()) {
+        if self.0.as_ref().is_some_and(|(sender, _)| sender.try_send(Message::Barrier(done)).is_ok()) {
             let _ = waiting.recv_timeout(Duration::from_secs(2));
         }
     }

@@ -14,8 +14,8 @@ use crate::store::Codec;
 use crate::text::{parse_size, shown_bytes};
 
 const LEAST_CACHE: u64 = 1 << 20;
-/// Longer durations are refused, since a clock could not count that far.
-const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
+/// Longer durations are refused, since a clock could not count that far. It is 100 years, of 365.25 days as they are read.
+const LONGEST: Duration = Duration::from_secs(36_525 * 86_400);
 /// Options that are meant for `mount` or systemd, or that ask for what is done anyway.
 const IGNORED: [&str; 23] = [
     "defaults",
@@ -238,6 +238,9 @@ mod tests {
         }
         for (text, millis) in [("5", 5000), ("500ms", 500), ("1m30s", 90_000), ("2 hours", 7_200_000), ("0.5", 500)] {
             assert_eq!(parse(&format!("commit={text}")).unwrap().schedule.commit, Duration::from_millis(millis));
+        }
+        for name in ["commit", "io_timeout", "scrub", "rebuild_after", "wait"] {
+            assert!(parse(&format!("{name}=100years")).is_ok() && parse(&format!("{name}=100years 1s")).is_err());
         }
         assert_eq!(parse("scrub=off").unwrap().schedule.scrub, None);
         assert_eq!(parse("defaults,nofail,x-systemd.after=a.mount,ro,rw"), Ok(MountOptions::default()));

@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::ErrorKind;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
@@ -15,7 +14,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use sd_notify::NotifyState;
 
-use super::alerts::Alerts;
+use super::alerts::{Alerts, is_executable};
 use super::control::Control;
 use super::mounts::unmount;
 use super::{BusyDisks, Client, Mount, MountOptions, Notice};
@@ -146,7 +145,7 @@ fn check_fuse() -> Result<()> {
 }
 
 fn check_hook(program: &Path) -> Result<()> {
-    if !program.metadata().is_ok_and(|stat| stat.is_file() && stat.permissions().mode() & 0o111 != 0) {
+    if !is_executable(program) {
         bail!("on_event={} is not a program that can be run; give the path of an executable file", shown(program));
     }
     Ok(())
@@ -215,6 +214,7 @@ fn warnings(pool: &Pool, options: &MountOptions) -> Vec<String> {
         warnings.push(format!("the pool is mounted read-only: {reason}"));
     }
     warnings.extend(pool.reporter.index_warning());
+    warnings.extend(pool.reporter.schedule_warnings());
     warnings
 }
 
@@ -247,6 +247,7 @@ pub fn serve(
         open(disks, &mountpoint, &pool_options, options.wait, &signals, &|warning| notice(Notice::Warning(warning)))?;
     // This is the last holder of the passphrase, which is overwritten as it goes.
     drop(pool_options);
+    alerts.duty().into_iter().for_each(|duty| pool.reporter.add_duty("alert", duty));
 
     let mut source = source.iter().map(|disk| shown(disk.as_ref())).collect::<Vec<_>>().join(":");
     if source.len() > LONGEST_SOURCE || source.contains([',', '\\']) {

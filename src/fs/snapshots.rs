@@ -8,7 +8,7 @@ use super::{Fs, LONGEST_NAME, Linker, Rollback, Stepwise, Time, freed, names};
 use crate::error::{Error, Result, fail};
 use crate::meta::{Snapshot, SnapshotId, Table, Timeline};
 use crate::store::{Committer, Need, Transactions, Txn, Weight};
-use crate::text::{date, shown_bytes};
+use crate::text::{date, shown_bytes, unescaped};
 
 const MOST_SNAPSHOTS: usize = 65_536;
 
@@ -35,11 +35,21 @@ fn shown(name: &[u8]) -> String {
     shown_bytes(name)
 }
 
+/// The snapshot that has `name`, or whose name is printed so.
 fn find(timeline: &Timeline, name: &[u8]) -> Result<SnapshotId> {
-    let Some(id) = timeline.named(name) else {
-        fail!("there is no snapshot `{}`; `peelfs snapshot list` names them", shown(name))
-    };
-    Ok(id)
+    let printed = unescaped(name).into_encoded_bytes();
+    match (timeline.named(name), timeline.named(&printed)) {
+        (Some(one), Some(other)) if one != other => {
+            let spelled = |name: &[u8]| String::from_iter(name.iter().map(|byte| format!("\\x{byte:02x}")));
+            fail!(
+                "that is the name of one snapshot, and how another is printed; for the first write '{}', and for the second '{}'",
+                spelled(name),
+                spelled(&printed)
+            )
+        }
+        (Some(id), _) | (_, Some(id)) => Ok(id),
+        (None, None) => fail!("there is no snapshot `{}`; `peelfs snapshot list` names them", shown(name)),
+    }
 }
 
 fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {

@@ -16,11 +16,13 @@ use super::replica::{Log, Replica};
 use super::rewrite::Rewrite;
 use super::run::{self, Run, Writer};
 use super::tree::Unindexed;
-use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Lane, Link, Position, Serials, Standing, Ticket};
+use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Label, Lane, Link, Position, Serials, Standing, Ticket};
 use crate::error::{Error, Result, fail};
 
 /// How long a commit waits for the disks that it chose, before it asks the others too.
 const PATIENCE: Duration = Duration::from_millis(300);
+/// How often a commit gives its files to a disk that it needs, and on which they keep vanishing.
+const MAX_REFILLS: usize = 3;
 
 /// Which disks a commit waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -267,18 +269,38 @@ impl Journal {
         }
         let mut full = pushes.iter().any(|push| push.wait() == Err(DiskError::Full));
         // What is left are disks that came back or lost their files, and need the runs first.
-        for replica in self.replicas().iter().filter(|replica| !holds(replica)) {
+        for (disk, replica) in self.replicas_by_disk().iter().filter(|(_, replica)| !holds(replica)) {
             if (reach == Reach::Enough || replica.lacks_much(&log.runs)) && enough() {
                 continue;
             }
-            let pushed = replica.copy_runs(&self.disks, &log.runs).and_then(|()| Ok(replica.push(log).wait()?));
-            full |= pushed == Err(Error::NoSpace);
+            full |= self.refill(*disk, replica, log, enough) == Err(Error::NoSpace);
         }
         match (enough(), self.disks.may_continue(), full) {
             (true, ..) => Ok(()),
             (_, false, _) => Err(Error::ReadOnly),
             (_, _, true) => Err(Error::NoSpace),
             _ => fail!("too few disks took the journal; `peelfs status` names those that fail"),
+        }
+    }
+
+    /// Gives a disk the runs that it lacks, and then `log`. If the commit cannot do without a disk that is being emptied,
+    /// as in a mirror, that one is faulted here, and not only by the next look at the disks.
+    fn refill(&self, disk: DiskId, replica: &Arc<Replica>, log: &Arc<Log>, enough: impl Fn() -> bool) -> Result<()> {
+        let (link, pool, mut tries) = (&replica.link, self.disks.pool, 0);
+        loop {
+            let pushed = replica.copy_runs(&self.disks, &log.runs).map(|()| replica.push(log).wait());
+            let outcome = pushed.clone().and_then(|pushed| Ok(pushed?));
+            if matches!(outcome, Ok(()) | Err(Error::NoSpace)) || link.fault().is_some() || enough() {
+                return outcome;
+            }
+            tries += 1;
+            let probe = link.submit(Lane::Watch, move |link| Label::probe(link, pool, disk)).wait();
+            if probe == Err(DiskError::NotFound) || (tries == MAX_REFILLS && pushed == Ok(Err(DiskError::NotFound))) {
+                link.fail("its files are being deleted");
+                return outcome;
+            } else if tries == MAX_REFILLS {
+                return outcome;
+            }
         }
     }
 

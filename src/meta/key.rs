@@ -45,6 +45,10 @@ pub enum Table {
     Drives = 35,
     Skipped = 36,
     Lineage = 37,
+    Coverage = 40,
+    Keep = 41,
+    Offline = 42,
+    OfflineIncident = 43,
 }
 
 /// The most bytes that a key holds in itself. Only one with a long name has more.

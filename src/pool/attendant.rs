@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use super::Watcher;
+use super::offline::{self, Unsettled};
 use crate::disk::{Disk, DiskId, Disks, Medium, Standing};
 use crate::error::{Error, Result, fail};
-use crate::store::{Catalog, Committer, Configuration, Epoch, Group, Reach, Store};
+use crate::store::{Catalog, Committer, Configuration, Epoch, Group, Reach, Store, Transactions};
 use crate::text::{count, shown};
 use crate::upkeep::Repairer;
 
@@ -15,6 +16,7 @@ pub struct Attendant {
     config: Arc<Configuration>,
     catalog: Arc<Catalog>,
     committer: Arc<Committer>,
+    transactions: Arc<Transactions>,
     repairer: Arc<Repairer>,
     watcher: Arc<Watcher>,
 }
@@ -27,12 +29,13 @@ impl Attendant {
             config: store.config.clone(),
             catalog: store.catalog.clone(),
             committer: store.committer.clone(),
+            transactions: store.transactions.clone(),
             repairer,
             watcher,
         }
     }
 
-    /// Lets go of a disk until it is brought online, or the pool is mounted again.
+    /// Lets go of a disk until it is brought online. Later mounts remember that, unless this one cannot write.
     pub fn take_offline(&self, id: DiskId) -> Result<()> {
         // No shard may move to the disk, and no other disk go offline, between the checks and letting go.
         self.repairer.between_batches(|| {
@@ -43,13 +46,40 @@ impl Attendant {
             }
             self.check_writing_without(&disk)?;
             self.check_stripes_without(&disk)?;
-            self.watcher.let_go(&disk)
+            let released = self.watcher.let_go(&disk);
+            self.record(&disk);
+            released
         })
+    }
+
+    /// Takes offline again the disks that writing could not begin without, as far as it can go on without them.
+    pub(super) fn settle(&self, Unsettled { needed, returned }: Unsettled) {
+        returned.iter().for_each(|disk| self.record(disk));
+        for disk in needed.iter().filter(|_| self.epoch.is_writable()) {
+            if let Err(refusal) = self.take_offline(disk.id) {
+                tracing::warn!("{} was offline, and is used again: {refusal}", shown(&disk.path()));
+                self.record(disk);
+            }
+        }
+    }
+
+    /// Makes it durable whether `disk` is offline, if the pool is being written.
+    fn record(&self, disk: &Disk) {
+        let epoch = disk.is_offline().then(|| self.epoch.number());
+        if self.epoch.is_writable()
+            && let Err(error) =
+                offline::record(&self.transactions, disk.id, epoch).and_then(|()| self.committer.commit())
+        {
+            tracing::warn!("the next mount may not know whether {} is offline: {error}", shown(&disk.path()));
+        }
     }
 
     /// Takes back the member that `medium` holds. A repair then gives it what it missed.
     pub fn bring_online(&self, medium: &Arc<dyn Medium>) -> Result<()> {
-        self.watcher.take_back(medium)
+        let offline = Vec::from_iter(self.disks.all().into_iter().filter(|disk| disk.is_offline()));
+        let taken = self.watcher.take_back(medium);
+        offline.iter().filter(|disk| !disk.is_offline()).for_each(|disk| self.record(disk));
+        taken
     }
 
     fn check_writing_without(&self, disk: &Disk) -> Result<()> {
@@ -74,16 +104,8 @@ impl Attendant {
         Ok(())
     }
 
-    /// A stripe may lack shards on disks that work, and a faulted disk may still be read, so counting disks is not enough.
     fn check_stripes_without(&self, disk: &Disk) -> Result<()> {
-        let (now, then) = (Reach::of(&self.disks, &[]), Reach::of(&self.disks, &[disk.id]));
-        let is_put_at_risk = |group: &Group| {
-            let t = self.catalog.t_of(group.layout);
-            let passes = then.margin(group, t) < now.margin(group, t).min(0);
-            passes || then.unreadable(group) > now.unreadable(group).max(t)
-        };
-        let at_risk = self.catalog.census().into_iter().filter(|(_, group)| is_put_at_risk(group));
-        match at_risk.fold(0, |sum: usize, (_, group)| sum.saturating_add(group.stripes as usize)) {
+        match stripes_put_at_risk(&self.catalog, &self.disks, disk) {
             0 => Ok(()),
             stripes => fail!(
                 "without {}, {} would lack more shards than the layout tolerates; first bring back what is away, and run `peelfs repair`",
@@ -92,4 +114,17 @@ impl Attendant {
             ),
         }
     }
+}
+
+/// How many stripes would pass their tolerance without `disk`. A stripe may lack shards on disks that work, and a faulted
+/// disk may still be read, so counting disks is not enough.
+pub(super) fn stripes_put_at_risk(catalog: &Catalog, disks: &Disks, disk: &Disk) -> usize {
+    let (now, then) = (Reach::of(disks, &[]), Reach::of(disks, &[disk.id]));
+    let is_put_at_risk = |group: &Group| {
+        let t = catalog.t_of(group.layout);
+        let passes = then.margin(group, t) < now.margin(group, t).min(0);
+        passes || then.unreadable(group) > now.unreadable(group).max(t)
+    };
+    let at_risk = catalog.census().into_iter().filter(|(_, group)| is_put_at_risk(group));
+    at_risk.fold(0, |sum: usize, (_, group)| sum.saturating_add(group.stripes as usize))
 }

@@ -17,7 +17,7 @@ use crate::code::{Layout, usable_bytes};
 use crate::disk::{Absence, Disk, DiskError, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Space, Store};
-use crate::text::{count, shown, size};
+use crate::text::{count, shown, size, unescaped};
 use crate::upkeep::Repairer;
 
 /// A disk as a user names it: by its id, or by its last path.
@@ -83,7 +83,9 @@ impl Membership {
     pub fn find_disk(&self, name: &DiskName) -> Result<DiskId> {
         let (disks, path) = (self.disks.all(), resolve(name.absolute.as_ref()));
         let by_id = disks.iter().find(|disk| name.typed == *disk.id.to_string());
-        let by_path: Vec<_> = disks.iter().filter(|disk| resolve(&disk.path()) == path).collect();
+        // `status` prints some bytes of a path as escapes.
+        let printed = resolve(unescaped(name.absolute.as_encoded_bytes()).as_ref());
+        let by_path: Vec<_> = disks.iter().filter(|disk| [&path, &printed].contains(&&resolve(&disk.path()))).collect();
         match (by_id, &by_path[..]) {
             (Some(disk), _) | (None, &[disk]) => Ok(disk.id),
             (None, []) => fail!(

@@ -16,6 +16,7 @@ mod locksmith;
 mod lookout;
 mod membership;
 mod naming;
+mod offline;
 mod places;
 mod remount;
 mod report;
@@ -37,7 +38,7 @@ pub use buckets::{shared_servers, url};
 pub use canceller::Canceller;
 pub use create::create;
 pub use discover::{identify, of_different_pools};
-pub use extract::{Extracted, extract};
+pub use extract::{ExtractOptions, Extracted, extract};
 pub use jobs::Jobs;
 pub use locksmith::{KeySource, Locksmith, RingChange};
 pub use membership::{DiskName, Membership};
@@ -140,6 +141,7 @@ impl Pool {
             tracing::warn!("{} is no longer part of the pool, and is left alone", crate::text::shown(&stranger.path()));
             stranger.disconnect(Absence::default());
         }
+        let unsettled = offline::restore(&store, options.access);
         let read_only = begin::grant(&store, options.access, verdict)?;
 
         if !store.epoch.has_begun() && !disks.may_begin() {
@@ -163,6 +165,7 @@ impl Pool {
             tracing::warn!("deleted files keep their space for now: {error}");
         }
         store.surveyor.glance()?;
+        attendant.settle(unsettled);
         reporter.inventory.update();
         let threads = Threads::default();
         Ok(Arc::new(Pool {
@@ -205,6 +208,13 @@ impl Pool {
         self.store.epoch.has_begun()
     }
 
+    /// Gives upkeep the tasks of a mounted pool. A simulation then takes their turns itself.
+    pub fn schedule(&self, schedule: Schedule) -> Result<()> {
+        let born = self.fs.inode(Ino::ROOT).ok().map(|root| root.born.seconds);
+        let Schedule { scrub, scrubs_buckets, rebuild_after, keep, .. } = schedule;
+        self.upkeep.schedule(&self.store, &self.fs, Policy { scrub, scrubs_buckets, born, rebuild_after, keep })
+    }
+
     /// Starts the threads that a mounted pool needs.
     pub fn start(&self, schedule: Schedule) -> Result<()> {
         let (watcher, inventory) = (self.watcher.clone(), self.reporter.inventory.clone());
@@ -218,10 +228,8 @@ impl Pool {
         self.threads.spawn("orphans", Arc::default(), move || free_orphans().map(|()| Due::Never))?;
         background::start_commits(&self.store, schedule.commit, &self.threads)?;
         background::start_checkpoints(&self.store, &self.threads)?;
-        let born = self.fs.inode(Ino::ROOT).ok().map(|root| root.born.seconds);
-        let Schedule { scrub, scrubs_buckets, rebuild_after, keep, .. } = schedule;
-        let policy = Policy { scrub, scrubs_buckets, born, rebuild_after, keep };
-        self.upkeep.start(&self.store, &self.fs, policy, &self.threads)
+        self.schedule(schedule)?;
+        self.upkeep.start(&self.threads)
     }
 
     /// Commits all that has changed and lets go of the disks. An error means that some changes were not saved.

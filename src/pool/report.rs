@@ -49,7 +49,7 @@ pub struct Computed {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HistoryEntry {
-    /// `missing`, `faulted` or `rot`.
+    /// `missing`, `faulted`, `rot` or `offline`.
     pub cause: String,
     pub id: String,
     pub path: String,
@@ -106,6 +106,7 @@ pub fn of_incident(incident: Incident) -> HistoryEntry {
         Cause::Missing => "missing",
         Cause::Faulted => "faulted",
         Cause::Rot => "rot",
+        Cause::Offline => "offline",
     };
     HistoryEntry {
         cause: cause.into(),

@@ -13,10 +13,10 @@ use crate::disk::{Condition, Disk, Disks, Health, Hindrance, Link, Standing, Tra
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{
-    Catalog, Codec, Committer, Configuration, Costs, Epoch, Redundancy, Space, Store, Surveyor, Transactions,
+    Catalog, Codec, Committer, Configuration, Costs, Epoch, Reach, Redundancy, Space, Store, Surveyor, Transactions,
 };
 use crate::text::{lossless, shown, size};
-use crate::upkeep::Upkeep;
+use crate::upkeep::{Duty, Upkeep};
 
 pub struct Reporter {
     disks: Arc<Disks>,
@@ -121,6 +121,7 @@ impl Reporter {
             let Condition { hindrance, fault, .. } = disk.condition();
             let matter = match (hindrance, fault) {
                 _ if disk.standing() == Standing::Expelled => "is gone for good".into(),
+                _ if disk.is_offline() => "is offline".into(),
                 (Some(Hindrance::ReadOnly), _) => "is read-only".into(),
                 (Some(cause), _) => format!("cannot be used ({cause})"),
                 (None, Some(fault)) => format!("is faulted ({fault})"),
@@ -139,6 +140,16 @@ impl Reporter {
 
     pub fn is_encrypted(&self) -> bool {
         self.disks.keys.cipher().is_some()
+    }
+
+    /// Has the status tell when `duty` lapses.
+    pub fn add_duty(&self, name: &'static str, duty: Arc<dyn Duty>) {
+        self.upkeep.duties.add(name, duty);
+    }
+
+    /// What has lapsed, and that lower counts of scheduled snapshots wait to take effect.
+    pub fn schedule_warnings(&self) -> Vec<String> {
+        self.upkeep.duties.lapses().into_iter().map(|lapse| lapse.text).chain(self.upkeep.retention_warning()).collect()
     }
 
     pub fn index_warning(&self) -> Option<String> {
@@ -206,6 +217,7 @@ impl Reporter {
         warnings.extend(failures.checkpoint.map(|error| format!("no checkpoint can be written: {error}")));
         warnings.extend(self.inode_warning());
         warnings.extend(self.survey_warning());
+        warnings.extend(self.upkeep.retention_warning());
         warnings.extend(self.snapshot_warning());
         warnings.extend(self.metadata_warning());
         let overfull = self.disks.online().into_iter().filter(|(_, link)| link.is_remote() && link.space().free == 0);
@@ -245,9 +257,12 @@ impl Reporter {
     }
 
     pub fn status(&self) -> Result<Status> {
-        let (layout, redundancy) = (self.config.layout(), Redundancy::of(&self.catalog, &self.disks, &[]));
-        let damaged = self.upkeep.assessor.damaged_files(&redundancy)?;
-        let state = match (damaged.is_empty(), self.is_degraded(&redundancy)) {
+        let unnamed = Vec::from_iter(self.disks.all().iter().filter(|disk| self.is_unnamed(disk)).map(|disk| disk.id));
+        // No data is lost by leaving disks out of a command. A mount that lacks them does fail to read it.
+        let reach = Reach::of(&self.disks, &[]).also_reading(if self.upkeep.is_scheduled() { &[] } else { &unnamed });
+        let (layout, redundancy) = (self.config.layout(), Redundancy::within(&self.catalog, reach));
+        let (damaged, lapses) = (self.upkeep.assessor.damaged_files(&redundancy)?, self.upkeep.duties.lapses());
+        let state = match (damaged.is_empty(), self.is_degraded(&redundancy) || !lapses.is_empty()) {
             (false, _) => State::DataLoss,
             (true, true) => State::Degraded,
             (true, false) => State::Healthy,
@@ -255,7 +270,7 @@ impl Reporter {
         let (capacity, scrub) = (self.transactions.capacity(), self.upkeep.scrubber.state());
         let repair = report::of_tally(&self.disks, &self.costs.total(), &[], &damaged);
         let describe = |disk: &Arc<Disk>| DiskStatus {
-            unnamed: self.is_unnamed(disk),
+            unnamed: unnamed.contains(&disk.id),
             drives: self.inventory.drives(disk),
             ..disk_status(&self.disks, disk, self.catalog.share(disk.id).total(), &redundancy)
         };
@@ -290,7 +305,8 @@ impl Reporter {
             changing: self.upkeep.repairer.has_unfinished_change(),
             damaged_files: repair.damaged_files.clone(),
             repair,
-            warnings: self.warnings(),
+            warnings: lapses.iter().map(|lapse| lapse.text.clone()).chain(self.warnings()).collect(),
+            lapses,
             waiting: self.upkeep.waiting()?,
             actions: Vec::new(),
         })

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Action, RepairReport};
 use crate::code::Layout;
 use crate::disk::{Hindrance, Nameplate, Traffic};
-use crate::upkeep::Progress;
+use crate::upkeep::{Lapse, Progress};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -59,6 +59,9 @@ pub struct Status {
     pub repair: RepairReport,
     pub damaged_files: Vec<String>,
     pub warnings: Vec<String>,
+    /// What was asked for and is not happening. The text of each is among the warnings too.
+    #[serde(default)]
+    pub lapses: Vec<Lapse>,
     /// What upkeep cannot do yet, and why.
     #[serde(default)]
     pub waiting: Vec<String>,

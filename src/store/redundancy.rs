@@ -31,6 +31,12 @@ impl Reach {
         }
     }
 
+    /// As they would be if the disks in `more` could be read too.
+    pub fn also_reading(mut self, more: &[DiskId]) -> Reach {
+        self.readable.extend(more);
+        self
+    }
+
     /// Whether a shard has to be rebuilt or mended.
     pub fn lacks(&self, place: Place) -> bool {
         !place.stored || place.suspect || !self.online.contains(&place.disk)
@@ -85,7 +91,12 @@ pub struct Redundancy {
 impl Redundancy {
     /// The state of the stripes, if the disks in `without` were gone as well.
     pub fn of(catalog: &Catalog, disks: &Disks, without: &[DiskId]) -> Redundancy {
-        let (reach, mut remaining, mut is_degraded) = (Reach::of(disks, without), None::<usize>, false);
+        Redundancy::within(catalog, Reach::of(disks, without))
+    }
+
+    /// The state of the stripes with the disks of `reach`.
+    pub fn within(catalog: &Catalog, reach: Reach) -> Redundancy {
+        let (mut remaining, mut is_degraded) = (None::<usize>, false);
         let (mut behind, mut endangered) = (BTreeMap::<_, u64>::new(), Vec::new());
         for (members, group) in catalog.census() {
             for (place, bytes) in group.shards.iter().filter(|(place, _)| reach.lacks(*place)) {

@@ -9,6 +9,7 @@ use crate::disk::Disks;
 use crate::error::Result;
 use crate::fs::{Harm, Paths};
 use crate::store::{Catalog, Committer, Epoch, Redundancy, Store};
+use crate::text::{count, shown};
 use crate::wakeup::Due;
 
 pub struct Assessor {
@@ -70,6 +71,18 @@ impl Assessor {
         Ok(files)
     }
 
+    /// What is still wrong with the pool after the job that gave `report`.
+    fn shortfall(&self, report: &Report) -> Option<String> {
+        let away = Vec::from_iter(self.disks.away().iter().map(|disk| shown(&disk.path())));
+        match (report.damaged.len(), &away[..]) {
+            (0, []) => {
+                Redundancy::of(&self.catalog, &self.disks, &[]).is_degraded.then(|| "the pool is still degraded".into())
+            }
+            (0, _) => Some(format!("the pool is still degraded, without {}", away.join(", "))),
+            (files, _) => Some(format!("{} cannot be read in full", count(files, "file"))),
+        }
+    }
+
     /// Completes the report of a job that may have changed what is damaged, makes its work durable, and announces it.
     pub(super) fn conclude(&self, name: &'static str, result: Result<Report>) -> Result<Report> {
         let damaged = self.assess();
@@ -78,11 +91,13 @@ impl Assessor {
             let report = Report { damaged: damaged?, ..report };
             if self.epoch.is_writable() { self.committer.commit().map(|()| report) } else { Ok(report) }
         });
+        let shortfall = result.as_ref().ok().and_then(|report| self.shortfall(report));
         let failure = match &result {
-            Ok(report) => report.waiting.first().cloned(),
+            // The other jobs have done what they are for, whatever state the pool is in.
+            Ok(report) => report.waiting.first().cloned().or(shortfall.clone().filter(|_| name == "repair")),
             Err(error) => Some(error.to_string()),
         };
-        (self.events)(Event::job_ended(name, failure));
+        (self.events)(Event::job_ended(name, failure, shortfall));
         result
     }
 }

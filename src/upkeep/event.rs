@@ -13,7 +13,7 @@ pub struct Event {
     /// What programs match on. These names never change.
     pub name: &'static str,
     pub disk: Option<(DiskId, PathBuf)>,
-    /// The job that ended.
+    /// The job that ended, or did not begin.
     pub job: Option<&'static str>,
     pub message: String,
     /// Whether somebody should act.
@@ -59,10 +59,18 @@ impl Event {
         Event { name: "data-lost", disk: None, job: None, message, alarming: true }
     }
 
-    pub fn job_ended(job: &'static str, failure: Option<String>) -> Event {
+    pub fn schedule_missed(job: &'static str, message: String) -> Event {
+        Event { name: "schedule-missed", disk: None, job: Some(job), message, alarming: true }
+    }
+
+    /// `shortfall` is what is still wrong with the pool.
+    pub fn job_ended(job: &'static str, failure: Option<String>, shortfall: Option<String>) -> Event {
         let name = if failure.is_some() { "job-failed" } else { "job-done" };
-        let message =
-            failure.as_ref().map_or_else(|| format!("{job} is done"), |cause| format!("{job} failed: {cause}"));
+        let message = match (&failure, shortfall) {
+            (Some(cause), _) => format!("{job} failed: {cause}"),
+            (None, Some(shortfall)) => format!("{job} has ended, but {shortfall}"),
+            (None, None) => format!("{job} is done"),
+        };
         Event { name, disk: None, job: Some(job), message, alarming: failure.is_some() }
     }
 }

@@ -30,6 +30,8 @@ pub enum Cause {
     Faulted,
     /// Bytes on a disk that works were damaged or gone.
     Rot,
+    /// The operator took the disk offline. Release 0.2 knows no such cause, so it is stored as `Missing` and a note.
+    Offline,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,7 +73,7 @@ impl Book {
     fn open(&mut self, disk: &Disk, cause: Cause, now: i64) -> bool {
         let continues = |last: &Incident| match (last.cause, cause, last.ended) {
             (Cause::Rot, Cause::Rot, Some(ended)) => (0..SAME_ROT).contains(&now.saturating_sub(ended)),
-            (Cause::Rot, Cause::Missing | Cause::Faulted, _) => false,
+            (Cause::Rot, Cause::Missing | Cause::Faulted | Cause::Offline, _) => false,
             (.., ended) => ended.is_none(),
         };
         let last = self.last_of(disk.id).filter(|(_, last)| continues(last)).map(|(number, _)| number);
@@ -109,7 +111,12 @@ pub struct History {
 
 impl History {
     pub(super) fn load(store: &Store, jobs: Arc<Jobs>, events: EventSink, clock: fn() -> Time) -> Result<History> {
-        let incidents = store.transactions.view().tree().numbered(&Table::History.key())?.into_iter().collect();
+        let view = store.transactions.view();
+        let mut incidents: BTreeMap<u64, Incident> = view.tree().numbered(&Table::History.key())?.into_iter().collect();
+        for (number, ()) in view.tree().numbered(&Table::OfflineIncident.key())? {
+            incidents.entry(number).and_modify(|incident| incident.cause = Cause::Offline);
+        }
+        drop(view);
         Ok(History {
             disks: store.disks.clone(),
             catalog: store.catalog.clone(),
@@ -180,6 +187,7 @@ impl History {
                     book.excused.insert(disk.id);
                     continue;
                 }
+                Health::Missing if condition.is_offline => Cause::Offline,
                 Health::Missing => Cause::Missing,
                 Health::Faulted => Cause::Faulted,
                 Health::Online if rotten || (mended && !book.excused.contains(&disk.id)) => Cause::Rot,
@@ -235,9 +243,15 @@ impl History {
         }
         let saved = self.transactions.run(Need::Record, |txn| {
             for number in &book.unsaved {
+                let note = Table::OfflineIncident.at(*number);
                 match book.incidents.get(number) {
+                    Some(incident) if incident.cause == Cause::Offline => {
+                        txn.tree()
+                            .put(Table::History.at(*number), &Incident { cause: Cause::Missing, ..incident.clone() });
+                        txn.tree().put(note, &());
+                    }
                     Some(incident) => txn.tree().put(Table::History.at(*number), incident),
-                    None => txn.tree().delete(Table::History.at(*number)),
+                    None => [Table::History.at(*number), note].into_iter().for_each(|key| txn.tree().delete(key)),
                 }
             }
             Ok(())

@@ -9,6 +9,7 @@ mod chore;
 mod compactor;
 mod confirmer;
 mod drill;
+mod duties;
 mod evacuate;
 mod event;
 mod history;
@@ -29,14 +30,15 @@ mod triggers;
 mod upgrader;
 mod wait;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub use assessor::Assessor;
 pub use compactor::Compactor;
 pub use confirmer::Confirmer;
 pub use drill::{Drill, Driller};
+pub use duties::{Duties, Duty, Lapse};
 pub use evacuate::Evacuate;
 pub use event::{Event, EventSink};
 pub use history::{Cause, History, Incident};
@@ -57,7 +59,7 @@ use chore::Chore;
 use housekeeping::Housekeeping;
 use retention::Retention;
 use retirer::Retirer;
-use scheduler::{Scheduler, Urgency};
+use scheduler::{Scheduler, Task, Urgency};
 use surveys::Surveys;
 use triggers::{RepairTrigger, ScrubTrigger};
 use upgrader::Upgrader;
@@ -85,6 +87,9 @@ pub struct Upkeep {
     pub compactor: Arc<Compactor>,
     pub confirmer: Arc<Confirmer>,
     pub driller: Driller,
+    pub duties: Duties,
+    /// Set once the pool is mounted, to its schedule of snapshots if it has one.
+    retention: OnceLock<Option<Arc<Retention>>>,
     disks: Arc<Disks>,
     writer: Arc<Writer>,
     housekeeping: Arc<Housekeeping>,
@@ -108,7 +113,7 @@ impl Upkeep {
         let jobs = Arc::new(Jobs::new(store.disks.clone()));
         let batches = Batches::new(jobs.clone(), store.activity.clone(), threads);
         let history = Arc::new(History::load(store, jobs.clone(), events.clone(), clock)?);
-        let assessor = Arc::new(Assessor::new(store, history.clone(), events));
+        let assessor = Arc::new(Assessor::new(store, history.clone(), events.clone()));
         let mender = Arc::new(Mender::new(store, relocator.clone(), history.clone(), assessor.clone()));
         let repairer = Arc::new(Repairer::new(
             store,
@@ -123,7 +128,13 @@ impl Upkeep {
         let scheduler = Arc::new(Scheduler::new(jobs.clone()));
         scheduler.add(Urgency::Repair, repairer.clone());
         scheduler.add(Urgency::Scrub, scrubber.clone());
-        scheduler.add(Urgency::Prune, Arc::new(Chore::new(store.epoch.clone(), fs.pruner.clone(), batches.clone())));
+        let (duties, pruning) =
+            (Duties::new(events), Arc::new(Chore::new(store.epoch.clone(), fs.pruner.clone(), batches.clone())));
+        scheduler.add(Urgency::Prune, pruning.clone());
+        duties.add(
+            "prune",
+            Arc::new(move || Some(format!("deleted snapshots keep their space: {}", pruning.failure()?))),
+        );
         scheduler.add(Urgency::Prune, Arc::new(Chore::new(store.epoch.clone(), fs.orphans.clone(), batches.clone())));
         scheduler.add(Urgency::Link, Arc::new(Chore::new(store.epoch.clone(), fs.linker.clone(), batches.clone())));
         let disks_changed = Arc::new(AtomicBool::new(true));
@@ -140,6 +151,8 @@ impl Upkeep {
             writer: store.writer.clone(),
             housekeeping: Arc::new(Housekeeping::new(store, history.clone())),
             waiter: store.notifier.subscribe(),
+            retention: OnceLock::new(),
+            duties,
             disks_changed,
             jobs,
             history,
@@ -152,8 +165,9 @@ impl Upkeep {
         })
     }
 
-    /// Adds the tasks that a mounted pool does unasked, and starts the thread that runs them.
-    pub fn start(&self, store: &Store, fs: &Fs, policy: Policy, threads: &Threads) -> Result<()> {
+    /// Adds the tasks that a mounted pool does unasked. A snapshot that is due is taken at once, while the files are
+    /// still as they were during the time that the pool was not mounted.
+    pub fn schedule(&self, store: &Store, fs: &Fs, policy: Policy) -> Result<()> {
         let (scheduler, repairer, epoch) = (self.scheduler.clone(), &self.repairer, &store.epoch);
         let changed = self.disks_changed.clone();
         let repair = RepairTrigger::new(
@@ -164,18 +178,40 @@ impl Upkeep {
             policy.rebuild_after,
             changed,
         );
-        let scrub = ScrubTrigger::new(store, repairer.clone(), self.scrubber.clone(), &policy, self.clock);
+        let scrub = Arc::new(ScrubTrigger::new(store, repairer.clone(), self.scrubber.clone(), &policy, self.clock));
         scheduler.add(Urgency::Housekeeping, self.housekeeping.clone());
         scheduler.add(Urgency::Housekeeping, self.assessor.clone());
         scheduler.add(Urgency::Housekeeping, Arc::new(repair));
-        scheduler.add(Urgency::Housekeeping, Arc::new(scrub));
-        if let Some(retention) = Retention::new(epoch.clone(), fs.snapshots(), policy.keep, self.clock) {
-            scheduler.add(Urgency::Housekeeping, Arc::new(retention));
+        scheduler.add(Urgency::Housekeeping, scrub.clone());
+        self.duties.add("scrub", scrub);
+        let retention = || Retention::new(store, fs.snapshots(), policy.keep, self.clock).map(Arc::new);
+        if let Some(retention) = self.retention.get_or_init(retention) {
+            if retention.due() == Due::Now {
+                retention.run_batch()?;
+            }
+            scheduler.add(Urgency::Housekeeping, retention.clone());
+            self.duties.add("snapshot", retention.clone());
         }
         scheduler.add(Urgency::Mend, self.mender.clone());
         scheduler.add(Urgency::Confirm, self.confirmer.clone());
         scheduler.add(Urgency::Compaction, self.compactor.clone());
+        Ok(())
+    }
+
+    /// Starts the thread that runs the tasks.
+    pub fn start(&self, threads: &Threads) -> Result<()> {
+        let scheduler = self.scheduler.clone();
         threads.spawn("scheduler", self.waiter.clone(), move || Ok(scheduler.take_turn()))
+    }
+
+    /// Whether the pool does things unasked, as one that is mounted does.
+    pub fn is_scheduled(&self) -> bool {
+        self.retention.get().is_some()
+    }
+
+    /// What the operator should know while lower counts of scheduled snapshots wait to take effect.
+    pub fn retention_warning(&self) -> Option<String> {
+        self.retention.get()?.as_ref()?.warning()
     }
 
     /// Tells the scheduler that the disks have been looked at, and whether one has come or gone.
@@ -185,6 +221,7 @@ impl Upkeep {
             self.assessor.request();
             self.disks_changed.store(true, Relaxed);
         }
+        self.duties.announce();
         self.housekeeping.request();
         self.waiter.notify();
     }
@@ -242,6 +279,7 @@ impl Upkeep {
     /// Leaves a record of all that is known, as a pool that can be written closes.
     pub fn finish(&self) {
         self.mender.finish();
+        self.retention.get().into_iter().flatten().for_each(|retention| retention.finish());
         self.history.update(true);
     }
 }

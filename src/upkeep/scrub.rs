@@ -22,6 +22,7 @@ use crate::wakeup::Due;
 /// A busy pool gives the scrub about a tenth of its time.
 const MANNER: Manner = Manner { width: 2, rest: 16, longest: Duration::from_secs(3) };
 const SAVE_EVERY: Duration = Duration::from_secs(5);
+const STATE_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubState {
@@ -95,6 +96,8 @@ pub struct Scrubber {
     state: Mutex<ScrubState>,
     skipped: Mutex<Skipped>,
     requests: Mutex<Vec<Request>>,
+    /// Why the last scrub of this mount failed, if it did.
+    failure: Mutex<Option<Error>>,
     /// Held for the length of a batch.
     run: Mutex<Option<Run>>,
 }
@@ -125,6 +128,7 @@ impl Scrubber {
             state: Mutex::new(state),
             skipped: Mutex::new(skipped),
             requests: Mutex::default(),
+            failure: Mutex::default(),
             run: Mutex::default(),
         })
     }
@@ -139,6 +143,15 @@ impl Scrubber {
 
     pub(super) fn is_requested(&self) -> bool {
         !self.requests.lock().is_empty()
+    }
+
+    pub(super) fn failure(&self) -> Option<Error> {
+        self.failure.lock().clone()
+    }
+
+    /// The state, unless it is being saved, which may wait for a disk.
+    pub(super) fn try_state(&self) -> Option<ScrubState> {
+        self.state.try_lock_for(STATE_TIMEOUT).map(|state| state.clone())
     }
 
     fn save(&self, change: impl FnOnce(&mut ScrubState)) -> Result<()> {
@@ -336,6 +349,7 @@ impl Task for Scrubber {
         let report = self.jobs.end(&run.job);
         *slot = None;
         let answer = self.assessor.conclude("scrub", result.map(|()| report));
+        *self.failure.lock() = answer.as_ref().err().cloned();
         self.requests.lock().drain(..).for_each(|request| request.finish(answer.clone()));
         Ok(())
     }

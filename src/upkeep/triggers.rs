@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::duties::{Duty, Lateness};
 use super::job::Request;
 use super::scheduler::Task;
-use super::{Evacuate, Policy, Repairer, Scrubber};
+use super::{Evacuate, Policy, Repairer, ScrubState, Scrubber};
 use crate::disk::{Condition, DiskId, Disks, Health};
 use crate::error::Result;
 use crate::fs::Time;
@@ -21,6 +22,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LAST_RETRY: Duration = Duration::from_secs(600);
 /// The seconds by which a clock may be set back without making a scrub due.
 const CLOCK_SLACK: i64 = 60;
+/// The seconds for which a scrub that is due may give way to other work, before it counts as missed.
+const MAX_SCRUB_DELAY: i64 = 86_400;
 
 /// When a job that left work undone is run again.
 #[derive(Clone, Copy)]
@@ -145,6 +148,7 @@ pub struct ScrubTrigger {
     born: Option<i64>,
     clock: fn() -> Time,
     request: Mutex<Option<(Request, Instant)>>,
+    lateness: Lateness,
 }
 
 impl ScrubTrigger {
@@ -157,7 +161,31 @@ impl ScrubTrigger {
     ) -> ScrubTrigger {
         let (disks, epoch, request) = (store.disks.clone(), store.epoch.clone(), Mutex::default());
         let Policy { scrub: interval, scrubs_buckets, born, .. } = *policy;
-        ScrubTrigger { disks, epoch, repairer, scrubber, interval, scrubs_buckets, born, clock, request }
+        ScrubTrigger {
+            disks,
+            epoch,
+            repairer,
+            scrubber,
+            interval,
+            scrubs_buckets,
+            born,
+            clock,
+            request,
+            lateness: Lateness::default(),
+        }
+    }
+
+    /// The seconds since the last scrub and those that are wanted between two, if there is anything to scrub.
+    fn age_and_interval(&self, state: &ScrubState) -> Option<(i64, i64)> {
+        let (interval, since) = self.interval.zip(state.last.map(|last| last.ended).or(self.born))?;
+        let has_work = self.scrubs_buckets || self.disks.online().iter().any(|(_, link)| !link.is_remote());
+        has_work.then(|| ((self.clock)().seconds.saturating_sub(since), interval.as_secs().max(1) as i64))
+    }
+
+    fn is_wanted(&self, state: &ScrubState) -> bool {
+        // A date in the future was taken from a wrong clock, or is being compared with one, and says nothing.
+        let is_overdue = |(age, interval)| !(-CLOCK_SLACK..interval).contains(&age);
+        !state.paused && (state.unfinished.is_some() || self.age_and_interval(state).is_some_and(is_overdue))
     }
 
     fn has_just_failed(&self) -> bool {
@@ -170,15 +198,7 @@ impl ScrubTrigger {
 
 impl Task for ScrubTrigger {
     fn due(&self) -> Due {
-        let state = self.scrubber.state();
-        // A date in the future was taken from a wrong clock, or is being compared with one, and says nothing.
-        let is_overdue =
-            self.interval.zip(state.last.map(|last| last.ended).or(self.born)).is_some_and(|(interval, since)| {
-                !(-CLOCK_SLACK..interval.as_secs().max(1) as i64)
-                    .contains(&(self.clock)().seconds.saturating_sub(since))
-            });
-        let has_work = || self.scrubs_buckets || self.disks.online().iter().any(|(_, link)| !link.is_remote());
-        let is_wanted = !state.paused && (state.unfinished.is_some() || (is_overdue && has_work()));
+        let is_wanted = self.is_wanted(&self.scrubber.state());
         let is_held_up = || self.scrubber.is_requested() || self.repairer.is_under_way() || self.has_just_failed();
         Due::now_if(is_wanted && self.epoch.is_writable() && !is_held_up())
     }
@@ -186,5 +206,23 @@ impl Task for ScrubTrigger {
     fn run_batch(&self) -> Result<()> {
         *self.request.lock() = Some((self.scrubber.request_unasked(self.scrubs_buckets)?, Instant::now()));
         Ok(())
+    }
+}
+
+impl Duty for ScrubTrigger {
+    fn lapse(&self) -> Option<String> {
+        let state = self.scrubber.try_state()?;
+        let is_idle = self.epoch.has_begun() && !self.scrubber.is_requested();
+        let delay = self.lateness.seconds(is_idle && self.is_wanted(&state), (self.clock)().seconds);
+        // A pause is asked for too, so it counts only once a whole scrub has been left out.
+        let is_skipped = |(age, interval): (i64, i64)| age >= interval + interval.max(MAX_SCRUB_DELAY);
+        match self.scrubber.failure() {
+            _ if !is_idle => None,
+            Some(error) => Some(format!("the last scrub has failed: {error}")),
+            None if state.paused && self.age_and_interval(&state).is_some_and(is_skipped) => {
+                Some("no scrub runs as scheduled while one is paused; let it go on with `peelfs scrub --resume`".into())
+            }
+            None => (delay >= MAX_SCRUB_DELAY).then(|| "a scrub has been due for a day, and cannot begin".into()),
+        }
     }
 }

@@ -60,3 +60,13 @@ fn of_a_list_of_edges() {
         graph '0 1 5\n1 2 5\n2 0 5'"#,
     );
 }
+
+#[test]
+fn of_vertices_whose_names_look_alike() {
+    follow(
+        r#"graph() { printf '%s\n' "$1 Bo" "Bo Cy" "Cy Di" "Di $1" "Cy $2" "$2 Ed" "Ed Di" | peelfs code --graph -; }
+        says "if they are one, spell them alike" graph Anna ANNA; ((code == 0))
+        says "are different vertices" graph $'Ren\xc3\xa9' $'Rene\xcc\x81'
+        says "" graph Anna Anna; [[ $said != *warning* ]] && ((code == 0))"#,
+    );
+}

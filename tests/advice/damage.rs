@@ -153,3 +153,66 @@ fn of_drives_that_are_short_of_inodes() {
         (($(room) > before))"#,
     );
 }
+
+#[test]
+fn of_an_alert_program_that_fails() {
+    follow(
+        r#"pool 3; peelfs unmount mnt
+        printf '#!/bin/sh\n[ $1 = job-done ] || echo $1 >> "$0.mail/box"' > hook; chmod +x hook
+        mounts on_event=hook; healthy
+        pull d0; shows 'has failed on `disk-missing`'; put_back d0
+        shows "(not happening: alert)"
+        says "mend it, and give it an event with" peelfs status mnt; ((code == 3))
+        mkdir hook.mail; obey "peelfs repair" mnt || true
+        healthy; grep disk-missing hook.mail/box
+        chmod -x hook; shows "cannot be run"; chmod +x hook; healthy"#,
+    );
+}
+
+#[test]
+fn of_a_scrub_that_stays_paused() {
+    follow(
+        r#"pool 3; write more 8; peelfs unmount mnt
+        # A scrub has begun once it is asked for, so one of many tries pauses it before its end.
+        mounts; pauses() { peelfs scrub mnt --detach & peelfs scrub mnt --pause --json | grep true; }
+        eventually pauses; wait; peelfs scrub mnt --pause; peelfs unmount mnt
+        faketime -m --exclude-monotonic -f +100d peelfs mount -f d? mnt &
+        shows "no scrub runs as scheduled while one is paused"
+        obey "peelfs scrub" mnt; healthy"#,
+    );
+}
+
+#[test]
+fn disks_that_are_not_named_are_no_data_loss() {
+    follow(
+        r#"pool 6; for file in {1..30}; do head -c 100K /dev/urandom > mnt/$file; done; peelfs unmount mnt
+        says "with 5 disks not named" peelfs status d0; ((code == 3)); [[ $said != *"data loss"* && $said != *damaged* ]]
+        pull d[1-5]
+        says "data loss" peelfs status d0; ((code == 4))
+        [[ $(grep -E '^(disk|damaged) ' <<< "$said" | head -n 1) == disk* ]] && (($(grep -c ^damaged <<< "$said") > 21)) || exit 1
+        says "more, which are listed when" script -qec "peelfs status d0" /dev/null"#,
+    );
+}
+
+#[test]
+fn of_an_extract_that_runs_out_of_room_or_takes_one_folder() {
+    follow(
+        r#"pool 3; mkdir -p {mnt,expected}/{a/b,c}; write a/b/one 2; write c/two 2; write c/three 2
+        for top in mnt expected; do ln -s one $top/a/b/link; ln $top/file $top/c/hard; mkfifo $top/a/pipe; done
+        refused "copy from it with cp, or unmount it and extract its disks" peelfs extract mnt --to out
+        peelfs unmount mnt; rm expected/a/pipe
+        refused "give a path from its root" peelfs extract d? --to part --only b; test ! -e part
+        peelfs extract d? --to part --only /a/b --only c/two
+        [[ $(find part -type f | sort | xargs) == "part/a/b/one part/c/two" ]]
+
+        drives size=4m out
+        refused "is full; make room there, and run this again" peelfs extract d? --to out
+        refused "or go on in it with --resume" peelfs extract d? --to out
+        resize size=16m out; printf x | dd of=out/file bs=1 seek=9 conv=notrunc; printf y | dd of=out/file conv=notrunc
+        cp out/file mine
+        refused "is left as it is; move that away, and resume" peelfs extract d? --to out --resume
+        cmp mine out/file; rm out/file out/c/hard -f
+        peelfs extract d? --to out --resume; peelfs extract d? --to out --resume
+        rm out/a/pipe; diff -r expected out; test out/file -ef out/c/hard"#,
+    );
+}

@@ -108,3 +108,73 @@ for name in itertools.count():
         peelfs snapshot delete mnt one; find mnt -type f -delete; healthy"#,
     );
 }
+
+#[test]
+fn a_name_can_be_typed_as_it_is_printed() {
+    follow(
+        r#"pool 3; peelfs snapshot create mnt $'caf\xe9'
+        says 'caf\xe9 ' peelfs snapshot list mnt
+        peelfs snapshot diff mnt 'caf\xe9'
+        peelfs unmount mnt; peelfs extract d? --snapshot 'caf\xe9' --to out; mounts
+        peelfs snapshot create mnt 'caf\xe9'
+        refused "and how another is printed; for the first write" peelfs snapshot delete mnt 'caf\xe9'
+        peelfs snapshot delete mnt "$(cut -d "'" -f 2 <<< "$said")"
+        test -d mnt/.peelfs/snapshots/$'caf\xe9'
+        peelfs snapshot delete mnt 'caf\xe9'; says "no snapshots" peelfs snapshot list mnt
+
+        mkdir $'e\xe9'; peelfs disk add mnt $'e\xe9'; shows 'e\xe9 '
+        peelfs disk remove mnt 'e\xe9'; healthy"#,
+    );
+}
+
+#[test]
+fn of_a_schedule_that_is_lowered_or_not_kept() {
+    follow(
+        r#"pool 3; peelfs unmount mnt
+        printf '#!/bin/sh\necho "$1 $PEELFS_JOB" >> "$0.heard"' > hook; chmod +x hook
+        ago() { faketime -m --exclude-monotonic -f -$1d peelfs mount -f -o "$2" d? mnt 2>> log & eventually test -e mnt/file; }
+        for days in 102 101 100; do ago $days keep_daily=2; write file 1; peelfs unmount mnt; wait $!; done
+        grep "the scheduled snapshot .* has expired" log
+
+        says "to keep them, mount the pool with" mounts keep_daily=1
+        also "with keep_daily=2 before"; shows "keep_daily=2 before"; peelfs unmount mnt
+        mounts keep_daily=2; healthy; [[ $said != *"keeps fewer"* ]]
+
+        peelfs snapshot delete mnt $(ls mnt/.peelfs/snapshots); peelfs unmount mnt; mounts
+        ! cat /dev/urandom > mnt/filler
+        peelfs unmount mnt; mounts keep_daily=2,on_event=hook
+        says "the pool is full; delete files or snapshots, or add a disk to it" peelfs status mnt; ((code == 3))
+        eventually grep "schedule-missed snapshot" hook.heard
+        rm mnt/filler; healthy; cmp mnt/.peelfs/snapshots/*/file mnt/file"#,
+    );
+}
+
+#[test]
+fn the_manuals_backups_read_only_what_has_changed() {
+    let page = include_str!("../../docs/snapshots.md").split("## Back up a snapshot").nth(1).unwrap();
+    let blocks: Vec<_> = page.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let [once, nightly] = [0, 1].map(|block| blocks[block].replace("/srv/pool", "$TOP/mnt").replace("/srv", "$TOP"));
+    // One change comes between the snapshot and the programs. Borg is asked which files it has read.
+    let nightly = nightly
+        .replace("\ncd $TOP/mnt/", "\n$1\ncd $TOP/mnt/")
+        .replace("borg create", "borg 2> $TOP/borg.said create --list --filter AM");
+    follow(&format!(
+        r#"pool 3; TOP=$PWD; mkdir -p mnt/a/b; write big 4
+        echo 1 > mnt/a/b/still; echo 1 > mnt/a/late; echo 1 > mnt/a/newest; sleep 2
+        {once}
+        night() {{
+            {nightly}
+            cd $TOP
+        }}
+        late() {{ echo 2 > mnt/a/late; sleep 0.1; }}
+        fetched() {{ peelfs status mnt --prometheus | awk '/^peelfs_disk_read_bytes/ {{ sum += $NF }} END {{ print sum }}'; }}
+        night late
+        echo new > mnt/a/b/new; peelfs unmount mnt; mounts; before=$(fetched)
+        night true
+        (($(fetched) - before < 1 << 20))
+        grep -q a/b/new borg.said; ! grep -E 'big|still' borg.said || exit 1
+        [[ $(tar -tf $(ls tar/*.tar | tail -n 1) | grep -v '/$' | sort | xargs) == "./a/b/new ./a/late" ]]
+        mkdir untarred; for archive in tar/*.tar; do tar -g /dev/null -C untarred -xf $archive; done
+        diff -r untarred mnt"#
+    ));
+}

@@ -49,10 +49,9 @@ fn locks_on_the_disks_delay_nothing_and_processes_still_exclude_each_other() {
         for kind in LOCK_EX LOCK_SH; do
             lurk "for disk in ('d0', 'd1', 'e0'): fcntl.flock(os.open(disk, os.O_RDONLY), fcntl.$kind)"
             test -e d0/journal || peelfs create d?
-            soon peelfs status d?
-            soon peelfs mount d? mnt; write file 1
+            soon peelfs status [de]?
+            soon peelfs mount [de]? mnt; write file 1
             test -e e0/journal || peelfs disk add mnt e0
-            peelfs disk online mnt e0 || true
             for disk in d0 e0; do refused "already mounted" soon peelfs mount -o ro $disk other; done
             end
             # This is the lock by which release 0.2 finds that a disk is in use.

@@ -38,7 +38,7 @@ fn extract(pool: &Pool, keep_partial: bool) -> Result<()> {
         Ok((stat.mode(), stat.uid(), stat.modified()?, fs::read_dir(path)?.count()))
     };
     let before = (look(scratch.path())?, look(&elsewhere)?);
-    pool::extract(&pool.fs, Ino::ROOT, &target, keep_partial, &|_| ())?;
+    pool::extract(&pool.fs, Ino::ROOT, &target, &pool::ExtractOptions { keep_partial, only: Vec::new() }, &|_| ())?;
     ensure!((look(scratch.path())?, look(&elsewhere)?) == before, "extract reached outside its target");
     unlock(&target)
 }

@@ -1,19 +1,22 @@
 //! Reads a graph from a list of edges, as people, spreadsheets and graph libraries write them.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
 use anyhow::Context;
+use icu_normalizer::ComposingNormalizerBorrowed;
 
 use super::describe::MAX_MEASURED_CELLS as MAX_EDGES;
 use crate::cli::Usage;
+use crate::cli::output::warn;
 use crate::code::Layout;
 use crate::text::shown;
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 const MAX_BYTES: u64 = 16 << 20;
+const MAX_WARNINGS: usize = 10;
 
 /// These look like comments, but each stands where a vertex should be.
 const SPREADSHEET_ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"];
@@ -148,7 +151,27 @@ fn parse(text: &str) -> Result<Vec<(u32, u32)>, String> {
         }
         edges.push([u, v]);
     }
+    lookalikes(&edges).iter().for_each(warn);
     Ok(renumber(&edges))
+}
+
+/// Warnings of names that differ only in case or in the spelling of their characters. They may be meant as two vertices,
+/// like `a` and `A`, so they stay apart.
+fn lookalikes(edges: &[[Vertex; 2]]) -> Vec<String> {
+    let mut spellings: BTreeMap<String, BTreeSet<&str>> = BTreeMap::new();
+    for vertex in edges.iter().flatten() {
+        if let Vertex::Name(name) = vertex {
+            let plain = ComposingNormalizerBorrowed::new_nfkc().normalize(name).to_uppercase().to_lowercase();
+            spellings.entry(plain.split_whitespace().collect()).or_default().insert(name);
+        }
+    }
+    let warning = |names: BTreeSet<&str>| {
+        let names = Vec::from_iter(names.iter().take(4).map(|name| format!("\"{name}\""))).join(" and ");
+        format!(
+            "{names} are different vertices, which differ only in case, spaces or Unicode form; if they are one, spell them alike"
+        )
+    };
+    spellings.into_values().filter(|names| names.len() > 1).take(MAX_WARNINGS).map(warning).collect()
 }
 
 /// The two vertices of each row. Other columns are weights or attributes, which a code has no use for.

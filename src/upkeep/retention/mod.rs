@@ -1,0 +1,241 @@
+//! Taking snapshots by the clock, and expiring those.
+
+mod coverage;
+mod keep;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use keep::Keep;
+
+use super::duties::{Duty, Lateness};
+use super::scheduler::Task;
+use crate::error::{Error, Result};
+use crate::fs::{Snapshots, Time, Title};
+use crate::meta::{SnapshotId, Table};
+use crate::store::{Epoch, Need, Store, Transactions};
+use crate::text::shown_bytes;
+use crate::wakeup::Due;
+use coverage::Coverage;
+use keep::Counts;
+
+/// The seconds between turns while a snapshot is refused, or lower counts wait.
+const RETRY_INTERVAL: u64 = 10;
+/// A turn that is this many seconds late has been missed.
+const MAX_DELAY: i64 = 600;
+
+pub struct Retention {
+    epoch: Arc<Epoch>,
+    transactions: Arc<Transactions>,
+    snapshots: Snapshots,
+    keep: Keep,
+    clock: fn() -> Time,
+    /// Held for the length of a turn. The first turn reads them from the tree.
+    records: Mutex<Option<Records>>,
+    /// Never held for long, so that status can always have it.
+    last_turn: Mutex<Option<Turn>>,
+    lateness: Lateness,
+}
+
+#[derive(Clone)]
+struct Turn {
+    time: i64,
+    failure: Option<Error>,
+    warning: Option<String>,
+}
+
+struct Records {
+    coverage: BTreeMap<SnapshotId, Coverage>,
+    counts: Counts,
+    /// The snapshots whose records in the tree are out of date.
+    unsaved: BTreeSet<SnapshotId>,
+    /// The snapshot that this mount has last seen the files to be equal to.
+    watched: Option<SnapshotId>,
+}
+
+impl Records {
+    fn expired(&self, keep: Keep) -> BTreeSet<SnapshotId> {
+        coverage::expired(&Vec::from_iter(self.coverage.iter().map(|(id, record)| (*id, record))), keep)
+    }
+}
+
+impl Retention {
+    /// Without any rule there is none, so nothing expires.
+    pub(super) fn new(store: &Store, snapshots: Snapshots, keep: Keep, clock: fn() -> Time) -> Option<Retention> {
+        let (epoch, transactions) = (store.epoch.clone(), store.transactions.clone());
+        let (records, last_turn, lateness) = Default::default();
+        keep.rules().next().map(|_| Retention {
+            epoch,
+            transactions,
+            snapshots,
+            keep,
+            clock,
+            records,
+            last_turn,
+            lateness,
+        })
+    }
+
+    fn load(&self) -> Result<Records> {
+        let (listed, counts) = {
+            let view = self.transactions.view();
+            (view.tree().numbered(&Table::Coverage.key())?, view.tree().get::<Counts>(&Table::Keep.key())?)
+        };
+        let coverage = listed.into_iter().filter_map(|(id, record)| Some((SnapshotId(id.try_into().ok()?), record)));
+        let (coverage, counts) = (coverage.collect(), counts.unwrap_or_default());
+        let mut records = Records { coverage, counts, unsaved: BTreeSet::new(), watched: None };
+        // Release 0.2 keeps no records, so its counts may have been higher than those in the tree.
+        if self.follow_snapshots(&mut records) && !records.expired(counts.in_force.or(self.keep)).is_empty() {
+            records.counts = Counts::UNKNOWN;
+        }
+        Ok(records)
+    }
+
+    /// Gives each scheduled snapshot a record, and drops those of deleted ones. Says whether one was without.
+    fn follow_snapshots(&self, Records { coverage, unsaved, .. }: &mut Records) -> bool {
+        let scheduled = self.snapshots.all().into_iter().filter(|(_, snapshot)| snapshot.is_scheduled);
+        let mut taken: BTreeMap<_, _> = scheduled.map(|(id, snapshot)| (id, snapshot.created)).collect();
+        unsaved.extend(coverage.keys().filter(|id| !taken.contains_key(id)));
+        coverage.retain(|id, _| taken.remove(id).is_some());
+        for (&id, &created) in &taken {
+            let before = coverage.range_mut(..id).next_back();
+            unsaved.extend(before.iter().map(|(before, _)| **before).chain([id]));
+            let record =
+                before.map_or_else(|| Coverage::first(created), |(_, record)| record.succeed(created, self.keep));
+            coverage.insert(id, record);
+        }
+        !taken.is_empty()
+    }
+
+    /// Marks the newest snapshot if the files are still as it has them. Says whether a new one is wanted.
+    fn check_newest(&self, records: &mut Records, now: i64) -> Result<bool> {
+        let Some((&id, newest)) = records.coverage.iter_mut().next_back() else { return Ok(true) };
+        if self.snapshots.has_changed_since(id)? {
+            newest.is_closed |= records.watched == Some(id);
+        } else {
+            newest.extend(now, self.keep);
+            records.watched = Some(id);
+        }
+        records.unsaved.insert(id);
+        Ok(self.keep.separates(newest.checked, now))
+    }
+
+    fn take(&self, records: &mut Records) -> Result<()> {
+        // It would keep whatever has filled the pool from being deleted.
+        if self.snapshots.is_pool_full() {
+            return Err(Error::NoSpace);
+        }
+        self.snapshots.create(Title::Scheduled)?;
+        self.follow_snapshots(records);
+        records.watched = records.coverage.last_key_value().map(|(id, _)| *id);
+        Ok(())
+    }
+
+    /// Says whether any snapshot has expired.
+    fn expire(&self, records: &mut Records) -> Result<bool> {
+        let expired = records.expired(records.counts.in_force);
+        if expired.is_empty() {
+            return Ok(false);
+        }
+        let all = self.snapshots.all();
+        self.snapshots.delete(&expired)?;
+        for (_, snapshot) in all.iter().filter(|(id, _)| expired.contains(id)) {
+            tracing::info!("the scheduled snapshot {} has expired", shown_bytes(&snapshot.name));
+        }
+        self.follow_snapshots(records);
+        Ok(true)
+    }
+
+    /// On a full pool the records stay in memory until a later try. A mount that misses them only keeps more.
+    fn save(&self, records: &mut Records) {
+        let saved = self.transactions.run(Need::Record, |txn| {
+            txn.tree().put(Table::Keep.key(), &records.counts);
+            for id in &records.unsaved {
+                match records.coverage.get(id) {
+                    Some(record) => txn.tree().put(Table::Coverage.at(id.0.into()), record),
+                    None => txn.tree().delete(Table::Coverage.at(id.0.into())),
+                }
+            }
+            Ok(())
+        });
+        if saved.is_ok() {
+            records.unsaved.clear();
+        }
+    }
+
+    fn take_turn(&self, slot: &mut Option<Records>, now: i64) -> Result<()> {
+        let is_first = slot.is_none();
+        let records = match slot {
+            Some(records) => records,
+            None => slot.insert(self.load()?),
+        };
+        let counts = records.counts;
+        records.counts.follow(self.keep, now);
+        self.follow_snapshots(records);
+        let taken = self.check_newest(records, now)?.then(|| self.take(records));
+        // A turn that has only added a mark writes nothing, so that idle drives sleep on.
+        if self.expire(records)? || is_first || taken == Some(Ok(())) || records.counts != counts {
+            self.save(records);
+        }
+        taken.unwrap_or(Ok(()))
+    }
+
+    /// What the operator should know while lower counts wait to take effect.
+    pub fn warning(&self) -> Option<String> {
+        self.last_turn.lock().as_ref()?.warning.clone()
+    }
+
+    /// Saves the marks of an idle spell, and whether it has ended, as the pool closes.
+    pub(super) fn finish(&self) {
+        if let Some(records) = &mut *self.records.lock()
+            && self.check_newest(records, (self.clock)().seconds).is_ok()
+        {
+            self.save(records);
+        }
+    }
+
+    fn is_time(&self, now: i64) -> bool {
+        self.last_turn.lock().as_ref().is_none_or(|last| {
+            let is_unfinished = last.failure.is_some() || last.warning.is_some();
+            self.keep.separates(last.time, now) || (is_unfinished && now.abs_diff(last.time) >= RETRY_INTERVAL)
+        })
+    }
+}
+
+impl Task for Retention {
+    /// The scheduler is woken by each look at the disks, so this needs no timer that a suspend would stop.
+    fn due(&self) -> Due {
+        Due::now_if(self.is_time((self.clock)().seconds) && self.epoch.is_writable() && self.snapshots.is_ready())
+    }
+
+    /// A failure is a lapse, and is tried again.
+    fn run_batch(&self) -> Result<()> {
+        let (mut records, time) = (self.records.lock(), (self.clock)().seconds);
+        let failure = self.take_turn(&mut records, time).err();
+        let warning = records.as_ref().and_then(|records| records.counts.warning());
+        if let Some(warning) = warning.as_ref().filter(|new| self.warning().as_ref() != Some(new)) {
+            tracing::warn!("{warning}");
+        }
+        *self.last_turn.lock() = Some(Turn { time, failure, warning });
+        self.lateness.reset();
+        Ok(())
+    }
+}
+
+impl Duty for Retention {
+    fn lapse(&self) -> Option<String> {
+        let (now, last) = ((self.clock)().seconds, self.last_turn.lock().clone());
+        // Nothing changes in a pool that was mounted read-only.
+        let is_late = self.lateness.seconds(self.epoch.has_begun() && self.is_time(now), now) >= MAX_DELAY;
+        let cause = match last.and_then(|turn| turn.failure) {
+            Some(Error::NoSpace) => "the pool is full; delete files or snapshots, or add a disk to it".into(),
+            Some(error) => error.to_string(),
+            None if !is_late => return None,
+            None if !self.epoch.is_writable() => "the pool cannot be written".into(),
+            None => "the pool's upkeep is held up".to_owned(),
+        };
+        Some(format!("no snapshot is taken as scheduled: {cause}"))
+    }
+}
