@@ -3,7 +3,7 @@
 mod common;
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::Command;
 
 use common::*;
@@ -158,4 +158,56 @@ fn the_key_is_in_no_argument_or_environment_and_the_daemon_leaves_no_core() {
     let plain = Rig::bare(2);
     plain.create(&[]).ok();
     assert!(may_dump("", &plain) && !may_dump(KEYED, &rig));
+}
+
+/// Whether the writable memory of the rig's daemon has `bytes`.
+fn daemon_remembers(rig: &Rig, bytes: &[u8]) -> bool {
+    let memory = fs::File::open(format!("/proc/{}/mem", rig.pid())).unwrap();
+    let maps = fs::read_to_string(format!("/proc/{}/maps", rig.pid())).unwrap();
+    maps.lines().filter(|line| line.contains(" rw")).any(|line| {
+        let mut bounds = line.split(['-', ' ']).map(|bound| u64::from_str_radix(bound, 16).unwrap());
+        let (start, end) = (bounds.next().unwrap(), bounds.next().unwrap());
+        let mut region = vec![0; (end - start) as usize];
+        // It may have been unmapped meanwhile.
+        let len = memory.read_at(&mut region, start).unwrap_or(0);
+        let pages = (0..len).step_by(4096).map(|at| &region[at..len.min(at + 4096 + bytes.len())]);
+        pages
+            .filter(|page| page.iter().fold(0, |all, byte| all | byte) != 0)
+            .any(|page| page.windows(bytes.len()).any(|window| window == bytes))
+    })
+}
+
+#[test]
+fn the_daemon_keeps_no_passphrase_in_its_memory() {
+    need_root();
+    // The allocator overwrites the start of what is freed, so the ends are looked for.
+    let rig = Rig::bare(2);
+    fs::write(rig.path("key"), "a passphrase that is long enough, OLD-AND-SECRET").unwrap();
+    fs::write(rig.path("new"), "a passphrase that is long enough, NEW-AND-SECRET").unwrap();
+    rig.create(&["--encrypt", "--key-file", "key"]).ok();
+    for foreground in [false, true] {
+        let _daemon = foreground.then(|| rig.start(&["mount", "--foreground", "-o", KEYED, "d?", "mnt"]));
+        if foreground {
+            eventually("the pool is mounted", || rig.peelfs(["key", "list", "mnt"]).code == 0);
+            rig.adopt();
+        } else {
+            rig.mount(KEYED);
+        }
+        assert!(daemon_remembers(&rig, rig.mnt.as_os_str().as_encoded_bytes()));
+        assert!(!daemon_remembers(&rig, b"-AND-SECRET"));
+        rig.peelfs(["key", "add", "mnt", "--key-file", "key", "--new-key-file", "new"]).ok();
+        assert!(!daemon_remembers(&rig, b"-AND-SECRET") && !daemon_remembers(&rig, b"83,69,67,82,69,84"));
+        rig.unmount();
+    }
+}
+
+#[test]
+fn false_lengths_in_a_journal_cost_little_memory_and_bounded_reading() {
+    let rig = encrypted(3);
+    let journal = fs::File::create(rig.disks[0].join("journal/00000fffffffffff")).unwrap();
+    journal.set_len(2 << 30).unwrap();
+    (0..64).for_each(|sector| journal.write_all_at(&(1_u64 << 30).to_le_bytes(), sector * 4096 + 64).unwrap());
+    let script = format!("ulimit -v 900000; MALLOC_ARENA_MAX=1 '{PEELFS}' status d? --key-file key --json");
+    let status = run(Command::new("bash").args(["-c", &script]).current_dir(rig.path(""))).ok().json();
+    assert!(status["disks"][0]["read_bytes"].as_u64().unwrap() < 6 << 30, "{status}");
 }

@@ -9,6 +9,7 @@
 //! ```
 
 mod audit;
+mod bad_disks;
 mod controls;
 mod cuts;
 mod damage;
