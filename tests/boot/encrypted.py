@@ -7,7 +7,7 @@ from booting import is_whole, mounted_after, shut_down, start_load, write_fstab
 from machine import Machine, check
 
 PAGE = "encryption.md"
-PROMPT = "Passphrase of the peelfs pool:"
+PROMPT = "Passphrase of the peelfs pool at /srv/pool:"
 # What the manual's `key add` makes a key.
 PASSPHRASE = "correct horse battery staple"
 # Seconds for which a question is left open.
