@@ -258,6 +258,10 @@ fn replay(journal: Serial, copies: &mut [Copy]) -> Result<Option<Recovered>> {
     found.holders = copies.iter_mut().filter_map(|copy| copy.record(0).map(|_| copy.disk)).collect();
     let mut offset = 0;
     loop {
+        // Every copy has just been read, and none has a first record.
+        if found.holders.is_empty() && copies.iter().all(|copy| !copy.unreadable) {
+            break;
+        }
         copies.iter_mut().for_each(|copy| copy.unreadable = false);
         let follows = |record: &Parsed| offset == 0 || record.previous == found.head;
         let next =

@@ -219,7 +219,9 @@ impl Judge<'_> {
             possible.into_iter().partition(|one| one.label.floor > self.evidence.position);
         let deniers = Vec::from_iter(within.iter().filter(|one| self.is_active(one) && !one.label.is_blank()));
         let (present, absent) = self.disks.attendance();
-        let others = (present + absent).saturating_sub(deniers.len());
+        // A disk that this history does not count on may have joined in a later one.
+        let outsiders = past.iter().filter(|one| !self.is_active(one)).count();
+        let others = (present + absent).saturating_sub(deniers.len()) + outsiders;
         let is_false = |one: &&Labelled| {
             let is_unheard_of = deniers.iter().all(|denier| denier.label.epoch < one.label.floor.journal.epoch());
             others <= self.disks.tolerance() && deniers.len() + usize::from(is_unheard_of) > others

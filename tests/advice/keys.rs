@@ -120,7 +120,7 @@ fn of_labels_that_have_all_rotted() {
 
         echo two > new; peelfs key change mnt --key-file key --new-key-file new; peelfs unmount mnt
         restore() { peelfs key restore d1 e0 --key-file key --from "$@"; }
-        refused "is no saved key ring (it is damaged" restore key
+        refused "is no saved key ring" restore key
         peelfs create --encrypt --key-file key x y
         refused "give one that was saved from these disks" restore x/label.a
         refused "open the pool with one, or give them up" restore saved
@@ -238,6 +238,7 @@ fn of_a_key_file_in_the_pool_itself() {
         refused "--force" peelfs key remove mnt 1 --key-file - < mnt/key
         cp mnt/key copy; peelfs key remove mnt 1 --key-file copy
         peelfs key change mnt --key-file copy --new-key-file mnt/key --force
+        cp key d0/key; says "stolen with it; move it off that disk" peelfs key add mnt --key-file copy --new-key-file d0/key
         peelfs unmount mnt; mounts key_file=copy"#,
     );
 }
