@@ -21,7 +21,9 @@ use crate::crypto::{Cipher, Cost, KeyInfo, KeyRing, Passphrase};
 use crate::daemon::{Mount, MountOptions, Request};
 use crate::disk::{DiskId, Label, PoolId};
 use crate::fs::Time;
-use crate::pool::{Access, KeySource, PoolOptions, RingChange, is_stored_in, media, restore_keys};
+use crate::pool::{
+    Access, KeySource, PoolOptions, RingChange, enclosing_disk, is_stored_in, media, resolve, restore_keys,
+};
 use crate::text::{date, shown};
 
 #[derive(Subcommand)]
@@ -187,6 +189,8 @@ fn add(NewKey { pool, key, new_key_file }: &NewKey, replaces: bool, force: bool)
     })?;
     if is_inside {
         warn("the new key file lies in the pool itself, where it cannot be read to open the pool; keep a copy outside");
+    } else if new_file.is_some_and(|file| enclosing_disk(&resolve(secret::resolve_dash(file))).is_some()) {
+        warn("the new key file lies on a disk of a pool, and would be lost or stolen with it; move it off that disk");
     }
     print(number)
 }
@@ -257,7 +261,9 @@ fn save(names: &[OsString], to: &Path, key: &KeyFile) -> Result<()> {
         written.inspect_err(|_| _ = std::fs::remove_file(to))?;
         std::path::absolute(to)?.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
     });
-    saved.map_err(|error| anyhow!("{} cannot be made ({error}); name a file that does not exist yet", shown(to)))
+    saved.map_err(|error| {
+        anyhow!("the keys cannot be saved to {} ({error}); name a file that does not exist yet", shown(to))
+    })
 }
 
 fn restore(names: &[OsString], from: &Path, key: &KeyFile, force: bool) -> Result<()> {
