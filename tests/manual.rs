@@ -59,6 +59,8 @@ fn the_commands_in_the_manual_work() {
         let rig = Rig::bare(0);
         fs::create_dir(rig.path("bin")).unwrap();
         symlink(PEELFS, rig.path("bin/peelfs")).unwrap();
+        // An alert that cannot be sent would keep the pool from being healthy.
+        sh(&rig.path("bin"), "printf '#!/bin/sh\\ncat > /dev/null' > mail; chmod +x mail");
         let mut shell = Command::new("unshare");
         shell.args(["-m", "bash", "-eu", "-c", &[MACHINE, &script.concat()].concat()]).current_dir(rig.path(""));
         let ran = run(shell

@@ -76,13 +76,11 @@ pub fn run(Args { disks: names, to, snapshot, only, resume, keep_partial, key }:
         ExtractOptions { keep_partial, only: only.iter().map(|path| path_in_pool(&pool.fs, top, path)).collect() };
     options.check(&pool.fs, top)?;
     // Until it is filled, nobody else may put a symlink where a file is about to be.
-    let made = DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(to)
-        .and_then(|()| fs::set_permissions(to, PermissionsExt::from_mode(0o700)));
-    // An earlier run has given it to the owner of the pool's root. Some filesystems have no owners.
-    let _ = made.is_ok().then(|| chown(to, Some(nix::unistd::geteuid().as_raw()), None));
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(to).and_then(|()| {
+        // An earlier run has given it to the owner of the pool's root. Some filesystems have no owners.
+        let _ = chown(to, Some(nix::unistd::geteuid().as_raw()), None);
+        fs::set_permissions(to, PermissionsExt::from_mode(0o700))
+    });
     made.with_context(|| format!("{target} cannot be used; name a directory of your own"))?;
     if let Some(reason) = pool.reporter.read_only_reason() {
         warn(format_args!(

@@ -30,6 +30,7 @@ mod random;
 mod recovery;
 mod regressions;
 mod rig;
+mod schedules;
 mod seeds;
 mod server;
 mod sharing;
