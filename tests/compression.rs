@@ -12,6 +12,10 @@ fn stored(rig: &Rig) -> usize {
     (0..rig.disks.len()).map(|disk| rig.disk_status(disk)["shard_bytes"].as_u64().unwrap() as usize).sum()
 }
 
+fn used(rig: &Rig) -> usize {
+    rig.status()["capacity"]["used_bytes"].as_u64().unwrap() as usize
+}
+
 fn available(rig: &Rig) -> usize {
     let space = nix::sys::statvfs::statvfs(&rig.mnt).unwrap();
     (space.blocks_available() * space.fragment_size()) as usize
@@ -105,4 +109,62 @@ fn what_df_promises_fits_even_if_only_the_bytes_that_compressed_were_deleted() {
     write_synced(&rig.file("more"), &noise(0, promised - promised / 50));
     sh(&rig.mnt, "! cat /dev/urandom > rest; sync .");
     rig.assert_survives(&[1], &snapshot(&rig.mnt));
+}
+
+#[test]
+fn noise_that_is_deleted_before_it_is_sealed_comes_back() {
+    let rig = Rig::mounted(6);
+    rig.remount("compress=zstd,commit=1h");
+    for number in 0..400 {
+        fs::write(rig.file(format!("log{number}")), text(64 * KIB)).unwrap();
+        fs::write(rig.file("noise"), noise(number, 48 * KIB)).unwrap();
+        File::options().write(true).open(rig.file("noise")).unwrap().set_len(0).unwrap();
+    }
+    rig.sync();
+    let on_disks = || rig.disks.iter().map(|disk| occupied(&disk.join("shards")) as usize).sum::<usize>();
+    eventually("compaction frees the noise", || used(&rig) < 4 * MIB && on_disks() < 6 * MIB);
+}
+
+#[test]
+fn a_scrub_finds_the_noise_that_died_in_the_journal_before_a_crash() {
+    let rig = Rig::mounted(6);
+    rig.remount("compress=zstd,commit=1h");
+    write_synced(&rig.file("log"), &text(192 * KIB));
+    write_synced(&rig.file("noise"), &noise(1, 128 * KIB));
+    File::options().write(true).open(rig.file("noise")).unwrap().set_len(0).unwrap();
+    rig.sync();
+    rig.kill(nix::sys::signal::Signal::SIGKILL);
+    rig.mount("compress=zstd");
+    rig.remount("");
+    assert!(used(&rig) > 128 * KIB, "the count was right without a scrub");
+    rig.peelfs(["scrub", "mnt"]).ok();
+    assert!(used(&rig) < 32 * KIB);
+}
+
+#[test]
+fn what_snapshots_hold_and_would_free_is_counted_as_df_counts() {
+    let rig = Rig::mounted(6);
+    rig.remount("compress=zstd");
+    write_synced(&rig.file("text"), &text(16 * MIB));
+    let of_text = used(&rig);
+    write_synced(&rig.file("noise"), &noise(1, 8 * MIB));
+    rig.peelfs(["snapshot", "create", "mnt", "held"]).ok();
+    fs::remove_file(rig.file("text")).unwrap();
+    eventually("the kernel lets go of the file", || rig.status()["snapshots"]["held_bytes"] == 16 * MIB);
+    let shown = bytesize::ByteSize(of_text as u64).display().iec().to_string();
+    for _ in ["as counted", "as recorded"] {
+        assert_eq!(rig.status()["snapshots"]["held_stored_bytes"], of_text);
+        let listed = &rig.peelfs(["snapshot", "list", "mnt", "--json"]).json()[0];
+        assert_eq!([&listed["unique_stored_bytes"], &listed["total_stored_bytes"]], [of_text, used(&rig)]);
+        assert_eq!([&listed["unique_bytes"], &listed["total_bytes"]], [16 * MIB, 24 * MIB]);
+        for command in
+            [&["status", "mnt"][..], &["snapshot", "list", "mnt"], &["snapshot", "delete", "mnt", "held", "--dry-run"]]
+        {
+            let out = rig.peelfs(command).ok().out;
+            assert!(out.contains(&shown) && !out.contains("16.0 MiB"), "no {shown} in {out}");
+        }
+        rig.remount("");
+    }
+    rig.peelfs(["snapshot", "delete", "mnt", "held"]).ok();
+    eventually("that much is freed", || used(&rig) == 8 * MIB);
 }

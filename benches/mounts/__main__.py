@@ -13,6 +13,7 @@ sys.dont_write_bytecode = True
 import aged  # noqa: E402
 import buckets  # noqa: E402
 import builds  # noqa: E402
+import growth  # noqa: E402
 import packing  # noqa: E402
 import peers  # noqa: E402
 import scale  # noqa: E402
@@ -25,14 +26,14 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), aged, files, size, wide, scrub, snapshots, packing, buckets")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), aged, files, size, wide, scrub, snapshots, packing, buckets, growth")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
     parser.add_argument("--systems", type=lambda names: names.split(","), help=f"of {', '.join(peers.SYSTEMS)}; for `aged` also {', '.join(aged.LIMITS)}")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
-    parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots` has, and `files` beside a baseline")
+    parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots` has, and `files` beside a baseline; how many extents `growth` has")
     parser.add_argument("--bucket-mib", type=int, default=256, help="the size of the large file on buckets")
     parser.add_argument("--bucket-files", type=int, default=200, help="how many small files go to buckets")
     options = parser.parse_args()
@@ -40,6 +41,7 @@ def main() -> None:
     suites: dict[str, Callable[[Path], None]] = {
         "peers": lambda directory: peers.compare(directory, systems, options.rounds, options.mib),
         "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", *aged.LIMITS], options.rounds),
+        "growth": lambda directory: growth.measure(directory, options.files),
         "files": scale.files,
         "size": scale.size,
         "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),

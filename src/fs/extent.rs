@@ -33,6 +33,12 @@ impl Load {
         Load { room: txn.page(), ..Load::new(true) }
     }
 
+    /// What a transaction that only deletes has taken on so far.
+    pub fn of_released(txn: &Txn) -> Load {
+        let (extents, bytes) = txn.released();
+        Load { has_shares: true, room: AT_A_TIME.saturating_sub(extents), bytes }
+    }
+
     /// Counts an entry that refers to `len` bytes.
     pub fn add(&mut self, len: u32) {
         (self.room, self.bytes) = (self.room.saturating_sub(1), self.bytes + u64::from(len));

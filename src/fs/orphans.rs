@@ -30,6 +30,9 @@ struct References {
     abandoned: Option<Instant>,
     /// The orphans that could not be freed at once: the pool was read-only, or it was full and they are shared.
     stranded: BTreeMap<Ino, Pass>,
+    /// The orphans that are freed together in the background. Many clones of one file cut it into many shared ranges,
+    /// and each transaction has to recount all of those.
+    entangled: BTreeSet<Ino>,
 }
 
 /// A pass over the extents of an orphan.
@@ -43,6 +46,11 @@ struct Pass {
 
 /// The stranded orphans that are looked at for one that can go on.
 const MAX_CANDIDATES: usize = 64;
+/// An orphan is entangled if one of its first few extents lies over this many shared ranges.
+const MANY_RANGES: usize = 32;
+const FIRST_EXTENTS: usize = 8;
+/// The most of those that one transaction frees.
+const MAX_BATCH: usize = 256;
 
 /// Frees the extents from `start` on, as many as one transaction takes, and tells `ended` where those end. If they are
 /// the last and `is_rest_gone`, the inode goes too.
@@ -140,10 +148,44 @@ impl Orphans {
         if references.counts.change(ino, |held| held.saturating_sub(count)) == 0 && references.orphans.remove(&ino) {
             references.freeing += 1;
             drop(references);
-            if let Err(error) = self.free(ino, usize::MAX) {
+            if self.is_entangled(ino) {
+                self.references.lock().entangled.insert(ino);
+            } else if let Err(error) = self.free(ino, usize::MAX) {
                 tracing::warn!("a deleted file keeps its space for now: {error}");
             }
             self.references.lock().freeing -= 1;
+        }
+    }
+
+    fn is_entangled(&self, ino: Ino) -> bool {
+        let (view, mut looks, mut is_entangled) = (self.transactions.view(), 1..FIRST_EXTENTS, false);
+        // An error is met again when the orphan is freed.
+        let _ = view.has_shares().then(|| {
+            extent::scan(view.tree(), ino, 0, |extent| {
+                is_entangled = view.has_ranges(extent.span, MANY_RANGES) == Ok(true);
+                !is_entangled && looks.next().is_some()
+            })
+        });
+        is_entangled
+    }
+
+    /// Frees as many of `batch` as one transaction takes. If that fails, they are left to be freed one by one.
+    fn free_together(&self, batch: &[Ino]) {
+        let free = |txn: &mut Txn| {
+            for (done, ino) in batch.iter().enumerate() {
+                let mut end = u64::MAX;
+                free_some(txn, *ino, 0, true, &mut end)?;
+                if end < u64::MAX || Load::of_released(txn).is_full() {
+                    return Ok(done + usize::from(end == u64::MAX));
+                }
+            }
+            Ok(batch.len())
+        };
+        let result = self.transactions.run(Need::Upkeep, free);
+        let mut references = self.references.lock();
+        for ino in &batch[..*result.as_ref().unwrap_or(&batch.len())] {
+            references.entangled.remove(ino);
+            references.stranded.extend(result.is_err().then_some((*ino, Pass::default())));
         }
     }
 
@@ -212,10 +254,16 @@ impl Orphans {
 
 impl Stepwise for Orphans {
     fn is_due(&self) -> bool {
-        self.next_stranded().is_some()
+        let has_entangled = !self.references.lock().entangled.is_empty();
+        has_entangled || self.next_stranded().is_some()
     }
 
     fn step(&self) -> Result<()> {
+        let batch: Vec<_> = self.references.lock().entangled.iter().take(MAX_BATCH).copied().collect();
+        if !batch.is_empty() {
+            self.free_together(&batch);
+            return Ok(());
+        }
         let stranded = self.next_stranded().and_then(|ino| self.references.lock().stranded.remove_entry(&ino));
         let Some((ino, pass)) = stranded else { return Ok(()) };
         self.advance(ino, if pass.next < u64::MAX { pass } else { Pass::default() }, 1)

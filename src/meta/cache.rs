@@ -16,14 +16,16 @@ type Generation = BTreeMap<Key, (Key, Arc<Page>)>;
 
 /// The tables of old values and of shared ranges are small beside the others, and every change to a file that a
 /// snapshot has goes back to them. So their pages are kept apart, where a walk over many files does not push them out.
+/// The others borrow that room while it is empty.
 pub struct Cache {
     of_snapshots: Recent,
     others: Recent,
+    bytes: usize,
 }
 
 impl Cache {
     pub fn new(bytes: usize) -> Cache {
-        Cache { of_snapshots: Recent::new(bytes - bytes / 4), others: Recent::new(bytes / 4) }
+        Cache { of_snapshots: Recent::new(bytes - bytes / 4), others: Recent::new(bytes / 4), bytes }
     }
 
     fn part(&mut self, key: &Key) -> &mut Recent {
@@ -41,6 +43,9 @@ impl Cache {
 
     /// Keeps the page that the index has given for `key`.
     pub fn keep(&mut self, key: &Key, page: Arc<Page>) {
+        // Each part has two generations, and its old one may be as large as its young one can become.
+        let of_snapshots = self.of_snapshots.young_bytes + usize::from(!self.of_snapshots.old.is_empty()) * self.bytes;
+        self.others.capacity = self.bytes.saturating_sub(2 * of_snapshots).max(self.bytes / 4).max(LEAST);
         self.part(key).keep(key, page);
     }
 

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::key::Key;
 use crate::error::{Error, Result};
 
+const DAMAGED: Error = Error::Damaged("a metadata entry");
+
 /// Puts and deletes, by key.
 pub type Changes = BTreeMap<Key, Option<Vec<u8>>>;
 
@@ -46,15 +48,53 @@ pub fn push_all(out: &mut Vec<u8>, changes: &Changes) {
 /// The entries in a string of bytes. An error ends them.
 pub struct Entries<'a>(pub &'a [u8]);
 
+/// Reads an entry whose two lengths take a byte each, as nearly all do, several times as fast as serde would.
+#[inline]
+fn take_short(bytes: &[u8]) -> Option<(Entry<'_>, &[u8])> {
+    let [key_len @ ..0x80, rest @ ..] = bytes else { return None };
+    match rest.split_at_checked((*key_len).into())? {
+        (key, [0, rest @ ..]) => Some(((key, None), rest)),
+        (key, [1, len @ ..0x80, rest @ ..]) => {
+            rest.split_at_checked((*len).into()).map(|(value, rest)| ((key, Some(value)), rest))
+        }
+        _ => None,
+    }
+}
+
 impl<'a> Iterator for Entries<'a> {
     type Item = Result<Entry<'a>>;
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         let bytes = std::mem::take(&mut self.0);
         (!bytes.is_empty()).then(|| {
-            let (entry, rest) = postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged("a metadata entry"))?;
+            let (entry, rest) = take_short(bytes).or_else(|| postcard::take_from_bytes(bytes).ok()).ok_or(DAMAGED)?;
             self.0 = rest;
             Ok(entry)
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_short_way_reads_what_serde_does() {
+        let (mut rng, mut taken) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..20_000 {
+            let (key, value, mut bytes) = (vec![1; rng.usize(..140)], vec![2; rng.usize(..140)], Vec::new());
+            push(&mut bytes, (&key, rng.bool().then_some(&value)));
+            let at = rng.usize(..bytes.len());
+            match rng.u8(..3) {
+                0 => bytes.truncate(at),
+                1 => bytes[at] = rng.u8(..),
+                _ => bytes.push(3),
+            }
+            let short = take_short(&bytes);
+            assert!(short.is_none() || short == postcard::take_from_bytes(&bytes).ok());
+            taken += usize::from(short.is_some());
+        }
+        assert!(taken > 5000);
     }
 }

@@ -305,6 +305,22 @@ mod tests {
     }
 
     #[test]
+    fn a_hurry_changes_the_level_of_the_later_frames_only() {
+        let line = |number: usize| format!("{} {number}\n", number * 7919 % 1000).into_bytes();
+        let segment: Vec<u8> = (0..).flat_map(line).take(4 * FRAME).collect();
+        let compress = |codec, calm_frames: usize| {
+            let asked = std::cell::Cell::new(0);
+            Frames::compress(codec, &segment, segment.len(), &|| asked.replace(asked.get() + 1) >= calm_frames).unwrap()
+        };
+        let [(slow, _), (quick, _), (mixed, packed)] =
+            [compress(Codec::Zstd(19), 4), compress(Codec::HURRIED, 4), compress(Codec::Zstd(19), 2)];
+        assert!(slow.sizes[2..] != quick.sizes[2..] && mixed.sizes == [&slow.sizes[..2], &quick.sizes[2..]].concat());
+        let mut output = vec![0; segment.len()];
+        mixed.decompress(&packed, 0..segment.len(), segment.len(), &mut output).unwrap();
+        assert!(output == segment);
+    }
+
+    #[test]
     fn noise_is_told_from_what_a_codec_can_shorten() {
         let mut rng = fastrand::Rng::with_seed(3);
         let mut noise = |len, most| Vec::from_iter(std::iter::repeat_with(|| rng.u8(..=most)).take(len));

@@ -94,6 +94,43 @@ fn tile(span: Span, listed: &[Shared]) -> Vec<Shared> {
     shares
 }
 
+/// How the counts of some bytes change as a transaction ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Recount {
+    pub span: Span,
+    /// The extents of files that have gone, and those that have become old values.
+    pub released: u64,
+    pub saved: u64,
+}
+
+/// Sums up the spans that were `released` and `saved`, so that each byte is recounted once however many extents had it.
+pub(super) fn recounts(released: &[Span], saved: &[Span]) -> Vec<Recount> {
+    let ends = |span: &Span, (released, saved): (i64, i64)| {
+        [(span.segment, span.offset, released, saved), (span.segment, span.end(), -released, -saved)]
+    };
+    let mut edges: Vec<_> = released
+        .iter()
+        .flat_map(|span| ends(span, (1, 0)))
+        .chain(saved.iter().flat_map(|span| ends(span, (0, 1))))
+        .collect();
+    edges.sort_unstable();
+    let (mut recounts, mut released, mut saved) = (Vec::<Recount>::new(), 0, 0);
+    for (edge, next) in edges.iter().zip(edges.iter().skip(1)) {
+        (released, saved) = (released + edge.2, saved + edge.3);
+        if (released, saved) != (0, 0) && edge.0 == next.0 && edge.1 < next.1 {
+            let span = Span { segment: edge.0, offset: edge.1, len: next.1 - edge.1 };
+            recounts.push(Recount { span, released: released as u64, saved: saved as u64 });
+        }
+    }
+    recounts.dedup_by(|next, last| {
+        let joins = (last.span.segment, last.span.end()) == (next.span.segment, next.span.offset)
+            && (last.released, last.saved) == (next.released, next.saved);
+        last.span.len += if joins { next.span.len } else { 0 };
+        joins
+    });
+    recounts
+}
+
 pub struct Sharing {
     /// Whether the table may have entries. A pool without any pays nothing for it.
     is_used: AtomicBool,
@@ -136,6 +173,13 @@ impl Sharing {
             })?;
         }
         Ok(found)
+    }
+
+    /// Whether at least `count` listed ranges end in `span`. No more than those are looked at.
+    pub(super) fn has_ranges(&self, tree: &Tree, span: Span, count: usize) -> Result<bool> {
+        let ends =
+            tree.numbered_from::<Record>(&Table::Shared.at(span.segment.0), u64::from(span.offset) + 1, count)?;
+        Ok(ends.get(count - 1).is_some_and(|(end, _)| *end <= span.end().into()))
     }
 
     /// All of `span`, in order. What is not listed is taken to have one extent.
@@ -184,5 +228,30 @@ impl Sharing {
             }
         }
         Ok(new.len() as isize - old.len() as isize)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn recounts_give_each_byte_the_sum_of_the_spans_over_it() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..200 {
+            let mut span = || Span { segment: SegmentId(rng.u64(..2)), offset: rng.u32(..30), len: rng.u32(1..10) };
+            let [released, saved] = [8, 3].map(|count| Vec::from_iter(std::iter::repeat_with(&mut span).take(count)));
+            let found = recounts(&released, &saved);
+            for (segment, at) in (0..2).flat_map(|segment| (0..40).map(move |at| (SegmentId(segment), at))) {
+                let covers = |span: &Span| span.segment == segment && span.range().contains(&at);
+                let count = |spans: &[Span]| spans.iter().filter(|span| covers(span)).count() as u64;
+                let here: Vec<_> =
+                    found.iter().filter(|one| covers(&one.span)).map(|one| (one.released, one.saved)).collect();
+                assert_eq!(
+                    here,
+                    Vec::from_iter(Some((count(&released), count(&saved))).filter(|both| *both != (0, 0)))
+                );
+            }
+        }
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::admission::{Admission, Caller, Demand, Reservation};
-use super::sharing::{Shared, Sharing};
+use super::sharing::{Recount, Shared, Sharing, recounts};
 use super::version::Versions;
 use super::weight::{Turned, Weight};
 use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer};
@@ -262,6 +262,11 @@ impl Txn<'_> {
         self.released.push(span);
     }
 
+    /// The extents that have been released, and the bytes that they refer to, each counted once.
+    pub fn released(&self) -> (usize, u64) {
+        (self.released.len(), recounts(&self.released, &[]).iter().map(|one| u64::from(one.span.len)).sum())
+    }
+
     /// Notes that an old value that referred to `span` has gone.
     pub fn release_old(&mut self, span: Span) -> Result<()> {
         self.update(span, |share| share.snapshots = share.snapshots.saturating_sub(1))
@@ -303,15 +308,13 @@ impl Txn<'_> {
     /// Saves old values for the snapshots, and lets go of what was released. Returns what the change needs after all.
     fn settle(&mut self, need: Need) -> Result<Need> {
         let saved = preserve(self.tree)?;
-        for (key, value) in &saved {
-            if let Some(span) = Span::of_entry(key, value.as_deref())? {
-                self.update(span, |share| {
-                    (share.snapshots, share.is_listed) = (share.snapshots.saturating_add(1), true)
-                })?;
-            }
-        }
-        for span in std::mem::take(&mut self.released) {
-            self.update(span, |share| share.files = share.files.saturating_sub(1))?;
+        let spans = saved.iter().filter_map(|(key, value)| Span::of_entry(key, value.as_deref()).transpose());
+        for Recount { span, released, saved } in recounts(&self.released, &spans.collect::<Result<Vec<_>>>()?) {
+            self.update(span, |share| {
+                share.files = share.files.saturating_sub(released);
+                share.snapshots = share.snapshots.saturating_add(saved);
+                share.is_listed |= saved > 0;
+            })?;
         }
         Ok(if saved.is_empty() && self.new_ranges <= 0 { need } else { need.beside_sharing() })
     }
@@ -330,6 +333,11 @@ impl View<'_> {
     /// All of `span`, cut where its bytes cease to lie together or to have as many extents.
     pub fn shares(&self, span: Span) -> Result<Vec<Shared>> {
         self.sharing.shares(&self.tree, span)
+    }
+
+    /// Whether `span` lies over at least `count` shared ranges.
+    pub fn has_ranges(&self, span: Span, count: usize) -> Result<bool> {
+        self.sharing.has_ranges(&self.tree, span, count)
     }
 
     /// Whether some bytes may be shared, or lie elsewhere than their extents say.

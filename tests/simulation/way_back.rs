@@ -1,7 +1,8 @@
 //! Ways in which a pool once filled up for good.
 
 use anyhow::{Context, Result, ensure};
-use peelfs::fs::Ino;
+use peelfs::error::Error;
+use peelfs::fs::{Ino, Title};
 
 use crate::filling::Filling;
 use crate::jobs::Job;
@@ -129,4 +130,46 @@ fn a_file_of_many_extents_is_truncated_in_steps() -> Result<()> {
         ensure!(in_part, "one commit held it all, which a larger file would not fit in");
         Ok(())
     })
+}
+
+/// Invariant 13, for the calls that take several transactions. The later steps of each are those that need room.
+#[test]
+fn a_long_truncate_or_punch_on_a_full_pool_is_made_whole_or_not_at_all() -> Result<()> {
+    const EXTENTS: usize = 5000;
+    let mut outcomes = std::collections::BTreeSet::new();
+    for (has_snapshot, is_punch) in [(true, false), (true, true), (false, false), (false, true)] {
+        on(Filesystem::SMALL, |trial| {
+            // The model is left out until the file is empty again, since it would count the bytes after every write.
+            let (ino, _) = trial.file(0)?.context("the pool is full")?;
+            let (other, _) = trial.file(0)?.context("the pool is full")?;
+            let (fs, byte) = (trial.rig.pool.fs.clone(), Noise { seed: 0, len: 1 });
+            let write = |first: usize| {
+                (first..first + EXTENTS).try_for_each(|at| Operation::Write(ino, 2 * at, byte).perform(&fs).map(drop))
+            };
+            write(if is_punch { EXTENTS } else { 0 })?;
+            let snapshot = has_snapshot.then(|| fs.snapshots().create(Title::Dated(""))).transpose()?;
+            write(if is_punch { 0 } else { EXTENTS })?;
+            let filler = Noise { seed: 0, len: 4096 };
+            (1..).find(|at| Operation::Write(other, at * 4096, filler).perform(&fs).is_err());
+
+            let contents = || Ok::<_, Error>((fs.inode(ino)?, fs.read(ino, 0, 4 * EXTENTS)?.to_vec()));
+            let (before, call) = (
+                contents()?,
+                if is_punch { Operation::Punch(ino, 0, 4 * EXTENTS) } else { Operation::Truncate(ino, 0) },
+            );
+            let result = call.perform(&fs);
+            outcomes.insert(result.is_ok());
+            match result {
+                Ok(_) => ensure!(fs.inode(ino)?.stored == 0, "{call:?} has left bytes"),
+                Err(error) => ensure!(error == Error::NoSpace && contents()? == before, "{call:?} failed half way"),
+            }
+            if let Some(name) = snapshot {
+                fs.snapshots().delete(&[fs.snapshots().find(&name)?].into())?;
+            }
+            [ino, other].into_iter().try_for_each(|ino| Operation::Truncate(ino, 0).perform(&fs).map(drop))?;
+            Ok(())
+        })?;
+    }
+    ensure!(outcomes.len() == 2, "the calls were all made, or all refused");
+    Ok(())
 }
