@@ -458,3 +458,28 @@ fn allow_root_keeps_other_users_out_of_all_that_the_kernel_has_cached() {
         assert_eq!(ATTEMPTS.into_iter().filter(succeeds).collect::<Vec<_>>(), admitted, "with {options}");
     }
 }
+
+/// An unmount opens the root with `O_SYNC`, to wait for pages that are being written back. That takes a thread.
+#[test]
+fn only_root_can_make_a_thread_wait_for_pages() {
+    need_root();
+    let rig = pool("allow_other");
+    let (mut pages, mnt) = (map(&sparse(&rig.file("file"), 4 * KIB)), &rig.mnt);
+    let open_as = |user: u32| {
+        // This changes the user of this thread alone.
+        nix::unistd::setfsuid(user.into());
+        File::options().read(true).custom_flags(libc::O_SYNC).open(mnt).unwrap();
+    };
+    // Root's wait also ends if this thread is held up for a moment, so it may take several tries.
+    eventually("the other users are answered while root still waits", || {
+        thread::scope(|scope| {
+            let root = scope.spawn(|| open_as(0));
+            let others = scope.spawn(|| (0..50).for_each(|_| open_as(1001)));
+            while !others.is_finished() && !root.is_finished() {
+                pages[0] ^= 1;
+                pages.flush().unwrap();
+            }
+            !root.is_finished()
+        })
+    });
+}

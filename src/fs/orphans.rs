@@ -115,7 +115,10 @@ impl Orphans {
     }
 
     pub fn note(&self, ino: Ino, orphan: bool) {
-        let orphans = &mut self.references.lock().orphans;
+        let References { orphans, stranded, entangled, .. } = &mut *self.references.lock();
+        // A rollback can bring back an inode that was waiting to be freed.
+        stranded.remove(&ino);
+        entangled.remove(&ino);
         if orphan {
             orphans.insert(ino)
         } else {

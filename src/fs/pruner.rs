@@ -44,7 +44,7 @@ fn advance(txn: &mut Txn, sweep: Option<Sweep>) -> Result<Option<Sweep>> {
         load.add(0);
         for old in search.next(txn.tree(), LOOK)? {
             let span = Span::of_entry(&old.key, old.value(txn.tree())?.as_deref())?;
-            span.into_iter().try_for_each(|span| txn.release_old(span))?;
+            span.into_iter().for_each(|span| txn.release_old(span));
             old.delete(txn.tree());
             load.add(span.map_or(0, |span| span.len));
         }

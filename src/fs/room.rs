@@ -146,7 +146,7 @@ impl Room {
         if self.transactions.fits(demand) {
             return Ok(freed);
         }
-        if freed || self.compact_for_room()? {
+        if freed || self.release_some()? || self.compact_for_room()? {
             return Ok(true);
         }
         // Compaction finds only the stripes that the upgrade has listed.

@@ -112,7 +112,6 @@ impl Admission {
     /// Whether writes are refused for want of room, or soon will be, whatever compaction frees.
     pub fn is_full(&self, tree: &Tree) -> bool {
         let (capacity, limits) = (self.capacity(tree, Caller::Owner), self.space.limits());
-        // Metadata may have filled it, and is not counted as used.
-        capacity.free < (capacity.used / 8).min(NEARLY_FULL).max(limits.owners_room() + limits.segment)
+        capacity.free < (capacity.used.saturating_add(capacity.metadata) / 8).min(NEARLY_FULL).max(2 * limits.segment)
     }
 }

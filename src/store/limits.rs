@@ -79,6 +79,8 @@ pub struct Capacity {
 
 /// The full shards of each disk's working room.
 pub const WORKING_SHARDS: u64 = 3;
+/// Less than this could be lost in the padding of stripes and checkpoints.
+const MIN_OWNERS_ROOM: u64 = 512 << 10;
 
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
@@ -121,7 +123,7 @@ impl Limits {
 
     /// The bytes of data that only root and the user who mounted the pool may write.
     pub fn owners_room(&self) -> u64 {
-        self.segment
+        self.segment.max(MIN_OWNERS_ROOM)
     }
 
     /// The headroom that is left once all that is `pending` has its place.

@@ -94,41 +94,39 @@ fn tile(span: Span, listed: &[Shared]) -> Vec<Shared> {
     shares
 }
 
-/// How the counts of some bytes change as a transaction ends.
+/// By how much the counts of some bytes change as a transaction ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Recount {
     pub span: Span,
-    /// The extents of files that have gone, and those that have become old values.
-    pub released: u64,
-    pub saved: u64,
+    pub files: i64,
+    pub snapshots: i64,
 }
 
-/// Sums up the spans that were `released` and `saved`, so that each byte is recounted once however many extents had it.
-pub(super) fn recounts(released: &[Span], saved: &[Span]) -> Vec<Recount> {
-    let ends = |span: &Span, (released, saved): (i64, i64)| {
-        [(span.segment, span.offset, released, saved), (span.segment, span.end(), -released, -saved)]
+/// Sums up `changes`, so that each byte is recounted once however many extents had it.
+pub(super) fn sum_up(changes: &[Recount]) -> Vec<Recount> {
+    let ends = |&Recount { span, files, snapshots }: &Recount| {
+        [(span.segment, span.offset, files, snapshots), (span.segment, span.end(), -files, -snapshots)]
     };
-    let mut edges: Vec<_> = released
-        .iter()
-        .flat_map(|span| ends(span, (1, 0)))
-        .chain(saved.iter().flat_map(|span| ends(span, (0, 1))))
-        .collect();
+    let mut edges: Vec<_> = changes.iter().flat_map(ends).collect();
     edges.sort_unstable();
-    let (mut recounts, mut released, mut saved) = (Vec::<Recount>::new(), 0, 0);
+    let (mut sums, mut files, mut snapshots) = (Vec::<Recount>::new(), 0, 0);
     for (edge, next) in edges.iter().zip(edges.iter().skip(1)) {
-        (released, saved) = (released + edge.2, saved + edge.3);
-        if (released, saved) != (0, 0) && edge.0 == next.0 && edge.1 < next.1 {
-            let span = Span { segment: edge.0, offset: edge.1, len: next.1 - edge.1 };
-            recounts.push(Recount { span, released: released as u64, saved: saved as u64 });
+        (files, snapshots) = (files + edge.2, snapshots + edge.3);
+        if (files, snapshots) != (0, 0) && edge.0 == next.0 && edge.1 < next.1 {
+            sums.push(Recount {
+                span: Span { segment: edge.0, offset: edge.1, len: next.1 - edge.1 },
+                files,
+                snapshots,
+            });
         }
     }
-    recounts.dedup_by(|next, last| {
+    sums.dedup_by(|next, last| {
         let joins = (last.span.segment, last.span.end()) == (next.span.segment, next.span.offset)
-            && (last.released, last.saved) == (next.released, next.saved);
+            && (last.files, last.snapshots) == (next.files, next.snapshots);
         last.span.len += if joins { next.span.len } else { 0 };
         joins
     });
-    recounts
+    sums
 }
 
 pub struct Sharing {
@@ -236,21 +234,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn recounts_give_each_byte_the_sum_of_the_spans_over_it() {
+    fn each_byte_gets_the_sum_of_the_changes_over_it_once() {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..200 {
-            let mut span = || Span { segment: SegmentId(rng.u64(..2)), offset: rng.u32(..30), len: rng.u32(1..10) };
-            let [released, saved] = [8, 3].map(|count| Vec::from_iter(std::iter::repeat_with(&mut span).take(count)));
-            let found = recounts(&released, &saved);
+            let change = || {
+                let span = Span { segment: SegmentId(rng.u64(..2)), offset: rng.u32(..30), len: rng.u32(1..10) };
+                Recount { span, files: rng.i64(-1..=0), snapshots: rng.i64(-1..=1) }
+            };
+            let changes: Vec<_> = std::iter::repeat_with(change).take(11).collect();
+            let sums = sum_up(&changes);
             for (segment, at) in (0..2).flat_map(|segment| (0..40).map(move |at| (SegmentId(segment), at))) {
-                let covers = |span: &Span| span.segment == segment && span.range().contains(&at);
-                let count = |spans: &[Span]| spans.iter().filter(|span| covers(span)).count() as u64;
-                let here: Vec<_> =
-                    found.iter().filter(|one| covers(&one.span)).map(|one| (one.released, one.saved)).collect();
-                assert_eq!(
-                    here,
-                    Vec::from_iter(Some((count(&released), count(&saved))).filter(|both| *both != (0, 0)))
-                );
+                let over = |all: &[Recount]| {
+                    let here = all.iter().filter(|one| one.span.segment == segment && one.span.range().contains(&at));
+                    Vec::from_iter(here.map(|one| (one.files, one.snapshots)))
+                };
+                let sum = over(&changes).into_iter().fold((0, 0), |sum, one| (sum.0 + one.0, sum.1 + one.1));
+                assert_eq!(over(&sums), Vec::from_iter((sum != (0, 0)).then_some(sum)));
             }
         }
     }

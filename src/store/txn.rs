@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::admission::{Admission, Caller, Demand, Reservation};
-use super::sharing::{Recount, Shared, Sharing, recounts};
+use super::sharing::{Recount, Shared, Sharing, sum_up};
 use super::version::Versions;
 use super::weight::{Turned, Weight};
 use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer};
@@ -37,7 +37,7 @@ pub struct Txn<'a> {
     sharing: &'a Sharing,
     counts: Vec<Turned>,
     /// These are let go last, once it is known which of them a snapshot keeps.
-    released: Vec<Span>,
+    released: Vec<Recount>,
     /// Whether the bytes of the common segment have been sorted into another.
     has_sorted: bool,
     /// By how many the listed shared ranges have become more.
@@ -259,17 +259,17 @@ impl Txn<'_> {
 
     /// Notes that an extent of a file no longer refers to `span`.
     pub fn release(&mut self, span: Span) {
-        self.released.push(span);
+        self.released.push(Recount { span, files: -1, snapshots: 0 });
     }
 
     /// The extents that have been released, and the bytes that they refer to, each counted once.
     pub fn released(&self) -> (usize, u64) {
-        (self.released.len(), recounts(&self.released, &[]).iter().map(|one| u64::from(one.span.len)).sum())
+        (self.released.len(), sum_up(&self.released).iter().map(|one| u64::from(one.span.len)).sum())
     }
 
     /// Notes that an old value that referred to `span` has gone.
-    pub fn release_old(&mut self, span: Span) -> Result<()> {
-        self.update(span, |share| share.snapshots = share.snapshots.saturating_sub(1))
+    pub fn release_old(&mut self, span: Span) {
+        self.released.push(Recount { span, files: 0, snapshots: -1 });
     }
 
     /// Lists `span`, which has an extent, so that its bytes can move while that stays as it is.
@@ -308,12 +308,15 @@ impl Txn<'_> {
     /// Saves old values for the snapshots, and lets go of what was released. Returns what the change needs after all.
     fn settle(&mut self, need: Need) -> Result<Need> {
         let saved = preserve(self.tree)?;
-        let spans = saved.iter().filter_map(|(key, value)| Span::of_entry(key, value.as_deref()).transpose());
-        for Recount { span, released, saved } in recounts(&self.released, &spans.collect::<Result<Vec<_>>>()?) {
+        for (key, value) in &saved {
+            let span = Span::of_entry(key, value.as_deref())?;
+            self.released.extend(span.map(|span| Recount { span, files: 0, snapshots: 1 }));
+        }
+        for Recount { span, files, snapshots } in sum_up(&self.released) {
             self.update(span, |share| {
-                share.files = share.files.saturating_sub(released);
-                share.snapshots = share.snapshots.saturating_add(saved);
-                share.is_listed |= saved > 0;
+                share.files = share.files.saturating_add_signed(files);
+                share.snapshots = share.snapshots.saturating_add_signed(snapshots);
+                share.is_listed |= snapshots > 0;
             })?;
         }
         Ok(if saved.is_empty() && self.new_ranges <= 0 { need } else { need.beside_sharing() })

@@ -89,3 +89,13 @@ while True:
         end; user peelfs unmount mnt"#,
     );
 }
+
+#[test]
+fn of_a_pool_that_metadata_has_filled() {
+    follow(
+        r#"pool 2; mkdir mnt/links
+        refused "No space" perl -e 'symlink "x" x 4000, "mnt/links/" . $n++ or do { warn $!; exit 1 } while 1'
+        shows "delete what has many names, holes or clones"; also "metadata in place of"
+        rm -r mnt/links; write more 2; healthy"#,
+    );
+}

@@ -56,7 +56,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 35] = [
+const TABLES: [(u8, &str); 36] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     // It goes on, as `packing` says.
@@ -71,6 +71,7 @@ const TABLES: [(u8, &str); 35] = [
     (11, "u(u)"),
     (12, "uuu(uu)"),
     (13, "u"),
+    (14, "uu"),
     (16, "u"),
     (17, "uuuuuuuuuuuuuuuuuuuu"),
     (18, "uu"),
@@ -275,6 +276,8 @@ impl Pool {
             value.skip(TABLES.iter().find(|(table, _)| *table == key[0]).unwrap().1);
             if key[0] == 4 && !value.0.is_empty() {
                 value.skip("u");
+            } else if key[0] == 27 && !value.0.is_empty() {
+                value.skip("(u)");
             } else if key[0] == 3 {
                 pool.salts.extend(packing(&mut value).1.map(Vec::from));
             }

@@ -186,7 +186,6 @@ fn root_keeps_some_room_however_another_user_fills_the_pool() {
             rig.remount("");
             assert!(rig.status()["capacity"]["metadata_bytes"].as_u64().unwrap() > 4 * MIB as u64);
             assert!(rig.sentences("warnings").contains("its metadata takes the room of"));
-            assert!(rig.sentences("warnings").contains("delete what has many names, holes or clones"));
         }
         assert_way_back(&rig);
     }

@@ -9,7 +9,7 @@ use std::thread;
 use nix::sys::signal::Signal;
 
 use crate::common::*;
-use crate::{Defer, delete, fill, map, open, pool_on, punch, read_direct};
+use crate::{Defer, crowd, delete, fill, map, open, pool_on, punch, read_direct};
 
 const LEN: usize = 256 * KIB;
 /// Whole pages, ragged ends, and parts of one page.
@@ -220,22 +220,25 @@ fn a_refused_truncate_or_punch_of_many_extents_changes_nothing() {
 
 #[test]
 fn an_append_after_a_truncate_whose_commit_failed_leaves_no_zeros() {
-    let rig = Rig::bare(4);
+    let rig = Rig::bare(2);
+    rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 8));
     rig.create(&[]).ok();
     rig.mount("sync");
     let mut log = File::options().create(true).append(true).open(rig.file("log")).unwrap();
-    // The pool must not notice that the disks have gone before the call has made its change.
-    eventually("a truncate is made and fails", || {
-        eventually("the pool is writable", || rig.status()["writable"] == true);
-        log.metadata().unwrap();
-        log.set_len(0).and_then(|()| log.write_all(b"0123456789")).unwrap();
-        (0..3).for_each(|disk| rig.pull(disk));
-        let has_failed = log.set_len(2).is_err();
-        (0..3).for_each(|disk| rig.put_back(disk));
-        eventually("the pool is writable", || rig.status()["writable"] == true);
-        has_failed && rig.status()["capacity"]["used_bytes"] == 2
-    });
-    assert_eq!(log.write(b"new").unwrap_err().raw_os_error(), Some(libc::ESTALE));
-    File::options().append(true).open(rig.file("log")).unwrap().write_all(b"new").unwrap();
-    assert_eq!(fs::read(rig.file("log")).unwrap(), b"01new");
+    let mut expected = noise(1, 1000);
+    log.write_all(&expected).unwrap();
+    // The first few commits use the reserve.
+    while {
+        rig.disks.iter().for_each(|disk| crowd(&rig, disk));
+        expected.pop().unwrap();
+        log.set_len(expected.len() as u64).is_ok()
+    } {}
+    rig.disks.iter().for_each(|disk| fs::remove_file(disk.join("other")).unwrap());
+    // A kernel that asks for the size before it appends needs no refusal.
+    if let Err(refusal) = log.write_all(b"new") {
+        assert_eq!(refusal.raw_os_error(), Some(libc::ESTALE));
+        File::options().append(true).open(rig.file("log")).unwrap().write_all(b"new").unwrap();
+    }
+    expected.extend(b"new");
+    assert!(fs::read(rig.file("log")).unwrap() == expected && read_direct(&rig.file("log")) == expected);
 }
