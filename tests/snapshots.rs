@@ -236,7 +236,7 @@ fn the_space_of_snapshots_is_told_exactly_and_comes_back_after_a_crash() {
     rig.kill(Signal::SIGKILL);
     rig.mount("");
     eventually("the space is free", || {
-        rig.status()["snapshots"] == json!({"count": 0, "held_bytes": 0, "freeing": false})
+        rig.status()["snapshots"] == json!({"count": 0, "held_bytes": 0, "held_stored_bytes": 0, "freeing": false})
     });
     assert_eq!(used(&rig), 4 * MIB);
 }

@@ -3,6 +3,7 @@
 use nix::errno::Errno;
 
 use super::inode::LONGEST_FILE;
+use super::punching::Punching;
 use super::{Fs, Ino, Inode, Time, acl, extent, shown, xattr};
 use crate::error::Result;
 use crate::store::Need;
@@ -27,8 +28,8 @@ impl Fs {
 
     pub fn set_attributes(&self, ino: Ino, change: &Attributes) -> Result<Inode> {
         self.prepare_change(&[ino])?;
-        let (need, _reservation) = change.size.map_or(Ok((Need::Metadata, None)), |size| self.shorten(ino, size))?;
-        self.room.run(need, |txn| {
+        let mut punching = change.size.map(|size| self.shorten(ino, size)).transpose()?;
+        self.room.run(punching.as_mut().map_or(Need::Metadata, Punching::next_need), |txn| {
             let mut inode =
                 if change.size.is_some() { Inode::load_file(txn.tree(), ino) } else { Inode::load(txn.tree(), ino) }?;
             inode.ctime = self.now();

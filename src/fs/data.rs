@@ -6,11 +6,12 @@ use nix::errno::Errno;
 
 use super::extent::{Extent, Load};
 use super::inode::LONGEST_FILE;
+use super::punching::Punching;
 use super::shown::Shown;
 use super::{Fs, Ino, Inode, extent, sorter};
 use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
-use crate::store::{Need, Reservation, Slice, Txn};
+use crate::store::{Need, Slice, Txn};
 
 /// The most transactions of one copy, since it cannot be interrupted.
 const COPY_STEPS: usize = 32;
@@ -89,9 +90,18 @@ impl Fs {
         self.write_with(Need::Accepted(bytes.len()), ino, offset, bytes, false)
     }
 
-    /// Makes a write of which some bytes may have reached the file already, so that refusing it would garble that.
-    pub fn finish_write(&self, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool) -> Result<()> {
-        self.write_with(Need::Rest(bytes.len()), ino, offset, bytes, drop_privileges)
+    /// Makes a write that stands in for pages of a mapping, and so may use the reserve. It may use more of that if it
+    /// `has_begun`: some of its bytes are in the file already, and refusing it would garble that.
+    pub fn finish_write(
+        &self,
+        ino: Ino,
+        offset: u64,
+        bytes: &[u8],
+        drop_privileges: bool,
+        has_begun: bool,
+    ) -> Result<()> {
+        let need = if has_begun { Need::Rest(bytes.len()) } else { Need::Accepted(bytes.len()) };
+        self.write_with(need, ino, offset, bytes, drop_privileges)
     }
 
     fn write_with(&self, need: Need, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool) -> Result<()> {
@@ -130,10 +140,10 @@ impl Fs {
             self.room.check(len.saturating_sub(stored))?;
         }
         let mut steps = if how.clear { self.steps(ino, &range)? } else { Vec::new() };
-        let (need, _reservation) = self.admit_punching(ino, &steps, Need::Metadata)?;
+        let mut punching = Punching::admit(self, ino, &steps, Need::Metadata)?;
         let last = steps.pop();
         for step in steps {
-            self.room.run(need, |txn| {
+            self.room.run(punching.next_need(), |txn| {
                 let mut inode = Inode::load_file(txn.tree(), ino)?;
                 extent::punch(txn, ino, &mut inode, step.clone())?;
                 inode.modified(self.now());
@@ -141,7 +151,7 @@ impl Fs {
                 Ok(())
             })?;
         }
-        self.room.run(need, |txn| {
+        self.room.run(punching.next_need(), |txn| {
             let mut inode = Inode::load_file(txn.tree(), ino)?;
             if let Some(last) = &last {
                 extent::punch(txn, ino, &mut inode, last.clone())?;
@@ -167,41 +177,19 @@ impl Fs {
         Ok(steps)
     }
 
-    /// Finds room for punching all of `steps`, in their order, so that none is refused once the file has been changed.
-    /// Returns what each of them needs then. A single step takes care of itself, and needs what it would `alone`.
-    fn admit_punching(&self, ino: Ino, steps: &[Range<u64>], alone: Need) -> Result<(Need, Option<Reservation>)> {
-        if steps.len() < 2 {
-            return Ok((alone, None));
-        }
-        let view = self.transactions.view();
-        if !view.has_shares() && view.tree().timeline().newest_with(ino.0).is_none() {
-            return Ok((Need::Nothing, None));
-        }
-        drop(view);
-        let (mut growth, mut peak) = (0, 0);
-        for step in steps {
-            growth += self.transactions.rehearse(|txn| {
-                let mut inode = Inode::load_file(txn.tree(), ino)?;
-                extent::punch(txn, ino, &mut inode, step.clone())
-            })?;
-            peak = growth.max(peak);
-        }
-        Ok(if peak > 0 { (Need::Rest(0), Some(self.room.reserve(peak as u64)?)) } else { (Need::Rest(0), None) })
-    }
-
     /// Shortens a file until one transaction can take it to `size`, from its end, so that a crash leaves a prefix of
-    /// it. Returns what that transaction needs, and the room that is kept for it.
-    pub(super) fn shorten(&self, ino: Ino, size: u64) -> Result<(Need, Option<Reservation>)> {
+    /// it. Returns the room for that transaction.
+    pub(super) fn shorten(&self, ino: Ino, size: u64) -> Result<Punching<'_>> {
         let inode = Inode::load_file(self.transactions.view().tree(), ino)?;
         if size >= inode.size || inode.stored == 0 {
-            return Ok((Need::Metadata, None));
+            return Punching::admit(self, ino, &[], Need::Metadata);
         }
         let mut steps = self.steps(ino, &(size..inode.size))?;
         steps.reverse();
-        let (need, reservation) = self.admit_punching(ino, &steps, Need::Nothing)?;
+        let mut punching = Punching::admit(self, ino, &steps, Need::Nothing)?;
         steps.pop();
         for step in steps {
-            self.room.run(need, |txn| {
+            self.room.run(punching.next_need(), |txn| {
                 let mut inode = Inode::load_file(txn.tree(), ino)?;
                 extent::punch(txn, ino, &mut inode, step.start..u64::MAX)?;
                 inode.size = inode.size.min(step.start);
@@ -210,7 +198,7 @@ impl Fs {
                 Ok(())
             })?;
         }
-        Ok((need, reservation))
+        Ok(punching)
     }
 
     /// The first offset from `offset` on that holds data, or that is in a hole. The end of the file is a hole.

@@ -15,6 +15,7 @@ mod names;
 mod orphans;
 mod paths;
 mod pruner;
+mod punching;
 mod readahead;
 mod references;
 mod relocator;

@@ -44,8 +44,6 @@ struct Pass {
     refused: Option<Demand>,
 }
 
-/// The stranded orphans that are looked at for one that can go on.
-const MAX_CANDIDATES: usize = 64;
 /// An orphan is entangled if one of its first few extents lies over this many shared ranges.
 const MANY_RANGES: usize = 32;
 const FIRST_EXTENTS: usize = 8;
@@ -247,11 +245,14 @@ impl Orphans {
 
     /// A stranded orphan whose pass has not ended, or for which there is room now.
     fn next_stranded(&self) -> Option<Ino> {
-        let stranded: Vec<_> =
-            self.references.lock().stranded.iter().take(MAX_CANDIDATES).map(|(ino, pass)| (*ino, *pass)).collect();
-        let may_go_on =
-            |pass: &Pass| pass.next < u64::MAX || pass.refused.is_some_and(|demand| self.transactions.fits(demand));
-        stranded.into_iter().find(|(_, pass)| may_go_on(pass)).map(|(ino, _)| ino)
+        let references = self.references.lock();
+        if let Some((ino, _)) = references.stranded.iter().find(|(_, pass)| pass.next < u64::MAX) {
+            return Some(*ino);
+        }
+        let least = references.stranded.iter().filter_map(|(ino, pass)| Some((*ino, pass.refused?)));
+        let least = least.min_by_key(|(_, demand)| demand.growth);
+        drop(references);
+        least.filter(|(_, demand)| self.transactions.fits(*demand)).map(|(ino, _)| ino)
     }
 }
 

@@ -10,15 +10,16 @@ use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 use parking_lot::{Condvar, Mutex};
 
-use super::eviction::{Device, Eviction};
+use super::eviction::{Device, Eviction, not_dropped};
 use super::pages::hull;
 use super::refills::Refills;
 use crate::disk::Workers;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fs::Ino;
 
 const THREADS: usize = 2;
@@ -47,10 +48,6 @@ struct StaleFile {
     waiting: Option<Range<u64>>,
     /// What is to be done once the file is right again.
     afterwards: Vec<Box<dyn FnOnce() + Send>>,
-}
-
-fn not_dropped(error: io::Error) -> Error {
-    Error::Failed(format!("the kernel did not give up what it has cached: {error}"))
 }
 
 impl Cache {
@@ -114,9 +111,8 @@ impl Cache {
             let cache = self.clone();
             self.workers.run(move || {
                 while let Some(range) = cache.next_range(file) {
-                    cache.refills.begin_drop(file, &range);
-                    warn_if_failed(cache.evict(file, range));
-                    cache.refills.end_drop(file);
+                    let evicted = cache.begin_eviction(file, range).map(|eviction| eviction.wait(Duration::MAX));
+                    warn_if_failed(evicted.and_then(|ended| ended.unwrap_or(Ok(()))));
                 }
             });
         }

@@ -14,12 +14,17 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
+use crate::error::{Error, Result};
 use crate::fs::Ino;
 
 /// `FUSE_NOTIFY_INVAL_INODE` in the kernel's `fuse.h`.
 const INVALIDATE_INODE: u32 = 2;
 
 nix::ioctl_read!(join_connection, 229, 0, u32);
+
+pub fn not_dropped(error: io::Error) -> Error {
+    Error::Failed(format!("the kernel did not give up what it has cached: {error}"))
+}
 
 /// A second FUSE device of a mount's connection. It is only written to.
 pub struct Device(File);
@@ -51,7 +56,10 @@ impl Device {
         // A header has the length, the kind of notification, and 0 for the request that it answers.
         let body = [0, file.0, range.start, range.end - range.start].map(u64::to_ne_bytes).concat();
         let message = [&(8 + body.len() as u32).to_ne_bytes()[..], &INVALIDATE_INODE.to_ne_bytes(), &body].concat();
-        (&self.0).write_all(&message)
+        // A file that the kernel has forgotten has no pages.
+        (&self.0)
+            .write_all(&message)
+            .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
 }
 
@@ -84,11 +92,11 @@ impl Eviction {
     }
 
     /// How it ended, if it does within `timeout`.
-    pub fn wait(&self, timeout: Duration) -> Option<io::Result<()>> {
+    pub fn wait(&self, timeout: Duration) -> Option<Result<()>> {
         match self.ended.recv_timeout(timeout) {
-            Ok(result) => Some(result),
+            Ok(result) => Some(result.map_err(not_dropped)),
             Err(RecvTimeoutError::Timeout) => None,
-            Err(RecvTimeoutError::Disconnected) => Some(Err(io::ErrorKind::Interrupted.into())),
+            Err(RecvTimeoutError::Disconnected) => Some(Err(not_dropped(io::ErrorKind::Interrupted.into()))),
         }
     }
 

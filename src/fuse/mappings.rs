@@ -34,6 +34,8 @@ pub struct Mappings {
 #[derive(Default)]
 struct State {
     files: HashMap<Ino, Mappable>,
+    /// The write that is under way on each file.
+    writes: HashMap<Ino, Shielded>,
     /// The write-backs that are being stored now, and when the last one ended.
     writing: usize,
     written: Option<Instant>,
@@ -48,8 +50,14 @@ struct Mappable {
     write_backs: WriteBacks,
     /// Covers what write-backs have stored since the file's last write was answered.
     stored: Option<Range<u64>>,
-    /// The range that a [`Shield`] keeps write-backs out of.
-    shielded: Option<Range<u64>>,
+}
+
+/// The range of a write. Its pages hold bytes that may yet be refused, or old ones if they were dropped and read again. So
+/// write-backs leave it out until the write is answered, and a store there counts as made before the write.
+struct Shielded {
+    range: Range<u64>,
+    /// Where the last bytes end that a write-back has left out.
+    skipped_end: Option<u64>,
 }
 
 /// How many write-backs of a file have begun, and how many have ended.
@@ -63,15 +71,6 @@ impl WriteBacks {
     /// Whether any has been under way since the counts were `before`.
     pub fn is_active_since(self, before: WriteBacks) -> bool {
         self.begun > before.ended
-    }
-}
-
-/// Keeps write-backs from changing a range of a file, until it is dropped.
-pub(super) struct Shield<'a>(&'a Mappings, Ino);
-
-impl Drop for Shield<'_> {
-    fn drop(&mut self) {
-        self.0.state.lock().files.entry(self.1).and_modify(|mappable| mappable.shielded = None);
     }
 }
 
@@ -142,12 +141,13 @@ impl Mappings {
         let range = offset..offset + bytes.len() as u64;
         let mut state = self.state.lock();
         state.writing += 1;
-        let shielded = state.files.get_mut(&file).and_then(|mappable| {
-            mappable.write_backs.begun += 1;
-            mappable.shielded.clone().filter(|shielded| overlap(shielded, &range))
+        state.files.entry(file).and_modify(|mappable| mappable.write_backs.begun += 1);
+        let skipped = state.writes.get_mut(&file).filter(|write| overlap(&write.range, &range)).map(|write| {
+            write.skipped_end = write.skipped_end.max(Some(range.end.min(write.range.end)));
+            write.range.clone()
         });
         drop(state);
-        let skipped = shielded.unwrap_or(range.end..range.end);
+        let skipped = skipped.unwrap_or(range.end..range.end);
         let mut parts = [offset..skipped.start, skipped.end..range.end].into_iter().filter(|part| !part.is_empty());
         let result = parts.try_for_each(|part| {
             self.fs.write_back(file, part.start, &bytes[(part.start - offset) as usize..(part.end - offset) as usize])
@@ -160,7 +160,7 @@ impl Mappings {
         (state.writing, state.written) = (state.writing - 1, Some(Instant::now()));
         if let Some(mappable) = state.files.get_mut(&file) {
             mappable.write_backs.ended += 1;
-            if result.is_ok() {
+            if result.is_ok() && skipped.is_empty() {
                 mappable.stored = Some(mappable.stored.as_ref().map_or(range.clone(), |stored| hull(stored, &range)));
             }
         }
@@ -172,33 +172,46 @@ impl Mappings {
         self.state.lock().files.get(&file).map(|mappable| mappable.write_backs).unwrap_or_default()
     }
 
-    /// Whether a write-back may have stored bytes in `range` since the write that is under way was copied into the pages.
-    /// It first waits for those that have begun.
-    pub(super) fn has_written_back(&self, file: Ino, range: &Range<u64>) -> bool {
+    /// Keeps write-backs out of `range`, for the one write to `file` that is under way. Says whether any that began
+    /// earlier has yet to end.
+    pub(super) fn shield(&self, file: Ino, range: Range<u64>) -> bool {
+        let mut state = self.state.lock();
+        state.writes.insert(file, Shielded { range, skipped_end: None });
+        state.files.get(&file).is_some_and(|mappable| mappable.write_backs.ended < mappable.write_backs.begun)
+    }
+
+    /// Waits for the write-backs of `file` that have begun, and returns a range that covers what any of them has stored
+    /// without meeting a shield since the last write was answered.
+    pub(super) fn await_stored(&self, file: Ino) -> Option<Range<u64>> {
         let mut state = self.state.lock();
         let is_writing = |state: &mut State| {
             state.files.get(&file).is_some_and(|mappable| mappable.write_backs.ended < mappable.write_backs.begun)
         };
         self.written.wait_while(&mut state, is_writing);
-        state
-            .files
-            .get(&file)
-            .and_then(|mappable| mappable.stored.as_ref())
-            .is_some_and(|stored| overlap(stored, range))
+        state.files.get(&file)?.stored.clone()
     }
 
-    /// Called just before a write to `file` is answered.
-    pub(super) fn end_write(&self, file: Ino) {
-        self.state.lock().files.entry(file).and_modify(|mappable| mappable.stored = None);
+    /// Shortens the shield to the bytes that write-backs have left out, but not to before `least`. Returns its new end.
+    pub(super) fn narrow_shield(&self, file: Ino, least: u64) -> u64 {
+        let mut state = self.state.lock();
+        let Some(write) = state.writes.get_mut(&file) else { return least };
+        write.range.end = write.skipped_end.map_or(least, |end| end.max(least));
+        write.range.end
     }
 
-    /// For the one write to `file` that is under way.
-    pub(super) fn shield(&self, file: Ino, range: Range<u64>) -> Shield<'_> {
-        self.state.lock().files.entry(file).and_modify(|mappable| mappable.shielded = Some(range));
-        Shield(self, file)
+    /// Lifts the shield, `even_if_met` or else only if no write-back has met it. Says whether it did.
+    pub(super) fn lift_shield(&self, file: Ino, even_if_met: bool) -> bool {
+        let mut state = self.state.lock();
+        let may_lift = even_if_met || state.writes.get(&file).is_none_or(|write| write.skipped_end.is_none());
+        if may_lift {
+            state.writes.remove(&file);
+            state.files.entry(file).and_modify(|mappable| mappable.stored = None);
+        }
+        may_lift
     }
 
-    fn note_loss(&self, file: Ino, cause: &Error) {
+    /// Has `fsync` fail from now on for the handles that are open, since stores into a mapping of `file` are lost.
+    pub(super) fn note_loss(&self, file: Ino, cause: &Error) {
         let mut state = self.state.lock();
         if self.closing.load(SeqCst) {
             state.lost_in_closing = Some(cause.clone());

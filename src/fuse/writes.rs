@@ -64,50 +64,75 @@ impl Writes {
     /// Stores a write through `fs`, which is the filesystem as the caller gets it.
     pub fn answer(self: &Arc<Self>, fs: &Fs, write: Write, reply: ReplyWrite) {
         let Write { file, offset, bytes, drop_privileges, is_append } = write;
-        let admitted = self.mappings.admit().and_then(|()| self.check_offset(&write));
-        let is_misplaced = admitted == Err(Errno::ESTALE.into());
-        let result = admitted.and_then(|()| fs.write(file, offset, bytes, drop_privileges));
-        if result.is_ok() && !self.cache.refills.end_write(file, &write.range()) {
-            self.mappings.end_write(file);
+        let has_company = self.mappings.shield(file, write.range());
+        let result = self.mappings.admit().and_then(|()| self.check_offset(&write));
+        let result = result.and_then(|()| fs.write(file, offset, bytes, drop_privileges));
+        let is_caught = result.is_ok() && self.cache.refills.end_write(file, &write.range());
+        if result.is_ok() && !is_caught && self.mappings.lift_shield(file, false) {
             return reply.written(bytes.len() as u32);
         }
         let (writes, bytes) = (self.clone(), bytes.to_vec());
         self.workers.run(move || {
             let write = Write { file, offset, bytes: &bytes, drop_privileges, is_append };
             let result = match result {
-                Err(refusal) => writes.refuse(&write, refusal, !is_misplaced),
-                Ok(()) => writes.reassert(&write).or(Ok(())),
+                Err(refusal) => writes.refuse(&write, refusal),
+                Ok(()) => writes.reassert(&write, is_caught && has_company),
             };
             writes.cache.refills.end_write(file, &write.range());
-            writes.mappings.end_write(file);
+            writes.mappings.lift_shield(file, true);
             match result {
-                Ok(()) => reply.written(bytes.len() as u32),
+                Ok(len) => reply.written(len as u32),
                 Err(error) => reply.error(errno(error)),
             }
         });
     }
 
-    /// Takes a refused write out of the kernel's pages. If a mapping had changed one of them, its write-back has taken
-    /// some of the bytes into the pool, and the old ones are nowhere. Then the write is finished, if it `may_finish`.
-    fn refuse(&self, write: &Write, refusal: Error, may_finish: bool) -> Result<()> {
+    /// Takes a refused write out of the kernel's pages.
+    ///
+    /// If a mapping had changed one of them, what it stored in the write's range is nowhere any more. Then the write is
+    /// made as far as that page, with the room that the page may use, and its length is returned. Or else the page is lost.
+    fn refuse(&self, write: &Write, refusal: Error) -> Result<usize> {
+        let Write { file, offset, bytes, drop_privileges, .. } = *write;
         self.evict(write);
-        if may_finish && self.mappings.has_written_back(write.file, &write.range()) {
-            return self.reassert(write);
+        let leaked = self.leaked_end(write);
+        let len = (self.mappings.narrow_shield(file, leaked.unwrap_or(offset)) - offset) as usize;
+        if len == 0 {
+            return Err(refusal);
         }
-        Err(refusal)
+        let result = match refusal {
+            Error::NoSpace => self.fs.finish_write(file, offset, &bytes[..len], drop_privileges, leaked.is_some()),
+            _ => Err(refusal),
+        };
+        if let Err(cause) = &result {
+            self.mappings.lift_shield(file, true);
+            self.mappings.note_loss(file, cause);
+        }
+        self.evict(write);
+        result.map(|()| len)
     }
 
-    /// Makes the pool and the kernel agree on a write, of which some pages were dropped and may have been filled again
-    /// with the old bytes. A mapping may have stored into those, so their write-back must not undo the write.
-    fn reassert(&self, write: &Write) -> Result<()> {
-        let Write { file, offset, bytes, drop_privileges, .. } = *write;
-        let _shield = self.mappings.shield(file, write.range());
-        let result = match self.mappings.has_written_back(file, &write.range()) {
-            true => self.fs.finish_write(file, offset, bytes, drop_privileges),
-            false => Ok(()),
+    /// Where the last page of `write` ends that was written back between the kernel's copy and the write's arrival.
+    fn leaked_end(&self, write: &Write) -> Option<u64> {
+        let (stored, range) = (self.mappings.await_stored(write.file)?, write.range());
+        let pages = pages::around(&(stored.start.max(range.start)..stored.end.min(range.end)));
+        let has_leaked = |part: &Range<u64>| {
+            let new = &write.bytes[(part.start - range.start) as usize..(part.end - range.start) as usize];
+            self.fs.read(write.file, part.start, new.len()).is_ok_and(|found| *found == *new)
         };
+        let parts = (pages.start / pages::size()..pages.end / pages::size()).map(|page| page * pages::size());
+        let parts = parts.map(|start| start.max(range.start)..range.end.min(start + pages::size()));
+        parts.filter(|part| pages::overlap(part, &stored)).rfind(has_leaked).map(|part| part.end)
+    }
+
+    /// Makes the kernel agree with a write that has been stored, whose pages may hold other bytes. If a write-back of old
+    /// bytes `may_be_undoing` it, it is stored once more.
+    fn reassert(&self, write: &Write, may_be_undoing: bool) -> Result<usize> {
+        let Write { file, offset, bytes, drop_privileges, .. } = *write;
+        let is_undone = may_be_undoing
+            && self.mappings.await_stored(file).is_some_and(|stored| pages::overlap(&stored, &write.range()));
+        let result = if is_undone { self.fs.finish_write(file, offset, bytes, drop_privileges, true) } else { Ok(()) };
         self.evict(write);
-        result
+        result.map(|()| bytes.len())
     }
 
     /// Drops the pages of a write that has not been answered.
@@ -130,7 +155,7 @@ impl Writes {
         let mut write_backs = self.mappings.write_backs(file);
         while progressed.elapsed() < timeout {
             if let Some(result) = eviction.wait(POLL_INTERVAL) {
-                return result.map_err(|error| Error::Failed(format!("the kernel kept a refused write: {error}")));
+                return result;
             }
             let before = std::mem::replace(&mut write_backs, self.mappings.write_backs(file));
             if !eviction.is_blocked() || write_backs.is_active_since(before) {

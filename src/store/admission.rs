@@ -43,9 +43,18 @@ pub struct Reservation {
     bytes: u64,
 }
 
+impl Reservation {
+    /// Gives up the room of `bytes` that have been added.
+    pub fn spend(&mut self, bytes: u64) {
+        let bytes = bytes.min(self.bytes);
+        self.bytes -= bytes;
+        self.reserved.fetch_sub(bytes, Relaxed);
+    }
+}
+
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.reserved.fetch_sub(self.bytes, Relaxed);
+        self.spend(self.bytes);
     }
 }
 

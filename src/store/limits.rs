@@ -15,8 +15,10 @@ pub enum Need {
     Accepted(usize),
     /// Whatever a user's change adds to the metadata. A full pool has some to spare.
     Metadata,
-    /// The rest of a user's change that has partly been made, with this many bytes of data. It may use all the working
-    /// room, since the call can no longer fail as if nothing had happened.
+    /// A step of a user's change for which a reservation holds the room.
+    Reserved,
+    /// Room for a write of which some bytes are in the file already. It may use all the working room, since it can no
+    /// longer fail as if nothing had happened.
     Rest(usize),
     /// Like [`Need::Metadata`], for what the pool records about itself.
     Record,
@@ -33,7 +35,7 @@ impl Need {
 
     /// Whether it is admitted before it is made. Any other change is refused only once it is seen to take room.
     pub(super) fn adds_data(self) -> bool {
-        matches!(self, Need::Room(_) | Need::Accepted(_) | Need::Rest(1..))
+        matches!(self, Need::Room(_) | Need::Accepted(_) | Need::Rest(_))
     }
 
     pub(super) fn is_users(self) -> bool {
@@ -139,7 +141,7 @@ impl Limits {
             self.headroom_after(pending) + i128::from(shards * self.shard) >= 0
         };
         match need {
-            Need::Nothing | Need::Upkeep | Need::Promised => true,
+            Need::Nothing | Need::Reserved | Need::Upkeep | Need::Promised => true,
             Need::Room(bytes) => has_room(bytes),
             Need::Accepted(bytes) => has_room(bytes) || is_within(1),
             Need::Metadata | Need::Record => is_within(1),

@@ -108,7 +108,7 @@ fn the_tail_of_a_short_write_is_not_read_back() {
 }
 
 #[test]
-fn a_write_over_a_page_that_a_mapping_has_changed_is_made_or_not_but_never_in_part() {
+fn a_write_over_a_page_that_a_mapping_has_changed_leaves_just_the_bytes_that_it_counts() {
     let rig = pool_on(Rig::tmpfs, &[16; 6]);
     let mut expected = noise(1, LEN);
     write_synced(&rig.file("file"), &expected);
@@ -117,12 +117,47 @@ fn a_write_over_a_page_that_a_mapping_has_changed_is_made_or_not_but_never_in_pa
     fill_to_the_brim(&rig);
     for (offset, len) in &RANGES[..4] {
         (pages[offset + 1], expected[offset + 1]) = (9, 9);
-        if file.write_at(&vec![7; *len], *offset as u64).is_ok() {
-            expected[*offset..][..*len].fill(7);
-        }
+        let written = file.write_at(&vec![7; *len], *offset as u64).unwrap_or(0);
+        expected[*offset..][..written].fill(7);
         pages.flush().unwrap();
         assert!(pages[..] == expected[..] && read_direct(&rig.file("file")) == expected);
     }
+}
+
+#[test]
+fn a_mapping_that_ends_during_a_refused_write_brings_none_of_its_bytes() {
+    let rig = pool_on(Rig::tmpfs, &[8; 6]);
+    let mut expected = noise(1, MIB);
+    write_synced(&rig.file("file"), &expected);
+    let file = File::options().write(true).open(rig.file("file")).unwrap();
+    fill_to_the_brim(&rig);
+    // No reserve has room for the longer write, so only the first page can be kept.
+    for (round, len) in [64 * KIB, MIB].repeat(4).into_iter().enumerate() {
+        let mut pages = map(&open(&rig.file("file")));
+        (pages[0], expected[0]) = (round as u8, round as u8);
+        let bytes = noise(2 + round as u64, len);
+        let written = thread::scope(|scope| {
+            scope.spawn(move || {
+                thread::sleep(std::time::Duration::from_millis(round as u64));
+                drop(pages);
+            });
+            file.write_at(&bytes, 0).unwrap_or(0)
+        });
+        expected[..written].copy_from_slice(&bytes[..written]);
+        assert!(written <= 4096 && read_direct(&rig.file("file")) == expected, "round {round}: {written} bytes");
+    }
+}
+
+#[test]
+fn a_page_that_was_written_back_long_ago_lets_no_write_into_the_reserve() {
+    let rig = pool_on(Rig::tmpfs, &[8; 6]);
+    write_synced(&rig.file("file"), &noise(1, LEN));
+    let file = open(&rig.file("file"));
+    let mut pages = map(&file);
+    pages[0] ^= 1;
+    pages.flush().unwrap();
+    fill_to_the_brim(&rig);
+    assert!(is_no_space(&file.write_at(&noise(2, LEN), 0)));
 }
 
 /// One thread writes the middle of some pages, and is refused about every other time. Others read those pages all the
@@ -208,14 +243,18 @@ fn a_refused_truncate_or_punch_of_many_extents_changes_nothing() {
         expected[at] = 0;
     }
     rig.peelfs(["snapshot", "create", "mnt"]).ok();
-    let filler = fill(&rig, 0, MIB);
+    let mut filler = fill(&rig, 0, MIB);
     assert!(is_no_space(&log.set_len(0)) && is_no_space(&punch(&log, 0, expected.len())));
-    assert!(read_direct(&rig.file("log")) == expected);
-    delete(&rig, &filler);
-    log.write_all(b"more").unwrap();
-    expected.extend(b"more");
-    assert!(fs::read(rig.file("log")).unwrap() == expected && read_direct(&rig.file("log")) == expected);
-    log.set_len(0).unwrap();
+    // With just enough room for the first steps, there must be enough for the last.
+    while is_no_space(&log.set_len(0)) {
+        assert!(read_direct(&rig.file("log")) == expected);
+        delete(&rig, &filler.split_off(filler.len() - 2));
+        if log.write_all(b"more").is_ok() {
+            expected.extend(b"more");
+        }
+        assert!(fs::read(rig.file("log")).unwrap() == expected);
+    }
+    assert!(expected.ends_with(b"more") && read_direct(&rig.file("log")).is_empty());
 }
 
 #[test]
