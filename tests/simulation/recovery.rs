@@ -29,6 +29,11 @@ pub struct Recovery<'a> {
     pub rng: &'a mut Rng,
 }
 
+fn plugged_but_offline(pool: &Pool, machine: &Machine) -> Vec<usize> {
+    let offline = pool.store().disks.all().into_iter().filter(|disk| disk.is_offline());
+    offline.map(|disk| machine.bay_of(&disk.path())).filter(|bay| machine.with(*bay, |bay, _| bay.plugged)).collect()
+}
+
 impl Recovery<'_> {
     /// Cuts the power at `moment`, and again during the recovery: at every step of it if `thorough`.
     pub fn check(&mut self, moment: &Image, thorough: bool, cuts: &mut Cuts) -> Result<()> {
@@ -47,6 +52,9 @@ impl Recovery<'_> {
         machine.record();
         let (pool, found) = self.mount(&machine)?;
         if pool.store().epoch.is_writable() {
+            for bay in plugged_but_offline(&pool, &machine) {
+                pool.attendant.bring_online(&machine.media[bay])?;
+            }
             self.resume(&pool).context("resuming")?;
         }
         let mut steps = machine.lock().moments.take().unwrap_or_default();
@@ -69,7 +77,9 @@ impl Recovery<'_> {
         let pool = self.setup.open(machine, self.rng)?;
         let found = self.promise.check(&pool)?;
         let members = pool.store().disks.attendance();
-        let majority = members.0 > members.1;
+        // A disk that was offline helps the mount to begin if it must, and is then taken offline again.
+        let offline = plugged_but_offline(&pool, machine).len();
+        let majority = members.0 + offline > members.1 - offline;
         ensure!(
             pool.store().epoch.is_writable() == majority,
             "{members:?} are present and absent: {:?}",
