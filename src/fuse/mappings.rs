@@ -36,6 +36,8 @@ struct State {
     files: HashMap<Ino, Mappable>,
     /// The write that is under way on each file.
     writes: HashMap<Ino, Shielded>,
+    /// Covers what write-backs have stored in each file since its last write was answered. It outlasts the mapping.
+    stored: HashMap<Ino, Range<u64>>,
     /// The write-backs that are being stored now, and when the last one ended.
     writing: usize,
     written: Option<Instant>,
@@ -48,8 +50,6 @@ struct Mappable {
     handles: usize,
     loss: Option<Loss>,
     write_backs: WriteBacks,
-    /// Covers what write-backs have stored since the file's last write was answered.
-    stored: Option<Range<u64>>,
 }
 
 /// The range of a write. Its pages hold bytes that may yet be refused, or old ones if they were dropped and read again. So
@@ -158,11 +158,9 @@ impl Mappings {
         }
         let mut state = self.state.lock();
         (state.writing, state.written) = (state.writing - 1, Some(Instant::now()));
-        if let Some(mappable) = state.files.get_mut(&file) {
-            mappable.write_backs.ended += 1;
-            if result.is_ok() && skipped.is_empty() {
-                mappable.stored = Some(mappable.stored.as_ref().map_or(range.clone(), |stored| hull(stored, &range)));
-            }
+        state.files.entry(file).and_modify(|mappable| mappable.write_backs.ended += 1);
+        if result.is_ok() && skipped.is_empty() {
+            state.stored.entry(file).and_modify(|stored| *stored = hull(stored, &range)).or_insert(range);
         }
         self.written.notify_all();
         result
@@ -188,7 +186,7 @@ impl Mappings {
             state.files.get(&file).is_some_and(|mappable| mappable.write_backs.ended < mappable.write_backs.begun)
         };
         self.written.wait_while(&mut state, is_writing);
-        state.files.get(&file)?.stored.clone()
+        state.stored.get(&file).cloned()
     }
 
     /// Shortens the shield to the bytes that write-backs have left out, but not to before `least`. Returns its new end.
@@ -205,9 +203,14 @@ impl Mappings {
         let may_lift = even_if_met || state.writes.get(&file).is_none_or(|write| write.skipped_end.is_none());
         if may_lift {
             state.writes.remove(&file);
-            state.files.entry(file).and_modify(|mappable| mappable.stored = None);
+            state.stored.remove(&file);
         }
         may_lift
+    }
+
+    /// Forgets a file that the kernel has let go of.
+    pub(super) fn forget(&self, file: Ino) {
+        self.state.lock().stored.remove(&file);
     }
 
     /// Has `fsync` fail from now on for the handles that are open, since stores into a mapping of `file` are lost.

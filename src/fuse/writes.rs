@@ -187,6 +187,7 @@ impl Writes {
     /// Forgets a file that the kernel has let go of.
     pub fn forget(&self, file: Ino) {
         self.cache.refills.forget(file);
+        self.mappings.forget(file);
         if self.has_resized.load(SeqCst) {
             self.resized.lock().remove(&file);
         }
