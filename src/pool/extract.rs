@@ -6,10 +6,12 @@
 //! A file gets its name only once it is whole. So an extraction that was cut short can be run again into the same
 //! target: what is there already is compared with the pool, and stays whether or not it is the same.
 
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -20,7 +22,7 @@ use nix::sys::stat::{
     FchmodatFlags, Mode, SFlag, UtimensatFlags, fchmod, fchmodat, fstatat, mkdirat, mknodat, utimensat,
 };
 use nix::sys::time::TimeSpec;
-use nix::unistd::{UnlinkatFlags, fchownat, geteuid, linkat, symlinkat, unlinkat};
+use nix::unistd::{UnlinkatFlags, Whence, fchownat, geteuid, linkat, lseek, symlinkat, unlinkat};
 use xattr::FileExt as _;
 
 use crate::error::{Error, Result, fail};
@@ -103,6 +105,23 @@ fn io_error(error: impl Into<io::Error>) -> Error {
 
 fn differs() -> Error {
     Error::Failed("something else has its name, and is left as it is; move that away, and resume".into())
+}
+
+/// Fails unless `range` of `file` reads as a hole does.
+fn expect_zeros(file: &File, Range { mut start, end }: Range<u64>) -> Result<()> {
+    while start < end {
+        start = match lseek(file, start as i64, Whence::SeekData) {
+            Err(Errno::ENXIO) => break,
+            data => data.map_err(io_error)? as u64,
+        };
+        let mut found = vec![0; end.saturating_sub(start).min(STEP) as usize];
+        file.read_exact_at(&mut found, start).map_err(io_error)?;
+        if found.iter().any(|byte| *byte != 0) {
+            return Err(differs());
+        }
+        start += found.len() as u64;
+    }
+    Ok(())
 }
 
 /// Copies what is below `top` into the directory `target`, which nobody else may enter.
@@ -205,9 +224,10 @@ impl Extraction<'_> {
             return Ok(());
         }
         let (found, before) = (type_of(parent, name)?, self.result.bytes);
+        let device = || fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).map(|stat| stat.st_rdev);
         let node = |kind| match found {
             None => mknodat(parent, name, kind, Mode::S_IRUSR | Mode::S_IWUSR, inode.device.into()).map_err(io_error),
-            Some(found) if found == kind => Ok(()),
+            Some(found) if found == kind && device() == Ok(inode.device.into()) => Ok(()),
             Some(_) => Err(differs()),
         };
         match (inode.kind, found) {
@@ -259,11 +279,14 @@ impl Extraction<'_> {
         if file.metadata().map_err(io_error)?.len() != inode.size {
             return Err(differs());
         }
+        let compared = Cell::new(0);
         self.read_data(ino, inode, |bytes, at| {
+            expect_zeros(&file, compared.replace(at + bytes.len() as u64)..at)?;
             let mut found = vec![0; bytes.len()];
             file.read_exact_at(&mut found, at).map_err(io_error)?;
             if found == bytes { Ok(()) } else { Err(differs()) }
         })?;
+        expect_zeros(&file, compared.get()..inode.size)?;
         // Its attributes are set again, which its own mode may forbid.
         fchmod(&file, Mode::S_IRUSR | Mode::S_IWUSR).map_err(io_error)
     }

@@ -11,7 +11,7 @@ use crate::error::{Result, fail};
 use crate::text::shown;
 
 /// Makes the keys of the `saved` label the pool's, on however few disks there are. Unless the access is
-/// [`Access::Force`], no key that the disks have is given up for them.
+/// [`Access::Force`], no key that these or the other disks may have is given up for them.
 pub fn restore_keys(media: &[Arc<dyn Medium>], saved: &Label, options: &PoolOptions) -> Result<()> {
     let found = discover(media, &PoolOptions { access: Access::Write, ..options.clone() });
     let restored = found.and_then(|found| restore(found, saved, options));
@@ -33,6 +33,9 @@ fn restore(found: Discovered, saved: &Label, options: &PoolOptions) -> Result<()
         fail!(
             "the disks have keys that were added after that file was saved; open the pool with one, or give them up with --force"
         );
+    }
+    if options.access != Access::Force && current.is_some() && found.may_lack_keys() {
+        fail!("other disks may have newer keys than these; name all the disks, or give those keys up with --force");
     }
     let ring = Some(unlocked.ring.restored(&master, epoch, current.as_ref()));
     let write = |Labelled { label, disk }: Labelled| {

@@ -209,7 +209,8 @@ impl Judge<'_> {
     /// The last position that is known to have been acknowledged.
     ///
     /// A commit is on t+1 disks. So a floor past the end of the history is false if all but t disks are here to deny it.
-    /// They must also be more than half, or half that never saw its epoch, since half of the disks can go on alone.
+    /// They must also be more than half, since half of the disks can go on alone, unless the disk itself denies it too: it has
+    /// the journal of this history and no later one, and its floor is of an epoch that the others never saw.
     fn floor(&self) -> Position {
         let is_possible = |Label { floor, epoch, .. }: &Label| {
             floor.journal.epoch() <= *epoch && floor.records <= MAX_RECORDS && !self.lineage.excludes(*floor)
@@ -224,7 +225,10 @@ impl Judge<'_> {
         let others = (present + absent).saturating_sub(deniers.len()) + outsiders;
         let is_false = |one: &&Labelled| {
             let is_unheard_of = deniers.iter().all(|denier| denier.label.epoch < one.label.floor.journal.epoch());
-            others <= self.disks.tolerance() && deniers.len() + usize::from(is_unheard_of) > others
+            let is_self_denied = is_unheard_of
+                && self.evidence.holders.contains(&one.disk.id)
+                && self.evidence.journals_of(one).all(|journal| journal <= self.evidence.position.journal);
+            others <= self.disks.tolerance() && deniers.len() + usize::from(is_self_denied) > others
         };
         let (refuted, believed): (Vec<_>, Vec<_>) = past.into_iter().partition(is_false);
         impossible.iter().chain(&refuted).for_each(|one| one.note_damage("it names a commit that the pool never made"));

@@ -195,6 +195,18 @@ fn disks_that_are_not_named_are_no_data_loss() {
 }
 
 #[test]
+fn a_resumed_extract_compares_the_holes_too() {
+    follow(
+        r#"pool 3; cp mnt/file mnt/tail; peelfs snapshot create mnt whole
+        fallocate -p -o 64K -l 512K mnt/file; fallocate -p -o 512K -l 512K mnt/tail; peelfs unmount mnt
+        peelfs extract d? --snapshot whole --to out
+        refused "/file" peelfs extract d? --to out --resume; also /tail
+        rm out/file out/tail; peelfs extract d? --to out --resume
+        cp --sparse=never out/file dense; mv dense out/file; peelfs extract d? --to out --resume"#,
+    );
+}
+
+#[test]
 fn of_an_extract_that_runs_out_of_room_or_takes_one_folder() {
     follow(
         r#"pool 3; mkdir -p {mnt,expected}/{a/b,c}; write a/b/one 2; write c/two 2; write c/three 2

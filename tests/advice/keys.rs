@@ -118,6 +118,10 @@ fn of_labels_that_have_all_rotted() {
         # The label of a disk that has left does as well, even if it is only copied.
         rot; cp label d1/label.a; mounts key_file=key; healthy
 
+        peelfs unmount mnt
+        refused "name all the disks, or give those keys up" peelfs key restore d1 --key-file key --from saved
+        peelfs key restore d1 e0 --key-file key --from saved; mounts key_file=key
+
         echo two > new; peelfs key change mnt --key-file key --new-key-file new; peelfs unmount mnt
         restore() { peelfs key restore d1 e0 --key-file key --from "$@"; }
         refused "is no saved key ring" restore key

@@ -219,6 +219,30 @@ fn a_disk_from_a_copy_of_the_pool_is_refused_whichever_was_mounted_more_often() 
 }
 
 #[test]
+fn a_replaced_disk_of_a_mirror_cannot_deny_the_floor_of_the_other() -> Result<()> {
+    for rotten in [Some(&[0; SECTOR][..]), None] {
+        let mut rig = closed(Setup::tiny(2, 1), 0)?;
+        let old = rig.machine.image().0[0].clone();
+        rig.mount()?;
+        rig.ask_to_replace(0, 2)?;
+        rig.repair()?;
+        rig.remount()?;
+        rig.file("new", 60_000)?;
+        rig.unmount()?;
+        rig.machine.with(1, |bay, _| {
+            let journals = bay.drive.names(Area::Journal);
+            journals.iter().for_each(|name| bay.drive().tamper(name, rotten));
+        });
+        let mut mixed = rig.machine.image();
+        mixed.0[0] = old;
+        let machine = Machine::new(mixed, 0);
+        let pool = Pool::open(&machine.media[..2], rig.setup.options(Access::Write, 0));
+        ensure!(!pool.is_ok_and(|pool| pool.store().epoch.has_begun()), "the older history is written to");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_mounted_pool_does_not_take_back_a_disk_from_an_older_copy() -> Result<()> {
     let mut rig = closed(Setup::tiny(3, 1), 0)?;
     let twin = aged(&rig.setup, &rig.machine.image(), 1, true, &mut rig.rng)?;

@@ -228,7 +228,13 @@ fn a_lower_count_warns_and_takes_effect_after_a_day() -> Result<()> {
             ensure!(pool.kept()? == all && (keep == high || is_warned(&pool)), "{:?} of {all:?}", pool.kept()?);
             ensure!(!is_recorded || is_warned(&pool) == (keep == low));
         }
-        pool.run_at(now + 44 * HOUR);
+        // So it does after a mount that records no counts.
+        for (time, keep) in [(now + 31 * HOUR, Keep::default()), (now + 60 * HOUR, low)] {
+            pool.unmount(true)?;
+            pool.mount(time, keep)?;
+        }
+        ensure!(pool.kept()? == all && is_warned(&pool), "{:?} of {all:?}", pool.kept()?);
+        pool.run_at(now + 84 * HOUR);
         ensure!(!pool.kept()?.contains(&all[0]) && !is_warned(&pool), "{:?} of {all:?}", pool.kept()?);
     }
     Ok(())

@@ -55,6 +55,8 @@ pub struct Coverage {
     /// Whether they are known to have changed before the next period began. An idle pool does not save its marks, so
     /// after a crash an open record may lack some.
     pub is_closed: bool,
+    /// For each length of period, how many earlier snapshots had a steady mark, those that have expired included.
+    steady_before: [u32; 4],
 }
 
 fn is_on_time(period: Period, time: i64) -> bool {
@@ -68,7 +70,7 @@ impl Coverage {
             let number = period.number(created);
             Some(Mark { low: number, high: number, is_steady: is_on_time(period, created), has_jump: false })
         };
-        Coverage { marks: Period::ALL.map(mark), checked: created, is_closed: false }
+        Coverage { marks: Period::ALL.map(mark), checked: created, is_closed: false, steady_before: [0; 4] }
     }
 
     /// Notes that the files are still as in the snapshot at `now`, in a schedule of `keep`.
@@ -84,7 +86,9 @@ impl Coverage {
 
     /// Closes it, and returns the record of the next snapshot, which was taken at `created`.
     pub fn succeed(&mut self, created: i64, keep: Keep) -> Coverage {
-        let mut next = Coverage { marks: [None; 4], checked: self.checked, is_closed: false };
+        let is_steady = self.marks.map(|mark| mark.is_some_and(|mark| mark.is_steady));
+        let steady_before = std::array::from_fn(|at| self.steady_before[at].saturating_add(is_steady[at].into()));
+        let mut next = Coverage { marks: [None; 4], checked: self.checked, is_closed: false, steady_before };
         next.extend(created, keep);
         if !std::mem::replace(&mut self.is_closed, true) {
             // Nobody knows when the files changed, so either of the two may have the state at the start of a period.
@@ -96,21 +100,24 @@ impl Coverage {
     }
 }
 
-/// Which of `marks`, in the order of taking, a rule with `count` keeps.
-fn kept(marks: &[Mark], count: usize) -> Vec<bool> {
+/// Which of `marks`, in the order of taking, a rule with `count` keeps. Each comes with its count of steady marks before it.
+fn kept(marks: &[(Mark, u32)], count: usize) -> Vec<bool> {
+    let Some(&(newest, all_steady)) = marks.last() else { return Vec::new() };
     let mut seen = BTreeSet::new();
-    let is_repeat = |mark: &Mark| !(seen.insert(mark.low) | seen.insert(mark.high) | mark.is_steady);
+    let is_repeat = |(mark, _): &(Mark, u32)| !(seen.insert(mark.low) | seen.insert(mark.high) | mark.is_steady);
     let repeats = Vec::from_iter(marks.iter().map(is_repeat));
     // Of the later marks: the periods that the clock has not gone back on since, the latest first; and for each length
     // of a rising sequence of periods, the latest at which one starts.
     let (mut standing, mut rising) = (Vec::<i64>::new(), Vec::<i64>::new());
     let (mut has_jump, mut later_repeats, mut kept) = (false, 0, Vec::new());
-    for (mark, is_repeat) in marks.iter().zip(repeats).rev() {
+    for ((mark, steady_before), is_repeat) in marks.iter().zip(repeats).rev() {
         let age = standing.partition_point(|later| *later > mark.high);
         // A mark with neither is that of the first snapshot of all, which has the state at the start of no period.
         let margin = if has_jump && (mark.is_steady || mark.has_jump) { JUMP_MARGIN } else { 0 };
-        let is_surplus =
-            rising.len() >= 2 * count + CONTRADICTION_MARGIN || (is_repeat && later_repeats >= MAX_REPEATS);
+        // No later mark ages one from the future, and most of those have expired, so only their count tells.
+        let outlived = if mark.high > newest.high { all_steady.saturating_sub(*steady_before) as usize } else { 0 };
+        let is_surplus = rising.len().max(outlived) >= 2 * count + CONTRADICTION_MARGIN
+            || (is_repeat && later_repeats >= MAX_REPEATS);
         kept.push(age < count + margin && !is_surplus);
         standing.extend((age == standing.len()).then_some(mark.high));
         let length = rising.partition_point(|start| *start > mark.high);
@@ -125,7 +132,9 @@ fn kept(marks: &[Mark], count: usize) -> Vec<bool> {
 pub fn expired<Id: Ord + Copy>(records: &[(Id, &Coverage)], keep: Keep) -> BTreeSet<Id> {
     let mut expired: BTreeSet<_> = records.iter().rev().skip(1).map(|(id, _)| *id).collect();
     for (period, count) in keep.rules() {
-        let marked = records.iter().filter_map(|(id, record)| Some((*id, record.marks[period as usize]?)));
+        let marked = records.iter().filter_map(|(id, record)| {
+            Some((*id, (record.marks[period as usize]?, record.steady_before[period as usize])))
+        });
         let (ids, marks): (Vec<_>, Vec<_>) = marked.unzip();
         ids.iter().zip(kept(&marks, count)).filter(|(_, is_kept)| *is_kept).for_each(|(id, _)| _ = expired.remove(id));
     }

@@ -79,20 +79,26 @@ pub struct Counts {
     pub in_force: Keep,
     /// The lower counts that have been asked for, and since when.
     lowered: Option<(Keep, i64)>,
+    /// The epoch of the last mount that had a schedule.
+    epoch: u32,
 }
 
 impl Counts {
     /// For snapshots that were taken under counts which nobody has recorded.
-    pub const UNKNOWN: Counts = Counts { in_force: Keep::ALL, lowered: None };
+    pub const UNKNOWN: Counts = Counts { in_force: Keep::ALL, lowered: None, epoch: 0 };
 
-    /// Takes the counts of a mount at the time `now`.
-    pub fn follow(&mut self, asked: Keep, now: i64) {
+    /// Takes the counts of the mount of `epoch` at the time `now`.
+    pub fn follow(&mut self, asked: Keep, epoch: u32, now: i64) {
+        // A mount that has left no record may have put the slip right, so the wait starts again.
+        if std::mem::replace(&mut self.epoch, epoch).saturating_add(1) < epoch {
+            self.lowered = None;
+        }
         self.in_force = self.in_force.or(asked);
         let waited = self.lowered.filter(|(keep, _)| *keep == asked).map(|(_, since)| now.saturating_sub(since));
         match waited {
             _ if self.in_force == asked => self.lowered = None,
             Some(0..DAY) => {}
-            Some(DAY..MAX_WAIT) => *self = Counts { in_force: asked, lowered: None },
+            Some(DAY..MAX_WAIT) => *self = Counts { in_force: asked, lowered: None, epoch },
             _ => self.lowered = Some((asked, now)),
         }
     }

@@ -172,7 +172,7 @@ impl Retention {
             None => slot.insert(self.load()?),
         };
         let counts = records.counts;
-        records.counts.follow(self.keep, now);
+        records.counts.follow(self.keep, self.epoch.number(), now);
         self.follow_snapshots(records);
         let taken = self.check_newest(records, now)?.then(|| self.take(records));
         // A turn that has only added a mark writes nothing, so that idle drives sleep on.
