@@ -135,7 +135,9 @@ fn a_file_of_many_extents_is_truncated_in_steps() -> Result<()> {
 /// Invariant 13, for the calls that take several transactions. The later steps of each are those that need room.
 #[test]
 fn a_long_truncate_or_punch_on_a_full_pool_is_made_whole_or_not_at_all() -> Result<()> {
-    const EXTENTS: usize = 5000;
+    const EXTENTS: usize = 8000;
+    /// So many are newer than the snapshot, which is enough for a first step that takes no room.
+    const NEWER: usize = 2100;
     let mut outcomes = std::collections::BTreeSet::new();
     for (has_snapshot, is_punch) in [(true, false), (true, true), (false, false), (false, true)] {
         on(Filesystem::SMALL, |trial| {
@@ -143,12 +145,12 @@ fn a_long_truncate_or_punch_on_a_full_pool_is_made_whole_or_not_at_all() -> Resu
             let (ino, _) = trial.file(0)?.context("the pool is full")?;
             let (other, _) = trial.file(0)?.context("the pool is full")?;
             let (fs, byte) = (trial.rig.pool.fs.clone(), Noise { seed: 0, len: 1 });
-            let write = |first: usize| {
-                (first..first + EXTENTS).try_for_each(|at| Operation::Write(ino, 2 * at, byte).perform(&fs).map(drop))
+            let write = |first: usize, count: usize| {
+                (first..first + count).try_for_each(|at| Operation::Write(ino, 2 * at, byte).perform(&fs).map(drop))
             };
-            write(if is_punch { EXTENTS } else { 0 })?;
+            write(if is_punch { NEWER } else { 0 }, EXTENTS)?;
             let snapshot = has_snapshot.then(|| fs.snapshots().create(Title::Dated(""))).transpose()?;
-            write(if is_punch { 0 } else { EXTENTS })?;
+            write(if is_punch { 0 } else { EXTENTS }, NEWER)?;
             let filler = Noise { seed: 0, len: 4096 };
             (1..).find(|at| Operation::Write(other, at * 4096, filler).perform(&fs).is_err());
 
