@@ -26,10 +26,10 @@ fn used(rig: &Rig) -> usize {
 }
 
 /// Writes a file of so many extents, with a hole between each two.
-fn write_fragmented(rig: &Rig, name: &str, extents: usize, pitch: usize) -> File {
+fn write_fragmented(rig: &Rig, name: &str, extents: usize, pitch: usize, hole: usize) -> File {
     write_synced(&rig.file(name), &noise(1, extents * pitch));
     let file = open(&rig.file(name));
-    (0..extents).for_each(|number| punch(&file, number * pitch, pitch / 2).unwrap());
+    (0..extents).for_each(|number| punch(&file, number * pitch, hole).unwrap());
     file
 }
 
@@ -56,7 +56,7 @@ fn assert_way_back(rig: &Rig) {
 #[test]
 fn compaction_under_a_snapshot_keeps_out_of_the_reserve() {
     let rig = mirror(16, "");
-    drop(write_fragmented(&rig, "holes", 60_000, 125));
+    drop(write_fragmented(&rig, "holes", 60_000, 125, 16));
     rig.peelfs(["snapshot", "create", "mnt", "held"]).ok();
     fill(&rig, 0, 256 * KIB);
     assert!(free(&rig.mnt) < MIB, "`df` offers dead bytes that compaction has found not worth their metadata");
@@ -101,8 +101,12 @@ fn deleting_interleaved_clones_keeps_out_of_the_reserve() {
 
 #[test]
 fn a_scheduled_snapshot_gets_the_room_that_compaction_would_free() {
-    let rig = pool_on(Rig::tmpfs, &[8; 6]);
-    let gone: Files = fill(&rig, 0, 16 * KIB).into_iter().step_by(3).collect();
+    let rig = pool_on(Rig::tmpfs, &[16; 6]);
+    // No stripe loses so much that it is compacted unasked.
+    let gone: Files = fill(&rig, 0, 32 * KIB).into_iter().skip(100).take(1500).step_by(5).collect();
+    // The room of the journal comes back at an unmount, and has to be filled too.
+    rig.remount("");
+    fill(&rig, 100_000, 16 * KIB);
     delete(&rig, &gone);
     rig.remount("keep_hourly=24");
     eventually("a snapshot is taken", || rig.status()["snapshots"]["count"] == 1);
@@ -112,7 +116,7 @@ fn a_scheduled_snapshot_gets_the_room_that_compaction_would_free() {
 #[test]
 fn a_deleted_file_that_a_snapshot_has_in_part_gives_back_the_rest() {
     let rig = pool_on(Rig::tmpfs, &[16; 6]);
-    let log = write_fragmented(&rig, "log", 20_000, 8);
+    let log = write_fragmented(&rig, "log", 20_000, 8, 4);
     rig.peelfs(["snapshot", "create", "mnt", "held"]).ok();
     log.write_all_at(&noise(2, 20 * MIB), MIB as u64).unwrap();
     drop(log);

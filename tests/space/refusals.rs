@@ -243,7 +243,7 @@ fn a_refused_truncate_or_punch_of_many_extents_changes_nothing() {
         expected[at] = 0;
     }
     rig.peelfs(["snapshot", "create", "mnt"]).ok();
-    let mut filler = fill(&rig, 0, MIB);
+    let mut filler = fill(&rig, 0, 256 * KIB);
     assert!(is_no_space(&log.set_len(0)) && is_no_space(&punch(&log, 0, expected.len())));
     // With just enough room for the first steps, there must be enough for the last.
     while is_no_space(&log.set_len(0)) {
