@@ -34,6 +34,7 @@ pub mod upkeep;
 #[cfg(test)]
 mod damage;
 mod fuse;
+mod import;
 mod mountinfo;
 mod text;
 mod timed;

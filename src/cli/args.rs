@@ -160,6 +160,11 @@ pub enum Command {
     /// Take, list, compare and delete snapshots, or go back to one
     #[command(subcommand, after_help = "Example:\n  peelfs snapshot create /srv/pool before-upgrade")]
     Snapshot(super::snapshot::Command),
+    /// Copy or move directories into a mounted pool, even from the drives that it lies on
+    #[command(
+        after_help = "Exits 1 if anything is left out. After an interruption, the same command goes on.\n\nExample:\n  peelfs import --move /mnt/disk{1..4} --to /srv/pool"
+    )]
+    Import(super::import::Args),
     /// Copy the files out of a pool, without FUSE and without writing to its disks
     #[command(
         after_help = "Exits 4 if some files cannot be recovered.\n\nExample:\n  peelfs extract '/mnt/disk*' --to /backup/rescued"

@@ -9,6 +9,7 @@ mod demo;
 mod disks;
 mod extract;
 mod glob;
+mod import;
 mod interrupt;
 mod jobs;
 mod key;
@@ -97,6 +98,7 @@ fn run(command: Command) -> Result<Exit> {
         Command::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
         Command::Cancel { mountpoint } => jobs::cancel(&mountpoint),
         Command::Snapshot(command) => snapshot::run(command).map(done),
+        Command::Import(arguments) => import::run(arguments),
         Command::Extract(arguments) => extract::run(arguments),
         Command::Manuals { directory } => manuals::run(&directory).map(done),
     }

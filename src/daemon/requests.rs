@@ -15,6 +15,7 @@ use super::snapshots::{self, SnapshotRequest};
 use crate::bucket::is_bucket;
 use crate::crypto::KeyRing;
 use crate::error::{Error, Result, fail};
+use crate::fs::Ino;
 use crate::pool::{DiskName, Pool, RepairReport, is_stored_in, medium, resolve, unmounted_drives};
 use crate::text::{shown, size};
 use crate::upkeep::Progress;
@@ -58,6 +59,10 @@ pub enum Request {
     Cautions(OsString),
     /// Where the daemon's keys lead for the name of a bucket.
     Url(OsString),
+    /// Commits, and answers with what the disks hold of the files with these inode numbers.
+    ReadBack(Vec<u64>),
+    /// Measures the disks, and answers with the bytes of file data that they have room for.
+    Available,
     Sync,
     /// Answered when the daemon has closed the pool.
     AwaitEnd,
@@ -75,7 +80,7 @@ impl Request {
             Request::Reshape { .. } => "reshape",
             Request::Online(_) => "online",
             Request::Cancel => "cancel",
-            Request::Snapshot(_) | Request::KeyRing | Request::SetKeyRing { .. } => "none",
+            Request::Snapshot(_) | Request::ReadBack(_) | Request::KeyRing | Request::SetKeyRing { .. } => "none",
             _ => "repair",
         }
     }
@@ -242,6 +247,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::SetKeyRing { replaces, ring } => Ok(json!(pool.locksmith.set_ring(*replaces, ring)?)),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref())?)),
         Request::Url(name) => Ok(json!(shown(&crate::pool::url(name.as_ref())?))),
+        Request::ReadBack(files) => Ok(json!(pool.fs.read_back(&Vec::from_iter(files.iter().copied().map(Ino)))?)),
+        Request::Available => Ok(json!(pool.fs.measure_capacity().available)),
         Request::Sync => pool.fs.sync().map(|()| Value::Null),
         Request::AwaitEnd => Ok(Value::Null),
     }

@@ -6,6 +6,7 @@ mod acl;
 mod attributes;
 mod data;
 mod diff;
+mod digest;
 mod extent;
 mod freed;
 mod inode;
@@ -16,6 +17,7 @@ mod orphans;
 mod paths;
 mod pruner;
 mod punching;
+mod read_back;
 mod readahead;
 mod references;
 mod relocator;
@@ -35,12 +37,14 @@ pub use acl::ACCESS as ACCESS_ACL;
 pub use attributes::Attributes;
 pub use data::{Allocate, Seek};
 pub use diff::{Change, Difference};
+pub use digest::{Digester, FileDigest};
 pub use inode::{Ino, Inode, Kind, Time};
 pub use links::Linker;
 pub use names::{DirEntry, LONGEST_NAME, NewNode};
 pub use orphans::Orphans;
 pub use paths::{Harm, Paths};
 pub use pruner::Pruner;
+pub use read_back::ReadBack;
 pub use relocator::{Parity, Relocator};
 pub use rename::Rename;
 pub use rollback::Rollback;
@@ -146,6 +150,11 @@ impl Fs {
 
     pub fn capacity(&self) -> Capacity {
         self.room.capacity()
+    }
+
+    /// Like [`Fs::capacity`], for one who has just freed space on the drives, and cannot wait until that is noticed.
+    pub fn measure_capacity(&self) -> Capacity {
+        self.room.measure()
     }
 
     /// Gives back `count` references to an inode.

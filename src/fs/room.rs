@@ -59,6 +59,12 @@ impl Room {
         self.transactions.capacity_for(self.caller)
     }
 
+    /// Like [`Room::capacity`], once the disks have been asked what they have free now.
+    pub fn measure(&self) -> Capacity {
+        self.space.measure();
+        self.capacity()
+    }
+
     /// Runs a transaction that may be refused for want of room. On a full pool it first waits for all that can be freed.
     pub fn run<T>(&self, need: Need, body: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
         self.activity.note();

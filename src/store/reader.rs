@@ -106,6 +106,18 @@ impl Reader {
         Reader { disks, suspects, costs, cache: Arc::new(Cache::new(cache)) }
     }
 
+    /// A reader of the same disks that has read nothing yet, with `cache` bytes of memory of its own.
+    pub fn with_empty_cache(&self, cache: usize) -> Reader {
+        Reader::new(self.disks.clone(), self.suspects.clone(), self.costs.clone(), cache)
+    }
+
+    /// Whether `located` is in a stripe of which every shard is on a disk that works, with no known damage.
+    pub fn is_whole(&self, located: &Located) -> bool {
+        let Located::Striped(stripe, _) = located else { return false };
+        let is_online = |disk| self.disks.get(disk).is_some_and(|disk| disk.online().is_some());
+        stripe.places().iter().all(|place| place.stored && !place.suspect && is_online(place.disk))
+    }
+
     fn cached<'a>(&'a self, stripe: &'a Arc<Stripe>) -> Cached<'a> {
         Cached { disks: &self.disks, cache: &self.cache, suspects: &self.suspects, stripe }
     }

@@ -8,6 +8,7 @@ mod codes;
 #[path = "../common/mod.rs"]
 mod common;
 mod damage;
+mod import;
 mod jobs;
 mod keys;
 mod limits;

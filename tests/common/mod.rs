@@ -87,7 +87,11 @@ impl Started {
     }
 
     pub fn interrupt(&self) {
-        kill(Pid::from_raw(self.0.id() as i32), Signal::SIGINT).unwrap();
+        self.signal(Signal::SIGINT);
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.0.id() as i32), signal).unwrap();
     }
 
     pub fn has_ended(&mut self) -> bool {

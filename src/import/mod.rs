@@ -1,0 +1,164 @@
+//! Merging directories into a mounted pool, as a client that writes through the mount.
+//!
+//! - A copy is made in a [staging] directory, and gets its name only when it is whole. No name is ever replaced.
+//! - An original is deleted only once its copy has been read back from the shards and compared, has its full
+//!   redundancy, and is durable under every name. It must not have changed since it was read.
+//! - The sources are the record of what is left to do. A later run knows a finished copy by comparing it, so only the
+//!   times and modes of [directories] have to be noted.
+
+mod attributes;
+mod batch;
+mod contents;
+mod copier;
+mod directories;
+mod drives;
+mod estimate;
+mod exclusions;
+mod failure;
+mod queue;
+mod remover;
+mod report;
+mod scheduler;
+mod source;
+mod staging;
+mod survey;
+mod target;
+mod tree;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use nix::sys::stat::{Mode, umask};
+
+pub use report::Report;
+
+use crate::pool::Status;
+use batch::Places;
+use directories::Directories;
+use failure::Failure;
+use scheduler::Scheduler;
+use source::Source;
+use staging::Staging;
+use survey::Survey;
+use target::{Target, commit};
+
+/// What becomes of the originals.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Transfer {
+    Copy,
+    Move,
+}
+
+/// Hears how many bytes are done, and of how many.
+pub type Progress<'a> = &'a dyn Fn(u64, u64);
+
+/// An import whose sources and target have been checked.
+pub struct Import {
+    sources: Vec<Source>,
+    pool: Target,
+    status: Status,
+    transfer: Transfer,
+}
+
+impl Import {
+    pub fn new(sources: &[PathBuf], target: &Path, transfer: Transfer) -> Result<Import> {
+        let pool = Target::find(target)?;
+        let (sources, status) = (Source::open_all(sources, &pool, transfer)?, pool.status()?);
+        if transfer == Transfer::Move && status.tolerance.remaining < status.tolerance.configured {
+            bail!(
+                "the pool is degraded, so nothing is moved into it; restore its redundancy first, or leave out --move"
+            );
+        }
+        Ok(Import { sources, pool, status, transfer })
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.status.encrypted
+    }
+
+    /// Says what [`Import::run`] would do, as far as that can be told without reading the files.
+    pub fn dry_run(&self, progress: Progress) -> Result<Report> {
+        self.sources.iter().try_for_each(Source::check_shows_no_target)?;
+        let (target, mut report) = (self.pool.open()?, Report::default());
+        let survey =
+            Survey::of(&self.sources, &self.pool, target.as_ref(), true, &mut report, &|total| progress(0, total));
+        for totals in &survey.totals {
+            report.count(totals.files - totals.present_files, totals.bytes - totals.present_bytes, false);
+            report.count(totals.present_files, totals.present_bytes, true);
+        }
+        let available = self.pool.available()?;
+        report.estimate = Some(estimate::estimate(&self.sources, &survey, &self.status, available, self.transfer));
+        Ok(report)
+    }
+
+    /// Imports all that can be. Once it has begun, what stops it is part of the report.
+    pub fn run(&self, progress: Progress) -> Result<Report> {
+        // Each copy is made with its final mode, in a directory that only this user can enter.
+        umask(Mode::empty());
+        let target = self.pool.open_or_make()?;
+        let (staging, notes) = Staging::open(&target)?;
+        let has_notes = notes.metadata()?.len() > 0;
+        if let Err(error) = self.sources.iter().try_for_each(Source::check_shows_no_target) {
+            if !has_notes {
+                staging.remove().map_err(Failure::into_error)?;
+            }
+            return Err(error);
+        }
+        let mut directories = Directories::load(&self.sources, &target, notes).map_err(Failure::into_error)?;
+        let mut report = Report::default();
+        let mut survey =
+            Survey::of(&self.sources, &self.pool, Some(&target), false, &mut report, &|total| progress(0, total));
+        let places = Places {
+            sources: &self.sources,
+            pool: &self.pool,
+            target: &target,
+            staging: &staging,
+            transfer: self.transfer,
+        };
+        let copied = make_directories(places, &mut directories, &mut survey, &mut report).and_then(|()| {
+            let total = survey.bytes();
+            Scheduler::new(places, &self.status, &|done| progress(done.min(total), total)).run(&survey, &mut report)
+        });
+        let finished = match copied {
+            Ok(()) => directories.finish(staging).and_then(|()| commit(&target)).map_err(Failure::into_error),
+            Err(error) => {
+                // If the pool fails at these too, the next run makes up for them.
+                let _ = (staging.remove_copies(), commit(&target));
+                Err(error)
+            }
+        };
+        match finished {
+            Ok(()) => {
+                remover::finish_directories(&self.sources, &target, &survey.directories, self.transfer, &mut report)
+            }
+            Err(error) => report.stopped = Some(format!("{error:#}")),
+        }
+        Ok(report)
+    }
+}
+
+/// Makes the directories of `survey` in the target, and drops from it those that cannot be made, with all under them.
+fn make_directories(
+    places: Places,
+    directories: &mut Directories,
+    survey: &mut Survey,
+    report: &mut Report,
+) -> Result<()> {
+    let mut failed: Option<PathBuf> = None;
+    for directory in std::mem::take(&mut survey.directories) {
+        if failed.as_ref().is_some_and(|failed| directory.path.starts_with(failed)) {
+            continue;
+        }
+        match directories.make(&directory, places.staging) {
+            Ok(()) => survey.directories.push(directory),
+            Err(Failure::Stays(stay)) => {
+                for (source, _) in directory.branches {
+                    report.leave(places.sources[source].tree.full_path(&directory.path), stay.clone());
+                }
+                failed = Some(directory.path);
+            }
+            Err(failure) => return Err(failure.into_error()),
+        }
+    }
+    Ok(())
+}
