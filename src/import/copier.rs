@@ -16,6 +16,7 @@ use super::tree::{Node, Stat, Tree};
 use crate::fs::{Digester, FileDigest};
 
 /// A file of the sources that is no directory, with all of its names there.
+#[derive(Clone)]
 pub struct Original {
     pub names: Vec<SourceName>,
     pub stat: Stat,

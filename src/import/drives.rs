@@ -2,12 +2,14 @@
 //! waiting for the space of deleted files.
 
 use std::fs::File;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{fstatvfs, syncfs};
 
 use super::copier::Original;
+use super::exclusions::RESERVE_FILE;
 use super::source::Source;
 use crate::mountinfo::device_of;
 use crate::pool::{DiskStatus, Status};
@@ -17,25 +19,40 @@ use crate::text::unescaped;
 pub const MAX_BATCH_LEN: u64 = 1 << 30;
 /// How long a filesystem is given to free the space of deleted files. ZFS takes a few transaction groups of 5 s.
 const FREEING_TIMEOUT: Duration = Duration::from_secs(20);
+/// About the most that the pool keeps free on a disk that holds little.
+const MAX_RESERVE_LEN: u64 = 64 << 20;
 const MIN_AWAITED_LEN: u64 = 256 << 10;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The major and minor number of a filesystem, if the kernel tells.
 pub type DriveId = Option<(u32, u32)>;
 
+fn path_of(disk: &DiskStatus) -> PathBuf {
+    unescaped(disk.path.as_bytes()).into()
+}
+
 /// The filesystem that a disk of the pool lies on.
 pub fn drive_of(disk: &DiskStatus) -> DriveId {
-    device_of(&File::open(disk.is_online().then(|| unescaped(disk.path.as_bytes()))?).ok()?)
+    device_of(&File::open(disk.is_online().then(|| path_of(disk))?).ok()?)
+}
+
+/// The bytes of a drive.
+#[derive(Clone, Copy, Default)]
+struct Space {
+    total: u64,
+    /// With the blocks that are kept for root, or else the first deletions from a full drive would not show.
+    free: u64,
+    available: u64,
+    /// What the pool's reserve files hold. They grow and shrink, and are room for the pool all the same.
+    reserved: u64,
 }
 
 struct Drive {
     id: DriveId,
     directory: Rc<File>,
-    /// Whether the pool has a disk on it.
-    is_shared: bool,
-    total: u64,
-    free: u64,
-    available: u64,
+    /// The directories of the pool's disks on it.
+    disks: Vec<PathBuf>,
+    space: Space,
     /// What deleting the files of the batch will free.
     pending: u64,
     /// The free bytes that it should reach, if it has not yet freed what was last deleted.
@@ -45,20 +62,42 @@ struct Drive {
 }
 
 impl Drive {
+    fn new(id: DriveId, source: &Source, pool: &Status) -> Drive {
+        let disks = pool.disks.iter().filter(|disk| id.is_some() && drive_of(disk) == id).map(path_of).collect();
+        let (directory, space) = (source.tree.root.clone(), Space::default());
+        Drive { id, directory, disks, space, pending: 0, awaited: None, keeps_deleted: false }
+    }
+
+    fn is_shared(&self) -> bool {
+        !self.disks.is_empty()
+    }
+
     fn measure(&mut self) {
         // A drive that fails at this fails its reads too, which are reported.
         if let Ok(space) = fstatvfs(&self.directory) {
-            // The blocks that are kept for root count, or else the first deletions from a full drive would not show.
-            [self.total, self.free] =
-                [space.f_blocks, space.f_bfree].map(|blocks| blocks.saturating_mul(space.f_frsize));
-            self.available = space.f_bavail.saturating_mul(space.f_frsize);
+            let [total, free, available] =
+                [space.f_blocks, space.f_bfree, space.f_bavail].map(|blocks| blocks.saturating_mul(space.f_frsize));
+            let files = self.disks.iter().filter_map(|disk| disk.join(RESERVE_FILE).metadata().ok());
+            self.space = Space { total, free, available, reserved: files.map(|file| file.len()).sum() };
         }
-        self.awaited.take_if(|awaited| self.free >= *awaited);
+        let free = self.free();
+        self.awaited.take_if(|awaited| free >= *awaited);
     }
 
-    /// The longest batch whose shards leave it room, even in a mirror.
-    fn batch_len(&self) -> u64 {
-        (self.available / 2).max((self.total / 128).min(MAX_BATCH_LEN / 16))
+    fn free(&self) -> u64 {
+        self.space.free.saturating_add(self.space.reserved)
+    }
+
+    /// What the pool will have on it once the batch is deleted, but for the batch's own shards.
+    fn expected_room(&self) -> u64 {
+        self.space.available.saturating_add(self.space.reserved).saturating_add(self.pending)
+    }
+
+    /// The bytes of shards that a batch may put on it. The pool's reserve is about a sixteenth of a small drive.
+    fn shard_budget(&self) -> u64 {
+        let reserve = (self.space.total / 16).min(MAX_RESERVE_LEN);
+        let room = self.space.available.saturating_add(self.space.reserved).saturating_sub(reserve);
+        (room / 4 * 3).max(reserve / 16)
     }
 }
 
@@ -66,6 +105,8 @@ pub struct Drives {
     drives: Vec<Drive>,
     /// The index of each source's drive.
     of_source: Vec<usize>,
+    /// The bytes of data in a full-width stripe for each byte of one of its shards.
+    data_shards: u64,
 }
 
 /// The bytes that deleting `original` frees. A hard link outside the sources keeps them all.
@@ -75,28 +116,18 @@ fn freed_by(original: &Original) -> u64 {
 
 impl Drives {
     pub fn new(sources: &[Source], pool: &Status) -> Drives {
-        let (shared, mut drives) = (Vec::from_iter(pool.disks.iter().filter_map(drive_of)), Vec::<Drive>::new());
+        let mut drives = Vec::<Drive>::new();
         let mut index_of = |source: &Source| {
-            let (id, directory) = (device_of(&source.tree.root), source.tree.root.clone());
+            let id = device_of(&source.tree.root);
             drives.iter().position(|drive| id.is_some() && drive.id == id).unwrap_or_else(|| {
-                let is_shared = id.is_some_and(|id| shared.contains(&id));
-                drives.push(Drive {
-                    id,
-                    directory,
-                    is_shared,
-                    total: 0,
-                    free: 0,
-                    available: 0,
-                    pending: 0,
-                    awaited: None,
-                    keeps_deleted: false,
-                });
+                drives.push(Drive::new(id, source, pool));
                 drives.len() - 1
             })
         };
         let of_source = sources.iter().map(&mut index_of).collect();
         drives.iter_mut().for_each(Drive::measure);
-        Drives { drives, of_source }
+        let data_shards = (pool.layout.width * pool.layout.k / pool.layout.n).max(1) as u64;
+        Drives { drives, of_source, data_shards }
     }
 
     /// The one of `sources` to take the next file from: that whose drive will have the least room after this batch.
@@ -104,13 +135,14 @@ impl Drives {
     pub fn fullest(&self, sources: impl Iterator<Item = usize>) -> Option<usize> {
         sources.min_by_key(|source| {
             let drive = &self.drives[self.of_source[*source]];
-            (!drive.is_shared, drive.keeps_deleted, drive.available.saturating_add(drive.pending))
+            (!drive.is_shared(), drive.expected_room())
         })
     }
 
-    /// The most bytes to copy before their originals are deleted.
+    /// The most bytes to copy before their originals are deleted, so that every drive can take its shards.
     pub fn batch_len(&self) -> u64 {
-        self.drives.iter().filter(|drive| drive.is_shared).map(Drive::batch_len).fold(MAX_BATCH_LEN, u64::min)
+        let budgets = self.drives.iter().filter(|drive| drive.is_shared()).map(Drive::shard_budget);
+        budgets.map(|budget| budget.saturating_mul(self.data_shards)).fold(MAX_BATCH_LEN, u64::min)
     }
 
     /// Notes that `original` has joined the batch.
@@ -130,7 +162,7 @@ impl Drives {
             let freed: u64 = own.map(freed_by).sum();
             if freed > 0 {
                 // Others write to the drive too, so half has to do, and a few blocks would not show.
-                drive.awaited = (freed >= MIN_AWAITED_LEN).then(|| drive.free.saturating_add(freed / 2));
+                drive.awaited = (freed >= MIN_AWAITED_LEN).then(|| drive.free().saturating_add(freed / 2));
                 // Several filesystems free space only as they commit. An error shows in the next read.
                 let _ = syncfs(&drive.directory);
             }
@@ -145,7 +177,7 @@ impl Drives {
     pub fn await_freed(&mut self, is_full: bool) -> bool {
         let (began, mut has_come) = (Instant::now(), false);
         for drive in self.drives.iter_mut().filter(|drive| drive.awaited.is_some() && !drive.keeps_deleted) {
-            if is_full || (drive.is_shared && drive.available < MAX_BATCH_LEN.min(drive.total / 32)) {
+            if is_full || (drive.is_shared() && drive.shard_budget() < MAX_BATCH_LEN.min(drive.space.total / 128)) {
                 while drive.awaited.is_some() && began.elapsed() < FREEING_TIMEOUT {
                     std::thread::sleep(POLL_INTERVAL);
                     drive.measure();

@@ -11,6 +11,8 @@ use crate::pool::{Shape, Status};
 
 /// About what a name and its inode take on every disk. Each disk keeps as much again in its reserve.
 const METADATA_LEN: u64 = 200;
+/// Checksums and the padding of each batch's last stripe add up to one part in this many.
+const OVERHEAD_SHARE: u64 = 64;
 
 /// The bytes of file data that disks with these `rooms` hold.
 fn capacity(layout: &Shape, rooms: &[u64]) -> u64 {
@@ -45,7 +47,8 @@ pub fn estimate(sources: &[Source], survey: &Survey, pool: &Status, available: u
     let files: u64 = survey.totals.iter().map(|totals| totals.files - totals.present_files).sum();
     let data: u64 = survey.totals.iter().map(|totals| totals.bytes - totals.present_bytes).sum();
     let per_disk = 2 * METADATA_LEN * (files + survey.directories.len() as u64);
-    let needed_bytes = data + per_disk * (pool.disks.len() * pool.layout.k) as u64 / pool.layout.n as u64;
+    let needed_bytes =
+        data + data / OVERHEAD_SHARE + per_disk * (pool.disks.len() * pool.layout.k) as u64 / pool.layout.n as u64;
     let room_bytes = available.saturating_add(if transfer == Transfer::Move { gain(sources, survey, pool) } else { 0 });
     Estimate { fits: needed_bytes <= room_bytes, needed_bytes, room_bytes }
 }

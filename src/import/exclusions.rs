@@ -12,7 +12,7 @@ use super::tree::{Node, list};
 use crate::disk::{Area, Label};
 
 /// The file in which a disk holds part of its reserve.
-const RESERVE_FILE: &str = "reserve";
+pub const RESERVE_FILE: &str = "reserve";
 
 fn is_marker(name: &str) -> bool {
     Label::from_marker(name).is_some_and(|label| Label::marker(label.pool, label.disk).file == name)

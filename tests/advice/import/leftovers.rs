@@ -101,7 +101,7 @@ fn disks_other_filesystems_and_the_files_of_snapraid_are_not_taken() {
         before=$(find a/old -type f)
         refused 'it is another filesystem; import it by itself' peelfs import --move a b --to mnt
         also "left     $PWD/a/other: "; also 'fsck has put files here; look at them'
-        for name in a/{pool,bound,view,old/d0,old/d1,lost+found,snapraid.2-parity,.snapraid.content} b/{shards,label.a}; do
+        for name in a/{pool,bound,view,old/d0,old/d1,lost+found,snapraid.2-parity,.snapraid.content} b/{journal,label.a}; do
             also "skipped  $PWD/$name: "
         done
         [ "$(cd mnt; echo $(find . -mindepth 1 | sort))" = './file ./film ./old' ]

@@ -25,8 +25,8 @@ fn beside_files(mib: usize, files: &[&[usize]]) -> Rig {
 
 #[test]
 fn six_drives_of_which_four_are_full_move_in_with_no_other_storage() {
-    let full = [[1000; 20], [1700; 20], [250; 20]].concat();
-    let rig = beside_files(64, &[&full, &full, &full, &full, &[], &[]]);
+    let full = [1000, 1700, 250].repeat(40);
+    let rig = beside_files(128, &[&full, &full, &full, &full, &[], &[]]);
     // These free nothing until both of their names have gone.
     script(
         &rig,
