@@ -14,6 +14,7 @@ import aged  # noqa: E402
 import buckets  # noqa: E402
 import builds  # noqa: E402
 import growth  # noqa: E402
+import moving  # noqa: E402
 import packing  # noqa: E402
 import peers  # noqa: E402
 import scale  # noqa: E402
@@ -26,7 +27,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), aged, files, size, wide, scrub, snapshots, packing, buckets, growth")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), aged, files, size, wide, scrub, snapshots, packing, buckets, growth, import")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
@@ -36,12 +37,14 @@ def main() -> None:
     parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots` has, and `files` beside a baseline; how many extents `growth` has")
     parser.add_argument("--bucket-mib", type=int, default=256, help="the size of the large file on buckets")
     parser.add_argument("--bucket-files", type=int, default=200, help="how many small files go to buckets")
+    parser.add_argument("--import-files", type=int, default=20_000, help="how many small files `import` has")
     options = parser.parse_args()
     systems = options.systems or list(peers.SYSTEMS)
     suites: dict[str, Callable[[Path], None]] = {
         "peers": lambda directory: peers.compare(directory, systems, options.rounds, options.mib),
         "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", *aged.LIMITS], options.rounds),
         "growth": lambda directory: growth.measure(directory, options.files),
+        "import": lambda directory: moving.compare(directory, options.rounds, options.mib, options.import_files),
         "files": scale.files,
         "size": scale.size,
         "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),
