@@ -140,7 +140,7 @@ impl Control {
 
     /// An error in answering concerns only its client, which has gone or sees the connection end.
     fn admit(self: &Arc<Self>, stream: UnixStream) {
-        if self.clients.load(Relaxed) >= MOST_CLIENTS {
+        if self.clients.fetch_update(Relaxed, Relaxed, |count| (count < MOST_CLIENTS).then_some(count + 1)).is_err() {
             let _ = send(&stream, &too_many());
             return;
         }
@@ -149,7 +149,6 @@ impl Control {
             let _ = control.answer(stream);
             control.clients.fetch_sub(1, Relaxed);
         };
-        self.clients.fetch_add(1, Relaxed);
         if thread::Builder::new().name("client".into()).spawn(serve).is_err() {
             self.clients.fetch_sub(1, Relaxed);
         }

@@ -46,10 +46,14 @@ fn of_a_request_that_is_too_long() {
 fn of_too_many_commands() {
     follow_with(
         r#"pool 2
-        with 'clients = [connect(name) for _ in range(200)]'
+        pid=$(daemon)
+        # A connection counts once the daemon has taken it up, and root's commands come by another socket.
+        has_clients() { (($(cat /proc/$pid/task/*/comm | grep -cx client) >= $1)); }
+        with 'clients = [connect(name) for _ in range(200)]'; eventually has_clients 200
         refused "wait for some of them, or their jobs, to end" peelfs scrub mnt
         peelfs status mnt; peelfs scrub mnt --pause; end
-        with 'clients = [connect(name) for _ in range(300)]'
+        has_none() { ! has_clients 1; }; eventually has_none
+        with 'clients = [connect(name) for _ in range(300)]'; eventually has_clients 256
         refused "too many commands at once" peelfs status mnt
         end; eventually peelfs scrub mnt; healthy"#,
     );
