@@ -100,6 +100,23 @@ fn of_a_change_of_keys_that_the_disks_fail_in() {
 }
 
 #[test]
+fn of_saved_keys_that_are_out_of_date() {
+    follow(
+        r#"mkdir expected; drives size=16m d0 d1 d2; echo one > old; echo two > new
+        peelfs create --encrypt --key-file old d?; mounts key_file=old; write file 1
+        peelfs key add mnt --key-file old --new-key-file new; peelfs key save mnt --to saved
+        peelfs key remove mnt 1 --key-file new; peelfs unmount mnt
+        restore() { peelfs key restore --from saved --key-file old "$@"; }
+        refused "to let them open the pool again" restore d?
+        # One disk without labels knows nothing of the keys on the others.
+        echo rot | tee d0/label.? > /dev/null
+        refused "other disks may have newer keys" restore d0
+        refused "no key of this pool" mounts key_file=old
+        restore d? --force; mounts key_file=old; healthy"#,
+    );
+}
+
+#[test]
 fn of_labels_that_have_all_rotted() {
     follow(
         r#"mkdir expected; drives size=16m d0 d1; echo one > key; peelfs create --encrypt --key-file key d?
