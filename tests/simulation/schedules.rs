@@ -234,7 +234,12 @@ fn a_lower_count_warns_and_takes_effect_after_a_day() -> Result<()> {
             pool.mount(time, keep)?;
         }
         ensure!(pool.kept()? == all && is_warned(&pool), "{:?} of {all:?}", pool.kept()?);
-        pool.run_at(now + 84 * HOUR);
+        // And after a leap of the clock.
+        for hour in 100..124 {
+            pool.run_at(now + hour * HOUR);
+        }
+        ensure!(pool.kept()? == all && is_warned(&pool), "{:?} of {all:?}", pool.kept()?);
+        pool.run_at(now + 124 * HOUR);
         ensure!(!pool.kept()?.contains(&all[0]) && !is_warned(&pool), "{:?} of {all:?}", pool.kept()?);
     }
     Ok(())

@@ -55,7 +55,7 @@ pub struct Coverage {
     /// Whether they are known to have changed before the next period began. An idle pool does not save its marks, so
     /// after a crash an open record may lack some.
     pub is_closed: bool,
-    /// For each length of period, how many earlier snapshots had a steady mark, those that have expired included.
+    /// For each length of period, how many earlier snapshots have had a steady mark since the clock last went back, those that have expired included.
     steady_before: [u32; 4],
 }
 
@@ -80,6 +80,9 @@ impl Coverage {
         for (period, slot) in Period::ALL.into_iter().zip(&mut self.marks).filter(|(period, _)| step(*period) != 0) {
             let (number, is_steady) = (period.number(now), step(period) == 1);
             Mark { low: number, high: number, is_steady, has_jump: has_leapt || !is_steady }.add_to(slot);
+            if step(period) < 0 {
+                self.steady_before[period as usize] = 0;
+            }
         }
         self.checked = now;
     }
@@ -102,7 +105,7 @@ impl Coverage {
 
 /// Which of `marks`, in the order of taking, a rule with `count` keeps. Each comes with its count of steady marks before it.
 fn kept(marks: &[(Mark, u32)], count: usize) -> Vec<bool> {
-    let Some(&(newest, all_steady)) = marks.last() else { return Vec::new() };
+    let Some(&(newest, steady_run)) = marks.last() else { return Vec::new() };
     let mut seen = BTreeSet::new();
     let is_repeat = |(mark, _): &(Mark, u32)| !(seen.insert(mark.low) | seen.insert(mark.high) | mark.is_steady);
     let repeats = Vec::from_iter(marks.iter().map(is_repeat));
@@ -110,12 +113,12 @@ fn kept(marks: &[(Mark, u32)], count: usize) -> Vec<bool> {
     // of a rising sequence of periods, the latest at which one starts.
     let (mut standing, mut rising) = (Vec::<i64>::new(), Vec::<i64>::new());
     let (mut has_jump, mut later_repeats, mut kept) = (false, 0, Vec::new());
-    for ((mark, steady_before), is_repeat) in marks.iter().zip(repeats).rev() {
+    for ((mark, _), is_repeat) in marks.iter().zip(repeats).rev() {
         let age = standing.partition_point(|later| *later > mark.high);
         // A mark with neither is that of the first snapshot of all, which has the state at the start of no period.
         let margin = if has_jump && (mark.is_steady || mark.has_jump) { JUMP_MARGIN } else { 0 };
         // No later mark ages one from the future, and most of those have expired, so only their count tells.
-        let outlived = if mark.high > newest.high { all_steady.saturating_sub(*steady_before) as usize } else { 0 };
+        let outlived = if mark.high > newest.high { steady_run as usize } else { 0 };
         let is_surplus = rising.len().max(outlived) >= 2 * count + CONTRADICTION_MARGIN
             || (is_repeat && later_repeats >= MAX_REPEATS);
         kept.push(age < count + margin && !is_surplus);
@@ -187,6 +190,16 @@ mod tests {
         let left = left(Keep { monthly: 12, ..Keep::default() }, boots);
         assert!((1..=12).all(|month| left.contains(&format!("2029-{month:02}-01T10"))), "{left:?}");
         assert!(left.len() <= 2 * 12 + CONTRADICTION_MARGIN + MAX_REPEATS + 2, "{left:?}");
+    }
+
+    #[test]
+    fn a_clock_that_crosses_the_same_new_year_at_each_boot_costs_no_month() {
+        // 1 January 2000, and 1 May 2026.
+        let (reset, may) = (946_684_800, NEW_YEAR + 120 * DAY);
+        let months = [0, 31, 59, 90, 120].map(|day| NEW_YEAR + day * DAY);
+        let boots = (1..30).flat_map(|day| [reset - 3600, reset + 5, may + day * DAY]);
+        let left = left(Keep { monthly: 3, ..Keep::default() }, months.into_iter().chain(boots));
+        assert!((3..=5).all(|month| left.contains(&format!("2026-{month:02}-01T00"))), "{left:?}");
     }
 
     #[test]

@@ -103,6 +103,11 @@ impl Counts {
         }
     }
 
+    /// Notes that the clock has leapt, so that nobody knows how long lower counts have waited.
+    pub fn restart_wait(&mut self) {
+        self.lowered = None;
+    }
+
     /// What the operator is told while lower counts wait.
     pub fn warning(&self) -> Option<String> {
         let (asked, since) = self.lowered?;

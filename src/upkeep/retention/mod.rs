@@ -25,6 +25,8 @@ use keep::Counts;
 const RETRY_INTERVAL: u64 = 10;
 /// A turn that is this many seconds late has been missed.
 const MAX_DELAY: i64 = 600;
+/// While lower counts wait, a longer time between two turns is a leap of the clock, or a machine that was asleep.
+const MAX_TURN_GAP: i64 = 4 * 3600;
 
 pub struct Retention {
     epoch: Arc<Epoch>,
@@ -172,6 +174,9 @@ impl Retention {
             None => slot.insert(self.load()?),
         };
         let counts = records.counts;
+        if self.last_turn.lock().as_ref().is_some_and(|last| now.saturating_sub(last.time) > MAX_TURN_GAP) {
+            records.counts.restart_wait();
+        }
         records.counts.follow(self.keep, self.epoch.number(), now);
         self.follow_snapshots(records);
         let taken = self.check_newest(records, now)?.then(|| self.take(records));
