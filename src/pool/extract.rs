@@ -265,7 +265,8 @@ impl Extraction<'_> {
         let file =
             open(parent, partial.as_ref(), OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL).map_err(io_error)?;
         let write = |bytes: &[u8], at| file.write_all_at(bytes, at).map_err(io_error);
-        let copied = file.set_len(inode.size).map_err(io_error).and_then(|()| self.read_data(ino, inode, write));
+        let copied =
+            file.set_len(inode.size).map_err(io_error).and_then(|()| self.read_data(ino, inode, write, |_| Ok(())));
         let kept = match &copied {
             Err(error) if !(self.keep_partial && *error == Error::Lost) => copied.clone(),
             _ => renameat(parent, &*partial, parent, name).map_err(io_error),
@@ -280,19 +281,28 @@ impl Extraction<'_> {
             return Err(differs());
         }
         let compared = Cell::new(0);
-        self.read_data(ino, inode, |bytes, at| {
+        // Where the pool has lost bytes, the copy may have them from before.
+        let skip_lost = |lost: Range<u64>| expect_zeros(&file, compared.replace(lost.end)..lost.start);
+        let compare = |bytes: &[u8], at| {
             expect_zeros(&file, compared.replace(at + bytes.len() as u64)..at)?;
             let mut found = vec![0; bytes.len()];
             file.read_exact_at(&mut found, at).map_err(io_error)?;
             if found == bytes { Ok(()) } else { Err(differs()) }
-        })?;
+        };
+        self.read_data(ino, inode, compare, skip_lost)?;
         expect_zeros(&file, compared.get()..inode.size)?;
         // Its attributes are set again, which its own mode may forbid.
         fchmod(&file, Mode::S_IRUSR | Mode::S_IWUSR).map_err(io_error)
     }
 
     /// Gives `take` the bytes of a file between its holes, with their offsets.
-    fn read_data(&mut self, ino: Ino, inode: &Inode, take: impl Fn(&[u8], u64) -> Result<()>) -> Result<()> {
+    fn read_data(
+        &mut self,
+        ino: Ino,
+        inode: &Inode,
+        take: impl Fn(&[u8], u64) -> Result<()>,
+        skip: impl Fn(Range<u64>) -> Result<()>,
+    ) -> Result<()> {
         let (mut at, mut whole) = (0, Ok(()));
         loop {
             at = match self.fs.seek(ino, at, Seek::Data) {
@@ -309,7 +319,7 @@ impl Extraction<'_> {
                         careful_until = at + len;
                         continue;
                     }
-                    Err(Error::Lost) if self.keep_partial => whole = Err(Error::Lost),
+                    Err(Error::Lost) if self.keep_partial => whole = skip(at..at + len).map(|()| Err(Error::Lost))?,
                     Err(error) => return Err(error),
                 }
                 at += len;

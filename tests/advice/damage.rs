@@ -114,7 +114,11 @@ fn of_a_drill_that_meets_wrong_parity() {
 fn of_extracting_a_damaged_file() {
     let operator = Operator::of(Rig::bare(6), &[]);
     let rig = &operator.rig;
+    rig.on_disks(&["extract", "--to", "earlier"]).ok();
     delete_shards(rig, 0..3);
+    // A copy that has the lost bytes is not called another file.
+    let said = rig.on_disks(&["extract", "--to", "earlier", "--resume", "--keep-partial"]).exits(4).err;
+    assert!(!said.contains("move that away") && fs::read(rig.path("earlier/file")).unwrap() == noise(1, MIB), "{said}");
     let said = rig.on_disks(&["extract", "--to", "whole"]).exits(4).err;
     assert!(said.contains("from these disks; --keep-partial saves what is left of them"), "{said}");
     rig.on_disks(&["extract", "--to", "partial", "--keep-partial"]).exits(4);
