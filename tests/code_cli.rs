@@ -157,6 +157,73 @@ fn plan_marks_the_default_and_gives_reed_solomon_its_due() {
     );
 }
 
+/// The choices of `plan` at the tolerance `t`, for disks of these sizes in GiB.
+fn choices_for(sizes: &[u64], t: usize) -> Vec<Value> {
+    let sizes = Vec::from_iter(sizes.iter().map(|size| format!("{size}G"))).join(",");
+    parsed(&format!("plan --json --tolerate {t} --sizes {sizes}"))["choices"].as_array().unwrap().clone()
+}
+
+/// The GiB that fit if stripes have these layouts in these proportions, found by placing one after another.
+fn place_stripes(sizes: &[u64], mix: &[(&Value, u32)]) -> f64 {
+    let (mut rooms, mut data) = (Vec::from_iter(sizes.iter().map(|size| *size as f64)), 0.0);
+    let step = rooms.iter().sum::<f64>() / 30_000.0;
+    loop {
+        for (layout, height) in mix.iter().map(|(layout, share)| (layout, f64::from(*share) * step)) {
+            let [width, k, n] = ["width", "k", "n"].map(|field| layout[field].as_f64().unwrap());
+            rooms.sort_by(|a, b| b.total_cmp(a));
+            rooms[..width as usize].iter_mut().for_each(|room| *room -= height);
+            if rooms[width as usize - 1] < 0.0 {
+                return data;
+            }
+            data += height * width * k / n;
+        }
+    }
+}
+
+#[test]
+fn mixed_sizes_hold_what_the_best_mix_of_layouts_would() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for round in 0..60 {
+        let (t, disks) = match round % 6 {
+            0 | 1 => (1, rng.usize(2..=8)),
+            2 | 3 => (2, rng.usize(3..=8)),
+            4 => (3, rng.usize(4..=9)),
+            _ => (4, rng.usize(5..=12)),
+        };
+        let mut sizes = Vec::from_iter((0..disks).map(|_| if rng.bool() { 16_000 } else { rng.u64(500..20_000) }));
+        sizes.sort_unstable();
+        let choices = choices_for(&sizes, t);
+        let chosen = choices.iter().find(|choice| choice["default"] == true).unwrap();
+        let holds = chosen["usable_bytes"].as_f64().unwrap() / f64::from(1 << 30);
+        let bound = sizes[..disks - t].iter().sum::<u64>() as f64;
+        let shares =
+            (0..=10).flat_map(|first| (0..=10 - first).map(move |second| [first, second, 10 - first - second]));
+        let mixed = |shares: [u32; 3]| match Vec::from_iter(choices.iter().zip(shares).filter(|(_, share)| *share > 0))
+        {
+            mix if mix.is_empty() => 0.0,
+            mix => place_stripes(&sizes, &mix),
+        };
+        let best = if t <= 2 { bound } else { shares.map(mixed).fold(0.0, f64::max) };
+        assert!(holds <= bound && holds >= 0.97 * best, "{holds} of {best} on {sizes:?} at t = {t}");
+    }
+}
+
+#[test]
+fn plan_sets_the_peers_beside_mixed_sizes() {
+    let plan = parsed("plan --json --sizes 4TB,8TB,12TB,16TB,16TB,16TB");
+    let chosen = plan["choices"].as_array().unwrap().iter().find(|choice| choice["default"] == true).unwrap();
+    let terabytes = |field: &str| chosen[field].as_f64().unwrap() / 1e12;
+    assert_eq!([terabytes("snapraid_bytes"), terabytes("raidz_bytes")], [40.0, 16.0]);
+    assert!((39.8..40.0).contains(&terabytes("usable_bytes")));
+    let text = stdout("plan --sizes 4T,8T,12T,16T,16T,16T");
+    assert!(
+        ["SnapRAID  40.0 TiB", "raidz2    16.0 TiB", "4 data + 2 parity"].iter().all(|part| text.contains(part)),
+        "{text}"
+    );
+    assert_eq!(parsed("plan --json --tolerate 0 --sizes 1T")["choices"][0]["width"], 1);
+    assert!(run("plan --sizes 4T,large").status.code() == Some(2));
+}
+
 #[test]
 fn plan_counts_the_losses_of_one_more_that_are_survived() {
     // The Petersen graph has 12 pentagons among its 3003 sets of five edges.

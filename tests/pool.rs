@@ -129,7 +129,9 @@ fn status_has_its_fields_mounted_or_not() {
     write_synced(&rig.file("a"), &noise(9, MIB));
     let mounted = rig.on_disks(&["status", "--json"]).ok().json();
     assert_eq!(mounted["pid"], rig.pid().as_raw());
-    assert!(rig.peelfs(["status", "mnt"]).ok().out.contains("any 2 of 6 disks, repairs from 4 helpers, 67% usable"));
+    assert!(
+        rig.peelfs(["status", "mnt"]).ok().out.contains("4 data + 2 parity, any 2 of 6 disks may fail, repairs from 4")
+    );
     rig.unmount();
     assert!(!is_running(rig.pid()));
     let status = rig.peelfs(["status", "--json", "d[0-2]:d3:d4", "d5"]).ok().json();

@@ -4,6 +4,7 @@ mod common;
 mod space {
     mod answers;
     mod checked;
+    mod mixed;
     mod refusals;
 }
 

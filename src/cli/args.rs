@@ -151,7 +151,21 @@ pub enum Command {
         #[command(flatten)]
         shape: Shape,
     },
-    /// End an add, remove, replace or reshape, and go back to the old disks and layout
+    /// Make a mounted pool hold what a new one on the same disks would
+    #[command(
+        after_help = "Run it after a disk was added, replaced by a larger one, or cleared of other files.\n\nExample:\n  peelfs rebalance /srv/pool"
+    )]
+    Rebalance {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+        /// Start the rebalance and return
+        #[arg(long)]
+        detach: bool,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// End an add, remove, replace, rebalance or reshape, and go back to the old disks and layout
     #[command(after_help = "Example:\n  peelfs cancel /srv/pool")]
     Cancel {
         /// Where the pool is mounted
@@ -183,7 +197,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Shape {
-    /// How many disks may fail
+    /// How many disks may fail; 0 gives checksums and snapshots, and no redundancy
     #[arg(long, value_name = "T")]
     pub tolerate: Option<usize>,
     /// The most helpers that one repair reads [default: the most that fit, up to 6]

@@ -24,7 +24,7 @@ pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsS
     let paths = disks::expand(names)?;
     media(&paths)?;
     let layout =
-        Layout::for_disks(paths.len(), shape.tolerate, shape.locality).map_err(|error| Usage(error.to_string()))?;
+        Layout::for_pool(paths.len(), shape.tolerate, shape.locality).map_err(|error| Usage(error.to_string()))?;
     let notes: Vec<_> = paths.iter().filter_map(|path| disks::absence(path)).collect();
     let key_flag = key_file.as_deref().map(|file| format!("--key-file {} ", quoted_path(file))).unwrap_or_default();
     let key =
@@ -32,16 +32,11 @@ pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsS
     // No directory is made until there is a key.
     encrypt.then(&*key.ask).transpose()?;
     let new = NewDisks::prepare(&paths, |_| false)?;
-    create(&new.media, &layout, &PoolOptions { key, ..PoolOptions::new(Access::Write) })?;
+    let (mix, is_locality_fixed) = (plan::mix_on(&layout, &paths), shape.locality.is_some());
+    create(&new.media, &layout, &PoolOptions { key, is_locality_fixed, ..PoolOptions::new(Access::Write) })?;
     notes.iter().for_each(tell);
     shared_devices(&Vec::from_iter(paths.iter().filter_map(|path| footing(path)))).iter().for_each(warn);
     shared_servers(&paths).iter().for_each(warn);
-    if let Some((other, sizes)) = shape.locality.is_none().then(|| plan::much_roomier(&layout, &paths)).flatten() {
-        let ([now, then], r) = (sizes.map(size), other.r());
-        warn(format_args!(
-            "its smallest disks limit the pool to about {now}; once it is mounted, `peelfs reshape MOUNTPOINT --locality {r}` makes that {then}"
-        ));
-    }
     if !encrypt && paths.iter().any(is_bucket) {
         warn(
             "the buckets will hold unencrypted data, which whoever runs their servers can read; --encrypt makes a pool that hides it",
@@ -55,9 +50,11 @@ pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsS
     };
     let names: Vec<_> = names.iter().map(|name| quoted_path(name.as_ref())).collect();
     let kind = if encrypt { "an encrypted" } else { "a" };
-    print(format_args!(
-        "created {kind} pool that survives the loss of {}",
-        status::layout(&(&layout).into(), paths.len())
-    ))?;
+    let holds = mix.as_ref().map(|mix| format!(" that holds {}", size(mix.iter().map(|(_, bytes)| bytes).sum())));
+    let layout = status::layout(&(&layout).into(), paths.len());
+    print(format_args!("created {kind} pool{}, with {layout}", holds.unwrap_or_default()))?;
+    if let Some(mix) = mix.and_then(|mix| status::mix(&mix)) {
+        print(format_args!("stripes get narrower as the smaller disks fill: {mix}"))?;
+    }
     print(format_args!("mount it with: peelfs mount {key_flag}{} MOUNTPOINT", names.join(" ")))
 }

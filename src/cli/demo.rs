@@ -101,10 +101,7 @@ impl Demo {
         fs::create_dir(&self.mountpoint)?;
         create(&NewDisks::prepare(&self.disks, |_| false)?.media, layout, &PoolOptions::new(Access::Write))?;
         self.mount()?;
-        step(
-            "create",
-            format_args!("a pool that survives the loss of {}", status::layout(&layout.into(), self.disks.len())),
-        )?;
+        step("create", format_args!("a pool of {}", status::layout(&layout.into(), self.disks.len())))?;
         let mut bytes = 0;
         for file in 0..LARGE_FILES + SMALL_FILES {
             let contents = contents(file);

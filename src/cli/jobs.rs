@@ -11,8 +11,8 @@ use super::pool::Handle;
 use super::{Exit, Usage, disks, report, status};
 use crate::bucket::is_bucket;
 use crate::daemon::{Request, ScrubAction};
-use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RepairReport, State, Status, url};
-use crate::text::shown;
+use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RebalanceReport, RepairReport, State, Status, url};
+use crate::text::{shown, size};
 
 fn show(report: &RepairReport, json: bool) -> Result<()> {
     if json { print_json(report) } else { print(report::render(report)) }
@@ -21,13 +21,14 @@ fn show(report: &RepairReport, json: bool) -> Result<()> {
 /// Says what is still wrong after a job, and ends as `status` would.
 fn verdict(pool: &Handle, repairing: bool) -> Result<Exit> {
     let status: Status = pool.call(Request::Status)?;
-    if status.state != State::Healthy {
+    let is_sound = status.is_sound || status.state == State::Healthy;
+    if let Some(wait) = status.waiting.first().filter(|_| status.changing && repairing && is_sound) {
+        anyhow::bail!("{wait}");
+    } else if status.state != State::Healthy {
         tell(format_args!("peelfs: {}", status::headline(&status)));
         status.waiting.iter().for_each(tell);
         status.lapses.iter().for_each(|lapse| tell(&lapse.text));
         crate::pool::actions(&status).iter().for_each(|action| tell(&action.text));
-    } else if let Some(wait) = status.waiting.first().filter(|_| status.changing && repairing) {
-        anyhow::bail!("{wait}");
     }
     Ok(status::exit(status.state))
 }
@@ -179,11 +180,30 @@ pub fn disk(change: Disk) -> Result<Exit> {
     }
 }
 
-pub fn reshape(mountpoint: &Path, shape: &Shape) -> Result<Exit> {
+pub fn reshape(mountpoint: &Path, &Shape { tolerate, locality }: &Shape) -> Result<Exit> {
     let pool = Handle::mounted(mountpoint)?;
-    let report: RepairReport = pool.call(Request::Reshape { tolerate: shape.tolerate, locality: shape.locality })?;
+    // A reshape that will be refused says so itself, and a daemon of release 0.2 makes no forecast.
+    if let Ok(Some((now, then))) = pool.call::<Option<(u64, u64)>>(Request::Shrinkage { tolerate, locality }) {
+        warn(format_args!("with this layout the pool holds {}, where it now holds {}", size(then), size(now)));
+    }
+    if tolerate == Some(0) {
+        warn("the pool is losing its redundancy, so any disk that fails will take files with it");
+    }
+    let report: RepairReport = pool.call(Request::Reshape { tolerate, locality })?;
     let after: Status = pool.call(Request::Status)?;
-    print(format_args!("the pool survives the loss of {}", status::layout(&after.layout, after.disks.len())))?;
+    let (layout, holds) = (status::layout(&after.layout, after.disks.len()), size(after.capacity.total_bytes));
+    print(format_args!("the pool holds {holds}, with {layout}"))?;
     report.damaged_files.iter().for_each(|path| tell(format_args!("{path} is damaged, and keeps its old layout")));
     Ok(loss(&report))
+}
+
+pub fn rebalance(mountpoint: &Path, detach: bool, json: bool) -> Result<Exit> {
+    let pool = Handle::mounted(mountpoint)?;
+    if detach {
+        return start(&pool, Request::Rebalance { detach }, "rebalance", json);
+    }
+    let (done, advice): (RebalanceReport, Option<String>) = pool.call(Request::Rebalance { detach })?;
+    if json { print_json(&done) } else { print(report::render_rebalance(&done)) }?;
+    advice.inspect(|advice| tell(advice));
+    Ok(loss(&done.report))
 }

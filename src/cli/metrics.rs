@@ -56,6 +56,7 @@ fn add_pool<'a>(metrics: &mut Metrics<'a>, status: &'a Status) {
     metrics.single("tolerance_remaining", "Disks that may still fail.", status.tolerance.remaining as u64);
     metrics.single("capacity_bytes", "File data that the pool can hold.", status.capacity.total_bytes);
     metrics.single("used_bytes", "File data that the pool holds.", status.capacity.used_bytes);
+    metrics.single("stranded_bytes", "File data that a rebalance would make room for.", status.capacity.stranded_bytes);
     metrics.single("uncompressed_bytes", "That file data as it was written.", status.compression.uncompressed_bytes);
     metrics.single("snapshots", "Snapshots that exist.", status.snapshots.count as u64);
     metrics.single("snapshot_held_bytes", "File data that only snapshots hold.", status.snapshots.held_bytes);

@@ -96,6 +96,7 @@ fn run(command: Command) -> Result<Exit> {
         Command::History(target) => jobs::history(&target).map(done),
         Command::Disk(change) => jobs::disk(change),
         Command::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
+        Command::Rebalance { mountpoint, detach, json } => jobs::rebalance(&mountpoint, detach, json),
         Command::Cancel { mountpoint } => jobs::cancel(&mountpoint),
         Command::Snapshot(command) => snapshot::run(command).map(done),
         Command::Import(arguments) => import::run(arguments),

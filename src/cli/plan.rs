@@ -1,4 +1,4 @@
-//! `peelfs plan`: the layouts that fit some disks, beside Reed-Solomon on the same disks.
+//! `peelfs plan`: the layouts that fit some disks, beside other codes and programs on the same disks.
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -6,33 +6,44 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use bytesize::ByteSize;
 use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 
-use super::Usage;
+use super::{Usage, status};
 use crate::bucket::{Address, is_bucket};
+use crate::code::Layout;
 use crate::code::choose::{DEFAULT_LOCALITY, fitting};
-use crate::code::space::fill;
-use crate::code::{Layout, usable_bytes};
+use crate::code::space::{Footprint, total};
 use crate::disk::Hindrance;
-use crate::text::shown;
+use crate::pool::{MOST_DISKS, Shape};
+use crate::store::mix_of_new_pool;
+use crate::text::{count, parse_size, shown, size};
 
 /// The table's reach, where no option says otherwise.
 const MAX_TOLERANCE: usize = 11;
 const MAX_MIRROR_TOLERANCE: usize = 4;
 const MAX_LOCALITY: usize = 64;
+/// The most disks of parity that SnapRAID and raidz have.
+const MAX_SNAPRAID_PARITY: usize = 6;
+const MAX_RAIDZ_PARITY: usize = 3;
+
+/// A disk's size, and its free bytes.
+type Room = (u64, u64);
 
 /// Compare the layouts that fit some disks
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
+  peelfs plan --sizes 4TB,8TB,12TB,16TB
   peelfs plan --disks 8
   peelfs plan --tolerate 3 '/mnt/disk*'")]
 pub struct Args {
     /// Plan for this many disks of one size
-    #[arg(long = "disks", value_name = "N", conflicts_with = "paths", required_unless_present = "paths")]
+    #[arg(long = "disks", value_name = "N", conflicts_with = "paths", required_unless_present_any = ["paths", "sizes"])]
     count: Option<usize>,
+    /// Plan for empty disks of these sizes; 4TB is as drives are sold, and 4T is 4 TiB
+    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = disk_size, conflicts_with_all = ["paths", "count"])]
+    sizes: Vec<u64>,
     /// Plan for these directories and their free space; nothing is written to them
     #[arg(value_name = "DISK")]
     paths: Vec<OsString>,
@@ -45,6 +56,11 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+}
+
+fn disk_size(text: &str) -> Result<u64, &'static str> {
+    let size = parse_size(text.trim()).filter(|size| (2 << 20..=1 << 55).contains(size));
+    size.ok_or("a disk has a size such as 4TB or 500G, from 2M to 32768T")
 }
 
 #[derive(Serialize)]
@@ -72,6 +88,12 @@ struct Choice {
     reed_solomon: Cost,
     /// Reed-Solomon with the same tolerance in stripes of r data disks.
     reed_solomon_same_helpers: Cost,
+    /// What the others hold with as many disks of parity, before their filesystems take a share.
+    snapraid_bytes: Option<u64>,
+    raidz_bytes: Option<u64>,
+    /// The widths of its stripes, each with the data that it gets.
+    #[serde(skip)]
+    mix: Vec<(Shape, u64)>,
 }
 
 #[derive(Serialize)]
@@ -91,26 +113,40 @@ impl Cost {
     }
 
     fn reed_solomon(k: usize, t: usize, free: &[u64]) -> Cost {
-        Cost::new(k as f64 / (k + t) as f64, k as f64, free, || fill(vec![1; k + t], k, free))
+        let usable_bytes = || Footprint::new(vec![1; k + t], k).usable_bytes(free);
+        Cost::new(k as f64 / (k + t) as f64, if t == 0 { 0.0 } else { k as f64 }, free, usable_bytes)
     }
 
     fn space(&self) -> String {
         let percent = format!("{:.0}%", 100.0 * self.usable);
-        self.usable_bytes.map_or(percent.clone(), |bytes| format!("{} {percent}", ByteSize(bytes)))
+        self.usable_bytes.map_or(percent.clone(), |bytes| format!("{} {percent}", size(bytes)))
     }
 }
 
 /// Runs the command.
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let free = if args.count.is_some() { Vec::new() } else { free_space(&super::disks::expand(&args.paths)?)? };
+    if args.sizes.len() > MOST_DISKS {
+        return Err(
+            Usage(format!("{} sizes are given, and a pool has at most {MOST_DISKS} disks", args.sizes.len())).into()
+        );
+    }
+    let rooms = match args.paths.is_empty() {
+        true => args.sizes.iter().map(|size| (*size, *size)).collect(),
+        false => free_space(&super::disks::expand(&args.paths)?)?,
+    };
+    let mut free = Vec::from_iter(rooms.iter().map(|(_, free)| *free));
+    free.sort_unstable();
     let disks = args.count.unwrap_or(free.len());
-    let default = Layout::for_disks(disks, args.tolerate, args.locality);
+    let default = Layout::for_pool(disks, args.tolerate, args.locality);
     let layouts = layouts(disks, &args);
     if let (Err(error), true) = (&default, layouts.is_empty()) {
         return Err(Usage(error.to_string()).into());
     }
     let choice = |layout: &Layout| {
         let (t, r, survival) = (layout.t(), layout.r(), layout.survival());
+        let mix = mix_of(layout, &rooms);
+        // Both give whole disks to parity. SnapRAID's must be the largest, and raidz takes each as the smallest.
+        let data = &free[..free.len().saturating_sub(t)];
         Choice {
             t,
             r,
@@ -119,12 +155,18 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             width: layout.width(),
             default: default.as_ref() == Ok(layout),
             cost: Cost::new(layout.rate().to_f64(), layout.reads_per_rebuilt_byte(), &free, || {
-                usable_bytes(layout, &free)
+                total(&Vec::from_iter(mix.iter().map(|(_, bytes)| *bytes)))
             }),
             survival: survival.share,
             survival_sampled: survival.sampled,
             reed_solomon: Cost::reed_solomon(disks - t, t, &free),
-            reed_solomon_same_helpers: Cost::reed_solomon(r, t, &free),
+            reed_solomon_same_helpers: Cost::reed_solomon(r.max(1), t, &free),
+            snapraid_bytes: Some(total(data)).filter(|_| !free.is_empty() && (1..=MAX_SNAPRAID_PARITY).contains(&t)),
+            raidz_bytes: data
+                .first()
+                .map(|least| least * data.len() as u64)
+                .filter(|_| (1..=MAX_RAIDZ_PARITY).contains(&t)),
+            mix,
         }
     };
     let free_bytes = free.iter().copied().reduce(u64::saturating_add);
@@ -134,6 +176,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
 }
 
 fn layouts(disks: usize, args: &Args) -> Vec<Layout> {
+    if args.tolerate == Some(0) {
+        return Vec::from_iter(Layout::for_pool(disks, args.tolerate, args.locality));
+    }
     let mut layouts = Vec::new();
     for t in args.tolerate.map_or(1..=MAX_TOLERANCE, |t| t..=t) {
         let localities = args.locality.map_or(1..=MAX_LOCALITY, |r| r..=r);
@@ -149,14 +194,14 @@ fn layouts(disks: usize, args: &Args) -> Vec<Layout> {
     layouts
 }
 
-/// A layout of the same tolerance that holds half as much again on these disks, as a narrower one may if some are small.
-/// With it come the bytes that each of the two holds.
-pub fn much_roomier(layout: &Layout, paths: &[PathBuf]) -> Option<(Layout, [u64; 2])> {
-    let free = shares(&measure(paths).ok()?);
-    let others = (1..layout.r()).filter_map(|r| fitting(paths.len(), r, layout.t()));
-    let best = others.max_by_key(|other| usable_bytes(other, &free))?;
-    let [now, then] = [layout, &best].map(|layout| usable_bytes(layout, &free));
-    (then / 3 > now / 2).then_some((best, [now, then]))
+fn mix_of(layout: &Layout, rooms: &[Room]) -> Vec<(Shape, u64)> {
+    let mix = if rooms.is_empty() { Vec::new() } else { mix_of_new_pool(layout, rooms) };
+    mix.into_iter().map(|(width, bytes)| (Shape::from(&width.geometry.layout), bytes)).collect()
+}
+
+/// The widths of the stripes of a new pool on these disks, each with the data that it gets, if the disks can be measured.
+pub fn mix_on(layout: &Layout, paths: &[PathBuf]) -> Option<Vec<(Shape, u64)>> {
+    Some(mix_of(layout, &shares(&measure(paths).ok()?)))
 }
 
 fn measure(paths: &[PathBuf]) -> anyhow::Result<Vec<Measured>> {
@@ -176,12 +221,15 @@ fn sharing(disks: &[Measured], device: Option<u64>) -> u64 {
     disks.iter().filter(|disk| disk.1.is_some() && disk.1 == device).count().max(1) as u64
 }
 
-/// The free bytes of each disk. Directories on one filesystem get equal shares of its space.
-fn shares(disks: &[Measured]) -> Vec<u64> {
-    disks.iter().map(|&(_, device, free)| free / sharing(disks, device)).collect()
+/// The room of each disk. Directories on one filesystem get equal shares of its space.
+fn shares(disks: &[Measured]) -> Vec<Room> {
+    disks
+        .iter()
+        .map(|&(_, device, (size, free))| (size / sharing(disks, device), free / sharing(disks, device)))
+        .collect()
 }
 
-fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<u64>> {
+fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<Room>> {
     let disks = measure(paths)?;
     let shared = disks.iter().filter(|disk| sharing(&disks, disk.1) > 1).count();
     if shared > 0 {
@@ -190,24 +238,24 @@ fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<u64>> {
     Ok(shares(&disks))
 }
 
-/// A disk's one true name, its filesystem if it has one, and its free bytes.
-type Measured = (PathBuf, Option<u64>, u64);
+/// A disk's one true name, its filesystem if it has one, and its room.
+type Measured = (PathBuf, Option<u64>, Room);
 
 fn measure_bucket(path: &Path) -> anyhow::Result<Measured> {
     let address = Address::parse(path).map_err(|error| Usage(error.to_string()))?;
     let size = address.size.ok_or_else(|| Usage(format!("{}: {}", shown(path), Hindrance::NoSize.remedy())))?;
-    Ok((address.path(), None, size))
+    Ok((address.path(), None, (size, size)))
 }
 
 fn measure_directory(path: &Path) -> anyhow::Result<Measured> {
     let (name, home) = locate(path)?;
     let context = || format!("cannot measure {}", shown(path));
     let space = nix::sys::statvfs::statvfs(&home).with_context(context)?;
-    let free = u128::from(space.blocks_available()) * u128::from(space.fragment_size());
+    let bytes = |blocks: u64| blocks.saturating_mul(space.fragment_size());
     // One that may not be opened can still be measured.
     let volume = std::fs::File::open(&home).and_then(|home| crate::disk::Volume::of(&home));
     let filesystem = volume.map(|volume| volume.number()).or_else(|_| home.metadata().map(|stat| stat.dev()));
-    Ok((name, Some(filesystem.with_context(context)?), free.try_into().unwrap_or(u64::MAX)))
+    Ok((name, Some(filesystem.with_context(context)?), (bytes(space.blocks()), bytes(space.blocks_available()))))
 }
 
 /// A disk's one true name, and the directory to measure: itself, or its parent if `create` would have to make it.
@@ -227,11 +275,11 @@ fn table(report: &Report) -> String {
     table.load_style(presets::NOTHING).set_header([
         "",
         "\ntolerate",
-        "\nlocality",
+        "\nwidest stripe",
         "\nusable",
+        "\nlocality",
         "\nreads",
         "one\nmore",
-        "stripe\ndisks",
         "\ncells",
         "RS\nusable",
         "RS\nreads",
@@ -243,11 +291,11 @@ fn table(report: &Report) -> String {
         table.add_row([
             if choice.default { "*" } else { "" }.into(),
             choice.t.to_string(),
-            choice.r.to_string(),
+            status::stripe(&choice.shape()),
             choice.cost.space(),
+            choice.r.to_string(),
             format!("{:.2}", choice.cost.reads),
             format!("{}{survival:.1}%", if choice.survival_sampled { "~" } else { "" }),
-            choice.width.to_string(),
             choice.n.to_string(),
             choice.reed_solomon.space(),
             choice.reed_solomon.reads.to_string(),
@@ -258,15 +306,35 @@ fn table(report: &Report) -> String {
         column.set_cell_alignment(CellAlignment::Right);
         column.set_padding((0, 2));
     }
-    let size = report.free_bytes.map_or(" of one size".into(), |bytes| format!(" with {} free", ByteSize(bytes)));
-    format!("{} disks{size}\n\n{}\n\n{KEY}", report.disks, table.trim_fmt())
+    let free = report.free_bytes.map_or(" of one size".into(), |bytes| format!(" with {} free", size(bytes)));
+    let summary = report.choices.iter().find(|choice| choice.default).and_then(Choice::summary).unwrap_or_default();
+    format!("{}{free}\n\n{summary}{}\n\n{KEY}", count(report.disks, "disk"), table.trim_fmt())
+}
+
+impl Choice {
+    fn shape(&self) -> Shape {
+        Shape { r: self.r, t: self.t, n: self.n, k: self.k, width: self.width }
+    }
+
+    /// What it holds beside the others, if the sizes of the disks are known.
+    fn summary(&self) -> Option<String> {
+        let stripes = status::mix(&self.mix).unwrap_or_else(|| status::stripe(&self.shape()));
+        let mut text =
+            format!("peelfs    {}, if {} may fail ({stripes})\n", size(self.cost.usable_bytes?), count(self.t, "disk"));
+        for (name, bytes) in [("SnapRAID".into(), self.snapraid_bytes), (format!("raidz{}", self.t), self.raidz_bytes)]
+        {
+            text.extend(bytes.map(|bytes| format!("{name:<10}{} (computed)\n", size(bytes))));
+        }
+        Some(text + "\n")
+    }
 }
 
 const KEY: &str = "\
 *          what `peelfs create` picks; --tolerate and --locality pick another
 tolerate   any this many disks may fail
+usable     what fits; on disks of different sizes, stripes get narrower as the smaller ones fill
 locality   the most helpers read to repair a block
 reads      bytes read for each byte rebuilt when one disk fails
 one more   how often a stripe survives one failure more among its disks (RS: never)
-RS         Reed-Solomon over all the disks, with the same tolerance
+RS         Reed-Solomon in stripes over all the disks, with the same tolerance
 narrow RS  Reed-Solomon in stripes so narrow that it reads `locality` helpers";

@@ -2,7 +2,7 @@
 
 use super::output::table;
 use crate::disk::Traffic;
-use crate::pool::{DiskTraffic, DrillReport, HistoryEntry, RepairReport};
+use crate::pool::{DiskTraffic, DrillReport, HistoryEntry, RebalanceReport, RepairReport};
 use crate::text::{count, date, printable, size};
 
 /// The columns that a table gets if it has buckets.
@@ -38,6 +38,13 @@ fn summary(report: &RepairReport) -> Vec<(&'static str, String)> {
     }
     lines.push(("time", format!("{:.2} s", report.seconds)));
     lines
+}
+
+pub fn render_rebalance(RebalanceReport { report, gained_bytes }: &RebalanceReport) -> String {
+    let moved =
+        format!("{} of shards copied, {} of data rewritten", size(report.rebuilt_bytes), size(report.rewritten_bytes));
+    let lines = [("gained", size(*gained_bytes)), ("moved", moved), ("time", format!("{:.2} s", report.seconds))];
+    page(report, lines.into())
 }
 
 fn page(report: &RepairReport, mut lines: Vec<(&str, String)>) -> String {

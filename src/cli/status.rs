@@ -18,7 +18,7 @@ use crate::daemon::{Client, Mount, Request, is_trusted};
 use crate::disk::Hindrance;
 use crate::fs::Time;
 use crate::pool::{Access, DiskStatus, Shape, State, Status, actions};
-use crate::text::{count, date, printable, shown, size};
+use crate::text::{count, date, printable, quoted, shown, size};
 
 /// How long the list of every pool waits for those of other users, all together.
 const FOREIGN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -102,10 +102,36 @@ pub fn exit(state: State) -> Exit {
     }
 }
 
+/// The disks' worth of data and of parity in a stripe. From t = 3 they need not be whole.
+fn shares(shape: &Shape) -> [f64; 2] {
+    let data = (10.0 * (shape.width * shape.k) as f64 / shape.n as f64).round();
+    [data / 10.0, (10.0 * shape.width as f64 - data) / 10.0]
+}
+
+/// "4 data + 2 parity".
+pub fn stripe(shape: &Shape) -> String {
+    let [data, parity] = shares(shape);
+    format!("{data} data + {parity} parity")
+}
+
+/// What the stripes of a pool of `disks` disks are like, if `shape` is that of the widest.
 pub fn layout(shape: &Shape, disks: usize) -> String {
-    let usable = (100 * shape.k + shape.n / 2) / shape.n;
-    let spread = if disks == shape.width { String::new() } else { format!(", stripes on {}", shape.width) };
-    format!("any {} of {disks} disks{spread}, repairs from {}, {usable}% usable", shape.t, count(shape.r, "helper"))
+    match shape.t {
+        0 => {
+            format!("no redundancy: {} without parity, so a disk that fails takes files with it", count(disks, "disk"))
+        }
+        t => format!("{}, any {t} of {disks} disks may fail, repairs from {}", stripe(shape), count(shape.r, "helper")),
+    }
+}
+
+/// How the pool's size is shared among the widths of stripes, unless nearly all of it has one.
+pub fn mix(widths: &[(Shape, u64)]) -> Option<String> {
+    let total = widths.iter().fold(0, |sum: u64, (_, bytes)| sum.saturating_add(*bytes));
+    let is_mixed = widths.first().is_some_and(|(_, widest)| total - widest > total / 50);
+    let describe =
+        |(shape, bytes): &(Shape, u64)| format!("{} as {}+{}", size(*bytes), shares(shape)[0], shares(shape)[1]);
+    let parts = widths.iter().filter(|(_, bytes)| *bytes > total / 200).map(describe);
+    is_mixed.then(|| parts.collect::<Vec<_>>().join(", "))
 }
 
 /// A time in its largest unit.
@@ -117,6 +143,7 @@ pub fn roughly(seconds: u64) -> String {
 
 pub fn headline(status: &Status) -> String {
     let margin = match (status.tolerance.remaining, status.state) {
+        (0, _) if status.tolerance.configured == 0 => "no redundancy, so no disk may fail".into(),
         (0, _) => "no more disks may fail".into(),
         (remaining, State::Healthy) => format!("{} may fail", count(remaining, "disk")),
         (remaining, _) => format!("{} may fail", count(remaining, "more disk")),
@@ -232,6 +259,12 @@ pub fn render(status: &Status, colour: bool) -> String {
     line("pool", &format!("{}    {headline}", printable(status.mountpoint.as_deref().unwrap_or("(not mounted)"))));
     line("layout", &layout(&status.layout, status.disks.iter().filter(|disk| disk.role != "leaving").count()));
     line("space", &space(status));
+    let widths = status.widths.iter().map(|one| (one.layout.clone(), one.written_bytes.saturating_add(one.free_bytes)));
+    mix(&Vec::from_iter(widths)).inspect(|mix| line("widths", &format!("when full, {mix}")));
+    if let gain @ 1.. = status.capacity.stranded_bytes {
+        let point = status.mountpoint.as_deref().map_or("MOUNTPOINT".into(), quoted);
+        line("stranded", &format!("{} more would fit after `peelfs rebalance {point}`", size(gain)));
+    }
     data(status).inspect(|data| line("data", data));
     if status.mountpoint.is_some() && !status.writable {
         line("access", "read-only");

@@ -1,6 +1,9 @@
 //! Chooses a layout for a number of disks.
 
+use std::collections::BTreeMap;
+
 use num_traits::ToPrimitive;
+use parking_lot::Mutex;
 
 use super::construct::Construction;
 use super::error::{Error, check_parameters};
@@ -12,6 +15,9 @@ const MAX_STRIPE: usize = 2000;
 
 /// The largest locality that is chosen without being asked for.
 pub(crate) const DEFAULT_LOCALITY: usize = 6;
+
+/// The largest locality of the layouts that a pool has beside its own. Each is stored in the pool, and larger ones are long.
+const MAX_NARROWER_LOCALITY: usize = 24;
 
 impl Layout {
     /// The layout for a pool of `disks` disks. It meets the [rate bound](super::rate_bound), has at most `disks`
@@ -42,6 +48,38 @@ impl Layout {
         let r = *localities.end();
         localities.rev().find_map(|r| fitting(disks, r, t)).ok_or_else(|| does_not_fit(disks, r, t))
     }
+
+    /// Like [`Layout::for_disks`], but a tolerance of 0 may be asked for.
+    pub(crate) fn for_pool(disks: usize, tolerate: Option<usize>, locality: Option<usize>) -> Result<Layout, Error> {
+        match (tolerate, locality) {
+            (Some(0), Some(_)) => Err(Error::Impossible("tolerance 0 repairs nothing; leave out --locality".into())),
+            (Some(0), None) if disks > 0 => Ok(Layout::unprotected()),
+            (None, _) if disks == 1 => Err(Error::Impossible(
+                "redundancy needs at least 2 disks; name more disks, or give --tolerate 0 to do without".into(),
+            )),
+            _ => Layout::for_disks(disks, tolerate, locality),
+        }
+    }
+
+    /// This layout, and then ever narrower ones that tolerate as many disks and read no more helpers.
+    #[doc(hidden)]
+    pub fn and_narrower(&self) -> Vec<Layout> {
+        let mut layouts = vec![self.clone()];
+        for narrow in (1..=self.r().min(MAX_NARROWER_LOCALITY)).rev().filter_map(|r| narrowest(r, self.t())) {
+            if layouts.iter().all(|wide| narrow.width() < wide.width()) {
+                layouts.push(narrow);
+            }
+        }
+        layouts
+    }
+}
+
+/// The layout with the fewest slots for these parameters, with its tolerance proved.
+fn narrowest(r: usize, t: usize) -> Option<Layout> {
+    static FOUND: Mutex<BTreeMap<(usize, usize), Option<Layout>>> = Mutex::new(BTreeMap::new());
+    let find = || known(r, t).into_iter().find(|layout| layout.verify().is_ok());
+    check_parameters(r, t).ok()?;
+    FOUND.lock().entry((r, t)).or_insert_with(find).clone()
 }
 
 /// The layouts that a pool may use, narrowest first.

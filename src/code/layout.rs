@@ -85,6 +85,13 @@ impl Layout {
         Layout::unfolded(widest - 1, MAX_PARAMETER.min(girth - 1), edges)
     }
 
+    /// One data cell and no parity, for a pool without redundancy. Its edge is a loop, which no check can recover.
+    #[doc(hidden)]
+    pub fn unprotected() -> Layout {
+        let (graph, by_slot) = (Graph::new(vec![(0, 0)]), Groups::new([(0, 0)].into_iter()));
+        Layout { r: 0, t: 0, graph, slots: vec![0], by_slot, data: vec![0], encoding: Vec::new() }
+    }
+
     /// A layout whose parity cells are the paper's layers: the breadth-first tree from vertex 0.
     ///
     /// A vertex with a choice takes its lowest-numbered cell. In a cyclic layout that is the same choice all round

@@ -16,7 +16,9 @@ use crate::bucket::is_bucket;
 use crate::crypto::KeyRing;
 use crate::error::{Error, Result, fail};
 use crate::fs::Ino;
-use crate::pool::{DiskName, Pool, RepairReport, is_stored_in, medium, resolve, unmounted_drives};
+use crate::pool::{
+    DiskName, Pool, RebalanceReport, RepairReport, flags_for, is_stored_in, medium, resolve, unmounted_drives,
+};
 use crate::text::{shown, size};
 use crate::upkeep::Progress;
 
@@ -44,6 +46,14 @@ pub enum Request {
     Reshape {
         tolerate: Option<usize>,
         locality: Option<usize>,
+    },
+    /// Answered with what the pool holds and what it would after this reshape, if that is less.
+    Shrinkage {
+        tolerate: Option<usize>,
+        locality: Option<usize>,
+    },
+    Rebalance {
+        detach: bool,
     },
     Offline(DiskName),
     Online(OsString),
@@ -74,7 +84,7 @@ impl Request {
         match self {
             Request::Scrub(_) => "scrub",
             Request::Drill(_) => "drill",
-            Request::Add(_) => "rebalance",
+            Request::Add(_) | Request::Rebalance { .. } => "rebalance",
             Request::Remove(_) => "remove",
             Request::Replace(..) => "replace",
             Request::Reshape { .. } => "reshape",
@@ -96,6 +106,7 @@ impl Request {
                 | Request::Remove(_)
                 | Request::Replace(..)
                 | Request::Reshape { .. }
+                | Request::Rebalance { detach: false }
                 | Request::Online(_)
         )
     }
@@ -159,7 +170,12 @@ fn cautions(pool: &Pool, disk: &Path) -> Result<Vec<String>> {
 }
 
 fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Result<Value> {
-    let (jobs, membership) = (&pool.jobs, &pool.membership);
+    let (jobs, membership, forecast) = (&pool.jobs, &pool.membership, &pool.forecast);
+    let point = mountpoint.map(crate::text::quoted_path).unwrap_or_default();
+    let roomier = || {
+        let (layout, gain) = forecast.roomier_layout()?;
+        Some(format!("a wider layout would hold {} more: peelfs reshape {point} {}", size(gain), flags_for(&layout)))
+    };
     let change = |record: &dyn Fn() -> Result<()>| jobs.change(request.job(), record).map(|report| json!(report));
     let new_disk = |path: &OsString| {
         check_outside(path.as_ref(), mountpoint)?;
@@ -173,6 +189,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             | Request::Drill(_)
             | Request::Remove(_)
             | Request::Replace(..)
+            | Request::Shrinkage { .. }
+            | Request::Rebalance { .. }
             | Request::Offline(_)
             | Request::Cancel
     ) {
@@ -198,16 +216,21 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         }
         Request::Add(path) => {
             change(&|| membership.add_disk(&new_disk(path)?.media[0]))?;
-            let advice = |(layout, gain): (crate::code::Layout, u64)| {
-                let point = mountpoint.map(crate::text::quoted_path).unwrap_or_default();
-                format!(
-                    "a wider layout would hold {} more: peelfs reshape {point} --tolerate {} --locality {}",
-                    size(gain),
-                    layout.t(),
-                    layout.r()
-                )
-            };
-            Ok(json!(membership.roomier_layout().map(advice)))
+            let rebalance = Some(forecast.rebalanced().1).filter(|gain| *gain > 0);
+            let rebalance =
+                rebalance.map(|gain| format!("wider stripes would hold {} more: peelfs rebalance {point}", size(gain)));
+            Ok(json!(rebalance.or_else(roomier)))
+        }
+        Request::Rebalance { detach: true } => {
+            jobs.start_change(request.job(), || membership.rebalance()).map(|()| Value::Null)
+        }
+        Request::Rebalance { detach: false } => {
+            let total = || pool.fs.capacity().used + pool.fs.capacity().free;
+            let (before, report) = (total(), jobs.change(request.job(), || membership.rebalance())?);
+            Ok(json!((RebalanceReport { report, gained_bytes: total().saturating_sub(before) }, roomier())))
+        }
+        Request::Shrinkage { tolerate, locality } => {
+            Ok(json!(forecast.shrinkage(&forecast.choose_layout(*tolerate, *locality)?)))
         }
         Request::Remove(disk) => change(&|| membership.remove_disk(membership.find_disk(disk)?)),
         Request::Replace(old, new) => {
@@ -223,7 +246,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             }
         }
         Request::Reshape { tolerate, locality } => {
-            change(&|| membership.reshape(&membership.choose_layout(*tolerate, *locality)?))
+            change(&|| membership.reshape(&forecast.choose_layout(*tolerate, *locality)?, locality.is_some()))
         }
         Request::Offline(disk) => pool.attendant.take_offline(membership.find_disk(disk)?).map(|()| Value::Null),
         Request::Online(path) => {

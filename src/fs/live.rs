@@ -57,8 +57,13 @@ pub(super) fn extents(tree: &Tree, segment: SegmentId, owners: &[Owner]) -> Resu
 
 /// Each live byte once: those of single files in their order, and then the shared ones.
 pub(super) fn of_stripe(view: &View, segment: SegmentId) -> Result<Vec<Live>> {
-    let (owners, mut live) = (view.owners(segment)?, Vec::new());
-    for (ino, extent) in extents(view.tree(), segment, &owners)? {
+    of_owners(view, segment, &view.owners(segment)?)
+}
+
+/// What [`of_stripe`] gives, for a caller that has read the stripe's `owners` already.
+pub(super) fn of_owners(view: &View, segment: SegmentId, owners: &[Owner]) -> Result<Vec<Live>> {
+    let mut live = Vec::new();
+    for (ino, extent) in extents(view.tree(), segment, owners)? {
         let own = view.shares(extent.span)?.into_iter().filter(|share| !share.is_listed);
         let file = |span| Some((ino, extent.at(span).start));
         live.extend(own.map(|share| Live { span: share.span, place: share.span, file: file(share.span) }));
@@ -85,6 +90,6 @@ pub(super) fn costs_of_moving(tree: &Tree, live: &[Live]) -> Vec<u64> {
 }
 
 /// About the bytes of the list of a stripe's owners, which goes with it.
-pub(super) fn owners_len(view: &View, segment: SegmentId) -> Result<u64> {
-    Ok(view.owners(segment)?.len() as u64 * OWNER_LEN)
+pub(super) fn owners_len(owners: &[Owner]) -> u64 {
+    owners.len() as u64 * OWNER_LEN
 }

@@ -4,7 +4,7 @@
 //! So whatever fails on the way, no byte is ever held less safely than it was. Extents that share their bytes, or that
 //! a snapshot may have, stay as they are, and the store forwards them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::store::{
     Caller, Catalog, Committer, Demand, Gathered, Located, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space,
 };
-use crate::store::{Span, Store, Transactions, Txn, Usage, Weight, Writer};
+use crate::store::{Credit, Span, Store, Transactions, Txn, Usage, Weight, Width, Writer};
 
 /// The bytes that are read at a time.
 const READ: usize = 2 << 20;
@@ -53,7 +53,13 @@ enum Purpose {
     /// To gain room. A stripe stays if moving its bytes would add more metadata than it frees.
     Compaction,
     /// To be rid of the stripes. The pool must have room for the metadata that it adds.
-    Rewriting(Parity),
+    Rewriting(Parity, Credit),
+}
+
+impl Purpose {
+    fn credit(self) -> Credit {
+        if let Purpose::Rewriting(_, credit) = self { credit } else { Credit::Own }
+    }
 }
 
 /// The bytes of the next new stripe.
@@ -62,9 +68,8 @@ struct Batch {
     len: usize,
     /// Where they come from, in their order.
     pieces: Vec<Live>,
-    stripes: Vec<Pinned>,
-    /// The bytes of the shards of those stripes that it empties.
-    freed: u64,
+    /// Their stripes. Each has the bytes that were taken of it, unless it is emptied.
+    stripes: Vec<(Pinned, Option<usize>)>,
     /// About the bytes that the move adds to the metadata.
     growth: u64,
 }
@@ -131,15 +136,15 @@ impl Relocator {
     pub fn relocate(&self, segment: SegmentId, parity: Parity) -> Result<()> {
         let (mut unmovable, mut queue) = (self.moving.lock(), VecDeque::from([segment]));
         while !queue.is_empty() {
-            self.move_batch(&mut unmovable, &mut queue, Purpose::Rewriting(parity))?;
+            self.move_batch(&mut unmovable, &mut queue, Purpose::Rewriting(parity, Credit::Own))?;
         }
         if self.catalog.is_dead(segment)? { Ok(()) } else { Err(Error::Lost) }
     }
 
     /// Fills one new stripe from the front of `queue`, and returns its length. A segment leaves the queue when it is
     /// empty, or cannot be read.
-    pub fn relocate_some(&self, queue: &mut VecDeque<SegmentId>) -> Result<usize> {
-        self.move_batch(&mut self.moving.lock(), queue, Purpose::Rewriting(Parity::Trusted))
+    pub fn relocate_some(&self, queue: &mut VecDeque<SegmentId>, credit: Credit) -> Result<usize> {
+        self.move_batch(&mut self.moving.lock(), queue, Purpose::Rewriting(Parity::Trusted, credit))
     }
 
     fn move_batch(
@@ -148,7 +153,14 @@ impl Relocator {
         queue: &mut VecDeque<SegmentId>,
         purpose: Purpose,
     ) -> Result<usize> {
-        let Batch { bytes, len, pieces, stripes, freed, growth } = self.gather(unmovable, queue, purpose)?;
+        let Some(first) = queue.front().map_or(Ok(None), |segment| self.catalog.stripe(*segment))? else {
+            queue.pop_front();
+            return Ok(0);
+        };
+        let (width, credit) = (self.writer.successor_width(&first, purpose.credit()), purpose.credit());
+        drop(first);
+        let Batch { bytes, len, pieces, stripes, growth } =
+            self.gather(unmovable, queue, width.segment_len(), purpose)?;
         if len == 0 {
             return Ok(0);
         }
@@ -156,7 +168,8 @@ impl Relocator {
             self.admit(growth)?;
         }
         let (owners, _reservation) = (owners(&pieces), self.transactions.reserve(growth));
-        let successor = self.writer.write_successor(Gathered { bytes, len, owners: &owners, from: &stripes, freed })?;
+        let successor =
+            self.writer.write_successor(Gathered { bytes, len, owners: &owners, from: &stripes, width, credit })?;
         let mut offset = 0;
         for pieces in pieces.chunks(extent::AT_A_TIME) {
             self.transactions.run(Need::Promised, |txn| {
@@ -183,21 +196,23 @@ impl Relocator {
         if fits() { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    fn gather(&self, unmovable: &mut Unmovable, queue: &mut VecDeque<SegmentId>, purpose: Purpose) -> Result<Batch> {
-        let bytes = Buf::dirty(self.space.segment_len());
-        let mut batch = Batch { bytes, len: 0, pieces: Vec::new(), stripes: Vec::new(), freed: 0, growth: 0 };
+    fn gather(
+        &self,
+        unmovable: &mut Unmovable,
+        queue: &mut VecDeque<SegmentId>,
+        most: usize,
+        purpose: Purpose,
+    ) -> Result<Batch> {
+        let mut batch = Batch { bytes: Buf::dirty(most), len: 0, pieces: Vec::new(), stripes: Vec::new(), growth: 0 };
         while let Some(&segment) = queue.front().filter(|_| batch.len < batch.bytes.len()) {
             let stripe = self.catalog.stripe(segment)?;
             let before = (batch.len, batch.pieces.len());
             match stripe.map(|stripe| Ok((self.read_live(&stripe, &mut batch, purpose)?, stripe))) {
                 Some(Ok((false, stripe))) => {
-                    batch.stripes.push(stripe);
+                    batch.stripes.push((stripe, Some(batch.len - before.0)));
                     break;
                 }
-                Some(Ok((true, stripe))) if batch.len > before.0 => {
-                    batch.freed += stripe.stored_len();
-                    batch.stripes.push(stripe);
-                }
+                Some(Ok((true, stripe))) if batch.len > before.0 => batch.stripes.push((stripe, None)),
                 Some(Ok(_)) if self.catalog.is_costly(segment) => {}
                 Some(Ok(_) | Err(Error::Lost | Error::Damaged(_))) => {
                     batch.len = before.0;
@@ -230,8 +245,9 @@ impl Relocator {
     /// whether none is left that is worth moving.
     fn read_live(&self, stripe: &Pinned, batch: &mut Batch, purpose: Purpose) -> Result<bool> {
         let view = self.transactions.view();
-        let live = live::of_stripe(&view, stripe.segment)?;
-        let (costs, refund) = (live::costs_of_moving(view.tree(), &live), live::owners_len(&view, stripe.segment)?);
+        let owners = view.owners(stripe.segment)?;
+        let live = live::of_owners(&view, stripe.segment, &owners)?;
+        let (costs, refund) = (live::costs_of_moving(view.tree(), &live), live::owners_len(&owners));
         drop(view);
         if purpose == Purpose::Compaction && self.is_costly(stripe, costs.iter().sum::<u64>().saturating_sub(refund))? {
             return Ok(true);
@@ -253,7 +269,7 @@ impl Relocator {
                 bytes += piece.span.len as usize;
             }
             let slices = match purpose {
-                Purpose::Rewriting(Parity::Distrusted) => self.reader.read_unaided(&located),
+                Purpose::Rewriting(Parity::Distrusted, _) => self.reader.read_unaided(&located),
                 _ => self.reader.read(Lane::Read, &located),
             };
             for slice in slices?.iter().flatten() {
@@ -271,7 +287,7 @@ impl Relocator {
         unmovable.0.retain(|_, since| since.elapsed() < LEFT_ALONE);
         victims.retain(|usage| !unmovable.contains(usage.segment) && is_rewritable(usage.segment));
         loop {
-            let mut queue = self.plan(&victims);
+            let mut queue = self.plan(&victims)?;
             if queue.is_empty() {
                 return Ok(false);
             }
@@ -291,14 +307,29 @@ impl Relocator {
         Ok(true)
     }
 
-    /// The first of `victims`, as many as one new stripe is to be filled from. None if nothing is to be gained.
-    fn plan(&self, victims: &[Usage]) -> VecDeque<SegmentId> {
-        let (segment, short_of_inodes) = (self.space.segment_len() as u64, self.space.is_short_of_inodes());
+    /// The first of `victims`, as many as one new stripe is to be filled from. None if nothing is to be gained. They have
+    /// one layout, since on a full pool the new stripe has to go to the disks that the old ones free.
+    fn plan(&self, victims: &[Usage]) -> Result<VecDeque<SegmentId>> {
+        let mut tried = BTreeSet::new();
+        for first in victims.iter().filter(|usage| tried.insert(usage.layout)) {
+            let alike = Vec::from_iter(victims.iter().filter(|usage| usage.layout == first.layout).copied());
+            let width = self.catalog.stripe(first.segment)?.map(|old| self.writer.successor_width(&old, Credit::Own));
+            // If it has gone meanwhile, the caller finds that out and plans again.
+            let queue = width.map_or_else(|| [first.segment].into(), |width| self.plan_for(&alike, &width));
+            if !queue.is_empty() {
+                return Ok(queue);
+            }
+        }
+        Ok(VecDeque::new())
+    }
+
+    fn plan_for(&self, victims: &[Usage], width: &Width) -> VecDeque<SegmentId> {
+        let (segment, short_of_inodes) = (width.segment_len() as u64, self.space.is_short_of_inodes());
         let live = |victims: &[Usage]| victims.iter().map(|usage| u64::from(usage.live)).sum::<u64>();
         let gain = |victims: &[Usage]| {
             let stored: u64 = victims.iter().map(|usage| usage.stored).sum();
             i128::from(stored)
-                - i128::from(self.space.stored_len(victims.iter().map(|usage| u64::from(usage.packed_live)).sum()))
+                - i128::from(width.stored_len(victims.iter().map(|usage| u64::from(usage.packed_live)).sum()))
         };
         let saves_inodes = live(victims).div_ceil(segment) < victims.len() as u64;
         if gain(victims) <= 0 && !(short_of_inodes && saves_inodes) {
@@ -310,8 +341,7 @@ impl Relocator {
             room.is_some()
         };
         let whole = victims.iter().take_while(fits).count();
-        let may_be_short =
-            !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * self.space.stored_len(1)).into();
+        let may_be_short = !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * width.stored_len(1)).into();
         victims.iter().take(whole + usize::from(!may_be_short)).map(|usage| usage.segment).collect()
     }
 

@@ -5,7 +5,8 @@ use super::drives::drive_of;
 use super::report::Estimate;
 use super::source::Source;
 use super::survey::Survey;
-use crate::code::space::fill;
+use crate::code::Layout;
+use crate::code::space::{Mixer, total};
 use crate::mountinfo::device_of;
 use crate::pool::{Shape, Status};
 
@@ -16,8 +17,8 @@ const OVERHEAD_SHARE: u64 = 64;
 
 /// The bytes of file data that disks with these `rooms` hold.
 fn capacity(layout: &Shape, rooms: &[u64]) -> u64 {
-    let slots = (0..layout.width).map(|slot| (layout.n + slot) / layout.width).collect();
-    fill(slots, layout.k, rooms)
+    let widest = Layout::for_pool(layout.width, Some(layout.t), Some(layout.r).filter(|_| layout.t > 0));
+    widest.map_or(0, |widest| total(&Mixer::new(&widest.and_narrower(), rooms).mix(rooms)))
 }
 
 /// The room that the pool gains as the sources leave its drives. A file is copied before it is deleted, so the room of

@@ -45,6 +45,8 @@ pub enum Table {
     Drives = 35,
     Skipped = 36,
     Lineage = 37,
+    Shaping = 38,
+    DiskSize = 39,
     Coverage = 40,
     Keep = 41,
     Offline = 42,

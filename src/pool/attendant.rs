@@ -92,6 +92,9 @@ impl Attendant {
         let receivers = self.disks.receivers().iter().filter(|(other, _)| other.id != disk.id).count();
         let full = self.committer.full_disks().iter().filter(|other| **other != disk.id).count();
         let remedy = "first bring back or replace a disk that is away";
+        if tolerance == 0 {
+            fail!("the pool has no redundancy, and cannot do without {path}; unmount it instead");
+        }
         if absent > tolerance {
             fail!("without {path}, {absent} disks would be away, and the pool tolerates {tolerance}; {remedy}");
         }

@@ -6,10 +6,10 @@
 
 use std::sync::Arc;
 
-use crate::code::{Layout, usable_bytes};
+use crate::code::Layout;
 use crate::disk::{Condition, Disk, DiskId, Disks, Health, Standing};
 use crate::error::{Result, fail};
-use crate::store::{Catalog, Committer, Config, Configuration, Epoch, LayoutId, Space, Store};
+use crate::store::{Catalog, Committer, Config, Configuration, Epoch, LayoutId, Space, Store, Widening};
 use crate::text::{count, shown, size};
 use crate::upkeep::Repairer;
 
@@ -89,7 +89,8 @@ impl Canceller {
         let rejected = reversal.rejected.iter().map(|disk| format!("{} has left the pool", shown(&disk.path())));
         let layout = reversal.layout.map(|_| "the pool has its old layout".to_owned());
         let mut outcome: Vec<_> = kept.chain(rejected).chain(layout).collect();
-        if outcome.is_empty() && self.config.get().rebalance {
+        let config = self.config.get();
+        if outcome.is_empty() && (config.rebalance || config.shaping.widening == Widening::ForRoom) {
             outcome.push("the rebalance has stopped, and the pool keeps its disks".into());
         }
         outcome
@@ -160,7 +161,7 @@ impl Canceller {
             .collect();
         // Nothing is known of the room on a disk that is away.
         rooms.resize(rooms.len().max(layout.width()), rooms.iter().copied().max().unwrap_or(0));
-        let (room, used) = (usable_bytes(layout, &rooms), self.catalog.used_bytes());
+        let (room, used) = (self.space.fit_with(layout, &rooms), self.catalog.used_bytes());
         if room < used {
             fail!(
                 "the pool as it was holds {}, and {} is in use; delete files first, or let the change end",
@@ -193,6 +194,16 @@ impl Canceller {
         config.undo.added.clear();
         // A disk that was partly drained gets its share back, since a stripe needs room on many.
         config.rebalance = reversal.kept.iter().any(|disk| disk.online().is_some() && disk.successor().is_none());
-        config.layout = reversal.layout.unwrap_or(config.layout);
+        match reversal.layout.filter(|old| *old != config.layout) {
+            Some(old) => {
+                let t = self.catalog.t_of(old) as u32;
+                (config.layout, config.tolerance) = (old, config.tolerance.min(t));
+                config.shaping.is_locality_fixed = config.shaping.was_locality_fixed;
+                // What a reshape has made narrow is widened again. A rebalance has made nothing narrow.
+                config.shaping.widening =
+                    if config.shaping.widening == Widening::All { Widening::All } else { Widening::None };
+            }
+            None => config.shaping.widening = Widening::None,
+        }
     }
 }

@@ -71,6 +71,9 @@ pub fn create(media: &[Arc<dyn Medium>], layout: &Layout, options: &PoolOptions)
 fn format(disks: &Arc<Disks>, layout: &Layout, options: &PoolOptions) -> Result<()> {
     let store = Store::open(disks.clone(), Recovered::default(), Some(layout), options.store.clone())?;
     let formatted = store.committer.begin(Labels::default()).and_then(|()| {
+        if options.is_locality_fixed {
+            store.committer.configure(|config| config.shaping.is_locality_fixed = true)?;
+        }
         Fs::new(&store, Arc::new(Relocator::new(&store)), options.clock)
             .format(nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())?;
         store.finish()

@@ -31,7 +31,7 @@ impl Jobs {
     }
 
     pub fn start_repair(&self) -> Result<()> {
-        self.upkeep.start_repair(Evacuate::All)
+        self.upkeep.start_repair("repair", Evacuate::All)
     }
 
     /// Gives the disks that are present what they lack, and leaves those that are away alone.
@@ -52,6 +52,13 @@ impl Jobs {
             Some(wait) => fail!("{wait}"),
             None => Ok(report::of_job(&self.disks, &done)),
         }
+    }
+
+    /// Like [`Jobs::change`], without waiting for the job.
+    pub fn start_change(&self, name: &'static str, record: impl FnOnce() -> Result<()>) -> Result<()> {
+        let _recording = self.recording.lock();
+        record()?;
+        self.upkeep.start_repair(name, Evacuate::Only(Vec::new()))
     }
 
     pub fn scrub(&self) -> Result<RepairReport> {

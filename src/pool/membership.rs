@@ -12,11 +12,11 @@ use serde::{Deserialize, Serialize};
 use super::create::enlist;
 use super::discover::unusable;
 use super::places::MOST_DISKS;
-use super::{NewDisks, PoolOptions, Watcher, absolute, medium, resolve};
-use crate::code::{Layout, usable_bytes};
+use super::{Forecast, NewDisks, PoolOptions, Watcher, absolute, flags_for, medium, resolve};
+use crate::code::Layout;
 use crate::disk::{Absence, Disk, DiskError, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
 use crate::error::{Error, Result, fail};
-use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Space, Store};
+use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Shaping, Space, Store, Widening};
 use crate::text::{count, shown, size, unescaped};
 use crate::upkeep::Repairer;
 
@@ -44,6 +44,7 @@ pub struct Membership {
     committer: Arc<Committer>,
     repairer: Arc<Repairer>,
     watcher: Arc<Watcher>,
+    forecast: Forecast,
     pace: Pace,
     /// Held while the pool's disks or layout are changed. It keeps the source of new ids.
     changing: Mutex<fastrand::Rng>,
@@ -66,6 +67,7 @@ impl Membership {
             committer: store.committer.clone(),
             repairer,
             watcher,
+            forecast: Forecast::new(store),
             pace: options.pace,
             changing: Mutex::new(fastrand::Rng::with_seed(options.seed)),
         }
@@ -217,11 +219,8 @@ impl Membership {
         self.committer.flush()?;
         let held = self.catalog.share(id).total();
         if staying < layout.width() {
-            let smaller =
-                Layout::for_disks(staying, Some(layout.t()), None).or_else(|_| Layout::for_disks(staying, None, None));
-            let reshape = smaller.map(|to| {
-                format!("first run `peelfs reshape` with `--tolerate {} --locality {}`, or ", to.t(), to.r())
-            });
+            let smaller = self.forecast.fitting_layout(staying, layout.t(), Some(id));
+            let reshape = smaller.map(|to| format!("first run `peelfs reshape` with `{}`, or ", flags_for(&to)));
             fail!(
                 "the layout needs {} and only {staying} would be left; {}use `peelfs disk replace`",
                 count(layout.width(), "disk"),
@@ -237,7 +236,7 @@ impl Membership {
                 others.len()
             );
         }
-        let (room, used) = (self.room(&layout, Some(id)), self.catalog.used_bytes());
+        let (room, used) = (self.forecast.capacity(&layout, Some(id)), self.catalog.used_bytes());
         if held > 0 && room < used {
             fail!(
                 "without {path} the pool holds {}, and {} is in use; delete files, add a disk, or use `peelfs disk replace`",
@@ -248,50 +247,43 @@ impl Membership {
         self.committer.configure(|_| disk.amend(|member| member.leaving = true))
     }
 
-    /// The bytes of data that the disks would hold under `layout` if they were empty.
-    fn room(&self, layout: &Layout, without: Option<DiskId>) -> u64 {
-        let reserve = self.space.reserve();
-        let candidates = self.space.candidates();
-        let staying = candidates.iter().filter(|candidate| Some(candidate.disk.id) != without);
-        let rooms: Vec<u64> = staying
-            .map(|disk| (disk.free + self.catalog.share(disk.disk.id).total()).saturating_sub(reserve))
-            .collect();
-        usable_bytes(layout, &rooms)
-    }
-
-    /// The layout that `create` would give the disks that work. Without `tolerate`, the tolerance stays as it is.
-    pub fn choose_layout(&self, tolerate: Option<usize>, locality: Option<usize>) -> Result<Layout> {
-        let disks = self.space.candidates().len();
-        if locality.is_none() && self.disks.attendance().1 > 0 {
-            fail!(
-                "some disks are away, so the layout would be chosen for only {disks}; reconnect or replace them, or give --locality"
-            );
+    /// Has the pool hold what a new one on its disks would.
+    pub fn rebalance(&self) -> Result<()> {
+        let _changing = self.changing.lock();
+        self.epoch.check_writable()?;
+        if let Some(disk) = self.disks.away().first() {
+            fail!("a rebalance needs every disk; reconnect or replace {} before it", shown(&disk.path()));
         }
-        Layout::for_disks(disks, tolerate.or(Some(self.config.layout().t())), locality)
-            .map_err(|error| Error::Failed(error.to_string()))
+        self.committer.flush()?;
+        let is_changing = self.repairer.is_reshaping() || self.disks.all().iter().any(|disk| disk.is_leaving());
+        let layout = if is_changing { self.config.layout() } else { self.forecast.rebalanced().0 };
+        layout.verify().map_err(|error| Error::Failed(error.to_string()))?;
+        let id = self.committer.add_layout(&layout);
+        self.committer.configure(|config| {
+            if !is_changing {
+                config.undo.layout = Some(std::mem::replace(&mut config.layout, id)).filter(|old| *old != id);
+                config.shaping.was_locality_fixed = config.shaping.is_locality_fixed;
+            }
+            config.shaping.widening = config.shaping.widening.max(Widening::ForRoom);
+        })
     }
 
-    /// A layout of the same tolerance that would hold noticeably more on these disks, and how much more.
-    pub fn roomier_layout(&self) -> Option<(Layout, u64)> {
-        let (now, wider) = (self.room(&self.config.layout(), None), self.choose_layout(None, None).ok()?);
-        let gain = self.room(&wider, None).checked_sub(now).filter(|gain| *gain > now / 100)?;
-        Some((wider, gain))
-    }
-
-    pub fn reshape(&self, layout: &Layout) -> Result<()> {
+    /// Has the pool move to `layout`. Unless its locality `is_locality_fixed`, a later rebalance may raise that.
+    pub fn reshape(&self, layout: &Layout, is_locality_fixed: bool) -> Result<()> {
         let _changing = self.changing.lock();
         self.epoch.check_writable()?;
         layout.verify().map_err(|error| Error::Failed(error.to_string()))?;
         let unwell =
             self.disks.all().into_iter().find(|disk| disk.standing() == Standing::Active && disk.online().is_none());
-        let (room, used) = (self.room(layout, None), self.catalog.used_bytes());
+        let (room, used) = (self.forecast.capacity(layout, None), self.catalog.used_bytes());
         if self.space.candidates().len() < layout.width() {
             fail!("this layout needs {} that work", count(layout.width(), "disk"));
         } else if room < used {
             fail!(
-                "with this layout the pool holds {}, and {} is in use; delete files or add a disk first",
+                "with this layout the pool holds {}, and {} is in use; delete files or add a disk first{}",
                 size(room),
-                size(used)
+                size(used),
+                self.forecast.other_choice(layout.t())
             );
         } else if let Some(disk) = unwell.filter(|_| self.disks.attendance().1 > layout.t()) {
             fail!(
@@ -303,6 +295,9 @@ impl Membership {
         let is_reshaping = self.repairer.is_reshaping();
         self.committer.configure(|config| {
             config.undo.layout = config.undo.layout.filter(|_| is_reshaping).or(Some(config.layout));
+            let was_locality_fixed = config.shaping.was_locality_fixed;
+            let was_locality_fixed = if is_reshaping { was_locality_fixed } else { config.shaping.is_locality_fixed };
+            config.shaping = Shaping { is_locality_fixed, was_locality_fixed, widening: Widening::All };
             (config.layout, config.tolerance) = (id, config.tolerance.min(layout.t() as u32));
         })
     }

@@ -10,6 +10,7 @@ mod canceller;
 mod create;
 mod discover;
 mod extract;
+mod forecast;
 mod inventory;
 mod jobs;
 mod locksmith;
@@ -39,12 +40,13 @@ pub use canceller::Canceller;
 pub use create::create;
 pub use discover::{identify, of_different_pools};
 pub use extract::{ExtractOptions, Extracted, extract};
+pub use forecast::{Forecast, flags_for};
 pub use jobs::Jobs;
 pub use locksmith::{KeySource, Locksmith, RingChange};
 pub use membership::{DiskName, Membership};
 pub use naming::Names;
-pub use places::{NewDisks, absolute, enclosing_disk, media, medium, resolve};
-pub use report::{DiskTraffic, DrillReport, HistoryEntry, RepairReport};
+pub use places::{MOST_DISKS, NewDisks, absolute, enclosing_disk, media, medium, resolve};
+pub use report::{DiskTraffic, DrillReport, HistoryEntry, RebalanceReport, RepairReport};
 pub use reporter::Reporter;
 pub use saved_keys::restore_keys;
 pub use sharing::{Footing, shared_devices};
@@ -89,6 +91,8 @@ pub struct PoolOptions {
     pub events: EventSink,
     /// Where else to look for a disk that is missing.
     pub names: Option<Names>,
+    /// Whether the locality of a new pool was chosen, so that a rebalance may not raise it.
+    pub is_locality_fixed: bool,
 }
 
 impl PoolOptions {
@@ -102,6 +106,7 @@ impl PoolOptions {
             seed: fastrand::u64(..),
             events: Arc::new(|_| ()),
             names: None,
+            is_locality_fixed: false,
         }
     }
 }
@@ -111,6 +116,7 @@ pub struct Pool {
     pub fs: Arc<Fs>,
     pub watcher: Arc<Watcher>,
     pub membership: Membership,
+    pub forecast: Forecast,
     pub attendant: Attendant,
     pub canceller: Canceller,
     pub locksmith: Locksmith,
@@ -172,6 +178,7 @@ impl Pool {
             fs,
             watcher,
             membership,
+            forecast: Forecast::new(&store),
             attendant,
             canceller,
             locksmith: Locksmith::new(&store),

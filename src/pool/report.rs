@@ -18,6 +18,9 @@ pub struct RepairReport {
     pub damaged_files: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub checked_bytes: Option<u64>,
+    /// The bytes of data that went into new stripes.
+    #[serde(default)]
+    pub rewritten_bytes: u64,
     /// What the job had to leave undone, and why.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub waiting: Vec<String>,
@@ -39,6 +42,14 @@ pub struct DrillReport {
     #[serde(flatten)]
     pub report: RepairReport,
     pub reed_solomon_computed: Computed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RebalanceReport {
+    #[serde(flatten)]
+    pub report: RepairReport,
+    /// By how much the pool's size has grown.
+    pub gained_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -74,6 +85,7 @@ fn describe(tally: &Tally, paths: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> 
         disks: paths.iter().map(traffic).collect(),
         damaged_files: damaged.iter().map(|path| lossless(path)).collect(),
         checked_bytes: None,
+        rewritten_bytes: 0,
         waiting: Vec::new(),
     }
 }
@@ -85,12 +97,12 @@ pub fn of_tally(disks: &Disks, tally: &Tally, departed: &[(DiskId, Vec<u8>)], da
 }
 
 pub fn of_job(disks: &Disks, report: &Report) -> RepairReport {
-    let Report { tally, departed, damaged, seconds, waiting, traffic, .. } = report;
+    let Report { tally, departed, damaged, seconds, waiting, traffic, rewritten, .. } = report;
     let mut described = of_tally(disks, tally, departed, damaged);
     for disk in &mut described.disks {
         disk.traffic = traffic.iter().find(|(id, _)| id.to_string() == disk.id).map(|(_, traffic)| *traffic);
     }
-    RepairReport { seconds: *seconds, waiting: waiting.clone(), ..described }
+    RepairReport { seconds: *seconds, waiting: waiting.clone(), rewritten_bytes: *rewritten, ..described }
 }
 
 pub fn of_drill(disks: &Disks, drill: &Drill) -> DrillReport {

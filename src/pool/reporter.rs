@@ -7,13 +7,14 @@ use super::begin::ReadOnly;
 use super::inventory::Inventory;
 use super::lookout::Lookout;
 use super::status::{self, DiskStatus, ReadOnlyCause, Scrub, Shape, State, Status, Tolerance};
-use super::{Footing, HistoryEntry, report, shared_devices};
+use super::{Footing, Forecast, HistoryEntry, report, shared_devices};
 use crate::bucket::is_bucket;
 use crate::disk::{Condition, Disk, Disks, Health, Hindrance, Link, Standing, Traffic};
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{
     Catalog, Codec, Committer, Configuration, Costs, Epoch, Reach, Redundancy, Space, Store, Surveyor, Transactions,
+    Width,
 };
 use crate::text::{lossless, shown, size};
 use crate::upkeep::{Duty, Upkeep};
@@ -30,6 +31,7 @@ pub struct Reporter {
     transactions: Arc<Transactions>,
     upkeep: Arc<Upkeep>,
     pub(super) inventory: Arc<Inventory>,
+    forecast: Forecast,
     lookout: Lookout,
     codec: Option<Codec>,
     /// Why the pool could not be opened for writing.
@@ -89,6 +91,7 @@ impl Reporter {
             upkeep,
             codec: store.writer.codec(),
             inventory: Arc::new(Inventory::load(store)),
+            forecast: Forecast::new(store),
             lookout: Lookout::default(),
             read_only,
         }
@@ -189,6 +192,21 @@ impl Reporter {
         status::Compression { codec: self.codec.map(|codec| codec.to_string()), uncompressed_bytes: written, ratio }
     }
 
+    fn widths(&self) -> Vec<status::Width> {
+        let written = self.catalog.layouts();
+        let describe = |(width, free_bytes): (Width, u64)| status::Width {
+            layout: Shape::from(&width.geometry.layout),
+            written_bytes: written.get(&width.geometry.id).copied().unwrap_or(0),
+            free_bytes,
+        };
+        self.space.mix().into_iter().map(describe).collect()
+    }
+
+    fn stranded_bytes(&self) -> u64 {
+        let is_settled = self.disks.away().is_empty() && !self.upkeep.repairer.has_unfinished_change();
+        if is_settled { self.forecast.rebalanced().1 } else { 0 }
+    }
+
     fn snapshot_warning(&self) -> Option<String> {
         let is_full = self.epoch.is_writable() && self.transactions.is_full();
         (is_full && !self.transactions.view().tree().timeline().all().is_empty()).then(|| {
@@ -262,7 +280,8 @@ impl Reporter {
         let reach = Reach::of(&self.disks, &[]).also_reading(if self.upkeep.is_scheduled() { &[] } else { &unnamed });
         let (layout, redundancy) = (self.config.layout(), Redundancy::within(&self.catalog, reach));
         let (damaged, lapses) = (self.upkeep.assessor.damaged_files(&redundancy)?, self.upkeep.duties.lapses());
-        let state = match (damaged.is_empty(), self.is_degraded(&redundancy) || !lapses.is_empty()) {
+        let is_degraded = self.is_degraded(&redundancy);
+        let state = match (damaged.is_empty(), is_degraded || !lapses.is_empty()) {
             (false, _) => State::DataLoss,
             (true, true) => State::Degraded,
             (true, false) => State::Healthy,
@@ -278,6 +297,7 @@ impl Reporter {
         Ok(Status {
             id: self.disks.pool.to_string(),
             state,
+            is_sound: damaged.is_empty() && !is_degraded,
             pid: None,
             mountpoint: None,
             writable: self.epoch.is_writable(),
@@ -285,11 +305,13 @@ impl Reporter {
             read_only_cause,
             tolerance: Tolerance { configured: layout.t(), remaining: self.remaining(&redundancy) },
             layout: Shape::from(&layout),
+            widths: self.widths(),
             disks: self.disks.all().iter().map(describe).collect(),
             capacity: status::Space {
                 total_bytes: capacity.used + capacity.free,
                 used_bytes: capacity.used,
                 metadata_bytes: capacity.metadata,
+                stranded_bytes: self.stranded_bytes(),
             },
             snapshots: self.snapshots()?,
             compression: self.compression(),

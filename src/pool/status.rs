@@ -35,6 +35,9 @@ pub enum ReadOnlyCause {
 pub struct Status {
     pub id: String,
     pub state: State,
+    /// Whether nothing is the matter but what is in `lapses`.
+    #[serde(default, rename = "sound")]
+    pub is_sound: bool,
     pub pid: Option<u32>,
     pub mountpoint: Option<String>,
     pub writable: bool,
@@ -43,7 +46,11 @@ pub struct Status {
     #[serde(default)]
     pub read_only_cause: Option<ReadOnlyCause>,
     pub tolerance: Tolerance,
+    /// That of the widest stripes.
     pub layout: Shape,
+    /// The layouts that new stripes may get, the widest first.
+    #[serde(default)]
+    pub widths: Vec<Width>,
     pub disks: Vec<DiskStatus>,
     pub capacity: Space,
     #[serde(default)]
@@ -92,12 +99,25 @@ impl From<&Layout> for Shape {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Width {
+    #[serde(flatten)]
+    pub layout: Shape,
+    /// The file data that has gone into such stripes, before compression and with what has been deleted since.
+    pub written_bytes: u64,
+    /// The file data that would go into them, if the pool was filled now.
+    pub free_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Space {
     pub total_bytes: u64,
     pub used_bytes: u64,
     /// The file data that would fit in place of the metadata. It is no part of the total.
     #[serde(default)]
     pub metadata_bytes: u64,
+    /// What `rebalance` would add to the total, or 0 if that is little or cannot be told now.
+    #[serde(default)]
+    pub stranded_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -279,8 +279,14 @@ impl Catalog {
         self.ledger.read().totals().newest
     }
 
-    pub fn has_layout_other_than(&self, layout: LayoutId) -> bool {
-        self.ledger.read().groups().all().values().any(|group| group.stripes > 0 && group.layout != layout)
+    /// The layouts that have stripes, each with the bytes of their segments.
+    pub fn layouts(&self) -> BTreeMap<LayoutId, u64> {
+        let mut layouts = BTreeMap::<_, u64>::new();
+        for group in self.ledger.read().groups().all().values().filter(|group| group.stripes > 0) {
+            let len = layouts.entry(group.layout).or_default();
+            *len = len.saturating_add(group.len);
+        }
+        layouts
     }
 
     /// Whether nothing refers to `segment` any more.
@@ -304,15 +310,14 @@ impl Catalog {
 
     /// What those take, once compressed.
     pub fn used_bytes(&self) -> u64 {
-        let totals = self.ledger.read().totals();
-        totals.live.saturating_sub(totals.saved)
+        self.ledger.read().totals().used()
     }
 
     /// The used bytes, the dead ones that compaction would free, and those of stripes that wait to be removed.
     pub(super) fn usage(&self) -> (u64, u64, u64) {
         let ledger = self.ledger.read();
         let totals = ledger.totals();
-        (totals.live.saturating_sub(totals.saved), ledger.reclaimable(), self.obsolete.lock().data_len())
+        (totals.used(), ledger.reclaimable(), self.obsolete.lock().data_len())
     }
 
     /// The bytes that only snapshots refer to.

@@ -162,6 +162,7 @@ impl Committer {
             self.versions.advance();
         }
         self.space.recount();
+        self.space.save_sizes(&mut self.metadata.tree.write());
         self.commit_or_rewrite(committing, Seal::IfMany, Reach::All)
     }
 

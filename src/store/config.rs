@@ -14,12 +14,12 @@ use crate::meta::{Key, Recovered, Table, Tree, decode};
 
 const DAMAGED: Error = Error::Damaged("the pool's configuration");
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LayoutId(u32);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Config {
-    /// The layout of new stripes. Upkeep moves every other stripe to it.
+    /// The widest layout of new stripes. Upkeep rewrites the stripes that have neither it nor one of its narrower kin.
     pub layout: LayoutId,
     /// A narrower layout, used only while `force` has left too few disks for the real one.
     pub interim: Option<LayoutId>,
@@ -30,6 +30,30 @@ pub struct Config {
     /// It has an entry of its own, which a reader of the format may ignore.
     #[serde(skip)]
     pub undo: Undo,
+    /// It has an entry of its own too.
+    #[serde(skip)]
+    pub shaping: Shaping,
+}
+
+/// What the operator has asked of the stripes' widths.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shaping {
+    /// Whether the locality was chosen, so that a rebalance may not raise it.
+    pub is_locality_fixed: bool,
+    /// What that was before the reshape under way, for a cancel.
+    pub was_locality_fixed: bool,
+    pub widening: Widening,
+}
+
+/// Which of the narrower stripes have yet to be rewritten.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Widening {
+    #[default]
+    None,
+    /// As many as it takes for the pool to hold what a new one would, as `rebalance` asks.
+    ForRoom,
+    /// All for which there is room, as `reshape` asks. A widening for room follows.
+    All,
 }
 
 /// What a cancel has to know about the changes that are under way. A program that ignores it may have ended them
@@ -45,13 +69,22 @@ pub struct Undo {
 }
 
 /// A layout in full, so that how it was found is no part of the format.
-#[derive(Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 struct StoredLayout {
     r: u32,
     t: u32,
     edges: Vec<(u32, u32)>,
     slots: Vec<u32>,
     data: Vec<u32>,
+}
+
+impl StoredLayout {
+    fn into_layout(self) -> Option<Layout> {
+        if self == StoredLayout::from(&Layout::unprotected()) {
+            return Some(Layout::unprotected());
+        }
+        Layout::from_parts(self.r as usize, self.t as usize, self.edges, self.slots, self.data).ok()
+    }
 }
 
 impl From<&Layout> for StoredLayout {
@@ -65,7 +98,47 @@ pub struct Configuration {
     disks: Arc<Disks>,
     config: Mutex<Config>,
     was_of_format_1: bool,
-    layouts: RwLock<BTreeMap<LayoutId, Arc<Geometry>>>,
+    /// The entry of [`Config::shaping`] as the tree has it, with the layout that it holds for. It is locked after the record.
+    saved_shaping: Mutex<Option<(LayoutId, Shaping)>>,
+    /// It is locked last.
+    layouts: RwLock<Layouts>,
+}
+
+#[derive(Default)]
+struct Layouts {
+    all: BTreeMap<LayoutId, Arc<Geometry>>,
+    /// The pool's own, and then its narrower kin.
+    family: Vec<Arc<Geometry>>,
+    /// Those that the tree lacks. Writing begins with a change of the record, which saves them.
+    unsaved: Vec<Arc<Geometry>>,
+}
+
+impl Layouts {
+    fn find_or_add(&mut self, layout: &Layout) -> Arc<Geometry> {
+        if let Some(known) = self.all.values().find(|known| known.layout == *layout) {
+            return known.clone();
+        }
+        let mut ids = (0..=u32::MAX).map(LayoutId);
+        let id = ids.find(|id| !self.all.contains_key(id)).expect("memory holds fewer layouts than there are ids");
+        let geometry = Arc::new(Geometry::new(id, layout.clone()));
+        self.all.insert(id, geometry.clone());
+        self.unsaved.push(geometry.clone());
+        geometry
+    }
+
+    fn set_own(&mut self, id: LayoutId) {
+        if self.family.first().is_none_or(|own| own.id != id) {
+            let own = self.all[&id].clone();
+            let narrower = own.layout.and_narrower().split_off(1);
+            self.family = [own].into_iter().chain(narrower.iter().map(|layout| self.find_or_add(layout))).collect();
+        }
+    }
+
+    fn save(&mut self, tree: &mut Tree) {
+        for new in self.unsaved.drain(..) {
+            tree.put(Table::Layout.at(new.id.0.into()), &StoredLayout::from(&new.layout));
+        }
+    }
 }
 
 /// The record's key names the format. A program of format 1 finds no record, and so refuses the pool even if every
@@ -97,6 +170,7 @@ impl Configuration {
                 tolerance: layout.t() as u32,
                 rebalance: false,
                 undo: Undo::default(),
+                shaping: Shaping::default(),
             },
             disks,
         );
@@ -108,17 +182,17 @@ impl Configuration {
         let (was_of_format_1, record) = (of_format_1.is_some(), of_format_1.or(tree.get(&key())?));
         let (mut config, members): (Config, Vec<Member>) = record.ok_or(DAMAGED)?;
         config.undo = tree.get(&Table::Undo.key())?.unwrap_or_default();
-        let mut layouts = BTreeMap::new();
-        for (id, StoredLayout { r, t, edges, slots, data }) in tree.numbered(&Table::Layout.key())? {
+        let mut layouts = Layouts::default();
+        for (id, stored) in tree.numbered::<StoredLayout>(&Table::Layout.key())? {
             let id = LayoutId(u32::try_from(id).map_err(|_| DAMAGED)?);
-            let layout =
-                Layout::from_parts(r as usize, t as usize, edges, slots, data).ok().filter(|layout| layout.k() > 0);
-            layouts.insert(id, Arc::new(Geometry::new(id, layout.ok_or(DAMAGED)?)));
+            layouts.all.insert(id, Arc::new(Geometry::new(id, stored.into_layout().ok_or(DAMAGED)?)));
         }
-        if ![config.layout].iter().chain(&config.interim).all(|id| layouts.contains_key(id)) {
+        if ![config.layout].iter().chain(&config.interim).all(|id| layouts.all.contains_key(id)) {
             return Err(DAMAGED);
         }
-        config.undo.layout.take_if(|id| !layouts.contains_key(id));
+        config.undo.layout.take_if(|id| !layouts.all.contains_key(id));
+        layouts.set_own(config.layout);
+        let saved_shaping = Mutex::new(tree.get(&Table::Shaping.key())?);
         disks.set_tolerance(config.tolerance as usize);
         disks.edit(|list| {
             let found = std::mem::take(list);
@@ -132,7 +206,23 @@ impl Configuration {
                 list.push(disk);
             }
         });
-        Ok(Configuration { disks, config: Mutex::new(config), was_of_format_1, layouts: RwLock::new(layouts) })
+        let (config, layouts) = (Mutex::new(config), RwLock::new(layouts));
+        Ok(Configuration { disks, config, was_of_format_1, saved_shaping, layouts })
+    }
+
+    /// Takes up [`Config::shaping`], or works it out if a release that knows nothing of it chose the layout. To such a
+    /// release, stripes of `other_layouts` are a reshape under way.
+    pub(super) fn load_shaping(&self, has_other_layouts: bool) {
+        let own = self.layout();
+        let config = &mut *self.config.lock();
+        let saved = self.saved_shaping.lock().filter(|(layout, _)| *layout == config.layout);
+        config.shaping = saved.map(|(_, shaping)| shaping).unwrap_or_else(|| {
+            let disks = self.disks.all().iter().filter(|disk| !disk.is_leaving()).count();
+            let is_locality_fixed =
+                Layout::for_pool(disks, Some(own.t()), None).is_ok_and(|usual| usual.r() != own.r());
+            let widening = if has_other_layouts { Widening::All } else { Widening::None };
+            Shaping { is_locality_fixed, was_locality_fixed: true, widening }
+        });
     }
 
     /// The disks that a history lists, found without opening its index.
@@ -163,6 +253,13 @@ impl Configuration {
         } else if *undo != before {
             tree.put(Table::Undo.key(), undo);
         }
+        let shaping = (config.layout, config.shaping);
+        if self.saved_shaping.lock().replace(shaping) != Some(shaping) {
+            tree.put(Table::Shaping.key(), &shaping);
+        }
+        let layouts = &mut *self.layouts.write();
+        layouts.set_own(config.layout);
+        layouts.save(tree);
         self.disks.set_tolerance(config.tolerance as usize);
         save(tree, &config, &self.disks);
     }
@@ -170,23 +267,25 @@ impl Configuration {
     /// The id of `layout`, which is put into `tree` if it is new.
     pub(super) fn add_layout(&self, tree: &mut Tree, layout: &Layout) -> LayoutId {
         let mut layouts = self.layouts.write();
-        if let Some(known) = layouts.values().find(|known| known.layout == *layout) {
-            return known.id;
-        }
-        let id = LayoutId(layouts.last_key_value().map_or(0, |(last, _)| last.0.wrapping_add(1)));
-        layouts.insert(id, Arc::new(Geometry::new(id, layout.clone())));
-        tree.put(Table::Layout.at(id.0.into()), &StoredLayout::from(layout));
+        let id = layouts.find_or_add(layout).id;
+        layouts.save(tree);
         tree.end_transaction(true);
         id
     }
 
     pub(super) fn geometry(&self, id: LayoutId) -> Option<Arc<Geometry>> {
-        self.layouts.read().get(&id).cloned()
+        self.layouts.read().all.get(&id).cloned()
     }
 
     fn own_geometry(&self) -> Arc<Geometry> {
-        let id = self.get().layout;
-        self.layouts.read()[&id].clone()
+        self.layouts.read().family[0].clone()
+    }
+
+    /// Whether stripes of a layout may stay: it is the pool's own, or as tolerant and neither wider nor of more helpers.
+    pub fn allows(&self, id: LayoutId) -> bool {
+        let own = &self.own_geometry().layout;
+        let is_kin = |other: &Layout| other.t() == own.t() && other.r() <= own.r() && other.width() <= own.width();
+        self.geometry(id).is_some_and(|other| is_kin(&other.layout))
     }
 
     /// The layout that the pool is meant to have.
@@ -208,21 +307,31 @@ impl Configuration {
         self.own_geometry().layout.width()
     }
 
-    /// The layout that the next stripe gets.
-    pub(super) fn writing_geometry(&self) -> Arc<Geometry> {
-        let own = self.own_geometry();
-        let interim = self.get().interim.filter(|_| self.disks.receivers().len() + own.layout.t() < own.layout.width());
-        interim.and_then(|interim| self.geometry(interim)).unwrap_or(own)
+    /// The interim layout, while too few disks are left for the pool's own.
+    fn interim(&self) -> Option<Arc<Geometry>> {
+        let own = &self.own_geometry().layout;
+        let interim = self.config.lock().interim;
+        self.geometry(interim.filter(|_| self.disks.receivers().len() + own.t() < own.width())?)
+    }
+
+    /// The layouts that new stripes may get, the widest first.
+    pub(super) fn writing_geometries(&self) -> Vec<Arc<Geometry>> {
+        self.interim().map_or_else(|| self.layouts.read().family.clone(), |interim| vec![interim])
+    }
+
+    /// The widest layout that new stripes may get.
+    pub(super) fn widest_geometry(&self) -> Arc<Geometry> {
+        self.interim().unwrap_or_else(|| self.own_geometry())
     }
 
     /// Whether new stripes get the pool's own layout, and not an interim one.
     pub fn writes_own_layout(&self) -> bool {
-        self.writing_geometry().id == self.get().layout
+        self.interim().is_none()
     }
 
-    /// How many disks a stripe could lose if it was written now.
+    /// How many disks any stripe could lose if it was written now.
     pub fn margin(&self) -> usize {
-        let layout = &self.writing_geometry().layout;
+        let layout = &self.widest_geometry().layout;
         layout.t().saturating_sub(layout.width().saturating_sub(self.disks.receivers().len()))
     }
 }

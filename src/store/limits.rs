@@ -81,6 +81,9 @@ pub struct Capacity {
 
 /// The full shards of each disk's working room.
 pub const WORKING_SHARDS: u64 = 3;
+const MIN_SHARD: u64 = 64 << 10;
+pub const MAX_SHARD: u64 = 8 << 20;
+const MIN_JOURNAL: u64 = 256 << 10;
 /// Less than this could be lost in the padding of stripes and checkpoints.
 const MIN_OWNERS_ROOM: u64 = 512 << 10;
 
@@ -92,17 +95,26 @@ pub struct Limits {
     pub metadata_cost: u64,
     /// The longest that the journal may grow.
     pub journal: u64,
-    /// The length of a cell of a full stripe, of its longest shard, and of its segment.
-    pub cell: usize,
+    /// The length of the longest shard of a full stripe of the widest layout, and of its segment.
     pub shard: u64,
     pub segment: u64,
-    /// The bytes above its reserve, or below, of the fullest disk that a new stripe would use.
+    /// The bytes above its reserve, or below, of the fullest disk that a stripe would use once the pool is full.
     pub headroom: i128,
+    /// The bytes of data that such a stripe has for each full shard.
+    pub headroom_segment: u64,
     /// Whether that disk will run out of inodes before it does of bytes, unless stripes are written full.
     pub short_of_inodes: bool,
     /// How many disks a new stripe could lose, and how many the pool is meant to.
     pub margin: usize,
     pub t: usize,
+}
+
+/// The lengths of a shard and a journal for a pool whose smallest disk has this size. Each disk's reserve is a few of each.
+pub fn scale(smallest: u64) -> (u64, u64) {
+    // Below this, checksums and checkpoints would cost more than a smaller reserve saves.
+    const SMALL: u64 = 512 << 10;
+    let shard = (smallest / 128).min(SMALL).max(smallest / 256).clamp(MIN_SHARD, MAX_SHARD);
+    (shard, (smallest / 64).min(SMALL).max(smallest / 512).max(MIN_JOURNAL))
 }
 
 /// The cell of the longest stripe that keeps within these lengths of a shard and a segment.
@@ -130,7 +142,7 @@ impl Limits {
 
     /// The headroom that is left once all that is `pending` has its place.
     pub fn headroom_after(&self, pending: Pending) -> i128 {
-        let data = i128::from(pending.data) * i128::from(self.shard) / i128::from(self.segment.max(1));
+        let data = i128::from(pending.data) * i128::from(self.shard) / i128::from(self.headroom_segment.max(1));
         self.headroom - data - 2 * i128::from(pending.metadata)
     }
 
@@ -144,7 +156,7 @@ impl Limits {
             Need::Nothing | Need::Reserved | Need::Upkeep | Need::Promised => true,
             Need::Room(bytes) => has_room(bytes),
             Need::Accepted(bytes) => has_room(bytes) || is_within(1),
-            Need::Metadata | Need::Record => is_within(1),
+            Need::Metadata | Need::Record => has_room(1) || is_within(1),
             Need::Rest(bytes) => has_room(bytes) || is_within(WORKING_SHARDS),
         }
     }
@@ -156,7 +168,7 @@ mod tests {
 
     #[test]
     fn a_full_pool_spares_one_shard_and_then_only_deletes() {
-        let full = Limits { shard: 1000, segment: 4000, metadata_cost: 8, ..Limits::default() };
+        let full = Limits { shard: 1000, headroom_segment: 4000, metadata_cost: 8, ..Limits::default() };
         let admitted = |data, metadata| {
             [Need::Room(1), Need::Accepted(4), Need::Metadata, Need::Nothing]
                 .map(|need| full.admits(Pending { data, metadata }, need))

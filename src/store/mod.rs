@@ -9,8 +9,10 @@
 //! writer's segments, the catalog.
 
 mod admission;
+mod balance;
 mod cache;
 mod cached;
+mod candidates;
 mod catalog;
 mod committer;
 mod config;
@@ -48,6 +50,7 @@ mod unsealed;
 mod version;
 mod waiters;
 mod weight;
+mod widths;
 mod writer;
 
 use std::collections::BTreeSet;
@@ -56,9 +59,11 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 pub use admission::{Caller, Demand, Reservation};
+pub use balance::Balance;
+pub use candidates::Candidate;
 pub use catalog::{Catalog, Members, Walk};
 pub use committer::Committer;
-pub use config::{Config, Configuration, LayoutId};
+pub use config::{Config, Configuration, LayoutId, Shaping, Widening};
 pub use epoch::{Epoch, Labels};
 pub use examine::Order;
 pub use frames::Codec;
@@ -71,7 +76,7 @@ pub use redundancy::{Reach, Redundancy};
 pub use restorer::{Outcome, Restorer, Unsynced};
 pub use segment::{Owner, SegmentId, Span, Usage};
 pub use sharing::Shared;
-pub use space::{Candidate, Space};
+pub use space::{Space, mix_of_new_pool};
 pub use stripe::{Pinned, Place};
 pub use survey::Surveyor;
 pub use suspects::Suspects;
@@ -79,7 +84,8 @@ pub use tally::{Costs, Tally};
 pub use txn::{Transactions, Txn, View};
 pub use version::{Activity, Version, Versions};
 pub use weight::Weight;
-pub use writer::{Gathered, Writer};
+pub use widths::Width;
+pub use writer::{Credit, Gathered, Writer};
 
 use crate::code::Layout;
 use crate::disk::{DiskId, Disks, Serials, Workers};
@@ -173,7 +179,9 @@ impl Store {
         let (tree, records) =
             (Arc::new(RwLock::new(tree)), Records::new(config.clone(), epoch.clone(), disks.keys.clone(), last_epoch));
         let catalog = Arc::new(Catalog::load(tree.clone(), records, versions.clone(), options.page)?);
-        let space = Arc::new(Space::new(disks.clone(), config.clone(), catalog.clone(), journal.clone(), &options));
+        config.load_shaping(catalog.layouts().into_keys().any(|layout| layout != config.get().layout));
+        let space = Space::new(disks.clone(), config.clone(), catalog.clone(), journal.clone(), &tree.read(), &options);
+        let space = Arc::new(space);
         let reader = Arc::new(Reader::new(disks.clone(), suspects.clone(), costs.clone(), options.cache as usize));
         let reclaimer =
             Arc::new(Reclaimer::new(disks.clone(), epoch.clone(), config.clone(), catalog.clone(), space.clone()));

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::LayoutId;
 use super::stripe::Stripe;
 use crate::error::{Error, Result};
 use crate::meta::{Key, Table, Tree, decode, encode};
@@ -125,6 +126,7 @@ impl Count {
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub segment: SegmentId,
+    pub layout: LayoutId,
     pub len: u32,
     pub live: u32,
     /// Those two once compressed.
@@ -137,7 +139,7 @@ pub struct Usage {
 impl Usage {
     pub(super) fn of(stripe: &Stripe, Count { bytes: live, packed: packed_live }: Count) -> Usage {
         let (len, packed_len, stored) = (stripe.len, stripe.packed_len, stripe.stored_len());
-        Usage { segment: stripe.segment, len, live, packed_len, packed_live, stored }
+        Usage { segment: stripe.segment, layout: stripe.geometry.id, len, live, packed_len, packed_live, stored }
     }
 
     /// The bytes that compacting it would free, if that is worth doing.

@@ -5,62 +5,58 @@
 //! compaction use, and of which one is spare for changes that a full pool should not refuse at once. Part of the
 //! reserve is held in a file, where other programs cannot take it.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::geometry::{Cell, Geometry};
-use super::limits::{Limits, Pending, WORKING_SHARDS, full_cell};
+use super::candidates::{Candidates, Reserve};
+use super::geometry::Geometry;
+use super::limits::{Limits, MAX_SHARD, Pending, WORKING_SHARDS, scale};
 use super::streams::Head;
 use super::stripe::LONGEST_SEGMENT;
-use super::{Capacity, Catalog, Configuration, StoreOptions};
-use crate::code::usable_bytes;
-use crate::disk::{self, CHECKSUM, Disk, Disks, Inodes, Lane, Link};
-use crate::meta::Journal;
+use super::widths::{Width, Widths};
+use super::{Candidate, Capacity, Catalog, Configuration, LayoutId, StoreOptions};
+use crate::code::Layout;
+use crate::disk::{Disk, Disks, Lane, Link};
+use crate::meta::{Journal, Tree};
 
-const LONGEST_SHARD: u64 = 8 << 20;
 /// In a bucket each record is an object, which recovery and a scrub have to fetch.
 const LONGEST_REMOTE_JOURNAL: u64 = 4 << 20;
 /// The reserve file that stays on a disk while the pool is closed, so that the next mount can start a journal.
 const LEAST_RESERVE_FILE: u64 = 512 << 10;
 /// With more free than this, a disk has a reserve file only once that is small beside its shards.
 const PLENTY: u64 = 2 << 30;
-/// The inodes of the floor: a new journal, a new run, two directories of shards, and the reserve file.
-const FLOOR_INODES: u64 = 5;
 /// Disks whose room differs by no more than this many shards count as equal, until there are this many placement groups.
 const SLACK_SHARDS: i128 = 16;
 const MOST_GROUPS: usize = 2048;
 /// How long a writer waits for a filesystem to give back the space of removed files.
 const LONGEST_FREEING: Duration = Duration::from_secs(60);
+/// The least share of the data yet to come that its metadata is expected to take.
+const MIN_METADATA_SHARE: f64 = 1.0 / 256.0;
 
-/// A disk that takes new shards.
-pub struct Candidate {
-    pub disk: Arc<Disk>,
-    /// Its share of its filesystem's free space, with the reserve files.
-    pub free: u64,
-    /// Its share of the inodes, where they are limited.
-    pub inodes: Option<Inodes>,
-    /// The bytes of full shards that fit above the floor of its reserve. It can be negative.
-    pub spare: i128,
-    /// Like `spare`, less the shards that it has yet to be given.
-    unclaimed: i128,
-    /// Like `unclaimed`, but of disks on one filesystem, greater for those that hold less.
-    pub room: i128,
-    /// Whether its inodes set `spare`, and not its bytes.
-    pub short_of_inodes: bool,
-    total: u64,
+/// The bytes of data that a new pool of `layout` holds in each width, on disks that each have a size and some free bytes.
+pub fn mix_of_new_pool(layout: &Layout, disks: &[(u64, u64)]) -> Vec<(Width, u64)> {
+    let (options, sizes) = (StoreOptions::default(), Vec::from_iter(disks.iter().map(|(size, _)| *size)));
+    let (shard, journal) = scale(sizes.iter().copied().min().unwrap_or(0));
+    let widths = widths_of(layout, &sizes, shard, options.segment);
+    let reserve = floor(journal.min(options.journal), 0) + WORKING_SHARDS * widths.widest().shard_len();
+    let rooms = Vec::from_iter(disks.iter().map(|(_, free)| i128::from(*free) - i128::from(reserve)));
+    widths.all().iter().cloned().zip(widths.mix(&rooms)).collect()
 }
 
-/// A filesystem, and the disks that share it.
-#[derive(Default)]
-struct Filesystem {
-    disks: u64,
-    /// The least that any of them has measured.
-    space: Option<disk::Space>,
-    reserve_files: u64,
-    shards: u64,
+/// The widths of a layout that no pool need have.
+fn widths_of(layout: &Layout, sizes: &[u64], shard: u64, segment: usize) -> Widths {
+    let geometry = |layout| Arc::new(Geometry::new(LayoutId::default(), layout));
+    Widths::new(&Vec::from_iter(layout.and_narrower().into_iter().map(geometry)), sizes, shard, segment)
+}
+
+pub(super) fn rooms(targets: &[Candidate]) -> Vec<i128> {
+    targets.iter().map(|target| target.room).collect()
+}
+
+fn floor(journal: u64, checkpoint: u64) -> u64 {
+    LEAST_RESERVE_FILE + 2 * journal + checkpoint
 }
 
 /// Stripes whose shards are being removed, or whose space the disks have not given back yet.
@@ -78,9 +74,12 @@ pub struct Space {
     config: Arc<Configuration>,
     catalog: Arc<Catalog>,
     journal: Arc<Journal>,
+    candidates: Candidates,
     longest_segment: usize,
     longest_journal: u64,
     limits: RwLock<Limits>,
+    /// The widths of new stripes, and the one whose segments are opened now. No lock is taken while this is held.
+    widths: RwLock<(Arc<Widths>, Width)>,
     /// It is locked before the catalog.
     freeing: Mutex<Option<Freeing>>,
 }
@@ -91,11 +90,15 @@ impl Space {
         config: Arc<Configuration>,
         catalog: Arc<Catalog>,
         journal: Arc<Journal>,
+        tree: &Tree,
         options: &StoreOptions,
     ) -> Space {
         let (longest_segment, longest_journal) = (options.segment.min(LONGEST_SEGMENT), options.journal);
         let (limits, freeing) = Default::default();
-        Space { disks, config, catalog, journal, longest_segment, longest_journal, limits, freeing }
+        let candidates = Candidates::load(disks.clone(), catalog.clone(), tree);
+        let widths = Arc::new(Widths::new(&config.writing_geometries(), &[], MAX_SHARD, longest_segment));
+        let widths = RwLock::new((widths.clone(), widths.widest().clone()));
+        Space { disks, config, catalog, journal, candidates, longest_segment, longest_journal, limits, widths, freeing }
     }
 
     /// The bytes of data that a byte of metadata displaces.
@@ -112,6 +115,25 @@ impl Space {
         *self.limits.read()
     }
 
+    pub fn widths(&self) -> Arc<Widths> {
+        self.widths.read().0.clone()
+    }
+
+    /// The width that a segment which is opened now is expected to get.
+    pub(super) fn next_width(&self) -> Width {
+        self.widths.read().1.clone()
+    }
+
+    /// The bytes of data that the disks have room for, apart from any that are in memory.
+    pub fn fit(&self) -> u64 {
+        self.limits.read().fit
+    }
+
+    /// The most bytes in a new shard.
+    pub fn shard_len(&self) -> u64 {
+        self.limits.read().shard
+    }
+
     /// The most bytes in a new segment.
     pub fn segment_len(&self) -> usize {
         self.limits.read().segment as usize
@@ -124,8 +146,12 @@ impl Space {
 
     /// The bytes of each disk that only deleting may use.
     pub fn floor(&self) -> u64 {
-        let journal = self.limits.read().journal;
-        LEAST_RESERVE_FILE + 2 * journal + self.journal.checkpoint_len()
+        floor(self.journal_len(), self.checkpoint_len())
+    }
+
+    /// The bytes of the checkpoint on each disk.
+    pub fn checkpoint_len(&self) -> u64 {
+        self.journal.checkpoint_len()
     }
 
     /// The bytes of each disk that file data may not use.
@@ -133,11 +159,24 @@ impl Space {
         self.floor() + WORKING_SHARDS * self.limits().shard
     }
 
-    /// The bytes of the shards that `len` bytes of data would take.
-    pub fn stored_len(&self, len: u64) -> u64 {
-        let (geometry, segment) = (self.config.writing_geometry(), self.segment_len() as u64);
-        let stripe = |len: u64| if len == 0 { 0 } else { geometry.stripe_len(geometry.cell_for(len as usize)) };
-        len / segment * stripe(segment) + stripe(len % segment)
+    /// The bytes of data that disks with these `rooms` would hold under `layout`, on drives like the pool's.
+    pub fn fit_with(&self, layout: &Layout, rooms: &[u64]) -> u64 {
+        let sizes = Vec::from_iter(self.candidates().iter().map(|candidate| candidate.size));
+        let widths = widths_of(layout, &sizes, self.shard_len(), self.longest_segment);
+        widths.fit(&Vec::from_iter(rooms.iter().map(|room| i128::from(*room))))
+    }
+
+    /// Each width of new stripes, with the bytes of data that are yet to get it.
+    pub fn mix(&self) -> Vec<(Width, u64)> {
+        let widths = self.widths();
+        widths.all().iter().cloned().zip(widths.mix(&rooms(&self.targets(None)))).collect()
+    }
+
+    /// The bytes that each disk needs for the metadata of a byte of data. The checkpoint is in the reserve again, and
+    /// the data to come is allowed twice as much as there has been.
+    pub(super) fn holdback(&self) -> f64 {
+        let data = self.catalog.used_bytes().saturating_add(self.fit() / 16).max(1);
+        2.0 * (2.0 * self.checkpoint_len() as f64 / data as f64).max(MIN_METADATA_SHARE)
     }
 
     pub(super) fn capacity(&self, pending: Pending) -> Capacity {
@@ -160,7 +199,7 @@ impl Space {
         let (mut freeing, limits) = (self.freeing.lock(), self.limits());
         let bytes = take();
         // Space that only refills the reserve is not free.
-        let deficit = limits.headroom.min(0) * i128::from(limits.segment) / i128::from(limits.shard.max(1));
+        let deficit = limits.headroom.min(0) * i128::from(limits.headroom_segment) / i128::from(limits.shard.max(1));
         let fit = i128::from(limits.fit) + deficit;
         let late = freeing.filter(|freeing| freeing.removed.is_some_and(|at| at.elapsed() < LONGEST_FREEING));
         let late = late.map_or(0, |late| (late.fit + i128::from(late.bytes) - fit).clamp(0, late.bytes.into()) as u64);
@@ -185,109 +224,99 @@ impl Space {
         self.candidates().iter().any(|candidate| candidate.disk.id == disk.id && candidate.spare >= len.into())
     }
 
-    /// The same beside all the shards that it has yet to be given.
+    /// Whether `disk` has `len` bytes above the floor of its reserve, beside all the shards that it has yet to be given.
     pub(super) fn has_unclaimed_on(&self, disk: &Disk, len: u64) -> bool {
-        self.candidates().iter().any(|candidate| candidate.disk.id == disk.id && candidate.unclaimed >= len.into())
+        let least = i128::from(len) - i128::from(WORKING_SHARDS * self.shard_len());
+        self.candidates().iter().any(|candidate| candidate.disk.id == disk.id && candidate.room >= least)
     }
 
-    /// Whether the disks that a new stripe would use can take its shards above their floors.
-    pub(super) fn has_spare_for(&self, geometry: &Geometry, cell: Cell) -> bool {
-        let len = geometry.shard_len(0, cell) as i128;
-        self.candidates().iter().take(geometry.layout.width()).all(|candidate| candidate.spare >= len)
+    fn reserve_now(&self) -> Reserve {
+        // The journal that is on the disks now is part of the floor.
+        let floor = self.floor().saturating_sub(self.journal.bytes());
+        Reserve { floor, shard: self.shard_len(), checkpoint: self.checkpoint_len() }
     }
 
     /// The disks that take new shards, those with the most room first.
     pub fn candidates(&self) -> Vec<Candidate> {
-        let receivers: Vec<_> =
-            self.disks.receivers().into_iter().map(|(disk, link)| (disk, link.space(), link)).collect();
-        let mut filesystems: BTreeMap<u64, Filesystem> = BTreeMap::new();
-        for (disk, space, link) in &receivers {
-            let shared = filesystems.entry(space.filesystem).or_default();
-            shared.disks += 1;
-            shared.space = shared.space.filter(|least| least.free <= space.free).or(Some(*space));
-            shared.reserve_files += link.reserve_len();
-            shared.shards += self.catalog.share(disk.id).stored;
-        }
-        let mut candidates: Vec<_> = receivers
-            .into_iter()
-            .map(|(disk, space, link)| self.candidate(disk, &link, &filesystems[&space.filesystem]))
-            .collect();
-        candidates.sort_by_key(|candidate| -candidate.room);
-        candidates
+        self.candidates.present(self.reserve_now())
     }
 
-    /// The same, but disks of about equal room come in an order that follows from `seed`. Otherwise the same few would
-    /// always share their stripes, and a rebuild would wait for them.
+    /// The disks that take new shards, with those of about equal room in an order that follows from `seed`. Otherwise
+    /// the same few would always share their stripes, and a rebuild would wait for them.
     pub fn shuffled_candidates(&self, seed: u64) -> Vec<Candidate> {
         let (mut candidates, mut random) = (self.candidates(), fastrand::Rng::with_seed(seed));
         if candidates.len() > self.config.width() && self.catalog.group_count() < MOST_GROUPS {
-            let most = SLACK_SHARDS * i128::from(self.limits().shard);
-            candidates.sort_by_cached_key(|disk| -disk.room - random.i128(0..=(disk.unclaimed / 256).clamp(0, most)));
+            let most = SLACK_SHARDS * i128::from(self.shard_len());
+            candidates.iter_mut().for_each(|one| one.rank += random.i128(0..=(one.room / 256).clamp(0, most)));
+            candidates.sort_by_key(|one| -one.rank);
         }
         candidates
     }
 
-    fn candidate(&self, disk: Arc<Disk>, link: &Link, shared: &Filesystem) -> Candidate {
-        let space = shared.space.unwrap_or_default();
-        let free = space.free.saturating_add(shared.reserve_files) / shared.disks;
-        let inodes = space.inodes.map(|Inodes { total, free }| Inodes {
-            total: total / shared.disks,
-            free: free / shared.disks + u64::from(link.reserve_len() > 0),
-        });
-        // The journal that is on the disks now is part of the floor.
-        let by_bytes = i128::from(free) - i128::from(self.floor().saturating_sub(self.journal.bytes()));
-        let by_inodes =
-            inodes.map(|inodes| (i128::from(inodes.free) - i128::from(FLOOR_INODES)) * i128::from(self.limits().shard));
-        let spare = by_inodes.map_or(by_bytes, |by_inodes| by_inodes.min(by_bytes));
+    /// The disks that a new stripe may give its slots to, shuffled if there is a `seed`. Where too few work for the
+    /// widest layout, disks that are away come after them, to get their shards when they return or are replaced.
+    pub(super) fn targets(&self, seed: Option<u64>) -> Vec<Candidate> {
+        let mut targets = seed.map_or_else(|| self.candidates(), |seed| self.shuffled_candidates(seed));
+        let widths = Vec::from_iter(self.config.writing_geometries().iter().map(|one| one.layout.width()));
+        let has_choice = widths.iter().any(|width| *width <= targets.len());
+        let absent = self.candidates.absent(widths[0], &targets, has_choice.then(|| self.reserve_now()));
+        targets.extend(absent);
+        targets
+    }
 
-        let share = self.catalog.share(disk.id);
-        let inherited = self.disks.predecessor(disk.id).map_or(0, |old| self.catalog.share(old.id).total());
-        let unclaimed = spare - i128::from(share.owed + inherited);
-        let room = unclaimed + i128::from(shared.shards / shared.disks) - i128::from(share.stored);
-        let (short_of_inodes, total) = (spare < by_bytes, space.total / shared.disks);
-        Candidate { disk, free, inodes, spare, unclaimed, room, short_of_inodes, total }
+    /// Puts into `tree` how much each disk can hold, for a mount that begins without it.
+    pub(super) fn save_sizes(&self, tree: &mut Tree) {
+        self.candidates.save(tree);
     }
 
     /// Works out the limits from the disks as they were last measured.
     pub fn recount(&self) {
-        let geometry = self.config.writing_geometry();
-        self.recount_sizes(&geometry);
-        self.recount_room(&geometry);
+        self.recount_room(self.recount_sizes());
         let mut freeing = self.freeing.lock();
         let fit = i128::from(self.limits().fit);
         freeing.take_if(|freeing| freeing.removed.is_some() && fit >= freeing.fit + i128::from(freeing.bytes / 8 * 7));
     }
 
-    fn recount_sizes(&self, geometry: &Geometry) {
+    fn recount_sizes(&self) -> Widths {
         let (candidates, margin, t) = (self.candidates(), self.config.margin(), self.config.t());
-        let smallest = candidates.iter().map(|candidate| candidate.total).min().unwrap_or(0);
+        let sizes = Vec::from_iter(candidates.iter().map(|candidate| candidate.size));
+        let smallest = sizes.iter().copied().min().unwrap_or(0);
+        let (shard, journal) = scale(smallest);
         // Where inodes are few, shards are made so long that the bytes can still be used.
-        let per_inode = |candidate: &Candidate| Some(candidate.total / candidate.inodes?.total.max(1));
+        let per_inode = |candidate: &Candidate| Some(candidate.size / candidate.inodes?.total.max(1));
         let per_inode = candidates.iter().filter_map(per_inode).max().unwrap_or(0);
-        let shard = (smallest / 128).max((2 * per_inode).min(smallest / 32)).clamp(64 << 10, LONGEST_SHARD);
-        let cell = full_cell(geometry, shard, self.longest_segment).0;
-        let (shard, segment) = ((geometry.depth() * cell) as u64, (geometry.layout.k() * cell) as u64);
-        let journal = (smallest / 64).max(256 << 10).min(self.longest_journal);
+        let shard = shard.max((2 * per_inode).min(smallest / 32)).min(MAX_SHARD);
+        let widths = Widths::new(&self.config.writing_geometries(), &sizes, shard, self.longest_segment);
+        let (shard, segment) = (widths.widest().shard_len(), widths.widest().segment_len() as u64);
+        let journal = journal.min(self.longest_journal);
         let journal = if self.disks.has_remote() { journal.min(LONGEST_REMOTE_JOURNAL) } else { journal };
         let mut limits = self.limits.write();
-        *limits = Limits { journal, cell, shard, segment, margin, t, ..*limits };
+        *limits = Limits { journal, shard, segment, margin, t, ..*limits };
+        widths
     }
 
-    fn recount_room(&self, geometry: &Geometry) {
-        let (candidates, layout, Limits { cell, shard, .. }) = (self.candidates(), &geometry.layout, self.limits());
-        let working = i128::from(WORKING_SHARDS * shard);
-        let room = |candidate: &Candidate| (candidate.unclaimed - working).clamp(0, u64::MAX.into()) as u64;
-        let mut rooms: Vec<u64> = candidates.iter().map(room).collect();
-        // A slot on a missing disk needs no room now.
-        rooms.resize(rooms.len().max(layout.width()), rooms.iter().copied().max().unwrap_or(0));
-        let (payload, file) = (geometry.shards[0].len() * cell, geometry.shard_len(0, Cell(cell)) + CHECKSUM);
-        let fullest = candidates.iter().take(layout.width()).min_by_key(|candidate| candidate.spare);
-
-        let mut limits = self.limits.write();
-        limits.fit = (u128::from(usable_bytes(layout, &rooms)) * payload as u128 / file as u128) as u64;
-        limits.metadata_cost = (2 * rooms.len() * layout.k()).div_ceil(layout.n()) as u64;
-        limits.headroom = fullest.map_or(0, |fullest| fullest.spare) - working;
-        limits.short_of_inodes = fullest.is_some_and(|fullest| fullest.short_of_inodes);
+    fn recount_room(&self, widths: Widths) {
+        let targets = self.targets(None);
+        self.candidates.note_sizes(&targets, self.reserve_now());
+        let (rooms, layout) = (rooms(&targets), &widths.widest().geometry.layout);
+        // The last stripes of a full pool are as wide as they can be without the disks that are below their floors.
+        let fullest_of = |width: &Width| {
+            let used = targets.iter().filter(|one| !one.is_away);
+            let absent = targets.iter().filter(|one| one.is_away).count();
+            used.take(width.geometry.layout.width().saturating_sub(absent)).min_by_key(|candidate| candidate.spare)
+        };
+        let last = widths.all().iter().find(|width| fullest_of(width).is_some_and(|fullest| fullest.spare >= 0));
+        let last = last.unwrap_or(widths.widest());
+        let (fullest, fit, next) = (fullest_of(last), widths.fit(&rooms), widths.next(&rooms, self.holdback()).clone());
+        {
+            let mut limits = self.limits.write();
+            limits.fit = fit;
+            limits.metadata_cost = (2 * rooms.len().max(layout.width()) * layout.k()).div_ceil(layout.n()) as u64;
+            limits.headroom = fullest.map_or(0, |fullest| fullest.spare) - i128::from(WORKING_SHARDS * limits.shard);
+            limits.headroom_segment = last.segment_len() as u64;
+            limits.short_of_inodes = fullest.is_some_and(|fullest| fullest.short_of_inodes);
+        }
+        *self.widths.write() = (Arc::new(widths), next);
     }
 
     /// Asks the disks for their space, and works out the limits.

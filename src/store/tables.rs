@@ -31,6 +31,11 @@ pub struct Totals {
 }
 
 impl Totals {
+    /// What the live bytes take, once compressed.
+    pub fn used(&self) -> u64 {
+        self.live.saturating_sub(self.saved)
+    }
+
     /// Follows a segment's live bytes from `old` to `new`. It has a `packed_len` if it is counted as a stripe.
     pub fn change(&mut self, packed_len: Option<u32>, old: Count, new: Count) {
         self.live = self.live.saturating_add(new.bytes.into()).saturating_sub(old.bytes.into());

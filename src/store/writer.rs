@@ -3,6 +3,7 @@
 //! Bytes that are already durable, in the journal or in another stripe, go only into a stripe that is no weaker.
 
 use std::cell::OnceCell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,12 +11,13 @@ use parking_lot::{Mutex, RwLock};
 
 use super::geometry::Geometry;
 use super::limits::{Limits, Pending};
-use super::sealer::{Draft, Sealer};
+use super::sealer::{Draft, Freed, Sealer};
 use super::segment::Summary;
+use super::space::rooms;
 use super::streams::{Head, Streams};
 use super::unsealed::{Closed, Unsealed};
 use super::waiters::Waiters;
-use super::{Catalog, Codec, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span};
+use super::{Catalog, Codec, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span, Width};
 use crate::disk::{Buf, DiskId, Workers};
 use crate::error::{Error, Result};
 use crate::meta::Tree;
@@ -42,9 +44,22 @@ pub struct Gathered<'a> {
     pub bytes: Buf,
     pub len: usize,
     pub owners: &'a [Owner],
-    pub from: &'a [Pinned],
-    /// The bytes of the shards of those stripes that it empties.
-    pub freed: u64,
+    /// The older stripes. Each has the bytes that were taken of it, unless it is emptied.
+    pub from: &'a [(Pinned, Option<usize>)],
+    /// What [`Writer::successor_width`] gave for the first of them, and for this credit.
+    pub width: Width,
+    pub credit: Credit,
+}
+
+/// How much of the room that older stripes will give up is counted on, when their successor is placed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Credit {
+    /// Nothing, so the bytes leave the disks that are full.
+    None,
+    /// The shards of those stripes, so on a full pool the bytes go back to the same disks.
+    Own,
+    /// Also one shard on each disk that has any stripe of the same layout, for a job that goes on to rewrite those.
+    OfLayout,
 }
 
 /// A new stripe that holds bytes of older ones. Whatever has not been pointed to it when this is dropped is dead.
@@ -93,12 +108,15 @@ impl Writer {
     }
 
     fn append_at(&self, unsealed: &mut Unsealed, head: Head, owner: (u64, u64), bytes: &[u8]) -> Span {
-        let Limits { margin, t, segment, .. } = self.space.limits();
+        let Limits { margin, t, .. } = self.space.limits();
         // New bytes are not made to wait in the journal with those that cannot be sealed yet.
         if unsealed.open(head).is_some_and(|open| open.summary.must_wait(margin, t)) {
             unsealed.close(head);
         }
-        let new = || (SegmentId(self.epoch.next_serial().0), self.config.writing_geometry(), segment as usize);
+        let new = || {
+            let width = self.space.next_width();
+            (SegmentId(self.epoch.next_serial().0), width.geometry.clone(), width.segment_len())
+        };
         unsealed.append(head, owner, bytes, new)
     }
 
@@ -181,9 +199,10 @@ impl Writer {
         let is_hurried = || self.waiters.has_overdue(|| *main_file.get_or_init(find_main_file));
         let draft = Draft {
             segment: closed.id,
-            packed: self.sealer.pack(&closed.buf, closed.len, None, &is_hurried),
+            packed: self.sealer.pack((&closed.buf, closed.len), &self.space.next_width().geometry, None, &is_hurried),
             owner_lists,
             accept: &accept,
+            replaces: None,
         };
         let (stripe, _output) = self.sealer.seal(&draft)?;
         // It changes hands under the lock, so that a reader or a commit finds it in one place or the other.
@@ -243,33 +262,65 @@ impl Writer {
 
     /// Tells whether the bytes of a segment's stripe are known to be no less safe in one that was written now.
     pub fn rewritable(&self) -> impl Fn(SegmentId) -> bool {
-        let geometry = self.config.writing_geometry();
-        let absent: Option<Vec<_>> =
-            self.sealer.absentees(&geometry).map(|disks| disks.iter().map(|disk| disk.id).collect());
+        let (geometry, targets) = (self.config.widest_geometry(), self.space.targets(None));
+        let absent = Vec::from_iter(targets.iter().filter(|target| target.is_away).map(|target| target.disk.id));
+        let absent = (targets.len() >= geometry.layout.width()).then_some(absent);
         move |segment| {
             let both = absent.as_ref().zip(self.catalog.stripe(segment).ok().flatten());
             both.is_some_and(|(absent, old)| self.reclaimer.is_no_weaker(&old, &geometry, absent))
         }
     }
 
+    /// What each disk is counted as getting back, if each stripe of `from` gives up this share of its shards.
+    fn credit(&self, from: &[(&Pinned, f64)], credit: Credit) -> BTreeMap<DiskId, u64> {
+        let mut bytes = BTreeMap::new();
+        if credit == Credit::OfLayout {
+            let census = self.catalog.census().into_iter().map(|(_, group)| group);
+            let alike = census.filter(|group| from.iter().any(|(old, _)| old.geometry.id == group.layout));
+            let shard = self.space.shard_len();
+            bytes.extend(alike.flat_map(|group| group.shards).map(|(place, _)| (place.disk, shard)));
+        }
+        for (old, share) in from.iter().filter(|_| credit != Credit::None) {
+            for (place, len) in old.shards() {
+                let sum = bytes.entry(place.disk).or_default();
+                *sum = sum.saturating_add((len as f64 * share).ceil() as u64);
+            }
+        }
+        bytes
+    }
+
+    /// The width that a full stripe would get, if its bytes came from stripes like `old`.
+    pub fn successor_width(&self, old: &Pinned, credit: Credit) -> Width {
+        let widths = self.space.widths();
+        let choose = |len: usize| {
+            let credit = self.credit(&[(old, len as f64 / old.padded_len() as f64)], credit);
+            let holdback = if credit.is_empty() { self.space.holdback() } else { 0.0 };
+            widths.choose(&rooms(&self.sealer.targets(&credit, None)), len, holdback).width
+        };
+        let is_chosen = |width: &&Width| choose(width.segment_len()).geometry.id == width.geometry.id;
+        widths.all().iter().find(is_chosen).unwrap_or_else(|| choose(old.packed_len as usize)).clone()
+    }
+
     /// Writes `gathered` as a stripe that is no weaker than any that it comes from. It may use the floor of the
     /// reserve only if it frees as much.
-    pub fn write_successor(&self, Gathered { mut bytes, len, owners, from, freed }: Gathered) -> Result<Successor<'_>> {
-        let geometry = self.config.writing_geometry();
+    pub fn write_successor(&self, gathered: Gathered) -> Result<Successor<'_>> {
+        let Gathered { mut bytes, len, owners, from, width: Width { geometry, .. }, credit } = gathered;
         bytes.truncate(geometry.cell_for(len).0 * geometry.layout.k());
         bytes[len..].fill(0);
-        let codec = from.iter().filter_map(|old| old.codec()).max();
-        let packed = self.sealer.pack(&Arc::new(bytes), len, codec, &|| false);
-        let cell = geometry.cell_for(packed.packed_len());
-        if freed < geometry.stripe_len(cell) && !self.space.has_spare_for(&geometry, cell) {
-            return Err(Error::NoSpace);
-        }
+        let codec = from.iter().filter_map(|(old, _)| old.codec()).max();
+        let packed = self.sealer.pack((&Arc::new(bytes), len), &geometry, codec, &|| false);
+        let share = |old: &Pinned, taken: Option<usize>| taken.map_or(1.0, |taken| taken as f64 / f64::from(old.len));
+        let freed = Freed {
+            credit: self.credit(&Vec::from_iter(from.iter().map(|(old, taken)| (old, share(old, *taken)))), credit),
+            bytes: from.iter().filter(|(_, taken)| taken.is_none()).map(|(old, _)| old.stored_len()).sum(),
+        };
         let (segment, mut summary) = (SegmentId(self.epoch.next_serial().0), Summary::default());
         owners.iter().for_each(|owner| summary.own(*owner));
         let accept = |geometry: &Geometry, absent: &[DiskId]| {
-            from.iter().all(|old| self.reclaimer.is_no_weaker(old, geometry, absent))
+            from.iter().all(|(old, _)| self.reclaimer.is_no_weaker(old, geometry, absent))
         };
-        let draft = Draft { segment, packed, owner_lists: summary.owner_lists(), accept: &accept };
+        let draft =
+            Draft { segment, packed, owner_lists: summary.owner_lists(), accept: &accept, replaces: Some(&freed) };
         let (stripe, _output) = self.sealer.seal(&draft)?;
         self.catalog.insert(stripe, summary, true);
         Ok(Successor { catalog: &self.catalog, segment })

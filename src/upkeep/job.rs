@@ -17,6 +17,8 @@ use crate::store::{Outcome, Tally};
 pub struct Report {
     pub tally: Tally,
     pub checked: u64,
+    /// The bytes of data that went into new stripes.
+    pub rewritten: u64,
     pub seconds: f64,
     pub damaged: Vec<Vec<u8>>,
     /// Disks that the job dropped from the pool, with their last paths.

@@ -19,10 +19,12 @@ mod mender;
 mod pass;
 mod rebalance;
 mod rebuilder;
+mod relief;
 mod repair;
 mod reshape;
 mod retention;
 mod retirer;
+mod rewrite;
 mod scheduler;
 mod scrub;
 mod surveys;
@@ -57,6 +59,7 @@ use crate::wakeup::{Due, Threads, Waiter};
 use batch::Batches;
 use chore::Chore;
 use housekeeping::Housekeeping;
+use relief::Relief;
 use retention::Retention;
 use retirer::Retirer;
 use scheduler::{Scheduler, Task, Urgency};
@@ -93,6 +96,7 @@ pub struct Upkeep {
     disks: Arc<Disks>,
     writer: Arc<Writer>,
     housekeeping: Arc<Housekeeping>,
+    relief: Arc<Relief>,
     scheduler: Arc<Scheduler>,
     /// What the scheduler's thread sleeps on.
     waiter: Arc<Waiter>,
@@ -144,6 +148,7 @@ impl Upkeep {
             Arc::new(Surveys::new(store, batches.clone(), assessor.clone(), disks_changed.clone())),
         );
         Ok(Upkeep {
+            relief: Arc::new(Relief::new(store, relocator.clone())),
             compactor: Arc::new(Compactor::new(store, relocator)),
             confirmer: Arc::new(Confirmer::new(store, batches.clone(), mender.clone())),
             driller: Driller::new(store, jobs.clone(), batches, assessor.clone()),
@@ -184,6 +189,7 @@ impl Upkeep {
         scheduler.add(Urgency::Housekeeping, Arc::new(repair));
         scheduler.add(Urgency::Housekeeping, scrub.clone());
         self.duties.add("scrub", scrub);
+        self.duties.add("change", repairer.clone());
         let retention = || Retention::new(store, fs.snapshots(), policy.keep, self.clock).map(Arc::new);
         if let Some(retention) = self.retention.get_or_init(retention) {
             if retention.due() == Due::Now {
@@ -193,6 +199,7 @@ impl Upkeep {
             self.duties.add("snapshot", retention.clone());
         }
         scheduler.add(Urgency::Mend, self.mender.clone());
+        scheduler.add(Urgency::Prune, self.relief.clone());
         scheduler.add(Urgency::Confirm, self.confirmer.clone());
         scheduler.add(Urgency::Compaction, self.compactor.clone());
         Ok(())
@@ -244,8 +251,8 @@ impl Upkeep {
         self.scheduler.wait_for(request)
     }
 
-    pub fn start_repair(&self, evacuate: Evacuate) -> Result<()> {
-        self.repairer.request("repair", evacuate).map(|_| self.waiter.notify())
+    pub fn start_repair(&self, name: &'static str, evacuate: Evacuate) -> Result<()> {
+        self.repairer.request(name, evacuate).map(|_| self.waiter.notify())
     }
 
     /// Scrubs the pool, or waits for the scrub that is running.

@@ -1,52 +1,59 @@
-//! Rebalancing: moving shards from the disks with the least room to those with the most, since a stripe needs room on
-//! many.
+//! Rebalancing: putting to use the room that is stranded on a few disks, since a stripe needs room on many.
+//!
+//! Moving a shard costs less than rewriting its stripe, so moves come first. After `disk add` they go on until the disks
+//! have equal room. For `rebalance` they stop once they would gain no more. Then narrow stripes are rewritten wider as far
+//! as that gains room, and the two take turns until neither does.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Mender;
 use super::batch::{BATCH, Batches, Manner};
 use super::job::Job;
-use crate::disk::{Disk, DiskId};
+use super::rewrite::{Rewrite, Rewriter, Selection};
+use super::wait::Wait;
+use crate::disk::Disk;
 use crate::error::Result;
-use crate::store::{
-    Catalog, Committer, Configuration, Epoch, Members, Order, Pinned, Reclaimer, SegmentId, Space, Store, Walk,
-};
+use crate::store::{Balance, Catalog, Committer, Configuration, Epoch, LayoutId, Members, Order, Pinned, Reclaimer};
+use crate::store::{SegmentId, Space, Store, Walk, Widening};
 
 /// A busy pool gives the moving of healthy data about half of its time.
 pub const MANNER: Manner = Manner { width: 1, rest: 1, longest: Duration::from_secs(1) };
+const WORK: &str = "the rebalance";
 
 /// A rebalance that is under way.
 pub struct Rebalance {
-    walk: Walk,
-    /// The disks, each with the room that it will have after the moves that have been planned.
-    rooms: BTreeMap<DiskId, (Arc<Disk>, i128)>,
-    moves: VecDeque<Move>,
+    /// Whether `rebalance` or `reshape` has asked for it, and not only a new disk.
+    is_for_room: bool,
+    step: Step,
+    /// The room that was stranded when this round of moving and rewriting began.
+    stranded: u64,
+    /// The layouts that have yet to be rewritten in this round.
+    layouts: VecDeque<LayoutId>,
+    wait: Option<Wait>,
+}
+
+enum Step {
+    Moving(Moves),
+    Rewriting(LayoutId, Rewrite),
+    Over,
 }
 
 impl Rebalance {
     pub fn is_over(&self) -> bool {
-        self.walk.is_over() && self.moves.is_empty()
+        matches!(self.step, Step::Over)
     }
+}
 
-    /// Plans the moves of one stripe.
-    fn plan(&mut self, stripe: &Pinned) {
-        let mut holders: Vec<_> = stripe.places().iter().map(|place| place.disk).collect();
-        loop {
-            let from =
-                holders.iter().enumerate().filter_map(|(slot, disk)| Some((self.rooms.get(disk)?.1, slot))).min();
-            let to = self.rooms.values_mut().filter(|(to, _)| !holders.contains(&to.id)).max_by_key(|(_, room)| *room);
-            let (Some((least, slot)), Some((to, most))) = (from, to) else { return };
-            let (to, len) = (to.clone(), stripe.shard_len(slot));
-            if *most - least <= i128::from(len) * 3 / 2 {
-                return;
-            }
-            *most -= i128::from(len);
-            self.rooms.entry(std::mem::replace(&mut holders[slot], to.id)).and_modify(|from| from.1 += i128::from(len));
-            self.moves.push_back(Move { segment: stripe.segment, slot, to, len });
-        }
-    }
+/// A pass over the stripes that moves shards from the disks with the least room to those with the most.
+struct Moves {
+    walk: Option<Walk>,
+    /// Its rooms are those that the disks will have after the moves that have been planned.
+    balance: Balance,
+    /// What the pool is to hold. Without it, every disk is to have the same room.
+    goal: Option<u64>,
+    queue: VecDeque<Move>,
 }
 
 struct Move {
@@ -54,6 +61,35 @@ struct Move {
     slot: usize,
     to: Arc<Disk>,
     len: u64,
+}
+
+impl Moves {
+    /// Plans the moves of one stripe.
+    fn plan(&mut self, stripe: &Pinned) {
+        let mut holders: Vec<_> = stripe.places().iter().map(|place| place.disk).collect();
+        while self.walk.is_some() {
+            let rooms = &self.balance.rooms;
+            let from = holders.iter().enumerate().filter_map(|(slot, disk)| Some((rooms.get(disk)?.1, slot))).min();
+            let to = rooms.values().filter(|(to, _)| !holders.contains(&to.id)).max_by_key(|(_, room)| *room);
+            let (Some((least, slot)), Some((to, most))) = (from, to.cloned()) else { return };
+            let len = stripe.shard_len(slot);
+            let change = [(holders[slot], i128::from(len)), (to.id, -i128::from(len))];
+            // A move that gains nothing yet may still use room that is worth nothing, and so pave the way for the next.
+            let is_useful = || {
+                let holds = |change| self.balance.with_rooms(change);
+                holds(&change) > holds(&[]) + len / 8 || holds(&change[1..]) + len / 8 > holds(&[])
+            };
+            if most - least <= i128::from(len) * 3 / 2 || (self.goal.is_some() && !is_useful()) {
+                return;
+            }
+            for (disk, bytes) in change {
+                self.balance.rooms.entry(disk).and_modify(|(_, room)| *room += bytes);
+            }
+            holders[slot] = to.id;
+            self.queue.push_back(Move { segment: stripe.segment, slot, to, len });
+            self.walk.take_if(|_| self.goal.is_some_and(|goal| self.balance.with_rooms(&[]) >= goal));
+        }
+    }
 }
 
 pub struct Rebalancer {
@@ -65,10 +101,11 @@ pub struct Rebalancer {
     committer: Arc<Committer>,
     batches: Batches,
     mender: Arc<Mender>,
+    rewriter: Arc<Rewriter>,
 }
 
 impl Rebalancer {
-    pub fn new(store: &Store, batches: Batches, mender: Arc<Mender>) -> Rebalancer {
+    pub fn new(store: &Store, batches: Batches, mender: Arc<Mender>, rewriter: Arc<Rewriter>) -> Rebalancer {
         Rebalancer {
             epoch: store.epoch.clone(),
             config: store.config.clone(),
@@ -78,40 +115,113 @@ impl Rebalancer {
             committer: store.committer.clone(),
             batches,
             mender,
+            rewriter,
         }
     }
 
     pub fn is_unfinished(&self) -> bool {
-        self.config.get().rebalance
+        self.config.get().rebalance || self.is_for_room()
+    }
+
+    /// Whether `rebalance` or `reshape` has asked for one.
+    pub fn is_for_room(&self) -> bool {
+        self.config.get().shaping.widening != Widening::None && self.config.writes_own_layout()
+    }
+
+    /// Whether disks that were added are still getting their share.
+    pub fn is_for_new_disks(&self) -> bool {
+        !self.config.get().undo.added.is_empty()
+    }
+
+    fn balance(&self) -> Balance {
+        Balance::of(&self.space, &self.catalog)
     }
 
     pub fn begin(&self, job: &Job) -> Result<Rebalance> {
-        self.committer.flush()?;
-        self.reclaimer.reclaim();
-        let candidates = self.space.candidates();
-        // A disk takes shards until it has the average room, or one of every stripe.
-        let average = candidates.iter().map(|to| to.room).sum::<i128>() / candidates.len().max(1) as i128;
-        let shares = || candidates.iter().map(|to| i128::from(self.catalog.share(to.disk.id).total()));
-        let most = shares().sum::<i128>() / self.config.width() as i128;
-        let taken = candidates.iter().zip(shares()).map(|(to, share)| (to.room - average).min(most - share).max(0));
-        job.expect(taken.sum::<i128>() as u64);
-        let rooms = candidates.into_iter().map(|to| (to.disk.id, (to.disk, to.room))).collect();
-        Ok(Rebalance { walk: Walk::of(Members::All).until(self.catalog.newest()), rooms, moves: VecDeque::new() })
+        let (is_for_room, evens_out) = (self.is_for_room(), self.config.get().rebalance);
+        let mut rebalance =
+            Rebalance { is_for_room, step: Step::Over, stranded: u64::MAX, layouts: VecDeque::new(), wait: None };
+        self.begin_round(&mut rebalance, evens_out, job)?;
+        Ok(rebalance)
     }
 
-    /// Does one batch of moves towards equal room on all disks.
-    pub fn advance(&self, rebalance: &mut Rebalance, job: &Job) -> Result<()> {
-        if rebalance.moves.len() < BATCH {
-            self.catalog.next(&mut rebalance.walk, usize::MAX)?.iter().for_each(|stripe| rebalance.plan(stripe));
-        }
-        if rebalance.walk.is_over() {
-            job.expect(rebalance.moves.iter().map(|planned| planned.len).sum());
-        }
-        if rebalance.moves.is_empty() {
+    /// Goes on to a pass of moves, unless nothing is left to gain, or the last round has gained nothing.
+    fn begin_round(&self, rebalance: &mut Rebalance, evens_out: bool, job: &Job) -> Result<()> {
+        self.rewriter.settle()?;
+        let balance = self.balance();
+        let stranded = balance.ideal().saturating_sub(balance.now());
+        let has_gained = stranded.saturating_add(self.space.shard_len()) < rebalance.stranded;
+        if !(evens_out || (rebalance.is_for_room && has_gained && stranded > balance.negligible())) {
+            rebalance.step = Step::Over;
             return Ok(());
         }
+        // After moves that even out, a whole round is due whatever they have gained.
+        rebalance.stranded = if evens_out { u64::MAX } else { stranded };
+        rebalance.layouts = if evens_out { VecDeque::new() } else { balance.layouts_by_gain().into() };
+        let goal = (!evens_out).then(|| balance.after_moves().saturating_sub(balance.negligible() / 2));
+        let left = goal.map_or_else(|| self.bytes_to_even_out(&balance), |goal| goal.saturating_sub(balance.now()));
+        job.expect(left);
+        let walk = (goal.is_none() || left > 0).then(|| Walk::of(Members::All).until(self.catalog.newest()));
+        rebalance.step = Step::Moving(Moves { walk, balance, goal, queue: VecDeque::new() });
+        Ok(())
+    }
+
+    /// A disk takes shards until it has the average room, or one of every stripe.
+    fn bytes_to_even_out(&self, Balance { rooms, .. }: &Balance) -> u64 {
+        let average = rooms.values().map(|(_, room)| room).sum::<i128>() / rooms.len().max(1) as i128;
+        let shares = || rooms.keys().map(|disk| i128::from(self.catalog.share(*disk).total()));
+        let most = shares().sum::<i128>() / self.config.width() as i128;
+        let taken = rooms.values().zip(shares()).map(|((_, room), share)| (room - average).min(most - share).max(0));
+        taken.sum::<i128>() as u64
+    }
+
+    /// The bytes of the stripes of `layout` that are left to rewrite, if rewriting them gains enough.
+    fn left_to_rewrite(&self, layout: LayoutId) -> Option<u64> {
+        let balance = self.balance();
+        let (held, gain) = balance.gain_of_rewriting(layout);
+        (gain > balance.negligible() / 2).then_some(held)
+    }
+
+    /// Does one batch.
+    pub fn advance(&self, rebalance: &mut Rebalance, job: &Job) -> Result<()> {
+        let goes_on = match &mut rebalance.step {
+            Step::Moving(moves) => self.move_some(moves, job)?,
+            Step::Rewriting(layout, rewrite) => {
+                let goes_on = self.left_to_rewrite(*layout).is_some() && self.rewriter.advance(rewrite, job)?;
+                // Stripes that have lost bytes, or no room to be rewritten in, may as well stay as they are.
+                rebalance.wait = rebalance.wait.or(rewrite.wait.filter(|wait| matches!(wait, Wait::Disks(_))));
+                goes_on
+            }
+            Step::Over => true,
+        };
+        if goes_on {
+            return Ok(());
+        }
+        while let Some(layout) = rebalance.layouts.pop_front() {
+            if let Some(left) = self.left_to_rewrite(layout) {
+                job.expect(left);
+                let selection = Selection { to_change: [layout].into(), ..Selection::default() };
+                rebalance.step = Step::Rewriting(layout, self.rewriter.begin(WORK, selection));
+                return Ok(());
+            }
+        }
+        self.begin_round(rebalance, false, job)
+    }
+
+    /// Does one batch of moves, and says whether there may be more.
+    fn move_some(&self, moves: &mut Moves, job: &Job) -> Result<bool> {
+        if let Some(walk) = moves.walk.as_mut().filter(|_| moves.queue.len() < BATCH) {
+            self.catalog.next(walk, usize::MAX)?.iter().for_each(|stripe| moves.plan(stripe));
+            moves.walk.take_if(|walk| walk.is_over());
+        }
+        if moves.walk.is_none() {
+            job.expect(moves.queue.iter().map(|planned| planned.len).sum());
+        }
+        if moves.queue.is_empty() {
+            return Ok(moves.walk.is_some());
+        }
         self.batches.run(
-            &mut rebalance.moves,
+            &mut moves.queue,
             MANNER,
             || !self.batches.is_interrupted(),
             |Move { segment, slot, to, len }| {
@@ -128,11 +238,19 @@ impl Rebalancer {
         )?;
         self.committer.commit()?;
         self.reclaimer.reclaim();
-        Ok(())
+        Ok(true)
     }
 
-    /// Records that it is done, unless a disk has been added since it was planned.
-    pub fn finish(&self, is_outdated: impl FnOnce() -> bool) -> Result<()> {
-        self.committer.configure(|config| config.rebalance = is_outdated())
+    /// Records that it is done, unless it `is_outdated` by a later request. Returns what it has to wait for instead.
+    pub fn finish(&self, rebalance: &Rebalance, is_outdated: impl FnOnce() -> bool) -> Result<Option<Wait>> {
+        self.committer.configure(|config| {
+            if !is_outdated() {
+                config.rebalance = false;
+                if rebalance.is_for_room && rebalance.wait.is_none() && config.shaping.widening == Widening::ForRoom {
+                    (config.shaping.widening, config.undo.layout) = (Widening::None, None);
+                }
+            }
+        })?;
+        Ok(rebalance.wait)
     }
 }

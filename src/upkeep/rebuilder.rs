@@ -14,8 +14,8 @@ use super::wait::Wait;
 use super::{Evacuate, Mender, Retirer};
 use crate::disk::{Disk, DiskId, Disks, Health};
 use crate::error::{Error, Result};
-use crate::store::{Candidate, Catalog, Committer, Damage, Epoch, Order, Place, Reach, Reclaimer, Restorer, SegmentId};
-use crate::store::{Space, Store, Unsynced, Writer};
+use crate::store::{Candidate, Catalog, Committer, Configuration, Damage, Epoch, Order, Place, Reach, Reclaimer};
+use crate::store::{Restorer, SegmentId, Space, Store, Unsynced, Writer};
 
 /// Redundancy comes before users' speed.
 const MANNER: Manner = Manner { width: 3, rest: 0, longest: Duration::MAX };
@@ -52,6 +52,7 @@ enum Fate {
 pub struct Rebuilder {
     disks: Arc<Disks>,
     epoch: Arc<Epoch>,
+    config: Arc<Configuration>,
     catalog: Arc<Catalog>,
     space: Arc<Space>,
     reclaimer: Arc<Reclaimer>,
@@ -68,6 +69,7 @@ impl Rebuilder {
         Rebuilder {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
+            config: store.config.clone(),
             catalog: store.catalog.clone(),
             space: store.space.clone(),
             reclaimer: store.reclaimer.clone(),
@@ -243,16 +245,23 @@ impl Rebuilder {
     /// Which of `spares` takes a shard of `len` bytes from the disk `from`, or else what that waits for.
     fn choose(&self, spares: &[&Candidate], from: DiskId, len: u64) -> std::result::Result<usize, Option<Wait>> {
         let from_disk = self.disks.get(from);
+        let is_drained = from_disk.as_ref().is_some_and(|disk| disk.online().is_some() && disk.successor().is_none());
         let (is_leaving, successor) = from_disk.map_or((true, None), |disk| (disk.is_leaving(), disk.successor()));
         let fits = |spare: &&Candidate| spare.spare >= len.into();
+        // Where the pool is too narrow to do without a disk that is away, only narrow stripes have spares, and the disk
+        // has to be replaced in any case. Where one that works is removed, its stripes can be rewritten narrower instead.
+        // Neither is worth another disk's reserve.
+        let is_optional = !is_leaving && self.disks.receivers().len() < self.config.width();
+        let may_rewrite = is_drained && self.space.fit() >= 2 * self.space.segment_len() as u64;
+        let has_room = |spare: &&Candidate| fits(spare) && (!(is_optional || may_rewrite) || spare.room >= len.into());
         // A replace that is undone gives the shards back to the disk that still has them.
         let origin = spares.iter().position(|spare| spare.disk.successor() == Some(from));
         let heir = spares.iter().position(|spare| fits(spare) && Some(spare.disk.id) == successor);
         // A disk that replaces another is kept for that one's shards.
         let other = spares
             .iter()
-            .position(|spare| fits(spare) && (is_leaving || self.disks.predecessor(spare.disk.id).is_none()));
-        let wait = if spares.iter().all(fits) {
+            .position(|spare| has_room(spare) && (is_leaving || self.disks.predecessor(spare.disk.id).is_none()));
+        let wait = if is_optional || spares.iter().all(has_room) {
             is_leaving.then_some(Wait::Disks("moving shards off a disk"))
         } else {
             Some(NO_ROOM)

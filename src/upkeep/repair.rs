@@ -10,10 +10,12 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::batch::{Batches, Rest};
+use super::duties::Duty;
 use super::job::{Job, Report, Request};
 use super::rebalance::{self, Rebalance, Rebalancer};
 use super::rebuilder::{Rebuild, Rebuilder};
 use super::reshape::{Reshape, Reshaper};
+use super::rewrite::Rewriter;
 use super::scheduler::Task;
 use super::wait::Wait;
 use super::{Assessor, Evacuate, Jobs, Mender, Retirer};
@@ -25,9 +27,8 @@ use crate::wakeup::{DEBOUNCE, Due};
 
 /// The jobs that have done what they are for once the rebuild is over and no disk is leaving.
 const RETIRING: [&str; 3] = ["replace", "remove", "online"];
-/// The jobs that a cancel ends, and what the operator calls them.
-const CHANGES: [(&str, &str); 4] =
-    [("rebalance", "add"), ("remove", "remove"), ("replace", "replace"), ("reshape", "reshape")];
+/// The jobs that a cancel ends.
+const CHANGES: [&str; 4] = ["rebalance", "remove", "replace", "reshape"];
 
 /// The most urgent comes first.
 enum Stage {
@@ -95,14 +96,14 @@ impl Repairer {
         mender: Arc<Mender>,
         assessor: Arc<Assessor>,
     ) -> Repairer {
-        let retirer = Arc::new(Retirer::new(store));
+        let (retirer, rewriter) = (Arc::new(Retirer::new(store)), Arc::new(Rewriter::new(store, relocator)));
         Repairer {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
             surveyor: store.surveyor.clone(),
             rebuilder: Rebuilder::new(store, batches.clone(), mender.clone(), retirer.clone()),
-            reshaper: Reshaper::new(store, relocator),
-            rebalancer: Rebalancer::new(store, batches.clone(), mender.clone()),
+            reshaper: Reshaper::new(store, rewriter.clone()),
+            rebalancer: Rebalancer::new(store, batches.clone(), mender.clone(), rewriter),
             jobs,
             batches,
             mender,
@@ -124,8 +125,9 @@ impl Repairer {
         self.rebalancer.is_unfinished() || self.reshaper.is_unfinished() || self.has_leaving_disk()
     }
 
+    /// Whether stripes have yet to be rewritten, for a reshape or a rebalance.
     pub fn is_reshaping(&self) -> bool {
-        self.reshaper.is_unfinished()
+        self.reshaper.is_unfinished() || self.rebalancer.is_for_room()
     }
 
     /// Runs `body` while no shard is being moved and no disk dropped.
@@ -137,17 +139,19 @@ impl Repairer {
     /// Has `reverse` turn the changes around between two batches, and tells those who wait for them.
     pub fn cancel<T>(&self, reverse: impl FnOnce() -> Result<T>) -> Result<T> {
         let mut run = self.jobs.interrupt(|| self.run.lock());
+        let is_add = self.rebalancer.is_for_new_disks();
         let outcome = reverse()?;
-        let change = |asked: &Asked| CHANGES.iter().find(|(job, _)| *job == asked.name).map(|(_, change)| *change);
-        let mut ended: Vec<_> = self.inbox.lock().extract_if(.., |asked| change(asked).is_some()).collect();
+        let is_change = |asked: &mut Asked| CHANGES.contains(&asked.name);
+        let mut ended: Vec<_> = self.inbox.lock().extract_if(.., is_change).collect();
         if let Some(run) = &mut *run {
-            ended.extend(run.asked.extract_if(.., |asked| change(asked).is_some()));
+            ended.extend(run.asked.extract_if(.., is_change));
             // What it has planned was for the changes.
             run.stage = Stage::Survey;
             run.job.rename("cancel");
         }
         for asked in ended {
-            let message = format!("the {} was cancelled", change(&asked).unwrap_or(asked.name));
+            let message =
+                format!("the {} was cancelled", if is_add && asked.name == "rebalance" { "add" } else { asked.name });
             self.answer([asked], &Err(Error::Failed(message)));
         }
         Ok(outcome)
@@ -219,7 +223,8 @@ impl Repairer {
                     return Ok(Some(Stage::LateSurvey));
                 }
                 self.retirer.release_disks(job, &evacuate)?;
-                self.reshaper.begin(job)?.map_or(Stage::Release, Stage::Reshape)
+                let lacks_room = run.waits.iter().any(|wait| matches!(wait, Wait::Room(_)));
+                self.reshaper.begin(job, lacks_room)?.map_or(Stage::Release, Stage::Reshape)
             }
             Stage::LateSurvey if self.surveyor.is_due() => {
                 self.surveyor.step();
@@ -232,7 +237,7 @@ impl Repairer {
                     return Ok(None);
                 }
                 run.waits.extend(self.reshaper.finish(reshape)?);
-                Stage::Release
+                if reshape.has_helped_rebuild() { Stage::Rebuild(Rebuild::default()) } else { Stage::Release }
             }
             Stage::Release => {
                 run.waits.extend(self.retirer.release_disks(job, &evacuate)?);
@@ -250,8 +255,8 @@ impl Repairer {
                 self.batches.rest(&mut run.rest, began, rebalance::MANNER);
                 return Ok(None);
             }
-            Stage::Rebalance(_) => {
-                self.rebalancer.finish(|| !self.inbox.lock().is_empty())?;
+            Stage::Rebalance(rebalance) => {
+                run.waits.extend(self.rebalancer.finish(rebalance, || !self.inbox.lock().is_empty())?);
                 Stage::Done
             }
             Stage::Done => Stage::Done,
@@ -271,6 +276,13 @@ impl Repairer {
             run.job.rename(other.name);
             self.answer(run.asked.extract_if(.., |asked| is_retiring(asked)), &Ok(run.job.report()));
         }
+    }
+}
+
+impl Duty for Repairer {
+    fn lapse(&self) -> Option<String> {
+        let is_held_up = !self.waits.lock().is_empty() && self.has_unfinished_change();
+        is_held_up.then(|| "a change of disks or layout is held up".into())
     }
 }
 

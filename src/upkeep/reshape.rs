@@ -1,139 +1,129 @@
-//! Reshaping: rewriting the stripes of other layouts in the pool's present one.
+//! Reshaping: rewriting the stripes that cannot stay as they are.
+//!
+//! Those are the stripes of a layout that the pool has left, the narrow ones after `reshape` has asked for a wider layout,
+//! and those with a shard that no disk has room for.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::job::Job;
+use super::rewrite::{Rewrite, Rewriter, Selection};
 use super::wait::Wait;
-use crate::error::{Error, Result};
-use crate::fs::Relocator;
-use crate::store::{
-    Catalog, Committer, Configuration, LayoutId, Members, Reclaimer, SegmentId, Space, Store, Transactions, Walk,
-    Writer,
-};
+use crate::disk::{Disk, Disks};
+use crate::error::Result;
+use crate::store::{Catalog, Committer, Config, Configuration, LayoutId, Store, Widening};
 
 const WORK: &str = "the reshape";
-/// More stripes are looked for while fewer are queued, so that short ones are merged into full ones.
-const QUEUED: usize = 256;
 
 /// A reshape that is under way.
 pub struct Reshape {
     layout: LayoutId,
-    /// Where the search for stripes to rewrite goes on, unless there is no point to that.
-    walk: Option<Walk>,
-    queue: VecDeque<SegmentId>,
-    wait: Option<Wait>,
+    /// Whether it widens the narrow stripes.
+    widens: bool,
+    /// Whether it rewrites stripes that the rebuild found no room for.
+    helps_rebuild: bool,
+    rewrite: Rewrite,
 }
 
 impl Reshape {
-    fn give_up(&mut self, wait: Wait) {
-        (self.walk, self.queue, self.wait) = (None, VecDeque::new(), Some(wait));
+    /// Whether the rebuild may now get further.
+    pub fn has_helped_rebuild(&self) -> bool {
+        self.helps_rebuild && self.rewrite.has_written
     }
 }
 
 pub struct Reshaper {
+    disks: Arc<Disks>,
     config: Arc<Configuration>,
     catalog: Arc<Catalog>,
-    space: Arc<Space>,
-    reclaimer: Arc<Reclaimer>,
-    writer: Arc<Writer>,
     committer: Arc<Committer>,
-    transactions: Arc<Transactions>,
-    relocator: Arc<Relocator>,
+    rewriter: Arc<Rewriter>,
 }
 
 impl Reshaper {
-    pub fn new(store: &Store, relocator: Arc<Relocator>) -> Reshaper {
+    pub fn new(store: &Store, rewriter: Arc<Rewriter>) -> Reshaper {
         Reshaper {
+            disks: store.disks.clone(),
             config: store.config.clone(),
             catalog: store.catalog.clone(),
-            space: store.space.clone(),
-            reclaimer: store.reclaimer.clone(),
-            writer: store.writer.clone(),
             committer: store.committer.clone(),
-            transactions: store.transactions.clone(),
-            relocator,
+            rewriter,
         }
+    }
+
+    /// Whether the stripes of a layout have to go.
+    fn is_foreign(&self, layout: LayoutId) -> bool {
+        !self.config.allows(layout)
+    }
+
+    fn has_foreign_stripes(&self) -> bool {
+        self.catalog.layouts().into_keys().any(|layout| self.is_foreign(layout))
+    }
+
+    /// Whether narrow stripes are to be widened, as they also are once a pool has disks enough to leave an interim layout.
+    fn widens(&self, config: &Config) -> bool {
+        config.shaping.widening == Widening::All
+            || config.interim.is_some_and(|interim| self.catalog.layouts().contains_key(&interim))
     }
 
     pub fn is_unfinished(&self) -> bool {
         let config = self.config.get();
         self.config.writes_own_layout()
-            && (config.tolerance as usize != self.config.t() || self.catalog.has_layout_other_than(config.layout))
+            && (config.tolerance as usize != self.config.t() || self.has_foreign_stripes() || self.widens(&config))
     }
 
-    /// Begins one, unless the pool is too short of disks for its own layout.
-    pub fn begin(&self, job: &Job) -> Result<Option<Reshape>> {
+    /// Begins one, unless the pool is too short of disks for its own layout. If the rebuild `lacks_room` for some shards,
+    /// their stripes are rewritten too. A replace is left to wait, since its old disk is to stay whole.
+    pub fn begin(&self, job: &Job, lacks_room: bool) -> Result<Option<Reshape>> {
         if !self.config.writes_own_layout() {
             return Ok(None);
         }
-        let layout = self.config.get().layout;
-        self.writer.await_seals();
-        self.committer.flush()?;
-        let others = self.catalog.census().into_iter().filter(|(_, group)| group.layout != layout);
-        let len = others.fold(0, |sum: u64, (_, group)| sum.saturating_add(group.len));
-        job.expect(len.min(self.catalog.live_bytes()));
-        Ok(Some(Reshape {
-            layout,
-            walk: (len > 0).then(|| Walk::of(Members::All)),
-            queue: VecDeque::new(),
-            wait: None,
-        }))
+        let config = self.config.get();
+        self.rewriter.settle()?;
+        let (mut layouts, widens) = (self.catalog.layouts(), self.widens(&config));
+        layouts.retain(|layout, _| self.is_foreign(*layout) || (widens && *layout != config.layout));
+        job.expect(layouts.values().fold(0, |sum: u64, len| sum.saturating_add(*len)).min(self.catalog.live_bytes()));
+        let (all_of, to_widen) = layouts.into_keys().partition(|layout| self.is_foreign(*layout));
+
+        let is_in_replace = |disk: &Disk| disk.successor().is_some() || self.disks.predecessor(disk.id).is_some();
+        let unplaced = self.disks.all().into_iter().filter(|disk| lacks_room && !is_in_replace(disk));
+        let (leaving, staying): (Vec<_>, Vec<_>) = unplaced.partition(|disk| disk.is_leaving());
+        let is_overfull = |disk: &&Arc<Disk>| disk.online().is_some() && self.catalog.share(disk.id).owed > 0;
+        let selection = Selection {
+            all_of,
+            to_widen,
+            overfull: staying.iter().filter(is_overfull).map(|disk| disk.id).collect(),
+            undrained: leaving.iter().map(|disk| disk.id).collect(),
+            ..Selection::default()
+        };
+        let rewrite = self.rewriter.begin(WORK, selection);
+        Ok(Some(Reshape { layout: config.layout, widens, helps_rebuild: lacks_room, rewrite }))
     }
 
-    /// Queues those of the next page of stripes that are to be rewritten, and can be.
-    fn search(&self, reshape: &mut Reshape) -> Result<()> {
-        let Some(walk) = &mut reshape.walk else { return Ok(()) };
-        let is_rewritable = self.writer.rewritable();
-        for stripe in self.catalog.next(walk, usize::MAX)?.iter().filter(|stripe| stripe.geometry.id != reshape.layout)
-        {
-            match is_rewritable(stripe.segment) {
-                true => reshape.queue.push_back(stripe.segment),
-                false => reshape.wait = Some(Wait::Disks(WORK)),
-            }
-        }
-        reshape.walk.take_if(|walk| walk.is_over());
-        Ok(())
-    }
-
-    /// Writes one new stripe, and says whether there may be more. A stripe with data that is lost stays as it is.
+    /// Does one batch, and says whether there may be more.
     pub fn advance(&self, reshape: &mut Reshape, job: &Job) -> Result<bool> {
-        if reshape.queue.len() < QUEUED {
-            self.search(reshape)?;
-        }
-        if reshape.queue.is_empty() || (reshape.queue.len() < QUEUED && reshape.walk.is_some()) {
-            return Ok(reshape.walk.is_some());
-        }
-        match self.relocator.relocate_some(&mut reshape.queue) {
-            Ok(moved) => job.advance(moved as u64),
-            Err(Error::Weaker) => reshape.give_up(Wait::Disks(WORK)),
-            Err(Error::NoSpace) => reshape.give_up(Wait::Room(WORK)),
-            Err(error) => return Err(error),
-        }
-        self.committer.commit()?;
-        self.reclaimer.reclaim();
-        if self.transactions.capacity().free == 0 {
-            self.space.await_freed();
-        }
-        Ok(true)
+        self.rewriter.advance(&mut reshape.rewrite, job)
     }
 
-    /// Gives the pool the tolerance of its layout if no other is left, and otherwise says what those wait for.
+    /// Gives the pool the tolerance of its layout if no stripe is left to rewrite, and otherwise says what those wait for.
     pub fn finish(&self, reshape: &Reshape) -> Result<Option<Wait>> {
-        self.writer.await_seals();
-        self.committer.flush()?;
-        self.reclaimer.reclaim();
-        if self.config.get().layout != reshape.layout {
+        self.rewriter.settle()?;
+        let (config, t, wait) = (self.config.get(), self.config.t() as u32, reshape.rewrite.wait);
+        if config.layout != reshape.layout || (self.widens(&config) && !reshape.widens) {
             // Whoever has changed the layout again asks for another reshape.
             return Ok(None);
-        } else if self.catalog.has_layout_other_than(reshape.layout) {
-            return Ok(reshape.wait.or(Some(Wait::Lost(WORK))));
+        } else if self.has_foreign_stripes() {
+            return Ok(wait.or(Some(Wait::Lost(WORK))));
+        } else if reshape.widens && wait.is_some() {
+            return Ok(wait);
         }
-        let (config, t) = (self.config.get(), self.config.t() as u32);
-        if config.tolerance != t || config.interim.is_some() || config.undo.layout.is_some() {
+        let is_rebalance = config.shaping.widening == Widening::ForRoom;
+        let has_undo = config.undo.layout.is_some() && !is_rebalance;
+        if config.tolerance != t || config.interim.is_some() || has_undo || reshape.widens {
             self.committer.configure(|now| {
-                if now.layout == reshape.layout {
-                    (now.tolerance, now.interim, now.undo.layout) = (t, None, None);
+                if now.layout == reshape.layout && now.shaping == config.shaping {
+                    (now.tolerance, now.interim) = (t, None);
+                    now.undo.layout.take_if(|_| now.shaping.widening != Widening::ForRoom);
+                    now.shaping.widening = now.shaping.widening.min(Widening::ForRoom);
                 }
             })?;
         }

@@ -36,9 +36,49 @@ fn of_a_new_disk_that_will_not_do() {
         [[ $said != *warning* ]]
 
         drives size=16m e1
-        says "a wider layout would hold" peelfs disk add mnt e1
-        obey "peelfs reshape"
+        says "wider stripes would hold" peelfs disk add mnt e1
+        obey "peelfs rebalance"
         healthy"#,
+    );
+}
+
+#[test]
+fn of_room_that_is_stranded() {
+    follow(
+        r#"pool 4 --locality 2; write more 20
+        resize size=32m d0; resize size=32m d1; resize size=32m d2; shows "widths   when full"
+        [[ $said != *stranded* ]]
+        drives size=32m e0; says "a wider layout would hold" peelfs disk add mnt e0; advice=$said
+        says "a wider layout would hold" peelfs rebalance mnt
+        said=$advice; obey "peelfs reshape"; healthy
+
+        resize size=64m e0; resize size=64m d3; resize size=64m d2; peelfs reshape mnt; write most 60
+        resize size=64m d0; resize size=64m d1; shows "more would fit after"; advice=$said
+        pull d0; refused "a rebalance needs every disk" peelfs rebalance mnt; put_back d0; healthy
+        said=$advice; obey "peelfs rebalance"; healthy; [[ $said != *stranded* ]]"#,
+    );
+}
+
+#[test]
+fn of_a_reshape_that_shrinks_the_pool_or_does_not_fit() {
+    follow(
+        r#"pool 4 --tolerate 1; write more 20
+        refused "; add disks first" peelfs reshape mnt --tolerate 2 --locality 4
+        also "reshape with \`--tolerate 2 --locality 2\`, which fits"
+        refused "reshape with \`--tolerate 2 --locality 2\`, which fits" peelfs reshape mnt --tolerate 3
+        says "where it now holds" peelfs reshape mnt --tolerate 2 --locality 2; healthy
+        says "" peelfs reshape mnt --tolerate 1; [[ $said != *"where it now holds"* ]]; healthy"#,
+    );
+}
+
+#[test]
+fn of_a_change_that_is_held_up() {
+    follow(
+        r#"pool 4; write more 4; cramped e0
+        refused "waits for room" peelfs disk replace mnt d0 e0
+        says "(not happening: change)" peelfs status mnt; ((code == 3))
+        refused "waits for room" peelfs repair mnt
+        resize nr_inodes=1000 e0; peelfs repair mnt; healthy"#,
     );
 }
 

@@ -56,7 +56,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 36] = [
+const TABLES: [(u8, &str); 42] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     // It goes on, as `packing` says.
@@ -94,6 +94,12 @@ const TABLES: [(u8, &str); 36] = [
     (35, "((b)(b))"),
     (36, "uu"),
     (37, "uuu"),
+    (38, "uuuu"),
+    (39, "u"),
+    (40, "(uuuu)(uuuu)(uuuu)(uuuu)uuuuuu"),
+    (41, "uuuu(uuuuu)u"),
+    (42, "u"),
+    (43, ""),
 ];
 
 fn key(table: u8, number: usize) -> Vec<u8> {

@@ -162,9 +162,8 @@ impl Rig {
     }
 
     pub fn ask_to_reshape(&self, width: usize, t: usize) -> Result<()> {
-        self.pool
-            .membership
-            .reshape(&Layout::for_disks(width, Some(t), None).expect("only layouts that exist are asked for"))
+        let layout = Layout::for_disks(width, Some(t), None).expect("only layouts that exist are asked for");
+        self.pool.membership.reshape(&layout, false)
     }
 
     /// Runs the repair job until it has moved something, and leaves it unfinished. Says whether it got there.

@@ -101,7 +101,7 @@ fn exercise(specimen: &Specimen, rng: &mut Rng) -> Result<bool> {
     let _ = (
         pool.reporter.status(),
         pool.reporter.history(),
-        pool.membership.roomier_layout(),
+        pool.forecast.roomier_layout(),
         pool.upkeep().driller.drill(&disk),
         pool.upkeep().scrub(),
     );

@@ -308,7 +308,7 @@ fn reshape(rig: &mut Rig) -> Result<()> {
     let t = if rig.setup.t == 1 { 2 } else { rig.setup.t - 1 };
     let layout = Layout::for_disks(rig.setup.disks, Some(t), None)?;
     rig.promise().tolerance = rig.setup.t.min(t);
-    rig.pool.membership.reshape(&layout)?;
+    rig.pool.membership.reshape(&layout, false)?;
     work(rig, 1, 2_000)?;
     rig.repair()?;
     ensure!(rig.pool.store().config.layout() == layout, "the layout has not changed");
