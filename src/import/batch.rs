@@ -36,8 +36,11 @@ pub struct Settled {
 impl Places<'_> {
     /// Notes in `report` that `names` stay in their sources.
     pub fn leave(&self, names: &[SourceName], stay: &Stay, report: &mut Report) {
+        let is_free = |name: &SourceName| matches!(self.target.node(&name.path).and_then(|node| node.find()), Ok(None));
         for name in names {
-            report.leave(self.sources[name.source].tree.full_path(&name.path), stay.clone());
+            let is_bystander = stay.reason == Reason::Exists && names.len() > 1 && is_free(name);
+            let stay = if is_bystander { Reason::Linked.into() } else { stay.clone() };
+            report.leave(self.sources[name.source].tree.full_path(&name.path), stay);
         }
     }
 
@@ -138,9 +141,9 @@ impl Places<'_> {
         for candidate in published {
             let outcome = match self.transfer {
                 Transfer::Copy => Ok(()),
-                Transfer::Move => {
-                    self.check_published(&candidate).and_then(|()| Ok(remove_file(self.sources, &candidate.original)?))
-                }
+                Transfer::Move => self
+                    .check_published(&candidate)
+                    .and_then(|()| remove_file(self.sources, &candidate.original, candidate.digest)),
             };
             match outcome {
                 Ok(()) => {

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use nix::errno::Errno;
-use rustix::fs::{Advice, OFlags, SeekFrom, fadvise, seek};
+use rustix::fs::{Advice, OFlags, SeekFrom, fadvise, fstatfs, seek};
 
 use super::failure::Attempt;
 use super::report::{Reason, Stay};
@@ -20,6 +20,8 @@ pub const CHUNK_LEN: usize = 1 << 20;
 const CLOCK_TICK: Duration = Duration::from_millis(20);
 /// From Linux's `fcntl.h`, since the libc crate has it for only some targets.
 const F_SETSIG: libc::c_int = 10;
+/// What `statfs` calls NFS, CIFS and SMB2.
+const REMOTE_MAGICS: [u32; 3] = [0x6969, 0xff53_4d42, 0xfe53_4d42];
 
 /// A source file that is open for reading.
 pub struct Contents {
@@ -57,13 +59,18 @@ impl Contents {
         let lease =
             contents.control(F_SETSIG, libc::SIGURG).and_then(|_| contents.control(libc::F_SETLEASE, libc::F_RDLCK));
         // Where leases are not to be had, the file's times alone tell of a change.
-        if lease == Err(Errno::EAGAIN) {
+        if lease == Err(Errno::EAGAIN) && !contents.is_remote() {
             return Err(Reason::Busy.into());
         }
         match Stat::of(&contents.file).map_err(Stay::of_source)?.is_unchanged_since(stat) {
             true => Ok(contents),
             false => Err(Reason::Changed.into()),
         }
+    }
+
+    /// Whether it is on NFS or SMB, which also refuse a lease whenever their server has not granted one.
+    fn is_remote(&self) -> bool {
+        fstatfs(&self.file).is_ok_and(|filesystem| REMOTE_MAGICS.contains(&(filesystem.f_type as u32)))
     }
 
     fn control(&self, command: libc::c_int, argument: libc::c_int) -> nix::Result<libc::c_int> {

@@ -77,9 +77,9 @@ impl<'a> Directories<'a> {
     /// The attributes of the first branch of `directory`, with the latest time of any.
     fn merged_attributes(&self, directory: &Directory) -> Result<Attributes, Stay> {
         let node = |source: usize| self.sources[source].tree.node(&directory.path);
-        let first = node(directory.branches[0].0).map_err(Stay::of_source)?;
+        let first = node(directory.branches[0]).map_err(Stay::of_source)?;
         let mut attributes = first.stat().and_then(|stat| Attributes::read(&first, stat)).map_err(Stay::of_source)?;
-        let times = directory.branches.iter().filter_map(|(source, _)| Some(node(*source).ok()?.stat().ok()?.mtime));
+        let times = directory.branches.iter().filter_map(|source| Some(node(*source).ok()?.stat().ok()?.mtime));
         attributes.stat.mtime = times.fold(attributes.stat.mtime, Timestamp::max);
         Ok(attributes)
     }

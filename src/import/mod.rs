@@ -152,7 +152,7 @@ fn make_directories(
         match directories.make(&directory, places.staging) {
             Ok(()) => survey.directories.push(directory),
             Err(Failure::Stays(stay)) => {
-                for (source, _) in directory.branches {
+                for source in directory.branches {
                     report.leave(places.sources[source].tree.full_path(&directory.path), stay.clone());
                 }
                 failed = Some(directory.path);

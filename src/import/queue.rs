@@ -31,13 +31,6 @@ impl<'a> Queue<'a> {
         report.leave(self.sources[self.source].tree.full_path(path), stay);
     }
 
-    /// Lists the directory at `path`, if it is still the one that was surveyed as `id`.
-    fn list(&self, path: &Path, id: FileId) -> Result<(Rc<File>, Vec<OsString>), Stay> {
-        let (directory, listing) = self.sources[self.source].list(path).map_err(Stay::of_source)?;
-        let is_same = Stat::of(&directory).map_err(Stay::of_source)?.id == id;
-        if is_same { Ok((directory, listing.names)) } else { Err(Reason::Changed.into()) }
-    }
-
     fn next_name(&mut self, report: &mut Report) -> Option<(Node, SourceName)> {
         loop {
             if let Some((path, directory, names)) = &mut self.current
@@ -46,10 +39,10 @@ impl<'a> Queue<'a> {
                 return Some((Node::new(directory, &name), SourceName { source: self.source, path: path.join(name) }));
             }
             let Directory { path, branches } = self.directories.next()?;
-            let Some((_, id)) = branches.iter().find(|(source, _)| *source == self.source) else { continue };
-            match self.list(path, *id) {
-                Ok((directory, names)) => self.current = Some((path, directory, names.into_iter())),
-                Err(stay) => self.leave(path, stay, report),
+            match branches.contains(&self.source).then(|| self.sources[self.source].list(path)) {
+                Some(Ok((directory, listing))) => self.current = Some((path, directory, listing.names.into_iter())),
+                Some(Err(error)) => self.leave(path, Stay::of_source(error), report),
+                None => {}
             }
         }
     }

@@ -8,12 +8,14 @@ use rustix::io::Errno;
 
 use super::Transfer;
 use super::attributes::{Attributes, set_mode};
-use super::contents::Contents;
+use super::contents::{CHUNK_LEN, Contents};
 use super::copier::Original;
+use super::failure::Attempt;
 use super::report::{Reason, Report, Stay};
 use super::source::{Source, SourceName};
 use super::survey::Directory;
-use super::tree::{FileId, Node, Stat, Tree};
+use super::tree::{Node, Stat, Tree};
+use crate::fs::{Digester, FileDigest};
 
 /// Removes `node`, also from a directory that its owner has made read-only.
 fn unlink(node: &Node, flags: AtFlags) -> io::Result<()> {
@@ -49,8 +51,22 @@ pub fn check_unchanged(sources: &[Source], original: &Original) -> Result<Option
     Ok(lease)
 }
 
-/// Deletes the names of `original`, whose copy is durable and has been compared, unless it has changed since.
-pub fn remove_file(sources: &[Source], original: &Original) -> Result<(), Stay> {
+/// Reads `original` again, and fails unless it still has `digest`.
+fn check_digest(sources: &[Source], original: &Original, digest: FileDigest) -> Attempt<()> {
+    let contents = Contents::open(&node_of(sources, &original.names[0])?, &original.stat)?;
+    let mut digester = Digester::new(original.stat.size);
+    contents.read(&mut vec![0; original.stat.size.clamp(1, CHUNK_LEN as u64) as usize], |offset, bytes| {
+        digester.update(offset, bytes);
+        Ok(())
+    })?;
+    if digester.finish() == digest { Ok(()) } else { Err(Reason::Changed.into()) }
+}
+
+/// Deletes the names of `original`, whose copy is durable and was found to have `digest`, unless it has changed since.
+pub fn remove_file(sources: &[Source], original: &Original, digest: Option<FileDigest>) -> Attempt<()> {
+    if let Some(digest) = digest.filter(|_| !sources[original.names[0].source].has_exact_times) {
+        check_digest(sources, original, digest)?;
+    }
     let _lease = check_unchanged(sources, original)?;
     for name in &original.names {
         let node = node_of(sources, name)?;
@@ -78,11 +94,8 @@ fn check_directory(source: &Tree, target: &Tree, path: &Path, transfer: Transfer
 }
 
 /// Lists the names in one branch of a directory that came after it was copied. Says whether it is empty.
-fn list_newcomers(source: &Source, path: &Path, id: FileId, report: &mut Report) -> Result<bool, Stay> {
-    let (directory, listing) = source.list(path).map_err(Stay::of_source)?;
-    if Stat::of(&directory).map_err(Stay::of_source)?.id != id {
-        return Err(Reason::Changed.into());
-    }
+fn list_newcomers(source: &Source, path: &Path, report: &mut Report) -> Result<bool, Stay> {
+    let (_, listing) = source.list(path).map_err(Stay::of_source)?;
     for name in &listing.names {
         let full_path = source.tree.full_path(&path.join(name));
         if !report.lists_within(&full_path) {
@@ -102,10 +115,10 @@ pub fn finish_directories(
     report: &mut Report,
 ) {
     for Directory { path, branches } in directories.iter().rev() {
-        for &(source, id) in branches {
+        for &source in branches {
             let (source, is_top) = (&sources[source], path.parent().is_none());
             let mut finish = || {
-                let is_empty = transfer == Transfer::Move && list_newcomers(source, path, id, report)?;
+                let is_empty = transfer == Transfer::Move && list_newcomers(source, path, report)?;
                 if !is_top {
                     check_directory(&source.tree, target, path, transfer)?;
                 }

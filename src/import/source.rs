@@ -20,10 +20,15 @@ use crate::text::shown;
 /// Filesystems that merge directories. They show one file of a name, and may delete all that have it.
 const UNIONS: [&str; 8] =
     ["mergerfs", "shfs", "mhddfs", "unionfs", "unionfs-fuse", "fuse-overlayfs", "overlay", "aufs"];
+/// Filesystems on which every write changes the file's ctime, even one through a mapping. On tmpfs that need not, and a
+/// network filesystem may show it late.
+const WITH_EXACT_TIMES: [&str; 5] = ["ext3", "ext4", "xfs", "btrfs", "f2fs"];
 
 pub struct Source {
     pub tree: Tree,
     is_drive: bool,
+    /// Whether a file whose ctime is unchanged is sure to have the same data.
+    pub has_exact_times: bool,
 }
 
 /// A name in one of the sources: the source's index, and the path in it, which is also the path in the target.
@@ -62,7 +67,8 @@ impl Source {
         let tree = tree.with_context(|| format!("{name} cannot be imported; name a directory that you can read"))?;
         let mount = mount_of(mounts, &tree.path);
         let is_drive = mount.is_some_and(|mount| mount.root == "/" && unescape(&mount.mount_point) == tree.path);
-        let source = Source { tree, is_drive };
+        let has_exact_times = mount.is_some_and(|mount| WITH_EXACT_TIMES.contains(&&*mount.fs_type));
+        let source = Source { tree, is_drive, has_exact_times };
         let top = source.list(Path::new("")).with_context(|| format!("{name} cannot be listed"))?.1;
         let is_disk = !is_drive && top.is_bare_disk();
         if is_disk || aliases(mounts, &source.tree.path).iter().any(|alias| is_inside_disk(alias)) {

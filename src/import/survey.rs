@@ -22,8 +22,8 @@ use crate::fs::Ino;
 /// A directory of the merged tree.
 pub struct Directory {
     pub path: PathBuf,
-    /// The index of each source that has it, in order, and what it was there.
-    pub branches: Vec<(usize, FileId)>,
+    /// The index of each source that has it, in order.
+    pub branches: Vec<usize>,
 }
 
 /// The names of a file that has several.
@@ -82,7 +82,7 @@ impl Survey {
         let totals = vec![Totals::default(); sources.len()];
         let survey = Survey { directories: Vec::new(), links: HashMap::new(), totals };
         let mut surveyor = Surveyor { sources, pool, target, is_dry_run, report, survey };
-        let branches = sources.iter().map(|source| source.tree.stat.id).enumerate().collect();
+        let branches = (0..sources.len()).collect();
         let mut due = vec![Directory { path: PathBuf::new(), branches }];
         while let Some(directory) = due.pop() {
             due.extend(surveyor.visit(directory).into_iter().rev());
@@ -118,12 +118,12 @@ impl Surveyor<'_> {
     /// Goes through the names of `directory`, and returns the directories in it.
     fn visit(&mut self, Directory { path, branches }: Directory) -> Vec<Directory> {
         let (mut listed, mut names) = (Vec::new(), BTreeMap::<OsString, Vec<Found>>::new());
-        for (source, id) in branches {
+        for source in branches {
             let Ok((directory, listing)) = self.list(source, &path).map_err(|stay| self.leave(source, &path, stay))
             else {
                 continue;
             };
-            listed.push((source, id));
+            listed.push(source);
             listing.excluded.into_iter().for_each(|(name, reason)| self.leave(source, &path.join(name), reason));
             for name in listing.names {
                 let node = Node::new(&directory, &name);
@@ -191,10 +191,7 @@ impl Surveyor<'_> {
                 self.link_group(stat).into_iter().for_each(|group| group.is_blocked = true);
             }
         } else if stat.is_directory() {
-            return Some(Directory {
-                path,
-                branches: found.iter().map(|(source, _, stat)| (*source, stat.id)).collect(),
-            });
+            return Some(Directory { path, branches: found.iter().map(|(source, ..)| *source).collect() });
         } else if let Some(group) = self.link_group(stat) {
             group.names.push(SourceName { source: *source, path });
             group.is_present |= existing.is_some();

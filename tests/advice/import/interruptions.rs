@@ -69,6 +69,20 @@ fn a_power_cut_of_the_pool_or_of_the_sources_loses_nothing() {
 }
 
 #[test]
+fn a_source_that_fails_in_the_middle_of_a_file_leaves_no_part_of_it() {
+    let rig = Rig::mounted(3);
+    rig.ext4(&rig.path("a"), 32);
+    script(&rig, "mkdir b; head -c 8M /dev/urandom > a/file; mkdir expected; cp -a a/file expected; sync -f a");
+    let import = Paused::after(&rig, "pwrite64", &MOVE);
+    rig.shut_down(&rig.path("a"));
+    assert!(listed(&rig, &import.finish().exits(1), "left").contains(&"a/file unreadable".into()));
+    assert!(walk(&rig.mnt).is_empty());
+    rig.power_up(&rig.path("a"));
+    rig.peelfs(MOVE).ok();
+    assert_imported(&rig, "mnt");
+}
+
+#[test]
 fn an_import_stops_when_its_daemon_dies() {
     let rig = Rig::mounted(3);
     make_branches(&rig);

@@ -15,7 +15,7 @@ fn names_that_clash_stay_and_the_target_keeps_its_own() {
         for file in {a,b}/twice a/mixed/inner b/mixed {a,mnt}/other a/taken/inner mnt/taken a/fine b/private/file; do
             echo $file > $file
         done
-        ln a/twice a/link
+        ln a/twice a/link; ln a/other a/other2
         # Only its bytes tell this one from a finished copy, and only its mode the next.
         echo 1 > a/alike; echo 2 > mnt/alike; touch -r a/alike mnt/alike
         echo 1 > a/mode; cp -a a/mode mnt; chmod 600 mnt/mode
@@ -30,6 +30,7 @@ fn names_that_clash_stay_and_the_target_keeps_its_own() {
         "a/mixed duplicate",
         "a/mode exists",
         "a/other exists",
+        "a/other2 linked",
         "a/taken exists",
         "a/twice duplicate",
         "b/mixed duplicate",
@@ -76,6 +77,20 @@ fn a_file_that_changes_or_is_open_for_writing_stays() {
         eventually("all is moved", || rig.peelfs(MOVE).code == 0);
         assert_eq!(script(&rig, "cat mnt/directory/file mnt/open"), "new\nold\n");
     }
+}
+
+#[test]
+fn a_store_into_a_mapping_that_changes_no_time_is_noticed() {
+    let rig = Rig::mounted(3);
+    rig.tmpfs(&rig.path("a"), 1);
+    script(&rig, "mkdir b; echo old > a/file");
+    let import = Paused::after(&rig, "fsync", &MOVE);
+    script(
+        &rig,
+        r#"python3 -c 'import mmap, os; m = mmap.mmap(os.open("a/file", os.O_RDWR), 0); m[0]; m[:3] = b"new"'"#,
+    );
+    assert_eq!(listed(&rig, &import.finish().exits(1), "left"), ["a/file changed"]);
+    assert_eq!(script(&rig, "cat a/file"), "new\n");
 }
 
 #[test]
