@@ -13,6 +13,8 @@ use crate::error::{Error, Result};
 pub const DEBOUNCE: Duration = Duration::from_millis(50);
 /// How long a thread whose work failed waits before it tries again.
 const RETRY: Duration = Duration::from_secs(5);
+/// The longest pause after a failure. It is short, since changes wait for the thread that commits.
+const MAX_RETRY: Duration = Duration::from_secs(60);
 
 /// When there is work to do. The earlier sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -93,17 +95,18 @@ impl Threads {
         waiter: Arc<Waiter>,
         mut work: impl FnMut() -> Result<Due> + Send + 'static,
     ) -> Result<()> {
-        let (own, mut last_error) = (waiter.clone(), None);
+        let (own, mut last_error, mut backoff) = (waiter.clone(), None, Backoff::default());
         let mut turn = move || match work() {
             Ok(due) => {
-                last_error = None;
+                (last_error, backoff) = Default::default();
                 own.wait(due, DEBOUNCE)
             }
             Err(error) => {
                 if last_error.replace(error.clone()).as_ref() != Some(&error) && !*own.stopped.lock() {
                     tracing::warn!("{name}: {error}");
                 }
-                own.wait(Due::after(RETRY), RETRY)
+                let pause = backoff.fail(RETRY, MAX_RETRY);
+                own.wait(Due::after(pause), pause)
             }
         };
         let thread = thread::Builder::new().name(name.into()).spawn(move || while turn() {});
@@ -121,6 +124,29 @@ impl Threads {
         }
         // A thread that panicked has said so itself.
         threads.into_iter().for_each(|(_, thread)| _ = thread.join());
+    }
+}
+
+/// The pauses between the tries of something that keeps failing. Each is twice as long as the last.
+#[derive(Clone, Copy, Default)]
+pub struct Backoff(Option<(Instant, Duration)>);
+
+impl Backoff {
+    /// The longest pause for work that costs only time.
+    pub const MAX_FREE: Duration = Duration::from_secs(600);
+    /// The longest pause for work that a bucket's server may bill.
+    pub const MAX_BILLED: Duration = Duration::from_secs(6 * 3600);
+
+    /// Notes a try that has failed, and returns the pause before the next.
+    pub fn fail(&mut self, first: Duration, max: Duration) -> Duration {
+        let pause = self.0.map_or(first, |(_, last)| first.max(2 * last)).min(max);
+        self.0 = Some((Instant::now(), pause));
+        pause
+    }
+
+    /// When the pause ends, unless it has.
+    pub fn paused_until(&self) -> Option<Instant> {
+        self.0.map(|(failed, pause)| failed + pause).filter(|end| *end > Instant::now())
     }
 }
 
@@ -144,6 +170,14 @@ impl<T: PartialEq> Unchanged<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn pauses_double_up_to_their_limit() {
+        let (mut backoff, hour) = (Backoff::default(), Duration::from_secs(3600));
+        assert_eq!(backoff.paused_until(), None);
+        assert_eq!([(); 4].map(|()| backoff.fail(hour, 5 * hour)), [1, 2, 4, 5].map(|hours| hours * hour));
+        assert!(backoff.paused_until() > Some(Instant::now() + 4 * hour));
+    }
 
     #[test]
     fn a_thread_with_nothing_due_runs_once_for_each_notification() {

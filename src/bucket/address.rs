@@ -9,7 +9,7 @@ use crate::text::{parse_size, shown};
 
 const SCHEME: &str = "s3://";
 /// A key may have 1,024 bytes, and this leaves room for the pool's part of it.
-const LONGEST: usize = 800;
+const MAX_LEN: usize = 800;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
@@ -71,7 +71,7 @@ impl Address {
         let parts: Vec<_> = prefix.split('/').filter(|part| !part.is_empty()).collect();
         let size = query.map(|query| query.strip_prefix("size=").and_then(parse_size).filter(|size| *size > 0));
         let is_valid = scheme.eq_ignore_ascii_case(SCHEME)
-            && text.len() <= LONGEST
+            && text.len() <= MAX_LEN
             && is_plain(bucket)
             && parts.iter().all(|part| is_plain(part))
             && profile.is_none_or(|profile| !profile.is_empty() && name.to_str().is_some())

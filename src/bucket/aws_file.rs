@@ -9,11 +9,11 @@ use zeroize::Zeroizing;
 
 use crate::timed::Timed;
 
-const LONGEST: u64 = 1 << 20;
+const MAX_LEN: u64 = 1 << 20;
 /// For a file that is a pipe.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// No setting that is used has so long a name. A longer one is cut, since each setting under it would repeat it.
-const LONGEST_NAME: usize = 64;
+const MAX_NAME_LEN: usize = 64;
 
 /// Settings by their names in lower case. One that is indented under `s3 =` is named `s3.` and its own name.
 pub type Section = BTreeMap<String, Zeroizing<String>>;
@@ -26,11 +26,11 @@ impl AwsFile {
     /// One that does not exist is empty.
     pub fn read(path: &Path) -> io::Result<AwsFile> {
         let mut bytes = Zeroizing::new(Vec::new());
-        match Timed::open(path, PATIENCE) {
+        match Timed::open(path, TIMEOUT) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(AwsFile::default()),
-            file => file?.take(LONGEST + 1).read_to_end(&mut bytes)?,
+            file => file?.take(MAX_LEN + 1).read_to_end(&mut bytes)?,
         };
-        if bytes.len() as u64 > LONGEST {
+        if bytes.len() as u64 > MAX_LEN {
             return Err(io::Error::other("it is longer than 1 MiB"));
         }
         Ok(AwsFile::parse(&decode(&bytes)))
@@ -46,7 +46,7 @@ impl AwsFile {
                 section = name.split_once(']').map(|(name, _)| sections.entry(section_name(name)).or_default());
                 parent = None;
             } else if let Some((section, (name, value))) = section.as_mut().zip(line.split_once(['=', ':'])) {
-                let mut name = String::from_iter(name.trim().chars().take(LONGEST_NAME)).to_lowercase();
+                let mut name = String::from_iter(name.trim().chars().take(MAX_NAME_LEN)).to_lowercase();
                 let value = unquoted(value.trim());
                 match parent.as_ref().filter(|(_, outer)| indent > *outer) {
                     Some((outer, _)) => name = format!("{outer}.{name}"),

@@ -14,15 +14,15 @@ use parking_lot::Mutex;
 use super::piece::{self, Piece, file_len, folder, key_prefix, overlay, serial_of};
 use super::usage::Usage;
 use super::{Objects, Part};
-use crate::disk::{Area, Name, Page, Serial};
+use crate::disk::{Area, Hindrance, Name, Page, Serial};
 
 /// The most objects that a server gives at a time.
 const PAGE: usize = 1000;
 /// The search for a shard lists this many objects, since those after it are likely to be wanted next.
 const NEIGHBOURS: usize = 64;
 /// No call lists more objects than this.
-const MOST_LISTED: usize = 256 * PAGE;
-const MOST_REMEMBERED: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+const MAX_LISTED: usize = 256 * PAGE;
+const MAX_REMEMBERED: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 
 /// Files with their pieces, which are sorted.
 pub type Listed = BTreeMap<Name, Vec<Piece>>;
@@ -59,9 +59,13 @@ fn bytes_of<'a>(pieces: impl IntoIterator<Item = &'a Piece>) -> u64 {
     pieces.into_iter().fold(0, |sum, piece| sum.saturating_add(piece.len))
 }
 
+fn is_over_quota(error: &io::Error) -> bool {
+    Hindrance::of(error) == Some(Hindrance::Quota)
+}
+
 impl Files {
     pub fn new(objects: Arc<dyn Objects>, usage: Arc<Usage>) -> Files {
-        Files { objects, usage, memory: Mutex::new(Memory { files: CLruCache::new(MOST_REMEMBERED), clock: 0 }) }
+        Files { objects, usage, memory: Mutex::new(Memory { files: CLruCache::new(MAX_REMEMBERED), clock: 0 }) }
     }
 
     pub fn forget(&self) {
@@ -80,7 +84,7 @@ impl Files {
     ) -> io::Result<(Listed, Option<Serial>)> {
         let (began, mut listed, mut after) = (self.memory.lock().clock, Listed::new(), after.to_owned());
         let (mut seen, disorder) = (0, || io::Error::other("the server lists objects out of order"));
-        while seen < MOST_LISTED {
+        while seen < MAX_LISTED {
             let listing = self.objects.list(prefix, &after, page)?;
             // A server may give more than it is asked for, or begin at the start each time.
             seen += listing.objects.len().max(page);
@@ -176,7 +180,7 @@ impl Files {
             let (hole, after) = rest.split_at_mut((range.start - at) as usize);
             let (buf, after) = after.split_at_mut((range.end - range.start) as usize);
             hole.fill(0);
-            parts.push(Part { key: piece.key(name), offset: range.start - piece.offset, buf });
+            parts.push(Part { key: piece.key(name), object_len: piece.len, offset: range.start - piece.offset, buf });
             (rest, at) = (after, range.end);
         }
         rest.fill(0);
@@ -199,7 +203,21 @@ impl Files {
             }
         });
         self.usage.end(name, piece.len, stored.is_ok().then_some(piece.len as i64));
+        if stored.as_ref().is_err_and(is_over_quota) {
+            self.usage.note_refusal(piece.len);
+        }
         stored.map(|()| covered)
+    }
+
+    /// If the server's quota has refused an object, finds out whether one of that length fits now. What it stores for
+    /// that is a shard of no stripe, so a survey removes one that a crash leaves.
+    pub fn retry_quota(&self, term: piece::Term, number: u64) -> io::Result<()> {
+        let Some(len) = self.usage.refused_len() else { return Ok(()) };
+        let key = Piece { term, number, offset: 0, len }.key(&Area::Shards.file(format!("{}.0", Serial(0))));
+        match self.objects.put(&key, vec![0; len as usize]) {
+            Err(error) if is_over_quota(&error) => Ok(()),
+            stored => stored.and_then(|()| self.objects.delete(&[key])).map(|()| self.usage.forget_refusal()),
+        }
     }
 
     pub fn delete(&self, doomed: &Listed) -> io::Result<()> {
@@ -240,7 +258,7 @@ mod tests {
         let endless = files(move |after| {
             *given.lock() += 1;
             let object = |_| Object { key: format!("{after}x"), len: 1, age: None };
-            Listing { objects: (0..MOST_LISTED / 4).map(object).collect(), is_last: false }
+            Listing { objects: (0..MAX_LISTED / 4).map(object).collect(), is_last: false }
         });
         assert!(endless.page(Area::Journal, 0).is_err_and(|error| error.to_string().contains("too many")));
         assert_eq!(*pages.lock(), 4);

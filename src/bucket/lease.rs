@@ -1,57 +1,30 @@
 //! The right to write to a bucket.
 //!
-//! A lease is an object that is named after its term, and is taken by creating that of the next term, which only one
-//! process can. Whoever takes over does that first and reads the bucket afterwards. A holder writes first and looks for
-//! the next term afterwards. So either the successor sees the write, or the holder sees the successor, whatever the
-//! clocks say and however long either is paused.
+//! A lease is an object that is named after its term, and is taken by storing that of a later term, which an
+//! [`Election`] lets only one process do. Whoever takes over does that first and reads the bucket afterwards. A holder
+//! writes first and looks for the next term afterwards. So either the successor sees the write, or the holder sees the
+//! successor, whatever the clocks say and however long either is paused.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
+use super::Objects;
+use super::election::Election;
 use super::files::Files;
 use super::holder::Holder;
 use super::piece::Term;
+use super::record::{self, DEFAULT_LENGTH, MAX_LENGTH, MIN_LENGTH, Newest, Record, key};
 use super::sightings::{self, Sighting};
 use super::usage::{Totals, Usage};
-use super::{Object, Objects, Part};
 use crate::disk::{Hindrance, Lessee, SECTOR};
 
-pub const FOLDER: &str = "lease/";
-const SHORTEST: Duration = Duration::from_secs(3);
-const LONGEST: Duration = Duration::from_secs(120);
 /// A lease is renewed this often within its length.
 const RENEWALS: u32 = 3;
 /// A server whose clocks differ by more than this refuses every request, so a greater age is no mere skew.
 const SURELY_OLD: Duration = Duration::from_secs(30 * 60);
-/// So many are listed to find the newest, in case others have put objects beside it.
-const LISTED: usize = 4;
-
-/// The text of a lease.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Record {
-    holder: Holder,
-    /// Tells apart two leases of one term, of which only one was created.
-    token: u64,
-    renewals: u64,
-    /// How long it lasts without a renewal.
-    millis: u64,
-    released: bool,
-    /// Whether the lease before it was released. If not, this one must stay for that holder to find.
-    follows_release: bool,
-    #[serde(flatten)]
-    totals: Totals,
-}
-
-/// The newest lease of a bucket. One that cannot be read or understood is taken to be held.
-struct Newest {
-    term: Term,
-    age: Option<Duration>,
-    record: Record,
-}
 
 #[derive(Clone, Default)]
 enum Standing {
@@ -60,7 +33,7 @@ enum Standing {
     Held(Term, Record),
     /// Another process has taken a later term.
     Lost,
-    /// The same, and it has written.
+    /// Another process has taken a later term, and has written.
     Superseded,
     /// The lease has been deleted.
     Gone,
@@ -73,7 +46,11 @@ struct State {
     unreleased: Option<Term>,
     /// The newest term that this process has held, or seen to be over.
     last_known: Term,
-    length: Duration,
+    /// The length that the mount asks for, and the one that the bucket has otherwise.
+    chosen_length: Option<Duration>,
+    default_length: Duration,
+    /// Whether another process may have it within seconds.
+    is_offered: bool,
     /// Why the last renewal failed, for all its retries.
     failing: Option<io::Error>,
     /// Counts the times that it was given up, so that a take which was under way does not outlast that.
@@ -92,61 +69,40 @@ pub struct Lease {
     writing: Mutex<()>,
 }
 
-/// The newest sorts first.
-fn key(term: Term) -> String {
-    format!("{FOLDER}{:08x}", Term::MAX - term)
-}
-
-fn term_of(object: &Object) -> Option<Term> {
-    let term = Term::MAX - Term::from_str_radix(object.key.strip_prefix(FOLDER)?, 16).ok()?;
-    (key(term) == object.key).then_some(term)
-}
-
-impl Record {
-    /// Always one sector, so that a renewal does not change the length that a listing gave.
-    fn encode(&self) -> Vec<u8> {
-        let mut bytes = serde_json::to_vec(self).expect("a lease has nothing that cannot be encoded");
-        bytes.resize(SECTOR, b' ');
-        bytes
+impl State {
+    fn length(&self) -> Duration {
+        self.chosen_length.unwrap_or(self.default_length)
     }
 
-    fn length(&self) -> Duration {
-        if self.millis == 0 { LONGEST } else { Duration::from_millis(self.millis).clamp(SHORTEST, LONGEST) }
+    /// The length to write into the lease.
+    fn millis(&self) -> u64 {
+        if self.is_offered { MIN_LENGTH } else { self.length() }.as_millis() as u64
     }
 }
 
 impl Lease {
     pub fn new(objects: Arc<dyn Objects>, files: Arc<Files>, usage: Arc<Usage>, size: Option<u64>) -> Lease {
-        let state = Mutex::new(State { length: LONGEST, ..State::default() });
+        let state = Mutex::new(State { default_length: DEFAULT_LENGTH, ..State::default() });
         Lease { objects, files, usage, size, token: fastrand::u64(1..), state, writing: Mutex::default() }
     }
 
-    pub fn set_length(&self, length: Duration) {
-        self.state.lock().length = length.clamp(SHORTEST, LONGEST);
+    pub fn set_length(&self, length: Option<Duration>) {
+        self.state.lock().chosen_length = length.map(|length| length.clamp(MIN_LENGTH, MAX_LENGTH));
+    }
+
+    /// From the next renewal on, an offered lease runs out within seconds. It is not released, so it still serves if
+    /// nobody takes it. Says whether that is a change.
+    pub fn set_offered(&self, is_offered: bool) -> bool {
+        std::mem::replace(&mut self.state.lock().is_offered, is_offered) != is_offered
     }
 
     pub fn renewal_interval(&self) -> Duration {
-        self.state.lock().length / RENEWALS
-    }
-
-    fn list_newest(&self) -> io::Result<Option<(Term, Object)>> {
-        let objects = self.objects.list(FOLDER, "", LISTED)?.objects;
-        Ok(objects.into_iter().find_map(|object| Some((term_of(&object)?, object))))
-    }
-
-    fn read_newest(&self) -> io::Result<Option<Newest>> {
-        let Some((term, Object { key, len, age })) = self.list_newest()? else { return Ok(None) };
-        let mut bytes = vec![0; len.min(SECTOR as u64) as usize];
-        let record = match self.objects.read(vec![Part { key, offset: 0, buf: &mut bytes }]) {
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => None,
-            read => read.map(|()| serde_json::from_slice(&bytes).ok())?,
-        };
-        Ok(Some(Newest { term, age, record: record.unwrap_or_default() }))
+        self.state.lock().length() / RENEWALS
     }
 
     /// Fails with `WouldBlock` unless the lease is over.
     fn check_over(&self, Newest { term, age, record }: &Newest) -> io::Result<()> {
-        if record.released || record.token == self.token || record.holder.has_ended() {
+        if record.released || record.token == self.token || record.holder.has_ended(*age) {
             return Ok(());
         }
         let Some(Sighting { is_alive, unchanged_for }) = sightings::note((*term, record.token), record.renewals) else {
@@ -165,7 +121,7 @@ impl Lease {
 
     /// Checks that nobody holds the lease, and learns the bucket's size and how full it is.
     fn look(&self) -> io::Result<Option<Newest>> {
-        let newest = self.read_newest()?;
+        let newest = record::read_newest(&*self.objects)?;
         newest.as_ref().map(|newest| self.check_over(newest)).transpose()?;
         let (handed_on, is_exact) = match &newest {
             Some(Newest { record, .. }) if record.totals.size > 0 => (record.totals, record.released),
@@ -176,7 +132,7 @@ impl Lease {
         Ok(newest)
     }
 
-    /// The same for a process that only reads.
+    /// For a process that only reads, checks that nobody holds the lease, and learns the bucket's size.
     pub fn check_free(&self) -> io::Result<()> {
         self.look().map(drop)
     }
@@ -221,19 +177,16 @@ impl Lease {
             return Err(Hindrance::NoSize.into());
         }
         // If leases were deleted, the pieces to come must still count as later than those that are there.
-        let ours = self.state.lock().unreleased;
-        let last = before.as_ref().map(|before| before.term).max(ours).unwrap_or(0).max(labelled);
-        let term = last.checked_add(1).filter(|term| *term < Term::MAX);
-        let term = term.ok_or_else(|| io::Error::other("it has been leased as often as it can be"))?;
-        let record = Record {
-            holder: Holder::this_process(),
-            token: self.token,
-            millis: self.state.lock().length.as_millis() as u64,
-            follows_release: before.as_ref().is_some_and(|before| before.record.released),
-            totals,
-            ..Record::default()
-        };
-        self.create(term, &record)?;
+        let mut state = self.state.lock();
+        let last = before.as_ref().map(|before| before.term).max(state.unreleased).unwrap_or(0).max(labelled);
+        if let Some(before) = before.as_ref().filter(|_| !is_joining) {
+            state.default_length = before.record.default_length();
+        }
+        let (millis, default_millis) = (state.millis(), state.default_length.as_millis() as u64);
+        drop(state);
+        let (holder, token) = (Holder::this_process(), self.token);
+        let record = Record { holder, token, millis, default_millis, totals, ..Record::default() };
+        let (term, record) = Election { objects: &*self.objects, before: before.as_ref(), last }.run(record)?;
         // Its predecessor may have written since the first look.
         if self.state.lock().unreleased.is_some()
             && let Err(error) = self.check_labels(is_joining)
@@ -251,18 +204,6 @@ impl Lease {
             return self.write_release(term, record).and(Err(io::Error::other("it has been let go")));
         }
         (state.standing, state.unreleased, state.failing) = (Standing::Held(term, record), Some(term), None);
-        Ok(())
-    }
-
-    fn create(&self, term: Term, record: &Record) -> io::Result<()> {
-        let is_new = self.objects.create(&key(term), record.encode())?;
-        // This finds the winner of a race, and a term that was free only because it has come and gone.
-        if self.read_newest()?.is_none_or(|newest| (newest.term, newest.record.token) != (term, self.token)) {
-            return Err(io::ErrorKind::WouldBlock.into());
-        }
-        if is_new && self.objects.create(&key(term), record.encode())? {
-            return self.write_release(term, record.clone()).and(Err(Hindrance::Unconditional.into()));
-        }
         Ok(())
     }
 
@@ -330,22 +271,38 @@ impl Lease {
         self.state.lock().failing = renewed.err();
     }
 
-    fn write_renewal(&self, term: Term, record: Record) -> io::Result<()> {
-        let record = Record { renewals: record.renewals + 1, totals: self.usage.totals(), ..record };
-        let standing = match self.list_newest()?.map(|(newest, _)| newest) {
-            Some(newest) if newest == term => Standing::Held(term, record.clone()),
-            Some(newest) if newest > term => Standing::Lost,
-            _ => Standing::Gone,
-        };
-        self.replace_held(term, standing);
-        if self.term().is_ok() { self.objects.put(&key(term), record.encode()) } else { Ok(()) }
+    /// Whether the lease of `term` is there, and no later one. Two reads cost a sixth of a listing, so they come first.
+    fn is_newest(&self, term: Term) -> io::Result<bool> {
+        Ok(!self.objects.exists(&key(term + 1))? && record::read(&*self.objects, term, SECTOR as u64, &mut [0])?)
+    }
+
+    fn write_renewal(&self, term: Term, last: Record) -> io::Result<()> {
+        match if self.is_newest(term)? { Some(term) } else { record::newest_term(&*self.objects)? } {
+            Some(newest) if newest == term => {}
+            Some(newest) if newest > term => self.replace_held(term, Standing::Lost),
+            _ => self.replace_held(term, Standing::Gone),
+        }
+        let state = self.state.lock();
+        let (millis, is_offered) = (state.millis(), state.is_offered);
+        drop(state);
+        if self.term().is_err() || (is_offered && last.millis == millis) {
+            return Ok(());
+        }
+        let record = Record { renewals: last.renewals + 1, millis, totals: self.usage.totals(), ..last };
+        let stored = self.objects.put(&key(term), record.encode());
+        // A renewal that has failed may have been stored, so its count is used up. Its length is written again.
+        self.replace_held(
+            term,
+            Standing::Held(term, Record { millis: if stored.is_ok() { millis } else { 0 }, ..record }),
+        );
+        stored
     }
 
     /// Stops using the lease at once. Returns the rest of releasing it, which may hang, if that is worth trying.
     pub fn give_up(self: &Arc<Self>) -> Option<impl FnOnce() + Send + use<>> {
         let mut state = self.state.lock();
         let left = if matches!(state.standing, Standing::Superseded) { Standing::Superseded } else { Standing::Free };
-        state.partings += 1;
+        (state.partings, state.is_offered) = (state.partings + 1, false);
         let failing = state.failing.take();
         let Standing::Held(term, record) = std::mem::replace(&mut state.standing, left) else { return None };
         sightings::note_abandoned((term, self.token));
@@ -372,8 +329,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::bucket::Listing;
     use crate::bucket::canned::Canned;
+    use crate::bucket::{Listing, Object};
     use crate::damage::{damaged, seeded};
 
     const HELD: &str = r#"{"holder":{"host":"h","boot":"b","pid":7},"token":5,"renewals":1,"millis":30000,
@@ -391,12 +348,12 @@ mod tests {
         #[test]
         fn a_damaged_lease_counts_as_held_but_not_for_long(bytes in damaged([HELD])) {
             let lease = lease(bytes);
-            let mut newest = lease.read_newest()?.unwrap();
+            let mut newest = record::read_newest(&*lease.objects)?.unwrap();
             // An earlier case must not count as an earlier look at the same lease.
             newest.record.token = lease.token.wrapping_add(1);
             let refusal = lease.check_over(&newest).unwrap_err();
             let Lessee { name, left } = refusal.get_ref().and_then(|inner| inner.downcast_ref()).unwrap();
-            prop_assert!(left.is_some_and(|left| left <= LONGEST) && name.len() < 600 && !name.contains(char::is_control));
+            prop_assert!(left.is_some_and(|left| left <= MAX_LENGTH) && name.len() < 600 && !name.contains(char::is_control));
         }
 
         #[test]

@@ -14,17 +14,17 @@ use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
 use super::files::{Files, Listed};
-use super::lease::{self, Lease};
+use super::lease::Lease;
 use super::piece::{Piece, file_len};
 use super::usage::Usage;
-use super::{Address, Objects};
+use super::{Address, Objects, record};
 use crate::disk::{Area, Label, Medium, Name, Pace, Page, Space, Traffic};
 
 /// The frames of a checkpoint are gathered into pieces of this size.
 const GATHERED: usize = 4 << 20;
 /// How long letting go waits for the server to hear of it.
-const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
-const LONGEST_SHARD: u64 = 1 << 30;
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_SHARD_LEN: u64 = 1 << 30;
 
 pub struct Bucket {
     path: PathBuf,
@@ -37,7 +37,7 @@ pub struct Bucket {
     writes: AtomicU64,
     /// Written to a checkpoint, and not stored yet. It stays until it is, so that no sync passes without it.
     gathered: Mutex<Option<Gathered>>,
-    /// The thread that renews the lease ends when this is dropped.
+    /// The thread that renews the lease does so at once on a message, and ends when this is dropped.
     renewer: Mutex<Option<Sender<()>>>,
 }
 
@@ -59,10 +59,10 @@ impl Bucket {
 
     /// The key of one object that it holds, other than a lease.
     pub fn any_key(&self) -> io::Result<Option<String>> {
-        let past_leases = format!("{}~", lease::FOLDER);
+        let past_leases = format!("{}~", record::FOLDER);
         for after in ["", &past_leases] {
             let first = self.objects.list("", after, 1)?.objects.pop();
-            if let Some(object) = first.filter(|object| !object.key.starts_with(lease::FOLDER)) {
+            if let Some(object) = first.filter(|object| !object.key.starts_with(record::FOLDER)) {
                 return Ok(Some(object.key));
             }
         }
@@ -82,9 +82,9 @@ impl Bucket {
     }
 
     fn start_renewing(&self) -> io::Result<()> {
-        let ((sender, dropped), lease) = (crossbeam_channel::bounded(0), self.lease.clone());
+        let ((sender, woken), lease) = (crossbeam_channel::bounded(1), self.lease.clone());
         let renew = move || {
-            while dropped.recv_timeout(lease.renewal_interval()) == Err(RecvTimeoutError::Timeout) {
+            while woken.recv_timeout(lease.renewal_interval()) != Err(RecvTimeoutError::Disconnected) {
                 lease.renew();
             }
         };
@@ -159,7 +159,7 @@ impl Medium for Bucket {
 
     fn set_pace(&self, pace: Pace) {
         self.objects.set_timeout(pace.timeout);
-        self.lease.set_length(pace.timeout);
+        self.lease.set_length(Some(pace.timeout.min(Duration::from_secs(120))));
         self.has_threads.store(pace.threads, Relaxed);
     }
 
@@ -199,8 +199,18 @@ impl Medium for Bucket {
             drop(sender);
         };
         // Without a thread, or without an answer, the lease runs out instead.
-        let _ =
-            thread::Builder::new().name("lease".into()).spawn(release).map(|_| ended.recv_timeout(RELEASE_PATIENCE));
+        let _ = thread::Builder::new().name("lease".into()).spawn(release).map(|_| ended.recv_timeout(RELEASE_TIMEOUT));
+    }
+
+    fn offer(&self, is_offered: bool) {
+        if self.lease.set_offered(is_offered) {
+            // If the channel is full, a renewal is about to begin anyway.
+            self.renewer.lock().iter().for_each(|renewer| _ = renewer.try_send(()));
+        }
+    }
+
+    fn retry_quota(&self) -> io::Result<()> {
+        self.files()?.retry_quota(self.lease.term()?, self.writes.fetch_add(1, Relaxed))
     }
 
     fn is_shared(&self) -> bool {
@@ -218,8 +228,9 @@ impl Medium for Bucket {
     fn space(&self) -> io::Result<Space> {
         let digest = blake3::hash(self.path.as_os_str().as_encoded_bytes());
         let filesystem = u64::from_le_bytes(std::array::from_fn(|at| digest.as_bytes()[at]));
+        let (quota_full, keeps_deleted) = (self.usage.refused_len().is_some(), self.objects.keeps_deleted());
         let (total, free) = (self.usage.totals().size, self.usage.free());
-        Ok(Space { total, free, filesystem, inodes: None, read_only: false })
+        Ok(Space { total, free, filesystem, quota_full, keeps_deleted, ..Space::default() })
     }
 
     fn list(&self, area: Area, from: u64) -> io::Result<Page> {
@@ -264,7 +275,7 @@ impl Medium for Bucket {
 
     /// A request to delete the file may still be on its way. So it is stored again, under a key that none can name.
     fn adopt(&self, name: &Name) -> io::Result<()> {
-        let mut bytes = vec![0; self.len(name)?.min(LONGEST_SHARD) as usize];
+        let mut bytes = vec![0; self.len(name)?.min(MAX_SHARD_LEN) as usize];
         self.read(name, 0, &mut bytes)?;
         self.store(name, 0, bytes)
     }

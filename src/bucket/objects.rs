@@ -21,6 +21,8 @@ pub struct Listing {
 /// Some bytes of an object, and where they are to go.
 pub struct Part<'a> {
     pub key: String,
+    /// The length that the object was listed or stored with.
+    pub object_len: u64,
     pub offset: u64,
     pub buf: &'a mut [u8],
 }
@@ -38,8 +40,10 @@ pub trait Objects: Send + Sync {
     fn put(&self, key: &str, bytes: Vec<u8>) -> io::Result<()>;
 
     /// Stores an object unless there is one. Says whether it did, though a try that was repeated may meet its own.
+    /// A server without conditional writes stores it anyway, or else the call fails with `Unsupported`.
     fn create(&self, key: &str, bytes: Vec<u8>) -> io::Result<bool>;
 
+    /// Says no only on the service's own word.
     fn exists(&self, key: &str) -> io::Result<bool>;
 
     /// Fills every part. Fails with `NotFound` if an object is gone or too short, and with `InvalidData` if the server
@@ -51,4 +55,9 @@ pub trait Objects: Send + Sync {
 
     /// Deletes those that are there.
     fn delete(&self, keys: &[String]) -> io::Result<()>;
+
+    /// Whether the server has been seen to keep deleted objects for good, as old versions. Makes no request.
+    fn keeps_deleted(&self) -> bool {
+        false
+    }
 }

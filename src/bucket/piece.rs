@@ -9,7 +9,7 @@ use crate::disk::{Area, Name, Serial};
 pub type Term = u32;
 
 /// No file is longer, so no sum of an offset and a length overflows.
-const LONGEST_FILE: u64 = 1 << 48;
+const MAX_FILE_LEN: u64 = 1 << 48;
 
 /// They sort in the order that they were written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,7 +57,7 @@ impl Piece {
         let piece = Piece { term: number()?.try_into().ok()?, number: number()?, offset: number()?, len: object.len };
         let is_plain = name.file.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-".contains(&byte));
         let is_ours = is_plain && (area != Area::Shards || serial_of(&name.file).is_some());
-        (is_ours && piece.offset.max(piece.len) < LONGEST_FILE && piece.key(&name) == object.key)
+        (is_ours && piece.offset.max(piece.len) < MAX_FILE_LEN && piece.key(&name) == object.key)
             .then_some((name, piece))
     }
 }

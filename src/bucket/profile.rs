@@ -1,23 +1,25 @@
 //! A bucket's endpoint, region and keys. All come from one place, so that keys never go to another one's server.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use reqwest::Url;
 use zeroize::Zeroizing;
 
 use super::Address;
 use super::aws_file::{AwsFile, Section};
+use super::endpoint::{self, Style};
 use crate::error::{Error, Result, fail};
 use crate::text::{printable, shown};
 
-const USUAL_REGION: &str = "us-east-1";
-const LONGEST_SETTING: usize = 8192;
+const DEFAULT_REGION: &str = "us-east-1";
+const MAX_SETTING_LEN: usize = 8192;
 
 type Setting = Zeroizing<String>;
 
 pub struct Profile {
     /// Without a slash at its end.
     pub endpoint: String,
+    pub(super) bucket_url: String,
+    pub(super) ca_bundle: Option<PathBuf>,
     pub(super) region: String,
     pub(super) key_id: Setting,
     pub(super) secret: Setting,
@@ -25,10 +27,14 @@ pub struct Profile {
 }
 
 /// The settings as they were found, and where, in the words of a message.
+#[derive(Default)]
 struct Found {
     place: String,
+    is_profile: bool,
     endpoint: Option<Setting>,
     region: Option<Setting>,
+    style: Option<Setting>,
+    ca_bundle: Option<Setting>,
     /// The id, the secret and the session's token.
     keys: [Option<Setting>; 3],
 }
@@ -46,15 +52,21 @@ fn from_environment() -> Found {
         endpoint: variable("AWS_ENDPOINT_URL_S3").or_else(|| variable("AWS_ENDPOINT_URL")),
         region: variable("AWS_REGION").or_else(|| variable("AWS_DEFAULT_REGION")),
         keys: KEYS.map(|name| variable(&name.to_uppercase())),
+        ..Found::default()
     }
 }
 
+fn expand_home(path: &Path) -> PathBuf {
+    let home = || std::env::home_dir().unwrap_or_else(|| "/".into());
+    path.strip_prefix("~").map_or_else(|_| path.into(), |rest| home().join(rest))
+}
+
+fn path_in(variable: &str) -> Option<PathBuf> {
+    std::env::var_os(variable).filter(|path| !path.is_empty()).map(PathBuf::from)
+}
+
 fn read_file(variable: &str, name: &str) -> Result<(AwsFile, String)> {
-    let home = std::env::home_dir().unwrap_or_else(|| "/".into());
-    let path = match std::env::var_os(variable).filter(|path| !path.is_empty()).map(PathBuf::from) {
-        Some(path) => path.strip_prefix("~").map_or_else(|_| path.clone(), |rest| home.join(rest)),
-        None => home.join(".aws").join(name),
-    };
+    let path = expand_home(&path_in(variable).unwrap_or_else(|| Path::new("~/.aws").join(name)));
     match AwsFile::read(&path) {
         Ok(file) => Ok((file, shown(&path))),
         Err(error) => {
@@ -74,81 +86,98 @@ fn from_files(name: &str) -> Result<Found> {
     Ok(Found {
         place: format!("the profile {} of {credentials_path} or {config_path}", printable(name)),
         endpoint: endpoint.or_else(|| setting("s3.endpoint_url")).or_else(|| setting("endpoint_url")),
+        is_profile: true,
         region: setting("region"),
+        style: setting("s3.addressing_style").or_else(|| setting("addressing_style")),
+        ca_bundle: setting("ca_bundle"),
         keys: KEYS.map(|name| with_keys.and_then(|section| section.get(name)).cloned()),
     })
 }
 
-/// The endpoint in its one spelling, if it is a server's URL and nothing more.
-fn endpoint_of(text: &str) -> Option<String> {
-    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
-    let is_bare = url.username().is_empty() && url.password().or(url.query()).or(url.fragment()).is_none();
-    (is_bare && url.as_str().parse::<http::Uri>().is_ok()).then(|| url.as_str().trim_end_matches('/').into())
+/// The settings of a bucket that names no profile. An environment that has a key or an endpoint must have the rest too.
+fn by_default() -> Result<Found> {
+    let environment = from_environment();
+    if environment.keys.iter().chain([&environment.endpoint]).any(Option::is_some) {
+        return Ok(environment);
+    }
+    let name = variable("AWS_PROFILE");
+    let profile = from_files(name.as_ref().map_or("default", |name| name))?;
+    match name.is_some() || profile.keys[0].is_some() {
+        true => Ok(Found { region: profile.region.or(environment.region), ..profile }),
+        false => Ok(environment),
+    }
 }
 
 impl Profile {
     pub fn of(address: &Address) -> Result<Profile> {
-        let Found { place, endpoint, region, keys } = match &address.profile {
-            Some(name) => from_files(name)?,
-            None => from_environment(),
-        };
+        Profile::checked(address, address.profile.as_deref().map_or_else(by_default, from_files)?)
+    }
+
+    fn checked(address: &Address, found: Found) -> Result<Profile> {
+        let Found { place, is_profile, endpoint, region, style, ca_bundle, keys } = found;
         let path = shown(&address.path());
         let is_word =
-            |text: &Setting| text.len() <= LONGEST_SETTING && text.bytes().all(|byte| byte.is_ascii_graphic());
+            |text: &Setting| text.len() <= MAX_SETTING_LEN && text.bytes().all(|byte| byte.is_ascii_graphic());
         if !keys.iter().chain([&endpoint, &region]).flatten().all(is_word) {
             fail!(
                 "a setting for {path} in {place} is over 8 KiB long, or has a space or a letter that is not ASCII; type it again"
             );
         }
         let [Some(key_id), Some(secret), token] = keys else {
-            return Err(Error::Failed(match address.profile {
-                Some(_) => {
+            return Err(Error::Failed(match is_profile {
+                true => {
                     format!(
                         "no keys for {path} are in {place}; add aws_access_key_id and aws_secret_access_key, or leave that bucket out"
                     )
                 }
-                None => format!(
-                    "no keys for {path} are in the environment; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (a mounted pool has the environment of its mount), or name a profile as in s3://PROFILE@BUCKET"
+                false => format!(
+                    "no keys for {path} are in the environment; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY (a mounted pool has the environment of its mount), or put them in the default profile, or name a profile as in s3://PROFILE@BUCKET"
                 ),
             }));
         };
-        let Some(endpoint) = endpoint.and_then(|text| endpoint_of(&text)) else {
-            let setting = if address.profile.is_some() { "endpoint_url" } else { "AWS_ENDPOINT_URL" };
+        let is_amazon = endpoint.is_none();
+        let of_region = || endpoint::of_amazon(region.as_ref()?);
+        let Some(endpoint) = endpoint.map_or_else(of_region, |text| endpoint::parse(&text)) else {
+            let setting = if is_profile { "endpoint_url" } else { "AWS_ENDPOINT_URL" };
             fail!(
-                "no usable endpoint for {path} is in {place}; set {setting} to the server's URL, such as https://s3.example.com"
+                "no usable endpoint for {path} is in {place}; set {setting} to the server's URL, such as https://s3.example.com, or for Amazon only the region"
             );
         };
-        let region = region.map_or(USUAL_REGION.into(), |region| region.to_string());
-        Ok(Profile { endpoint, region, key_id, secret, token })
+        let region = region.map_or(DEFAULT_REGION.into(), |region| region.to_string());
+        let Some(style) = Style::parse(style.as_ref().map(|style| style.as_str()), is_amazon) else {
+            fail!("the addressing_style for {path} in {place} is unknown; set it to path, virtual or auto");
+        };
+        let bucket_url = endpoint::bucket_url(&endpoint, &address.bucket, style);
+        let ca_bundle = ca_bundle.map(|path| PathBuf::from(&*path)).or_else(|| path_in("AWS_CA_BUNDLE"));
+        let ca_bundle = ca_bundle.as_deref().map(expand_home);
+        Ok(Profile { endpoint, bucket_url, ca_bundle, region, key_id, secret, token })
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
-    use crate::damage::{damaged, seeded};
 
-    #[test]
-    fn an_endpoint_is_a_bare_url() {
-        assert_eq!(endpoint_of("HTTP://Host:7480/").as_deref(), Some("http://host:7480"));
-        assert_eq!(endpoint_of("https://[::1]/s3/").as_deref(), Some("https://[::1]/s3"));
-        for bad in ["host:7480", "host", "ftp://host", "http://key:secret@host", "http://host/?a", "http://"] {
-            assert_eq!(endpoint_of(bad), None, "{bad}");
-        }
+    fn url([endpoint, region, style]: [&str; 3]) -> Option<String> {
+        let setting = |text: &str| (!text.is_empty()).then(|| Zeroizing::new(text.into()));
+        let ([endpoint, region, style], keys) =
+            ([endpoint, region, style].map(setting), ["id", "secret", ""].map(setting));
+        let found = Found { endpoint, region, style, keys, ..Found::default() };
+        Some(Profile::checked(&Address::parse("s3://photos".as_ref()).unwrap(), found).ok()?.bucket_url)
     }
 
-    proptest! {
-        #![proptest_config(seeded(1000))]
-        #[test]
-        fn a_damaged_endpoint_is_refused_or_can_be_signed_for(text in damaged(["https://s3.example.com:7480/a/", "http://[::1]:80"])) {
-            if let Some(endpoint) = endpoint_of(&String::from_utf8_lossy(&text)) {
-                // The crate panics unless a request's address passes both parsers.
-                let uri: http::Uri = format!("{endpoint}/bucket/key").parse()?;
-                prop_assert!(Url::parse(&uri.to_string())?.path().ends_with("/bucket/key"));
-                prop_assert_eq!(endpoint_of(&endpoint), Some(endpoint));
-            }
+    #[test]
+    fn the_url_follows_from_the_endpoint_the_region_and_the_style() {
+        for (settings, expected) in [
+            (["", "eu-west-1", ""], Some("https://photos.s3.eu-west-1.amazonaws.com")),
+            (["", "eu-west-1", "path"], Some("https://s3.eu-west-1.amazonaws.com/photos")),
+            (["https://example.com", "eu-west-1", ""], Some("https://example.com/photos")),
+            (["https://example.com", "", "virtual"], Some("https://photos.example.com")),
+            (["example.com", "eu-west-1", ""], None),
+            (["", "us-west-004", ""], None),
+            (["", "", ""], None),
+        ] {
+            assert_eq!(url(settings).as_deref(), expected, "{settings:?}");
         }
     }
 }

@@ -15,7 +15,9 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::wire::{Failure, LONGEST_ANSWER, Wire};
+use super::client::client;
+use super::failure::Failure;
+use super::wire::{MAX_ANSWER_LEN, Truncated, Wanted, Wire};
 use super::{Address, Listing, Object, Objects, Part, Profile};
 use crate::disk::{Hindrance, Link, Traffic};
 use crate::error::{Error, Result};
@@ -24,19 +26,21 @@ use crate::text::shown;
 /// The requests of one call that are under way together.
 const AT_ONCE: usize = 16;
 const FIRST_PAUSE: Duration = Duration::from_millis(40);
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const MAX_PAUSE: Duration = Duration::from_secs(2);
 /// A request that stalls is made again, so that a call has this many tries in its time.
 const TRIES: u32 = 3;
 /// A server that has never answered, and refuses the connection, does not hold up a command for longer than this.
 const FIRST_CONTACT: Duration = Duration::from_secs(1);
+/// A longer range is asked for in parts. An answer that has the whole object may run on for a little past its range.
+const MAX_RANGE_LEN: usize = MAX_ANSWER_LEN - (1 << 20);
 /// So many objects that the server cannot give are remembered.
-const MOST_UNREADABLE: usize = 64;
+const MAX_UNREADABLE: usize = 64;
 /// A server may give pages with nothing on them before the last, but no more than this in a row.
-const MOST_EMPTY_PAGES: usize = 1000;
+const MAX_EMPTY_PAGES: usize = 1000;
 /// Of a key or a page's token in a listing. They go into the next request, and the crate panics on too long a URL.
-const LONGEST_MARKER: usize = 4096;
+const MAX_MARKER_LEN: usize = 4096;
 /// For a command that gives no time of its own.
-const USUAL_TIMEOUT: Duration = Duration::from_secs(30);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Answer<T> = std::result::Result<T, Failure>;
 
@@ -68,7 +72,9 @@ fn runtime() -> io::Result<&'static Runtime> {
 
 fn store(address: &Address, profile: &Profile, wire: &Wire) -> object_store::Result<Arc<AmazonS3>> {
     let builder = AmazonS3Builder::new()
-        .with_endpoint(&profile.endpoint)
+        // In this style the crate takes the URL as it is, wherever that has the bucket's name.
+        .with_virtual_hosted_style_request(true)
+        .with_endpoint(&profile.bucket_url)
         .with_region(&profile.region)
         .with_bucket_name(&address.bucket)
         .with_access_key_id(&*profile.key_id)
@@ -80,39 +86,18 @@ fn store(address: &Address, profile: &Profile, wire: &Wire) -> object_store::Res
     profile.token.iter().fold(builder, |builder, token| builder.with_token(&**token)).build().map(Arc::new)
 }
 
-/// Whether another try may fare better.
-fn may_pass(failure: &Failure) -> bool {
-    match failure {
-        Failure::Refused { status: 501 | 507, .. }
-        | Failure::OddKey
-        | Failure::Endless
-        | Failure::Unreadable(_)
-        | Failure::Hindered(_) => false,
-        Failure::Refused { status: 400, code } => {
-            ["RequestTimeout", "IncompleteBody", "XAmzContentSHA256Mismatch"].contains(&&**code)
-        }
-        Failure::Refused { status, .. } => matches!(status, 408 | 409 | 429 | 500..),
-        Failure::Unreachable(_) | Failure::Broken(_) | Failure::Stalled | Failure::Garbled => true,
-    }
-}
-
-/// Whether the server says that there is no such object, or no such bytes of it.
-fn is_absence(failure: &Failure) -> bool {
-    matches!(failure, Failure::Refused { status: 404 | 416, code } if code != "NoSuchBucket")
-}
-
 impl S3 {
     /// Makes no request.
     pub fn new(address: &Address, profile: &Profile) -> Result<S3> {
+        let wire = Wire::new(client(&profile.endpoint, profile.ca_bundle.as_deref())?, DEFAULT_TIMEOUT / TRIES);
         let made = || -> std::result::Result<S3, Box<dyn std::error::Error>> {
-            let wire = Wire::new(&profile.endpoint, USUAL_TIMEOUT / TRIES)?;
             Ok(S3 {
                 address: address.clone(),
                 endpoint: profile.endpoint.clone(),
                 runtime: runtime()?,
                 store: Mutex::new(store(address, profile, &wire)?),
                 wire,
-                timeout: Mutex::new(USUAL_TIMEOUT),
+                timeout: Mutex::new(DEFAULT_TIMEOUT),
                 unreadable: Mutex::default(),
             })
         };
@@ -135,22 +120,6 @@ impl S3 {
         }
     }
 
-    fn hindrance(&self, failure: &Failure) -> Option<Hindrance> {
-        let (status, code) = match failure {
-            Failure::Refused { status, code } => (*status, &**code),
-            Failure::Hindered(hindrance) => return Some(*hindrance),
-            _ => return None,
-        };
-        Some(match (status, code) {
-            (_, "NoSuchBucket") => Hindrance::NoBucket,
-            _ if status == 507 || code.ends_with("QuotaExceeded") => Hindrance::Quota,
-            (_, "RequestTimeTooSkewed") => Hindrance::Clock,
-            (401 | 403, _) if self.wire.is_clock_skewed() => Hindrance::Clock,
-            (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken" | "AuthorizationHeaderMalformed") => Hindrance::Keys,
-            _ => return None,
-        })
-    }
-
     /// Makes a request once. Even an answer that keeps trickling in is given up in the end.
     async fn once<T>(&self, request: impl Future<Output = Answer<T>>) -> Answer<T> {
         let end = Instant::now() + *self.timeout.lock() * Link::LONGEST_REMOTE_CALL;
@@ -168,54 +137,65 @@ impl S3 {
                 Err(_) => return Err(Failure::Stalled),
             };
             tries += 1;
-            let hindrance = self.hindrance(&failure);
+            let hindrance = failure.hindrance(self.wire.is_clock_skewed());
             if hindrance == Some(Hindrance::Keys) && !std::mem::replace(&mut has_reloaded, true) {
                 self.reload_keys();
                 continue;
             }
             let is_absent = matches!(failure, Failure::Unreachable(_)) && !self.wire.has_answered();
             let is_late = began.elapsed() + pause >= if is_absent { timeout.min(FIRST_CONTACT) } else { timeout };
-            if hindrance.is_some() || !may_pass(&failure) || (is_late && tries >= TRIES) {
+            if hindrance.is_some() || !failure.may_pass() || (is_late && tries >= TRIES) {
                 return Err(hindrance.map_or(failure, Failure::Hindered));
             }
             tracing::debug!("{}: {failure}, so the request is made again", shown(&self.address.path()));
             sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-            pause = (pause * 2).min(LONGEST_PAUSE).min(timeout / 8);
+            pause = (pause * 2).min(MAX_PAUSE).min(timeout / 8);
         }
     }
 
     fn finish<T>(&self, call: impl Future<Output = Answer<T>>) -> io::Result<T> {
-        self.runtime.block_on(call).map_err(|failure| match failure {
-            Failure::Hindered(hindrance) => hindrance.into(),
-            Failure::Unreadable(_) => io::Error::new(io::ErrorKind::InvalidData, failure.to_string()),
-            failure => io::Error::other(failure.to_string()),
-        })
+        Ok(self.runtime.block_on(call)?)
+    }
+
+    /// Whether a listing has the object. Unlike a status, a listing cannot be from anything but the service.
+    async fn is_listed(&self, store: &AmazonS3, key: &str) -> Answer<bool> {
+        Ok(self.page(store, key, "", 1).await?.objects.iter().any(|object| object.key == key))
+    }
+
+    /// Turns the service's word that an object is absent into `None`.
+    async fn unless_absent<T>(&self, store: &AmazonS3, key: &str, answer: Answer<T>) -> Answer<Option<T>> {
+        match answer {
+            Err(failure) if failure.is_absence() => Ok(None),
+            Err(failure) if failure.suggests_absence() && !self.is_listed(store, key).await? => Ok(None),
+            answer => answer.map(Some),
+        }
     }
 
     /// Tells an object that the server cannot give, like a bad sector, from a server that fails.
     async fn blame(&self, key: &str, failure: Failure) -> Failure {
-        let first = PaginatedListOptions { max_keys: Some(1), ..Default::default() };
-        let is_refused = matches!(failure, Failure::Refused { .. } | Failure::Broken(_) | Failure::Garbled);
-        let list = async { Ok(self.store().list_paginated(Some(self.path(key).as_ref()), first).await?) };
-        if !is_refused || self.once(list).await.is_err() {
+        let is_refused =
+            matches!(failure, Failure::Refused { .. } | Failure::Archived | Failure::Broken(_) | Failure::Garbled);
+        if !is_refused || self.once(self.is_listed(&self.store(), key)).await.is_err() {
             return failure;
         }
         let mut unreadable = self.unreadable.lock();
+        if !unreadable.iter().any(|other| other == key) {
+            tracing::warn!("{}/{key} cannot be read: {failure}", shown(&self.address.path()));
+        }
         unreadable.retain(|other| other != key);
         unreadable.push_front(key.into());
-        unreadable.truncate(MOST_UNREADABLE);
+        unreadable.truncate(MAX_UNREADABLE);
         Failure::Unreadable(failure.to_string())
     }
 
     /// Says whether the object has all the bytes.
-    async fn fill(&self, key: &str, offset: u64, buf: &mut [u8]) -> Answer<bool> {
-        let range = offset..offset + buf.len() as u64;
+    async fn fill(&self, key: &str, wanted: Wanted, buf: &mut [u8]) -> Answer<bool> {
         let mut get = async |store: Arc<AmazonS3>| {
-            let options = GetOptions { range: Some(range.clone().into()), ..GetOptions::default() };
-            let found = store.get_opts(&self.path(key), options).await?;
-            if found.range != range {
-                return Ok(false);
-            }
+            let mut options = GetOptions { range: Some(wanted.range.clone().into()), ..GetOptions::default() };
+            options.extensions.insert(wanted.clone());
+            let found = store.get_opts(&self.path(key), options).await.map_err(Failure::from);
+            let found = self.unless_absent(&store, key, found).await?;
+            let Some(found) = found.filter(|found| found.range == wanted.range) else { return Ok(false) };
             let (mut chunks, mut rest) = (found.into_stream(), &mut *buf);
             while let Some(chunk) = chunks.try_next().await? {
                 rest.split_off_mut(..chunk.len()).ok_or(Failure::Garbled)?.copy_from_slice(&chunk);
@@ -228,9 +208,30 @@ impl S3 {
                 self.unreadable.lock().retain(|other| other != key);
                 Ok(is_filled)
             }
-            Err(failure) if is_absence(&failure) => Ok(false),
             Err(failure) => Err(self.blame(key, failure).await),
         }
+    }
+
+    /// The first page of a listing that has objects, or else the last.
+    async fn page(&self, store: &AmazonS3, prefix: &str, after: &str, most: usize) -> Answer<Listing> {
+        let [prefix, offset] = [prefix, after].map(|key| format!("{}{key}", self.address.prefix));
+        let (offset, mut page_token) = ((!after.is_empty()).then_some(offset), None);
+        for _ in 0..=MAX_EMPTY_PAGES {
+            let (offset, max_keys) = (offset.clone(), Some(most));
+            let options = PaginatedListOptions { offset, max_keys, page_token, ..Default::default() };
+            let page = store.list_paginated(Some(&prefix), options).await?;
+            let keys = page.result.objects.iter().map(|object| object.location.as_ref());
+            if keys.chain(page.page_token.as_deref()).any(|marker| marker.len() > MAX_MARKER_LEN) {
+                return Err(Failure::Garbled);
+            }
+            let is_last = page.result.extensions.get::<Truncated>().is_none();
+            let objects = Vec::from_iter(page.result.objects.into_iter().filter_map(|o| self.object(&prefix, o)));
+            if !objects.is_empty() || is_last {
+                return Ok(Listing { objects, is_last });
+            }
+            page_token = Some(page.page_token.filter(|token| !token.is_empty()).ok_or(Failure::Garbled)?);
+        }
+        Err(Failure::Endless)
     }
 
     /// An object under `prefix`, which is a whole key's start. The marker of a folder is none.
@@ -245,7 +246,7 @@ impl S3 {
 impl Objects for S3 {
     fn set_timeout(&self, timeout: Duration) {
         *self.timeout.lock() = timeout;
-        self.wire.set_patience(timeout / TRIES);
+        self.wire.set_stall_timeout(timeout / TRIES);
     }
 
     fn traffic(&self) -> Traffic {
@@ -263,61 +264,52 @@ impl Objects for S3 {
             match store.put_opts(&path, payload.clone(), PutMode::Create.into()).await.map_err(Failure::from) {
                 Ok(_) => Ok(true),
                 Err(Failure::Refused { status: 304 | 412, .. }) => Ok(false),
-                Err(Failure::Refused { status: 501, .. }) => Err(Failure::Hindered(Hindrance::Unconditional)),
                 Err(failure) => Err(failure),
             }
         }))
     }
 
+    /// It asks with `GET`, since the answer to a `HEAD` has no body that would show whose it is.
     fn exists(&self, key: &str) -> io::Result<bool> {
         let path = self.path(key);
-        self.finish(self.retry(async |store| match store.head(&path).await.map_err(Failure::from) {
-            Err(failure) if is_absence(&failure) => Ok(false),
-            found => found.map(|_| true),
+        self.finish(self.retry(async |store| match store.get(&path).await.map_err(Failure::from) {
+            Err(failure) if failure.is_absence() => Ok(false),
+            // Amazon answers 403 for an absent object if the keys may list only some prefixes.
+            Ok(_) | Err(Failure::Refused { status: 403 | 404, .. } | Failure::Archived) => {
+                self.is_listed(&store, key).await
+            }
+            Err(failure) => Err(failure),
         }))
     }
 
     fn read(&self, mut parts: Vec<Part>) -> io::Result<()> {
-        let requests = parts.iter_mut().flat_map(|Part { key, offset, buf }| {
-            let (key, offsets) = (&**key, (*offset..).step_by(LONGEST_ANSWER));
-            offsets.zip(buf.chunks_mut(LONGEST_ANSWER)).map(move |(offset, buf)| self.fill(key, offset, buf))
+        let requests = parts.iter_mut().flat_map(|Part { key, object_len, offset, buf }| {
+            let (key, object_len, offsets) = (&**key, *object_len, (*offset..).step_by(MAX_RANGE_LEN));
+            offsets.zip(buf.chunks_mut(MAX_RANGE_LEN)).map(move |(offset, buf)| {
+                self.fill(key, Wanted { range: offset..offset + buf.len() as u64, object_len }, buf)
+            })
         });
         let filled = stream::iter(requests).buffer_unordered(AT_ONCE).try_all(async |is_filled| is_filled);
         if self.finish(filled)? { Ok(()) } else { Err(io::ErrorKind::NotFound.into()) }
     }
 
     fn list(&self, prefix: &str, after: &str, most: usize) -> io::Result<Listing> {
-        let [prefix, offset] = [prefix, after].map(|key| format!("{}{key}", self.address.prefix));
-        let offset = (!after.is_empty()).then_some(offset);
-        self.finish(self.retry(async |store| {
-            let mut page_token = None;
-            for _ in 0..=MOST_EMPTY_PAGES {
-                let (offset, max_keys) = (offset.clone(), Some(most));
-                let options = PaginatedListOptions { offset, max_keys, page_token, ..Default::default() };
-                let page = store.list_paginated(Some(&prefix), options).await?;
-                let keys = page.result.objects.iter().map(|object| object.location.as_ref());
-                if keys.chain(page.page_token.as_deref()).any(|marker| marker.len() > LONGEST_MARKER) {
-                    return Err(Failure::Garbled);
-                }
-                let objects = Vec::from_iter(page.result.objects.into_iter().filter_map(|o| self.object(&prefix, o)));
-                page_token = page.page_token;
-                if !objects.is_empty() || page_token.is_none() {
-                    return Ok(Listing { objects, is_last: page_token.is_none() });
-                }
-            }
-            Err(Failure::Endless)
-        }))
+        self.finish(self.retry(async |store| self.page(&store, prefix, after, most).await))
     }
 
     fn delete(&self, keys: &[String]) -> io::Result<()> {
-        let delete = |key: &String| {
-            let path = self.path(key);
-            self.retry(async move |store| match store.delete(&path).await.map_err(Failure::from) {
-                Err(failure) if is_absence(&failure) => Ok(()),
-                deleted => deleted,
-            })
+        let delete = async |key: &String| {
+            let once = async |store: Arc<AmazonS3>| {
+                let deleted = store.delete(&self.path(key)).await.map_err(Failure::from);
+                self.unless_absent(&store, key, deleted).await.map(drop)
+            };
+            self.retry(once).await
         };
-        self.finish(stream::iter(keys).map(delete).buffer_unordered(AT_ONCE).try_collect())
+        self.finish(stream::iter(keys).map(|key| delete(key)).buffer_unordered(AT_ONCE).try_collect())
+    }
+
+    fn keeps_deleted(&self) -> bool {
+        self.wire.is_versioned()
     }
 }
 
@@ -369,11 +361,12 @@ mod tests {
         fn giving(&self, answers: &[&[u8]], timeout: Duration) -> S3 {
             *self.answers.lock() = answers.iter().map(|answer| answer.to_vec()).collect();
             let [key_id, secret] = ["id", "secret"].map(|word| String::from(word).into());
-            let profile = Profile { endpoint: self.endpoint.clone(), region: "r".into(), key_id, secret, token: None };
+            let (endpoint, bucket_url, region) = (self.endpoint.clone(), format!("{}/b", self.endpoint), "r".into());
+            let profile = Profile { endpoint, bucket_url, ca_bundle: None, region, key_id, secret, token: None };
             let s3 = S3::new(&Address::parse("s3://b/p".as_ref()).unwrap(), &profile).unwrap();
             s3.set_timeout(timeout);
             // However short the pauses between tries are, the server has time for each.
-            s3.wire.set_patience(USUAL_TIMEOUT);
+            s3.wire.set_stall_timeout(DEFAULT_TIMEOUT);
             s3
         }
     }
@@ -386,7 +379,7 @@ mod tests {
 
     fn read(s3: &S3) -> io::Result<[u8; 4]> {
         let mut buf = [0; 4];
-        s3.read(vec![Part { key: "k".into(), offset: 2, buf: &mut buf }]).map(|()| buf)
+        s3.read(vec![Part { key: "k".into(), object_len: 9, offset: 2, buf: &mut buf }]).map(|()| buf)
     }
 
     #[test]
@@ -396,10 +389,10 @@ mod tests {
             let listing = server.giving(answers, timeout).list("lease/", "", 4);
             listing.map(|listing| listing.objects.len()).map_err(|error| error.to_string())
         };
-        assert_eq!(list(&[&page(MORE), &page(MORE), &page(OBJECT)], USUAL_TIMEOUT), Ok(1));
-        assert_eq!(list(&[&page(MORE)], USUAL_TIMEOUT), Err(Failure::Endless.to_string()));
+        assert_eq!(list(&[&page(MORE), &page(MORE), &page(OBJECT)], DEFAULT_TIMEOUT), Ok(1));
+        assert_eq!(list(&[&page(MORE)], DEFAULT_TIMEOUT), Err(Failure::Endless.to_string()));
         let long = "x".repeat(70_000);
-        let broken_off = format!("{OBJECT}<IsTruncated>true</IsTruncated>");
+        let broken_off = "<IsTruncated>true</IsTruncated>".into();
         for text in [MORE.replace("next", &long), OBJECT.replace("/1", &format!("/{long}")), broken_off] {
             assert_eq!(list(&[&page(text)], 10 * SHORT), Err(Failure::Garbled.to_string()));
         }
@@ -408,11 +401,86 @@ mod tests {
     #[test]
     fn only_the_range_that_was_asked_for_is_taken() {
         let server = Server::start();
-        assert_eq!(&read(&server.giving(&[RANGE.as_bytes()], USUAL_TIMEOUT)).unwrap(), b"<..>");
+        assert_eq!(&read(&server.giving(&[RANGE.as_bytes()], DEFAULT_TIMEOUT)).unwrap(), b"<..>");
         let (longer, shorter) = (RANGE.replace(": 4", ": 5") + ".", RANGE.replace(": 4", ": 3"));
         for answer in [longer, shorter, RANGE.replace("2-5", "1-4"), RANGE.replace("-5", &format!("-{}", u64::MAX))] {
             assert!(read(&server.giving(&[answer.as_bytes()], SHORT)).is_err(), "{answer}");
         }
+    }
+
+    #[test]
+    fn a_listing_ends_where_it_says_whatever_its_token() {
+        let server = Server::start();
+        for (end, is_last) in [
+            ("<IsTruncated>false</IsTruncated><NextContinuationToken>next</NextContinuationToken>", true),
+            ("<IsTruncated>false</IsTruncated><NextContinuationToken></NextContinuationToken>", true),
+            ("<IsTruncated>true</IsTruncated>", false),
+            ("<IsTruncated> True </IsTruncated><NextContinuationToken/>", false),
+            ("<NextContinuationToken>next</NextContinuationToken>", false),
+        ] {
+            let listing = server.giving(&[&page(format!("{OBJECT}{end}"))], SHORT).list("lease/", "", 4).unwrap();
+            assert_eq!((listing.objects.len(), listing.is_last), (1, is_last), "{end}");
+        }
+    }
+
+    fn answer(status: u16, body: &str) -> Vec<u8> {
+        format!("HTTP/1.1 {status} Status\r\nETag: \"0\"\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
+    }
+
+    fn error(status: u16, code: &str, message: &str) -> Vec<u8> {
+        answer(status, &format!("<Error><Code>{code}</Code><Message>{message}</Message></Error>"))
+    }
+
+    #[test]
+    fn a_range_is_cut_out_of_the_whole_object_but_not_out_of_a_web_page() {
+        let server = Server::start();
+        for whole in [answer(200, "01<..>678"), RANGE.replace("206 Partial Content", "200 OK").into()] {
+            assert_eq!(&read(&server.giving(&[&whole], SHORT)).unwrap(), b"<..>");
+        }
+        let s3 = server.giving(&[&answer(200, "<html>Welcome</html>")], SHORT);
+        assert_eq!(read(&s3).unwrap_err().kind(), io::ErrorKind::Other);
+        assert!(s3.put("k", vec![0]).is_err() && s3.delete(&["k".into()]).is_err() && s3.exists("k").is_err());
+    }
+
+    #[test]
+    fn only_the_service_can_say_that_an_object_is_absent() {
+        let server = Server::start();
+        let exists = |answers: &[&[u8]]| server.giving(answers, SHORT).exists("lease/1").ok();
+        assert_eq!(exists(&[&error(404, "NoSuchKey", "")]), Some(false));
+        for bare in [answer(404, ""), answer(404, "<html>Not Found</html>"), answer(403, ""), answer(416, "")] {
+            assert_eq!(exists(&[&bare]), None);
+            let s3 = server.giving(&[&bare], SHORT);
+            for error in [read(&s3).unwrap_err(), s3.delete(&["k".into()]).unwrap_err()] {
+                assert!(error.kind() == io::ErrorKind::Other && Hindrance::of(&error).is_none(), "{error}");
+            }
+            let passing = server.giving(&[&bare, &bare, RANGE.as_bytes()], DEFAULT_TIMEOUT);
+            assert_eq!(&read(&passing).unwrap(), b"<..>");
+        }
+        assert_eq!(exists(&[&answer(404, ""), &page(OBJECT)]), Some(true));
+        assert_eq!(exists(&[&answer(404, ""), &page("")]), Some(false));
+        assert_eq!(exists(&[&error(403, "AccessDenied", ""), &page("")]), Some(false));
+    }
+
+    #[test]
+    fn refusals_are_told_apart_as_the_services_word_them() {
+        let server = Server::start();
+        for (refusal, cause) in [
+            (error(403, "AccessDenied", "Forbidden: Bucket size quota is reached"), Hindrance::Quota),
+            (error(403, "AccessDenied", "Cannot upload files, storage cap exceeded."), Hindrance::Quota),
+            (error(400, "XMinioAdminBucketQuotaExceeded", ""), Hindrance::Quota),
+            (error(403, "AccessDenied", "Access Denied"), Hindrance::Keys),
+            (error(400, "ExpiredToken", ""), Hindrance::Keys),
+            (error(301, "PermanentRedirect", ""), Hindrance::Keys),
+        ] {
+            let failed = server.giving(&[&refusal], SHORT).put("k", Vec::new()).unwrap_err();
+            assert_eq!(Hindrance::of(&failed), Some(cause));
+        }
+        for refusal in [error(501, "NotImplemented", ""), error(400, "NotImplemented", ""), answer(501, "")] {
+            let failed = server.giving(&[&refusal], SHORT).create("k", Vec::new()).unwrap_err();
+            assert_eq!(failed.kind(), io::ErrorKind::Unsupported);
+        }
+        let archived = read(&server.giving(&[&error(403, "InvalidObjectState", ""), &page("")], SHORT)).unwrap_err();
+        assert!(archived.kind() == io::ErrorKind::InvalidData && archived.to_string().contains("archive class"));
     }
 
     /// Damage anywhere seldom hits the key and leaves the rest to be read, so half of it is to the key alone.
@@ -428,7 +496,7 @@ mod tests {
             static SERVER: LazyLock<Server> = LazyLock::new(Server::start);
             let s3 = SERVER.giving(&[&page(text), &page("")], SHORT);
             for Object { key, .. } in s3.list("lease/", "", 4).map(|listing| listing.objects).unwrap_or_default() {
-                prop_assert!(key.starts_with("lease/") && key.len() <= LONGEST_MARKER);
+                prop_assert!(key.starts_with("lease/") && key.len() <= MAX_MARKER_LEN);
             }
         }
 

@@ -14,9 +14,9 @@ use super::piece::Term;
 /// A lease's term and token.
 pub type LeaseId = (Term, u64);
 
-const MOST: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+const MAX_LEASES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
-static SEEN: LazyLock<Mutex<CLruCache<LeaseId, Seen>>> = LazyLock::new(|| Mutex::new(CLruCache::new(MOST)));
+static SEEN: LazyLock<Mutex<CLruCache<LeaseId, Seen>>> = LazyLock::new(|| Mutex::new(CLruCache::new(MAX_LEASES)));
 
 #[derive(Clone, Copy)]
 enum Seen {

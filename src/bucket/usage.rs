@@ -26,6 +26,15 @@ pub struct Usage(Mutex<State>);
 struct State {
     size: u64,
     areas: [Count; 4],
+    refusal: Option<Refusal>,
+}
+
+/// The longest object that the server's quota has had no room for.
+#[derive(Clone, Copy)]
+struct Refusal {
+    len: u64,
+    /// The bytes that the bucket held at the last refusal.
+    stored: u64,
 }
 
 #[derive(Default)]
@@ -42,6 +51,10 @@ struct Count {
 }
 
 impl State {
+    fn stored(&self) -> u64 {
+        self.areas.iter().map(|count| count.bytes).fold(0, u64::saturating_add)
+    }
+
     fn free(&self) -> u64 {
         let used = self.areas.iter().flat_map(|count| [count.bytes, count.sending]).fold(SLACK, u64::saturating_add);
         self.size.saturating_sub(used)
@@ -64,6 +77,25 @@ impl Usage {
 
     pub fn free(&self) -> u64 {
         self.0.lock().free()
+    }
+
+    /// Notes that the server's quota has refused an object of `len` bytes.
+    pub fn note_refusal(&self, len: u64) {
+        let state = &mut *self.0.lock();
+        let len = state.refusal.map_or(len, |earlier| earlier.len.max(len));
+        state.refusal = Some(Refusal { len, stored: state.stored() });
+    }
+
+    /// The length of the object that the quota has refused, until as much has been deleted.
+    pub fn refused_len(&self) -> Option<u64> {
+        let state = &mut *self.0.lock();
+        let stored = state.stored();
+        state.refusal.take_if(|refusal| refusal.stored.saturating_sub(stored) >= refusal.len.max(1));
+        state.refusal.map(|refusal| refusal.len)
+    }
+
+    pub fn forget_refusal(&self) {
+        self.0.lock().refusal = None;
     }
 
     /// Begins a change that stores `len` bytes, unless they are a shard that does not fit. The pool's reserve keeps

@@ -1,89 +1,47 @@
-//! One HTTP request to a bucket's server: counting it, noticing that it has stalled, and telling why it failed.
+//! One HTTP request to a bucket's server: counting it, noticing that it has stalled, and checking that the answer is
+//! one of S3.
 //!
-//! No proxy is used and no redirect is followed. Of a refusal only its code is kept, since the rest may repeat a key.
+//! No proxy is used and no redirect is followed.
 
-use std::error::Error;
-use std::io;
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
+use http::{HeaderValue, Method, StatusCode, header};
 use http_body_util::{BodyExt, StreamBody};
 use object_store::ClientOptions;
 use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse, HttpResponseBody,
-    HttpService,
+    HttpClient, HttpConnector, HttpError, HttpRequest, HttpRequestBody, HttpResponse, HttpResponseBody, HttpService,
 };
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::disk::{Hindrance, Traffic};
-use crate::text::printable;
+use super::failure::Failure;
+use crate::disk::Traffic;
 
 /// A body is sent in slices of this size, so that a slow link is seen to move.
 const SLICE: usize = 64 << 10;
-/// What has been sent may still lie in buffers on the way, so each of these adds once more to a request's patience.
+/// What has been sent may still lie in buffers on the way, so each of these adds once more to a request's time.
 const BUFFERED: usize = 1 << 20;
-/// No answer is longer. A range of a file is asked for in parts below this.
-pub const LONGEST_ANSWER: usize = 32 << 20;
-const LONGEST_REFUSAL: usize = 16 << 10;
-const LONGEST_CODE: usize = 64;
+/// No answer is longer, but for bytes before the range that was asked for. A range of a file is asked for in parts below this.
+pub const MAX_ANSWER_LEN: usize = 32 << 20;
+const MAX_REFUSAL_LEN: usize = 16 << 10;
 /// Servers refuse a signature whose time is further than this from their own.
-const MOST_SKEW: Duration = Duration::from_secs(15 * 60);
+const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
 
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Failure {
-    #[error("the server answers {}", format!("{status} {code}").trim_end())]
-    Refused { status: u16, code: String },
-    #[error("the server cannot be reached: {0}")]
-    Unreachable(String),
-    #[error("the connection broke: {0}")]
-    Broken(String),
-    #[error("the server does not answer")]
-    Stalled,
-    #[error("the server's answer is not that of S3")]
-    Garbled,
-    #[error("the server's listing does not end")]
-    Endless,
-    #[error("it holds an object whose key has an empty part or a control character, which has to be deleted")]
-    OddKey,
-    #[error("an object cannot be read: {0}")]
-    Unreadable(String),
-    #[error("{0}")]
-    Hindered(Hindrance),
+/// Goes with a request for a range, so that the range can be cut out of an answer that has the whole object.
+#[derive(Clone)]
+pub struct Wanted {
+    pub range: Range<u64>,
+    pub object_len: u64,
 }
 
-fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(Some(error), |error| (*error).source())
-}
-
-impl From<object_store::Error> for Failure {
-    fn from(error: object_store::Error) -> Failure {
-        let other =
-            if matches!(error, object_store::Error::InvalidPath { .. }) { Failure::OddKey } else { Failure::Garbled };
-        causes(&error).find_map(|cause| cause.downcast_ref()).cloned().unwrap_or(other)
-    }
-}
-
-impl From<reqwest::Error> for Failure {
-    fn from(error: reqwest::Error) -> Failure {
-        let hindrance = causes(&error).find_map(|cause| Hindrance::of(cause.downcast_ref::<io::Error>()?));
-        let cause = causes(&error).last().map(|cause| printable(&cause.to_string())).unwrap_or_default();
-        match hindrance.filter(|hindrance| hindrance.is_shortage()) {
-            Some(shortage) => Failure::Hindered(shortage),
-            None if error.is_connect() => Failure::Unreachable(cause),
-            None => Failure::Broken(cause),
-        }
-    }
-}
-
-impl From<Failure> for HttpError {
-    fn from(failure: Failure) -> HttpError {
-        HttpError::new(HttpErrorKind::Unknown, failure)
-    }
-}
+/// Goes with the answer to a listing, if more pages follow.
+#[derive(Clone)]
+pub struct Truncated;
 
 #[derive(Clone, Debug)]
 pub struct Wire {
@@ -95,36 +53,23 @@ pub struct Wire {
 struct State {
     traffic: Traffic,
     /// How long a request may make no progress.
-    patience: Duration,
+    stall_timeout: Duration,
     has_answered: bool,
     /// The server's time at its last answer.
     date: Option<SystemTime>,
-}
-
-/// All buckets share one client for each scheme, since reading the machine's certificates takes a while.
-fn client(is_secure: bool) -> Result<reqwest::Client, Failure> {
-    static CLIENTS: Mutex<[Option<reqwest::Client>; 2]> = Mutex::new([None, None]);
-    let mut clients = CLIENTS.lock();
-    if let Some(client) = &clients[usize::from(is_secure)] {
-        return Ok(client.clone());
-    }
-    let builder = reqwest::Client::builder()
-        .no_proxy()
-        .redirect(reqwest::redirect::Policy::none())
-        .pool_idle_timeout(Duration::from_secs(15))
-        .user_agent(concat!("peelfs/", env!("CARGO_PKG_VERSION")));
-    let builder = if is_secure { builder } else { builder.tls_certs_only([]) };
-    Ok(clients[usize::from(is_secure)].insert(builder.build()?).clone())
+    /// Whether the last deletion has only hidden its object.
+    is_versioned: bool,
 }
 
 impl Wire {
-    pub fn new(endpoint: &str, patience: Duration) -> Result<Wire, Failure> {
-        let state = State { traffic: Traffic::default(), patience, has_answered: false, date: None };
-        Ok(Wire { client: client(endpoint.starts_with("https:"))?, state: Arc::new(Mutex::new(state)) })
+    pub fn new(client: reqwest::Client, stall_timeout: Duration) -> Wire {
+        let state =
+            State { traffic: Traffic::default(), stall_timeout, has_answered: false, date: None, is_versioned: false };
+        Wire { client, state: Arc::new(Mutex::new(state)) }
     }
 
-    pub fn set_patience(&self, patience: Duration) {
-        self.state.lock().patience = patience;
+    pub fn set_stall_timeout(&self, stall_timeout: Duration) {
+        self.state.lock().stall_timeout = stall_timeout;
     }
 
     pub fn traffic(&self) -> Traffic {
@@ -135,13 +80,17 @@ impl Wire {
         self.state.lock().has_answered
     }
 
+    pub fn is_versioned(&self) -> bool {
+        self.state.lock().is_versioned
+    }
+
     pub fn server_time(&self) -> Option<SystemTime> {
         self.state.lock().date
     }
 
     pub fn is_clock_skewed(&self) -> bool {
         let skew = |date| SystemTime::now().duration_since(date).unwrap_or_else(|ahead| ahead.duration());
-        self.server_time().is_some_and(|date| skew(date) > MOST_SKEW)
+        self.server_time().is_some_and(|date| skew(date) > MAX_SKEW)
     }
 
     /// A body that notes in `moved` when the connection last took some of it, and how much in all.
@@ -166,10 +115,10 @@ impl Wire {
             request = request.body(self.outgoing(body, moved.clone()));
         }
         self.state.lock().traffic.requests += 1;
-        let (mut answer, patience) = (pin!(request.send()), self.state.lock().patience);
+        let (mut answer, stall_timeout) = (pin!(request.send()), self.state.lock().stall_timeout);
         loop {
             let last_moved @ (when, sent) = *moved.lock();
-            match timeout_at(when + patience * (1 + sent / BUFFERED) as u32, &mut answer).await {
+            match timeout_at(when + stall_timeout * (1 + sent / BUFFERED) as u32, &mut answer).await {
                 Ok(answer) => return Ok(answer?),
                 Err(_) if *moved.lock() == last_moved => return Err(Failure::Stalled),
                 Err(_) => {}
@@ -179,78 +128,123 @@ impl Wire {
 
     /// The next bytes of an answer, of which `so_far` have come.
     async fn receive(&self, answer: &mut reqwest::Response, so_far: usize) -> Result<Option<Bytes>, Failure> {
-        let patience = self.state.lock().patience;
-        let bytes = timeout(patience, answer.chunk()).await.map_err(|_| Failure::Stalled)??;
+        let stall_timeout = self.state.lock().stall_timeout;
+        let bytes = timeout(stall_timeout, answer.chunk()).await.map_err(|_| Failure::Stalled)??;
         let len = bytes.as_ref().map_or(0, Bytes::len);
         self.state.lock().traffic.fetched_bytes += len as u64;
-        if so_far + len > LONGEST_ANSWER { Err(Failure::Garbled) } else { Ok(bytes) }
+        if so_far + len > MAX_ANSWER_LEN { Err(Failure::Garbled) } else { Ok(bytes) }
     }
 
-    async fn listing(&self, mut answer: reqwest::Response) -> Result<Vec<u8>, Failure> {
+    /// An answer's body, which is cut off soon after `max_len` bytes.
+    async fn text(&self, mut answer: reqwest::Response, max_len: usize) -> Result<Vec<u8>, Failure> {
         let mut text = Vec::new();
-        while let Some(bytes) = self.receive(&mut answer, text.len()).await? {
-            text.extend_from_slice(&bytes);
-        }
-        if is_listing(&String::from_utf8_lossy(&text)) { Ok(text) } else { Err(Failure::Garbled) }
-    }
-
-    async fn refusal(&self, mut answer: reqwest::Response) -> Result<Failure, Failure> {
-        let mut text = Vec::new();
-        while text.len() < LONGEST_REFUSAL
+        while text.len() < max_len
             && let Some(bytes) = self.receive(&mut answer, text.len()).await?
         {
-            text.extend(bytes);
+            text.extend_from_slice(&bytes);
         }
-        Ok(Failure::Refused { status: answer.status().as_u16(), code: code_in(&text) })
+        Ok(text)
+    }
+
+    /// The bytes in `range` of an answer's body, as they come.
+    fn body(&self, answer: reqwest::Response, range: Range<u64>) -> HttpResponseBody {
+        let Range { start, end } = range;
+        let next = move |(wire, mut answer, at): (Wire, reqwest::Response, u64)| async move {
+            let so_far = at.saturating_sub(start) as usize;
+            let bytes = if at < end { wire.receive(&mut answer, so_far).await? } else { None };
+            Ok::<_, HttpError>(bytes.map(|bytes| {
+                let within = |edge: u64| edge.saturating_sub(at).min(bytes.len() as u64) as usize;
+                (bytes.slice(within(start)..within(end)), (wire, answer, at + bytes.len() as u64))
+            }))
+        };
+        let frames = stream::try_unfold((self.clone(), answer, 0), next).map(|bytes| bytes.map(http_body::Frame::data));
+        HttpResponseBody::new(StreamBody::new(frames))
+    }
+
+    async fn listing(&self, answer: reqwest::Response) -> Result<HttpResponse, Failure> {
+        let text = self.text(answer, usize::MAX).await?;
+        let is_truncated = is_truncated(&String::from_utf8_lossy(&text)).ok_or(Failure::Garbled)?;
+        let mut response = HttpResponse::new(text.into());
+        if is_truncated {
+            response.extensions_mut().insert(Truncated);
+        }
+        Ok(response)
+    }
+
+    /// The answer to a write or a deletion. A web server that has taken the endpoint's place answers those with a page.
+    async fn receipt(&self, mut answer: reqwest::Response) -> Result<HttpResponse, Failure> {
+        let mut response = HttpResponse::new(Vec::new().into());
+        *response.headers_mut() = std::mem::take(answer.headers_mut());
+        let text = String::from_utf8_lossy(&self.text(answer, MAX_REFUSAL_LEN).await?).to_ascii_lowercase();
+        if text.trim().is_empty() || text.contains("<putobjectresponse") { Ok(response) } else { Err(Failure::Garbled) }
+    }
+
+    /// HTTP lets a server answer a request for a range with the whole object, and some leave out the status of a part.
+    fn object(&self, mut answer: reqwest::Response, wanted: Option<Wanted>) -> Result<HttpResponse, Failure> {
+        let (mut status, len, mut kept) = (answer.status(), answer.content_length(), 0..u64::MAX);
+        let mut headers = std::mem::take(answer.headers_mut());
+        match (wanted, headers.get(header::CONTENT_RANGE)) {
+            (_, Some(range)) if overflows(range) => return Err(Failure::Garbled),
+            (None, _) => {}
+            (Some(_), Some(_)) => status = StatusCode::PARTIAL_CONTENT,
+            // Only its length tells the object from a web page, whose bytes would pass for damage.
+            (Some(Wanted { range, object_len }), None) if status == StatusCode::OK && len == Some(object_len) => {
+                let text = format!("bytes {}-{}/{object_len}", range.start, range.end.saturating_sub(1));
+                headers.insert(header::CONTENT_RANGE, text.try_into().map_err(|_| Failure::Garbled)?);
+                (status, kept) = (StatusCode::PARTIAL_CONTENT, range);
+            }
+            (Some(_), None) => return Err(Failure::Garbled),
+        }
+        let mut response = HttpResponse::new(self.body(answer, kept));
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        Ok(response)
+    }
+
+    fn note(&self, method: &Method, answer: &reqwest::Response) {
+        let field = |name: &str| answer.headers().get(name).and_then(|value| value.to_str().ok());
+        let mut state = self.state.lock();
+        (state.has_answered, state.date) = (true, field("date").and_then(|date| httpdate::parse_http_date(date).ok()));
+        if method == Method::DELETE && answer.status().is_success() {
+            // A bucket whose versioning is suspended keeps only the marker, which has no version.
+            let has_version = field("x-amz-version-id").is_some_and(|version| version != "null");
+            state.is_versioned = has_version && field("x-amz-delete-marker") == Some("true");
+        }
+    }
+
+    pub async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, Failure> {
+        let wants_listing = request.uri().query().is_some_and(|query| query.contains("list-type="));
+        let (method, wanted) = (request.method().clone(), request.extensions().get::<Wanted>().cloned());
+        let answer = self.send(request).await?;
+        self.note(&method, &answer);
+        match answer.status() {
+            status if !status.is_success() => {
+                Err(Failure::refusal(status.as_u16(), &self.text(answer, MAX_REFUSAL_LEN).await?))
+            }
+            _ if wants_listing => self.listing(answer).await,
+            _ if method == Method::GET => self.object(answer, wanted),
+            _ => self.receipt(answer).await,
+        }
     }
 }
 
-/// The crate would read any page of a web server as a listing of nothing, and one that does not say where it goes on as
-/// the last. The disk would then pass for emptied.
-fn is_listing(text: &str) -> bool {
-    let breaks_off = text.contains("<IsTruncated>true<") && !text.contains("<NextContinuationToken>");
-    text.trim_ascii_end().ends_with("</ListBucketResult>") && !breaks_off
+/// Whether more pages follow this one, unless it is no whole listing. The crate would read any page of a web server as a
+/// listing of nothing, and any page without a token as the last. The disk would then pass for emptied.
+fn is_truncated(text: &str) -> Option<bool> {
+    let value = |name: &str| Some(text.split_once(&format!("<{name}>"))?.1.split('<').next()?.trim());
+    let has_token = || value("NextContinuationToken").is_some_and(|token| !token.is_empty());
+    let is_truncated = value("IsTruncated").map_or_else(has_token, |word| !word.eq_ignore_ascii_case("false"));
+    text.contains("</ListBucketResult>").then_some(is_truncated)
 }
 
 /// The crate adds one to the end of a range without a check.
-fn overflows(range: &http::HeaderValue) -> bool {
+fn overflows(range: &HeaderValue) -> bool {
     range.to_str().is_ok_and(|range| range.contains(&u64::MAX.to_string()))
-}
-
-fn code_in(refusal: &[u8]) -> String {
-    let text = String::from_utf8_lossy(refusal);
-    let after = text.split_once("<Code>").map_or("", |(_, after)| after);
-    after.chars().take_while(char::is_ascii_alphanumeric).take(LONGEST_CODE).collect()
 }
 
 #[async_trait::async_trait]
 impl HttpService for Wire {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let wants_listing = request.uri().query().is_some_and(|query| query.contains("list-type="));
-        let mut answer = self.send(request).await?;
-        let date = answer.headers().get(http::header::DATE).and_then(|date| date.to_str().ok());
-        {
-            let mut state = self.state.lock();
-            (state.has_answered, state.date) = (true, date.and_then(|date| httpdate::parse_http_date(date).ok()));
-        }
-        if !answer.status().is_success() {
-            return Err(self.refusal(answer).await?.into());
-        }
-        if wants_listing {
-            return Ok(HttpResponse::new(self.listing(answer).await?.into()));
-        }
-        if answer.headers().get(http::header::CONTENT_RANGE).is_some_and(overflows) {
-            return Err(Failure::Garbled.into());
-        }
-        let (status, headers) = (answer.status(), std::mem::take(answer.headers_mut()));
-        let next = |(wire, mut answer, so_far): (Wire, reqwest::Response, usize)| async move {
-            let bytes = wire.receive(&mut answer, so_far).await?;
-            Ok::<_, HttpError>(bytes.map(|bytes| (bytes.clone(), (wire, answer, so_far + bytes.len()))))
-        };
-        let frames = stream::try_unfold((self.clone(), answer, 0), next).map(|bytes| bytes.map(http_body::Frame::data));
-        let mut response = HttpResponse::new(HttpResponseBody::new(StreamBody::new(frames)));
-        (*response.status_mut(), *response.headers_mut()) = (status, headers);
-        Ok(response)
+        Ok(self.exchange(request).await?)
     }
 }
 

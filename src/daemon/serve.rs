@@ -18,6 +18,7 @@ use super::alerts::{Alerts, is_executable};
 use super::control::Control;
 use super::mounts::unmount;
 use super::{BusyDisks, Client, Mount, MountOptions, Notice};
+use crate::bucket::MAX_LEASE;
 use crate::disk::{Lessee, Medium};
 use crate::error::Error;
 use crate::pool::{KeySource, Names, Pool, PoolOptions, enclosing_disk, media, resolve};
@@ -54,7 +55,7 @@ fn open_or_wait(
     let (began, mut has_warned) = (Instant::now(), false);
     loop {
         let disk = match Pool::open(media, options.clone()) {
-            Err(Error::Leased(disk, Lessee { name, left: Some(left) })) if began.elapsed() < 2 * BUSY_PATIENCE => {
+            Err(Error::Leased(disk, Lessee { name, left: Some(left) })) if began.elapsed() < 2 * MAX_LEASE => {
                 if !std::mem::replace(&mut has_warned, true) {
                     let seconds = left.as_secs() + 1;
                     warn(format!(

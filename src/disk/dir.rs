@@ -294,6 +294,7 @@ impl Medium for Directory {
             filesystem: root.volume.number(),
             inodes: (stat.files() > 0).then(|| Inodes { total: stat.files(), free: stat.files_available() }),
             read_only: stat.flags().contains(FsFlags::ST_RDONLY),
+            ..Space::default()
         })
     }
 

@@ -27,7 +27,9 @@ pub enum Hindrance {
     Quota,
     #[error("its size is not known")]
     NoSize,
-    #[error("the server ignores conditional writes, so two machines could write at once")]
+    #[error("the server does not list what it has just stored, so two machines could write at once")]
+    /// Programs know it by the name that release 0.2 gave a server which cannot keep two machines apart.
+    #[serde(rename = "unconditional")]
     Unconditional,
     #[error("another process has taken it over")]
     TakenOver,
@@ -77,7 +79,7 @@ impl Hindrance {
             Hindrance::NoBucket => "check its name and the endpoint, or make the bucket on the server",
             Hindrance::Quota => "raise the quota, and keep the bucket's size below it",
             Hindrance::NoSize => "name it with the most that may be stored there, as in s3://BUCKET?size=2T",
-            Hindrance::Unconditional => "use a server that honours If-None-Match",
+            Hindrance::Unconditional => "use a server with strongly consistent listings",
             Hindrance::TakenOver => "unmount the pool on one of the two machines",
         }
     }

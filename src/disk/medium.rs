@@ -60,6 +60,10 @@ pub struct Space {
     /// Absent where the filesystem makes inodes as it needs them.
     pub inodes: Option<Inodes>,
     pub read_only: bool,
+    /// Whether a bucket's server has refused an object for its quota, and has not been seen to have room since.
+    pub quota_full: bool,
+    /// Whether a bucket's server keeps deleted objects as old versions.
+    pub keeps_deleted: bool,
 }
 
 /// How many files a filesystem can hold.
@@ -150,6 +154,14 @@ pub trait Medium: Send + Sync {
 
     /// Lets other machines have it, and goes on only to read.
     fn share(&self) {}
+
+    /// Says whether another machine may take it over within seconds. Until one does, it can be written as before.
+    fn offer(&self, _: bool) {}
+
+    /// Tries a write, to find out whether a quota that was full has room again.
+    fn retry_quota(&self) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Whether other machines may have it.
     fn is_shared(&self) -> bool {

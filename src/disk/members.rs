@@ -273,6 +273,11 @@ impl Disks {
         present > absent && absent <= self.tolerance()
     }
 
+    /// Whether any disk is a bucket that is connected, so that what is tried again may be billed.
+    pub fn has_buckets(&self) -> bool {
+        self.all().iter().any(|disk| disk.link().is_some_and(|link| link.is_remote()))
+    }
+
     /// Whether a pool may go on writing. Half is enough, since the other half cannot begin.
     pub fn may_continue(&self) -> bool {
         let (present, absent) = self.attendance();

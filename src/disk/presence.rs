@@ -36,7 +36,7 @@ pub(super) enum Presence {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Condition {
     pub health: Health,
-    /// What is wrong with a disk that is faulted.
+    /// What is wrong with a disk that is faulted, or with a bucket that is back while its quota is still full.
     pub fault: Option<String>,
     /// The same, if that is not an error of its drive.
     pub hindrance: Option<Hindrance>,
@@ -65,6 +65,10 @@ impl Presence {
 
     pub fn condition(&self) -> Condition {
         let (otherwise, fault, hindrance, is_offline) = match self {
+            Presence::Linked(link) if link.fault().is_none() && link.space().quota_full => {
+                let (fault, hindrance) = (Some(Hindrance::Quota.to_string()), Some(Hindrance::Quota));
+                return Condition { health: Health::Online, fault, hindrance, is_offline: false };
+            }
             Presence::Linked(link) => {
                 // The link may fail between the two questions.
                 let fault = link.fault();

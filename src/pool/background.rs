@@ -8,7 +8,7 @@ use crate::disk::Position;
 use crate::error::Result;
 use crate::store::{Activity, Committer, Epoch, Store, Version, Versions};
 use crate::upkeep::Keep;
-use crate::wakeup::{DEBOUNCE, Due, Threads, Unchanged};
+use crate::wakeup::{Backoff, DEBOUNCE, Due, Threads, Unchanged};
 
 /// While commits keep coming, the disks that they do not wait for get them this often.
 const CATCH_UP_EVERY: Duration = Duration::from_secs(1);
@@ -98,13 +98,19 @@ pub(super) fn start_commits(store: &Store, interval: Duration, threads: &Threads
 pub(super) fn start_checkpoints(store: &Store, threads: &Threads) -> Result<()> {
     let (activity, versions) = (store.activity.clone(), store.versions.clone());
     let (epoch, committer, mut last_activity) = (store.epoch.clone(), store.committer.clone(), Unchanged::new(0));
+    let (disks, mut backoff) = (store.disks.clone(), Backoff::default());
     threads.spawn("checkpoint", store.notifier.subscribe(), move || {
         let idle_from = last_activity.since(activity.count()) + Activity::IDLE;
         let is_committed = versions.oldest_uncommitted().is_none();
         if !epoch.is_writable() {
             Ok(Due::Never)
+        } else if let Some(end) = backoff.paused_until().filter(|_| disks.has_buckets()) {
+            Ok(Due::At(end))
         } else if committer.wants_checkpoint(is_committed && Instant::now() >= idle_from) {
-            committer.checkpoint().map(|()| Due::after(DEBOUNCE))
+            // Each try may fetch and store all of the metadata.
+            committer.checkpoint().inspect_err(|_| _ = backoff.fail(DEBOUNCE, Backoff::MAX_BILLED))?;
+            backoff = Backoff::default();
+            Ok(Due::after(DEBOUNCE))
         } else if committer.copy_checkpoint() {
             committer.catch_up();
             Ok(Due::Now)

@@ -2,6 +2,8 @@
 //!
 //! Only the places that were named are ever looked at. A look at a disk that is present costs no I/O.
 
+mod buckets;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -10,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use self::buckets::{BucketWatch, LeaseWatch, retry_pause};
 use super::buckets::is_same_bucket;
 use super::discover::{hindered, inspect, note_barrier, probe_link, unusable};
 use super::naming::Naming;
@@ -32,8 +35,6 @@ const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LAST_RETRY: Duration = Duration::from_secs(3600);
 /// How long a labelled disk that the pool will not take is left alone.
 const STRANGER_RETRY: Duration = Duration::from_secs(60);
-/// A bucket that is missed or faulted is asked for this often, or three times within `io_timeout` if that is more.
-const REMOTE_RETRY: Duration = Duration::from_secs(10);
 /// A glob that keeps matching new directories adds no more places than this.
 const MOST_PLACES: usize = 1024;
 
@@ -59,11 +60,13 @@ struct Watch {
     /// The named places that are not a disk of the pool just now.
     places: Vec<Place>,
     disks: BTreeMap<DiskId, Watched>,
+    leases: LeaseWatch,
 }
 
 struct Place {
     link: Arc<Link>,
     inspection: Option<Ticket<Found>>,
+    added: Instant,
     not_before: Instant,
 }
 
@@ -73,11 +76,12 @@ struct Watched {
     health: Health,
     tried: Instant,
     retry: Duration,
+    bucket: BucketWatch,
 }
 
 impl Place {
     fn new(medium: &Arc<dyn Medium>, pace: Pace) -> Place {
-        Place { link: probe_link(medium, pace), inspection: None, not_before: Instant::now() }
+        Place { link: probe_link(medium, pace), inspection: None, added: Instant::now(), not_before: Instant::now() }
     }
 }
 
@@ -85,7 +89,8 @@ impl Watch {
     fn new(media: &[Arc<dyn Medium>], disks: &Disks, pace: Pace) -> Watch {
         let links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
         let unused = media.iter().filter(|medium| links.iter().all(|link| !Arc::ptr_eq(link.medium(), medium)));
-        Watch { places: unused.map(|medium| Place::new(medium, pace)).collect(), disks: BTreeMap::new() }
+        let places = unused.map(|medium| Place::new(medium, pace)).collect();
+        Watch { places, disks: BTreeMap::new(), leases: LeaseWatch::default() }
     }
 
     fn has(&self, path: &Path) -> bool {
@@ -111,7 +116,13 @@ impl Watch {
     }
 
     fn of(&mut self, disk: DiskId) -> &mut Watched {
-        let new = Watched { probe: None, health: Health::Online, tried: Instant::now(), retry: FIRST_RETRY };
+        let new = Watched {
+            probe: None,
+            health: Health::Online,
+            tried: Instant::now(),
+            retry: FIRST_RETRY,
+            bucket: BucketWatch::default(),
+        };
         self.disks.entry(disk).or_insert(new)
     }
 }
@@ -246,10 +257,6 @@ impl Watcher {
         inspect(link, if link.is_remote() { self.leases || self.epoch.has_begun() } else { self.exclusive })
     }
 
-    fn remote_retry(&self) -> Duration {
-        REMOTE_RETRY.min(self.pace.timeout / 3)
-    }
-
     /// Attaches `medium`, and returns the member that it holds if the pool lacks that one.
     fn identify(&self, medium: &Arc<dyn Medium>) -> Result<Arc<Disk>> {
         let path = shown(medium.path());
@@ -295,12 +302,16 @@ impl Watcher {
         self.probe_disks(&mut watch);
         let mut returned = self.retry_faulted(&mut watch, eager);
         returned.extend(self.inspect_places(&mut watch, eager));
+        for (disk, link) in self.disks.online() {
+            watch.of(disk.id).bucket.retry_quota(&link, eager);
+        }
         self.conclude(watch, &returned);
     }
 
     /// Ends a look: announces what has changed, and takes up the disks that have `returned`.
     fn conclude(&self, mut watch: MutexGuard<Watch>, returned: &[Arc<Disk>]) {
         let changed = self.announce_changes(&mut watch);
+        watch.leases.review(&self.disks, self.pace);
         drop(watch);
         for disk in returned {
             let path = shown(&disk.path());
@@ -385,7 +396,11 @@ impl Watcher {
             let Some(old) = disk.link().filter(|link| link.fault().is_some() && link.is_idle()) else { return false };
             let watched = watch.of(disk.id);
             let eager = eager || old.hindrance().is_some_and(|cause| cause.is_shortage());
-            let retry = if old.is_remote() { self.remote_retry() } else { watched.retry };
+            let retry = if old.is_remote() {
+                watched.bucket.pause(self.pace, self.disks.may_continue())
+            } else {
+                watched.retry
+            };
             if watched.probe.is_some()
                 || watched.health == Health::Online
                 || (!eager && watched.tried.elapsed() < retry)
@@ -425,7 +440,7 @@ impl Watcher {
             };
             place.inspection = None;
             if place.link.is_remote() {
-                place.not_before = Instant::now() + self.remote_retry();
+                place.not_before = Instant::now() + retry_pause(self.pace, place.added);
             }
             let label = if let Ok(Found::Disk { label, .. }) = &found { Some(label) } else { None };
             let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;
@@ -462,10 +477,12 @@ impl Watcher {
         let mut changed = false;
         for disk in self.disks.all() {
             let (watched, Condition { health, fault, hindrance, is_offline }) = (watch.of(disk.id), disk.condition());
+            changed |= disk.online().is_some_and(|link| watched.bucket.note_quota(&link));
             let was = std::mem::replace(&mut watched.health, health);
             if was == health {
                 continue;
             }
+            watched.bucket.note_health(was, health, self.pace);
             changed = true;
             watched.tried = Instant::now();
             (self.events)(match (health, fault) {

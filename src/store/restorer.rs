@@ -86,6 +86,11 @@ impl Restorer {
 
     /// Carries out `order`. A move is durable with the next commit, and the old shard stays until then.
     pub fn restore(&self, stripe: &Pinned, order: &Order) -> Outcome {
+        let is_futile = |(slot, disk): (&usize, &Arc<Disk>)| self.lacks_room(stripe, *slot, disk);
+        let only_moves = !order.moves.is_empty() && order.check.is_empty() && !stripe.has_holes();
+        if only_moves && self.disks.has_buckets() && order.moves.iter().all(is_futile) {
+            return Outcome { failure: Some(Error::NoSpace), ..Outcome::default() };
+        }
         let claim = stripe.claim();
         let began = Instant::now();
         let examination = Examination::of(&self.disks, stripe, order);
@@ -112,6 +117,18 @@ impl Restorer {
             self.reader.forget(stripe);
         }
         outcome
+    }
+
+    /// Whether `disk` would refuse a shard. That is asked before its helpers are fetched, which may be billed.
+    fn lacks_room(&self, stripe: &Pinned, slot: usize, disk: &Arc<Disk>) -> bool {
+        let (name, len) = (shard_name(stripe.serial, slot), stripe.shard_len(slot));
+        disk.online().is_some_and(|link| {
+            let is_full_bucket =
+                link.is_remote() && link.measure().is_ok() && (link.space().quota_full || link.space().free < len);
+            let lacks_file =
+                || link.submit(Lane::Upkeep, move |link| link.len(&name)).wait() == Err(DiskError::NotFound);
+            is_full_bucket || (!self.space.has_spare_on(disk, len) && lacks_file())
+        })
     }
 
     /// Writes what `order` and the damage call for, and records what has changed. Returns the writes that are not synced.

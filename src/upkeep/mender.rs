@@ -12,9 +12,9 @@ use crate::error::{Error, Result};
 use crate::fs::{Parity, Paths, Relocator};
 use crate::meta::MetadataScrub;
 use crate::store::{Catalog, Committer, Epoch, Order, Outcome, Pinned, Restorer, Store, Suspects};
-use crate::wakeup::Due;
+use crate::wakeup::{Backoff, Due};
 
-/// Metadata that could not be mended is tried again no more often.
+/// Metadata that could not be mended is first tried again after this long.
 const METADATA_RETRY: Duration = Duration::from_secs(60);
 /// How long closing goes on mending. What is left is recorded, for the next mount.
 const LAST_MENDING: Duration = Duration::from_secs(20);
@@ -30,7 +30,7 @@ pub struct Mender {
     paths: Paths,
     history: Arc<History>,
     assessor: Arc<Assessor>,
-    metadata_tried: Mutex<Option<Instant>>,
+    metadata_backoff: Mutex<Backoff>,
     metadata_scrub: Mutex<Option<MetadataScrub>>,
 }
 
@@ -52,7 +52,7 @@ impl Mender {
             paths: Paths::new(store.transactions.clone()),
             history,
             assessor,
-            metadata_tried: Mutex::default(),
+            metadata_backoff: Mutex::default(),
             metadata_scrub: Mutex::default(),
         }
     }
@@ -109,7 +109,7 @@ impl Mender {
     }
 
     fn is_metadata_due(&self) -> bool {
-        let may_try = self.metadata_tried.lock().is_none_or(|tried| tried.elapsed() > METADATA_RETRY);
+        let may_try = self.metadata_backoff.lock().paused_until().is_none();
         may_try && self.epoch.is_writable() && self.has_damaged_metadata()
     }
 
@@ -125,7 +125,12 @@ impl Mender {
         });
         let mended = self.committer.scrub_metadata(&mut scrub);
         *current = (mended.is_ok() && !scrub.is_over()).then_some(scrub);
-        *self.metadata_tried.lock() = (current.is_none() && self.has_damaged_metadata()).then(Instant::now);
+        let max_pause = if self.disks.has_buckets() { Backoff::MAX_BILLED } else { METADATA_RETRY };
+        if !self.has_damaged_metadata() {
+            *self.metadata_backoff.lock() = Backoff::default();
+        } else if current.is_none() {
+            self.metadata_backoff.lock().fail(METADATA_RETRY, max_pause);
+        }
         mended
     }
 

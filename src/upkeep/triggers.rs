@@ -15,11 +15,12 @@ use crate::disk::{Condition, DiskId, Disks, Health};
 use crate::error::Result;
 use crate::fs::Time;
 use crate::store::{Catalog, Epoch, Store};
-use crate::wakeup::Due;
+use crate::wakeup::{Backoff, Due};
 
 /// A job that left work undone is first run again after this long, and then after twice as long each time.
 const FIRST_RETRY: Duration = Duration::from_secs(5);
-const LAST_RETRY: Duration = Duration::from_secs(600);
+/// Deleting files shortens the pause before a retry that may be billed, but by no more than this factor.
+const MAX_SHORTENING: u32 = 16;
 /// The seconds by which a clock may be set back without making a scrub due.
 const CLOCK_SLACK: i64 = 60;
 /// The seconds for which a scrub that is due may give way to other work, before it counts as missed.
@@ -32,14 +33,20 @@ struct Retry {
     used: u64,
     earliest: Instant,
     latest: Instant,
-    pause: Duration,
+    backoff: Backoff,
+}
+
+fn max_pause(disks: &Disks) -> Duration {
+    if disks.has_buckets() { Backoff::MAX_BILLED } else { Backoff::MAX_FREE }
 }
 
 impl Retry {
-    fn after(last: Option<Retry>, took: Duration, used: u64) -> Retry {
-        let (now, least) = (Instant::now(), (10 * took).min(LAST_RETRY));
-        let pause = last.map_or(FIRST_RETRY, |last| last.pause * 2).clamp(least, LAST_RETRY);
-        Retry { used, earliest: now + least, latest: now + pause, pause }
+    fn after(last: Option<Retry>, took: Duration, used: u64, disks: &Disks) -> Retry {
+        let (now, least) = (Instant::now(), (10 * took).min(max_pause(disks)));
+        let mut backoff = last.map(|last| last.backoff).unwrap_or_default();
+        let pause = backoff.fail(FIRST_RETRY.max(least), max_pause(disks));
+        let least = if disks.has_buckets() { least.max(pause / MAX_SHORTENING) } else { least };
+        Retry { used, earliest: now + least, latest: now + pause, backoff }
     }
 
     fn is_due(&self, used: u64) -> bool {
@@ -100,9 +107,9 @@ impl RepairTrigger {
         let used = self.catalog.live_bytes();
         if let Some((request, made, used)) = memory.request.take() {
             let is_done = request.answer().is_some_and(|answer| answer.is_ok_and(|report| report.waiting.is_empty()));
-            memory.retry = (!is_done).then(|| Retry::after(memory.retry, made.elapsed(), used));
+            memory.retry = (!is_done).then(|| Retry::after(memory.retry, made.elapsed(), used, &self.disks));
         } else if memory.retry.is_none() && self.repairer.unmet().is_some() {
-            memory.retry = Some(Retry::after(None, Duration::ZERO, used));
+            memory.retry = Some(Retry::after(None, Duration::ZERO, used, &self.disks));
         }
         memory.retry.is_some_and(|retry| retry.is_due(used))
     }
@@ -130,7 +137,8 @@ impl Task for RepairTrigger {
                 Some((self.repairer.request("repair", evacuate)?, Instant::now(), self.catalog.live_bytes()));
         } else {
             let is_waiting = self.repairer.review_waits(waits);
-            memory.retry = is_waiting.then(|| Retry::after(memory.retry, Duration::ZERO, self.catalog.live_bytes()));
+            memory.retry =
+                is_waiting.then(|| Retry::after(memory.retry, Duration::ZERO, self.catalog.live_bytes(), &self.disks));
         }
         Ok(())
     }
@@ -147,7 +155,8 @@ pub struct ScrubTrigger {
     /// When the pool was made, in seconds from 1970.
     born: Option<i64>,
     clock: fn() -> Time,
-    request: Mutex<Option<(Request, Instant)>>,
+    /// The last request, and the pause that follows if it fails.
+    request: Mutex<Option<(Request, Backoff)>>,
     lateness: Lateness,
 }
 
@@ -189,10 +198,12 @@ impl ScrubTrigger {
     }
 
     fn has_just_failed(&self) -> bool {
+        self.backoff_after_failure().is_some_and(|backoff| backoff.paused_until().is_some())
+    }
+
+    fn backoff_after_failure(&self) -> Option<Backoff> {
         let request = self.request.lock();
-        request
-            .as_ref()
-            .is_some_and(|(request, made)| matches!(request.answer(), Some(Err(_))) && made.elapsed() < LAST_RETRY)
+        request.as_ref().filter(|(request, _)| matches!(request.answer(), Some(Err(_)))).map(|(_, backoff)| *backoff)
     }
 }
 
@@ -204,7 +215,9 @@ impl Task for ScrubTrigger {
     }
 
     fn run_batch(&self) -> Result<()> {
-        *self.request.lock() = Some((self.scrubber.request_unasked(self.scrubs_buckets)?, Instant::now()));
+        let mut backoff = self.backoff_after_failure().unwrap_or_default();
+        backoff.fail(Backoff::MAX_FREE, max_pause(&self.disks));
+        *self.request.lock() = Some((self.scrubber.request_unasked(self.scrubs_buckets)?, backoff));
         Ok(())
     }
 }

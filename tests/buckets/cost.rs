@@ -115,7 +115,7 @@ fn an_idle_pool_asks_only_for_its_lease() {
     assert!(log.iter().all(Request::is_for_the_lease), "{log:#?}");
     for bucket in pool.buckets.values() {
         let requests = log.iter().filter(|request| request.bucket == bucket.name).count() as u64;
-        assert!((1..=2 * renewals).contains(&requests), "{log:#?}");
+        assert!((1..=3 * renewals).contains(&requests), "{log:#?}");
     }
 }
 

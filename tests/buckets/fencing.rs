@@ -137,6 +137,36 @@ fn one_that_thinks_that_its_lease_still_runs_cannot_acknowledge_a_commit() {
     assert_unharmed(&pool, &expected);
 }
 
+#[test]
+fn a_404_from_a_proxy_does_not_pass_for_the_absence_of_a_later_lease() {
+    let pool = misjudged();
+    let second = Machine::start("second", &pool);
+    pool.proxy.hinder(Rule::new(Fault::Hold).on("PUT", "/journal/"));
+    let writer = pool.start_script(LAST_WORDS);
+    eventually("a commit is on its way", || pool.proxy.held().iter().any(|request| request.is("PUT", "/journal/")));
+    let expected = take_over(&second);
+    pool.proxy.mend();
+    ["GET", "HEAD"].iter().for_each(|method| pool.proxy.hinder(Rule::new(Fault::BareNotFound).on(method, "/lease/")));
+    pool.proxy.deliver();
+    assert_ne!(writer.finish().code, 0, "the commit was acknowledged");
+    assert!(pool.proxy.log().iter().any(|request| request.fault == Some(Fault::BareNotFound)));
+    second.assert_whole(&expected);
+}
+
+#[test]
+fn one_that_has_lost_four_of_six_buckets_lets_go_of_the_others() {
+    let pool = Pool::filled(BUCKETS, "io_timeout=6s,commit=1h");
+    let second = Machine::start("second", &pool);
+    (0..4).for_each(|disk| pool.proxy.hinder(Rule::new(Fault::Cut).to(&pool.buckets[&disk])));
+    (4..6).for_each(|disk| second.proxy.hinder(Rule::new(Fault::Cut).to(&pool.buckets[&disk])));
+    second.mount("io_timeout=6s");
+    write_synced(&second.mnt.join("new"), &noise(7, MIB));
+    pool.proxy.mend();
+    second.proxy.mend();
+    eventually("the second has all six", || second.peelfs(&["status", "mnt"]).code == 0);
+    second.assert_whole(&snapshot(&second.mnt));
+}
+
 /// The shards of the second are of no stripe that it knows.
 #[test]
 fn one_that_thinks_that_its_lease_still_runs_cannot_sweep() {

@@ -86,6 +86,8 @@ fn without_keys_in_the_environment_it_says_so_and_asks_no_host() {
     let mut pool = Pool::bare("db");
     assert_ne!(create_sealed_off(&pool).1, 0, "connections are not counted");
     save(&pool, "config", format!("[default]\nendpoint_url={}\n{}", pool.proxy.endpoint, keys(&Account::usual())));
+    // With a region of Amazon, no endpoint would be needed.
+    pool.rig.env.insert("AWS_REGION", String::new());
     let right = pool.env.clone();
     for (variable, value, remedy) in [
         ("AWS_ACCESS_KEY_ID", "", "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"),

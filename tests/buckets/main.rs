@@ -21,5 +21,6 @@ mod network;
 #[allow(dead_code, reason = "only its shell is used here")]
 #[path = "../advice/operator.rs"]
 mod operator;
+mod services;
 mod space;
 mod trouble;

@@ -127,17 +127,18 @@ fn a_full_quota() {
 }
 
 #[test]
-fn a_server_that_ignores_conditional_writes_is_refused_when_it_joins() {
-    const WORDS: [&str; 2] = ["ignores conditional writes", "use a server that honours If-None-Match"];
+fn a_server_that_does_not_list_what_it_has_stored_is_refused_when_it_joins() {
+    const WORDS: [&str; 2] =
+        ["does not list what it has just stored", "use a server with strongly consistent listings"];
     let (pool, other) = (Pool::bare("db"), Bucket::new());
-    pool.proxy.hinder(Rule::new(Fault::Unconditional));
+    pool.proxy.hinder(Rule::new(Fault::NothingListed).on("GET", "list-type"));
     pool.create(&[]).refused(&WORDS);
     assert!(walk(&pool.disks[0]).is_empty() && pool.buckets[&1].is_wiped());
     pool.proxy.mend();
     pool.create(&[]).ok();
 
     pool.mount("");
-    pool.proxy.hinder(Rule::new(Fault::Unconditional).to(&other));
+    pool.proxy.hinder(Rule::new(Fault::NothingListed).on("GET", "list-type").to(&other));
     pool.peelfs(["disk", "add", "mnt", &other.joining()]).refused(&WORDS);
     pool.peelfs(["disk", "replace", "mnt", "d0", &other.joining()]).refused(&WORDS);
     assert!(other.is_wiped());

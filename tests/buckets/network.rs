@@ -41,6 +41,11 @@ fn internal_errors_are_retried() {
 }
 
 #[test]
+fn a_404_that_is_not_the_services_own_is_retried() {
+    lives_with(Fault::BareNotFound);
+}
+
+#[test]
 fn throttling_is_retried() {
     lives_with(Fault::SlowDown);
 }

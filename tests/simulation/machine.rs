@@ -382,7 +382,7 @@ impl Medium for Disk {
         self.call(|bay, _| {
             let (total, free) = (bay.filesystem.bytes as u64, bay.free() as u64);
             let inodes = Inodes { total: bay.filesystem.inodes as u64, free: bay.free_inodes() as u64 };
-            Ok(Space { total, free, filesystem: self.port.bay as u64, inodes: Some(inodes), read_only: false })
+            Ok(Space { total, free, filesystem: self.port.bay as u64, inodes: Some(inodes), ..Space::default() })
         })
     }
 

@@ -14,6 +14,7 @@ mod controls;
 mod cuts;
 mod damage;
 mod drive;
+mod election;
 mod filling;
 mod forge;
 mod guard;

@@ -147,7 +147,7 @@ impl Rig {
         let mut rng = Rng::with_seed(seed);
         let mut image = Image::blank(setup.disks + setup.spares, setup.filesystem);
         for (at, bay) in image.0.iter_mut().enumerate() {
-            bay.remote = (setup.buckets >> (at % 32) & 1 == 1).then(Remote::default);
+            bay.remote = (setup.buckets >> (at % 32) & 1 == 1).then(|| Remote::of_kind(seed as usize / 2 + at));
         }
         let machine = Machine::new(image, rng.u64(..));
         let layout = Layout::for_disks(setup.width, Some(setup.t), None)?;

@@ -24,6 +24,19 @@ const FOLDERS: [(&str, Area); 4] = [
     ("shards/", Area::Shards),
 ];
 
+/// What a server does with `If-None-Match`.
+#[derive(Clone, Copy, Default)]
+pub enum Conditional {
+    #[default]
+    Honoured,
+    Ignored,
+    Refused,
+}
+
+impl Conditional {
+    pub const ALL: [Conditional; 3] = [Conditional::Honoured, Conditional::Ignored, Conditional::Refused];
+}
+
 /// What a bay has only as a bucket.
 #[derive(Clone, Default)]
 pub struct Remote {
@@ -33,6 +46,19 @@ pub struct Remote {
     late: Vec<(u32, Change)>,
     /// Whether it never tells a writer that asks of a later lease.
     pub is_unfenced: bool,
+    pub conditional: Conditional,
+}
+
+impl Remote {
+    pub fn of_kind(kind: usize) -> Remote {
+        Remote { conditional: Conditional::ALL[kind % Conditional::ALL.len()], ..Remote::default() }
+    }
+
+    /// How long the newest lease says that it lasts.
+    pub fn lease_millis(&self) -> u64 {
+        let (_, newest) = self.leases.iter().find(|(key, _)| key.starts_with("lease/f")).expect("it has a lease");
+        serde_json::from_slice::<serde_json::Value>(newest).unwrap()["millis"].as_u64().unwrap()
+    }
 }
 
 /// A key, and its new bytes unless it is deleted.
@@ -131,10 +157,14 @@ impl Objects for Server {
     }
 
     fn create(&self, key: &str, bytes: Vec<u8>) -> io::Result<bool> {
-        self.call(key, |bay, _| {
-            let is_new = len(bay, key).is_none();
-            is_new.then(|| apply(bay, (key.into(), Some(bytes))));
-            Ok(is_new)
+        self.call(key, |bay, rng| match remote(bay).conditional {
+            Conditional::Honoured => {
+                let is_new = len(bay, key).is_none();
+                is_new.then(|| apply(bay, (key.into(), Some(bytes))));
+                Ok(is_new)
+            }
+            Conditional::Ignored => change(bay, rng, (key.into(), Some(bytes))).map(|()| true),
+            Conditional::Refused => Err(io::ErrorKind::Unsupported.into()),
         })
     }
 
@@ -143,7 +173,7 @@ impl Objects for Server {
     }
 
     fn read(&self, parts: Vec<Part>) -> io::Result<()> {
-        parts.into_iter().try_for_each(|Part { key, offset, buf }| {
+        parts.into_iter().try_for_each(|Part { key, offset, buf, .. }| {
             name_of(&key).inspect(|name| self.0.touch(name));
             self.call(&key, |bay, rng| {
                 if strikes(bay, rng, area_of(&key), bay.faults.read) {
@@ -152,7 +182,7 @@ impl Objects for Server {
                 len(bay, &key).filter(|len| *len >= offset as usize + buf.len()).ok_or(io::ErrorKind::NotFound)?;
                 match name_of(&key) {
                     Some(name) => drop(bay.drive.read(&name, offset as usize, buf)),
-                    None => buf.copy_from_slice(&remote(bay).leases[&key]),
+                    None => buf.copy_from_slice(&remote(bay).leases[&key][..buf.len()]),
                 }
                 Ok(())
             })

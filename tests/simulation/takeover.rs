@@ -15,6 +15,7 @@ use crate::operation::{Noise, Operation};
 use crate::picture::{self, Picture};
 use crate::rig::{Rig, Setup, ensure_healthy};
 use crate::seeds;
+use crate::server::Conditional;
 
 /// What the first machine is doing, given a way to write and sync a file. It goes on after every error.
 type Task = fn(&mut Rig, &mut dyn FnMut(&mut Rig));
@@ -60,6 +61,11 @@ fn take_over(setup: &Setup, machine: &Machine, rng: &mut Rng) -> Result<Successo
 
 fn prepare(disks: usize, seed: u64) -> Result<Rig> {
     let mut rig = Rig::new(Setup { buckets: u32::MAX, ..Setup::tiny(disks, disks / 3) }, seed)?;
+    // The other pools have one bucket of each kind.
+    if seed.is_multiple_of(2) {
+        let mut state = rig.machine.lock();
+        state.image.0.iter_mut().flat_map(|bay| &mut bay.remote).for_each(|it| it.conditional = Conditional::Ignored);
+    }
     for file in 0..4 {
         rig.file(&format!("old{file}"), 30_000)?;
         rig.seal()?;
@@ -147,4 +153,27 @@ fn a_writer_goes_on_if_whoever_took_its_leases_wrote_nothing() -> Result<()> {
     rig.sync()?;
     rig.crash()?;
     rig.repair()
+}
+
+/// The length that the newest lease of each of the first six buckets claims.
+fn lease_millis(rig: &Rig) -> Vec<u64> {
+    rig.machine.lock().image.0.iter().flat_map(|bay| &bay.remote).take(6).map(|it| it.lease_millis()).collect()
+}
+
+#[test]
+fn a_writer_that_has_lost_most_of_its_buckets_lets_the_rest_run_out_until_it_has_them_again() -> Result<()> {
+    let mut rig = prepare(6, 1)?;
+    let usual = lease_millis(&rig);
+    let reader = Pool::open(&rig.machine.beside().media[..4], rig.setup.options(Access::Read, 1))?;
+    // It would take the four back at once, since every lease here looks old.
+    rig.pool.watcher.look(false);
+    rig.machine.lock().image.0[..4].iter_mut().for_each(|bay| bay.plugged = false);
+    rig.pool.watcher.look(false);
+    ensure!(lease_millis(&rig)[4..] == [3000; 2], "it keeps {:?}", lease_millis(&rig));
+    rig.machine.lock().image.0[..4].iter_mut().for_each(|bay| bay.plugged = true);
+    reader.close()?;
+    rig.look();
+    ensure!(lease_millis(&rig) == usual, "it has only {:?}", lease_millis(&rig));
+    rig.file("after", 5_000)?;
+    rig.sync()
 }

@@ -22,8 +22,12 @@ class Fault(Enum):
     SLOW_DOWN = "slow-down"
     NO_SUCH_KEY = "no-such-key"
     WEB_PAGE = "web-page"
-    #: A write whose condition fails is said to have succeeded. The header is signed, so it cannot just be taken out.
-    UNCONDITIONAL = "unconditional"
+    #: The proxy answers 404 without a body, 403 as for an object in an archive class, or with an empty listing.
+    BARE_NOT_FOUND = "bare-not-found"
+    ARCHIVED = "archived"
+    NOTHING_LISTED = "nothing-listed"
+    #: The proxy answers 501 to a write with a condition, and passes other requests on.
+    NOT_IMPLEMENTED = "not-implemented"
 
 
 @dataclass

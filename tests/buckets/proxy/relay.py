@@ -15,6 +15,10 @@ REFUSALS = {
     Fault.SLOW_DOWN: ("503 Slow Down", "<Error><Code>SlowDown</Code></Error>"),
     Fault.NO_SUCH_KEY: ("404 Not Found", "<Error><Code>NoSuchKey</Code></Error>"),
     Fault.WEB_PAGE: ("200 OK", "<html><body>Welcome</body></html>"),
+    Fault.BARE_NOT_FOUND: ("404 Not Found", ""),
+    Fault.ARCHIVED: ("403 Forbidden", "<Error><Code>InvalidObjectState</Code></Error>"),
+    Fault.NOTHING_LISTED: ("200 OK", "<ListBucketResult><IsTruncated>false</IsTruncated></ListBucketResult>"),
+    Fault.NOT_IMPLEMENTED: ("501 Not Implemented", "<Error><Code>NotImplemented</Code></Error>"),
 }
 
 
@@ -49,7 +53,7 @@ class Relay:
         time.sleep(self.network.delay)
         if fault is Fault.CUT:
             return False
-        if fault in REFUSALS:
+        if fault in REFUSALS and (fault is not Fault.NOT_IMPLEMENTED or "if-none-match" in head.fields):
             status, body = REFUSALS[fault]
             self.client.link.sendall(reply(status, "" if request.method == "HEAD" else body))
             return True
@@ -62,10 +66,6 @@ class Relay:
                 held.ended.set()
         if fault is Fault.LOSE_REPLY:
             return False
-        if fault is Fault.UNCONDITIONAL and request.status == 412 and "if-none-match" in head.fields:
-            list(pieces)
-            self.client.link.sendall(reply("200 OK", fields='ETag: "0"\r\n'))
-            return True
         if fault is Fault.TEAR_REPLY:
             whole = answer.raw + b"".join(pieces)
             self.client.link.sendall(whole[: len(whole) // 2])

@@ -1,0 +1,106 @@
+//! The objects under `lease/` that are leases: their keys, their text, and finding the newest.
+
+use std::io;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::holder::Holder;
+use super::piece::Term;
+use super::usage::Totals;
+use super::{Object, Objects, Part};
+use crate::disk::SECTOR;
+
+pub const FOLDER: &str = "lease/";
+pub const MIN_LENGTH: Duration = Duration::from_secs(3);
+pub const MAX_LENGTH: Duration = Duration::from_secs(30 * 60);
+/// The length of a new bucket's leases. They are renewed every 100 s, so that release 0.2, which believes no length
+/// above two minutes, still sees that they are held.
+pub const DEFAULT_LENGTH: Duration = Duration::from_secs(300);
+/// The length on a bucket that release 0.2 has leased, whose owner may count on so quick a takeover.
+const OLD_DEFAULT_LENGTH: Duration = Duration::from_secs(30);
+/// No holder has this term. Release 0.2 takes a lease of it for the newest, and finds no term left for itself.
+pub const BARRIER: Term = Term::MAX;
+/// So many objects are listed to find the newest lease, in case others have put some beside it.
+const LISTED: usize = 4;
+
+/// The text of a lease.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Record {
+    pub holder: Holder,
+    /// Tells apart two leases of one term, of which only one is held.
+    pub token: u64,
+    pub renewals: u64,
+    /// How long it lasts without a renewal.
+    pub millis: u64,
+    /// How long the next lease lasts, unless its mount chooses.
+    #[serde(default)]
+    pub default_millis: u64,
+    pub released: bool,
+    /// Whether the lease of the term before was released. If not, this one must stay for that holder to find.
+    pub follows_release: bool,
+    #[serde(flatten)]
+    pub totals: Totals,
+}
+
+/// The newest lease of a bucket. One that cannot be read or understood is taken to be held.
+pub struct Newest {
+    pub term: Term,
+    pub age: Option<Duration>,
+    pub record: Record,
+}
+
+/// The key of a term's lease. The newest sorts first.
+pub fn key(term: Term) -> String {
+    format!("{FOLDER}{:08x}", Term::MAX - term)
+}
+
+fn term_of(object: &Object) -> Option<Term> {
+    let term = Term::MAX - Term::from_str_radix(object.key.strip_prefix(FOLDER)?, 16).ok()?;
+    (key(term) == object.key && term != BARRIER).then_some(term)
+}
+
+fn length_of(millis: u64, if_absent: Duration) -> Duration {
+    if millis == 0 { if_absent } else { Duration::from_millis(millis).clamp(MIN_LENGTH, MAX_LENGTH) }
+}
+
+impl Record {
+    /// Always one sector, so that a renewal does not change the length that a listing gave.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = serde_json::to_vec(self).expect("a lease has nothing that cannot be encoded");
+        bytes.resize(SECTOR, b' ');
+        bytes
+    }
+
+    pub fn length(&self) -> Duration {
+        length_of(self.millis, DEFAULT_LENGTH)
+    }
+
+    pub fn default_length(&self) -> Duration {
+        length_of(self.default_millis, OLD_DEFAULT_LENGTH)
+    }
+}
+
+fn list_newest(objects: &dyn Objects) -> io::Result<Option<(Term, Object)>> {
+    let listed = objects.list(FOLDER, &key(BARRIER), LISTED)?.objects;
+    Ok(listed.into_iter().find_map(|object| Some((term_of(&object)?, object))))
+}
+
+pub fn newest_term(objects: &dyn Objects) -> io::Result<Option<Term>> {
+    Ok(list_newest(objects)?.map(|(term, _)| term))
+}
+
+/// Fills `buf` from the start of a lease of `len` bytes. Says whether the server could give it.
+pub fn read(objects: &dyn Objects, term: Term, len: u64, buf: &mut [u8]) -> io::Result<bool> {
+    match objects.read(vec![Part { key: key(term), object_len: len, offset: 0, buf }]) {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => Ok(false),
+        read => read.map(|()| true),
+    }
+}
+
+pub fn read_newest(objects: &dyn Objects) -> io::Result<Option<Newest>> {
+    let Some((term, Object { len, age, .. })) = list_newest(objects)? else { return Ok(None) };
+    let mut bytes = vec![0; len.min(SECTOR as u64) as usize];
+    let record = read(objects, term, len, &mut bytes)?.then(|| serde_json::from_slice(&bytes).ok()).flatten();
+    Ok(Some(Newest { term, age, record: record.unwrap_or_default() }))
+}
