@@ -6,8 +6,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use reqwest::{Certificate, Client};
+use reqwest::Client;
 
+use super::bundle;
 use crate::error::{Error, Result};
 use crate::text::shown;
 use crate::timed::Timed;
@@ -40,10 +41,7 @@ fn build(trust: &Trust) -> io::Result<Client> {
     let builder = match trust {
         Trust::Nobody => builder.tls_certs_only([]),
         Trust::System => builder,
-        Trust::Bundle(text) => match Certificate::from_pem_bundle(text) {
-            Ok(certificates) if !certificates.is_empty() => builder.tls_certs_only(certificates),
-            _ => return Err(io::Error::other("it holds no certificate")),
-        },
+        Trust::Bundle(text) => builder.tls_backend_preconfigured(bundle::trusting(text)?),
     };
     builder.build().map_err(io::Error::other)
 }
@@ -62,7 +60,7 @@ pub fn client(endpoint: &str, ca_bundle: Option<&Path>) -> Result<Client> {
     match ca_bundle.filter(|_| is_secure) {
         Some(path) => read_bundle(path).and_then(|text| shared(Trust::Bundle(text))).map_err(|error| {
             Error::Failed(format!(
-                "the bundle {} cannot be used ({error}); name a file of certificates in PEM format",
+                "{} is no bundle of certificates: {error}; name a file of certificates in PEM format",
                 shown(path)
             ))
         }),

@@ -23,6 +23,7 @@ use crate::disk::{Hindrance, Lessee, SECTOR};
 
 /// A lease is renewed this often within its length.
 const RENEWALS: u32 = 3;
+pub const DEFAULT_RENEWAL_INTERVAL: Duration = Duration::from_secs(DEFAULT_LENGTH.as_secs() / RENEWALS as u64);
 /// A server whose clocks differ by more than this refuses every request, so a greater age is no mere skew.
 const SURELY_OLD: Duration = Duration::from_secs(30 * 60);
 

@@ -159,7 +159,7 @@ impl Medium for Bucket {
 
     fn set_pace(&self, pace: Pace) {
         self.objects.set_timeout(pace.timeout);
-        self.lease.set_length(Some(pace.timeout.min(Duration::from_secs(120))));
+        self.lease.set_length(pace.lease);
         self.has_threads.store(pace.threads, Relaxed);
     }
 

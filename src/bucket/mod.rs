@@ -8,6 +8,7 @@
 
 mod address;
 mod aws_file;
+mod bundle;
 #[cfg(test)]
 mod canned;
 mod client;
@@ -28,8 +29,9 @@ mod usage;
 mod wire;
 
 pub use address::{Address, is_bucket, split_list};
+pub(crate) use lease::DEFAULT_RENEWAL_INTERVAL;
 pub use medium::Bucket;
 pub use objects::{Listing, Object, Objects, Part};
 pub use profile::Profile;
-pub(crate) use record::MAX_LENGTH as MAX_LEASE;
+pub(crate) use record::{MAX_LENGTH as MAX_LEASE, MIN_LENGTH as MIN_LEASE};
 pub use s3::S3;

@@ -305,7 +305,7 @@ impl Objects for S3 {
             };
             self.retry(once).await
         };
-        self.finish(stream::iter(keys).map(|key| delete(key)).buffer_unordered(AT_ONCE).try_collect())
+        self.finish(stream::iter(keys).map(delete).buffer_unordered(AT_ONCE).try_collect())
     }
 
     fn keeps_deleted(&self) -> bool {

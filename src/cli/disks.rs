@@ -80,7 +80,7 @@ pub fn labels(arguments: &[OsString], timeout: Duration) -> Result<impl Iterator
     let (sender, fetched) = crossbeam_channel::unbounded();
     for bucket in buckets {
         let sender = sender.clone();
-        bucket.set_pace(Pace { timeout, threads: true });
+        bucket.set_pace(Pace { timeout, lease: None, threads: true });
         // It may outlast the start of a daemon, whose signals it must leave alone.
         std::thread::Builder::new()
             .spawn(move || SigSet::all().thread_block().map(|()| sender.send(bucket.labels())))?;

@@ -3,6 +3,7 @@
 //! Results go to standard output, and messages to standard error.
 
 mod args;
+mod bill;
 mod code;
 mod create;
 mod demo;

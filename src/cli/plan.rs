@@ -9,6 +9,7 @@ use anyhow::Context;
 use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 
+use super::bill::{Bill, Prices};
 use super::{Usage, status};
 use crate::bucket::{Address, is_bucket};
 use crate::code::Layout;
@@ -36,6 +37,7 @@ type Room = (u64, u64);
 Examples:
   peelfs plan --sizes 4TB,8TB,12TB,16TB
   peelfs plan --disks 8
+  peelfs plan --sizes 1T,1T,1T --prices store=0.023,fetch=0.09,put=0.005,get=0.0004
   peelfs plan --tolerate 3 '/mnt/disk*'")]
 pub struct Args {
     /// Plan for this many disks of one size
@@ -53,6 +55,9 @@ pub struct Args {
     /// Show only layouts that repair from this many helpers
     #[arg(long, value_name = "R")]
     locality: Option<usize>,
+    /// Estimate a month of buckets: store and fetch are the prices of a GiB, put and get those of 1,000 requests
+    #[arg(long, value_name = "NAME=PRICE,...", value_parser = Prices::parse)]
+    prices: Option<Prices>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -68,6 +73,8 @@ struct Report {
     disks: usize,
     free_bytes: Option<u64>,
     choices: Vec<Choice>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    month: Option<Bill>,
 }
 
 #[derive(Serialize)]
@@ -170,9 +177,19 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         }
     };
     let free_bytes = free.iter().copied().reduce(u64::saturating_add);
-    let report = Report { disks, free_bytes, choices: layouts.iter().map(choice).collect() };
+    let month = args.prices.map(|prices| bill(prices, &args.paths, disks, free_bytes)).transpose()?;
+    let report = Report { disks, free_bytes, choices: layouts.iter().map(choice).collect(), month };
     let text = if args.json { serde_json::to_string_pretty(&report)? } else { table(&report) };
     Ok(writeln!(std::io::stdout(), "{text}")?)
+}
+
+/// The bill for the buckets among `names`. Without names, all the `disks` are taken for buckets.
+fn bill(prices: Prices, names: &[OsString], disks: usize, bytes: Option<u64>) -> anyhow::Result<Bill> {
+    if names.is_empty() {
+        return Ok(Bill::new(prices, disks, bytes));
+    }
+    let buckets = measure(&Vec::from_iter(super::disks::expand(names)?.into_iter().filter(|path| is_bucket(path))))?;
+    Ok(Bill::new(prices, buckets.len(), buckets.iter().map(|(.., (size, _))| *size).reduce(u64::saturating_add)))
 }
 
 fn layouts(disks: usize, args: &Args) -> Vec<Layout> {
@@ -308,7 +325,8 @@ fn table(report: &Report) -> String {
     }
     let free = report.free_bytes.map_or(" of one size".into(), |bytes| format!(" with {} free", size(bytes)));
     let summary = report.choices.iter().find(|choice| choice.default).and_then(Choice::summary).unwrap_or_default();
-    format!("{}{free}\n\n{summary}{}\n\n{KEY}", count(report.disks, "disk"), table.trim_fmt())
+    let month = report.month.as_ref().map(|bill| format!("\n\n{}", bill.render())).unwrap_or_default();
+    format!("{}{free}\n\n{summary}{}\n\n{KEY}{month}", count(report.disks, "disk"), table.trim_fmt())
 }
 
 impl Choice {

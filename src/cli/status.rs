@@ -270,6 +270,13 @@ pub fn render(status: &Status, colour: bool) -> String {
         line("access", "read-only");
     }
     line("scrub", &scrub(status));
+    if status.traffic_per_day.is_some() {
+        let [requests, fetched, sent] = report::traffic(status.traffic_per_day);
+        line(
+            "buckets",
+            &format!("{requests} requests, {fetched} fetched and {sent} sent a day, at the rate since the mount"),
+        );
+    }
     for job in &status.jobs {
         let left = job.seconds_left.map(|seconds| format!(", about {} left", roughly(seconds))).unwrap_or_default();
         let share = u128::from(job.done_bytes) * 100 / u128::from(job.total_bytes.max(1));

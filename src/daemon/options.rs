@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use nix::unistd::geteuid;
 
+use crate::bucket::{MAX_LEASE, MIN_LEASE};
 use crate::fuse::KernelOptions;
 use crate::meta::IndexOptions;
 use crate::pool::{Access, PoolOptions, Schedule};
@@ -16,6 +17,8 @@ use crate::text::{parse_size, shown_bytes};
 const LEAST_CACHE: u64 = 1 << 20;
 /// Longer durations are refused, since a clock could not count that far. It is 100 years, of 365.25 days as they are read.
 const LONGEST: Duration = Duration::from_secs(36_525 * 86_400);
+/// The longest lease that `io_timeout` alone asks for.
+const MAX_IMPLIED_LEASE: Duration = Duration::from_secs(120);
 /// Options that are meant for `mount` or systemd, or that ask for what is done anyway.
 const IGNORED: [&str; 23] = [
     "defaults",
@@ -51,6 +54,9 @@ pub struct MountOptions {
     pub codec: Option<Codec>,
     pub key_file: Option<PathBuf>,
     pub io_timeout: Duration,
+    /// The length of a bucket's lease, as `lease` gives it and as an `io_timeout` that was named implies it.
+    pub lease: Option<Duration>,
+    pub implied_lease: Option<Duration>,
     pub schedule: Schedule,
     pub on_event: Option<PathBuf>,
     pub force: bool,
@@ -71,6 +77,8 @@ impl Default for MountOptions {
             codec: None,
             key_file: None,
             io_timeout: Duration::from_secs(30),
+            lease: None,
+            implied_lease: None,
             schedule: Schedule::default(),
             on_event: None,
             force: false,
@@ -127,7 +135,7 @@ impl MountOptions {
             changed.apply(option)?;
             let KernelOptions { read_only, dev, suid, noexec, .. } = self.kernel;
             changed.kernel = KernelOptions { read_only, dev, suid, noexec, ..changed.kernel };
-            (changed.remount, changed.wait) = (self.remount, self.wait);
+            (changed.remount, changed.wait, changed.implied_lease) = (self.remount, self.wait, self.implied_lease);
             // `mount` repeats what the table of mounts shows, and there `allow_root` is `allow_other`.
             if changed != *self && !(option == b"allow_other" && self.kernel.allow_root) {
                 let option = shown_bytes(option);
@@ -172,7 +180,14 @@ impl MountOptions {
                     .ok_or_else(|| wrong("a size of at least 1M, such as 256M"))?
             }
             ("commit", _) => self.schedule.commit = positive("a duration, such as 5s")?,
-            ("io_timeout", _) => self.io_timeout = positive("a duration, such as 30s")?,
+            ("io_timeout", _) => {
+                self.io_timeout = positive("a duration, such as 30s")?;
+                self.implied_lease = Some(self.io_timeout.min(MAX_IMPLIED_LEASE));
+            }
+            ("lease", _) => {
+                let lease = duration(&text).filter(|lease| (MIN_LEASE..=MAX_LEASE).contains(lease));
+                self.lease = Some(lease.ok_or_else(|| wrong("a duration from 3s to 30m"))?)
+            }
             ("scrub", _) if text == "off" => self.schedule.scrub = None,
             ("scrub", _) => {
                 self.schedule.scrub = Some(positive("a duration, such as 30d, or `off`")?);
@@ -209,6 +224,7 @@ impl MountOptions {
             (false, false) => Access::Write,
         });
         (options.pace.timeout, options.store.codec) = (self.io_timeout, self.codec);
+        options.pace.lease = self.lease.or(self.implied_lease);
         // The rest is left for segments being written, and for sled, which takes several times what it is given.
         options.store.cache = self.cache / 2;
         options.store.index = IndexOptions {
@@ -253,6 +269,8 @@ mod tests {
             "cache=lots",
             "cache=1",
             "commit=0",
+            "lease=2s",
+            "lease=31m",
             "scrub=",
             "index=",
             "ro=1",

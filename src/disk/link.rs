@@ -103,6 +103,8 @@ pub enum Lane {
 pub struct Pace {
     /// A call that takes longer faults the disk.
     pub timeout: Duration,
+    /// How long a bucket's lease lasts without a renewal, if not as long as is the bucket's default.
+    pub lease: Option<Duration>,
     /// Without threads every job runs as it is submitted, which makes a simulation repeatable.
     pub threads: bool,
 }

@@ -100,7 +100,7 @@ impl PoolOptions {
         PoolOptions {
             access,
             key: KeySource::default(),
-            pace: Pace { timeout: Duration::from_secs(30), threads: true },
+            pace: Pace { timeout: Duration::from_secs(30), lease: None, threads: true },
             store: StoreOptions::default(),
             clock: Time::now,
             seed: fastrand::u64(..),

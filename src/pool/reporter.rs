@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use super::begin::ReadOnly;
 use super::inventory::Inventory;
@@ -34,6 +35,8 @@ pub struct Reporter {
     forecast: Forecast,
     lookout: Lookout,
     codec: Option<Codec>,
+    /// When the pool had been opened, and the traffic of its buckets until then.
+    opened: (Instant, Traffic),
     /// Why the pool could not be opened for writing.
     read_only: Option<ReadOnly>,
 }
@@ -76,6 +79,10 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
     }
 }
 
+fn traffic(disks: &Disks) -> Option<Traffic> {
+    disks.all().iter().filter_map(|disk| disk.traffic()).reduce(Traffic::plus)
+}
+
 impl Reporter {
     pub(super) fn new(store: &Store, upkeep: Arc<Upkeep>, read_only: Option<ReadOnly>) -> Reporter {
         Reporter {
@@ -93,6 +100,7 @@ impl Reporter {
             inventory: Arc::new(Inventory::load(store)),
             forecast: Forecast::new(store),
             lookout: Lookout::default(),
+            opened: (Instant::now(), traffic(&store.disks).unwrap_or_default()),
             read_only,
         }
     }
@@ -245,6 +253,13 @@ impl Reporter {
                 shown(&disk.path())
             )
         }));
+        let versioned = self.disks.online().into_iter().filter(|(_, link)| link.space().keeps_deleted);
+        warnings.extend(versioned.map(|(disk, _)| {
+            format!(
+                "{} has versioning, so deleted shards and removed keys stay there and are billed; suspend it, or make sure that a lifecycle rule deletes old versions after a day",
+                shown(&disk.path())
+            )
+        }));
         let full = self.committer.full_disks().into_iter().filter_map(|id| self.disks.get(id));
         let full = full.filter(|disk| !is_bucket(disk.path()));
         warnings.extend(full.map(|disk| {
@@ -264,6 +279,15 @@ impl Reporter {
             matches!(failures.checkpoint, Some(Error::Damaged(_))),
         ];
         signs.contains(&true)
+    }
+
+    fn traffic_per_day(&self) -> Option<Traffic> {
+        let (opened, at_first) = self.opened;
+        let so_far = traffic(&self.disks).filter(|_| self.upkeep.is_scheduled())?.since(at_first);
+        let daily = |count: u64| (count as f64 * 86_400.0 / opened.elapsed().as_secs_f64().max(1.0)) as u64;
+        let [requests, fetched_bytes, sent_bytes] =
+            [so_far.requests, so_far.fetched_bytes, so_far.sent_bytes].map(daily);
+        Some(Traffic { requests, fetched_bytes, sent_bytes })
     }
 
     /// How many more disks may fail.
@@ -307,6 +331,7 @@ impl Reporter {
             layout: Shape::from(&layout),
             widths: self.widths(),
             disks: self.disks.all().iter().map(describe).collect(),
+            traffic_per_day: self.traffic_per_day(),
             capacity: status::Space {
                 total_bytes: capacity.used + capacity.free,
                 used_bytes: capacity.used,

@@ -52,6 +52,9 @@ pub struct Status {
     #[serde(default)]
     pub widths: Vec<Width>,
     pub disks: Vec<DiskStatus>,
+    /// The traffic of all buckets in a day, at the average rate since the mount. Absent unless some are mounted.
+    #[serde(default)]
+    pub traffic_per_day: Option<Traffic>,
     pub capacity: Space,
     #[serde(default)]
     pub snapshots: Snapshots,

@@ -320,6 +320,10 @@ impl Watcher {
                 let online = self.disks.online().into_iter().map(|(disk, _)| disk);
                 online.filter(|disk| self.disks.is_vacated(disk)).for_each(|disk| disk.set_active(true));
             };
+            // The metadata that it has missed may fit only once the shards of deleted files have gone.
+            if self.epoch.is_writable() && disk.online().is_some_and(|link| link.space().quota_full) {
+                self.surveyor.survey_one_if_small(disk);
+            }
             // This records its path and standing, and starts to give it the journal.
             let configured =
                 if self.epoch.is_writable() { self.committer.configure_promptly(activate) } else { Ok(()) };

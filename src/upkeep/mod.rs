@@ -129,7 +129,7 @@ impl Upkeep {
         ));
         let scrubber =
             Arc::new(Scrubber::load(store, jobs.clone(), batches.clone(), mender.clone(), assessor.clone(), clock)?);
-        let scheduler = Arc::new(Scheduler::new(jobs.clone()));
+        let scheduler = Arc::new(Scheduler::new(store.disks.clone(), jobs.clone()));
         scheduler.add(Urgency::Repair, repairer.clone());
         scheduler.add(Urgency::Scrub, scrubber.clone());
         let (duties, pruning) =

@@ -5,16 +5,18 @@
 //! there is no such thread.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::job::{Jobs, Report, Request};
+use crate::disk::Disks;
 use crate::error::{Error, Result};
-use crate::wakeup::Due;
+use crate::wakeup::{Backoff, Due};
 
-/// How long a task whose batch failed is passed over.
-const RETRY: Duration = Duration::from_secs(5);
+/// How long a task whose batch failed is passed over at first, and at most unless its requests may be billed.
+const FIRST_RETRY: Duration = Duration::from_secs(5);
+const MAX_RETRY: Duration = Duration::from_secs(60);
 /// How often somebody who waits for a job looks whether it has ended.
 const GLANCE: Duration = Duration::from_millis(10);
 
@@ -50,24 +52,26 @@ pub trait Task: Send + Sync {
 struct Entry {
     urgency: Urgency,
     task: Arc<dyn Task>,
-    /// Why its last batch failed, and until when it is passed over for that.
-    failure: Option<(Error, Instant)>,
+    /// Why its last batch failed, and for how long it is passed over for that.
+    failure: Option<Error>,
+    backoff: Backoff,
 }
 
 pub struct Scheduler {
+    disks: Arc<Disks>,
     jobs: Arc<Jobs>,
     /// Held for the length of a batch.
     tasks: Mutex<Vec<Entry>>,
 }
 
 impl Scheduler {
-    pub fn new(jobs: Arc<Jobs>) -> Scheduler {
-        Scheduler { jobs, tasks: Mutex::default() }
+    pub fn new(disks: Arc<Disks>, jobs: Arc<Jobs>) -> Scheduler {
+        Scheduler { disks, jobs, tasks: Mutex::default() }
     }
 
     pub fn add(&self, urgency: Urgency, task: Arc<dyn Task>) {
         let mut tasks = self.tasks.lock();
-        tasks.push(Entry { urgency, task, failure: None });
+        tasks.push(Entry { urgency, task, failure: None, backoff: Backoff::default() });
         tasks.sort_by_key(|entry| entry.urgency);
     }
 
@@ -80,26 +84,34 @@ impl Scheduler {
         let Ok(_running) = self.jobs.enter() else { return Due::Never };
         let mut next = Due::Never;
         for entry in tasks.iter_mut() {
-            let passed_over = entry.failure.as_ref().map(|(_, until)| *until).filter(|until| *until > Instant::now());
-            next = next.min(passed_over.map_or_else(|| entry.task.due(), Due::At));
+            next = next.min(entry.backoff.paused_until().map_or_else(|| entry.task.due(), Due::At));
             if next == Due::Now {
                 let error = entry.task.run_batch().err();
-                if let Some(error) =
-                    error.as_ref().filter(|error| entry.failure.as_ref().is_none_or(|last| last.0 != **error))
-                {
+                if let Some(error) = error.as_ref().filter(|_| entry.failure != error) {
                     tracing::warn!("upkeep: {error}");
                 }
-                entry.failure = error.map(|error| (error, Instant::now() + RETRY));
+                let is_billed = entry.urgency != Urgency::Housekeeping && self.disks.has_buckets();
+                match error {
+                    Some(_) => {
+                        _ = entry.backoff.fail(FIRST_RETRY, if is_billed { Backoff::MAX_BILLED } else { MAX_RETRY })
+                    }
+                    None => entry.backoff = Backoff::default(),
+                }
+                entry.failure = error;
                 break;
             }
         }
         next
     }
 
-    /// Takes turns until `request` has been answered.
+    /// Takes turns until `request` has been answered. A task that has been failing gets a new try for it.
     pub fn wait_for(&self, request: &Request) -> Result<Report> {
+        let mut is_new = true;
         loop {
-            let turn = self.tasks.try_lock_for(GLANCE);
+            let mut turn = self.tasks.try_lock_for(GLANCE);
+            if let Some(tasks) = turn.as_mut().filter(|_| std::mem::take(&mut is_new)) {
+                tasks.iter_mut().for_each(|entry| entry.backoff = Backoff::default());
+            }
             if let Some(answer) = request.answer() {
                 return answer;
             }
@@ -114,7 +126,7 @@ impl Scheduler {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::disk::{Disks, Keys, PoolId};
+    use crate::disk::{Keys, PoolId};
 
     /// Has some batches to run, and logs each under its name.
     struct Counted(char, Mutex<usize>, Arc<Mutex<String>>);
@@ -133,8 +145,9 @@ mod tests {
 
     #[test]
     fn the_most_urgent_task_overtakes_at_the_next_batch_and_a_failing_one_holds_up_none() {
-        let jobs = Jobs::new(Disks::new(PoolId([0; 16]), (Keys::Plain(PoolId([0; 16])), None), Vec::new()));
-        let (scheduler, log) = (Scheduler::new(Arc::new(jobs)), Arc::new(Mutex::new(String::new())));
+        let disks = Disks::new(PoolId([0; 16]), (Keys::Plain(PoolId([0; 16])), None), Vec::new());
+        let jobs = Jobs::new(disks.clone());
+        let (scheduler, log) = (Scheduler::new(disks, Arc::new(jobs)), Arc::new(Mutex::new(String::new())));
         let task = |name, batches| Arc::new(Counted(name, Mutex::new(batches), log.clone()));
         let repair = task('r', 0);
         scheduler.add(Urgency::Scrub, task('s', 3));

@@ -117,6 +117,26 @@ fn an_idle_pool_asks_only_for_its_lease() {
         let requests = log.iter().filter(|request| request.bucket == bucket.name).count() as u64;
         assert!((1..=3 * renewals).contains(&requests), "{log:#?}");
     }
+    // A renewal is one write and no listing, since those two are what costs.
+    assert!(log.iter().filter(|request| !request.is("GET", "/lease/")).count() as u64 <= 3 * renewals, "{log:#?}");
+    assert!(number(&pool.status()["traffic_per_day"]["requests"]) > 86_400 / 4);
+    assert!(pool.peelfs(["status", "mnt"]).out.contains("sent a day"));
+}
+
+#[test]
+fn plan_estimates_a_month_of_the_buckets_from_their_prices() {
+    let rig = Rig::bare(1);
+    let plan = |prices: &str, disks: &str| {
+        rig.peelfs(["plan", "--json", "--prices", prices].into_iter().chain(disks.split(' ')))
+    };
+    let amazon = plan("store=0.023,fetch=0.09,put=0.005,get=0.0004", "--disks 6").ok().json();
+    let cents = |amount: &serde_json::Value| (amount.as_f64().unwrap() * 100.0).round();
+    assert_eq!([&amazon["month"]["idle"], &amazon["month"]["always_changing"][0]["cost"]].map(cents), [90.0, 1680.0]);
+    let mixed = plan("store=0.01", "d0 s3://one?size=1T").ok().json();
+    assert_eq!([&mixed["month"]["storage"], &mixed["month"]["idle"]].map(cents), [1024.0, 0.0]);
+    for bad in ["store", "store=-1", "store=NaN", "egress=1"] {
+        assert!(plan(bad, "--disks 6").exits(2).err.contains("prices are written as"));
+    }
 }
 
 #[test]

@@ -66,6 +66,27 @@ fn a_second_machine_takes_over_when_the_lease_of_one_that_crashed_has_run_out() 
 }
 
 #[test]
+fn a_lease_lasts_five_minutes_unless_the_mount_chooses_or_release_0_2_has_had_the_bucket() {
+    let pool = Pool::bare("db");
+    pool.create(&[]).ok();
+    let bucket = &pool.buckets[&1];
+    let newest = || {
+        let key = bucket.objects("lease/").into_keys().next().unwrap();
+        (serde_json::from_slice::<serde_json::Value>(&bucket.get(&key)).unwrap(), key)
+    };
+    let seconds_with = |options| {
+        pool.mount(options);
+        pool.unmount();
+        number(&newest().0["millis"]) / 1000
+    };
+    assert_eq!(["io_timeout=30s", "lease=20m,io_timeout=30s", ""].map(seconds_with), [30, 1200, 300]);
+    let (mut lease, key) = newest();
+    lease.as_object_mut().unwrap().remove("default_millis").unwrap();
+    bucket.put(&[key], lease.to_string().as_bytes());
+    assert_eq!(["", ""].map(seconds_with), [30, 30]);
+}
+
+#[test]
 fn the_same_machine_does_not_wait_for_the_lease_of_a_daemon_that_has_ended() {
     let pool = Pool::filled("bbb", "");
     let expected = snapshot(&pool.mnt);
@@ -84,7 +105,7 @@ fn of_two_machines_that_mount_at_once_only_one_writes() {
     let machines = ["one", "other"].map(|host| Machine::start(host, &pool));
     let mounts = machines.each_ref().map(|machine| {
         machine.proxy.hinder(Rule::new(Fault::Hold).on("PUT", "/lease/"));
-        machine.start_mount("")
+        machine.start_mount("lease=15s")
     });
     eventually("both have found the lease free", || machines.iter().all(|machine| !machine.proxy.held().is_empty()));
     for machine in &machines {

@@ -31,10 +31,10 @@ struct Site {
 }
 
 impl Site {
-    fn start(buckets: &[&str], issuer: Option<&str>) -> Site {
+    fn start(buckets: &[&str]) -> Site {
         let (garage, mut rig) = (Garage::start(buckets), Rig::bare(0));
         certificate(&rig.path(""), "authority", None);
-        let proxy = Proxy::secure(&garage.endpoint, &certificate(&rig.path(""), "server", issuer));
+        let proxy = Proxy::secure(&garage.endpoint, &certificate(&rig.path(""), "server", Some("authority")));
         rig.env.extend(Account::usual().variables("").into_keys().map(|variable| (variable, String::new())));
         rig.env.insert("HOME", rig.path("").display().to_string());
         rig.disks = buckets.iter().map(|bucket| format!("s3://{bucket}?size=1G").into()).collect();
@@ -57,7 +57,7 @@ impl Site {
 
 #[test]
 fn a_pool_lives_its_whole_life_on_garage_over_https_with_a_private_authority() {
-    let mut site = Site::start(&["one", "two", "three", "spare"], Some("authority"));
+    let mut site = Site::start(&["one", "two", "three", "spare"]);
     let spare = site.rig.disks.pop().unwrap();
     site.rig.create(&[]).refused(&["its certificate is not trusted", "ca_bundle"]);
     site.save_profile("ca_bundle = ~/authority.key");
@@ -92,6 +92,34 @@ fn a_pool_lives_its_whole_life_on_garage_over_https_with_a_private_authority() {
     rig.unmount();
     rig.peelfs(["extract", "--to", "out", "s3://spare", "s3://three"]).ok();
     assert_same(&snapshot(&rig.path("out")), &expected);
+}
+
+#[test]
+fn a_self_signed_certificate_is_trusted_only_if_it_is_in_the_bundle_and_for_its_own_name() {
+    let mut pool = Pool::bare("db");
+    let [own, other] = ["own", "other"].map(|name| certificate(&pool.path(""), name, None));
+    let proxy = Proxy::secure(&endpoint(), &own);
+    let mut create = |host: &str, bundle: &Path| {
+        pool.rig.env.extend(Account::usual().variables(&proxy.endpoint.replace("127.0.0.1", host)));
+        pool.rig.env.insert("AWS_CA_BUNDLE", bundle.display().to_string());
+        pool.create(&[])
+    };
+    create("127.0.0.1", &other).refused(&["its certificate is not trusted"]);
+    create("localhost", &own).refused(&["its certificate is not trusted"]);
+    create("127.0.0.1", &own).ok();
+}
+
+#[test]
+fn a_bucket_with_versioning_is_warned_of_until_that_is_suspended() {
+    let pool = Pool::bare("db");
+    pool.buckets[&1].set_versioning("Enabled");
+    pool.create(&[]).ok();
+    pool.mount("");
+    let is_warned = || pool.sentences("warnings").contains("suspend it, or make sure that a lifecycle rule");
+    eventually("it warns", is_warned);
+    pool.buckets[&1].set_versioning("Suspended");
+    pool.remount("");
+    assert!(!is_warned());
 }
 
 /// Backblaze B2 answers so.

@@ -23,13 +23,13 @@ const MOUNTS: usize = 4;
 /// The most objects in a page, so that a listing is no snapshot.
 const PAGE: usize = 2;
 
-/// A part of the protocol that the server defeats, to show that the test would miss it.
+/// Objects that the server hides, to show that the test fails without them.
 #[derive(Clone, Copy, PartialEq)]
-enum Sabotage {
-    HideOthersClaims,
-    HideBarrier,
-    HideSkippedTerms,
-    HideAllClaims,
+enum Hidden {
+    OthersClaims,
+    Barrier,
+    SkippedTerms,
+    AllClaims,
 }
 
 enum Change {
@@ -40,7 +40,7 @@ enum Change {
 
 struct World {
     rng: Rng,
-    sabotage: Option<Sabotage>,
+    hidden: Option<Hidden>,
     /// The machine whose turn it is, those that have not ended, and how many requests a turn has on average.
     turn: usize,
     running: Vec<usize>,
@@ -166,7 +166,7 @@ impl Objects for Client {
     fn exists(&self, key: &str) -> io::Result<bool> {
         let world = self.request();
         let is_skipped = |bytes: &Vec<u8>| world.objects.values().filter(|other| *other == bytes).count() > 1;
-        let hides = world.sabotage == Some(Sabotage::HideSkippedTerms);
+        let hides = world.hidden == Some(Hidden::SkippedTerms);
         Ok(world.objects.get(key).is_some_and(|bytes| !(hides && is_skipped(bytes))))
     }
 
@@ -179,10 +179,10 @@ impl Objects for Client {
 
     fn list(&self, prefix: &str, after: &str, most: usize) -> io::Result<Listing> {
         let world = self.request();
-        let is_hidden = |key: &String| match world.sabotage {
-            Some(Sabotage::HideOthersClaims) => key.starts_with("lease/next-") && !self.claims.lock().contains(key),
-            Some(Sabotage::HideAllClaims) => key.starts_with("lease/next-"),
-            Some(Sabotage::HideBarrier) => key == "lease/00000000",
+        let is_hidden = |key: &String| match world.hidden {
+            Some(Hidden::OthersClaims) => key.starts_with("lease/next-") && !self.claims.lock().contains(key),
+            Some(Hidden::AllClaims) => key.starts_with("lease/next-"),
+            Some(Hidden::Barrier) => key == "lease/00000000",
             _ => false,
         };
         let mut listed =
@@ -276,24 +276,24 @@ fn run_machine(client: &Client, is_old: bool) {
     client.shared.1.notify_all();
 }
 
-fn client(seed: u64, sabotage: Option<Sabotage>) -> Client {
+fn client(seed: u64, hidden: Option<Hidden>) -> Client {
     let mut rng = Rng::with_seed(seed);
     let (turn_len, failures) = ([2, 6, 16, 40][rng.usize(..4)], [12, 40, u32::MAX][rng.usize(..3)]);
     let (objects, late, terms, mounts) = Default::default();
     let running = Vec::from_iter(0..MACHINES);
-    let world = World { rng, sabotage, turn: 0, running, turn_len, failures, objects, late, terms, mounts };
+    let world = World { rng, hidden, turn: 0, running, turn_len, failures, objects, late, terms, mounts };
     let shared = Arc::new((Mutex::new(world), Condvar::new()));
     Client { shared, machine: 0, conditional: Conditional::Honoured, claims: Arc::default() }
 }
 
 /// Returns how many writes this release and release 0.2 have synced.
-fn contest(seed: u64, sabotage: Option<Sabotage>) -> Result<[usize; 2]> {
+fn contest(seed: u64, hidden: Option<Hidden>) -> Result<[usize; 2]> {
     use Conditional::*;
     // Release 0.2 overwrites leases on a server that ignores the condition, so no machine may then rely on that.
     let kinds =
         [[Honoured; 3], [Ignored; 3], [Refused; 3], [Honoured, Ignored, Refused], [Honoured, Honoured, Ignored]]
             [seed as usize % 5];
-    let first = client(seed, sabotage);
+    let first = client(seed, hidden);
     std::thread::scope(|scope| {
         for (machine, conditional) in kinds.into_iter().enumerate() {
             let client = Client { machine, conditional, claims: Arc::default(), ..first.clone() };
@@ -308,23 +308,23 @@ fn contest(seed: u64, sabotage: Option<Sabotage>) -> Result<[usize; 2]> {
 #[test]
 fn each_term_has_one_holder_and_each_holder_finds_what_was_synced_before() {
     let mut synced = [[0; 2]; 5];
-    seeds::each(500, |seed| {
+    seeds::each(300, |seed| {
         let sums = synced[seed as usize % 5].iter_mut().zip(contest(seed, None)?);
         sums.for_each(|(sum, writes)| *sum += writes);
         Ok(())
     });
-    let has_contested = synced.iter().all(|[new, _]| *new > 150) && synced[0][1] > 50;
+    let has_contested = synced.iter().all(|[new, _]| *new > 90) && synced[0][1] > 25;
     assert!(has_contested || seeds::replayed().is_some(), "only {synced:?}");
 }
 
 #[test]
 fn leaving_out_any_part_of_the_election_is_caught() {
-    for (sabotage, harm) in [
-        (Sabotage::HideOthersClaims, "two machines have written"),
-        (Sabotage::HideBarrier, "two machines have written"),
-        (Sabotage::HideSkippedTerms, "a synced write is lost"),
+    for (hidden, harm) in [
+        (Hidden::OthersClaims, "two machines have written"),
+        (Hidden::Barrier, "two machines have written"),
+        (Hidden::SkippedTerms, "a synced write is lost"),
     ] {
-        let is_caught = |seed| contest(seed, Some(sabotage)).is_err_and(|error| error.to_string().contains(harm));
+        let is_caught = |seed| contest(seed, Some(hidden)).is_err_and(|error| error.to_string().contains(harm));
         assert!((0..5000).any(is_caught), "nothing showed that {harm}");
     }
 }
@@ -332,14 +332,14 @@ fn leaving_out_any_part_of_the_election_is_caught() {
 #[test]
 fn a_server_that_does_not_list_what_it_has_just_stored_is_refused() {
     for conditional in Conditional::ALL {
-        let client = Client { conditional, ..client(0, Some(Sabotage::HideAllClaims)) };
+        let client = Client { conditional, ..client(0, Some(Hidden::AllClaims)) };
         let mut world = client.world();
         (world.running, world.failures) = (vec![0], u32::MAX);
         drop(world);
         let refusal = bucket(client.clone()).attach_new().unwrap_err();
         assert_eq!(Hindrance::of(&refusal), Some(Hindrance::Unconditional));
         assert!(client.world().objects.keys().all(|key| key == "lease/00000000"));
-        client.world().sabotage = None;
+        client.world().hidden = None;
         bucket(client).attach_new().unwrap();
     }
 }

@@ -110,7 +110,7 @@ mod tests {
 
     #[test]
     fn a_bucket_that_keeps_failing_after_its_return_is_tried_ever_more_seldom() {
-        let pace = Pace { timeout: Duration::from_secs(30), threads: true };
+        let pace = Pace { timeout: Duration::from_secs(30), lease: None, threads: true };
         let mut watch = BucketWatch::default();
         let pauses = [(); 14].map(|()| {
             watch.note_health(Health::Online, Health::Faulted, pace);
