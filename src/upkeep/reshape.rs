@@ -87,7 +87,10 @@ impl Reshaper {
         let is_in_replace = |disk: &Disk| disk.successor().is_some() || self.disks.predecessor(disk.id).is_some();
         let unplaced = self.disks.all().into_iter().filter(|disk| lacks_room && !is_in_replace(disk));
         let (leaving, staying): (Vec<_>, Vec<_>) = unplaced.partition(|disk| disk.is_leaving());
-        let is_overfull = |disk: &&Arc<Disk>| disk.online().is_some() && self.catalog.share(disk.id).owed > 0;
+        // A bucket whose quota is full still shows room, so the new stripe would be fetched and sent there in vain.
+        let is_overfull = |disk: &&Arc<Disk>| {
+            disk.online().is_some_and(|link| !link.space().quota_full) && self.catalog.share(disk.id).owed > 0
+        };
         let selection = Selection {
             all_of,
             to_widen,

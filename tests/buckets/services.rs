@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nix::sys::signal::Signal;
+use peelfs::pool::ActionKind;
 
 use crate::common::*;
 use crate::fixture::*;
@@ -150,4 +151,24 @@ fn an_object_in_an_archive_class_is_named_and_mended_and_faults_no_bucket() {
     let log = fs::read_to_string(pool.path("state/peelfs.log")).unwrap();
     assert!(log.contains(&format!("{archived} cannot be read: it has been moved to an archive class")), "{log}");
     pool.assert_survives(&[1], &expected);
+}
+
+#[test]
+fn a_full_quota_is_not_fetched_for_and_deleting_makes_room() {
+    let pool = Pool::filled("bbb", "io_timeout=6s");
+    let bucket = &pool.buckets[&2];
+    write_synced(&pool.file("old"), &noise(8, 6 * MIB));
+    bucket.limit(bucket.objects("").values().sum::<u64>() + MIB as u64 / 2);
+    write_synced(&pool.file("large"), &noise(9, 3 * MIB));
+    pool.reads(ActionKind::CheckBucket, "raise the quota");
+    pool.proxy.forget();
+    let is_trial = |request: &Request| request.is("PUT", "/shards/0000000000000000");
+    eventually("it is back, and has tried a write", || pool.proxy.log().iter().any(is_trial));
+    pool.peelfs(["repair", "mnt"]).exits(3);
+    assert_eq!(pool.proxy.fetched_of_shards(), 0);
+
+    fs::remove_file(pool.file("old")).unwrap();
+    pool.sync();
+    eventually("it is repaired", || pool.peelfs(["repair", "mnt"]).code == 0);
+    pool.assert_survives(&[0], &snapshot(&pool.mnt));
 }
