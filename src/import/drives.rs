@@ -139,9 +139,11 @@ impl Drives {
         })
     }
 
-    /// The most bytes to copy before their originals are deleted, so that every drive can take its shards.
-    pub fn batch_len(&self) -> u64 {
-        let budgets = self.drives.iter().filter(|drive| drive.is_shared()).map(Drive::shard_budget);
+    /// The most bytes in a batch that takes a file of `source` next, so that each drive that it frees can take its
+    /// shards meanwhile. A drive with nothing left to move may fill, since waiting would gain it nothing.
+    pub fn batch_len(&self, source: usize) -> u64 {
+        let drives = self.drives.iter().filter(|drive| drive.pending > 0).chain([&self.drives[self.of_source[source]]]);
+        let budgets = drives.filter(|drive| drive.is_shared()).map(Drive::shard_budget);
         budgets.map(|budget| budget.saturating_mul(self.data_shards)).fold(MAX_BATCH_LEN, u64::min)
     }
 
@@ -177,7 +179,7 @@ impl Drives {
     pub fn await_freed(&mut self, is_full: bool) -> bool {
         let (began, mut has_come) = (Instant::now(), false);
         for drive in self.drives.iter_mut().filter(|drive| drive.awaited.is_some() && !drive.keeps_deleted) {
-            if is_full || (drive.is_shared() && drive.shard_budget() < MAX_BATCH_LEN.min(drive.space.total / 128)) {
+            if is_full || (drive.is_shared() && drive.expected_room() < MAX_BATCH_LEN.min(drive.space.total / 4)) {
                 while drive.awaited.is_some() && began.elapsed() < FREEING_TIMEOUT {
                     std::thread::sleep(POLL_INTERVAL);
                     drive.measure();

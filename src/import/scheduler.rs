@@ -129,9 +129,9 @@ impl<'a> Scheduler<'a> {
         self.waiting[source].partition_point(may_fit).checked_sub(1)
     }
 
-    fn max_batch_len(&self) -> u64 {
+    fn max_batch_len(&self, next: &Original) -> u64 {
         match self.places.transfer {
-            Transfer::Move => self.drives.batch_len().min(self.room / 8 * 7),
+            Transfer::Move => self.drives.batch_len(next.names[0].source).min(self.room / 8 * 7),
             Transfer::Copy => MAX_BATCH_LEN,
         }
     }
@@ -144,7 +144,7 @@ impl<'a> Scheduler<'a> {
 
     fn take(&mut self, node: &Node, original: Original, report: &mut Report) -> Result<()> {
         let len = original.len;
-        if self.batch.len() >= MAX_BATCH_FILES || (len > 0 && self.batch_len + len > self.max_batch_len()) {
+        if self.batch.len() >= MAX_BATCH_FILES || (len > 0 && self.batch_len + len > self.max_batch_len(&original)) {
             self.settle(report)?;
         }
         let (before, progress, mut read) = (self.done, self.progress, 0);

@@ -10,6 +10,7 @@ use rustix::fs::{major, minor};
 use super::failure::{Attempt, Failure};
 use super::tree::Tree;
 use crate::daemon::{Client, Mount, Request};
+use crate::error::Error;
 use crate::fs::{Ino, ReadBack};
 use crate::pool::{Status, resolve};
 use crate::text::shown;
@@ -36,6 +37,9 @@ impl Target {
         let mount = Mount::all().into_iter().find(|mount| mount.device == device);
         let mount =
             mount.ok_or_else(|| anyhow!("{name} is in no mounted pool; mount the pool, and name a directory in it"))?;
+        if mount.is_read_only {
+            bail!(Error::ReadOnly);
+        }
         Ok(Target { path, device: stat.dev(), client: Client::of_mount(mount)? })
     }
 

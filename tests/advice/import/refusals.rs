@@ -30,6 +30,10 @@ fn a_wrong_source_or_target_is_refused() {
         mount --bind -o ro a sealed
         refused 'make it writable, or leave out --move' peelfs import --move sealed --to mnt
 
+        peelfs unmount mnt; mounts ro
+        refused 'the pool is read-only' peelfs import a --to mnt --dry-run
+        peelfs unmount mnt; mounts
+
         mkdir mnt/.peelfs-import; touch mnt/.peelfs-import/mine
         refused 'let its owner finish theirs, or give it another name' peelfs import a --to mnt
         mv mnt/.peelfs-import/mine .; rmdir mnt/.peelfs-import

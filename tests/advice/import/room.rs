@@ -52,17 +52,26 @@ fn a_file_that_finds_no_room_waits_until_others_have_made_some() {
 }
 
 #[test]
+fn a_move_takes_over_from_a_copy_that_has_filled_the_pool() {
+    let rig = beside_files(16, &[&[700; 16], &[700; 16], &[]]);
+    let copied = rig.peelfs(["import", "d0", "d1", "d2", "--to", "mnt", "--json"]).exits(1).json();
+    assert!(copied["files"].as_u64() > Some(0) && copied["stopped"].is_string(), "{copied}");
+    rig.peelfs(MOVE_ALL).ok();
+    assert_imported(&rig, "mnt");
+}
+
+#[test]
 fn a_drive_that_fills_stops_a_move_until_there_is_room() {
     let rig = beside_files(16, &[&[700; 10], &[700; 10], &[]]);
     let import = Paused::after(&rig, "syncfs", &MOVE_ALL);
-    script(&rig, "cat /dev/zero > d2/.snapraid.parity || true");
+    script(&rig, "for drive in d1 d2; do cat /dev/zero > $drive/.snapraid.parity || true; done");
     let stopped = import.finish().exits(1);
     assert!(stopped.err.contains("no room for the rest; free some on its drives"), "{stopped:?}");
     script(
         &rig,
         "for file in expected/films/*; do cmp $file $(ls {mnt,d0,d1}/films/${file##*/} | head -1 || true); done",
     );
-    script(&rig, "rm d2/.snapraid.parity");
+    script(&rig, "rm d?/.snapraid.parity");
     eventually("the pool is healthy", || rig.peelfs(["repair", "mnt"]).code == 0);
     rig.peelfs(MOVE_ALL).ok();
     assert_imported(&rig, "mnt");
