@@ -63,7 +63,7 @@ fn a_move_takes_over_from_a_copy_that_has_filled_the_pool() {
 #[test]
 fn a_drive_that_fills_stops_a_move_until_there_is_room() {
     let rig = beside_files(16, &[&[700; 10], &[700; 10], &[]]);
-    let import = Paused::after(&rig, "syncfs", &MOVE_ALL);
+    let import = Paused::after(&rig, "pwrite64", &MOVE_ALL);
     script(&rig, "for drive in d1 d2; do cat /dev/zero > $drive/.snapraid.parity || true; done");
     let stopped = import.finish().exits(1);
     assert!(stopped.err.contains("no room for the rest; free some on its drives"), "{stopped:?}");
