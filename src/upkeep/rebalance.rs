@@ -13,7 +13,7 @@ use super::batch::{BATCH, Batches, Manner};
 use super::job::Job;
 use super::rewrite::{Rewrite, Rewriter, Selection};
 use super::wait::Wait;
-use crate::disk::Disk;
+use crate::disk::{Disk, DiskId};
 use crate::error::Result;
 use crate::store::{Balance, Catalog, Committer, Configuration, Epoch, LayoutId, Members, Order, Pinned, Reclaimer};
 use crate::store::{SegmentId, Space, Store, Walk, Widening};
@@ -64,6 +64,18 @@ struct Move {
 }
 
 impl Moves {
+    /// Whether it helps towards the goal to move `len` bytes from the disk `from` to one that has `room`.
+    ///
+    /// Where several disks have about that room, nothing is gained until each has taken its turn, so they are judged
+    /// together. A move that gains nothing yet also helps if it only uses room that is worth nothing.
+    fn is_useful(&self, from: DiskId, room: i128, len: i128) -> bool {
+        let peers = self.balance.rooms.iter().filter(|(id, (_, other))| **id != from && (other - room).abs() <= 2 * len);
+        let taken = Vec::from_iter(peers.map(|(id, _)| (*id, -len)));
+        let moved = [&taken[..], &[(from, len * taken.len() as i128)]].concat();
+        let gain = |change| i128::from(self.balance.with_rooms(change)) - i128::from(self.balance.with_rooms(&[]));
+        gain(&moved) > len / 8 || gain(&taken) > -len / 8
+    }
+
     /// Plans the moves of one stripe.
     fn plan(&mut self, stripe: &Pinned) {
         let mut holders: Vec<_> = stripe.places().iter().map(|place| place.disk).collect();
@@ -74,12 +86,7 @@ impl Moves {
             let (Some((least, slot)), Some((to, most))) = (from, to.cloned()) else { return };
             let len = stripe.shard_len(slot);
             let change = [(holders[slot], i128::from(len)), (to.id, -i128::from(len))];
-            // A move that gains nothing yet may still use room that is worth nothing, and so pave the way for the next.
-            let is_useful = || {
-                let holds = |change| self.balance.with_rooms(change);
-                holds(&change) > holds(&[]) + len / 8 || holds(&change[1..]) + len / 8 > holds(&[])
-            };
-            if most - least <= i128::from(len) * 3 / 2 || (self.goal.is_some() && !is_useful()) {
+            if most - least <= i128::from(len) * 3 / 2 || (self.goal.is_some() && !self.is_useful(holders[slot], most, len.into())) {
                 return;
             }
             for (disk, bytes) in change {

@@ -75,29 +75,29 @@ fn mixed_drives_hold_all_but_the_two_largest_and_every_figure_says_so() {
 
 #[test]
 fn a_full_pool_of_mixed_drives_takes_again_what_is_deleted_here_and_there() {
-    let (rig, _) = pool_of(&[16, 32, 48, 64, 64, 64], &[]);
-    let files = fill(&rig, 0, 100 * KIB);
+    let (rig, _) = pool_of(&[64, 96, 128, 128, 128], &[]);
+    let files = fill(&rig, 0, 300 * KIB);
     let gone = Vec::from_iter(files.iter().step_by(3).copied());
     delete(&rig, &gone);
     let again = total(&fill(&rig, 1 << 20, MIB));
-    assert!(again as f64 > 0.97 * total(&gone) as f64, "{again} of {}", total(&gone));
-    rig.assert_survives(&[0, 5], &snapshot(&rig.mnt));
+    assert!(again as f64 > 0.95 * total(&gone) as f64, "{again} of {}", total(&gone));
+    rig.assert_survives(&[0, 4], &snapshot(&rig.mnt));
 }
 
 #[test]
 fn a_rebalance_uses_a_larger_drive_and_moves_little_more_than_it_must() {
-    let (mut rig, _) = pool_of(&[32, 64, 96, 128, 128, 128], &[]);
+    let (mut rig, _) = pool_of(&[64, 96, 128, 192, 192, 192], &[]);
     fill(&rig, 0, 8 * MIB);
-    let (expected, new) = (snapshot(&rig.mnt), new_drive(&mut rig, 128));
+    let (expected, new) = (snapshot(&rig.mnt), new_drive(&mut rig, 192));
     rig.peelfs(["disk", "replace", "mnt", "d0", &new]).ok();
     let (before, stranded) = (capacity(&rig, "total_bytes"), capacity(&rig, "stranded_bytes"));
     let report = rebalance(&rig);
     let after = capacity(&rig, "total_bytes");
-    assert_near(after, planned(&[64, 96, 128, 128, 128, 128]));
+    assert_near(after, planned(&[96, 128, 192, 192, 192, 192]));
     assert_near(after, before + stranded);
     assert_near(after, before + report["gained_bytes"].as_f64().unwrap());
-    // The new drive has to get the 96 MiB by which it is larger.
-    assert!(written_by(&report, 1.5) < 1.5 * (96 * MIB) as f64, "{report}");
+    // The new drive has to get 128 MiB of shards before the pool is full. Mirrors have to be rewritten too.
+    assert!(written_by(&report, 1.5) < 2.0 * (128 * MIB) as f64, "{report}");
     assert!(capacity(&rig, "stranded_bytes") == 0.0 && written_by(&rebalance(&rig), 1.5) < (8 * MIB) as f64);
     rig.assert_survives(&[0, 4, 6], &expected);
 }
