@@ -69,7 +69,8 @@ impl Moves {
     /// Where several disks have about that room, nothing is gained until each has taken its turn, so they are judged
     /// together. A move that gains nothing yet also helps if it only uses room that is worth nothing.
     fn is_useful(&self, from: DiskId, room: i128, len: i128) -> bool {
-        let peers = self.balance.rooms.iter().filter(|(id, (_, other))| **id != from && (other - room).abs() <= 2 * len);
+        let peers =
+            self.balance.rooms.iter().filter(|(id, (_, other))| **id != from && (other - room).abs() <= 2 * len);
         let taken = Vec::from_iter(peers.map(|(id, _)| (*id, -len)));
         let moved = [&taken[..], &[(from, len * taken.len() as i128)]].concat();
         let gain = |change| i128::from(self.balance.with_rooms(change)) - i128::from(self.balance.with_rooms(&[]));
@@ -86,7 +87,9 @@ impl Moves {
             let (Some((least, slot)), Some((to, most))) = (from, to.cloned()) else { return };
             let len = stripe.shard_len(slot);
             let change = [(holders[slot], i128::from(len)), (to.id, -i128::from(len))];
-            if most - least <= i128::from(len) * 3 / 2 || (self.goal.is_some() && !self.is_useful(holders[slot], most, len.into())) {
+            if most - least <= i128::from(len) * 3 / 2
+                || (self.goal.is_some() && !self.is_useful(holders[slot], most, len.into()))
+            {
                 return;
             }
             for (disk, bytes) in change {

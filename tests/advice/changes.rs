@@ -249,7 +249,7 @@ fn of_cancelling_an_add_that_the_layout_has_come_to_need() {
     std::fs::create_dir(&new).unwrap();
     let refusal = refusal_to_cancel(&operator, |pool| {
         pool.membership.add_disk(&medium(&new).unwrap()).unwrap();
-        pool.membership.reshape(&pool.membership.choose_layout(None, None).unwrap()).unwrap();
+        pool.membership.reshape(&pool.forecast.choose_layout(None, None).unwrap(), false).unwrap();
     });
     assert!(refusal.contains("let the change end, then use `peelfs reshape` and `peelfs disk remove`"), "{refusal}");
     operator.rig.disks.push(new);
@@ -284,7 +284,7 @@ fn of_a_cancel_that_would_leave_too_few_disks_to_write() {
 fn of_cancelling_a_reshape_that_the_first_release_began() {
     let operator = Operator::of(Rig::bare(4), &[]);
     let refusal = refusal_to_cancel(&operator, |pool| {
-        pool.membership.reshape(&pool.membership.choose_layout(Some(1), None).unwrap()).unwrap();
+        pool.membership.reshape(&pool.forecast.choose_layout(Some(1), None).unwrap(), false).unwrap();
         pool.store().committer.configure(|config| config.undo.layout = None).unwrap();
     });
     assert!(refusal.contains("choose one with `peelfs reshape`"), "{refusal}");
