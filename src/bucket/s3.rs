@@ -274,10 +274,10 @@ impl Objects for S3 {
         let path = self.path(key);
         self.finish(self.retry(async |store| match store.get(&path).await.map_err(Failure::from) {
             Err(failure) if failure.is_absence() => Ok(false),
+            // Either a proxy has answered in the server's place, or the listing lags. Neither shows that it is absent.
+            Ok(_) => self.is_listed(&store, key).await?.then_some(true).ok_or(Failure::Garbled),
             // Amazon answers 403 for an absent object if the keys may list only some prefixes.
-            Ok(_) | Err(Failure::Refused { status: 403 | 404, .. } | Failure::Archived) => {
-                self.is_listed(&store, key).await
-            }
+            Err(Failure::Refused { status: 403 | 404, .. } | Failure::Archived) => self.is_listed(&store, key).await,
             Err(failure) => Err(failure),
         }))
     }

@@ -60,6 +60,9 @@ pub fn run(Args { sources, to, moves, dry_run, json }: Args) -> Result<Exit> {
     if moves && import.is_encrypted() {
         warn("a key file that lies in a source is moved too, and cannot open the pool from inside it");
     }
+    if moves && !import.has_redundancy() {
+        warn("the pool has no redundancy, so a disk that fails will take moved files with it");
+    }
     let bar = Bar::default();
     let progress = |done, total| bar.show("import", done, total);
     let report = if dry_run {

@@ -263,7 +263,7 @@ pub fn render(status: &Status, colour: bool) -> String {
     mix(&Vec::from_iter(widths)).inspect(|mix| line("widths", &format!("when full, {mix}")));
     if let gain @ 1.. = status.capacity.stranded_bytes {
         let point = status.mountpoint.as_deref().map_or("MOUNTPOINT".into(), quoted);
-        line("stranded", &format!("{} more would fit after `peelfs rebalance {point}`", size(gain)));
+        line("stranded", &format!("there is room for {} more after `peelfs rebalance {point}`", size(gain)));
     }
     data(status).inspect(|data| line("data", data));
     if status.mountpoint.is_some() && !status.writable {

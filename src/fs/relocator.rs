@@ -310,12 +310,15 @@ impl Relocator {
     /// The first of `victims`, as many as one new stripe is to be filled from. None if nothing is to be gained. They have
     /// one layout, since on a full pool the new stripe has to go to the disks that the old ones free.
     fn plan(&self, victims: &[Usage]) -> Result<VecDeque<SegmentId>> {
-        let mut tried = BTreeSet::new();
+        let (mut tried, widths) = (BTreeSet::new(), self.space.widths());
         for first in victims.iter().filter(|usage| tried.insert(usage.layout)) {
             let alike = Vec::from_iter(victims.iter().filter(|usage| usage.layout == first.layout).copied());
             let width = self.catalog.stripe(first.segment)?.map(|old| self.writer.successor_width(&old, Credit::Own));
             // If it has gone meanwhile, the caller finds that out and plans again.
-            let queue = width.map_or_else(|| [first.segment].into(), |width| self.plan_for(&alike, &width));
+            let Some(width) = width else { return Ok([first.segment].into()) };
+            // A wider successor is not counted on. It may not come about, and the same stripes would be chosen for ever.
+            let own = widths.of(first.layout).filter(|own| own.geometry.layout.width() < width.geometry.layout.width());
+            let queue = self.plan_for(&alike, own.unwrap_or(&width));
             if !queue.is_empty() {
                 return Ok(queue);
             }

@@ -39,7 +39,9 @@ pub fn is_part_of_disk(name: &OsStr) -> bool {
 fn is_snapraid(name: &str) -> bool {
     let name = name.strip_prefix('.').unwrap_or(name);
     let name = [".lock", ".tmp"].iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name);
-    name.starts_with("snapraid") && (name.ends_with(".content") || name.ends_with("parity"))
+    let is_parity =
+        |end: &str| end.strip_suffix("parity").is_some_and(|level| matches!(level.as_bytes(), [] | [_, b'-']));
+    name.starts_with("snapraid") && name.rsplit_once('.').is_some_and(|(_, end)| end == "content" || is_parity(end))
 }
 
 fn lost_and_found(node: &Node) -> Option<Reason> {

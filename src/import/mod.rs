@@ -72,6 +72,10 @@ impl Import {
         Ok(Import { sources, pool, status, transfer })
     }
 
+    pub fn has_redundancy(&self) -> bool {
+        self.status.tolerance.configured > 0
+    }
+
     pub fn is_encrypted(&self) -> bool {
         self.status.encrypted
     }

@@ -18,6 +18,7 @@ use super::staging;
 use super::target::Target;
 use super::tree::{FileId, Node, Stat, Tree};
 use crate::fs::Ino;
+use crate::text::count;
 
 /// A directory of the merged tree.
 pub struct Directory {
@@ -240,6 +241,14 @@ impl Surveyor<'_> {
             }
             !group.is_blocked
         });
+        let is_split = |names: usize, links| (names as u64) < links;
+        let split = links.values().filter(|group| is_split(group.names.len(), group.stat.links.into())).count();
+        if split > 0 {
+            self.report.warnings.push(format!(
+                "hard links lead to {} from outside the sources, and will not lead to the copies; to keep them together, name a source that has both",
+                count(split, "file")
+            ));
+        }
         self.survey.links = links;
     }
 }

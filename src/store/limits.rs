@@ -91,6 +91,8 @@ const MIN_OWNERS_ROOM: u64 = 512 << 10;
 pub struct Limits {
     /// The bytes of data that the disks have room for.
     pub fit: u64,
+    /// What they would have room for with one more shard on each.
+    pub spare_fit: u64,
     /// The bytes of data that a byte of metadata displaces. It is on every disk, and again in every reserve.
     pub metadata_cost: u64,
     /// The longest that the journal may grow.
@@ -152,12 +154,15 @@ impl Limits {
             let pending = Pending { data: pending.data + need.data() as u64, ..pending };
             self.headroom_after(pending) + i128::from(shards * self.shard) >= 0
         };
+        // A narrower stripe may pass over the fullest disks.
+        let has_spare =
+            |bytes: usize| self.room(pending) + i128::from(self.spare_fit.saturating_sub(self.fit)) >= bytes as i128;
         match need {
             Need::Nothing | Need::Reserved | Need::Upkeep | Need::Promised => true,
             Need::Room(bytes) => has_room(bytes),
-            Need::Accepted(bytes) => has_room(bytes) || is_within(1),
+            Need::Accepted(bytes) => has_spare(bytes) || is_within(1),
             Need::Metadata | Need::Record => has_room(1) || is_within(1),
-            Need::Rest(bytes) => has_room(bytes) || is_within(WORKING_SHARDS),
+            Need::Rest(bytes) => has_spare(bytes) || is_within(WORKING_SHARDS),
         }
     }
 }

@@ -308,9 +308,11 @@ impl Space {
         let last = widths.all().iter().find(|width| fullest_of(width).is_some_and(|fullest| fullest.spare >= 0));
         let last = last.unwrap_or(widths.widest());
         let (fullest, fit, next) = (fullest_of(last), widths.fit(&rooms), widths.next(&rooms, self.holdback()).clone());
+        let shard = i128::from(widths.widest().shard_len());
+        let spare_fit = widths.fit(&Vec::from_iter(rooms.iter().map(|room| room + shard)));
         {
             let mut limits = self.limits.write();
-            limits.fit = fit;
+            (limits.fit, limits.spare_fit) = (fit, spare_fit);
             limits.metadata_cost = (2 * rooms.len().max(layout.width()) * layout.k()).div_ceil(layout.n()) as u64;
             limits.headroom = fullest.map_or(0, |fullest| fullest.spare) - i128::from(WORKING_SHARDS * limits.shard);
             limits.headroom_segment = last.segment_len() as u64;

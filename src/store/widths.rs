@@ -13,6 +13,8 @@ use crate::disk::CHECKSUM;
 
 /// About as many segments as can be open or on their way to the disks at once.
 const LOOKAHEAD_SEGMENTS: u64 = 16;
+/// A disk holds back at most one part in this many of its size.
+const MAX_HELD_BACK: u64 = 4;
 /// About as many stripes as can be written at once.
 const MAX_CONCURRENT: u64 = 6;
 
@@ -70,6 +72,8 @@ pub(super) struct Choice<'a> {
 pub struct Widths {
     /// The widest first.
     all: Vec<Width>,
+    /// The sizes of the drives, the largest first.
+    sizes: Vec<u64>,
     pub(super) mixer: Mixer,
 }
 
@@ -88,9 +92,12 @@ impl Widths {
     /// widest layout, so the same reserve serves for all.
     pub(super) fn new(geometries: &[Arc<Geometry>], sizes: &[u64], shard: u64, segment: usize) -> Widths {
         let shard = Width::new(geometries[0].clone(), shard, segment).shard_len();
+        let mut sizes = sizes.to_vec();
+        sizes.sort_unstable_by(|a, b| b.cmp(a));
         Widths {
             all: geometries.iter().map(|geometry| Width::new(geometry.clone(), shard, segment)).collect(),
-            mixer: Mixer::new(geometries.iter().map(|geometry| &geometry.layout), sizes),
+            mixer: Mixer::new(geometries.iter().map(|geometry| &geometry.layout), &sizes),
+            sizes,
         }
     }
 
@@ -100,6 +107,11 @@ impl Widths {
 
     pub fn widest(&self) -> &Width {
         &self.all[0]
+    }
+
+    /// The width of the stripes of `layout`, if new ones may have it.
+    pub fn of(&self, layout: LayoutId) -> Option<&Width> {
+        self.position(layout).map(|at| &self.all[at])
     }
 
     pub(super) fn position(&self, layout: LayoutId) -> Option<usize> {
@@ -122,8 +134,10 @@ impl Widths {
     fn usable_now(&self, rooms: &[i128], holdback: f64) -> Vec<u64> {
         let (mix, rooms) = (self.mix(rooms), descending(rooms));
         let usable = |(at, width): (usize, &Width)| {
-            let held_back = (total(&mix[at + 1..]) as f64 * holdback) as i128;
-            let fullest = rooms.get(width.geometry.layout.width() - 1).map_or(0, |room| room - held_back);
+            let last = width.geometry.layout.width() - 1;
+            let most = self.sizes.get(last).or(self.sizes.last()).map_or(0, |size| size / MAX_HELD_BACK);
+            let held_back = i128::from(((total(&mix[at + 1..]) as f64 * holdback) as u64).min(most));
+            let fullest = rooms.get(last).map_or(0, |room| room - held_back);
             let data = fullest.max(0) * width.segment_len() as i128 / i128::from(width.shard_len());
             if held_back == 0 { mix[at] } else { data.min(mix[at].into()) as u64 }
         };

@@ -280,10 +280,12 @@ impl Writer {
             let shard = self.space.shard_len();
             bytes.extend(alike.flat_map(|group| group.shards).map(|(place, _)| (place.disk, shard)));
         }
+        // Where inodes are short, a shard of any length takes the room of a full one.
+        let least = if self.space.is_short_of_inodes() { self.space.shard_len() } else { 0 };
         for (old, share) in from.iter().filter(|_| credit != Credit::None) {
             for (place, len) in old.shards() {
                 let sum = bytes.entry(place.disk).or_default();
-                *sum = sum.saturating_add((len as f64 * share).ceil() as u64);
+                *sum = sum.saturating_add((len.max(least) as f64 * share).ceil() as u64);
             }
         }
         bytes

@@ -52,8 +52,8 @@ fn of_room_that_is_stranded() {
         says "a wider layout would hold" peelfs rebalance mnt
         said=$advice; obey "peelfs reshape"; healthy
 
-        resize size=64m e0; resize size=64m d3; resize size=64m d2; peelfs reshape mnt; write most 60
-        resize size=64m d0; resize size=64m d1; shows "more would fit after"; advice=$said
+        for drive in d1 d2 d3; do resize size=64m $drive; done; peelfs reshape mnt; write most 70
+        resize size=64m d0; resize size=64m e0; shows "there is room for"; advice=$said
         pull d0; refused "a rebalance needs every disk" peelfs rebalance mnt; put_back d0; healthy
         said=$advice; obey "peelfs rebalance"; healthy; [[ $said != *stranded* ]]"#,
     );
@@ -250,6 +250,8 @@ fn of_cancelling_an_add_that_the_layout_has_come_to_need() {
     let refusal = refusal_to_cancel(&operator, |pool| {
         pool.membership.add_disk(&medium(&new).unwrap()).unwrap();
         pool.membership.reshape(&pool.forecast.choose_layout(None, None).unwrap(), false).unwrap();
+        // So it is when the reshape has ended, and the new disk has yet to get its share.
+        pool.store().committer.configure(|config| config.undo.layout = None).unwrap();
     });
     assert!(refusal.contains("let the change end, then use `peelfs reshape` and `peelfs disk remove`"), "{refusal}");
     operator.rig.disks.push(new);

@@ -37,3 +37,30 @@ fn of_a_pool_without_redundancy() {
         drives size=16m e0; peelfs disk replace mnt d0 e0; healthy"#,
     );
 }
+
+#[test]
+fn of_a_list_of_edges() {
+    follow(
+        r#"graph() { printf "$1" | peelfs code --graph -; }
+        refused "save the edges as UTF-8, one a line" graph '0\0 \0001\0'
+        refused "it holds no edges; write one a line" graph ''
+        refused "write two vertices, as in" graph '0 1\n1 2\nnote\n2 0'
+        graph '0 1\n1 2\n#note\n2 0'
+        refused "write one edge a line" graph '0 1 2\n1 0 2\n2 0 1'
+        graph '0 1\n1 2\n2 0'
+        refused "name them all, the vertices" graph 'a,b\n7,0,1\n8,1,2\n9,2,0'
+        graph 'id,source,target\n7,0,1\n8,1,2\n9,2,0'
+        refused "give every edge a weight, or none" graph '0 1 5\n1 2\n2 0 5'
+        graph '0 1 5\n1 2 5\n2 0 5'"#,
+    );
+}
+
+#[test]
+fn of_vertices_whose_names_look_alike() {
+    follow(
+        r#"graph() { printf '%s\n' "$1 Bo" "Bo Cy" "Cy Di" "Di $1" "Cy $2" "$2 Ed" "Ed Di" | peelfs code --graph -; }
+        says "if they are one, spell them alike" graph Anna ANNA; ((code == 0))
+        says "are different vertices" graph $'Ren\xc3\xa9' $'Rene\xcc\x81'
+        says "" graph Anna Anna; [[ $said != *warning* ]] && ((code == 0))"#,
+    );
+}

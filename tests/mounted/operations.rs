@@ -277,7 +277,7 @@ fn an_added_disk_makes_a_full_pool_larger() {
     let before = number(&rig.status()["capacity"]["total_bytes"]);
     rig.disks.push(rig.path("new"));
     rig.tmpfs(&rig.disks[6], 48);
-    assert!(rig.peelfs(["disk", "add", "mnt", "new"]).ok().out.contains("--locality 5"));
+    assert!(rig.peelfs(["disk", "add", "mnt", "new"]).ok().out.contains("peelfs rebalance"));
     let after = number(&rig.status()["capacity"]["total_bytes"]);
     assert!(after as f64 > before as f64 * 7.0 / 6.0 * 0.97, "{before} became {after}");
     write_synced(&rig.file("b"), &noise(2, (after as usize - 140 * MIB) * 95 / 100));

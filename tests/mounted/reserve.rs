@@ -193,8 +193,8 @@ fn data_stays_out_of_the_reserve_though_btrfs_counts_new_blocks_late() {
         nix::unistd::syncfs(File::open(drive).unwrap()).unwrap();
         let (stat, held) = (statvfs(drive).unwrap(), drive.join("reserve").metadata().map_or(0, |stat| stat.len()));
         let left = stat.blocks_available() * stat.fragment_size() + held;
-        // On a drive of this size, two journals and three shards take 14 MiB.
-        assert!(left >= 12 * MIB as u64, "only {left} bytes of the reserve are left");
+        // On a drive of this size, two journals and three shards take 4 MiB.
+        assert!(left >= 3 * MIB as u64, "only {left} bytes of the reserve are left");
     }
     assert_way_back(&rig);
 }

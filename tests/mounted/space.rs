@@ -266,11 +266,11 @@ fn a_pool_that_is_full_of_names_can_be_emptied() {
 }
 
 #[test]
-fn a_disk_that_another_program_has_filled_makes_the_pool_full() {
+fn disks_that_another_program_has_filled_make_the_pool_full_once_too_few_are_left() {
     let rig = pool_on(Rig::tmpfs, &[32; 6]);
     (0..20).for_each(|seed| write_synced(&rig.file(seed.to_string()), &noise(seed, MIB)));
     let mut files: Files = (0..20).map(|seed| (seed, MIB)).collect();
-    crowd(&rig, &rig.disks[3]);
+    rig.disks[2..].iter().for_each(|disk| crowd(&rig, disk));
     // The reserve file has room for nine segments more than the pool needs for itself.
     eventually("df notices", || free(&rig.mnt) < 9 * MIB);
     let promised = free(&rig.mnt);
@@ -281,9 +281,11 @@ fn a_disk_that_another_program_has_filled_makes_the_pool_full() {
     delete(&rig, &files.split_off(10));
     files.extend(fill(&rig, 200, MIB));
     assert!(total(&files) > 14 * MIB);
-    fs::remove_file(rig.disks[3].join("other")).unwrap();
+    // With one disk still full, the other five hold as much as three.
+    rig.disks[3..].iter().for_each(|disk| fs::remove_file(disk.join("other")).unwrap());
     files.extend(fill(&rig, 300, MIB));
-    assert!(total(&files) > 100 * MIB);
+    assert!((80 * MIB..100 * MIB).contains(&total(&files)), "{}", total(&files));
+    fs::remove_file(rig.disks[2].join("other")).unwrap();
     assert_kept(&rig, &files);
 }
 

@@ -26,6 +26,8 @@ pub enum Job {
     Rebalance {
         new: usize,
     },
+    /// Has the pool hold what a new one would.
+    Widen,
     ReplaceLive {
         old: usize,
         new: usize,
@@ -208,6 +210,7 @@ impl Trial {
                 self.once_granted(rig.ask_to_reshape(width, t))
             }
             Job::Rebalance { new } => self.once_granted(rig.ask_to_add(new)),
+            Job::Widen => self.once_granted(rig.pool.membership.rebalance()),
             Job::ReplaceLive { old, new } | Job::ReplaceDead { old, new } => {
                 self.once_granted(rig.ask_to_replace(old, new))
             }

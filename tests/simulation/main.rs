@@ -23,6 +23,7 @@ mod keys;
 mod less_safe;
 mod machine;
 mod mishap;
+mod mixed;
 mod model;
 mod operation;
 mod oracle;

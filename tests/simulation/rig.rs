@@ -30,6 +30,8 @@ pub struct Setup {
     /// The blank disks that the machine has beside those of the pool.
     pub spares: usize,
     pub filesystem: Filesystem,
+    /// The bytes of the first bays, where they differ from the filesystem's.
+    pub sizes: Vec<usize>,
     /// A bit for each bay that is a bucket.
     pub buckets: u32,
     pub width: usize,
@@ -54,6 +56,7 @@ impl Setup {
             disks: width,
             spares: 1,
             filesystem: Filesystem::ROOMY,
+            sizes: Vec::new(),
             buckets: 0,
             width,
             t,
@@ -147,10 +150,13 @@ impl Rig {
         let mut rng = Rng::with_seed(seed);
         let mut image = Image::blank(setup.disks + setup.spares, setup.filesystem);
         for (at, bay) in image.0.iter_mut().enumerate() {
+            bay.filesystem.bytes = setup.sizes.get(at).copied().unwrap_or(bay.filesystem.bytes);
+            bay.room = bay.filesystem.bytes;
             bay.remote = (setup.buckets >> (at % 32) & 1 == 1).then(|| Remote::of_kind(seed as usize / 2 + at));
         }
         let machine = Machine::new(image, rng.u64(..));
-        let layout = Layout::for_disks(setup.width, Some(setup.t), None)?;
+        let layout =
+            if setup.t == 0 { Layout::unprotected() } else { Layout::for_disks(setup.width, Some(setup.t), None)? };
         pool::create(&machine.media[..setup.disks], &layout, &setup.options(Access::Write, rng.u64(..)))?;
         let pool = setup.open(&machine, &mut rng)?;
         let model = Model::new(picture::take(&pool.fs)?);

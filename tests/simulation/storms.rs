@@ -84,6 +84,7 @@ impl<'a> Storm<'a> {
             0 => Job::Use,
             1 => Job::Compact,
             2 => Job::Merge,
+            KINDS_OF_JOB => Job::Widen,
             3 => {
                 let (width, t) = rng.choice(SHAPES).filter(|(width, t)| *width <= members.len() && *t >= harmed)?;
                 Job::Reshape { width, t }
@@ -236,6 +237,31 @@ fn no_mishap_in_any_job_loses_what_was_fully_redundant() {
     // A destruction is refused while t disks are harmed, so it is counted by the run and not by the job.
     marks.assert_reached(&[Leave, ReadErrors(0), Errors(0), NoBytes, NoInodes, NoReserve, PowerCut, Kill]);
     assert!(marks.outlived > 0 || seeds::replayed().is_some(), "no run destroyed more than t disks");
+}
+
+#[test]
+fn disks_of_mixed_sizes_lose_nothing_amid_mishaps_and_have_a_way_back() {
+    let mut marks = Marks::default();
+    seeds::each(21, |seed| {
+        let (setup, mut rng) = (setup(seed, Filesystem::SMALL), Rng::with_seed(seed));
+        // The spares are as large as any, so that a replace always fits.
+        let sizes = (0..setup.disks).map(|_| rng.usize(1 << 20..=Filesystem::SMALL.bytes)).collect();
+        Trial::run(Setup { sizes, buckets: 0, ..setup }, seed, |trial| {
+            trial.stock(FILES)?;
+            trial.heal()?;
+            trial.fill(Filling::Data).context("filling")?;
+            trial.certify()?;
+            let mut storm = Storm::new(trial, &mut marks);
+            // Adding and replacing disks strand room, which the last kind of job then goes for.
+            storm.jobs.extend([4, 5, KINDS_OF_JOB, KINDS_OF_JOB, KINDS_OF_JOB]);
+            storm.steps(8)?;
+            storm.trial.calm()?;
+            storm.trial.remount().context("when full")?;
+            storm.finish()
+        })
+    });
+    println!("{:?}", marks.strikes.get("Widen"));
+    assert!(marks.strikes.contains_key("Widen") || seeds::replayed().is_some(), "no mishap struck a rebalance");
 }
 
 #[test]

@@ -62,7 +62,7 @@ fn a_move_takes_over_from_a_copy_that_has_filled_the_pool() {
 
 #[test]
 fn a_drive_that_fills_stops_a_move_until_there_is_room() {
-    let rig = beside_files(16, &[&[700; 10], &[700; 10], &[]]);
+    let rig = beside_files(16, &[&[700; 14], &[], &[]]);
     let import = Paused::after(&rig, "pwrite64", &MOVE_ALL);
     script(&rig, "for drive in d1 d2; do cat /dev/zero > $drive/.snapraid.parity || true; done");
     let stopped = import.finish().exits(1);
@@ -78,8 +78,21 @@ fn a_drive_that_fills_stops_a_move_until_there_is_room() {
 }
 
 #[test]
+fn hard_links_that_a_move_would_part_are_warned_of() {
+    let rig = beside_files(16, &[&[100], &[], &[]]);
+    script(&rig, "mkdir d0/downloads; ln d0/films/* d0/downloads; touch d0/snapraid-notes-on-parity");
+    let part = rig.peelfs(["import", "--move", "--dry-run", "d0/films", "--to", "mnt"]).ok();
+    assert!(part.err.contains("to keep them together, name a source that has both"), "{part:?}");
+    let whole = rig.peelfs(MOVE_ALL).ok();
+    assert!(!whole.err.contains("hard links"), "{whole:?}");
+    script(&rig, "test mnt/films/0-0 -ef mnt/downloads/0-0; test -e mnt/snapraid-notes-on-parity");
+}
+
+#[test]
 fn space_that_is_freed_late_is_waited_for() {
     let rig = beside_files(16, &[&[1000; 12], &[], &[]]);
+    // Otherwise mirrors on the two empty drives would hold everything.
+    fs::write(rig.path("d2/snapraid.parity"), vec![1; 12 * MIB]).unwrap();
     // A file that is open keeps its space when it is deleted.
     let readers: Vec<_> = walk(&rig.path("d0/films")).iter().map(|path| File::open(path).unwrap()).collect();
     let import = Paused::after(&rig, "clock_nanosleep", &MOVE_ALL);
