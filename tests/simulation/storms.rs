@@ -80,7 +80,7 @@ impl<'a> Storm<'a> {
         let dead = members.iter().copied().find(|bay| trial.is_destroyed(*bay));
         let harmed = trial.account.lock().harmed.len();
         let tolerance = trial.account.lock().tolerance;
-        Some(match rng.choice(&self.jobs)? {
+        Some(match *rng.choice(&self.jobs)? {
             0 => Job::Use,
             1 => Job::Compact,
             2 => Job::Merge,
