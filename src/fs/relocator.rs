@@ -13,12 +13,12 @@ use parking_lot::Mutex;
 use super::extent::{self, Extent};
 use super::live::{self, Live};
 use super::{Ino, Inode};
-use crate::disk::{Buf, Lane};
+use crate::disk::{Buf, DiskId, Lane};
 use crate::error::{Error, Result};
 use crate::store::{
     Caller, Catalog, Committer, Demand, Gathered, Located, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space,
 };
-use crate::store::{Credit, Span, Store, Transactions, Txn, Usage, Weight, Width, Writer};
+use crate::store::{Credit, Span, Store, Transactions, Txn, Usage, Walk, Weight, Width, Writer};
 
 /// The bytes that are read at a time.
 const READ: usize = 2 << 20;
@@ -26,6 +26,9 @@ const READ: usize = 2 << 20;
 const LEFT_ALONE: Duration = Duration::from_secs(60);
 /// A stripe is left short only if compacting it frees this many times its padding. Otherwise it is filled up.
 const WORTH_PADDING: u64 = 16;
+
+/// The most stripes that are gathered into one to relieve a disk.
+const MAX_RELIEVED: usize = 64;
 
 /// Metadata of up to this many bytes is no more than the record of the stripe that goes.
 const NEGLIGIBLE: u64 = 256;
@@ -346,6 +349,32 @@ impl Relocator {
         let whole = victims.iter().take_while(fits).count();
         let may_be_short = !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * width.stored_len(1)).into();
         victims.iter().take(whole + usize::from(!may_be_short)).map(|usage| usage.segment).collect()
+    }
+
+    /// Rewrites some stripes that have a shard on `disk` onto disks with more room. Returns the bytes that this frees there.
+    pub fn relieve(&self, disk: DiskId) -> Result<u64> {
+        let (before, is_rewritable) = (self.catalog.share(disk).stored, self.writer.rewritable());
+        let mut queue = VecDeque::new();
+        for (members, _) in self.catalog.census().into_iter().filter(|(_, group)| group.uses(disk)) {
+            let stripes = self.catalog.next(&mut Walk::of(members), MAX_RELIEVED.saturating_sub(queue.len()))?;
+            let sound = stripes.iter().filter(|stripe| !stripe.has_holes() && is_rewritable(stripe.segment));
+            queue.extend(sound.map(|stripe| stripe.segment));
+            if queue.len() >= MAX_RELIEVED {
+                break;
+            }
+        }
+        // A wide stripe takes several narrow ones, and frees nothing before the last.
+        let first = queue.front().copied();
+        while first.is_some() && queue.front().copied() == first {
+            match self.relocate_some(&mut queue, Credit::None) {
+                Ok(_) => {}
+                Err(Error::Weaker | Error::NoSpace) => break,
+                Err(error) => return Err(error),
+            }
+        }
+        self.committer.commit()?;
+        self.reclaimer.reclaim();
+        Ok(before.saturating_sub(self.catalog.share(disk).stored))
     }
 
     /// Works out afresh what the live bytes of a compressed stripe take, which tells compaction what it would free.

@@ -119,6 +119,12 @@ impl Room {
         self.relocator.compact(|usage| usage.reclaimable() > 0 || (merge && usage.is_short(segment)))
     }
 
+    /// Moves stripes off a disk that has no room for more metadata while others have. Says whether it could.
+    fn relieve(&self, demand: Demand) -> Result<bool> {
+        let wanted = self.space.shard_len() + 2 * self.space.journal_len().saturating_add(demand.growth);
+        self.space.disk_to_relieve(wanted).map_or(Ok(false), |disk| Ok(self.relocator.relieve(disk)? > 0))
+    }
+
     /// Frees what it can without waiting for others, and says whether there was any.
     fn free_quickly(&self, demand: Demand) -> Result<bool> {
         self.space.measure();
@@ -152,7 +158,7 @@ impl Room {
         if self.transactions.fits(demand) {
             return Ok(freed);
         }
-        if freed || self.release_some()? || self.compact_for_room()? {
+        if freed || self.release_some()? || self.compact_for_room()? || self.relieve(demand)? {
             return Ok(true);
         }
         // Compaction finds only the stripes that the upgrade has listed.

@@ -186,7 +186,7 @@ impl Membership {
         // With other disks to spare, what the new one cannot take goes to them.
         let others = self.space.candidates().iter().filter(|other| other.disk.id != old.id).count();
         let held: u64 = earlier.iter().chain([&old]).map(|disk| self.catalog.share(disk.id).total()).sum();
-        let least = if others >= self.config.layout().width() { 0 } else { held + self.space.floor() };
+        let least = if others >= self.config.layout().width() { 0 } else { held + self.space.floor_with(held) };
         self.epoch.joining(|| {
             let new = self.admit(medium, &mut changing, least)?;
             self.committer.configure(|config| {

@@ -67,6 +67,8 @@ struct Filesystem {
 struct Capacity {
     seen: u64,
     saved: Option<u64>,
+    /// The most that this mount has seen while the disk was above its floor.
+    peak: Option<u64>,
 }
 
 pub(super) struct Candidates {
@@ -80,7 +82,8 @@ impl Candidates {
     pub fn load(disks: Arc<Disks>, catalog: Arc<Catalog>, tree: &Tree) -> Candidates {
         // The entries only guide placement, so a pool opens without them.
         let saved = tree.numbered::<u64>(&Table::DiskSize.key()).unwrap_or_default().into_iter();
-        let capacity = |(id, seen)| Some((DiskId(u32::try_from(id).ok()?), Capacity { seen, saved: Some(seen) }));
+        let capacity =
+            |(id, seen)| Some((DiskId(u32::try_from(id).ok()?), Capacity { seen, saved: Some(seen), peak: None }));
         Candidates { disks, catalog, capacities: Mutex::new(saved.filter_map(capacity).collect()) }
     }
 
@@ -150,7 +153,7 @@ impl Candidates {
             Candidate {
                 disk,
                 is_away: true,
-                size: 0,
+                size: known.unwrap_or(u64::MAX),
                 free,
                 inodes: None,
                 spare,
@@ -163,17 +166,30 @@ impl Candidates {
     }
 
     /// Remembers how much each of `candidates` that works can hold.
-    pub fn note_sizes(&self, candidates: &[Candidate], reserve: Reserve) {
-        for candidate in candidates.iter().filter(|candidate| !candidate.is_away) {
-            let seen = (candidate.rank + self.load_of(&candidate.disk, reserve)).clamp(0, u64::MAX.into()) as u64;
-            self.capacities.lock().entry(candidate.disk.id).or_insert(Capacity { seen, saved: None }).seen = seen;
-        }
+    ///
+    /// Returns the one with the least `spare` bytes, not counting what other programs have taken during this mount. So
+    /// it is the disk that the pool's own shards and metadata have brought nearest to its floor. A disk is left out if
+    /// moving shards off it would not help: it has none, is short of inodes, or is replacing another.
+    pub fn note_sizes(&self, candidates: &[Candidate], reserve: Reserve) -> Option<(i128, DiskId)> {
+        let own_spare = |candidate: &Candidate| {
+            let (disk, load) = (&candidate.disk, self.load_of(&candidate.disk, reserve));
+            let is_exempt = self.catalog.share(disk.id).stored == 0
+                || candidate.short_of_inodes
+                || self.disks.predecessor(disk.id).is_some();
+            let seen = (candidate.rank + load).clamp(0, u64::MAX.into()) as u64;
+            let mut capacities = self.capacities.lock();
+            let known = capacities.entry(disk.id).or_insert(Capacity { seen, saved: None, peak: None });
+            known.seen = seen;
+            known.peak = known.peak.max(Some(seen).filter(|_| candidate.spare >= 0));
+            Some((candidate.spare + i128::from(known.peak?.saturating_sub(seen)), disk.id)).filter(|_| !is_exempt)
+        };
+        candidates.iter().filter(|candidate| !candidate.is_away).filter_map(own_spare).min()
     }
 
     /// Puts the capacities that have changed into `tree`, and takes out those of disks that have left.
     pub fn save(&self, tree: &mut Tree) {
         let members = Vec::from_iter(self.disks.all().iter().map(|disk| disk.id));
-        self.capacities.lock().retain(|id, Capacity { seen, saved }| {
+        self.capacities.lock().retain(|id, Capacity { seen, saved, .. }| {
             let (key, is_member) = (Table::DiskSize.at(id.0.into()), members.contains(id));
             if !is_member {
                 tree.delete(key);

@@ -253,6 +253,8 @@ impl Committer {
         let is_cramped = merge == Merge::Small && limits.headroom_after(pending) < 0;
         let merge = if is_cramped { Merge::Above(limits.shard / 4) } else { merge };
         let Some(runs) = journal.write_run(&frozen, merge)? else { return Ok(()) };
+        // The disks have to show the run before the reserve counts it, or they would seem to have grown.
+        self.space.measure();
         {
             let _committing = self.committing.lock();
             let recent = tree.read().unindexed().recent;

@@ -2,7 +2,7 @@
 
 use super::geometry::{BLOCK, Cell, Geometry, PIECE};
 use super::streams::Head;
-use crate::disk::SECTOR;
+use crate::disk::{DiskId, SECTOR};
 
 /// What a transaction asks of the pool's space.
 #[derive(Clone, Copy)]
@@ -104,7 +104,9 @@ pub struct Limits {
     pub headroom: i128,
     /// The bytes of data that such a stripe has for each full shard.
     pub headroom_segment: u64,
-    /// Whether that disk will run out of inodes before it does of bytes, unless stripes are written full.
+    /// The disk that the pool itself has brought nearest to its floor, with the bytes that it has left above that.
+    pub tightest: Option<(i128, DiskId)>,
+    /// Whether the disk of the headroom will run out of inodes before it does of bytes, unless stripes are written full.
     pub short_of_inodes: bool,
     /// How many disks a new stripe could lose, and how many the pool is meant to.
     pub margin: usize,
@@ -148,6 +150,12 @@ impl Limits {
         self.headroom - data - 2 * i128::from(pending.metadata)
     }
 
+    /// Whether every disk keeps a shard above its floor once it has the metadata that is `pending`. Large disks may have
+    /// room long after the small ones are full, but a commit needs t+1 of whichever are left after a failure.
+    pub fn has_room_for_metadata(&self, pending: Pending) -> bool {
+        self.tightest.is_none_or(|(spare, _)| spare >= i128::from(self.shard) + 2 * i128::from(pending.metadata))
+    }
+
     pub fn admits(&self, pending: Pending, need: Need) -> bool {
         let has_room = |bytes: usize| self.room(pending) >= bytes as i128;
         let is_within = |shards: u64| {
@@ -159,9 +167,10 @@ impl Limits {
             |bytes: usize| self.room(pending) + i128::from(self.spare_fit.saturating_sub(self.fit)) >= bytes as i128;
         match need {
             Need::Nothing | Need::Reserved | Need::Upkeep | Need::Promised => true,
-            Need::Room(bytes) => has_room(bytes),
+            Need::Room(bytes) => has_room(bytes) && self.has_room_for_metadata(pending),
             Need::Accepted(bytes) => has_spare(bytes) || is_within(1),
-            Need::Metadata | Need::Record => has_room(1) || is_within(1),
+            Need::Metadata => (has_room(1) || is_within(1)) && self.has_room_for_metadata(pending),
+            Need::Record => has_room(1) || is_within(1),
             Need::Rest(bytes) => has_spare(bytes) || is_within(WORKING_SHARDS),
         }
     }

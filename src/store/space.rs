@@ -18,7 +18,7 @@ use super::stripe::LONGEST_SEGMENT;
 use super::widths::{Width, Widths};
 use super::{Candidate, Capacity, Catalog, Configuration, LayoutId, StoreOptions};
 use crate::code::Layout;
-use crate::disk::{Disk, Disks, Lane, Link};
+use crate::disk::{Disk, DiskId, Disks, Lane, Link};
 use crate::meta::{Journal, Tree};
 
 /// In a bucket each record is an object, which recovery and a scrub have to fetch.
@@ -149,6 +149,24 @@ impl Space {
         floor(self.journal_len(), self.checkpoint_len())
     }
 
+    /// What [`Space::floor`] would be at most, if the pool had a disk of `size` bytes.
+    pub fn floor_with(&self, size: u64) -> u64 {
+        floor(self.journal_len().min(scale(size).1), self.checkpoint_len())
+    }
+
+    /// The disk that the pool itself has brought nearest to its floor, if that has less than `spare` bytes above it, and
+    /// stripes can leave it.
+    pub fn disk_to_relieve(&self, spare: u64) -> Option<DiskId> {
+        let tightest = self.limits().tightest.filter(|(left, _)| *left < spare.into() && self.can_relieve());
+        tightest.map(|(_, disk)| disk)
+    }
+
+    /// Whether stripes can leave a full disk: the others have room, and new stripes are as safe.
+    pub fn can_relieve(&self) -> bool {
+        let Limits { fit, segment, margin, t, .. } = self.limits();
+        fit >= 2 * segment && margin >= t
+    }
+
     /// The bytes of the checkpoint on each disk.
     pub fn checkpoint_len(&self) -> u64 {
         self.journal.checkpoint_len()
@@ -188,7 +206,9 @@ impl Space {
         let late =
             expected.map_or(0, |freeing| freeing.fit + i128::from(freeing.bytes) - i128::from(limits.fit)).max(0);
         let free = limits.room(pending) + late + i128::from(scattered) + i128::from(dropped);
-        let free = free.clamp(0, (u64::MAX - used).into()) as u64;
+        // While disks are away no stripe can leave a disk that is full, so that one ends all writing.
+        let is_blocked = limits.margin < limits.t && !limits.has_room_for_metadata(pending);
+        let free = if is_blocked { 0 } else { free.clamp(0, (u64::MAX - used).into()) as u64 };
         let metadata = self.journal.checkpoint_len().saturating_mul(limits.metadata_cost);
         Capacity { used, free, available: free, scattered, metadata }
     }
@@ -279,8 +299,8 @@ impl Space {
 
     fn recount_sizes(&self) -> Widths {
         let (candidates, margin, t) = (self.candidates(), self.config.margin(), self.config.t());
-        let sizes = Vec::from_iter(candidates.iter().map(|candidate| candidate.size));
-        let smallest = sizes.iter().copied().min().unwrap_or(0);
+        let sizes = Vec::from_iter(self.targets(None).iter().map(|target| target.size));
+        let smallest = candidates.iter().map(|candidate| candidate.size).min().unwrap_or(0);
         let (shard, journal) = scale(smallest);
         // Where inodes are few, shards are made so long that the bytes can still be used.
         let per_inode = |candidate: &Candidate| Some(candidate.size / candidate.inodes?.total.max(1));
@@ -297,7 +317,7 @@ impl Space {
 
     fn recount_room(&self, widths: Widths) {
         let targets = self.targets(None);
-        self.candidates.note_sizes(&targets, self.reserve_now());
+        let tightest = self.candidates.note_sizes(&targets, self.reserve_now());
         let (rooms, layout) = (rooms(&targets), &widths.widest().geometry.layout);
         // The last stripes of a full pool are as wide as they can be without the disks that are below their floors.
         let fullest_of = |width: &Width| {
@@ -312,7 +332,7 @@ impl Space {
         let spare_fit = widths.fit(&Vec::from_iter(rooms.iter().map(|room| room + shard)));
         {
             let mut limits = self.limits.write();
-            (limits.fit, limits.spare_fit) = (fit, spare_fit);
+            (limits.fit, limits.spare_fit, limits.tightest) = (fit, spare_fit, tightest);
             limits.metadata_cost = (2 * rooms.len().max(layout.width()) * layout.k()).div_ceil(layout.n()) as u64;
             limits.headroom = fullest.map_or(0, |fullest| fullest.spare) - i128::from(WORKING_SHARDS * limits.shard);
             limits.headroom_segment = last.segment_len() as u64;

@@ -134,7 +134,11 @@ impl Rewriter {
         if rewrite.queue.len() < QUEUED && rewrite.walk.is_some() {
             return Ok(true);
         }
-        let Some(&first) = rewrite.queue.front() else { return Ok(false) };
+        let Some(&first) = rewrite.queue.front() else {
+            // Until then `df` counts the old stripes as the data that they held, which their room may no longer hold.
+            rewrite.has_written.then(|| self.space.await_freed());
+            return Ok(false);
+        };
         let Some(stripe) = self.catalog.stripe(first)?.filter(|stripe| self.is_to_go(&rewrite.selection, stripe))
         else {
             rewrite.queue.pop_front();

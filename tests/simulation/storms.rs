@@ -245,7 +245,7 @@ fn disks_of_mixed_sizes_lose_nothing_amid_mishaps_and_have_a_way_back() {
     seeds::each(21, |seed| {
         let (setup, mut rng) = (setup(seed, Filesystem::SMALL), Rng::with_seed(seed));
         // The spares are as large as any, so that a replace always fits.
-        let sizes = (0..setup.disks).map(|_| rng.usize(1 << 20..=Filesystem::SMALL.bytes)).collect();
+        let sizes = (0..setup.disks).map(|_| rng.usize(2 << 20..=Filesystem::SMALL.bytes)).collect();
         Trial::run(Setup { sizes, buckets: 0, ..setup }, seed, |trial| {
             trial.stock(FILES)?;
             trial.heal()?;

@@ -186,6 +186,50 @@ fn a_drive_that_is_full_of_shards_keeps_its_copy_of_metadata_that_grows() {
 }
 
 #[test]
+fn metadata_that_grows_while_a_large_drive_is_dead_leaves_a_way_back() {
+    let (mut rig, _) = pool_of(&[16, 16, 16, 64, 64, 64], &[]);
+    write_synced(&rig.file("large"), &noise(0, 54 * MIB));
+    rig.unmount();
+    rig.detach(&rig.disks[5]);
+    rig.mount("");
+    let links = rig.file("links");
+    fs::create_dir(&links).unwrap();
+    let link = |number: usize| std::os::unix::fs::symlink("x".repeat(4000), links.join(number.to_string()));
+    let refusal = (0..).map(link).find_map(Result::err).unwrap();
+    assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
+    rig.sync();
+    rig.kill(nix::sys::signal::Signal::SIGKILL);
+    rig.mount("");
+    assert_eq!(rig.status()["writable"], true);
+    let new = new_drive(&mut rig, 64);
+    rig.peelfs(["disk", "replace", "mnt", "d5", &new]).ok();
+    // Now stripes can leave the small drives again.
+    (10_000..10_500).for_each(|number| link(number).unwrap());
+    rig.peelfs(["scrub", "mnt"]).ok();
+    rig.assert_survives(&[3, 4, 5], &snapshot(&rig.mnt));
+}
+
+#[test]
+fn the_smallest_drive_of_a_full_pool_is_replaced_by_its_like() {
+    let (mut rig, _) = pool_of(&[16, 32, 48, 48], &[]);
+    fill(&rig, 0, 4 * MIB);
+    rig.unmount();
+    rig.detach(&rig.disks[0]);
+    rig.mount("");
+    let new = new_drive(&mut rig, 16);
+    rig.peelfs(["disk", "replace", "mnt", "d0", &new]).ok();
+    rig.peelfs(["status", "mnt"]).ok();
+}
+
+#[test]
+fn df_promises_no_more_than_fits_after_a_reshape_to_more_parity() {
+    let (rig, _) = pool_of(&[32, 32], &["--tolerate", "0"]);
+    write_synced(&rig.file("file"), &noise(0, 24 * MIB));
+    rig.peelfs(["reshape", "mnt", "--tolerate", "1"]).ok();
+    assert_near(capacity(&rig, "total_bytes"), planned(&[32, 32]));
+}
+
+#[test]
 fn a_pool_of_release_0_2_gains_the_room_and_keeps_its_shards() {
     let mut rig = Rig::bare(0);
     rig.disks = (1..=6).map(|disk| rig.path(&format!("disk{disk}"))).collect();
