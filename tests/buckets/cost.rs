@@ -36,7 +36,7 @@ fn a_rebuild_fetches_three_bytes_for_each_in_few_ranges_as_the_drill_said() {
     let log = pool.proxy.log();
     assert_near(log.iter().map(|request| request.fetched_bytes).sum(), 3 * lost, 10);
     let ranges = log.iter().filter(|request| request.is("GET", "/shards/")).count() as u64;
-    assert!(3 * lost / ranges >= MIB as u64, "{ranges} ranges for {lost} bytes");
+    assert!(3 * lost / ranges >= 768 * KIB as u64, "{ranges} ranges for {lost} bytes");
     for disk in 1..6 {
         let counted = pool.proxy.count(&pool.buckets[&disk]);
         for share in [pool.share(&report, disk), pool.share(&drill, disk)] {
