@@ -167,6 +167,7 @@ impl Room {
         }
         self.committer.full_checkpoint()?;
         self.space.await_freed();
-        Ok(false)
+        // The checkpoint has taken more of each disk.
+        self.relieve(demand)
     }
 }

@@ -169,7 +169,7 @@ impl Limits {
             Need::Nothing | Need::Reserved | Need::Upkeep | Need::Promised => true,
             Need::Room(bytes) => has_room(bytes) && self.has_room_for_metadata(pending),
             Need::Accepted(bytes) => has_spare(bytes) || is_within(1),
-            Need::Metadata => (has_room(1) || is_within(1)) && self.has_room_for_metadata(pending),
+            Need::Metadata => (has_spare(1) || is_within(1)) && self.has_room_for_metadata(pending),
             Need::Record => has_room(1) || is_within(1),
             Need::Rest(bytes) => has_spare(bytes) || is_within(WORKING_SHARDS),
         }

@@ -168,8 +168,8 @@ fn on_six_drives_the_space_of_every_other_file_can_be_written_again() {
 
 #[test]
 fn df_predicts_what_fits_on_disks_of_mixed_sizes() {
-    // With six disks the smallest is the limit. With these eight, the five smallest must hold half of each stripe.
-    for (sizes, ideal) in [(&[24, 48, 48, 64, 64, 96][..], 96), (&[16, 16, 24, 32, 32, 48, 48, 96], 160)] {
+    // There are more disks than a stripe uses, and still each pool holds all but its two largest.
+    for (sizes, ideal) in [(&[48, 48, 64, 64, 64, 96, 96][..], 288), (&[32, 32, 48, 48, 64, 64, 96, 128], 288)] {
         let rig = pool_on(Rig::tmpfs, sizes);
         let files = fill_as_predicted(&rig, 0, MIB);
         assert!(total(&files) > ideal * MIB * 85 / 100);

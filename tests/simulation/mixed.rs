@@ -13,8 +13,8 @@ use crate::seeds;
 
 /// About what a disk keeps for its reserve and its metadata in these pools.
 const RESERVE: usize = 800 << 10;
-/// Shards here have a few sectors each, so padding and checksums blur every figure. Real mounts are held to 2%.
-const SLACK: f64 = 0.05;
+/// Some cells here have only a few sectors, so their padding blurs every figure.
+const SLACK: f64 = 0.04;
 
 /// Appends to a new file until the pool is full or it has `most` bytes, and returns its length. The model is left out,
 /// since it would keep a picture for each write.
@@ -22,7 +22,7 @@ fn fill(rig: &Rig, name: &str, most: usize) -> Result<usize> {
     let fs = &rig.pool.fs;
     let file = Operation::Create((Ino::ROOT, name.into()), Kind::File).perform(fs)?.context("no file was made")?;
     let mut end = 0;
-    for len in [200_000, 10_000] {
+    for len in [2_000_000, 100_000] {
         while end < most {
             match Operation::Write(file, end, Noise { seed: end as u64, len }).perform(fs) {
                 Err(Error::NoSpace) => break,
@@ -42,7 +42,7 @@ fn total(rig: &Rig) -> Result<f64> {
 /// A pool on the first `disks` of bays with these `rooms`.
 fn on_rooms(rooms: &[usize], disks: usize, t: usize) -> Setup {
     let sizes = rooms.iter().map(|room| RESERVE + room).collect();
-    Setup { sizes, spares: rooms.len() - disks, segment: 768 << 10, ..Setup::tiny(disks, t) }
+    Setup { sizes, spares: rooms.len() - disks, segment: 8 << 20, ..Setup::tiny(disks, t) }
 }
 
 #[test]
@@ -50,8 +50,8 @@ fn what_df_promises_fits_and_a_rebalance_finds_what_a_new_pool_would() {
     seeds::each(6, |seed| {
         let mut rng = Rng::with_seed(seed);
         let (disks, t) = [(4, 1), (6, 2), (5, 2), (8, 3), (3, 1), (7, 2)][seed as usize % 6];
-        let mut rooms = Vec::from_iter((0..=disks).map(|_| rng.usize(3..16) << 20));
-        rooms[disks] += 8 << 20;
+        let mut rooms = Vec::from_iter((0..=disks).map(|_| rng.usize(48..128) << 20));
+        rooms[disks] += 64 << 20;
         let rig = Rig::new(on_rooms(&rooms, disks, t), seed)?;
         let (promised, written) = (total(&rig)?, fill(&rig, "first", usize::MAX)? as f64);
         ensure!((written / promised - 1.0).abs() < SLACK, "{written} of {promised} fit on {rooms:?}");
@@ -103,10 +103,10 @@ fn what_was_synced_survives_a_cut_while_stripes_get_narrower_and_wider() {
     let mut cuts = Cuts::default();
     seeds::each(2, |seed| {
         let (rooms, t): (&[usize], _) = match seed % 2 {
-            0 => (&[20_000, 400_000, 400_000, 400_000], 1),
-            _ => (&[20_000, 60_000, 400_000, 400_000, 400_000, 400_000], 2),
+            0 => (&[20_000, 400_000, 400_000], 1),
+            _ => (&[20_000, 60_000, 400_000, 400_000, 400_000], 2),
         };
-        let disks = rooms.len() - 1;
+        let disks = rooms.len();
         let mut rig = Rig::new(Setup::tiny(disks, t).packed(seed * 5), seed)?;
         // No pool is made on disks this small, so other files take the rest of them.
         rooms.iter().enumerate().for_each(|(bay, room)| rig.machine.with(bay, |bay, _| bay.room = RESERVE + room));
