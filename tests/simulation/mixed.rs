@@ -114,8 +114,11 @@ fn what_was_synced_survives_a_cut_while_stripes_get_narrower_and_wider() {
         rig.machine.record();
         narrow_down(&mut rig, disks - t)?;
         rig.file("last", 60_000)?;
-        rig.ask_to_replace(0, disks)?;
+        rig.ask_to_add(disks)?;
         rig.repair()?;
+        // The other files go, so all the disks are alike, and one more than the widest stripes use.
+        (0..=disks).for_each(|bay| rig.machine.with(bay, |bay, _| bay.room = 2 << 20));
+        rig.pool.store().space.measure();
         rig.pool.membership.rebalance()?;
         let rewritten = rig.pool.jobs.repair()?.rewritten_bytes;
         ensure!(rewritten > 0, "the rebalance rewrote nothing: {:?}", rig.status()?);
