@@ -174,19 +174,6 @@ fn of_an_alert_program_that_fails() {
 }
 
 #[test]
-fn of_a_scrub_that_stays_paused() {
-    follow(
-        r#"pool 3; write more 8; peelfs unmount mnt
-        # A scrub has begun once it is asked for, so one of many tries pauses it before its end.
-        mounts; pauses() { peelfs scrub mnt --detach & peelfs scrub mnt --pause --json | grep true; }
-        eventually pauses; wait; peelfs scrub mnt --pause; peelfs unmount mnt
-        faketime -m --exclude-monotonic -f +100d peelfs mount -f d? mnt &
-        shows "no scrub runs as scheduled while one is paused"
-        obey "peelfs scrub" mnt; healthy"#,
-    );
-}
-
-#[test]
 fn disks_that_are_not_named_are_no_data_loss() {
     follow(
         r#"pool 6; for file in {1..30}; do head -c 100K /dev/urandom > mnt/$file; done; peelfs unmount mnt

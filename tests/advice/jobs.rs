@@ -81,6 +81,32 @@ fn a_scrub_is_paused_and_taken_up_again() {
 }
 
 #[test]
+fn a_scrub_that_stays_paused_is_told_of() {
+    let operator = mirror();
+    let rig = &operator.rig;
+    let (gate, scrub) = held(rig, "scrub mnt");
+    let pausing = rig.start(&["scrub", "mnt", "--pause"]);
+    operator.await_status("the scrub is paused", |status| status.scrub.paused.then_some(()));
+    drop(gate);
+    pausing.finish().ok();
+    scrub.finish().exits(1);
+    rig.unmount();
+
+    let mut later = Command::new("faketime");
+    later.args(["-m", "--exclude-monotonic", "-f", "+100d", PEELFS, "mount", "-f"]).args(&rig.disks).arg(&rig.mnt);
+    let _daemon = Started::new(later.env("PEELFS_STATE_DIR", rig.path("state")));
+    eventually("the pool is mounted", || is_mounted(&rig.mnt));
+    rig.adopt();
+    let line = operator.await_status("the pause is told of", |_| {
+        let screen = operator.screen();
+        screen.lines().find(|line| line.contains("no scrub runs as scheduled while one is paused")).map(String::from)
+    });
+    operator.types(&format!("{} MOUNTPOINT", commands(&line)[0])).ok();
+    operator.ends_healthy();
+    rig.unmount();
+}
+
+#[test]
 fn a_change_goes_on_after_its_daemon_was_stopped_or_killed() {
     for (signal, remedy) in [
         (Signal::SIGTERM, "the job goes on at the next mount"),

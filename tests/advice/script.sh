@@ -12,6 +12,8 @@ mkdir bin drives mnt
 # The daemons that end with the script leave their sockets there.
 install -d -m 700 /run/peelfs
 mount -t tmpfs -o mode=700 none /run/peelfs
+# faketime names a semaphore after its process id, and fails if an earlier script's process has left one of that name.
+mount -t tmpfs none /dev/shm
 # `mount` looks for the program only in the system's directories, and other users may not reach it where it was built.
 touch bin/peelfs
 mount --bind "$PEELFS" bin/peelfs
