@@ -25,7 +25,9 @@ const READ: usize = 2 << 20;
 /// For how long a segment that could not be read is left alone. The cause may pass.
 const LEFT_ALONE: Duration = Duration::from_secs(60);
 /// A stripe is left short only if compacting it frees this many times its padding. Otherwise it is filled up.
-const WORTH_PADDING: u64 = 16;
+const WORTH_PADDING: u64 = 64;
+/// With room for fewer segments than this, one more stripe may fill a disk.
+const NEARLY_FULL_SEGMENTS: u64 = 8;
 
 /// The most stripes that are gathered into one to relieve a disk.
 const MAX_RELIEVED: usize = 64;
@@ -61,7 +63,7 @@ enum Purpose {
 
 impl Purpose {
     fn credit(self) -> Credit {
-        if let Purpose::Rewriting(_, credit) = self { credit } else { Credit::Own }
+        if let Purpose::Rewriting(_, credit) = self { credit } else { Credit::InPlace }
     }
 }
 
@@ -294,6 +296,11 @@ impl Relocator {
             if queue.is_empty() {
                 return Ok(false);
             }
+            // Users' bytes in memory get their places first. While the old and the new stripe both take room, so few
+            // disks might have any that those bytes would go into narrow stripes, which hold less than `df` has said.
+            if self.space.fit() < NEARLY_FULL_SEGMENTS * self.space.segment_len() as u64 {
+                self.committer.commit()?;
+            }
             match self.move_batch(unmovable, &mut queue, Purpose::Compaction) {
                 Ok(0) => victims.retain(|usage| {
                     let is_there = matches!(self.catalog.stripe(usage.segment), Ok(Some(_)));
@@ -316,7 +323,8 @@ impl Relocator {
         let (mut tried, widths) = (BTreeSet::new(), self.space.widths());
         for first in victims.iter().filter(|usage| tried.insert(usage.layout)) {
             let alike = Vec::from_iter(victims.iter().filter(|usage| usage.layout == first.layout).copied());
-            let width = self.catalog.stripe(first.segment)?.map(|old| self.writer.successor_width(&old, Credit::Own));
+            let width =
+                self.catalog.stripe(first.segment)?.map(|old| self.writer.successor_width(&old, Credit::InPlace));
             // If it has gone meanwhile, the caller finds that out and plans again.
             let Some(width) = width else { return Ok([first.segment].into()) };
             // A wider successor is not counted on. It may not come about, and the same stripes would be chosen for ever.

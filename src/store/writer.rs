@@ -18,7 +18,7 @@ use super::streams::{Head, Streams};
 use super::unsealed::{Closed, Unsealed};
 use super::waiters::Waiters;
 use super::{Catalog, Codec, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span, Width};
-use crate::disk::{Buf, DiskId, Workers};
+use crate::disk::{Buf, DiskId, SECTOR, Workers};
 use crate::error::{Error, Result};
 use crate::meta::Tree;
 
@@ -58,7 +58,11 @@ pub enum Credit {
     None,
     /// The shards of those stripes, so on a full pool the bytes go back to the same disks.
     Own,
-    /// Also one shard on each disk that has any stripe of the same layout, for a job that goes on to rewrite those.
+    /// Like `Own`, and whatever those disks lack of their reserve. Compaction leaves them no fuller, so it may keep the
+    /// width even then. A narrower stripe could take more room than it frees.
+    InPlace,
+    /// Like `Own`, and one shard on each disk that has any stripe of the same layout, for a job that goes on to rewrite
+    /// those.
     OfLayout,
 }
 
@@ -286,6 +290,13 @@ impl Writer {
             for (place, len) in old.shards() {
                 let sum = bytes.entry(place.disk).or_default();
                 *sum = sum.saturating_add((len.max(least) as f64 * share).ceil() as u64);
+            }
+        }
+        if credit == Credit::InPlace {
+            for candidate in self.space.candidates() {
+                // The extra sector covers the rounding in what a room is said to hold.
+                let lacking = (SECTOR as i128 - candidate.room).clamp(0, u64::MAX.into()) as u64;
+                bytes.entry(candidate.disk.id).and_modify(|sum| *sum = sum.saturating_add(lacking));
             }
         }
         bytes

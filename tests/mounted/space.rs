@@ -166,8 +166,8 @@ fn on_six_drives_the_space_of_every_other_file_can_be_written_again() {
     }
 }
 
-/// Fills a pool on disks of `sizes`, deletes every third file, and fills it again with `refill`.
-fn fill_twice(sizes: &[usize], refill: fn(&Rig, u64, usize) -> Files) {
+/// Fills a pool on disks of `sizes`, deletes every third file, and fills it again.
+fn fill_twice(sizes: &[usize]) {
     let rig = pool_on(Rig::tmpfs, sizes);
     let files = fill_as_predicted(&rig, 0, MIB);
     // There are more disks than a stripe uses, and still the pool holds all but its two largest, which are named last.
@@ -176,23 +176,26 @@ fn fill_twice(sizes: &[usize], refill: fn(&Rig, u64, usize) -> Files) {
     let (gone, kept): (Files, Files) = files.iter().partition(|(seed, _)| seed % 3 == 0);
     delete(&rig, &gone);
     eventually("df shows the space", || free(&rig.mnt) > total(&gone) * 95 / 100);
-    let again = refill(&rig, 100_000, MIB);
+    let again = fill_as_predicted(&rig, 100_000, MIB);
     assert!(total(&again) >= total(&gone) * 9 / 10);
     assert_kept(&rig, &[kept, again].concat());
 }
 
-const EIGHT_MIXED: [usize; 8] = [32, 32, 48, 48, 64, 64, 96, 128];
-
 #[test]
 fn df_predicts_what_fits_on_disks_of_mixed_sizes() {
-    fill_twice(&[48, 48, 64, 64, 64, 96, 96], fill_as_predicted);
-    fill_twice(&EIGHT_MIXED, fill);
+    fill_twice(&[48, 48, 64, 64, 64, 96, 96]);
+    fill_twice(&[32, 32, 48, 48, 64, 64, 96, 128]);
 }
 
 #[test]
-#[ignore = "a known fault: about half the runs are refused up to 6% before df said, while df still shows room"]
-fn df_predicts_what_fits_again_on_eight_disks_of_mixed_sizes() {
-    fill_twice(&EIGHT_MIXED, fill_as_predicted);
+fn a_full_pool_of_many_disks_is_filled_again_in_wide_stripes() {
+    let rig = pool_on(Rig::tmpfs, &[128; 9]);
+    let (gone, kept): (Files, Files) = fill(&rig, 0, MIB).iter().partition(|(seed, _)| seed % 3 == 0);
+    delete(&rig, &gone);
+    eventually("df shows the space", || free(&rig.mnt) > total(&gone) * 95 / 100);
+    let (predicted, again) = (free(&rig.mnt), fill(&rig, 100_000, MIB));
+    assert!(total(&again).abs_diff(predicted) <= predicted / 25, "{} of {predicted} bytes fitted", total(&again));
+    assert_kept(&rig, &[kept, again].concat());
 }
 
 #[test]
@@ -393,7 +396,8 @@ fn mostly_dead_segments_are_compacted_beside_readers_and_writers() {
         let writer = scope.spawn(move || {
             let mut random = fastrand::Rng::with_seed(1);
             eventually("the first stripes go while the pool is busy", || {
-                for _ in 0..100 {
+                // The emptiest stripes go first, so a writer that outran the compactor would keep it from these.
+                for _ in 0..16 {
                     let (at, bytes) =
                         (random.usize(..PIECES / 4) * 4 + random.usize(1..4), noise(random.u64(..), PIECE));
                     file.write_all_at(&bytes, (at * PIECE) as u64).unwrap();
