@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::pool::Target;
 use super::secret::KeyFile;
 
 const MOUNT_HELP: &str = "\
@@ -204,18 +205,6 @@ pub struct Shape {
     /// The most helpers that one repair reads [default: the most that fit, up to 6]
     #[arg(long, value_name = "R")]
     pub locality: Option<usize>,
-}
-
-#[derive(Args)]
-pub struct Target {
-    /// The mount point, or the disks of a pool that is not mounted
-    #[arg(required = true)]
-    pub pool: Vec<OsString>,
-    /// Print JSON
-    #[arg(long)]
-    pub json: bool,
-    #[command(flatten)]
-    pub key: KeyFile,
 }
 
 #[derive(Args)]

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::args::{Disk, Shape, Target};
+use super::args::{Disk, Shape};
 use super::output::{print, print_json, tell, warn};
 use super::pool::Handle;
+use super::pool::Target;
 use super::{Exit, Usage, disks, report, status};
 use crate::bucket::is_bucket;
 use crate::daemon::{Request, ScrubAction};

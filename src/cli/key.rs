@@ -12,9 +12,9 @@ use anyhow::{Context, Result, anyhow, bail};
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
-use super::args::Target;
 use super::output::{print, print_json, table, tell, warn};
 use super::pool::Handle;
+use super::pool::Target;
 use super::secret::{self, KeyFile};
 use super::{Usage, disks};
 use crate::crypto::{Cipher, Cost, KeyInfo, KeyRing, Passphrase};

@@ -8,6 +8,7 @@ mod code;
 mod create;
 mod demo;
 mod disks;
+mod exit;
 mod extract;
 mod glob;
 mod import;
@@ -37,21 +38,7 @@ use clap::Parser;
 
 use crate::text::printable;
 use args::{Cli, Command};
-
-/// A request that cannot be met as it was typed. It ends the program with exit code 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Usage(String);
-
-/// How a command ends. The numbers never change.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Exit {
-    Done = 0,
-    Failed = 1,
-    Usage = 2,
-    Degraded = 3,
-    DataLoss = 4,
-}
+use exit::{Exit, Usage};
 
 /// Runs the command in the program's arguments.
 pub fn main() -> ExitCode {

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
 use comfy_table::{CellAlignment, Table};
@@ -44,7 +45,7 @@ fn log(level: &str, timed: bool) {
     let filter = asked.unwrap_or_else(|_| EnvFilter::new(format!("peelfs={level}")));
     let builder = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
     // When asked to, other crates log requests and keys of the index, which hold the names of files.
-    let writer = io::stderr.with_filter(|event| event.target().starts_with("peelfs") || !super::secret::has_secrets());
+    let writer = io::stderr.with_filter(|event| event.target().starts_with("peelfs") || !HAS_SECRETS.load(Relaxed));
     let builder = builder.with_ansi(wants_colour(&io::stderr())).with_writer(writer);
     if timed { builder.init() } else { builder.without_time().init() }
 }
@@ -103,4 +104,11 @@ impl Drop for Bar {
     fn drop(&mut self) {
         self.clear();
     }
+}
+
+static HAS_SECRETS: AtomicBool = AtomicBool::new(false);
+
+/// Keeps other crates' messages out of the log from now on. It is for a process that has a key, since they may show data.
+pub fn silence_libraries() {
+    HAS_SECRETS.store(true, Relaxed);
 }

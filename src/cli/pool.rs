@@ -11,10 +11,23 @@ use super::Usage;
 use super::disks::of_pool;
 use super::interrupt::Farewell;
 use super::output::Bar;
+use super::secret::KeyFile;
 use crate::daemon::{BusyDisks, Client, Held, Mount, Request, ScrubAction, execute, is_trusted, open_when_free};
 use crate::error::Error;
 use crate::pool::{Access, KeySource, Pool, PoolOptions, identify, media, resolve};
 use crate::text::shown;
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The mount point, or the disks of a pool that is not mounted
+    #[arg(required = true)]
+    pub pool: Vec<OsString>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub key: KeyFile,
+}
 
 pub enum Handle {
     Mounted(Client),

@@ -5,7 +5,6 @@ use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once, OnceLock};
 use std::time::Duration;
 
@@ -24,8 +23,6 @@ const TIMEOUT: Duration = Duration::from_secs(600);
 /// The name of the credential that systemd can give a service.
 const CREDENTIAL: &str = "peelfs.key";
 
-static HAS_SECRETS: AtomicBool = AtomicBool::new(false);
-
 #[derive(Clone, Default, clap::Args)]
 pub struct KeyFile {
     /// The key of an encrypted pool, instead of asking for it; - is standard input
@@ -33,14 +30,9 @@ pub struct KeyFile {
     pub key_file: Option<PathBuf>,
 }
 
-/// Whether this process has been given a key.
-pub fn has_secrets() -> bool {
-    HAS_SECRETS.load(Relaxed)
-}
-
 /// Keeps this process from leaving a core dump, and others of its user from reading its memory.
 fn protect() -> Result<()> {
-    HAS_SECRETS.store(true, Relaxed);
+    output::silence_libraries();
     nix::sys::prctl::set_dumpable(false)
         .map_err(|errno| Error::Key(format!("core dumps cannot be turned off: {errno}")))
 }

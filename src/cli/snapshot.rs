@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Subcommand;
 
-use super::args::Target;
 use super::output::{print, print_json, table, warn};
 use super::pool::Handle;
+use super::pool::Target;
 use super::secret::KeyFile;
 use super::{Usage, disks};
 use crate::daemon::{Client, DiffEntry, Mount, Request, SnapshotEntry, SnapshotRequest, open_when_free, roll_back};

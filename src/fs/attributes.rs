@@ -4,7 +4,7 @@ use nix::errno::Errno;
 
 use super::inode::LONGEST_FILE;
 use super::punching::Punching;
-use super::{Fs, Ino, Inode, Time, acl, extent, shown, xattr};
+use super::{Fs, Ino, Inode, Time, acl, extent, shown, xattr_table};
 use crate::error::Result;
 use crate::store::Need;
 
@@ -45,9 +45,9 @@ impl Fs {
             }
             if let Some(mode) = change.mode {
                 inode.mode = mode & 0o7777;
-                if let Some(old) = xattr::get(txn.tree(), ino, &inode, acl::ACCESS)? {
+                if let Some(old) = xattr_table::get(txn.tree(), ino, &inode, acl::ACCESS)? {
                     let new = acl::with_mode(&old, inode.mode)?;
-                    xattr::put(txn.tree(), ino, &mut inode, acl::ACCESS, Some(&new))?;
+                    xattr_table::put(txn.tree(), ino, &mut inode, acl::ACCESS, Some(&new))?;
                 }
             }
             inode.uid = change.uid.unwrap_or(inode.uid);

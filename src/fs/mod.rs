@@ -7,6 +7,7 @@ mod attributes;
 mod data;
 mod diff;
 mod digest;
+mod directory;
 mod extent;
 mod freed;
 mod inode;
@@ -27,7 +28,9 @@ mod room;
 mod shown;
 mod snapshots;
 mod sorter;
+mod stepwise;
 mod xattr;
+mod xattr_table;
 
 use std::sync::Arc;
 
@@ -38,9 +41,10 @@ pub use attributes::Attributes;
 pub use data::{Allocate, Seek};
 pub use diff::{Change, Difference};
 pub use digest::{Digester, FileDigest};
+pub use directory::{DirEntry, LONGEST_NAME};
 pub use inode::{Ino, Inode, Kind, Time};
 pub use links::Linker;
-pub use names::{DirEntry, LONGEST_NAME, NewNode};
+pub use names::NewNode;
 pub use orphans::Orphans;
 pub use paths::{Harm, Paths};
 pub use pruner::Pruner;
@@ -50,6 +54,7 @@ pub use rename::Rename;
 pub use rollback::Rollback;
 pub use shown::{HIDDEN_NAME, may_appear, path_of_snapshot};
 pub use snapshots::{Snapshots, Title};
+pub use stepwise::Stepwise;
 pub use xattr::SetXattr;
 
 use crate::disk::Disks;
@@ -58,13 +63,6 @@ use crate::meta::Table;
 use crate::store::{Activity, Caller, Capacity, Committer, Epoch, Need, Reader, Store, Transactions};
 use readahead::Readahead;
 use room::Room;
-
-/// Work on the metadata that is too long for one transaction, and that any step may be the last of.
-pub trait Stepwise: Send + Sync {
-    fn is_due(&self) -> bool;
-
-    fn step(&self) -> Result<()>;
-}
 
 /// The operations of the filesystem. What has to be remembered between them belongs to the parts that it holds.
 #[derive(Clone)]
@@ -112,10 +110,6 @@ impl Fs {
 
     pub fn now(&self) -> Time {
         (self.clock)()
-    }
-
-    pub fn snapshots(&self) -> Snapshots {
-        Snapshots::new(self)
     }
 
     /// Comes before any change to these inodes.

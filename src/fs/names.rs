@@ -1,38 +1,20 @@
-//! Directories: finding, listing, adding and removing names.
-//!
-//! Each name is kept twice: by name, and by a position that never changes. Listing goes by position, so it can resume
-//! anywhere while the directory changes, and meets files in the order in which they lie on the disks.
+//! Looking up, listing, adding and removing names.
 
 use nix::errno::Errno;
-use serde::{Deserialize, Serialize};
 
+use super::directory::{DirEntry, Entry, delete, find, list, put};
 use super::inode::SETGID;
 use super::shown::{self, Shown};
-use super::{Fs, Ino, Inode, Kind, Time, acl, links, xattr};
+use super::{Fs, Ino, Inode, Kind, Time, acl, xattr_table};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Map, Table, Tree, decode};
+use crate::meta::{Map, Table, Tree};
 use crate::store::{Need, Transactions};
 
-pub const LONGEST_NAME: usize = 255;
 const LONGEST_TARGET: usize = 4095;
 /// How many names are listed under one view.
 const AT_A_TIME: usize = 1024;
 /// The room that the pool must have for a new name.
 pub(super) const NAME_ROOM: usize = 4096;
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Entry {
-    pub ino: Ino,
-    pub position: u64,
-}
-
-/// A name in a listing.
-pub struct DirEntry<'a> {
-    pub position: u64,
-    pub name: &'a [u8],
-    pub ino: Ino,
-    pub kind: Kind,
-}
 
 /// An inode to make.
 #[derive(Clone, Copy)]
@@ -46,50 +28,6 @@ pub struct NewNode<'a> {
     pub device: u32,
     /// What a symlink points to.
     pub target: &'a [u8],
-}
-
-pub(super) fn is_name(name: &[u8]) -> bool {
-    !matches!(name, b"" | b"." | b"..")
-        && name.len() <= LONGEST_NAME
-        && !name.iter().any(|byte| matches!(byte, b'/' | 0))
-}
-
-pub(super) fn find(tree: &impl Map, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
-    match name.len() {
-        0..=LONGEST_NAME if is_name(name) => tree.get(&Table::Entry.at(directory.0).name(name)),
-        0..=LONGEST_NAME => Err(Errno::EINVAL.into()),
-        _ => Err(Errno::ENAMETOOLONG.into()),
-    }
-}
-
-pub(super) fn put(tree: &mut Tree, directory: Ino, name: &[u8], entry: Entry, kind: Kind) {
-    tree.put(Table::Entry.at(directory.0).name(name), &entry);
-    tree.put(Table::Listing.at(directory.0).number(entry.position), &(entry.ino, kind, name));
-    tree.put(links::key(entry.ino, directory, entry.position), &());
-}
-
-pub(super) fn delete(tree: &mut Tree, directory: Ino, name: &[u8], entry: Entry) {
-    tree.delete(Table::Entry.at(directory.0).name(name));
-    tree.delete(Table::Listing.at(directory.0).number(entry.position));
-    tree.delete(links::key(entry.ino, directory, entry.position));
-}
-
-/// Visits the names after position `after`, until `visit` returns false.
-pub(super) fn list(
-    tree: &impl Map,
-    directory: Ino,
-    after: u64,
-    mut visit: impl FnMut(DirEntry) -> Result<bool>,
-) -> Result<()> {
-    let prefix = Table::Listing.at(directory.0);
-    let Some(first) = after.checked_add(1) else { return Ok(()) };
-    tree.scan(&prefix, &prefix.clone().number(first), |mut rest, value| {
-        let (ino, kind, name) = decode(value)?;
-        if !is_name(name) {
-            return Err(Error::Damaged("a name in a directory"));
-        }
-        visit(DirEntry { position: Key::take_number(&mut rest)?, name, ino, kind })
-    })
 }
 
 /// The next few names of a directory after position `after`, which it advances. None at the end.
@@ -212,7 +150,7 @@ impl Fs {
             inode.gid = directory.gid;
             inode.mode |= if node.kind == Kind::Directory { SETGID } else { 0 };
         }
-        match (node.kind, xattr::get(tree, parent, &directory, acl::DEFAULT)?) {
+        match (node.kind, xattr_table::get(tree, parent, &directory, acl::DEFAULT)?) {
             (Kind::Symlink, _) => {
                 (inode.mode, inode.size) = (0o777, node.target.len() as u64);
                 tree.put(Table::Target.at(ino.0), node.target);
@@ -220,8 +158,8 @@ impl Fs {
             (_, None) => inode.mode &= !(node.umask & 0o777),
             (kind, Some(default)) => {
                 let access = acl::inherit(&default, &mut inode.mode)?;
-                xattr::put(tree, ino, &mut inode, acl::ACCESS, access.as_deref())?;
-                xattr::put(tree, ino, &mut inode, acl::DEFAULT, (kind == Kind::Directory).then_some(&default))?;
+                xattr_table::put(tree, ino, &mut inode, acl::ACCESS, access.as_deref())?;
+                xattr_table::put(tree, ino, &mut inode, acl::DEFAULT, (kind == Kind::Directory).then_some(&default))?;
             }
         }
         if node.kind == Kind::Directory {

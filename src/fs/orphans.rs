@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::extent::Load;
 use super::references::Counts;
-use super::{Ino, Inode, Kind, Stepwise, extent, xattr};
+use super::{Ino, Inode, Kind, Stepwise, extent, xattr_table};
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{Caller, Demand, Need, Transactions, Txn};
@@ -64,8 +64,8 @@ fn free_some(txn: &mut Txn, ino: Ino, start: u64, is_rest_gone: bool, ended: &mu
         *ended = end;
         inode.save(txn.tree(), ino);
     } else if is_rest_gone {
-        for name in xattr::names(txn.tree(), ino, &inode)? {
-            xattr::put(txn.tree(), ino, &mut inode, &name, None)?;
+        for name in xattr_table::names(txn.tree(), ino, &inode)? {
+            xattr_table::put(txn.tree(), ino, &mut inode, &name, None)?;
         }
         if inode.kind == Kind::Symlink {
             txn.tree().delete(Table::Target.at(ino.0));

@@ -2,7 +2,8 @@
 
 use nix::errno::Errno;
 
-use super::names::{self, Entry, NAME_ROOM};
+use super::directory::{self, Entry};
+use super::names::{self, NAME_ROOM};
 use super::{Fs, Ino, Inode, Kind, NewNode, Time, links, shown};
 use crate::error::Result;
 use crate::meta::Tree;
@@ -59,8 +60,8 @@ impl Fs {
         let need = if leaves_whiteout { Need::Room(NAME_ROOM) } else { Need::Metadata };
         let (orphan, whiteout) = self.room.run(need, |txn| {
             let (tree, now) = (txn.tree(), self.now());
-            let source = names::find(tree, from, old)?.ok_or_else(|| shown::absence(tree, from, old))?;
-            let target = match (names::find(tree, to, new)?, how) {
+            let source = directory::find(tree, from, old)?.ok_or_else(|| shown::absence(tree, from, old))?;
+            let target = match (directory::find(tree, to, new)?, how) {
                 (None, _) if shown::absence(tree, to, new) == Errno::EROFS => return Err(Errno::EROFS.into()),
                 (Some(_), Rename::NoReplace | Rename::Whiteout { replace: false, .. }) => {
                     return Err(Errno::EEXIST.into());
@@ -74,8 +75,8 @@ impl Fs {
             let (position, orphan) = match target {
                 Some(target) if how == Rename::Exchange => {
                     let kind = carry(tree, target.ino, to, from, now)?;
-                    names::delete(tree, from, old, source);
-                    names::put(tree, from, old, Entry { ino: target.ino, ..source }, kind);
+                    directory::delete(tree, from, old, source);
+                    directory::put(tree, from, old, Entry { ino: target.ino, ..source }, kind);
                     (target.position, None)
                 }
                 Some(target) => {
@@ -88,15 +89,15 @@ impl Fs {
             };
             // The old name goes only now, so that its own directory cannot pass for an empty one that may be replaced.
             if how != Rename::Exchange {
-                names::delete(tree, from, old, source);
+                directory::delete(tree, from, old, source);
             }
-            target.inspect(|target| names::delete(tree, to, new, *target));
-            names::put(tree, to, new, Entry { ino: source.ino, position }, kind);
+            target.inspect(|target| directory::delete(tree, to, new, *target));
+            directory::put(tree, to, new, Entry { ino: source.ino, position }, kind);
             let Rename::Whiteout { uid, gid, .. } = how else { return Ok((orphan, None)) };
             let node = NewNode { kind: Kind::CharDevice, mode: 0, umask: 0, uid, gid, device: 0, target: b"" };
             let (ino, inode) = self.new_inode(tree, from, node, now)?;
             inode.save(tree, ino);
-            names::put(tree, from, old, Entry { ino, ..source }, node.kind);
+            directory::put(tree, from, old, Entry { ino, ..source }, node.kind);
             Ok((orphan, Some(ino)))
         })?;
         orphan.into_iter().for_each(|orphan| self.orphans.abandon(orphan));

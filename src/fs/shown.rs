@@ -5,7 +5,7 @@
 
 use nix::errno::Errno;
 
-use super::names::{self, DirEntry};
+use super::directory::{self, DirEntry};
 use super::{Ino, Inode, Kind, Time};
 use crate::error::Result;
 use crate::meta::{Moment, SnapshotId, Table, Tree};
@@ -93,7 +93,7 @@ pub(super) fn find(tree: &Tree, parent: Ino, name: &[u8]) -> Result<Option<Ino>>
         SNAPSHOTS => Ok(tree.timeline().named(name).map(|id| Ino::ROOT.in_snapshot(Some(id)))),
         _ => {
             let Shown { files, ino } = Shown::of(tree, parent)?;
-            match names::find(&files, ino, name)? {
+            match directory::find(&files, ino, name)? {
                 Some(entry) => Ok(Some(entry.ino.in_snapshot(parent.snapshot()))),
                 None if may_appear(parent, name) => Ok(tree.bytes(&Table::NextSnapshot.key())?.map(|_| HIDDEN)),
                 None => Ok(None),
@@ -133,7 +133,7 @@ pub(super) fn list(
                 let last = Inode::load(&files, ino)?.last_position;
                 files = files.ending_at(Table::Listing.at(ino.0).number(last.saturating_add(1)));
             }
-            names::list(&files, ino, after, |entry| {
+            directory::list(&files, ino, after, |entry| {
                 visit(DirEntry { ino: entry.ino.in_snapshot(directory.snapshot()), ..entry })
             })
         }

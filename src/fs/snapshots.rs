@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::room::Room;
-use super::{Fs, LONGEST_NAME, Linker, Rollback, Stepwise, Time, freed, names};
+use super::{Fs, LONGEST_NAME, Linker, Rollback, Stepwise, Time, freed};
 use crate::error::{Error, Result, fail};
 use crate::meta::{Snapshot, SnapshotId, Table, Timeline};
 use crate::store::{Committer, Need, Transactions, Txn, Weight};
@@ -54,7 +54,7 @@ fn find(timeline: &Timeline, name: &[u8]) -> Result<SnapshotId> {
 
 fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
     let words = match title {
-        Title::Given(name) if !names::is_name(name) || name.iter().any(u8::is_ascii_control) => fail!(
+        Title::Given(name) if !super::directory::is_name(name) || name.iter().any(u8::is_ascii_control) => fail!(
             "`{}` cannot name a snapshot; choose a file name of up to {LONGEST_NAME} bytes, without a slash or control characters",
             shown(&name[..name.len().min(LONGEST_NAME)])
         ),
@@ -75,18 +75,20 @@ fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
     names.find(|name| !taken.contains(name)).ok_or(Error::Damaged("the clock"))
 }
 
-impl Snapshots {
-    pub(super) fn new(fs: &Fs) -> Snapshots {
+impl Fs {
+    pub fn snapshots(&self) -> Snapshots {
         Snapshots {
-            transactions: fs.transactions.clone(),
-            committer: fs.committer.clone(),
-            room: fs.room.clone(),
-            linker: fs.linker.clone(),
-            rollback: fs.rollback.clone(),
-            clock: fs.clock,
+            transactions: self.transactions.clone(),
+            committer: self.committer.clone(),
+            room: self.room.clone(),
+            linker: self.linker.clone(),
+            rollback: self.rollback.clone(),
+            clock: self.clock,
         }
     }
+}
 
+impl Snapshots {
     /// The oldest first.
     pub fn all(&self) -> Vec<(SnapshotId, Snapshot)> {
         self.transactions.view().tree().timeline().all().to_vec()

@@ -4,9 +4,9 @@ use nix::errno::Errno;
 
 use super::inode::SETGID;
 use super::shown::{self, Shown};
+use super::xattr_table::{get, names, put};
 use super::{Fs, Ino, Inode, Kind, acl};
 use crate::error::Result;
-use crate::meta::{Key, Map, Table, Tree};
 use crate::store::Need;
 
 const LONGEST_VALUE: usize = 64 << 10;
@@ -20,37 +20,6 @@ pub struct SetXattr {
     pub must_be_new: bool,
     /// Whether setting the access ACL clears setgid, as it does for a caller outside the file's group.
     pub drop_setgid: bool,
-}
-
-fn key(ino: Ino, name: &[u8]) -> Key {
-    Table::Xattr.at(ino.0).name(name)
-}
-
-pub(super) fn get(tree: &impl Map, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
-    if inode.xattrs == 0 { Ok(None) } else { tree.get(&key(ino, name)) }
-}
-
-/// Sets or removes an attribute, and says whether it existed. The caller saves the inode.
-pub(super) fn put(tree: &mut Tree, ino: Ino, inode: &mut Inode, name: &[u8], value: Option<&[u8]>) -> Result<bool> {
-    let existed = get(tree, ino, inode, name)?.is_some();
-    inode.xattrs = (inode.xattrs - u32::from(existed)).saturating_add(value.is_some().into());
-    match value {
-        Some(value) => tree.put(key(ino, name), value),
-        None if existed => tree.delete(key(ino, name)),
-        None => {}
-    }
-    Ok(existed)
-}
-
-pub(super) fn names(tree: &impl Map, ino: Ino, inode: &Inode) -> Result<Vec<Vec<u8>>> {
-    let mut names = Vec::new();
-    if inode.xattrs > 0 {
-        tree.scan(&key(ino, b""), &key(ino, b""), |name, _| {
-            names.push(name.to_vec());
-            Ok(true)
-        })?;
-    }
-    Ok(names)
 }
 
 fn check_name(name: &[u8]) -> Result<()> {

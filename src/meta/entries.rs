@@ -3,6 +3,7 @@
 //! An entry is a key and an optional value, in postcard's encoding. Without a value it deletes the key.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +14,22 @@ const DAMAGED: Error = Error::Damaged("a metadata entry");
 
 /// Puts and deletes, by key.
 pub type Changes = BTreeMap<Key, Option<Vec<u8>>>;
+
+/// The changes that commits have taken and the index does not have, the oldest first.
+pub struct Unindexed {
+    pub frozen: Arc<Changes>,
+    pub recent: Arc<Changes>,
+    pub committing: Arc<Changes>,
+}
+
+impl Unindexed {
+    pub fn merged(self) -> Changes {
+        let mut merged = Arc::unwrap_or_clone(self.frozen);
+        merged.extend(Arc::unwrap_or_clone(self.recent));
+        merged.extend(Arc::unwrap_or_clone(self.committing));
+        merged
+    }
+}
 
 pub type Entry<'a> = (&'a [u8], Option<&'a [u8]>);
 

@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::entries::Unindexed;
 use super::entries::{self, Changes, encode};
 use super::record::{self, Record, Recovered};
 use super::replica::{Log, Replica};
 use super::rewrite::Rewrite;
 use super::run::{self, Run, Writer};
-use super::tree::Unindexed;
 use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Label, Lane, Link, Position, Serials, Standing, Ticket};
 use crate::error::{Error, Result, fail};
 

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::gaps::Gaps;
-use super::entries::{Changes, decode, encode};
+use super::entries::{Changes, Unindexed, decode, encode};
 use super::index::Index;
 use super::key::{Key, Table};
 use super::timeline::Timeline;
@@ -55,22 +55,6 @@ pub(super) struct Changed {
     pub is_absent: bool,
     /// The place of its first change.
     first: usize,
-}
-
-/// The changes that commits have taken and the index does not have, the oldest first.
-pub struct Unindexed {
-    pub frozen: Arc<Changes>,
-    pub recent: Arc<Changes>,
-    pub committing: Arc<Changes>,
-}
-
-impl Unindexed {
-    pub fn merged(self) -> Changes {
-        let mut merged = Arc::unwrap_or_clone(self.frozen);
-        merged.extend(Arc::unwrap_or_clone(self.recent));
-        merged.extend(Arc::unwrap_or_clone(self.committing));
-        merged
-    }
 }
 
 /// How much is held in memory.

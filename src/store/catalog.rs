@@ -12,7 +12,8 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::groups::{Group, GroupId, Share};
+use super::Members;
+use super::groups::{Group, Share};
 use super::ledger::Ledger;
 use super::obsolete::{Found, Obsolete, ObsoleteShards};
 use super::records::{DAMAGED, Opening, Records};
@@ -29,15 +30,6 @@ use crate::meta::{Table, Tree};
 
 /// The most stripes that compaction chooses among.
 const MOST_VICTIMS: usize = 1024;
-
-/// Some of the stripes.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Members {
-    One(SegmentId),
-    /// Those that the last commit has in a group.
-    Of(GroupId),
-    All,
-}
 
 /// A place in a visit to some of the stripes, the oldest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

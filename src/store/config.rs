@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+use super::LayoutId;
 use super::geometry::Geometry;
 use crate::code::Layout;
 use crate::disk::{Disk, DiskId, Disks, Member};
@@ -13,9 +14,6 @@ use crate::error::{Error, Result};
 use crate::meta::{Key, Recovered, Table, Tree, decode};
 
 const DAMAGED: Error = Error::Damaged("the pool's configuration");
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct LayoutId(u32);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Config {

@@ -6,20 +6,20 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::stripe::Stripe;
-use super::{LayoutId, Place};
+use super::stripe::{Damage, Stripe};
+use super::{LayoutId, Place, SegmentId};
 use crate::disk::DiskId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct GroupId(pub u64);
 
-/// What a stripe's record says of damage that could not be mended.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Damage {
-    None,
-    /// It has cost no data.
-    Flaw,
-    Lost,
+/// Some of the stripes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Members {
+    One(SegmentId),
+    /// Those that the last commit has in a group.
+    Of(GroupId),
+    All,
 }
 
 /// What the stripes of a group have in common.

@@ -22,11 +22,13 @@ mod examine;
 mod frames;
 mod geometry;
 mod groups;
+mod ids;
 mod image;
 mod ledger;
 mod limits;
 mod lineage;
 mod obsolete;
+mod options;
 mod packing;
 mod reader;
 mod reclaimer;
@@ -37,6 +39,7 @@ mod sealer;
 mod segment;
 mod shard;
 mod sharing;
+mod slice;
 mod solve;
 mod space;
 mod streams;
@@ -46,6 +49,7 @@ mod suspects;
 mod tables;
 mod tally;
 mod txn;
+mod unpack;
 mod unsealed;
 mod version;
 mod waiters;
@@ -61,23 +65,26 @@ use parking_lot::RwLock;
 pub use admission::{Caller, Demand, Reservation};
 pub use balance::Balance;
 pub use candidates::Candidate;
-pub use catalog::{Catalog, Members, Walk};
+pub use catalog::{Catalog, Walk};
 pub use committer::Committer;
-pub use config::{Config, Configuration, LayoutId, Shaping, Widening};
+pub use config::{Config, Configuration, Shaping, Widening};
 pub use epoch::{Epoch, Labels};
 pub use examine::Order;
 pub use frames::Codec;
-pub use groups::{Damage, Group};
+pub use groups::{Group, Members};
+pub use ids::{LayoutId, SegmentId};
 pub use limits::{Capacity, Need};
 pub use lineage::Lineage;
-pub use reader::{Located, Reader, Slice};
+pub use options::StoreOptions;
+pub use reader::{Located, Reader};
 pub use reclaimer::Reclaimer;
 pub use redundancy::{Reach, Redundancy};
 pub use restorer::{Outcome, Restorer, Unsynced};
-pub use segment::{Owner, SegmentId, Span, Usage};
+pub use segment::{Owner, Span, Usage};
 pub use sharing::Shared;
+pub use slice::Slice;
 pub use space::{Space, mix_of_new_pool};
-pub use stripe::{Pinned, Place};
+pub use stripe::{Damage, Pinned, Place};
 pub use survey::Surveyor;
 pub use suspects::Suspects;
 pub use tally::{Costs, Tally};
@@ -90,52 +97,12 @@ pub use writer::{Credit, Gathered, Writer};
 use crate::code::Layout;
 use crate::disk::{DiskId, Disks, Serials, Workers};
 use crate::error::Result;
-use crate::meta::{Index, IndexOptions, Journal, Recovered, Table, Tree};
+use crate::meta::{Index, Journal, Recovered, Table, Tree};
 use crate::wakeup::Notifier;
 use committer::Metadata;
 use records::Records;
 use sealer::Sealer;
 use unsealed::Unsealed;
-
-#[derive(Clone)]
-pub struct StoreOptions {
-    /// Memory for blocks that were read.
-    pub cache: u64,
-    pub index: IndexOptions,
-    /// How new segments are compressed.
-    pub codec: Option<Codec>,
-    /// The most bytes in a segment.
-    pub segment: usize,
-    /// The longest that the journal grows between checkpoints.
-    pub journal: u64,
-    /// The most stripes that are read from the catalog at a time.
-    pub page: usize,
-    /// The most stripes of a pool that is surveyed and upgraded at once, instead of in the background.
-    pub small: u64,
-    /// Whether full segments are sealed in the background.
-    pub threads: bool,
-    /// Whether the operator lets full disks have their metadata rewritten with only one other copy left meanwhile.
-    pub forced: bool,
-    /// Where the first serial of an epoch comes from.
-    pub seed: u64,
-}
-
-impl Default for StoreOptions {
-    fn default() -> Self {
-        StoreOptions {
-            cache: 128 << 20,
-            index: IndexOptions::default(),
-            codec: None,
-            segment: 32 << 20,
-            journal: 16 << 20,
-            page: 1024,
-            small: 4096,
-            threads: true,
-            forced: false,
-            seed: fastrand::u64(..),
-        }
-    }
-}
 
 /// The parts of a store, for the layers above to take what they need from. It has no state of its own.
 pub struct Store {

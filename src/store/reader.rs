@@ -4,10 +4,11 @@
 //! pool's drives can work out, since that is faster and costs nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::{Deref, Range};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::Slice;
 use super::cache::{Cache, Reading};
 use super::cached::{Cached, PATIENCE};
 use super::geometry::{BLOCK, PIECE, STRIP};
@@ -15,44 +16,8 @@ use super::shard::Part;
 use super::solve::{self, Solver, Source};
 use super::stripe::Stripe;
 use super::{Costs, Pinned, Span, Suspects, Tally};
-use crate::disk::{Buf, DiskId, Disks, Lane};
+use crate::disk::{DiskId, Disks, Lane};
 use crate::error::{Error, Result};
-
-/// Bytes that were read, in a buffer that may be shared.
-#[derive(Clone)]
-pub struct Slice {
-    buf: Arc<Buf>,
-    range: Range<usize>,
-}
-
-impl From<Buf> for Slice {
-    fn from(buf: Buf) -> Self {
-        Slice { range: 0..buf.len(), buf: Arc::new(buf) }
-    }
-}
-
-impl Slice {
-    pub(super) fn of(buf: Arc<Buf>, range: Range<usize>) -> Slice {
-        Slice { buf, range }
-    }
-
-    /// Takes in `next` if it follows in the same buffer, which saves copying the two together.
-    fn absorb(&mut self, next: &Slice) -> bool {
-        let follows = Arc::ptr_eq(&self.buf, &next.buf) && self.range.end == next.range.start;
-        if follows {
-            self.range.end = next.range.end;
-        }
-        follows
-    }
-}
-
-impl Deref for Slice {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.buf[self.range.clone()]
-    }
-}
 
 /// Bytes of a segment that can be read after the view has gone.
 pub enum Located {
@@ -164,7 +129,7 @@ impl Reader {
                         Some(Some(Ok(part))) if part.is_sound(&portion.blocks) => part,
                         outcome => self.repair(stripe, &portion, matches!(outcome, Some(None)))?,
                     };
-                    Ok(Slice { range: part.locate(portion.bytes), buf: part.buf })
+                    Ok(part.slice(portion.bytes))
                 };
                 let mut slices = started.into_iter().map(finish).collect::<Result<Vec<_>>>()?;
                 slices.dedup_by(|next, slice| slice.absorb(next));
@@ -214,7 +179,7 @@ impl Reader {
             let read = |portion: Portion| {
                 let link = cached.link(portion.cell)?;
                 let part = cached.start(portion.cell, &link, &portion.blocks, Lane::Read).0.wait(None)?.ok()?;
-                part.is_sound(&portion.blocks).then(|| Slice { range: part.locate(portion.bytes), buf: part.buf })
+                part.is_sound(&portion.blocks).then(|| part.slice(portion.bytes))
             };
             stripe.unpack(range, portions(stripe, range.clone()).map(read).collect::<Option<_>>().ok_or(Error::Lost)?)
         };

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::geometry::Geometry;
-use super::groups::{Damage, Group};
 use super::obsolete::{Found, Obsolete};
 use super::stripe::{Stripe, shard_name};
 use super::{Catalog, Configuration, Epoch, Pinned, Place, Space};
+use super::{Damage, Group};
 use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Name, Serial, Standing, Ticket, Wipe};
 
 /// What came of reading a slot.

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::geometry::Role;
-use super::groups::{Damage, Group};
 use super::stripe::Stripe;
 use super::{Catalog, Members, Place};
+use super::{Damage, Group};
 use crate::disk::{DiskId, Disks};
 
 /// Which disks work and which can be read, at one moment.

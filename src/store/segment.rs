@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::LayoutId;
 use super::stripe::Stripe;
+use super::{LayoutId, SegmentId};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Table, Tree, decode, encode};
 
@@ -17,15 +17,6 @@ pub const OWNERS_PER_LIST: usize = 128;
 const LONGEST_TAIL: usize = 64 << 10;
 /// Compaction frees a segment's dead bytes only if they are at least this fraction of it.
 const WORTH_COMPACTING: u32 = 256;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct SegmentId(pub u64);
-
-impl SegmentId {
-    pub(super) fn successor(self) -> Option<SegmentId> {
-        self.0.checked_add(1).map(SegmentId)
-    }
-}
 
 /// Some bytes of a segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

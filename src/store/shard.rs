@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Slice;
 use super::encode::Piece;
 use super::geometry::{BLOCK, Cell};
 use super::stripe::{self, Stripe, block_checksum, shard_name};
@@ -45,6 +46,11 @@ impl Part {
     pub fn locate(&self, bytes: Range<usize>) -> Range<usize> {
         let start = self.at + bytes.start - self.blocks.start * BLOCK;
         start..start + bytes.len()
+    }
+
+    /// These bytes of the cell, without a copy.
+    pub fn slice(&self, bytes: Range<usize>) -> Slice {
+        Slice::of(self.buf.clone(), self.locate(bytes))
     }
 
     pub fn bytes(&self, cell: Cell, blocks: &Range<usize>) -> &[u8] {

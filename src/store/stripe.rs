@@ -8,7 +8,6 @@ use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
 use serde::{Deserialize, Serialize};
 
 use super::geometry::{Cell, Geometry};
-use super::groups::Damage;
 use super::packing::Packing;
 use super::{Codec, LayoutId, SegmentId};
 use crate::disk::{Area, Checksum, DiskId, Keys, Name, Serial};
@@ -33,6 +32,15 @@ pub struct Place {
     /// Whether damage was seen in it that has not been mended.
     #[serde(skip)]
     pub suspect: bool,
+}
+
+/// What a stripe's record says of damage that could not be mended.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Damage {
+    None,
+    /// It has cost no data.
+    Flaw,
+    Lost,
 }
 
 /// A stripe as the pool records it.

@@ -34,7 +34,6 @@ mod wait;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 pub use assessor::Assessor;
 pub use compactor::Compactor;
@@ -64,20 +63,9 @@ use retention::Retention;
 use retirer::Retirer;
 use scheduler::{Scheduler, Task, Urgency};
 use surveys::Surveys;
+pub use triggers::Policy;
 use triggers::{RepairTrigger, ScrubTrigger};
 use upgrader::Upgrader;
-
-/// What a mounted pool does unasked.
-pub struct Policy {
-    /// The time between scrubs, and when the pool was made, in seconds from 1970.
-    pub scrub: Option<Duration>,
-    pub born: Option<i64>,
-    /// Whether those read the shards in buckets too.
-    pub scrubs_buckets: bool,
-    /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
-    pub rebuild_after: Option<Duration>,
-    pub keep: Keep,
-}
 
 /// The parts of upkeep, and the way to ask the scheduler for a job.
 pub struct Upkeep {

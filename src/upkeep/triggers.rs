@@ -10,12 +10,24 @@ use parking_lot::Mutex;
 use super::duties::{Duty, Lateness};
 use super::job::Request;
 use super::scheduler::Task;
-use super::{Evacuate, Policy, Repairer, ScrubState, Scrubber};
+use super::{Evacuate, Keep, Repairer, ScrubState, Scrubber};
 use crate::disk::{Condition, DiskId, Disks, Health};
 use crate::error::Result;
 use crate::fs::Time;
 use crate::store::{Catalog, Epoch, Store};
 use crate::wakeup::{Backoff, Due};
+
+/// What a mounted pool does unasked.
+pub struct Policy {
+    /// The time between scrubs, and when the pool was made, in seconds from 1970.
+    pub scrub: Option<Duration>,
+    pub born: Option<i64>,
+    /// Whether those read the shards in buckets too.
+    pub scrubs_buckets: bool,
+    /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
+    pub rebuild_after: Option<Duration>,
+    pub keep: Keep,
+}
 
 /// A job that left work undone is first run again after this long, and then after twice as long each time.
 const FIRST_RETRY: Duration = Duration::from_secs(5);
