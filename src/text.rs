@@ -51,7 +51,7 @@ pub fn shown_bytes(name: &[u8]) -> String {
     printable(&lossless(name))
 }
 
-/// The same for a path.
+/// A path as it appears in a message.
 pub fn shown(path: &Path) -> String {
     shown_bytes(path.as_os_str().as_bytes())
 }

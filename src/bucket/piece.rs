@@ -26,7 +26,7 @@ pub fn folder(area: Area) -> String {
     format!("{}/", if area == Area::Root { "labels" } else { area.directory() })
 }
 
-/// The same for those of one file.
+/// What the keys of one file's pieces start with.
 pub fn key_prefix(name: &Name) -> String {
     format!("{}{}_", folder(name.area), name.file)
 }

@@ -122,7 +122,7 @@ impl S3 {
 
     /// Makes a request once. Even an answer that keeps trickling in is given up in the end.
     async fn once<T>(&self, request: impl Future<Output = Answer<T>>) -> Answer<T> {
-        let end = Instant::now() + *self.timeout.lock() * Link::LONGEST_REMOTE_CALL;
+        let end = Instant::now() + *self.timeout.lock() * Link::MAX_REMOTE_TIMEOUTS;
         timeout_at(end, request).await.unwrap_or(Err(Failure::Stalled))
     }
 
@@ -131,7 +131,7 @@ impl S3 {
         let (began, timeout) = (Instant::now(), *self.timeout.lock());
         let (mut pause, mut has_reloaded, mut tries) = (FIRST_PAUSE, false, 0);
         loop {
-            let failure = match timeout_at(began + timeout * Link::LONGEST_REMOTE_CALL, request(self.store())).await {
+            let failure = match timeout_at(began + timeout * Link::MAX_REMOTE_TIMEOUTS, request(self.store())).await {
                 Ok(Ok(done)) => return Ok(done),
                 Ok(Err(failure)) => failure,
                 Err(_) => return Err(Failure::Stalled),

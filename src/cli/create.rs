@@ -12,12 +12,14 @@ use super::{Usage, disks, plan, secret, status};
 use crate::bucket::is_bucket;
 use crate::code::Layout;
 use crate::disk::Volume;
-use crate::pool::{Access, Footing, NewDisks, PoolOptions, create, media, resolve, shared_devices, shared_servers};
+use crate::pool::{
+    Access, FailureDomain, NewDisks, PoolOptions, create, media, resolve, shared_devices, shared_servers,
+};
 use crate::text::{quoted_path, size};
 
-fn footing(path: &Path) -> Option<Footing> {
+fn domain(path: &Path) -> Option<FailureDomain> {
     let volume = Volume::of(&File::open(path).ok()?).ok()?;
-    Some(Footing { path: path.into(), filesystem: volume.number(), drives: volume.drives() })
+    Some(FailureDomain { path: path.into(), filesystem: volume.number(), drives: volume.drives() })
 }
 
 pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsString]) -> Result<()> {
@@ -35,7 +37,7 @@ pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsS
     let (mix, is_locality_fixed) = (plan::mix_on(&layout, &paths), shape.locality.is_some());
     create(&new.media, &layout, &PoolOptions { key, is_locality_fixed, ..PoolOptions::new(Access::Write) })?;
     notes.iter().for_each(tell);
-    shared_devices(&Vec::from_iter(paths.iter().filter_map(|path| footing(path)))).iter().for_each(warn);
+    shared_devices(&Vec::from_iter(paths.iter().filter_map(|path| domain(path)))).iter().for_each(warn);
     shared_servers(&paths).iter().for_each(warn);
     if !encrypt && paths.iter().any(is_bucket) {
         warn(

@@ -16,7 +16,7 @@ use crate::code::Layout;
 use crate::code::choose::{DEFAULT_LOCALITY, fitting};
 use crate::code::space::{Footprint, total};
 use crate::disk::Hindrance;
-use crate::pool::{MOST_DISKS, Shape};
+use crate::pool::{MAX_DISKS, Shape};
 use crate::store::mix_of_new_pool;
 use crate::text::{count, parse_size, shown, size};
 
@@ -132,9 +132,9 @@ impl Cost {
 
 /// Runs the command.
 pub fn run(args: Args) -> anyhow::Result<()> {
-    if args.sizes.len() > MOST_DISKS {
+    if args.sizes.len() > MAX_DISKS {
         return Err(
-            Usage(format!("{} sizes are given, and a pool has at most {MOST_DISKS} disks", args.sizes.len())).into()
+            Usage(format!("{} sizes are given, and a pool has at most {MAX_DISKS} disks", args.sizes.len())).into()
         );
     }
     let rooms = match args.paths.is_empty() {

@@ -16,7 +16,7 @@ pub fn xor(dst: &mut [u8], sources: &[&[u8]]) {
     xor_streaming(dst, sources, &[], None);
 }
 
-/// The same for bytes that are not in the processor's cache. Meanwhile it has as many fetched from the start of each of
+/// Like [`xor`], for bytes that are not in the processor's cache. Meanwhile it has as many fetched from the start of each of
 /// `next`. It also puts the result into `copy`, past the cache, which saves fetching what that held.
 pub(super) fn xor_streaming(dst: &mut [u8], sources: &[&[u8]], next: &[*const u8], copy: Option<&mut [u8]>) {
     let mut lens = sources.iter().copied().chain(copy.as_deref()).map(<[u8]>::len);

@@ -77,7 +77,7 @@ impl Cipher {
         from_block(offset.div_ceil(AES_BLOCK as u64), rest);
     }
 
-    /// The same from one buffer into another of its length, which for many bytes is quicker than a copy first.
+    /// Encrypts or decrypts from one buffer into another of its length, which for many bytes is quicker than a copy first.
     pub fn transcribe(&self, offset: u64, from: &[u8], to: &mut [u8]) {
         const MANY: usize = 16 << 10;
         let start =

@@ -168,7 +168,7 @@ impl KeyRing {
         KeyRing { notes: Some(Box::new((notes, tag))), ..ring }
     }
 
-    /// The same keys, as newer than any ring of an epoch before this one.
+    /// A ring of these keys that counts as newer than any ring of an epoch before this one.
     pub fn renewed(&self, master: &Cipher, epoch: u32) -> KeyRing {
         self.revised(master, |ring, _| ring.revision = ring.revision.max(u64::from(epoch) << 32))
     }

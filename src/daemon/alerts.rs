@@ -17,9 +17,9 @@ use crate::text::shown;
 use crate::upkeep::{Duty, Event, EventSink};
 
 /// Events past this many, waiting for the program, are only logged.
-const MOST_WAITING: usize = 256;
+const MAX_WAITING: usize = 256;
 /// A program that runs longer is killed, so that it cannot hold up the next alarm.
-const LONGEST_RUN: Duration = Duration::from_secs(60);
+const HOOK_TIMEOUT: Duration = Duration::from_secs(60);
 
 enum Message {
     Event(Event),
@@ -89,7 +89,7 @@ impl Alerts {
     /// Events go to `program` one at a time, in order, on a thread that nothing waits for.
     pub fn new(program: Option<PathBuf>, mountpoint: &Path) -> Alerts {
         Alerts(program.map(|program| {
-            let (sender, receiver) = crossbeam_channel::bounded(MOST_WAITING);
+            let (sender, receiver) = crossbeam_channel::bounded(MAX_WAITING);
             let hook = Arc::new(Hook { program, mountpoint: shown(mountpoint), undelivered: Mutex::default() });
             let shared = hook.clone();
             thread::spawn(move || {
@@ -149,7 +149,7 @@ fn run(program: &Path, mountpoint: &str, event: &Event) -> std::io::Result<()> {
     unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
     let mut child = command.stdin(Stdio::null()).stdout(std::io::stderr()).process_group(0).spawn()?;
     let began = Instant::now();
-    while began.elapsed() < LONGEST_RUN {
+    while began.elapsed() < HOOK_TIMEOUT {
         match child.try_wait()? {
             Some(status) if status.success() => return Ok(()),
             Some(status) => return Err(std::io::Error::other(status.to_string())),

@@ -18,7 +18,7 @@ use crate::pool::KeySource;
 /// Set in the environment of the process that is to be the daemon.
 pub(super) const DETACHED: &str = "PEELFS_DETACHED";
 /// A longer log is set aside at the next mount, in place of the one before.
-const LONGEST_LOG: u64 = 4 << 20;
+const MAX_LOG_LEN: u64 = 4 << 20;
 
 /// What a daemon has to say while it starts.
 #[derive(Serialize, Deserialize)]
@@ -40,7 +40,7 @@ fn open_log() -> Option<File> {
     let directory = state_directory()?;
     DirBuilder::new().recursive(true).mode(0o700).create(&directory).ok()?;
     let path = directory.join("peelfs.log");
-    if fs::metadata(&path).is_ok_and(|log| log.len() > LONGEST_LOG) {
+    if fs::metadata(&path).is_ok_and(|log| log.len() > MAX_LOG_LEN) {
         let _ = fs::rename(&path, directory.join("peelfs.log.old"));
     }
     // In a directory that others may write to, one of them could have put a pipe there, or a file that they hold a lease on.

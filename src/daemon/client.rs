@@ -21,13 +21,13 @@ use crate::text::shown;
 use crate::upkeep::Progress;
 
 /// How long a daemon that has closed its pool is given to leave the process table.
-const EXIT_PATIENCE: Duration = Duration::from_secs(5);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a daemon is given to say whether it still serves its mount.
-const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a daemon that is short of descriptors is given to answer.
-const SHORTAGE_PATIENCE: Duration = Duration::from_secs(2);
+const SHORTAGE_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the queue of a daemon's socket may stay full.
-const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a command waits for a daemon that gives no sign of life.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a daemon that lives is given for a question, which may be to name millions of damaged files.
@@ -74,7 +74,7 @@ impl Client {
             let found = newest(Some(true))
                 .or_else(|| newest(None).filter(|client| client.is_zombie() || !mount.is_plainly_disconnected()));
             // Anybody can leave the queue of a socket full, so one is waited for only if a daemon is yet to be found.
-            if found.is_some() || !was_full || began.elapsed() > CONNECT_PATIENCE || mount.is_plainly_disconnected() {
+            if found.is_some() || !was_full || began.elapsed() > CONNECT_TIMEOUT || mount.is_plainly_disconnected() {
                 return found;
             }
         }
@@ -88,7 +88,7 @@ impl Client {
 
     /// Connects to the daemon again, if its socket is still held by whoever made the mount.
     fn connect(&self) -> Option<UnixStream> {
-        let (stream, peer) = self.address.connect(CONNECT_PATIENCE).ok()?;
+        let (stream, peer) = self.address.connect(CONNECT_TIMEOUT).ok()?;
         (peer.uid() == self.mount.owner).then_some(stream)
     }
 
@@ -101,7 +101,7 @@ impl Client {
     /// table of mounts.
     pub(super) fn if_serving(address: &Address, is_believed: impl Fn(u32) -> bool) -> Option<Client> {
         let (stream, peer) = address.connect(Duration::ZERO).ok().filter(|(_, peer)| is_believed(peer.uid()))?;
-        let Reply::Done(point) = ask_serving(stream, ANSWER_PATIENCE)? else { return None };
+        let Reply::Done(point) = ask_serving(stream, ANSWER_TIMEOUT)? else { return None };
         let point: OsString = serde_json::from_value(point).ok()?;
         let mount = Mount {
             point: point.into(),
@@ -168,7 +168,7 @@ impl Client {
         let (point, pid) = (shown(&self.mount.point), self.pid);
         if process::state(pid) == Some('T') {
             tracing::warn!("waiting for the daemon of {point}, which is stopped; let it go on with `kill -CONT {pid}`");
-        } else if let Some(lack) = process::lack_of_descriptors(pid).filter(|_| !self.answers_within(SHORTAGE_PATIENCE))
+        } else if let Some(lack) = process::lack_of_descriptors(pid).filter(|_| !self.answers_within(SHORTAGE_TIMEOUT))
         {
             bail!("the daemon of {point} cannot answer: {lack}");
         }
@@ -234,7 +234,7 @@ impl Client {
         }
         let ended = replies.outcome(|_| ());
         let began = Instant::now();
-        while process::state(self.pid).is_some_and(|state| state != 'Z') && began.elapsed() < EXIT_PATIENCE {
+        while process::state(self.pid).is_some_and(|state| state != 'Z') && began.elapsed() < EXIT_TIMEOUT {
             std::thread::sleep(Duration::from_millis(2));
         }
         ended.map(drop)

@@ -25,13 +25,13 @@ use crate::text::shown;
 use crate::timed::Timed;
 use crate::upkeep::Progress;
 
-const LONGEST_REQUEST: u64 = 1 << 20;
+const MAX_REQUEST_LEN: u64 = 1 << 20;
 /// How long a request may take to arrive.
-const PATIENCE: Duration = Duration::from_secs(10);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// Each has a thread, until its request is answered.
-const MOST_CLIENTS: usize = 256;
+const MAX_CLIENTS: usize = 256;
 /// With more, none may wait for a job. So room is left to watch the jobs, to stop them, and to unmount.
-const MOST_FOR_A_JOB: usize = MOST_CLIENTS / 2;
+const MAX_JOB_CLIENTS: usize = MAX_CLIENTS / 2;
 
 /// What a command can ask about the mount, where a [`Request`] is about the pool.
 #[derive(Serialize, Deserialize)]
@@ -69,7 +69,7 @@ pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()>
 /// Reads a request, or gives the reason to refuse it.
 fn hear(source: impl Read) -> io::Result<Result<Heard, &'static str>> {
     let mut line = Vec::new();
-    if BufReader::new(source.take(LONGEST_REQUEST + 1)).read_until(b'\n', &mut line)? as u64 > LONGEST_REQUEST {
+    if BufReader::new(source.take(MAX_REQUEST_LEN + 1)).read_until(b'\n', &mut line)? as u64 > MAX_REQUEST_LEN {
         return Ok(Err("the request is longer than the 1 MiB that a daemon takes; name fewer things at a time"));
     }
     let unknown = "the daemon does not know this request; unmount and mount the pool to bring it up to this version";
@@ -140,7 +140,7 @@ impl Control {
 
     /// An error in answering concerns only its client, which has gone or sees the connection end.
     fn admit(self: &Arc<Self>, stream: UnixStream) {
-        if self.clients.fetch_update(Relaxed, Relaxed, |count| (count < MOST_CLIENTS).then_some(count + 1)).is_err() {
+        if self.clients.fetch_update(Relaxed, Relaxed, |count| (count < MAX_CLIENTS).then_some(count + 1)).is_err() {
             let _ = send(&stream, &too_many());
             return;
         }
@@ -155,11 +155,13 @@ impl Control {
     }
 
     fn answer(&self, stream: UnixStream) -> io::Result<()> {
-        let reply = match hear(Timed::new(&stream, PATIENCE))? {
+        let reply = match hear(Timed::new(&stream, REQUEST_TIMEOUT))? {
             // Its command has given up on a daemon that was stopped or stuck, and has said that it failed.
             _ if !is_waiting(&stream) => return Ok(()),
             Err(refusal) => Reply::Failed(refusal.into()),
-            Ok(Heard::Pool(request)) if request.adds_job() && self.clients.load(Relaxed) > MOST_FOR_A_JOB => too_many(),
+            Ok(Heard::Pool(request)) if request.adds_job() && self.clients.load(Relaxed) > MAX_JOB_CLIENTS => {
+                too_many()
+            }
             Ok(Heard::Mount(MountRequest::Serving)) => {
                 let is_serving = !self.is_stopping.load(Relaxed) && !self.connection.has_ended();
                 Reply::Done(json!(is_serving.then_some(self.mount.point.as_os_str())))
@@ -173,7 +175,7 @@ impl Control {
                 let mut ending = self.ending.lock();
                 // Each unmount that finds the pool in use leaves a connection behind.
                 ending.waiting.retain(is_waiting);
-                if ending.waiting.len() >= MOST_CLIENTS {
+                if ending.waiting.len() >= MAX_CLIENTS {
                     return send(&stream, &too_many());
                 }
                 send(&stream, &Reply::Waiting)?;
@@ -249,7 +251,7 @@ mod tests {
     fn a_request_is_understood_and_an_endless_one_is_refused() {
         assert!(requests().iter().all(|line| hear(line.as_bytes()).unwrap().is_ok()));
         assert!(hear(io::repeat(b' ')).unwrap().is_err_and(|refusal| refusal.contains("1 MiB")));
-        assert!(hear(io::repeat(b'[').take(LONGEST_REQUEST)).unwrap().is_err());
+        assert!(hear(io::repeat(b'[').take(MAX_REQUEST_LEN)).unwrap().is_err());
     }
 
     proptest! {

@@ -18,7 +18,7 @@ use crate::mountinfo::{mounts_of, unescape};
 use crate::pool::resolve;
 use crate::text::shown;
 
-const PROBE_PATIENCE: Duration = Duration::from_secs(1);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A mounted pool.
 #[derive(Clone, Debug)]
@@ -84,11 +84,11 @@ impl Mount {
         nix::sys::statfs::statfs(&self.point).is_err_and(is_lost) || attribute().is_some_and(is_lost)
     }
 
-    /// The same where a daemon may hang. The kernel answers for a dead one at once, so silence counts as no.
+    /// Like [`Mount::is_disconnected`], where a daemon may hang. The kernel answers for a dead one at once, so silence counts as no.
     pub(super) fn is_plainly_disconnected(&self) -> bool {
         let (mount, (sender, answer)) = (self.clone(), crossbeam_channel::bounded(1));
         let asking = thread::Builder::new().name("probe".into()).spawn(move || sender.send(mount.is_disconnected()));
-        asking.is_ok() && answer.recv_timeout(PROBE_PATIENCE) == Ok(true)
+        asking.is_ok() && answer.recv_timeout(PROBE_TIMEOUT) == Ok(true)
     }
 
     /// Waits for the pages that are on their way from a mapping that has ended. Older kernels drop them at an unmount.

@@ -14,9 +14,9 @@ use crate::pool::{Access, PoolOptions, Schedule};
 use crate::store::Codec;
 use crate::text::{parse_size, shown_bytes};
 
-const LEAST_CACHE: u64 = 1 << 20;
+const MIN_CACHE_LEN: u64 = 1 << 20;
 /// Longer durations are refused, since a clock could not count that far. It is 100 years, of 365.25 days as they are read.
-const LONGEST: Duration = Duration::from_secs(36_525 * 86_400);
+const MAX_DURATION: Duration = Duration::from_secs(36_525 * 86_400);
 /// The longest lease that `io_timeout` alone asks for.
 const MAX_IMPLIED_LEASE: Duration = Duration::from_secs(120);
 /// Options that are meant for `mount` or systemd, or that ask for what is done anyway.
@@ -105,7 +105,9 @@ fn duration(text: &str) -> Option<Duration> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     // humantime panics on a sum at the very end of what a `Duration` holds, which so few digits cannot reach.
     let is_short = text.len() <= 64 && text.split(|c: char| !c.is_ascii_digit()).all(|digits| digits.len() <= 11);
-    seconds.or_else(|| is_short.then(|| humantime::parse_duration(text).ok())?).filter(|duration| *duration <= LONGEST)
+    seconds
+        .or_else(|| is_short.then(|| humantime::parse_duration(text).ok())?)
+        .filter(|duration| *duration <= MAX_DURATION)
 }
 
 fn split(lists: &[OsString]) -> impl Iterator<Item = &[u8]> {
@@ -176,7 +178,7 @@ impl MountOptions {
             ("on_event", _) => self.on_event = Some(path("the path of a program")?),
             ("cache", _) => {
                 self.cache = parse_size(&text)
-                    .filter(|size| *size >= LEAST_CACHE)
+                    .filter(|size| *size >= MIN_CACHE_LEN)
                     .ok_or_else(|| wrong("a size of at least 1M, such as 256M"))?
             }
             ("commit", _) => self.schedule.commit = positive("a duration, such as 5s")?,
@@ -295,9 +297,9 @@ mod tests {
             match MountOptions::parse(&lists) {
                 Err(refusal) => prop_assert!(!refusal.contains(char::is_control)),
                 Ok(options @ MountOptions { schedule, io_timeout, wait, cache, .. }) => {
-                    let times = [schedule.commit, io_timeout, schedule.scrub.unwrap_or(LONGEST)];
-                    prop_assert!(times.iter().all(|time| !time.is_zero() && *time <= LONGEST));
-                    prop_assert!(wait <= LONGEST && cache >= LEAST_CACHE);
+                    let times = [schedule.commit, io_timeout, schedule.scrub.unwrap_or(MAX_DURATION)];
+                    prop_assert!(times.iter().all(|time| !time.is_zero() && *time <= MAX_DURATION));
+                    prop_assert!(wait <= MAX_DURATION && cache >= MIN_CACHE_LEN);
                     prop_assert_eq!(options.check_remount(&lists), Ok(()));
                 }
             }

@@ -266,8 +266,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             }
         }
         Request::Snapshot(request) => snapshots::answer(&pool.fs, request),
-        Request::KeyRing => Ok(json!((pool.id(), pool.locksmith.ring()?))),
-        Request::SetKeyRing { replaces, ring } => Ok(json!(pool.locksmith.set_ring(*replaces, ring)?)),
+        Request::KeyRing => Ok(json!((pool.id(), pool.key_manager.ring()?))),
+        Request::SetKeyRing { replaces, ring } => Ok(json!(pool.key_manager.set_ring(*replaces, ring)?)),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref())?)),
         Request::Url(name) => Ok(json!(shown(&crate::pool::url(name.as_ref())?))),
         Request::ReadBack(files) => Ok(json!(pool.fs.read_back(&Vec::from_iter(files.iter().copied().map(Ino)))?)),

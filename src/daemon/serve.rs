@@ -25,7 +25,7 @@ use crate::pool::{KeySource, Names, Pool, PoolOptions, enclosing_disk, media, re
 use crate::text::shown;
 
 /// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
-const BUSY_PATIENCE: Duration = Duration::from_secs(120);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
 /// A wait that lasts longer than this is explained.
 const SILENT_WAIT: Duration = Duration::from_secs(5);
 /// How far the kernel reads ahead in a file. Its default of 128 KiB makes for many small requests.
@@ -33,7 +33,7 @@ const READAHEAD_KIB: &str = "2048";
 /// An unmount that goes with a signal ends within this time.
 const UNMOUNT_NOTICE: Duration = Duration::from_millis(300);
 /// The longest source in the table of mounts.
-const LONGEST_SOURCE: usize = 1024;
+const MAX_SOURCE_LEN: usize = 1024;
 
 /// Why the daemon ends.
 enum End {
@@ -66,7 +66,7 @@ fn open_or_wait(
                 pause(signals, left.min(remote_pause()))?;
                 continue;
             }
-            Err(Error::Busy(disk)) if began.elapsed() < BUSY_PATIENCE => disk,
+            Err(Error::Busy(disk)) if began.elapsed() < BUSY_TIMEOUT => disk,
             opened => return Ok(opened?),
         };
         // The device of a daemon that is closing may already be another mount's, but only for a moment.
@@ -74,7 +74,7 @@ fn open_or_wait(
             BusyDisks::of(media)?.refuse_if_served()?;
         }
         if began.elapsed() > SILENT_WAIT && !std::mem::replace(&mut has_warned, true) {
-            let patience = BUSY_PATIENCE.as_secs();
+            let patience = BUSY_TIMEOUT.as_secs();
             warn(format!("waiting up to {patience} s for another process to let go of {disk}; `lslocks` names it"));
         }
         let is_remote = media.iter().any(|medium| medium.is_remote());
@@ -251,7 +251,7 @@ pub fn serve(
     alerts.duty().into_iter().for_each(|duty| pool.reporter.add_duty("alert", duty));
 
     let mut source = source.iter().map(|disk| shown(disk.as_ref())).collect::<Vec<_>>().join(":");
-    if source.len() > LONGEST_SOURCE || source.contains([',', '\\']) {
+    if source.len() > MAX_SOURCE_LEN || source.contains([',', '\\']) {
         source = "peelfs".into();
     }
     let mut control = None;

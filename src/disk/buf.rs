@@ -11,10 +11,10 @@ pub const SECTOR: usize = 4096;
 /// Buffers up to this size come from the allocator.
 const SMALL: usize = 32 << 10;
 /// The most bytes that wait to be used again.
-const MOST_SPARE: usize = 96 << 20;
+const MAX_SPARE_BYTES: usize = 96 << 20;
 /// The size of a random read, and how many buffers of it wait to be used again.
 const BLOCK: usize = 16 << 10;
-const MOST_SPARE_BLOCKS: usize = 32;
+const MAX_SPARE_BLOCKS: usize = 32;
 
 static SPARE_BLOCKS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 static SPARE: Mutex<Spare> = Mutex::new(Spare { maps: Vec::new(), bytes: 0 });
@@ -92,7 +92,7 @@ impl Drop for Buf {
         match std::mem::replace(&mut self.memory, empty) {
             Memory::Heap { bytes, .. } if bytes.len() == BLOCK + SECTOR => {
                 let mut spare = SPARE_BLOCKS.lock();
-                if spare.len() < MOST_SPARE_BLOCKS {
+                if spare.len() < MAX_SPARE_BLOCKS {
                     spare.push(bytes);
                 }
             }
@@ -101,7 +101,7 @@ impl Drop for Buf {
                 let mut spare = SPARE.lock();
                 spare.bytes += map.len();
                 spare.maps.push(map);
-                while spare.bytes > MOST_SPARE {
+                while spare.bytes > MAX_SPARE_BYTES {
                     spare.bytes -= spare.maps.remove(0).len();
                 }
             }

@@ -25,8 +25,8 @@ use super::allocate::allocate;
 use super::lock::DiskLock;
 use super::{Area, Drive, Inodes, Label, Medium, Name, Page, SECTOR, Space, Volume, paths};
 
-const MOST_OPEN_FILES: usize = 128;
-const MOST_PARTS: usize = libc::UIO_MAXIOV as usize;
+const MAX_OPEN_FILES: usize = 128;
+const MAX_PARTS: usize = libc::UIO_MAXIOV as usize;
 
 pub struct Directory {
     path: PathBuf,
@@ -196,7 +196,7 @@ impl Root {
             // Readahead would fetch cells that a repair does not need.
             let _ = posix_fadvise(&file.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
         }
-        if self.files.lock().len() >= MOST_OPEN_FILES {
+        if self.files.lock().len() >= MAX_OPEN_FILES {
             self.close_files();
         }
         let replaced = self.files.lock().insert(key, file.clone());
@@ -342,7 +342,7 @@ impl Medium for Directory {
                 parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
             let (mut rest, mut offset) = (&mut slices[..], offset);
             while !rest.is_empty() {
-                match pwritev(file, &rest[..rest.len().min(MOST_PARTS)], offset as i64) {
+                match pwritev(file, &rest[..rest.len().min(MAX_PARTS)], offset as i64) {
                     // Only a filesystem that has run out of room stops inside a sector.
                     Ok(written) if written == 0 || written % SECTOR != 0 => return Err(Errno::ENOSPC.into()),
                     Ok(written) => {

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::text::lossless;
 
 /// Devices are not stacked deeper than this, so a loop of links cannot be followed for ever.
-const DEEPEST: usize = 16;
+const MAX_DEPTH: usize = 16;
 
 /// What is printed on a drive.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -98,7 +98,7 @@ impl Volume {
                 entries(&sysfs.join("fs/btrfs").join(uuid).join("devices"))
             }
         };
-        let mut devices: Vec<_> = tops.iter().flat_map(|top| lowest_devices(top, DEEPEST)).collect();
+        let mut devices: Vec<_> = tops.iter().flat_map(|top| lowest_devices(top, MAX_DEPTH)).collect();
         devices.sort();
         devices.dedup();
         devices.into_iter().map(|device| Drive { nameplate: nameplate(&device), device }).collect()

@@ -59,7 +59,7 @@ impl Keys {
         self.cipher().inspect(|cipher| cipher.apply(offset, bytes));
     }
 
-    /// The same from one buffer into another of its length.
+    /// Encrypts or decrypts from one buffer into another of its length.
     pub fn transcribe(&self, offset: u64, from: &[u8], to: &mut [u8]) {
         match self.cipher() {
             Some(cipher) => cipher.transcribe(offset, from, to),
@@ -68,15 +68,15 @@ impl Keys {
     }
 
     /// `bytes` as they are stored: if encrypted, after a new salt.
-    pub fn hide<'a>(&self, bytes: &'a [u8]) -> Cow<'a, [u8]> {
+    pub fn encrypt<'a>(&self, bytes: &'a [u8]) -> Cow<'a, [u8]> {
         let (Some(salt), keys) = self.fresh() else { return bytes.into() };
         let mut hidden = [&salt, bytes].concat();
         keys.apply(0, &mut hidden[SALT..]);
         hidden.into()
     }
 
-    /// The reverse, for bytes whose checksum has passed.
-    pub fn reveal(&self, stored: &[u8]) -> Option<Vec<u8>> {
+    /// Decrypts stored bytes whose checksum has passed.
+    pub fn decrypt(&self, stored: &[u8]) -> Option<Vec<u8>> {
         let (salt, hidden) = stored.split_at_checked(self.salt_len())?;
         let mut bytes = hidden.to_vec();
         self.salted(salt.try_into().ok())?.apply(0, &mut bytes);

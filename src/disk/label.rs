@@ -125,7 +125,7 @@ impl Label {
         Some(Label::new(pool, DiskId(u32::from_str_radix(disk, 16).ok()?)))
     }
 
-    /// The same for the disk at `path`, without attaching it.
+    /// What the name of its marker tells of the disk at `path`, without attaching it.
     pub fn of_directory(path: &Path) -> Option<Label> {
         let has_journal =
             || path.join(Area::Journal.directory()).read_dir().is_ok_and(|mut names| names.next().is_some());

@@ -13,17 +13,17 @@ use parking_lot::{Condvar, Mutex};
 use super::{Area, Drive, Hindrance, Lessee, Medium, Name, Page, Space, Workers};
 use crate::text::shown;
 
-/// A read that has taken this long marks its disk as slow, and other reads go around it.
+/// A read that has taken this long marks its disk as slow, and other reads are hedged: worked out from helpers.
 const SLOW: Duration = Duration::from_millis(400);
 /// A bucket is slow once a read has taken this long, and this many times as long as its reads have lately.
 const SLOW_REMOTE: Duration = Duration::from_secs(1);
 const SLOWER: u32 = 4;
-/// A read waits this much longer behind others on a drive that is not slow, since going around it adds to their work.
+/// A read waits this much longer behind others on a drive that is not slow, since a hedged read adds to their work.
 const QUEUED: Duration = Duration::from_millis(1600);
 /// The files that one call removes from a bucket.
 const REMOVED_TOGETHER: usize = 32;
 /// This many read errors in a row fault a disk, once they have gone on for longer than a passing error does.
-const MOST_READ_ERRORS: u32 = 16;
+const MAX_READ_ERRORS: u32 = 16;
 const PASSING: Duration = Duration::from_secs(2);
 /// A file that only holds space. It is given up when the filesystem fills, so that accepted writes still fit.
 const RESERVE: &str = "reserve";
@@ -152,7 +152,7 @@ struct ReserveFile {
 
 impl Link {
     /// A bucket gives up by itself on a call that does not move. One that does may take this many timeouts.
-    pub const LONGEST_REMOTE_CALL: u32 = 40;
+    pub const MAX_REMOTE_TIMEOUTS: u32 = 40;
 
     pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, pace: Pace) -> Arc<Link> {
         // A drive streams best with one call at a time, and a network only with several. A rebuild has more stripes
@@ -255,7 +255,7 @@ impl Link {
     pub fn is_hung(&self) -> bool {
         let longest = match (self.is_remote(), self.fault()) {
             (false, _) => self.pace.timeout,
-            (true, None) => self.pace.timeout * Link::LONGEST_REMOTE_CALL,
+            (true, None) => self.pace.timeout * Link::MAX_REMOTE_TIMEOUTS,
             (true, Some(_)) => self.pace.timeout / 3,
         };
         let hung = self.calls.lock().iter().any(|(began, _)| began.elapsed() > longest);
@@ -301,7 +301,7 @@ impl Link {
             if in_a_row == 1 {
                 *first = Instant::now();
             }
-            let has_lasted = in_a_row >= MOST_READ_ERRORS && (!self.pace.threads || first.elapsed() >= PASSING);
+            let has_lasted = in_a_row >= MAX_READ_ERRORS && (!self.pace.threads || first.elapsed() >= PASSING);
             if has_lasted || !is_one_file {
                 self.fail(format!("reads fail: {cause}"));
             }
@@ -403,10 +403,10 @@ impl Link {
     pub fn await_freed(&self) -> DiskResult<()> {
         /// btrfs and ZFS give space back a transaction or two after the one that removed the file.
         const FRUITLESS: usize = 3;
-        const MOST: usize = 30;
+        const MAX_ROUNDS: usize = 30;
         let mut fruitless = if self.has_removed.swap(false, Relaxed) { 0 } else { FRUITLESS };
         self.measure()?;
-        for _ in 0..MOST {
+        for _ in 0..MAX_ROUNDS {
             if fruitless == FRUITLESS {
                 break;
             }
@@ -502,7 +502,7 @@ impl<T: Clone> Ticket<T> {
         outcome.clone().or_else(|| self.link.is_hung().then_some(Err(DiskError::Failed)))
     }
 
-    /// The same for a read that others could stand in for. A disk that is only busy is waited for longer.
+    /// Like [`Ticket::wait_until`], for a read that others could stand in for. A disk that is only busy is waited for longer.
     pub fn wait_unless_slow(&self, deadline: Instant) -> Option<DiskResult<T>> {
         let mut outcome = self.wait_until(deadline);
         while outcome.is_none() && !self.link.is_slow() && (self.link.is_remote() || deadline.elapsed() < QUEUED) {

@@ -147,7 +147,7 @@ pub trait Medium: Send + Sync {
     /// Starts to use the medium. Fails with `WouldBlock` if another process excludes this one.
     fn attach(&self, exclusive: bool) -> io::Result<()>;
 
-    /// The same, alone, for a medium that is about to get its first label.
+    /// Locks a medium that has no label yet, so that no other process can claim it.
     fn attach_new(&self) -> io::Result<()> {
         self.attach(true)
     }

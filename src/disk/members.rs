@@ -258,7 +258,7 @@ impl Disks {
     }
 
     /// How many of the active disks work, and how many do not.
-    pub fn attendance(&self) -> (usize, usize) {
+    pub fn quorum_counts(&self) -> (usize, usize) {
         let list = self.list.read();
         let active = list.iter().filter(|disk| disk.standing() == Standing::Active);
         active.fold((0, 0), |(present, absent), disk| match disk.online() {
@@ -269,7 +269,7 @@ impl Disks {
 
     /// Whether a pool may start to write. Two sets of more than half always share a disk, so there is one history.
     pub fn may_begin(&self) -> bool {
-        let (present, absent) = self.attendance();
+        let (present, absent) = self.quorum_counts();
         present > absent && absent <= self.tolerance()
     }
 
@@ -280,13 +280,13 @@ impl Disks {
 
     /// Whether a pool may go on writing. Half is enough, since the other half cannot begin.
     pub fn may_continue(&self) -> bool {
-        let (present, absent) = self.attendance();
+        let (present, absent) = self.quorum_counts();
         self.suffice(present, absent)
     }
 
-    /// The same if `present` of the active disks work.
+    /// Whether a pool could go on writing if `present` of the active disks work.
     pub fn may_continue_with(&self, present: usize) -> bool {
-        let (working, others) = self.attendance();
+        let (working, others) = self.quorum_counts();
         self.suffice(present, (working + others).saturating_sub(present))
     }
 

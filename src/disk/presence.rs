@@ -38,7 +38,7 @@ pub struct Condition {
     pub health: Health,
     /// What is wrong with a disk that is faulted, or with a bucket that is back while its quota is still full.
     pub fault: Option<String>,
-    /// The same, if that is not an error of its drive.
+    /// The cause of `fault`, if that is not an error of its drive.
     pub hindrance: Option<Hindrance>,
     pub is_offline: bool,
 }

@@ -4,7 +4,7 @@
 use super::{Area, DiskError, DiskResult, Label, Link};
 
 /// Some filesystems pass over names when others are removed, so a long listing is made again, up to this often.
-const MOST_PASSES: u8 = 24;
+const MAX_PASSES: u8 = 24;
 
 /// How far a wipe has come.
 #[derive(Clone, Copy, Default)]
@@ -30,7 +30,7 @@ impl Wipe {
         let has_met_shards = self.has_met_shards || !page.names.is_empty();
         match page.next {
             Some(from) => Ok(Some(Wipe { from, has_met_shards, ..self })),
-            None if self.from > 0 && has_met_shards && self.passes < MOST_PASSES => {
+            None if self.from > 0 && has_met_shards && self.passes < MAX_PASSES => {
                 Ok(Some(Wipe { passes: self.passes + 1, ..Wipe::default() }))
             }
             None => remove_the_rest(link).map(|()| None),

@@ -2,7 +2,7 @@
 
 use nix::errno::Errno;
 
-use super::inode::LONGEST_FILE;
+use super::inode::MAX_FILE_LEN;
 use super::punching::Punching;
 use super::{Fs, Ino, Inode, Time, acl, extent, shown, xattr_table};
 use crate::error::Result;
@@ -34,7 +34,7 @@ impl Fs {
                 if change.size.is_some() { Inode::load_file(txn.tree(), ino) } else { Inode::load(txn.tree(), ino) }?;
             inode.ctime = self.now();
             if let Some(size) = change.size {
-                if size > LONGEST_FILE {
+                if size > MAX_FILE_LEN {
                     return Err(Errno::EFBIG.into());
                 }
                 extent::punch(txn, ino, &mut inode, size..u64::MAX)?;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use nix::errno::Errno;
 
 use super::extent::{Extent, Load};
-use super::inode::LONGEST_FILE;
+use super::inode::MAX_FILE_LEN;
 use super::punching::Punching;
 use super::shown::Shown;
 use super::{Fs, Ino, Inode, extent, sorter};
@@ -34,7 +34,7 @@ pub enum Seek {
 }
 
 fn range(offset: u64, len: u64) -> Result<Range<u64>> {
-    Ok(offset..offset.checked_add(len).filter(|end| *end <= LONGEST_FILE).ok_or(Errno::EFBIG)?)
+    Ok(offset..offset.checked_add(len).filter(|end| *end <= MAX_FILE_LEN).ok_or(Errno::EFBIG)?)
 }
 
 impl Fs {

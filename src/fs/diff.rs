@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::links::{self, Name};
 use super::{Fs, Ino, Inode, Kind};
 use crate::error::Result;
-use crate::meta::{Key, Map, Moment, Search, SnapshotId, Table, Tree};
+use crate::meta::{Key, Map, Search, SnapshotId, SnapshotView, Table, Tree};
 use crate::store::Transactions;
 
 const AT_A_TIME: usize = 1024;
@@ -41,8 +41,8 @@ struct Touched {
 }
 
 impl Pair {
-    fn moments(self, tree: &Tree) -> Result<[Moment<'_>; 2]> {
-        Ok([Moment::of(tree, self.0[0])?, Moment::of(tree, self.0[1])?])
+    fn moments(self, tree: &Tree) -> Result<[SnapshotView<'_>; 2]> {
+        Ok([SnapshotView::of(tree, self.0[0])?, SnapshotView::of(tree, self.0[1])?])
     }
 
     fn touched(self, transactions: &Transactions) -> Result<Touched> {
@@ -64,7 +64,7 @@ impl Pair {
         let mut next = transactions.view().tree().timeline().get(ends[0]).map(|earlier| earlier.next_inode);
         while let Some(first) = next.take() {
             let (view, mut left) = (transactions.view(), AT_A_TIME);
-            let later = Moment::of(view.tree(), Some(ends[1]).filter(|id| *id != SnapshotId::END))?;
+            let later = SnapshotView::of(view.tree(), Some(ends[1]).filter(|id| *id != SnapshotId::END))?;
             later.scan(&Table::Inode.key(), &Table::Inode.at(first), |mut rest, _| {
                 let ino = Key::take_number(&mut rest)?;
                 touched.inodes.insert(ino);

@@ -10,7 +10,7 @@ use super::{Ino, Kind, links};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Map, Table, Tree, decode};
 
-pub const LONGEST_NAME: usize = 255;
+pub const MAX_NAME_LEN: usize = 255;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Entry {
@@ -28,14 +28,14 @@ pub struct DirEntry<'a> {
 
 pub(super) fn is_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..")
-        && name.len() <= LONGEST_NAME
+        && name.len() <= MAX_NAME_LEN
         && !name.iter().any(|byte| matches!(byte, b'/' | 0))
 }
 
 pub(super) fn find(tree: &impl Map, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
     match name.len() {
-        0..=LONGEST_NAME if is_name(name) => tree.get(&Table::Entry.at(directory.0).name(name)),
-        0..=LONGEST_NAME => Err(Errno::EINVAL.into()),
+        0..=MAX_NAME_LEN if is_name(name) => tree.get(&Table::Entry.at(directory.0).name(name)),
+        0..=MAX_NAME_LEN => Err(Errno::EINVAL.into()),
         _ => Err(Errno::ENAMETOOLONG.into()),
     }
 }

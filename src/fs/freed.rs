@@ -8,7 +8,7 @@ use crate::store::{SegmentId, Span, Transactions, Weight};
 
 const AT_A_TIME: usize = 1024;
 /// The most extents in memory. With more, the search is repeated for the later segments.
-const MOST_EXTENTS: usize = 1 << 21;
+const MAX_EXTENTS: usize = 1 << 21;
 
 /// The extents that would go, of the segments from `first` on, in order. If they are too many, also the segment that
 /// they end before.
@@ -18,7 +18,7 @@ fn extents(
     first: SegmentId,
 ) -> Result<(Vec<Span>, Option<SegmentId>)> {
     let (mut spans, mut end, mut searched) = (Vec::<Span>::new(), None, SnapshotId::BEGINNING);
-    let mut most = MOST_EXTENTS;
+    let mut most = MAX_EXTENTS;
     for id in doomed {
         if *id < searched {
             continue;

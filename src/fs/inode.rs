@@ -17,7 +17,7 @@ impl Ino {
     /// The tree has none from here on. The bits above are for the number of a snapshot.
     pub(super) const END: Ino = Ino(1 << 40);
 
-    /// The same file in a snapshot, or without one, as it is now.
+    /// This file's number in `snapshot`, or without one, among the files of now.
     pub const fn in_snapshot(self, snapshot: Option<SnapshotId>) -> Ino {
         let above = if let Some(SnapshotId(number)) = snapshot { number as u64 } else { 0 };
         Ino(self.0 % Ino::END.0 + above * Ino::END.0)
@@ -101,7 +101,7 @@ const SETUID: u16 = 0o4000;
 pub const SETGID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
 /// The longest file.
-pub const LONGEST_FILE: u64 = i64::MAX as u64;
+pub const MAX_FILE_LEN: u64 = i64::MAX as u64;
 
 impl Inode {
     pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32, now: Time) -> Inode {

@@ -8,7 +8,7 @@ use crate::meta::{Key, Map, Table, Tree, decode};
 use crate::store::{Need, Transactions};
 
 /// Far deeper than any path, but finite if the parents on the disks form a loop.
-pub(super) const DEEPEST: usize = 1 << 20;
+pub(super) const MAX_DEPTH: usize = 1 << 20;
 const DAMAGED: Error = Error::Damaged("the table of links");
 
 /// A directory, and a name in it.
@@ -35,7 +35,7 @@ pub(super) fn names(files: &impl Map, ino: Ino) -> Result<Vec<Name>> {
 pub(super) fn path(files: &impl Map, (mut directory, name): Name) -> Result<Vec<u8>> {
     let mut parts = vec![name];
     while directory != Ino::ROOT {
-        let (parent, name) = names(files, directory)?.pop().filter(|_| parts.len() < DEEPEST).ok_or(DAMAGED)?;
+        let (parent, name) = names(files, directory)?.pop().filter(|_| parts.len() < MAX_DEPTH).ok_or(DAMAGED)?;
         parts.push(name);
         directory = parent;
     }

@@ -41,7 +41,7 @@ pub use attributes::Attributes;
 pub use data::{Allocate, Seek};
 pub use diff::{Change, Difference};
 pub use digest::{Digester, FileDigest};
-pub use directory::{DirEntry, LONGEST_NAME};
+pub use directory::{DirEntry, MAX_NAME_LEN};
 pub use inode::{Ino, Inode, Kind, Time};
 pub use links::Linker;
 pub use names::NewNode;
@@ -103,7 +103,7 @@ impl Fs {
         }
     }
 
-    /// The same files for users who are neither root nor the one who mounted the pool, and so get less of its room.
+    /// This filesystem for users who are neither root nor the one who mounted the pool, and so get less of its room.
     pub fn for_other_users(&self) -> Fs {
         Fs { room: Arc::new(self.room.of(Caller::Other)), ..self.clone() }
     }
@@ -166,7 +166,7 @@ impl Fs {
         self.orphans.free_all(usize::MAX)
     }
 
-    /// The same, but a file of very many extents is only begun.
+    /// Like [`Fs::free_orphans`], but a file of very many extents is only begun.
     pub fn free_short_orphans(&self) -> Result<()> {
         const STEPS: usize = 16;
         self.orphans.free_all(STEPS)

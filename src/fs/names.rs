@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::meta::{Map, Table, Tree};
 use crate::store::{Need, Transactions};
 
-const LONGEST_TARGET: usize = 4095;
+const MAX_TARGET_LEN: usize = 4095;
 /// How many names are listed under one view.
 const AT_A_TIME: usize = 1024;
 /// The room that the pool must have for a new name.
@@ -171,7 +171,7 @@ impl Fs {
     /// Makes an inode in `parent`. Without a name it lives only until it is forgotten, unless it is linked first.
     pub fn create(&self, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Result<(Ino, Inode)> {
         self.prepare_change(&[parent])?;
-        if node.target.len() > LONGEST_TARGET {
+        if node.target.len() > MAX_TARGET_LEN {
             return Err(Errno::ENAMETOOLONG.into());
         }
         self.room.run(Need::Room(NAME_ROOM), |txn| {

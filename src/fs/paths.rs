@@ -9,13 +9,13 @@ use nix::errno::Errno;
 use super::shown::path_of_snapshot;
 use super::{Ino, Kind, extent, links, live, names};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Lifetime, Moment, Search, SnapshotId, Table, Tree};
+use crate::meta::{Key, Lifetime, Search, SnapshotId, SnapshotView, Table, Tree};
 use crate::store::{Pinned, SegmentId, Span, Transactions};
 
 /// How many extents are looked at under one view.
 const AT_A_TIME: usize = 4096;
 /// The snapshots share this many names equally, and each has at least one.
-const MOST_IN_SNAPSHOTS: usize = 100_000;
+const MAX_SNAPSHOT_PATHS: usize = 100_000;
 
 /// Live bytes that cannot be read.
 #[derive(Default)]
@@ -59,7 +59,7 @@ pub struct Paths {
 }
 
 fn paths_in(tree: &Tree, snapshot: Option<SnapshotId>, ino: Ino) -> Result<Vec<Vec<u8>>> {
-    match Moment::of(tree, snapshot) {
+    match SnapshotView::of(tree, snapshot) {
         Err(Error::Posix(Errno::ESTALE)) => Ok(Vec::new()),
         files => files
             .and_then(|files| links::names(&files, ino)?.into_iter().map(|name| links::path(&files, name)).collect()),
@@ -141,7 +141,7 @@ impl Paths {
         paths.sort();
         for (id, snapshot) in &snapshots {
             let (root, mut inside) =
-                (path_of_snapshot(&snapshot.name), name(Some(*id), MOST_IN_SNAPSHOTS.div_ceil(snapshots.len()))?);
+                (path_of_snapshot(&snapshot.name), name(Some(*id), MAX_SNAPSHOT_PATHS.div_ceil(snapshots.len()))?);
             inside.sort();
             paths.extend(inside.into_iter().map(|path| [&root[..], &path].concat()));
         }

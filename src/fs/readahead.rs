@@ -16,7 +16,7 @@ const SEQUENTIAL: usize = 64 << 10;
 const SLACK: u64 = 4 << 20;
 /// A stream is followed once it has read this much.
 const PROVEN: u64 = 1 << 20;
-const MOST_STREAMS: usize = 32;
+const MAX_STREAMS: usize = 32;
 const FORGOTTEN: Duration = Duration::from_secs(10);
 /// A stream that was read this lately takes its share of the budget.
 const ACTIVE: Duration = Duration::from_millis(500);
@@ -53,7 +53,7 @@ impl Streams {
         if due {
             stream.ahead = wanted.end;
         }
-        if self.0.len() == MOST_STREAMS {
+        if self.0.len() == MAX_STREAMS {
             self.0.remove(0);
         }
         self.0.push(stream);

@@ -25,7 +25,7 @@ pub enum Rename {
 
 /// Refuses to move a directory into itself.
 fn check_outside(tree: &Tree, moved: Ino, mut destination: Ino) -> Result<()> {
-    for _ in 0..links::DEEPEST {
+    for _ in 0..links::MAX_DEPTH {
         if destination == moved {
             return Err(Errno::EINVAL.into());
         }

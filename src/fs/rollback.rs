@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::Stepwise;
 use super::extent::Load;
 use crate::error::{Error, Result};
-use crate::meta::{Key, Moment, Search, SnapshotId, Table, Tree};
+use crate::meta::{Key, Search, SnapshotId, SnapshotView, Table, Tree};
 use crate::store::{Need, Span, Transactions, Txn};
 
 /// The keys that are looked for at a time.
@@ -59,7 +59,7 @@ impl Changed {
             };
             load.add(0);
             for key in keys {
-                let (then, now) = (Moment::of(txn.tree(), Some(self.to))?.bytes(&key)?, txn.tree().bytes(&key)?);
+                let (then, now) = (SnapshotView::of(txn.tree(), Some(self.to))?.bytes(&key)?, txn.tree().bytes(&key)?);
                 if then != now {
                     let (gained, lost) =
                         (Span::of_entry(&key, then.as_deref())?, Span::of_entry(&key, now.as_deref())?);
@@ -91,7 +91,7 @@ impl Rollback {
             let view = self.transactions.view();
             let Some(keys) = changed.next(view.tree())? else { return Ok(bytes) };
             for key in keys {
-                let values = [Moment::of(view.tree(), Some(to))?.bytes(&key)?, view.tree().bytes(&key)?];
+                let values = [SnapshotView::of(view.tree(), Some(to))?.bytes(&key)?, view.tree().bytes(&key)?];
                 bytes += (3 * key.len() + values.iter().flatten().map(Vec::len).sum::<usize>() + OVERHEAD) as u64;
             }
         }

@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use super::directory::{self, DirEntry};
 use super::{Ino, Inode, Kind, Time};
 use crate::error::Result;
-use crate::meta::{Moment, SnapshotId, Table, Tree};
+use crate::meta::{SnapshotId, SnapshotView, Table, Tree};
 
 /// In the root, from the first snapshot on, unless a file has that name.
 pub const HIDDEN_NAME: &[u8] = b".peelfs";
@@ -35,7 +35,7 @@ pub fn may_appear(parent: Ino, name: &[u8]) -> bool {
 
 /// An inode, and the tables that have it.
 pub(super) struct Shown<'a> {
-    pub files: Moment<'a>,
+    pub files: SnapshotView<'a>,
     /// Its number in those.
     pub ino: Ino,
 }
@@ -44,7 +44,7 @@ impl Shown<'_> {
     /// Until a rollback has ended, the files of now are those of its snapshot.
     pub fn of(tree: &Tree, ino: Ino) -> Result<Shown<'_>> {
         Ok(Shown {
-            files: Moment::of(tree, ino.snapshot().or(tree.timeline().rollback()))?,
+            files: SnapshotView::of(tree, ino.snapshot().or(tree.timeline().rollback()))?,
             ino: ino.in_snapshot(None),
         })
     }

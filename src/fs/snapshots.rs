@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::room::Room;
-use super::{Fs, LONGEST_NAME, Linker, Rollback, Stepwise, Time, freed};
+use super::{Fs, Linker, MAX_NAME_LEN, Rollback, Stepwise, Time, freed};
 use crate::error::{Error, Result, fail};
 use crate::meta::{Snapshot, SnapshotId, Table, Timeline};
 use crate::store::{Committer, Need, Transactions, Txn, Weight};
 use crate::text::{date, shown_bytes, unescaped};
 
-const MOST_SNAPSHOTS: usize = 65_536;
+const MAX_SNAPSHOTS: usize = 65_536;
 
 /// What a new snapshot is called.
 #[derive(Clone, Copy)]
@@ -55,8 +55,8 @@ fn find(timeline: &Timeline, name: &[u8]) -> Result<SnapshotId> {
 fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
     let words = match title {
         Title::Given(name) if !super::directory::is_name(name) || name.iter().any(u8::is_ascii_control) => fail!(
-            "`{}` cannot name a snapshot; choose a file name of up to {LONGEST_NAME} bytes, without a slash or control characters",
-            shown(&name[..name.len().min(LONGEST_NAME)])
+            "`{}` cannot name a snapshot; choose a file name of up to {MAX_NAME_LEN} bytes, without a slash or control characters",
+            shown(&name[..name.len().min(MAX_NAME_LEN)])
         ),
         Title::Given(name) if timeline.named(name).is_some() => {
             fail!("there is a snapshot `{}` already; choose another name, or delete that one", shown(name))
@@ -67,7 +67,7 @@ fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
     };
     // Samba reads the time from the name, so one that is taken gives way to the next second.
     let dated = |later: i64| date(now.saturating_add(later)).replace('T', "_").replace(':', "-").replace('Z', "");
-    let mut names = (0..=MOST_SNAPSHOTS as i64).map(|later| format!("{words}{}", dated(later)).into_bytes());
+    let mut names = (0..=MAX_SNAPSHOTS as i64).map(|later| format!("{words}{}", dated(later)).into_bytes());
     // After a burst of snapshots thousands of seconds are taken, which are too many to search the timeline for each.
     let first = format!("{words}{}", dated(0)).into_bytes();
     let all = timeline.all().iter().map(|(_, snapshot)| &snapshot.name);
@@ -143,8 +143,8 @@ impl Snapshots {
         let tree = txn.tree();
         let (name, id) = (choose_name(tree.timeline(), title, created)?, tree.get(&Table::NextSnapshot.key())?);
         let id: SnapshotId = id.unwrap_or(SnapshotId::BEGINNING.next());
-        if tree.timeline().all().len() >= MOST_SNAPSHOTS {
-            fail!("a pool has at most {MOST_SNAPSHOTS} snapshots; delete some first");
+        if tree.timeline().all().len() >= MAX_SNAPSHOTS {
+            fail!("a pool has at most {MAX_SNAPSHOTS} snapshots; delete some first");
         } else if id >= SnapshotId::END {
             fail!("the pool has taken as many snapshots as it can number");
         } else if tree.timeline().all().last().is_some_and(|(newest, _)| *newest >= id) {
@@ -219,7 +219,7 @@ mod tests {
             match choose_name(&Timeline::default(), Title::Given(&name), 0).map_err(|error| error.to_string()) {
                 Ok(chosen) => {
                     let path = std::path::Path::new(std::ffi::OsStr::from_bytes(&chosen));
-                    prop_assert!(chosen == name && name.len() <= LONGEST_NAME && path.file_name() == Some(path.as_os_str()));
+                    prop_assert!(chosen == name && name.len() <= MAX_NAME_LEN && path.file_name() == Some(path.as_os_str()));
                 }
                 Err(refusal) => prop_assert!(refusal.len() < 1200 && !refusal.contains(char::is_control)),
             }

@@ -9,9 +9,9 @@ use super::{Fs, Ino, Inode, Kind, acl};
 use crate::error::Result;
 use crate::store::Need;
 
-const LONGEST_VALUE: usize = 64 << 10;
+const MAX_VALUE_LEN: usize = 64 << 10;
 /// The kernel cannot list more names than fit in this, and an inode that cannot be listed cannot be backed up.
-const LONGEST_LIST: usize = 64 << 10;
+const MAX_LIST_LEN: usize = 64 << 10;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 #[derive(Clone, Copy, Default)]
@@ -53,7 +53,7 @@ impl Fs {
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
         self.prepare_change(&[ino])?;
         check_name(name)?;
-        if value.len() > LONGEST_VALUE {
+        if value.len() > MAX_VALUE_LEN {
             return Err(Errno::E2BIG.into());
         }
         // Every disk holds a copy.
@@ -75,7 +75,7 @@ impl Fs {
             match put(tree, ino, &mut inode, name, value)? {
                 true if how.must_be_new => return Err(Errno::EEXIST.into()),
                 false if how.must_exist => return Err(Errno::ENODATA.into()),
-                false if names(tree, ino, &inode)?.iter().map(|name| name.len() + 1).sum::<usize>() > LONGEST_LIST => {
+                false if names(tree, ino, &inode)?.iter().map(|name| name.len() + 1).sum::<usize>() > MAX_LIST_LEN => {
                     return Err(Errno::ENOSPC.into());
                 }
                 _ => {}

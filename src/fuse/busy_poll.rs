@@ -88,7 +88,7 @@ impl BusyPoll {
         Turn { busy_poll: self, began: now, is_read: false }
     }
 
-    /// The same for a read.
+    /// Like [`BusyPoll::begin`], for a read.
     pub fn begin_read(&self, program: u32, small: bool) -> Turn<'_> {
         let mut turn = self.begin(program, small);
         turn.is_read = true;

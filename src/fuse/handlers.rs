@@ -37,13 +37,13 @@ use super::writes::{Write, Writes};
 use super::{AWAIT_PAGES, KernelOptions};
 use crate::error::{Error, Result};
 use crate::fs::{
-    ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, LONGEST_NAME, NewNode, Rename, Seek, SetXattr, may_appear,
+    ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, MAX_NAME_LEN, NewNode, Rename, Seek, SetXattr, may_appear,
 };
 
 /// The most that one `copy_file_range` copies, since the answer has 32 bits.
-const LONGEST_COPY: u64 = 1 << 31;
+const MAX_COPY_LEN: u64 = 1 << 31;
 /// How long an unmount waits for queued pages. A program that keeps more coming also keeps the mount busy.
-const QUEUE_PATIENCE: Duration = Duration::from_secs(10);
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Handlers {
     fs: Arc<Fs>,
@@ -468,7 +468,7 @@ impl Filesystem for Handlers {
     fn opendir(&self, request: &Request, directory: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let _turn = self.busy_poll.begin(request.pid(), true);
         if ino(directory) == Ino::ROOT && flags.0 & AWAIT_PAGES == AWAIT_PAGES && is_owner(request) {
-            self.mappings.await_queued(QUEUE_PATIENCE);
+            self.mappings.await_queued(QUEUE_TIMEOUT);
         }
         reply.opened(self.listings.open(), FopenFlags::empty());
     }
@@ -535,7 +535,7 @@ impl Filesystem for Handlers {
         let (used, free, available) =
             (capacity.used.div_ceil(BLOCK), capacity.free / BLOCK, capacity.available / BLOCK);
         // Inodes have no limit of their own. A total of 0 tells `df -i` so.
-        reply.statfs(used + free, free, available, 0, 0, BLOCK as u32, LONGEST_NAME as u32, BLOCK as u32);
+        reply.statfs(used + free, free, available, 0, 0, BLOCK as u32, MAX_NAME_LEN as u32, BLOCK as u32);
     }
 
     fn setxattr(
@@ -623,7 +623,7 @@ impl Filesystem for Handlers {
         reply: ReplyWrite,
     ) {
         let _turn = self.busy_poll.begin(request.pid(), len <= SMALL as u64);
-        let copy = |()| self.fs_of(request).copy((ino(from), from_offset), (ino(to), to_offset), len.min(LONGEST_COPY));
+        let copy = |()| self.fs_of(request).copy((ino(from), from_offset), (ino(to), to_offset), len.min(MAX_COPY_LEN));
         let commit = |copied| self.commits.file(to, Some(handle)).map(|()| copied);
         let copied = privileges::drop_unasked(&self.fs, request, ino(to)).and_then(copy).and_then(commit);
         answer!(reply, copied, copied => reply.written(copied as u32));

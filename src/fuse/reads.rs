@@ -2,7 +2,7 @@
 //!
 //! Handing a small read to the disk's own thread and back takes as long as a fast drive does. So it is done on the
 //! thread that got the request, while that leaves threads for other requests. If it hangs, its reply is taken
-//! from it and sent by a read that goes around.
+//! from it and sent by a hedged read.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,7 +18,7 @@ use crate::error::Result;
 use crate::fs::{Fs, Ino};
 use crate::store::Slice;
 
-const PATIENCE: Duration = Duration::from_millis(200);
+const HANDOVER_DELAY: Duration = Duration::from_millis(200);
 
 pub struct Reads {
     fs: Arc<Fs>,
@@ -99,7 +99,8 @@ impl Reads {
 
     fn take_overdue(&self) -> Option<Read> {
         let mut at_disks = self.at_disks.lock();
-        let is_overdue = |place: &&mut AtDisk| matches!(place, AtDisk::Reading(_, since) if since.elapsed() > PATIENCE);
+        let is_overdue =
+            |place: &&mut AtDisk| matches!(place, AtDisk::Reading(_, since) if since.elapsed() > HANDOVER_DELAY);
         match std::mem::replace(at_disks.iter_mut().find(is_overdue)?, AtDisk::Overdue) {
             AtDisk::Reading(read, _) => Some(read),
             AtDisk::Free | AtDisk::Overdue => None,

@@ -8,7 +8,7 @@ pub const SMALL: usize = 32 << 10;
 /// which each that waits for a disk holds one.
 pub const AT_DISKS: usize = 16;
 pub const THREADS: usize = AT_DISKS + 8;
-const LONGEST_REQUEST: u32 = 1 << 20;
+const MAX_REQUEST_LEN: u32 = 1 << 20;
 
 /// The options that the kernel acts on.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -67,6 +67,6 @@ pub fn negotiate(config: &mut KernelConfig) {
     ];
     // Each is asked for alone, since one that an older kernel lacks would fail them all.
     wanted.into_iter().for_each(|capability| _ = config.add_capabilities(capability));
-    let _ = config.set_max_write(LONGEST_REQUEST);
+    let _ = config.set_max_write(MAX_REQUEST_LEN);
     let _ = config.set_max_background(64);
 }

@@ -9,7 +9,7 @@ use super::key::{Key, Table};
 use super::page::Page;
 
 /// Even the smallest cache keeps the few pages that one operation goes back to.
-const LEAST: usize = 64 << 10;
+const MIN_CAPACITY: usize = 64 << 10;
 
 /// Pages by their bounds, each with the first key that is known to fall into it.
 type Generation = BTreeMap<Key, (Key, Arc<Page>)>;
@@ -45,7 +45,7 @@ impl Cache {
     pub fn keep(&mut self, key: &Key, page: Arc<Page>) {
         // Each part has two generations, and its old one may be as large as its young one can become.
         let of_snapshots = self.of_snapshots.young_bytes + usize::from(!self.of_snapshots.old.is_empty()) * self.bytes;
-        self.others.capacity = self.bytes.saturating_sub(2 * of_snapshots).max(self.bytes / 4).max(LEAST);
+        self.others.capacity = self.bytes.saturating_sub(2 * of_snapshots).max(self.bytes / 4).max(MIN_CAPACITY);
         self.part(key).keep(key, page);
     }
 
@@ -76,7 +76,7 @@ fn find<'a>(generation: &'a Generation, key: &Key) -> Option<&'a (Key, Arc<Page>
 
 impl Recent {
     fn new(bytes: usize) -> Recent {
-        Recent { young: Generation::new(), old: Generation::new(), young_bytes: 0, capacity: bytes.max(LEAST) }
+        Recent { young: Generation::new(), old: Generation::new(), young_bytes: 0, capacity: bytes.max(MIN_CAPACITY) }
     }
 
     fn get(&mut self, key: &Key) -> Option<Arc<Page>> {
@@ -137,7 +137,7 @@ mod tests {
             } else {
                 cache.keep(&key, pages[number].clone());
             }
-            assert!((cache.young.len() + cache.old.len()) * pages[0].size() < LEAST * 9 / 8);
+            assert!((cache.young.len() + cache.old.len()) * pages[0].size() < MIN_CAPACITY * 9 / 8);
         }
         assert!(hits > 1000);
     }

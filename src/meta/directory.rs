@@ -43,12 +43,12 @@ impl Directory {
 
     /// What tells the next mount that the pages hold `checkpoint`, and where they are.
     pub fn save(&self, checkpoint: &Checksum) -> Vec<u8> {
-        with_checksum(&self.keys, &self.keys.hide(&encode(&(checkpoint, &self.pages, self.next))))
+        with_checksum(&self.keys, &self.keys.encrypt(&encode(&(checkpoint, &self.pages, self.next))))
     }
 
     /// Takes in what was saved, and says whether that is of `checkpoint`.
     pub fn restore(&mut self, saved: &[u8], checkpoint: &Checksum) -> bool {
-        let bytes = checked(&self.keys, saved).and_then(|hidden| self.keys.reveal(hidden));
+        let bytes = checked(&self.keys, saved).and_then(|hidden| self.keys.decrypt(hidden));
         let found =
             bytes.and_then(|bytes| decode::<(Checksum, _, _)>(&bytes).ok()).filter(|found| found.0 == *checkpoint);
         found.map(|(_, pages, next)| (self.pages, self.next) = (pages, next)).is_some()

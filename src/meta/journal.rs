@@ -20,7 +20,7 @@ use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Label, Lane, Link, P
 use crate::error::{Error, Result, fail};
 
 /// How long a commit waits for the disks that it chose, before it asks the others too.
-const PATIENCE: Duration = Duration::from_millis(300);
+const HEDGE_DELAY: Duration = Duration::from_millis(300);
 /// How often a commit gives its files to a disk that it needs, and on which they keep vanishing.
 const MAX_REFILLS: usize = 3;
 
@@ -130,7 +130,7 @@ impl Journal {
         self.is_quorum(&self.voters(), test)
     }
 
-    /// The same, and the pool may be written. Both go by one look at the disks, since a disk that failed between two
+    /// Whether a quorum of disks passes `test`, and the pool may be written. Both go by one look at the disks, since a disk that failed between two
     /// would shrink the quorum unnoticed.
     fn is_acknowledged(&self, test: impl Fn(&Arc<Replica>) -> bool) -> bool {
         let voters = self.voters();
@@ -217,7 +217,7 @@ impl Journal {
     }
 
     fn write(&self, log: Arc<Log>, payload: &[u8], reach: Reach) -> Result<()> {
-        if payload.len() + self.disks.keys.salt_len() > record::LONGEST {
+        if payload.len() + self.disks.keys.salt_len() > record::MAX_PAYLOAD_LEN {
             fail!("one commit cannot hold more than 1 GiB of metadata");
         }
         let mut head = *self.head.lock();
@@ -254,7 +254,7 @@ impl Journal {
                 .take_while(|replica| replica.has_runs(&log.runs))
                 .count();
             pushes.extend(waiting.drain(..ready).map(|replica| replica.push(log)));
-            let deadline = Instant::now() + PATIENCE;
+            let deadline = Instant::now() + HEDGE_DELAY;
             pushes.iter().for_each(|push| _ = push.wait_until(deadline));
             if enough() {
                 return Ok(());

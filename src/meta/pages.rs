@@ -28,7 +28,7 @@ const VERSION: &[u8] = b"peelfs index 2";
 const INLINE: u8 = 0;
 const POINTER: u8 = 1;
 /// No page is longer than two of the longest entries.
-const LONGEST_PAGE: usize = 8 << 20;
+const MAX_PAGE_LEN: usize = 8 << 20;
 
 /// A string of bytes that is cheap to clone.
 pub type Bytes = IVec;
@@ -128,7 +128,7 @@ fn page_of(value: Bytes, plain: &File) -> io::Result<Bytes> {
         Some((&INLINE, page)) => Ok(value.subslice(1, page.len())),
         Some((&POINTER, pointer)) => {
             let (offset, len, crc): (u64, usize, u32) = decode(pointer).map_err(|_| damaged())?;
-            let mut page = vec![0; len.min(LONGEST_PAGE)];
+            let mut page = vec![0; len.min(MAX_PAGE_LEN)];
             plain.read_exact_at(&mut page, offset)?;
             if crc32fast::hash(&page) == crc { Ok(page.into()) } else { Err(damaged()) }
         }
@@ -157,13 +157,13 @@ impl Pages {
     }
 
     /// What to store instead of a page and its key, if the pool is encrypted.
-    fn hide(&mut self, key: &[u8], page: &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
+    fn encrypt(&mut self, key: &[u8], page: &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
         if let Pages::Sled { directory: Some(directory), .. } = self { Some(directory.put(key, page)) } else { None }
     }
 
     /// Stores a page, or removes it if it is empty.
     pub fn put(&mut self, key: &[u8], page: &[u8]) -> io::Result<()> {
-        let hidden = self.hide(key, page);
+        let hidden = self.encrypt(key, page);
         let (key, page) = hidden.as_ref().map_or((key, page), |(key, page)| (key, page));
         match (self, page.is_empty()) {
             (Pages::Memory(pages), true) => drop(pages.remove(key)),
@@ -177,7 +177,7 @@ impl Pages {
     /// Stores pages of an index that is being filled, each with its key.
     pub fn load(&mut self, mut pages: Vec<(Vec<u8>, Vec<u8>)>) -> io::Result<()> {
         pages.retain(|(_, page)| !page.is_empty());
-        pages = pages.into_iter().map(|(key, page)| self.hide(&key, &page).unwrap_or((key, page))).collect();
+        pages = pages.into_iter().map(|(key, page)| self.encrypt(&key, &page).unwrap_or((key, page))).collect();
         let Pages::Sled { db, plain, .. } = self else {
             return pages.iter().try_for_each(|(key, page)| self.put(key, page));
         };

@@ -18,15 +18,15 @@ use crate::error::{Error, Result};
 /// The record's checksum, the checksum of the one before it, and the length of its payload.
 const HEADER: usize = 2 * CHECKSUM + 8;
 /// The longest payload.
-pub const LONGEST: usize = 1 << 30;
+pub const MAX_PAYLOAD_LEN: usize = 1 << 30;
 /// How much of a journal is read at a time.
 const WINDOW: usize = 256 << 10;
-const MOST_RUNS: usize = 64;
+const MAX_RUNS: usize = 64;
 /// A longer record is checked in pieces of this size first, so that a false length claims no memory.
 const MAX_UNCHECKED: usize = 4 << 20;
 /// The most bytes of one disk that are read in vain: for records that fail their checksum, and again in the search
 /// for records past the end.
-const MAX_WASTED: usize = 2 * LONGEST;
+const MAX_WASTED: usize = 2 * MAX_PAYLOAD_LEN;
 /// A disk gets a label before a journal, so only an old label that was put back is behind it, and not by this many epochs.
 const MAX_EPOCHS_PAST_LABEL: u32 = 1 << 16;
 
@@ -39,7 +39,7 @@ pub struct Record {
 
 impl Record {
     pub fn new(keys: &Keys, journal: Serial, offset: u64, previous: Checksum, payload: &[u8]) -> Record {
-        let payload = &*keys.hide(payload);
+        let payload = &*keys.encrypt(payload);
         let end = HEADER + payload.len();
         let mut buf = Buf::dirty(end.next_multiple_of(SECTOR));
         buf[CHECKSUM..2 * CHECKSUM].copy_from_slice(&previous);
@@ -152,7 +152,7 @@ impl Copy {
     /// The record at `offset`, if it is sound. Otherwise what was read for it is added to `wasted`.
     fn read_record(&mut self, offset: u64, wasted: &AtomicUsize) -> Option<Parsed> {
         let len = u64::from_le_bytes(*self.bytes(offset, HEADER)?.last_chunk()?);
-        let len = HEADER + usize::try_from(len).ok().filter(|len| (1..=LONGEST).contains(len))?;
+        let len = HEADER + usize::try_from(len).ok().filter(|len| (1..=MAX_PAYLOAD_LEN).contains(len))?;
         (offset + len as u64 <= self.len).then_some(())?;
         let record = self.parse(offset, len);
         wasted.fetch_add(if record.is_none() { len } else { 0 }, Relaxed);
@@ -167,7 +167,7 @@ impl Copy {
         Some(Parsed {
             checksum: *checksum,
             previous: *covered.first_chunk()?,
-            payload: keys.reveal(&covered[HEADER - CHECKSUM..])?,
+            payload: keys.decrypt(&covered[HEADER - CHECKSUM..])?,
             len: len.next_multiple_of(SECTOR) as u64,
         })
     }
@@ -184,7 +184,7 @@ impl Copy {
     /// Whether a sound record lies somewhat after `end`.
     fn has_record_after(&mut self, end: u64) -> bool {
         let wasted = self.wasted.clone();
-        (end..self.len.min(end + LONGEST as u64 / 16))
+        (end..self.len.min(end + MAX_PAYLOAD_LEN as u64 / 16))
             .step_by(SECTOR)
             .skip(1)
             .take_while(|_| wasted.past_the_end.fetch_add(SECTOR, Relaxed) <= MAX_WASTED)
@@ -271,7 +271,7 @@ fn replay(journal: Serial, copies: &mut [Copy]) -> Result<Option<Recovered>> {
         copies.swap(0, at);
         let mut payload = &record.payload[..];
         if offset == 0 {
-            let runs = postcard::take_from_bytes::<Vec<Run>>(payload).ok().filter(|(runs, _)| runs.len() <= MOST_RUNS);
+            let runs = postcard::take_from_bytes::<Vec<Run>>(payload).ok().filter(|(runs, _)| runs.len() <= MAX_RUNS);
             (found.runs, payload) = runs.ok_or(Error::Damaged("the journal's list of runs"))?;
         }
         for entry in Entries(payload) {

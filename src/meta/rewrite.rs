@@ -100,7 +100,7 @@ impl Rewrite {
             Ok(true)
         })?;
         if disks.keys.cipher().is_some() {
-            content = disks.keys.hide(&content).into_owned();
+            content = disks.keys.encrypt(&content).into_owned();
         }
         let run = Run::of(serials.next(), &content);
         let needed = run.file_len() + SECTOR as u64;
@@ -121,7 +121,7 @@ impl Rewrite {
                 positions[at] = rewrite.end();
             }
         }
-        let quorum = (disks.tolerance() + 1).min(disks.attendance().0);
+        let quorum = (disks.tolerance() + 1).min(disks.quorum_counts().0);
         if rewrite.voters(&positions, rewrite.end()).count() >= quorum { Ok(rewrite) } else { Err(Error::NoSpace) }
     }
 

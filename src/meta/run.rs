@@ -20,7 +20,7 @@ const PAYLOAD: usize = FRAME - CHECKSUM;
 /// The most frames that are written between two syncs, or checked or copied while a checkpoint has to wait.
 pub const FRAMES_A_STEP: u64 = 64;
 /// No entry is longer, so a damaged length cannot make a reader gather a whole run.
-const LONGEST_ENTRY: usize = 2 << 20;
+const MAX_ENTRY_LEN: usize = 2 << 20;
 const DAMAGED: Error = Error::Damaged("the checkpoint");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,7 +76,7 @@ impl Run {
         self.try_frame(keys, link, frame).ok().flatten()
     }
 
-    /// The same, but a copy that could not be read is told from one that is damaged.
+    /// One disk's copy of a frame: `None` if it is damaged, and an error if it could not be read.
     fn try_frame(self, keys: &Keys, link: &Arc<Link>, frame: u64) -> DiskResult<Option<Arc<Buf>>> {
         let keys = keys.clone();
         let job = move |link: &Link| {
@@ -171,7 +171,7 @@ impl Reader<'_> {
             }
             self.head = None;
             self.bytes.drain(..std::mem::take(&mut self.used));
-            if self.next_frame == self.run.frames() || self.bytes.len() > LONGEST_ENTRY {
+            if self.next_frame == self.run.frames() || self.bytes.len() > MAX_ENTRY_LEN {
                 let whole = self.bytes.is_empty() && self.hasher.finalize() == self.run.digest;
                 return if whole { Ok(()) } else { Err(DAMAGED) };
             }

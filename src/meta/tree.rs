@@ -28,7 +28,7 @@ pub struct Tree {
     dirty: Changes,
     /// The bytes of the keys and values in `dirty`.
     dirty_bytes: usize,
-    /// The same for all that has gone into commits since the last freeze, and for `frozen`.
+    /// The bytes of all that has gone into commits since the last freeze, and for `frozen`.
     captured_bytes: usize,
     frozen_bytes: usize,
     undo: Vec<Undo>,
@@ -177,7 +177,8 @@ impl Tree {
         old.map_or_else(|| self.find(&self.layers()[1..], &changed.key, <[u8]>::to_vec), Ok)
     }
 
-    /// Whether that value is known to have been put there while the snapshots were just those of now.
+    /// Whether the value that `changed` replaces is known to be newer than every snapshot. No snapshot has it then, so
+    /// the caller need not look for an old value to save.
     pub(super) fn was_put_lately(&self, changed: &Changed) -> bool {
         !self.is_timeline_dirty && matches!(self.undo[changed.first].old, Some(Some(_)))
     }

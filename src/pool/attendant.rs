@@ -87,7 +87,7 @@ impl Attendant {
             return Ok(());
         }
         let (path, tolerance, (present, absent)) =
-            (shown(&disk.path()), self.disks.tolerance(), self.disks.attendance());
+            (shown(&disk.path()), self.disks.tolerance(), self.disks.quorum_counts());
         let (present, absent) = (present.saturating_sub(1), absent + 1);
         let receivers = self.disks.receivers().iter().filter(|(other, _)| other.id != disk.id).count();
         let full = self.committer.full_disks().iter().filter(|other| **other != disk.id).count();

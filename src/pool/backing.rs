@@ -13,7 +13,7 @@ use crate::mountinfo::{mounts_of, unescape};
 use crate::text::shown;
 
 /// More filesystems than anybody stacks on each other.
-const DEEPEST: usize = 8;
+const MAX_DEPTH: usize = 8;
 
 struct Mount {
     point: PathBuf,
@@ -51,7 +51,7 @@ fn image(device: u64) -> Option<PathBuf> {
 pub fn is_stored_in(path: &Path, mountpoint: &Path) -> bool {
     let (mounts, pool) = (mounts(), device(mountpoint));
     let below = |path: &PathBuf| device(path).and_then(image).or_else(|| mount_of(&mounts, path)?.upper.clone());
-    let mut layers = std::iter::successors(Some(path.to_owned()), below).take(DEEPEST);
+    let mut layers = std::iter::successors(Some(path.to_owned()), below).take(MAX_DEPTH);
     pool.is_some() && layers.any(|layer| device(&layer) == pool)
 }
 

@@ -19,7 +19,7 @@ pub(super) struct ReadOnly {
 
 impl ReadOnly {
     fn for_too_few(disks: &Disks) -> ReadOnly {
-        let (present, absent) = disks.attendance();
+        let (present, absent) = disks.quorum_counts();
         let needed = ((present + absent) / 2 + 1).max((present + absent).saturating_sub(disks.tolerance()));
         let reason = format!(
             "only {present} of its {} can be used, and writing needs {needed}",

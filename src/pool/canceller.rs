@@ -131,7 +131,7 @@ impl Canceller {
 
     /// An old disk counts again in place of its successor, even if it is away.
     fn check_attendance(&self, reversal: &Reversal) -> Result<()> {
-        let (mut present, mut absent) = self.disks.attendance();
+        let (mut present, mut absent) = self.disks.quorum_counts();
         for old in reversal.kept.iter().filter(|old| old.online().is_none() && old.standing() == Standing::Vacated) {
             if old.successor().and_then(|id| self.disks.get(id)).is_some_and(|new| new.online().is_some()) {
                 (present, absent) = (present.saturating_sub(1), absent + 1);

@@ -61,7 +61,7 @@ impl Forecast {
     /// The layout that `create` would give the disks that work. Without `tolerate`, the tolerance stays as it is.
     pub fn choose_layout(&self, tolerate: Option<usize>, locality: Option<usize>) -> Result<Layout> {
         let (disks, t) = (self.space.candidates().len(), tolerate.unwrap_or(self.config.t()));
-        if locality.is_none() && self.disks.attendance().1 > 0 {
+        if locality.is_none() && self.disks.quorum_counts().1 > 0 {
             fail!(
                 "some disks are away, so the layout would be chosen for only {disks}; reconnect or replace them, or give --locality"
             );

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::create::enlist;
 use super::discover::unusable;
-use super::places::MOST_DISKS;
+use super::places::MAX_DISKS;
 use super::{Forecast, NewDisks, PoolOptions, Watcher, absolute, flags_for, medium, resolve};
 use crate::code::Layout;
 use crate::disk::{Absence, Disk, DiskError, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
@@ -134,8 +134,8 @@ impl Membership {
     /// shards on a disk that the pool does not list.
     fn admit(&self, medium: &Arc<dyn Medium>, random: &mut fastrand::Rng, least: u64) -> Result<Arc<Disk>> {
         self.epoch.check_writable()?;
-        if self.disks.all().len() >= MOST_DISKS {
-            fail!("a pool has at most {MOST_DISKS} disks; remove one first");
+        if self.disks.all().len() >= MAX_DISKS {
+            fail!("a pool has at most {MAX_DISKS} disks; remove one first");
         }
         let (disk, link) =
             self.watcher.hand_over(&**medium, || enlist(medium, &self.disks.all(), random, self.pace))?;
@@ -285,7 +285,7 @@ impl Membership {
                 size(used),
                 self.forecast.other_choice(layout.t())
             );
-        } else if let Some(disk) = unwell.filter(|_| self.disks.attendance().1 > layout.t()) {
+        } else if let Some(disk) = unwell.filter(|_| self.disks.quorum_counts().1 > layout.t()) {
             fail!(
                 "more disks are away than the new layout tolerates; reconnect or replace {} first",
                 shown(&disk.path())

@@ -13,8 +13,8 @@ mod extract;
 mod forecast;
 mod inventory;
 mod jobs;
-mod locksmith;
-mod lookout;
+mod key_manager;
+mod locator;
 mod membership;
 mod naming;
 mod offline;
@@ -42,14 +42,14 @@ pub use discover::{identify, of_different_pools};
 pub use extract::{ExtractOptions, Extracted, extract};
 pub use forecast::{Forecast, flags_for};
 pub use jobs::Jobs;
-pub use locksmith::{KeySource, Locksmith, RingChange};
+pub use key_manager::{KeyManager, KeySource, RingChange};
 pub use membership::{DiskName, Membership};
 pub use naming::Names;
-pub use places::{MOST_DISKS, NewDisks, absolute, enclosing_disk, media, medium, resolve};
+pub use places::{MAX_DISKS, NewDisks, absolute, enclosing_disk, media, medium, resolve};
 pub use report::{DiskTraffic, DrillReport, HistoryEntry, RebalanceReport, RepairReport};
 pub use reporter::Reporter;
 pub use saved_keys::restore_keys;
-pub use sharing::{Footing, shared_devices};
+pub use sharing::{FailureDomain, shared_devices};
 pub use status::{DiskStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
@@ -72,7 +72,7 @@ pub enum Access {
     Read,
     /// For writing if there are enough disks, and otherwise for reading.
     Write,
-    /// The same, but a pool of format 1 is only read. It is for work that such a pool does not have, since writing would
+    /// Like `Write`, but a pool of format 1 is only read. It is for work that such a pool does not have, since writing would
     /// upgrade it for nothing.
     WriteIfUpgraded,
     /// For writing, declaring the missing disks gone for good if that is the only way.
@@ -119,7 +119,7 @@ pub struct Pool {
     pub forecast: Forecast,
     pub attendant: Attendant,
     pub canceller: Canceller,
-    pub locksmith: Locksmith,
+    pub key_manager: KeyManager,
     pub jobs: Jobs,
     pub reporter: Reporter,
     store: Store,
@@ -181,7 +181,7 @@ impl Pool {
             forecast: Forecast::new(&store),
             attendant,
             canceller,
-            locksmith: Locksmith::new(&store),
+            key_manager: KeyManager::new(&store),
             jobs,
             reporter,
             store,

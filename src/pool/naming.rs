@@ -38,9 +38,9 @@ impl Naming {
 
     /// Whether the same arguments are known to find a disk at `path` at the next mount.
     pub fn covers(&self, path: &Path) -> bool {
-        const PATIENCE: Duration = Duration::from_secs(10);
+        const TIMEOUT: Duration = Duration::from_secs(10);
         let path = resolve(path);
         // The first listing may have begun before the directory was made.
-        (0..2).any(|_| self.list(PATIENCE).is_some_and(|paths| paths.iter().any(|named| resolve(named) == path)))
+        (0..2).any(|_| self.list(TIMEOUT).is_some_and(|paths| paths.iter().any(|named| resolve(named) == path)))
     }
 }

@@ -38,7 +38,7 @@ fn recorded(store: &Store) -> Vec<(Arc<Disk>, bool)> {
 }
 
 fn may_begin_without(disks: &Disks, disk: &Disk) -> bool {
-    let (present, absent) = disks.attendance();
+    let (present, absent) = disks.quorum_counts();
     let counts = usize::from(disk.online().is_some() && disk.standing() == Standing::Active);
     present > absent + 2 * counts && absent + counts <= disks.tolerance()
 }

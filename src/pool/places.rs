@@ -13,7 +13,7 @@ use crate::error::{Error, Result, fail};
 use crate::text::shown;
 
 /// The most disks in a pool.
-pub const MOST_DISKS: usize = 256;
+pub const MAX_DISKS: usize = 256;
 
 /// A path that means the same from any directory.
 pub fn absolute(path: &Path) -> PathBuf {
@@ -48,8 +48,8 @@ pub fn enclosing_disk(path: &Path) -> Option<&Path> {
 
 /// The media at `paths`, each of which must be a place of its own.
 pub fn media(paths: &[PathBuf]) -> Result<Vec<Arc<dyn Medium>>> {
-    if paths.len() > MOST_DISKS {
-        fail!("{} disks are named, and a pool has at most {MOST_DISKS}", paths.len());
+    if paths.len() > MAX_DISKS {
+        fail!("{} disks are named, and a pool has at most {MAX_DISKS}", paths.len());
     }
     let identify = |path: &PathBuf| match is_bucket(path) {
         true => Ok((buckets::url(path)?, None)),

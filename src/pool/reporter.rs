@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use super::begin::ReadOnly;
 use super::inventory::Inventory;
-use super::lookout::Lookout;
+use super::locator::Locator;
 use super::status::{self, DiskStatus, ReadOnlyCause, Scrub, Shape, State, Status, Tolerance};
-use super::{Footing, Forecast, HistoryEntry, report, shared_devices};
+use super::{FailureDomain, Forecast, HistoryEntry, report, shared_devices};
 use crate::bucket::is_bucket;
 use crate::disk::{Condition, Disk, Disks, Health, Hindrance, Link, Standing, Traffic};
 use crate::error::{Error, Result};
@@ -33,7 +33,7 @@ pub struct Reporter {
     upkeep: Arc<Upkeep>,
     pub(super) inventory: Arc<Inventory>,
     forecast: Forecast,
-    lookout: Lookout,
+    locator: Locator,
     codec: Option<Codec>,
     /// When the pool had been opened, and the traffic of its buckets until then.
     opened: (Instant, Traffic),
@@ -99,7 +99,7 @@ impl Reporter {
             codec: store.writer.codec(),
             inventory: Arc::new(Inventory::load(store)),
             forecast: Forecast::new(store),
-            lookout: Lookout::default(),
+            locator: Locator::default(),
             opened: (Instant::now(), traffic(&store.disks).unwrap_or_default()),
             read_only,
         }
@@ -123,7 +123,7 @@ impl Reporter {
         let Condition { health, is_offline, .. } = disk.condition();
         let may_return = health == Health::Missing && disk.standing() != Standing::Expelled;
         // Even a glance could keep the drive of a disk that is offline from being unmounted.
-        may_return && !is_offline && self.lookout.is_at_last_path(self.disks.pool, disk)
+        may_return && !is_offline && self.locator.is_at_last_path(self.disks.pool, disk)
     }
 
     /// Each disk that the pool counts on and that does not work, with what is the matter.
@@ -231,12 +231,12 @@ impl Reporter {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let footing = |(disk, link): (Arc<Disk>, Arc<Link>)| Footing {
+        let domain = |(disk, link): (Arc<Disk>, Arc<Link>)| FailureDomain {
             path: disk.path(),
             filesystem: link.space().filesystem,
             drives: link.drives().unwrap_or_default().into(),
         };
-        let mut warnings = shared_devices(&Vec::from_iter(self.disks.online().into_iter().map(footing)));
+        let mut warnings = shared_devices(&Vec::from_iter(self.disks.online().into_iter().map(domain)));
         let failures = self.committer.failures();
         warnings.extend(self.index_warning());
         warnings.extend(failures.commit.map(|error| format!("the last changes are not saved yet: {error}")));
@@ -294,7 +294,7 @@ impl Reporter {
     fn remaining(&self, redundancy: &Redundancy) -> usize {
         // The journal, and the next stripe, are as safe as the disks that are left make them.
         let unplaced = self.config.width().saturating_sub(self.disks.receivers().len());
-        let remaining = self.disks.tolerance().saturating_sub(self.disks.attendance().1.max(unplaced));
+        let remaining = self.disks.tolerance().saturating_sub(self.disks.quorum_counts().1.max(unplaced));
         redundancy.remaining.map_or(remaining, |least| least.min(remaining))
     }
 

@@ -7,7 +7,7 @@ use crate::disk::Drive;
 use crate::text::shown;
 
 /// A disk, and what it lies on.
-pub struct Footing {
+pub struct FailureDomain {
     pub path: PathBuf,
     pub filesystem: u64,
     pub drives: Vec<Drive>,
@@ -21,7 +21,7 @@ enum Device<'a> {
 }
 
 /// A warning for each group of disks that are on one device.
-pub fn shared_devices(disks: &[Footing]) -> Vec<String> {
+pub fn shared_devices(disks: &[FailureDomain]) -> Vec<String> {
     let mut devices: BTreeMap<Device, Vec<String>> = BTreeMap::new();
     for disk in disks {
         let drives = disk.drives.iter().map(|drive| Device::Drive(&drive.device));

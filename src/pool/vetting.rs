@@ -219,7 +219,7 @@ impl Judge<'_> {
         let (past, within): (Vec<_>, Vec<_>) =
             possible.into_iter().partition(|one| one.label.floor > self.evidence.position);
         let deniers = Vec::from_iter(within.iter().filter(|one| self.is_active(one) && !one.label.is_blank()));
-        let (present, absent) = self.disks.attendance();
+        let (present, absent) = self.disks.quorum_counts();
         // A disk that this history does not count on may have joined in a later one.
         let outsiders = past.iter().filter(|one| !self.is_active(one)).count();
         let others = (present + absent).saturating_sub(deniers.len()) + outsiders;

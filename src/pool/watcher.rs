@@ -36,7 +36,7 @@ const LAST_RETRY: Duration = Duration::from_secs(3600);
 /// How long a labelled disk that the pool will not take is left alone.
 const STRANGER_RETRY: Duration = Duration::from_secs(60);
 /// A glob that keeps matching new directories adds no more places than this.
-const MOST_PLACES: usize = 1024;
+const MAX_PLACES: usize = 1024;
 
 pub struct Watcher {
     disks: Arc<Disks>,
@@ -50,7 +50,7 @@ pub struct Watcher {
     pace: Pace,
     /// Whether a disk that comes back is locked against other processes.
     exclusive: bool,
-    /// The same for a bucket, which a pool that had too few disks to begin leaves to other machines.
+    /// Whether a bucket that comes back is leased. A pool that had too few disks to begin leaves it to other machines.
     leases: bool,
     naming: Naming,
     watch: Mutex<Watch>,
@@ -427,7 +427,7 @@ impl Watcher {
             settled.iter().for_each(|disk| note_barrier(&sought, &disk.path(), None));
             for name in self.naming.list(GLANCE).unwrap_or_default() {
                 let path = disk_path(&name);
-                if is_free(&path) && !watch.has(&path) && watch.places.len() < MOST_PLACES {
+                if is_free(&path) && !watch.has(&path) && watch.places.len() < MAX_PLACES {
                     // A bucket whose keys have been taken away stays missing.
                     medium(&name).iter().for_each(|medium| watch.add(medium, self.pace));
                 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::version::{Version, Versions};
-use super::writer::Writer;
+use super::write::writer::Writer;
 use super::{Catalog, Config, Configuration, Epoch, Labels, LayoutId, Space};
 use crate::code::Layout;
 use crate::disk::{DiskId, Position};
@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::meta::{Index, Journal, Merge, MetadataScrub, Reach, Tree};
 
 /// The most new bytes that a commit carries in the journal instead of sealing them.
-const MOST_CARRIED: u64 = 512 << 10;
+const MAX_CARRIED: u64 = 512 << 10;
 /// A commit is due at this many changed entries, and a checkpoint at this many. Writers wait at twice as many.
 const COMMIT_ENTRIES: usize = 30_000;
 const CHECKPOINT_ENTRIES: usize = 100_000;
@@ -152,7 +152,7 @@ impl Committer {
         self.configure_promptly(change)
     }
 
-    /// The same for a change that takes no disk out of the count, and so need not reach one that is far behind.
+    /// Like [`Committer::configure`], for a change that takes no disk out of the count, and so need not reach one that is far behind.
     pub fn configure_promptly(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
         let committing = self.committing.lock();
         self.epoch.check_writable()?;
@@ -195,7 +195,7 @@ impl Committer {
     /// Returns their version.
     fn capture(&self, _: &Committing, seal: Seal) -> Result<Version> {
         self.epoch.check_writable()?;
-        let most_carried = (seal == Seal::IfMany).then(|| MOST_CARRIED.min(self.journal_budget() / 4));
+        let most_carried = (seal == Seal::IfMany).then(|| MAX_CARRIED.min(self.journal_budget() / 4));
         let (version, to_seal) = {
             let tree = &mut *self.metadata.tree.write();
             let version = self.versions.latest();

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use super::LayoutId;
-use super::geometry::Geometry;
+use super::stripe::geometry::Geometry;
 use crate::code::Layout;
 use crate::disk::{Disk, DiskId, Disks, Member};
 use crate::error::{Error, Result};

@@ -167,7 +167,7 @@ impl Epoch {
         let Labels { epoch, floor, expelled, origin } = self.labels.lock().clone();
         let label =
             Label { epoch, floor, expelled, origin, ring: self.disks.ring(), ..Label::new(self.disks.pool, disk) };
-        let (present, absent) = self.disks.attendance();
+        let (present, absent) = self.disks.quorum_counts();
         match self.disks.keys.cipher() {
             Some(master) => label.signed(master, (present + absent) as u32),
             None => label,

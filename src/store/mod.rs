@@ -4,58 +4,27 @@
 //! - Shards are durable before a commit names them, and only the [`Reclaimer`] removes one.
 //! - No byte is used before its checksum has passed.
 //!
-//! The store is a set of parts. Each owns its state, and is handed only parts that [`Store::open`] makes before it.
+//! The folders build on each other in this order: `stripe` (what a stripe is), `catalog`, `space`, `read`, `write`,
+//! `repair`. The store is a set of parts. Each owns its state, and is handed only parts that [`Store::open`] makes before it.
 //! Locks are taken in this order: a stripe's claim, the checkpoint, the commit, a closed segment's seal, the tree, the
 //! writer's segments, the catalog.
 
 mod admission;
-mod balance;
-mod cache;
-mod cached;
-mod candidates;
 mod catalog;
 mod committer;
 mod config;
-mod encode;
 mod epoch;
-mod examine;
-mod frames;
-mod geometry;
-mod groups;
-mod ids;
-mod image;
-mod ledger;
-mod limits;
 mod lineage;
-mod obsolete;
 mod options;
-mod packing;
-mod reader;
+mod read;
 mod reclaimer;
-mod records;
-mod redundancy;
-mod restorer;
-mod sealer;
-mod segment;
-mod shard;
-mod sharing;
-mod slice;
-mod solve;
+mod repair;
 mod space;
 mod streams;
 mod stripe;
-mod survey;
-mod suspects;
-mod tables;
-mod tally;
 mod txn;
-mod unpack;
-mod unsealed;
 mod version;
-mod waiters;
-mod weight;
-mod widths;
-mod writer;
+mod write;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -63,46 +32,46 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 pub use admission::{Caller, Demand, Reservation};
-pub use balance::Balance;
-pub use candidates::Candidate;
+pub use catalog::groups::{Group, Members};
+pub use catalog::redundancy::{Reach, Redundancy};
+pub use catalog::sharing::Shared;
 pub use catalog::{Catalog, Walk};
 pub use committer::Committer;
 pub use config::{Config, Configuration, Shaping, Widening};
 pub use epoch::{Epoch, Labels};
-pub use examine::Order;
-pub use frames::Codec;
-pub use groups::{Group, Members};
-pub use ids::{LayoutId, SegmentId};
-pub use limits::{Capacity, Need};
 pub use lineage::Lineage;
 pub use options::StoreOptions;
-pub use reader::{Located, Reader};
+pub use read::reader::{Located, Reader};
+pub use read::suspects::Suspects;
+pub use read::tally::{Costs, Tally};
 pub use reclaimer::Reclaimer;
-pub use redundancy::{Reach, Redundancy};
-pub use restorer::{Outcome, Restorer, Unsynced};
-pub use segment::{Owner, Span, Usage};
-pub use sharing::Shared;
-pub use slice::Slice;
+pub use repair::examine::Order;
+pub use repair::restorer::{Outcome, Restorer, Unsynced};
+pub use repair::survey::Surveyor;
+pub use space::balance::Balance;
+pub use space::candidates::Candidate;
+pub use space::limits::{Capacity, Need};
+pub use space::widths::Width;
 pub use space::{Space, mix_of_new_pool};
+pub use stripe::frames::Codec;
+pub use stripe::ids::{LayoutId, SegmentId};
+pub use stripe::segment::{Owner, Span, Usage};
+pub use stripe::slice::Slice;
+pub use stripe::weight::Weight;
 pub use stripe::{Damage, Pinned, Place};
-pub use survey::Surveyor;
-pub use suspects::Suspects;
-pub use tally::{Costs, Tally};
 pub use txn::{Transactions, Txn, View};
 pub use version::{Activity, Version, Versions};
-pub use weight::Weight;
-pub use widths::Width;
-pub use writer::{Credit, Gathered, Writer};
+pub use write::writer::{Credit, Gathered, Writer};
 
 use crate::code::Layout;
 use crate::disk::{DiskId, Disks, Serials, Workers};
 use crate::error::Result;
 use crate::meta::{Index, Journal, Recovered, Table, Tree};
 use crate::wakeup::Notifier;
+use catalog::records::Records;
 use committer::Metadata;
-use records::Records;
-use sealer::Sealer;
-use unsealed::Unsealed;
+use write::sealer::Sealer;
+use write::unsealed::Unsealed;
 
 /// The parts of a store, for the layers above to take what they need from. It has no state of its own.
 pub struct Store {
@@ -170,7 +139,7 @@ impl Store {
             reclaimer.clone(),
             options.codec,
         );
-        let sealing = (sealer, Workers::new("seal", if options.threads { writer::MOST_CLOSED } else { 0 }));
+        let sealing = (sealer, Workers::new("seal", if options.threads { write::writer::MAX_CLOSED } else { 0 }));
         let unsealed = {
             let tree = tree.read();
             let unsealed =

@@ -8,11 +8,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::geometry::Geometry;
-use super::obsolete::{Found, Obsolete};
+use super::catalog::obsolete::{Found, Obsolete};
+use super::stripe::geometry::Geometry;
 use super::stripe::{Stripe, shard_name};
-use super::{Catalog, Configuration, Epoch, Pinned, Place, Space};
-use super::{Damage, Group};
+use super::{Catalog, Configuration, Damage, Epoch, Group, Pinned, Place, Space};
 use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Name, Serial, Standing, Ticket, Wipe};
 
 /// What came of reading a slot.
@@ -97,7 +96,7 @@ impl Reclaimer {
     /// Whether the pool is as safe and as writable without a disk that is leaving. If it is known on which disks the
     /// shards belong that it has copies of, they are its `heirs`.
     pub fn may_drop(&self, disk: &Disk, heirs: Option<&BTreeSet<DiskId>>) -> bool {
-        let (present, absent) = self.disks.attendance();
+        let (present, absent) = self.disks.quorum_counts();
         let is_writable_without = || match disk.successor().and_then(|id| self.disks.get(id)) {
             Some(successor) => successor.online().is_some(),
             None if disk.standing() != Standing::Active => true,

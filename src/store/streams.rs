@@ -9,7 +9,7 @@ pub struct Head(usize);
 
 const HEADS: usize = 8;
 /// So many streams are told apart.
-const MOST_STREAMS: usize = 32;
+const MAX_STREAMS: usize = 32;
 /// A stream is long once it has written this part of a segment since a commit. Each commit seals every open segment, so
 /// a shorter one would make stripes that are not worth their syncs.
 const LONG: u64 = 16;
@@ -58,10 +58,10 @@ impl Streams {
         (stream.next, stream.written) = (stream.next.max(offset + len), stream.written + len);
         (stream.used, self.used[stream.head.0]) = (self.clock, self.clock);
         let head = stream.head;
-        if self.streams.len() == MOST_STREAMS {
+        if self.streams.len() == MAX_STREAMS {
             // Many small writes must not push out a stream.
             let is_short = |old: &Stream| old.written < long && old.head == Head::COMMON;
-            self.streams.remove(self.streams[..MOST_STREAMS / 2].iter().position(is_short).unwrap_or(0));
+            self.streams.remove(self.streams[..MAX_STREAMS / 2].iter().position(is_short).unwrap_or(0));
         }
         self.streams.push(stream);
         head

@@ -9,9 +9,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use super::admission::{Admission, Caller, Demand, Reservation};
-use super::sharing::{Recount, Shared, Sharing, sum_up};
+use super::catalog::sharing::{Recount, Shared, Sharing, sum_up};
+use super::stripe::weight::{Turned, Weight};
 use super::version::Versions;
-use super::weight::{Turned, Weight};
 use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer};
 use crate::error::{Error, Result};
 use crate::meta::{Tree, preserve};

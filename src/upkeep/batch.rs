@@ -14,7 +14,7 @@ use crate::wakeup::Due;
 
 /// The most stripes in a batch. That is the most work that a crash undoes, or that a more urgent task waits for.
 pub const BATCH: usize = 64;
-const LONGEST_REST: Duration = Duration::from_secs(10);
+const MAX_REST: Duration = Duration::from_secs(10);
 /// How often a resting job looks whether users are still at work.
 const GLANCE: Duration = Duration::from_millis(100);
 
@@ -100,7 +100,7 @@ impl Batches {
     /// Begins a rest after a batch that started at `began`, if users have been at work since the last.
     pub fn rest(&self, rest: &mut Rest, began: Instant, manner: Manner) {
         if std::mem::replace(&mut rest.seen, self.activity.count()) != rest.seen && self.threads {
-            rest.until = Instant::now() + (began.elapsed() * manner.rest).min(LONGEST_REST);
+            rest.until = Instant::now() + (began.elapsed() * manner.rest).min(MAX_REST);
             rest.next_glance = Instant::now() + GLANCE;
         }
     }

@@ -16,9 +16,9 @@ use crate::meta::Table;
 use crate::store::{Catalog, Costs, Need, Redundancy, Store, Suspects, Tally, Transactions};
 
 /// The oldest incidents go when there are more.
-const MOST: usize = 1000;
+const MAX_INCIDENTS: usize = 1000;
 /// An incident lists this many damaged files.
-const MOST_FILES: usize = 100;
+const MAX_FILES: usize = 100;
 /// Rot that is found this soon after the last belongs to the same incident.
 const SAME_ROT: i64 = 600;
 /// Costs that reads add to an incident are saved no more often, so that reading does not keep the disks writing.
@@ -145,7 +145,7 @@ impl History {
     pub(super) fn note_damage(&self, files: &[Vec<u8>]) {
         self.update(false);
         let Book { incidents, unsaved, .. } = &mut *self.book.lock();
-        let files = &files[..files.len().min(MOST_FILES)];
+        let files = &files[..files.len().min(MAX_FILES)];
         for (number, incident) in
             incidents.iter_mut().filter(|(_, incident)| incident.ended.is_none() && incident.damaged != files)
         {
@@ -175,7 +175,7 @@ impl History {
         for disk in self.disks.all() {
             let errors = disk.counters.checksum_errors.load(Relaxed);
             let rotten = errors > book.errors.insert(disk.id, errors).unwrap_or(0);
-            // A read that merely went around a slow disk is no failure.
+            // A read that was merely hedged, for a slow disk, is no failure.
             let mended = charges
                 .get(&disk.id)
                 .and_then(|tally| tally.disks.get(&disk.id))
@@ -238,7 +238,7 @@ impl History {
 
     /// On a pool that is read-only or full, the incidents stay in memory until a later try.
     fn save(&self, book: &mut Book) {
-        while book.incidents.len() > MOST {
+        while book.incidents.len() > MAX_INCIDENTS {
             book.unsaved.extend(book.incidents.pop_first().map(|(number, _)| number));
         }
         let saved = self.transactions.run(Need::Record, |txn| {

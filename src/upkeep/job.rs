@@ -84,7 +84,7 @@ impl Job {
         report.checked += outcome.checked;
     }
 
-    /// The same for a job that counts the shards that it merely copies too.
+    /// Books a stripe's outcome, and counts the shards that were merely copied as progress too.
     pub fn record_move(&self, outcome: &Outcome) {
         self.record(outcome);
         self.report.lock().tally.add(&outcome.copied);

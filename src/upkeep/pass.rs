@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::store::{Catalog, Members, SegmentId, Walk};
 
 /// The most groups that are asked for a stripe before a batch starts with what there is.
-const MOST_TRIES: usize = 64 * BATCH;
+const MAX_TRIES: usize = 64 * BATCH;
 
 #[derive(Default)]
 pub struct Pass {
@@ -28,7 +28,7 @@ impl Pass {
     }
 
     pub fn fill_queue(&mut self, catalog: &Catalog) -> Result<()> {
-        for _ in 0..MOST_TRIES {
+        for _ in 0..MAX_TRIES {
             let next = if self.queue.len() < BATCH { self.walks.pop_first() } else { None };
             let Some((margin, turns, mut walk)) = next else { break };
             let segment = catalog.next(&mut walk, 1)?.pop().map(|stripe| stripe.segment);

@@ -20,9 +20,9 @@ use crate::store::{Restorer, SegmentId, Space, Store, Unsynced, Writer};
 /// Redundancy comes before users' speed.
 const MANNER: Manner = Manner { width: 3, rest: 0, longest: Duration::MAX };
 /// More disks take more stripes at once to be kept busy, and each stripe takes about a segment of memory.
-const MOST_AT_ONCE: usize = 8;
+const MAX_CONCURRENT_STRIPES: usize = 8;
 /// Passes that got nowhere before the job gives up. A pass can fail for a reason that the next one avoids.
-const MOST_IDLE_PASSES: usize = 2;
+const MAX_IDLE_PASSES: usize = 2;
 const NO_ROOM: Wait = Wait::Room("the rebuild");
 const LOST: Wait = Wait::Lost("the rebuild");
 
@@ -98,7 +98,7 @@ impl Rebuilder {
             }
         }
         let Rebuild { pass, hopeless, unverifiable, online, .. } = rebuild;
-        let manner = Manner { width: (online.len() * 3 / 4).clamp(MANNER.width, MOST_AT_ONCE), ..MANNER };
+        let manner = Manner { width: (online.len() * 3 / 4).clamp(MANNER.width, MAX_CONCURRENT_STRIPES), ..MANNER };
         pass.fill_queue(&self.catalog)?;
         let written = Mutex::new(Vec::new());
         let restore = |segment: SegmentId| match segment {
@@ -143,7 +143,7 @@ impl Rebuilder {
         let (obstacles, mut waits) = (std::mem::take(&mut rebuild.obstacles), BTreeSet::new());
         let (pass, bytes) = self.plan(evacuate, &mut waits);
         rebuild.pass = pass;
-        if rebuild.idle_passes == MOST_IDLE_PASSES && !std::mem::take(&mut rebuild.pass).is_over() {
+        if rebuild.idle_passes == MAX_IDLE_PASSES && !std::mem::take(&mut rebuild.pass).is_over() {
             waits.extend(obstacles);
         }
         rebuild.idle_passes += 1;

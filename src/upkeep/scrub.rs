@@ -190,7 +190,7 @@ impl Scrubber {
         self.prepare().map(|()| self.enqueue())
     }
 
-    /// The same for the pool itself. An unfinished scrub goes on as it began.
+    /// Asks for a scheduled scrub. An unfinished scrub goes on as it began.
     pub(super) fn request_unasked(&self, with_buckets: bool) -> Result<Request> {
         let (beginning, skips) =
             (self.beginning(), !with_buckets && self.disks.all().iter().any(|disk| is_bucket(disk.path())));

@@ -211,7 +211,7 @@ impl Pool {
     }
 
     /// A record's payload or a run's content.
-    fn reveal(&mut self, stored: &[u8]) -> Vec<u8> {
+    fn decrypt(&mut self, stored: &[u8]) -> Vec<u8> {
         let Some(master) = self.master else { return stored.into() };
         self.salts.push(stored[..16].into());
         decrypt(&derive(&master, 0, &stored[..16]), &stored[16..])
@@ -257,7 +257,7 @@ impl Pool {
             let record = &journal[offset..];
             let end = 72 + u64::from_le_bytes(record[64..72].try_into().unwrap()) as usize;
             assert_eq!(pool.check(pool.master, serial, offset, &record[32..end]), record[..32]);
-            let payload = pool.reveal(&record[72..end]);
+            let payload = pool.decrypt(&record[72..end]);
             let mut payload = Cursor(&payload);
             if offset == 0 {
                 for (serial, len, digest) in payload.list(|run| (run.uint(), run.uint(), run.take(32))) {
@@ -270,7 +270,7 @@ impl Pool {
                         content.extend(piece);
                     }
                     assert_eq!(blake3::hash(&content).as_bytes(), digest);
-                    let entries = pool.reveal(&content);
+                    let entries = pool.decrypt(&content);
                     pool.apply(Cursor(&entries));
                 }
             }

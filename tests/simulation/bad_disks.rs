@@ -57,7 +57,7 @@ fn goes_on(rig: &mut Rig) -> Result<()> {
 
 /// A journal with one sound record, of an empty map.
 fn sound_journal(keys: &Keys, serial: Serial) -> Vec<u8> {
-    let payload = keys.hide(&[0]);
+    let payload = keys.encrypt(&[0]);
     let covered = [&[0; CHECKSUM][..], &(payload.len() as u64).to_le_bytes(), &payload].concat();
     [&keys.checksum(serial, 0, &covered), &covered[..]].concat()
 }
@@ -253,7 +253,8 @@ fn a_mounted_pool_does_not_take_back_a_disk_from_an_older_copy() -> Result<()> {
     rig.machine.with(0, |bay, _| bay.drive = twin.0[0].drive.clone());
     rig.reconnect();
     ensure!(
-        rig.pool.store().disks.attendance() == (2, 1) && Arc::ptr_eq(&rig.machine.image().0[0].drive, &twin.0[0].drive)
+        rig.pool.store().disks.quorum_counts() == (2, 1)
+            && Arc::ptr_eq(&rig.machine.image().0[0].drive, &twin.0[0].drive)
     );
     Ok(())
 }

@@ -16,13 +16,13 @@ use crate::machine::{Image, Machine};
 use crate::rig::{Rig, ensure_healthy};
 
 /// Far more rounds than any chore needs on pools of this size.
-const MOST_ROUNDS: usize = 2000;
+const MAX_ROUNDS: usize = 2000;
 /// Longer than a read may take before its disk counts as slow.
 const SLOW: Duration = Duration::from_millis(410);
 
 /// Repeats `round` for as long as it finds work.
 fn until_done(chore: &str, round: impl Fn() -> Result<bool>) -> Result<()> {
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ROUNDS {
         if !round()? {
             return Ok(());
         }

@@ -23,8 +23,8 @@ fn key(word: &str) -> Passphrase {
 
 /// Opens the ring with a key, and gives the pool the ring that `edit` makes of it.
 fn change(pool: &Pool, word: &str, edit: impl Fn(&KeyRing, &Cipher) -> Result<KeyRing>) -> Result<()> {
-    let Unlocked { master, ring, .. } = KeyRing::unlock(&[pool.locksmith.ring()?], &key(word))?;
-    ensure!(pool.locksmith.set_ring(ring.revision, &edit(&ring, &master)?)? != RingChange::Outdated);
+    let Unlocked { master, ring, .. } = KeyRing::unlock(&[pool.key_manager.ring()?], &key(word))?;
+    ensure!(pool.key_manager.set_ring(ring.revision, &edit(&ring, &master)?)? != RingChange::Outdated);
     Ok(())
 }
 
@@ -182,13 +182,13 @@ fn a_key_is_replaced_in_one_step() {
 #[test]
 fn only_a_newer_ring_of_the_pool_itself_is_taken() -> Result<()> {
     let rig = Rig::new(Setup { key: Some("old"), ..Setup::tiny(2, 1) }, 0)?;
-    let (locksmith, before) = (&rig.pool.locksmith, rig.pool.locksmith.ring()?);
+    let (key_manager, before) = (&rig.pool.key_manager, rig.pool.key_manager.ring()?);
     add_new(&rig.pool)?;
-    let now = locksmith.ring()?;
+    let now = key_manager.ring()?;
     let (other_master, other) = KeyRing::create(&key("old"), CHEAP, 0)?;
-    ensure!(locksmith.set_ring(before.revision, &before)? == RingChange::Outdated);
+    ensure!(key_manager.set_ring(before.revision, &before)? == RingChange::Outdated);
     for ring in [before, other.renewed(&other_master, 99)] {
-        ensure!(locksmith.set_ring(now.revision, &ring).is_err() && locksmith.ring()? == now);
+        ensure!(key_manager.set_ring(now.revision, &ring).is_err() && key_manager.ring()? == now);
     }
     Ok(())
 }

@@ -68,7 +68,7 @@ pub enum Operation {
 }
 
 /// Each makes every picture longer.
-const MOST_SNAPSHOTS: usize = 3;
+const MAX_SNAPSHOTS: usize = 3;
 
 impl Operation {
     /// Like [`Operation::random`], with snapshots and shared bytes.
@@ -78,9 +78,9 @@ impl Operation {
         let target = rng.choice(files.filter(|(ino, _)| ino.snapshot().is_none()).collect::<Vec<_>>());
         let roots = picture::snapshots(nodes);
         match (rng.u8(..24), rng.choice(&roots).copied(), source.zip(target)) {
-            (0..3, ..) if roots.len() < MOST_SNAPSHOTS => Operation::Snapshot,
+            (0..3, ..) if roots.len() < MAX_SNAPSHOTS => Operation::Snapshot,
             (2 | 3, Some(root), _) => Operation::DeleteSnapshot(root),
-            (4, Some(root), _) if open.is_empty() && roots.len() <= MOST_SNAPSHOTS => Operation::Rollback(root),
+            (4, Some(root), _) if open.is_empty() && roots.len() <= MAX_SNAPSHOTS => Operation::Rollback(root),
             (5 | 6, ..) => Operation::Step,
             (7..11, _, Some(((from, source), (to, target)))) => {
                 let start = if rng.bool() { 0 } else { rng.usize(..source.data.len()) };

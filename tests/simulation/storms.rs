@@ -24,9 +24,9 @@ const KINDS_OF_JOB: u8 = 16;
 const SPARES: usize = 12;
 /// The spares that are kept for healing.
 const LAST_SPARES: usize = 5;
-const MOST_MEMBERS: usize = 9;
+const MAX_MEMBERS: usize = 9;
 /// Each takes 0.4 s of waiting.
-const MOST_STALLS: usize = 3;
+const MAX_STALLS: usize = 3;
 const FILES: usize = 16;
 
 /// How often each mishap has struck inside each job.
@@ -74,7 +74,7 @@ impl<'a> Storm<'a> {
     fn job(&mut self) -> Option<Job> {
         let (trial, rng) = (&*self.trial, &mut self.rng);
         let (members, spares) = (trial.rig.members(), trial.spares());
-        let new = spares.first().copied().filter(|_| spares.len() > LAST_SPARES && members.len() < MOST_MEMBERS);
+        let new = spares.first().copied().filter(|_| spares.len() > LAST_SPARES && members.len() < MAX_MEMBERS);
         let in_place = |bay: &usize| trial.rig.machine.lock().image.0[*bay].plugged;
         let live = rng.choice(trial.rig.working().into_iter().filter(in_place).collect::<Vec<_>>());
         let dead = members.iter().copied().find(|bay| trial.is_destroyed(*bay));
@@ -119,7 +119,7 @@ impl<'a> Storm<'a> {
         let mishap = *self.rng.choice(&self.mishaps)?;
         self.stalls += usize::from(mishap == Mishap::Stall);
         match mishap {
-            Mishap::Stall if self.stalls > MOST_STALLS => None,
+            Mishap::Stall if self.stalls > MAX_STALLS => None,
             Mishap::Destroy if self.trial.spares().len() <= LAST_SPARES => None,
             _ => Some(mishap.lasting(1 << self.rng.u8(..7))),
         }

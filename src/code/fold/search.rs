@@ -136,7 +136,7 @@ impl Search {
         None
     }
 
-    /// The same cells, described from the other end.
+    /// An orbit's cells, described from its other end.
     fn reversed(&self, Orbit { ends: (a, b), shift, slot }: Orbit) -> Orbit {
         let back = (self.shape.order - shift) % self.shape.order;
         Orbit { ends: (b, a), shift: back, slot: (slot + back) % self.shape.width }

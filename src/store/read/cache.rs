@@ -1,0 +1,218 @@
+//! Blocks that were read lately or are being read now.
+//!
+//! The kernel caches files, so this only has to bridge readahead to the read, and let a repair use the helpers that
+//! were just served. Entries leave soon after they were used. To make room, those that were used go first.
+
+use std::cell::Cell;
+use std::hash::{Hash, RandomState};
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use clru::{CLruCache, WeightScale};
+use parking_lot::Mutex;
+
+use crate::disk::{DiskResult, Link, Serial, Ticket};
+use crate::store::stripe::shard::{Checksums, Part};
+
+/// The most blocks of a small read.
+const SMALL: usize = 3;
+/// It may be widened to this many times its capacity.
+const MAX_WIDENING: usize = 3;
+const KEPT_AFTER_USE: Duration = Duration::from_secs(1);
+/// How long used blocks are kept while the cache is widened, and how long it stays so.
+const KEPT_AS_HELPER: Duration = Duration::from_secs(4);
+const KEPT_UNUSED: Duration = Duration::from_secs(60);
+/// What has waited this long for its reader gives way to new readahead.
+const ABANDONED: Duration = Duration::from_secs(3);
+
+/// A stripe, a cell, and blocks of it.
+pub type Key = (Serial, u32, Range<usize>);
+
+/// One cell's share of a read that has been started.
+#[derive(Clone)]
+pub struct Reading {
+    pub ticket: Ticket<Arc<[Part]>>,
+    pub index: usize,
+}
+
+impl Reading {
+    /// The blocks, or `None` if they are not there by `deadline` and their disk is slow.
+    pub fn wait(&self, deadline: Option<Instant>) -> Option<DiskResult<Part>> {
+        let parts =
+            deadline.map_or_else(|| Some(self.ticket.wait()), |deadline| self.ticket.wait_unless_slow(deadline))?;
+        Some(parts.map(|parts| parts[self.index].clone()))
+    }
+}
+
+/// A read, and when it was started or last used.
+type Entry = (Reading, Cell<Instant>);
+
+pub struct Cache {
+    capacity: usize,
+    parts: Mutex<Parts>,
+    tables: Mutex<Fifo<(Serial, usize), Checksums>>,
+    /// The last blocks that a read had to wait for.
+    last_miss: Mutex<Option<Key>>,
+}
+
+struct Parts {
+    /// What was read ahead and not used yet, and what was used. The two share `limit`.
+    ahead: Fifo<Key, Entry>,
+    used: Fifo<Key, Entry>,
+    /// These are kept apart, and few, so that random reads use the same warm memory again and again.
+    small: Fifo<Key, Entry>,
+    limit: usize,
+    /// While that is more than usual, when it last had to be.
+    widened: Option<Instant>,
+}
+
+/// Entries are only ever peeked at, so the least recently used is the first that came.
+type Fifo<K, V> = CLruCache<K, Weighed<V>, RandomState, ByBytes>;
+
+struct Weighed<V> {
+    value: V,
+    bytes: usize,
+}
+
+struct ByBytes;
+
+impl<K, V> WeightScale<K, Weighed<V>> for ByBytes {
+    fn weight(&self, _: &K, entry: &Weighed<V>) -> usize {
+        entry.bytes + 4096
+    }
+}
+
+fn fifo<K: Eq + Hash, V>(bytes: usize) -> Fifo<K, V> {
+    CLruCache::with_scale(NonZeroUsize::new(bytes).unwrap_or(NonZeroUsize::MIN), ByBytes)
+}
+
+fn bytes_in(parts: &Fifo<Key, Entry>) -> usize {
+    parts.weight() + parts.len()
+}
+
+impl Parts {
+    fn all(&mut self) -> [&mut Fifo<Key, Entry>; 3] {
+        [&mut self.ahead, &mut self.used, &mut self.small]
+    }
+
+    fn trim(&mut self) {
+        let Parts { ahead, used, limit, .. } = self;
+        while bytes_in(ahead) + bytes_in(used) > *limit && used.pop_back().or_else(|| ahead.pop_back()).is_some() {}
+    }
+
+    fn get(&mut self, key: Key, link: &Arc<Link>, using: bool) -> Option<Reading> {
+        if using && let Some(entry) = self.ahead.pop(&key) {
+            // It has fitted into a cache of the same size.
+            let _ = self.used.put_with_weight(key.clone(), entry);
+        }
+        let small = (key.2.len() <= SMALL).then_some(&self.small);
+        let mut found = [&self.ahead, &self.used].into_iter().chain(small).filter_map(|parts| parts.peek(&key));
+        let (reading, last_use) = &found.find(|entry| Arc::ptr_eq(entry.value.0.ticket.link(), link))?.value;
+        if using {
+            last_use.set(Instant::now());
+        }
+        Some(reading.clone())
+    }
+}
+
+impl Cache {
+    pub fn new(bytes: usize) -> Cache {
+        let capacity = bytes - bytes / 8;
+        let widest = capacity.saturating_mul(MAX_WIDENING);
+        let [ahead, used, small] = [widest, widest, bytes / 128].map(fifo);
+        let parts = Parts { ahead, used, small, limit: capacity, widened: None };
+        Cache { capacity, parts: Mutex::new(parts), tables: Mutex::new(fifo(bytes / 8)), last_miss: Mutex::default() }
+    }
+
+    /// Its usual capacity.
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    /// Lets it hold `bytes` for a while, as far as it may be widened.
+    pub fn widen(&self, bytes: usize) {
+        let (bytes, parts) = (bytes.min(self.capacity.saturating_mul(MAX_WIDENING)), &mut *self.parts.lock());
+        if bytes > self.capacity {
+            (parts.limit, parts.widened) = (parts.limit.max(bytes), Some(Instant::now()));
+        }
+    }
+
+    /// A read through `link` of the first of these ranges of blocks of a cell that has one.
+    pub fn get(
+        &self,
+        (serial, cell): (Serial, u32),
+        mut ranges: impl Iterator<Item = Range<usize>>,
+        link: &Arc<Link>,
+        using: bool,
+    ) -> Option<Reading> {
+        let mut parts = self.parts.lock();
+        ranges.find_map(|blocks| parts.get((serial, cell, blocks), link, using))
+    }
+
+    /// Whether more may be read ahead, and leave `reserve` bytes or a quarter of the cache for what is in use. Beyond this
+    /// it would be dropped before its turn, and read twice.
+    pub fn has_room_ahead(&self, reserve: usize) -> bool {
+        let Parts { ahead, limit, widened, .. } = &mut *self.parts.lock();
+        // It is widened for helpers, which need their room while other streams read cells that are not lost.
+        let most = *limit - if widened.is_some() { *limit / 4 } else { reserve.min(*limit / 4) };
+        let is_full = |ahead: &Fifo<Key, Entry>| bytes_in(ahead) > most;
+        while is_full(ahead) && ahead.back().is_some_and(|(_, oldest)| oldest.value.1.get().elapsed() > ABANDONED) {
+            ahead.pop_back();
+        }
+        !is_full(ahead)
+    }
+
+    /// Keeps a read that takes `bytes` of memory.
+    pub fn keep(&self, key: Key, reading: Reading, bytes: usize, using: bool) {
+        let parts = &mut *self.parts.lock();
+        let tier = match using {
+            true if key.2.len() <= SMALL => &mut parts.small,
+            true => &mut parts.used,
+            false => &mut parts.ahead,
+        };
+        // One that is larger than the whole cache is not kept.
+        let _ = tier.put_with_weight(key, Weighed { value: (reading, Instant::now().into()), bytes });
+        parts.trim();
+    }
+
+    /// Notes a miss, and says whether it takes up where the last one ended, as when packed small files are read in turn.
+    pub fn follows_last_miss(&self, key: &Key) -> bool {
+        let last = self.last_miss.lock().replace(key.clone());
+        last.is_some_and(|last| {
+            (last.0, last.1) == (key.0, key.1) && (last.2.end - 1..=last.2.end + 1).contains(&key.2.start)
+        })
+    }
+
+    pub fn table(&self, serial: Serial, slot: usize) -> Option<Checksums> {
+        self.tables.lock().peek(&(serial, slot)).map(|entry| entry.value.clone())
+    }
+
+    pub fn keep_table(&self, serial: Serial, slot: usize, table: &Checksums) {
+        if table.intact {
+            // As above.
+            let _ = self
+                .tables
+                .lock()
+                .put_with_weight((serial, slot), Weighed { value: table.clone(), bytes: table.bytes.len() });
+        }
+    }
+
+    /// Drops what was read of a stripe, so that the next read asks the disks again.
+    pub fn forget(&self, serial: Serial) {
+        self.parts.lock().all().into_iter().for_each(|parts| parts.retain(|key, _| key.0 != serial));
+    }
+
+    pub fn expire(&self) {
+        let parts = &mut *self.parts.lock();
+        if parts.widened.take_if(|since| since.elapsed() > KEPT_AS_HELPER).is_some() {
+            parts.limit = self.capacity;
+            parts.trim();
+        }
+        let used = if parts.widened.is_some() { KEPT_AS_HELPER } else { KEPT_AFTER_USE };
+        for (parts, kept) in parts.all().into_iter().zip([KEPT_UNUSED, used, KEPT_AFTER_USE]) {
+            parts.retain(|_, entry| entry.value.1.get().elapsed() < kept);
+        }
+    }
+}
