@@ -322,14 +322,17 @@ impl Relocator {
     fn plan(&self, victims: &[Usage]) -> Result<VecDeque<SegmentId>> {
         let (mut tried, widths) = (BTreeSet::new(), self.space.widths());
         for first in victims.iter().filter(|usage| tried.insert(usage.layout)) {
-            let alike = Vec::from_iter(victims.iter().filter(|usage| usage.layout == first.layout).copied());
+            let mut alike = Vec::from_iter(victims.iter().filter(|usage| usage.layout == first.layout).copied());
             let width =
                 self.catalog.stripe(first.segment)?.map(|old| self.writer.successor_width(&old, Credit::InPlace));
             // If it has gone meanwhile, the caller finds that out and plans again.
             let Some(width) = width else { return Ok([first.segment].into()) };
             // A wider successor is not counted on. It may not come about, and the same stripes would be chosen for ever.
             let own = widths.of(first.layout).filter(|own| own.geometry.layout.width() < width.geometry.layout.width());
-            let queue = self.plan_for(&alike, own.unwrap_or(&width));
+            let width = own.unwrap_or(&width);
+            // A stripe that is full for its width would be cut and joined again without end.
+            alike.retain(|usage| usage.reclaimable() > 0 || usage.is_short(width.segment_len()));
+            let queue = self.plan_for(&alike, width);
             if !queue.is_empty() {
                 return Ok(queue);
             }

@@ -10,6 +10,7 @@
 
 mod audit;
 mod bad_disks;
+mod compaction;
 mod controls;
 mod cuts;
 mod damage;
