@@ -24,6 +24,8 @@ pub enum Failure {
     Unreachable(String),
     #[error("its certificate is not trusted ({0}), so its authority has to be named by ca_bundle or AWS_CA_BUNDLE")]
     Untrusted(String),
+    #[error("its certificate is not trusted for this host name, so the endpoint has to have a name that is in it")]
+    Misnamed,
     #[error("the connection broke: {0}")]
     Broken(String),
     #[error("the server does not answer")]
@@ -57,11 +59,20 @@ impl Failure {
         }
     }
 
+    fn of_certificate(cause: String) -> Failure {
+        match cause {
+            _ if cause.contains("not valid for name") || cause.contains("NotValidForName") => Failure::Misnamed,
+            _ if cause.contains("CaUsedAsEndEntity") => Failure::Untrusted("it is self-signed".into()),
+            _ => Failure::Untrusted(cause),
+        }
+    }
+
     /// Whether another try may fare better.
     pub fn may_pass(&self) -> bool {
         match self {
-            Failure::Refused { status: 304 | 412 | 501 | 507, .. }
+            Failure::Refused { status: 304 | 412 | 507, .. }
             | Failure::Untrusted(_)
+            | Failure::Misnamed
             | Failure::OddKey
             | Failure::Endless
             | Failure::Archived
@@ -71,9 +82,14 @@ impl Failure {
             Failure::Refused { status: 400, code } => {
                 ["RequestTimeout", "IncompleteBody", "XAmzContentSHA256Mismatch"].contains(&&**code)
             }
-            Failure::Refused { status, .. } => matches!(status, 408 | 409 | 429 | 500..),
+            Failure::Refused { status, .. } => matches!(status, 408 | 409 | 429 | 500 | 502..),
             Failure::Unreachable(_) | Failure::Broken(_) | Failure::Stalled | Failure::Garbled => true,
         }
+    }
+
+    /// Whether a few more tries show all that waiting would: the request is too large, or not understood.
+    pub fn is_about_request(&self) -> bool {
+        matches!(self, Failure::Refused { status: 413 | 501, .. })
     }
 
     /// Whether the service says that there is no such object, or no such bytes of it.
@@ -130,7 +146,9 @@ impl From<reqwest::Error> for Failure {
         let cause = causes(&error).last().map(|cause| printable(&cause.to_string())).unwrap_or_default();
         match hindrance.filter(|hindrance| hindrance.is_shortage()) {
             Some(shortage) => Failure::Hindered(shortage),
-            None if error.is_connect() && cause.starts_with("invalid peer certificate") => Failure::Untrusted(cause),
+            None if error.is_connect() && cause.starts_with("invalid peer certificate") => {
+                Failure::of_certificate(cause)
+            }
             None if error.is_connect() => Failure::Unreachable(cause),
             None => Failure::Broken(cause),
         }
@@ -151,5 +169,17 @@ impl From<Failure> for io::Error {
             _ if failure.is_unimplemented() => io::Error::new(io::ErrorKind::Unsupported, failure.to_string()),
             _ => io::Error::other(failure.to_string()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_service_is_believed_at_once_that_it_lacks_a_feature() {
+        let (bare, coded) = (Failure::refusal(501, b""), Failure::refusal(501, b"<Code>NotImplemented</Code>"));
+        assert!(bare.may_pass() && bare.is_about_request() && !coded.may_pass());
+        assert!(Failure::refusal(413, b"<html>").is_about_request() && !Failure::refusal(503, b"").is_about_request());
     }
 }

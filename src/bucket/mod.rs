@@ -32,6 +32,6 @@ pub use address::{Address, is_bucket, split_list};
 pub(crate) use lease::DEFAULT_RENEWAL_INTERVAL;
 pub use medium::Bucket;
 pub use objects::{Listing, Object, Objects, Part};
-pub use profile::Profile;
+pub use profile::{Profile, remember_working_directory};
 pub(crate) use record::{MAX_LENGTH as MAX_LEASE, MIN_LENGTH as MIN_LEASE};
 pub use s3::S3;

@@ -1,6 +1,7 @@
 //! A bucket's endpoint, region and keys. All come from one place, so that keys never go to another one's server.
 
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use zeroize::Zeroizing;
 
@@ -56,9 +57,16 @@ fn from_environment() -> Found {
     }
 }
 
-fn expand_home(path: &Path) -> PathBuf {
+static WORKING_DIRECTORY: LazyLock<PathBuf> = LazyLock::new(|| std::env::current_dir().unwrap_or_default());
+
+/// Keeps relative paths in settings as they are meant now, for a process that is about to change its directory.
+pub fn remember_working_directory() {
+    LazyLock::force(&WORKING_DIRECTORY);
+}
+
+fn expand_path(path: &Path) -> PathBuf {
     let home = || std::env::home_dir().unwrap_or_else(|| "/".into());
-    path.strip_prefix("~").map_or_else(|_| path.into(), |rest| home().join(rest))
+    path.strip_prefix("~").map_or_else(|_| WORKING_DIRECTORY.join(path), |rest| home().join(rest))
 }
 
 fn path_in(variable: &str) -> Option<PathBuf> {
@@ -66,7 +74,7 @@ fn path_in(variable: &str) -> Option<PathBuf> {
 }
 
 fn read_file(variable: &str, name: &str) -> Result<(AwsFile, String)> {
-    let path = expand_home(&path_in(variable).unwrap_or_else(|| Path::new("~/.aws").join(name)));
+    let path = expand_path(&path_in(variable).unwrap_or_else(|| Path::new("~/.aws").join(name)));
     match AwsFile::read(&path) {
         Ok(file) => Ok((file, shown(&path))),
         Err(error) => {
@@ -149,7 +157,7 @@ impl Profile {
         };
         let bucket_url = endpoint::bucket_url(&endpoint, &address.bucket, style);
         let ca_bundle = ca_bundle.map(|path| PathBuf::from(&*path)).or_else(|| path_in("AWS_CA_BUNDLE"));
-        let ca_bundle = ca_bundle.as_deref().map(expand_home);
+        let ca_bundle = ca_bundle.as_deref().map(expand_path);
         Ok(Profile { endpoint, bucket_url, ca_bundle, region, key_id, secret, token })
     }
 }

@@ -21,8 +21,10 @@ pub const DEFAULT_LENGTH: Duration = Duration::from_secs(300);
 const OLD_DEFAULT_LENGTH: Duration = Duration::from_secs(30);
 /// No holder has this term. Release 0.2 takes a lease of it for the newest, and finds no term left for itself.
 pub const BARRIER: Term = Term::MAX;
-/// So many objects are listed to find the newest lease, in case others have put some beside it.
-const LISTED: usize = 4;
+/// So many objects are listed at a time to find the newest lease. It comes first, unless others have put some before it.
+const FIRST_PAGE: usize = 4;
+const LATER_PAGE: usize = 1000;
+const MAX_PAGES: usize = 16;
 
 /// The text of a lease.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -82,8 +84,16 @@ impl Record {
 }
 
 fn list_newest(objects: &dyn Objects) -> io::Result<Option<(Term, Object)>> {
-    let listed = objects.list(FOLDER, &key(BARRIER), LISTED)?.objects;
-    Ok(listed.into_iter().find_map(|object| Some((term_of(&object)?, object))))
+    let mut after = key(BARRIER);
+    for page in 0..MAX_PAGES {
+        let listing = objects.list(FOLDER, &after, if page == 0 { FIRST_PAGE } else { LATER_PAGE })?;
+        after = listing.objects.last().map_or(after, |last| last.key.clone());
+        let newest = listing.objects.into_iter().find_map(|object| Some((term_of(&object)?, object)));
+        if newest.is_some() || listing.is_last {
+            return Ok(newest);
+        }
+    }
+    Err(io::Error::other(format!("{FOLDER} holds too many objects of other programs, and they have to be deleted")))
 }
 
 pub fn newest_term(objects: &dyn Objects) -> io::Result<Option<Term>> {
@@ -103,4 +113,22 @@ pub fn read_newest(objects: &dyn Objects) -> io::Result<Option<Newest>> {
     let mut bytes = vec![0; len.min(SECTOR as u64) as usize];
     let record = read(objects, term, len, &mut bytes)?.then(|| serde_json::from_slice(&bytes).ok()).flatten();
     Ok(Some(Newest { term, age, record: record.unwrap_or_default() }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bucket::Listing;
+    use crate::bucket::canned::Canned;
+
+    #[test]
+    fn the_newest_lease_is_found_behind_objects_of_other_programs() {
+        let list = |after: &str| {
+            let keys = (0..9).map(|number| format!("{FOLDER}a{number}.txt")).chain([key(7), key(6)]);
+            let rest = Vec::from_iter(keys.filter(|key| **key > *after));
+            let objects = rest.iter().take(4).map(|key| Object { key: key.clone(), len: 1, age: None }).collect();
+            Listing { objects, is_last: rest.len() <= 4 }
+        };
+        assert_eq!(newest_term(&Canned { list, bytes: Vec::new() }).unwrap(), Some(7));
+    }
 }

@@ -144,7 +144,8 @@ impl S3 {
             }
             let is_absent = matches!(failure, Failure::Unreachable(_)) && !self.wire.has_answered();
             let is_late = began.elapsed() + pause >= if is_absent { timeout.min(FIRST_CONTACT) } else { timeout };
-            if hindrance.is_some() || !failure.may_pass() || (is_late && tries >= TRIES) {
+            if hindrance.is_some() || !failure.may_pass() || ((is_late || failure.is_about_request()) && tries >= TRIES)
+            {
                 return Err(hindrance.map_or(failure, Failure::Hindered));
             }
             tracing::debug!("{}: {failure}, so the request is made again", shown(&self.address.path()));

@@ -229,7 +229,7 @@ pub enum Disk {
     Add {
         /// Where the pool is mounted
         mountpoint: PathBuf,
-        /// An empty directory
+        /// An empty directory, or s3://BUCKET?size=SIZE
         disk: PathBuf,
     },
     /// Move a disk's shards to the others, and drop it
@@ -263,7 +263,7 @@ pub enum Disk {
         mountpoint: PathBuf,
         /// The path or id of the disk to drop; it may be dead
         old: OsString,
-        /// An empty directory
+        /// An empty directory, or s3://BUCKET?size=SIZE
         new: PathBuf,
         /// Print JSON
         #[arg(long)]

@@ -270,11 +270,13 @@ pub fn render(status: &Status, colour: bool) -> String {
         line("access", "read-only");
     }
     line("scrub", &scrub(status));
-    if status.traffic_per_day.is_some() {
+    if let Some(time) = status.traffic_seconds.map(roughly) {
         let [requests, fetched, sent] = report::traffic(status.traffic_per_day);
         line(
             "buckets",
-            &format!("{requests} requests, {fetched} fetched and {sent} sent a day, at the rate since the mount"),
+            &format!(
+                "{requests} requests, {fetched} fetched and {sent} sent a day, at the rate of the {time} since the mount"
+            ),
         );
     }
     for job in &status.jobs {

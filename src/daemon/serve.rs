@@ -26,6 +26,8 @@ use crate::text::shown;
 
 /// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
+/// The longest pause between two looks at a lease that is running out. Each look opens all the buckets anew.
+const MAX_LEASE_PAUSE: Duration = Duration::from_secs(5);
 /// A wait that lasts longer than this is explained.
 const SILENT_WAIT: Duration = Duration::from_secs(5);
 /// How far the kernel reads ahead in a file. Its default of 128 KiB makes for many small requests.
@@ -63,7 +65,7 @@ fn open_or_wait(
                     ));
                 }
                 let _ = sd_notify::notify(&[NotifyState::ExtendTimeoutUsec(60_000_000)]);
-                pause(signals, left.min(remote_pause()))?;
+                pause(signals, (left / 20).min(MAX_LEASE_PAUSE).max(remote_pause()).min(left))?;
                 continue;
             }
             Err(Error::Busy(disk)) if began.elapsed() < BUSY_TIMEOUT => disk,
@@ -295,6 +297,7 @@ fn run(
     // Only root may, and without it reads are merely slower.
     let _ = std::fs::write(mount.in_sysfs().join("read_ahead_kb"), READAHEAD_KIB);
     pool.start(options.schedule)?;
+    crate::bucket::remember_working_directory();
     std::env::set_current_dir("/")?;
     let mappings = session.mappings.clone();
     let connection = session.connection()?;

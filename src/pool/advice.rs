@@ -183,6 +183,9 @@ impl Adviser<'_> {
 
     fn for_bucket(&self, disk: &DiskStatus) -> Option<Action> {
         let (path, fault, retry) = (&disk.path, disk.fault.as_ref()?, self.then_retry());
+        // A mount that could not begin to write has no lease, and so cannot try the quota again.
+        let may_lack_lease = disk.hindrance == Some(Hindrance::Quota) && self.is_mounted() && !self.can_be_written();
+        let retry = retry + if may_lack_lease { ", and if the pool stays read-only, mount it again" } else { "" };
         let remedy = disk.hindrance.map_or("check its server and the network", Hindrance::remedy);
         let otherwise = match self.can_be_written() {
             _ if matches!(disk.hindrance, Some(Hindrance::Clock | Hindrance::TakenOver)) => String::new(),
@@ -199,7 +202,7 @@ impl Adviser<'_> {
     fn for_takeover(&self) -> Option<Action> {
         let is_taken = self.status.disks.iter().any(|disk| disk.hindrance == Some(Hindrance::TakenOver));
         let text = format!(
-            "Another process has taken the pool over, and this mount can save nothing more. Copy out what was written here since the last fsync, then run `peelfs unmount --force {}`",
+            "Another process has taken the pool over, and this mount can save nothing more, unless the other ends without having written. Copy out what was written here since the last fsync, then run `peelfs unmount --force {}`",
             self.pool
         );
         action(ActionKind::Yield, text).filter(|_| is_taken && !self.status.writable && !self.can_be_written())

@@ -224,7 +224,7 @@ impl Reporter {
 
     fn metadata_warning(&self) -> Option<String> {
         let capacity = self.transactions.capacity();
-        (capacity.metadata > capacity.used && self.transactions.is_full()).then(|| {
+        (capacity.metadata > capacity.used && self.epoch.is_writable() && self.transactions.is_full()).then(|| {
             let taken = size(capacity.metadata);
             format!("the pool is full, and its metadata takes the room of {taken}; delete what has many names, holes or clones")
         })
@@ -332,6 +332,7 @@ impl Reporter {
             widths: self.widths(),
             disks: self.disks.all().iter().map(describe).collect(),
             traffic_per_day: self.traffic_per_day(),
+            traffic_seconds: self.traffic_per_day().map(|_| self.opened.0.elapsed().as_secs()),
             capacity: status::Space {
                 total_bytes: capacity.used + capacity.free,
                 used_bytes: capacity.used,

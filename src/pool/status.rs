@@ -55,6 +55,9 @@ pub struct Status {
     /// The traffic of all buckets in a day, at the average rate since the mount. Absent unless some are mounted.
     #[serde(default)]
     pub traffic_per_day: Option<Traffic>,
+    /// The time over which that rate was taken.
+    #[serde(default)]
+    pub traffic_seconds: Option<u64>,
     pub capacity: Space,
     #[serde(default)]
     pub snapshots: Snapshots,

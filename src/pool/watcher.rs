@@ -401,7 +401,8 @@ impl Watcher {
             let watched = watch.of(disk.id);
             let eager = eager || old.hindrance().is_some_and(|cause| cause.is_shortage());
             let retry = if old.is_remote() {
-                watched.bucket.pause(self.pace, self.disks.may_continue())
+                // A full quota takes a label, and then refuses the whole commit that is sent again. So it is never urgent.
+                watched.bucket.pause(self.pace, !self.disks.may_continue() && old.hindrance() != Some(Hindrance::Quota))
             } else {
                 watched.retry
             };

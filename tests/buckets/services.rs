@@ -65,7 +65,7 @@ fn a_pool_lives_its_whole_life_on_garage_over_https_with_a_private_authority() {
     site.rig.create(&[]).refused(&["name a file of certificates in PEM format"]);
     site.save_profile("ca_bundle = ~/authority.pem\ns3 =\n  addressing_style = host");
     site.rig.create(&[]).refused(&["set it to path, virtual or auto"]);
-    site.save_profile("ca_bundle = ~/authority.pem\ns3 =\n  addressing_style = path");
+    site.save_profile("ca_bundle = authority.pem\ns3 =\n  addressing_style = path");
     let Site { rig, proxy, garage } = &mut site;
     rig.create(&[]).ok();
     rig.mount("");
@@ -96,6 +96,33 @@ fn a_pool_lives_its_whole_life_on_garage_over_https_with_a_private_authority() {
 }
 
 #[test]
+fn a_pool_whose_quotas_are_all_full_is_whole_once_they_are_raised() {
+    const BUCKETS: [&str; 3] = ["one", "two", "three"];
+    let site = Site::start(&BUCKETS);
+    site.save_profile("ca_bundle = authority.pem");
+    let Site { rig, garage, .. } = &site;
+    let set_quotas =
+        |size| BUCKETS.map(|bucket| garage.administer(&format!("bucket set-quotas --max-size {size} {bucket}")).ok());
+    rig.create(&[]).ok();
+    rig.mount("");
+    write_synced(&rig.file("large"), &noise(1, MIB));
+    write_synced(&rig.file("small"), &noise(2, 200 * KIB));
+    let expected = snapshot(&rig.mnt);
+    rig.kill(Signal::SIGKILL);
+
+    // There is room for the leases and labels, but not for a journal that repeats the small file.
+    let used = |bucket| garage.administer(&format!("json-api GetBucketInfo {{\"globalAlias\":\"{bucket}\"}}")).json();
+    set_quotas((used("one")["bytes"].as_u64().unwrap() + 100_000).to_string());
+    rig.mount("");
+    assert_eq!(rig.status()["writable"], false);
+    eventually("the way out is named", || rig.status()["actions"].to_string().contains("mount it again"));
+    set_quotas("none".into());
+    rig.remount("");
+    assert_eq!(rig.status()["state"], "healthy");
+    assert_same(&snapshot(&rig.mnt), &expected);
+}
+
+#[test]
 fn a_self_signed_certificate_is_trusted_only_if_it_is_in_the_bundle_and_for_its_own_name() {
     let mut pool = Pool::bare("db");
     let [own, other] = ["own", "other"].map(|name| certificate(&pool.path(""), name, None));
@@ -105,8 +132,8 @@ fn a_self_signed_certificate_is_trusted_only_if_it_is_in_the_bundle_and_for_its_
         pool.rig.env.insert("AWS_CA_BUNDLE", bundle.display().to_string());
         pool.create(&[])
     };
-    create("127.0.0.1", &other).refused(&["its certificate is not trusted"]);
-    create("localhost", &own).refused(&["its certificate is not trusted"]);
+    create("127.0.0.1", &other).refused(&["its certificate is not trusted (it is self-signed)"]);
+    create("localhost", &own).refused(&["its certificate is not trusted for this host name"]);
     create("127.0.0.1", &own).ok();
 }
 

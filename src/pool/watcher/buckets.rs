@@ -51,10 +51,10 @@ impl BucketWatch {
         }
     }
 
-    /// How long a faulted bucket is left alone. A pool that has no quorum without it does not wait for hours.
-    pub fn pause(&self, pace: Pace, has_quorum: bool) -> Duration {
+    /// How long a faulted bucket is left alone. One that `is_urgent` does not wait for hours.
+    pub fn pause(&self, pace: Pace, is_urgent: bool) -> Duration {
         let pause = retry_pause(pace, self.changed.unwrap_or_else(Instant::now)).max(self.pause_for_relapse);
-        if has_quorum { pause } else { pause.min(MAX_RETRY) }
+        if is_urgent { pause.min(MAX_RETRY) } else { pause }
     }
 
     /// Says whether its quota has become full, or has ceased to be.
@@ -114,11 +114,11 @@ mod tests {
         let mut watch = BucketWatch::default();
         let pauses = [(); 14].map(|()| {
             watch.note_health(Health::Online, Health::Faulted, pace);
-            let pause = watch.pause(pace, true);
+            let pause = watch.pause(pace, false);
             watch.note_health(Health::Faulted, Health::Online, pace);
             pause.as_secs()
         });
         assert_eq!((&pauses[..4], pauses[13]), (&[10, 20, 40, 80][..], 6 * 3600));
-        assert_eq!(watch.pause(pace, false), MAX_RETRY);
+        assert_eq!(watch.pause(pace, true), MAX_RETRY);
     }
 }
