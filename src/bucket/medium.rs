@@ -18,7 +18,7 @@ use super::lease::Lease;
 use super::piece::{Piece, file_len};
 use super::usage::Usage;
 use super::{Address, Objects, record};
-use crate::disk::{Area, Label, Medium, Name, Pace, Page, Space, Traffic};
+use crate::disk::{Area, Label, Medium, Name, Pace, Page, Profile, Service, Space, Traffic};
 
 /// The frames of a checkpoint are gathered into pieces of this size.
 const GATHERED: usize = 4 << 20;
@@ -149,18 +149,12 @@ impl Medium for Bucket {
         &self.path
     }
 
-    fn is_remote(&self) -> bool {
-        true
+    fn profile(&self) -> &'static Profile {
+        &Profile::BUCKET
     }
 
-    fn traffic(&self) -> Option<Traffic> {
-        Some(self.objects.traffic())
-    }
-
-    fn set_pace(&self, pace: Pace) {
-        self.objects.set_timeout(pace.timeout);
-        self.lease.set_length(pace.lease);
-        self.has_threads.store(pace.threads, Relaxed);
+    fn service(&self) -> Option<&dyn Service> {
+        Some(self)
     }
 
     fn marker(&self) -> Option<Label> {
@@ -177,44 +171,9 @@ impl Medium for Bucket {
         if exclusive { self.begin_alone(false) } else { self.lease.check_free().map(|()| self.begin_use()) }
     }
 
-    fn attach_new(&self) -> io::Result<()> {
-        self.begin_alone(true)
-    }
-
     fn detach(&self) {
         self.is_attached.store(false, Relaxed);
         self.share();
-    }
-
-    fn share(&self) {
-        self.renewer.lock().take();
-        self.gathered.try_lock().map(|mut gathered| gathered.take());
-        let Some(release) = self.lease.give_up() else { return };
-        if !self.has_threads.load(Relaxed) {
-            return release();
-        }
-        let (sender, ended) = crossbeam_channel::bounded::<()>(0);
-        let release = move || {
-            release();
-            drop(sender);
-        };
-        // Without a thread, or without an answer, the lease runs out instead.
-        let _ = thread::Builder::new().name("lease".into()).spawn(release).map(|_| ended.recv_timeout(RELEASE_TIMEOUT));
-    }
-
-    fn offer(&self, is_offered: bool) {
-        if self.lease.set_offered(is_offered) {
-            // If the channel is full, a renewal is about to begin anyway.
-            self.renewer.lock().iter().for_each(|renewer| _ = renewer.try_send(()));
-        }
-    }
-
-    fn retry_quota(&self) -> io::Result<()> {
-        self.files()?.retry_quota(self.lease.term()?, self.writes.fetch_add(1, Relaxed))
-    }
-
-    fn is_shared(&self) -> bool {
-        self.lease.is_free()
     }
 
     fn probe(&self, _: &Name) -> io::Result<()> {
@@ -273,15 +232,66 @@ impl Medium for Bucket {
         self.lease.term().map(drop)
     }
 
+    fn remove(&self, name: &Name) -> io::Result<()> {
+        self.remove_all(std::slice::from_ref(name))
+    }
+
+    fn settle(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Service for Bucket {
+    fn traffic(&self) -> Traffic {
+        self.objects.traffic()
+    }
+
+    fn set_pace(&self, pace: Pace) {
+        self.objects.set_timeout(pace.timeout);
+        self.lease.set_length(pace.lease);
+        self.has_threads.store(pace.threads, Relaxed);
+    }
+
+    fn attach_new(&self) -> io::Result<()> {
+        self.begin_alone(true)
+    }
+
+    fn share(&self) {
+        self.renewer.lock().take();
+        self.gathered.try_lock().map(|mut gathered| gathered.take());
+        let Some(release) = self.lease.give_up() else { return };
+        if !self.has_threads.load(Relaxed) {
+            return release();
+        }
+        let (sender, ended) = crossbeam_channel::bounded::<()>(0);
+        let release = move || {
+            release();
+            drop(sender);
+        };
+        // Without a thread, or without an answer, the lease runs out instead.
+        let _ = thread::Builder::new().name("lease".into()).spawn(release).map(|_| ended.recv_timeout(RELEASE_TIMEOUT));
+    }
+
+    fn is_shared(&self) -> bool {
+        self.lease.is_free()
+    }
+
+    fn offer(&self, is_offered: bool) {
+        if self.lease.set_offered(is_offered) {
+            // If the channel is full, a renewal is about to begin anyway.
+            self.renewer.lock().iter().for_each(|renewer| _ = renewer.try_send(()));
+        }
+    }
+
+    fn retry_quota(&self) -> io::Result<()> {
+        self.files()?.retry_quota(self.lease.term()?, self.writes.fetch_add(1, Relaxed))
+    }
+
     /// A request to delete the file may still be on its way. So it is stored again, under a key that none can name.
     fn adopt(&self, name: &Name) -> io::Result<()> {
         let mut bytes = vec![0; self.len(name)?.min(MAX_SHARD_LEN) as usize];
         self.read(name, 0, &mut bytes)?;
         self.store(name, 0, bytes)
-    }
-
-    fn remove(&self, name: &Name) -> io::Result<()> {
-        self.remove_all(std::slice::from_ref(name))
     }
 
     fn remove_all(&self, names: &[Name]) -> io::Result<()> {
@@ -290,9 +300,5 @@ impl Medium for Bucket {
         }
         let pieces = names.iter().map(|name| Ok((name.clone(), self.files()?.find(name)?)));
         self.delete(pieces.collect::<io::Result<_>>()?)
-    }
-
-    fn settle(&self) -> io::Result<()> {
-        Ok(())
     }
 }

@@ -19,6 +19,7 @@ Mount options:
   key_file=FILE      the key of an encrypted pool, instead of asking for it
   commit=5s          the longest that a change waits to become durable without fsync
   io_timeout=30s     a disk that does not answer for this long is faulted
+  busy_poll=on       with off, many small requests take longer, and less processor time
   lease=5m           how long another machine waits for the buckets after a crash
   scrub=30d          the time between scrubs, or off; buckets are scrubbed only if this is given
   rebuild_after=15m  how long a disk is away before it is rebuilt on spare disks; with off,

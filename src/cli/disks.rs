@@ -76,11 +76,11 @@ pub fn absence(path: &Path) -> Option<String> {
 /// answer within `timeout` holds up no other.
 pub fn labels(arguments: &[OsString], timeout: Duration) -> Result<impl Iterator<Item = Label> + use<>> {
     let media = expand(arguments)?.iter().map(|path| medium(path)).collect::<Result<Vec<_>, _>>()?;
-    let (buckets, drives): (Vec<_>, Vec<_>) = media.into_iter().partition(|medium| medium.is_remote());
+    let (buckets, drives): (Vec<_>, Vec<_>) = media.into_iter().partition(|medium| medium.service().is_some());
     let (sender, fetched) = crossbeam_channel::unbounded();
     for bucket in buckets {
         let sender = sender.clone();
-        bucket.set_pace(Pace { timeout, lease: None, threads: true });
+        bucket.service().inspect(|service| service.set_pace(Pace { timeout, lease: None, threads: true }));
         // It may outlast the start of a daemon, whose signals it must leave alone.
         std::thread::Builder::new()
             .spawn(move || SigSet::all().thread_block().map(|()| sender.send(bucket.labels())))?;

@@ -15,6 +15,7 @@ mod import;
 mod interrupt;
 mod jobs;
 mod key;
+mod log;
 mod manuals;
 mod metrics;
 mod mount;
@@ -66,7 +67,7 @@ fn is_closed_pipe(error: &(dyn std::error::Error + 'static)) -> bool {
 
 fn run(command: Command) -> Result<Exit> {
     if !matches!(command, Command::Mount(_)) {
-        output::log_messages();
+        log::as_messages();
     }
     let done = |()| Exit::Done;
     match command {

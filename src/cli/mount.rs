@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use super::output::{self, Bar, warn};
+use super::output::{Bar, warn};
 use super::secret::{self, KeyFile};
 use super::{Usage, args, disks};
 use crate::crypto::Passphrase;
@@ -57,7 +57,7 @@ pub fn mount(arguments: args::Mount) -> Result<()> {
     let key = KeyFile { key_file: arguments.key.key_file.or(options.key_file.clone()) }
         .source_asking(&format!("Passphrase of the peelfs pool at {}", shown(&absolute(mountpoint.as_ref()))));
     let serve = |key, notice| {
-        output::log_as_daemon();
+        super::log::as_daemon();
         let later = super::relist::names(names, mountpoint.as_ref());
         daemon::serve(names, &|| disks::of_pool(names), (later, key), mountpoint.as_ref(), &options, notice)
     };

@@ -2,14 +2,11 @@
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Result;
 use comfy_table::{CellAlignment, Table};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::fmt::writer::MakeWriterExt;
 
 use crate::text::printable;
 use crate::upkeep::Progress;
@@ -37,27 +34,6 @@ pub fn warn(message: impl Display) {
 
 pub fn wants_colour(stream: &impl IsTerminal) -> bool {
     stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
-}
-
-/// Without `timed`, whoever takes the lines adds the time, or has no use for it.
-fn log(level: &str, timed: bool) {
-    let asked = EnvFilter::try_from_env("PEELFS_LOG").or_else(|_| EnvFilter::try_from_default_env());
-    let filter = asked.unwrap_or_else(|_| EnvFilter::new(format!("peelfs={level}")));
-    let builder = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-    // When asked to, other crates log requests and keys of the index, which hold the names of files.
-    let writer = io::stderr.with_filter(|event| event.target().starts_with("peelfs") || !HAS_SECRETS.load(Relaxed));
-    let builder = builder.with_ansi(wants_colour(&io::stderr())).with_writer(writer);
-    if timed { builder.init() } else { builder.without_time().init() }
-}
-
-/// Shows the engine's warnings as a command's messages.
-pub fn log_messages() {
-    log("warn", false);
-}
-
-/// Logs as a daemon. systemd's journal adds the time itself.
-pub fn log_as_daemon() {
-    log("info", std::env::var_os("JOURNAL_STREAM").is_none());
 }
 
 /// Rows under a header, without rules. The columns from `numbers` on are aligned to the right.
@@ -104,11 +80,4 @@ impl Drop for Bar {
     fn drop(&mut self) {
         self.clear();
     }
-}
-
-static HAS_SECRETS: AtomicBool = AtomicBool::new(false);
-
-/// Keeps other crates' messages out of the log from now on. It is for a process that has a key, since they may show data.
-pub fn silence_libraries() {
-    HAS_SECRETS.store(true, Relaxed);
 }

@@ -77,7 +77,7 @@ impl Handle {
         }
         let (media, options) = (media(&of_pool(names)?)?, PoolOptions { key, ..PoolOptions::new(access) });
         let opened = Pool::open(&media, options.clone());
-        let is_local = media.len() == 1 && !media[0].is_remote();
+        let is_local = media.len() == 1 && media[0].service().is_none();
         match opened {
             Err(Error::Leased(..)) => open_when_free(&media, &options).map(Handle::Opened),
             Err(Error::Busy(_)) => match BusyDisks::of(&media)?.daemon()? {

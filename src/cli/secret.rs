@@ -32,7 +32,7 @@ pub struct KeyFile {
 
 /// Keeps this process from leaving a core dump, and others of its user from reading its memory.
 fn protect() -> Result<()> {
-    output::silence_libraries();
+    super::log::silence_libraries();
     nix::sys::prctl::set_dumpable(false)
         .map_err(|errno| Error::Key(format!("core dumps cannot be turned off: {errno}")))
 }

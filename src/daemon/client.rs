@@ -97,6 +97,13 @@ impl Client {
         process::state(self.pid) == Some('Z')
     }
 
+    /// The process of a daemon of `pool` that has been killed and cannot end, if its user `is_believed`.
+    pub(super) fn zombie_of(pool: PoolId, is_believed: impl Fn(u32) -> bool) -> Option<i32> {
+        let addresses = Address::all().into_iter().filter(|address| address.pool == tag(pool));
+        let mut peers = addresses.filter_map(|address| Some(address.connect(Duration::ZERO).ok()?.1));
+        peers.find(|peer| is_believed(peer.uid()) && process::state(peer.pid()) == Some('Z')).map(|peer| peer.pid())
+    }
+
     /// The daemon at `address`, if its user `is_believed` and it still serves a mount, though that may not be in this
     /// table of mounts.
     pub(super) fn if_serving(address: &Address, is_believed: impl Fn(u32) -> bool) -> Option<Client> {

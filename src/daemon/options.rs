@@ -168,6 +168,8 @@ impl MountOptions {
             ("dirsync", None) => kernel.dirsync = true,
             ("allow_other", None) => kernel.allow_other = true,
             ("allow_root", None) => kernel.allow_root = true,
+            ("busy_poll", _) if text == "on" || text == "off" => kernel.no_busy_poll = text == "off",
+            ("busy_poll", _) => return Err(wrong("on or off")),
             ("force", None) => self.force = true,
             ("index", _) => self.index = Some(path("a directory")?),
             ("key_file", _) => self.key_file = Some(path("the path of a file")?),
@@ -233,6 +235,7 @@ impl MountOptions {
             directory: self.index.clone().or_else(state_directory),
             cache: self.cache / 16,
             progress: None,
+            timeout: Some(self.io_timeout),
         };
         options
     }

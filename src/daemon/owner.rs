@@ -63,6 +63,14 @@ impl BusyDisks {
         failure.map_or(Ok(None), Err)
     }
 
+    /// If they are held by a daemon that was killed while a drive hangs, that cause and its remedy.
+    pub fn held_by_zombie(&self) -> Option<String> {
+        let pid = Client::zombie_of(self.0.first()?.0.pool, is_trusted)?;
+        Some(format!(
+            "the pool's last daemon (process {pid}) was killed, and keeps the disks until its call to a drive that hangs has ended; thaw that drive (`fsfreeze -u`), reset or unplug it, or restart the machine"
+        ))
+    }
+
     /// Fails, saying where, if their pool is being served. Otherwise they may soon be free.
     pub fn refuse_if_served(&self) -> Result<()> {
         let Some((label, path)) = self.0.first() else { return Ok(()) };

@@ -54,7 +54,7 @@ fn open_or_wait(
     signals: &Receiver<End>,
     warn: &dyn Fn(String),
 ) -> Result<Arc<Pool>> {
-    let (began, mut has_warned) = (Instant::now(), false);
+    let (began, mut has_warned, mut zombie) = (Instant::now(), false, None);
     loop {
         let disk = match Pool::open(media, options.clone()) {
             Err(Error::Leased(disk, Lessee { name, left: Some(left) })) if began.elapsed() < 2 * MAX_LEASE => {
@@ -69,18 +69,29 @@ fn open_or_wait(
                 continue;
             }
             Err(Error::Busy(disk)) if began.elapsed() < BUSY_TIMEOUT => disk,
+            Err(error @ Error::Busy(_)) => return Err(zombie.map_or(error.into(), anyhow::Error::msg)),
             opened => return Ok(opened?),
         };
         // The device of a daemon that is closing may already be another mount's, but only for a moment.
         if began.elapsed() > Duration::from_millis(200) {
-            BusyDisks::of(media)?.refuse_if_served()?;
+            let busy = BusyDisks::of(media)?;
+            // Nobody takes a zombie's connections off its socket, so it is not asked twice.
+            zombie = zombie.or_else(|| busy.held_by_zombie());
+            if zombie.is_none() {
+                busy.refuse_if_served()?;
+            }
         }
         if began.elapsed() > SILENT_WAIT && !std::mem::replace(&mut has_warned, true) {
-            let patience = BUSY_TIMEOUT.as_secs();
-            warn(format!("waiting up to {patience} s for another process to let go of {disk}; `lslocks` names it"));
+            let seconds = BUSY_TIMEOUT.as_secs();
+            warn(match &zombie {
+                Some(cause) => format!("waiting up to {seconds} s: {cause}"),
+                None => {
+                    format!("waiting up to {seconds} s for another process to let go of {disk}; `lslocks` names it")
+                }
+            });
         }
-        let is_remote = media.iter().any(|medium| medium.is_remote());
-        pause(signals, if is_remote { remote_pause() } else { Duration::from_millis(fastrand::u64(10..60)) })?;
+        let is_billed = media.iter().any(|medium| medium.profile().is_billed);
+        pause(signals, if is_billed { remote_pause() } else { Duration::from_millis(fastrand::u64(10..60)) })?;
     }
 }
 

@@ -39,6 +39,8 @@ pub struct Drive {
     /// Its directory in sysfs, which tells it from others for as long as it is connected.
     pub device: PathBuf,
     pub nameplate: Nameplate,
+    /// Whether it has platters, or does not say.
+    pub is_rotational: bool,
 }
 
 /// A filesystem. The subvolumes of a btrfs have device numbers of their own, though they share its drives and space.
@@ -101,7 +103,10 @@ impl Volume {
         let mut devices: Vec<_> = tops.iter().flat_map(|top| lowest_devices(top, MAX_DEPTH)).collect();
         devices.sort();
         devices.dedup();
-        devices.into_iter().map(|device| Drive { nameplate: nameplate(&device), device }).collect()
+        devices
+            .into_iter()
+            .map(|device| Drive { nameplate: nameplate(&device), is_rotational: is_rotational(&device), device })
+            .collect()
     }
 }
 
@@ -119,6 +124,10 @@ fn lowest_devices(device: &Path, depth: usize) -> Vec<PathBuf> {
         return vec![device];
     }
     lower.iter().flat_map(|lower| lowest_devices(lower, depth - 1)).collect()
+}
+
+fn is_rotational(device: &Path) -> bool {
+    !fs::read(device.join("queue/rotational")).is_ok_and(|text| text.starts_with(b"0"))
 }
 
 fn nameplate(device: &Path) -> Nameplate {

@@ -263,8 +263,7 @@ impl Label {
 
     /// Overwrites both copies with zeros, since the keys in a file that is only unlinked can be recovered.
     pub fn erase(link: &Link) -> DiskResult<()> {
-        // An object of a bucket cannot be overwritten where it lies.
-        let names = if link.is_remote() { Vec::new() } else { link.list(Area::Root)? };
+        let names = if link.profile().overwrites { link.list(Area::Root)? } else { Vec::new() };
         for copy in Label::COPIES.into_iter().filter(|copy| names.iter().any(|name| name == copy)) {
             match overwrite(link, &Area::Root.file(copy), &[]) {
                 // Only a filesystem that writes elsewhere runs out of room for this, and there it is no use.
@@ -278,8 +277,7 @@ impl Label {
 
 /// Durably writes one copy of a label, and zeros over the rest of a longer one, where a removed key would stay.
 fn overwrite(link: &Link, name: &Name, bytes: &[u8]) -> DiskResult<()> {
-    // A bucket drops the old object whole.
-    let old_len = if link.is_remote() { 0 } else { link.timed(false, |medium| medium.len(name)).unwrap_or(0) };
+    let old_len = if link.profile().overwrites { link.timed(false, |medium| medium.len(name)).unwrap_or(0) } else { 0 };
     let len = bytes.len().max(old_len.min(MAX_LEN as u64) as usize).next_multiple_of(SECTOR);
     link.write(name, 0, &[&Buf::padded(bytes, len)])?;
     link.sync_new(name)

@@ -10,16 +10,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Area, Drive, Hindrance, Lessee, Medium, Name, Page, Space, Workers};
+use super::latency::Latency;
+use super::{Area, Drive, Hindrance, Lessee, Medium, Name, Page, Profile, Service, Space, Workers};
 use crate::text::shown;
 
-/// A read that has taken this long marks its disk as slow, and other reads are hedged: worked out from helpers.
-const SLOW: Duration = Duration::from_millis(400);
-/// A bucket is slow once a read has taken this long, and this many times as long as its reads have lately.
-const SLOW_REMOTE: Duration = Duration::from_secs(1);
-const SLOWER: u32 = 4;
-/// A read waits this much longer behind others on a drive that is not slow, since a hedged read adds to their work.
-const QUEUED: Duration = Duration::from_millis(1600);
 /// The files that one call removes from a bucket.
 const REMOVED_TOGETHER: usize = 32;
 /// This many read errors in a row fault a disk, once they have gone on for longer than a passing error does.
@@ -120,13 +114,11 @@ impl Pace {
 
 pub struct Link {
     medium: Arc<dyn Medium>,
+    profile: &'static Profile,
     counters: Arc<Counters>,
     pace: Pace,
     lanes: [Workers; 7],
-    /// When each call in progress began, and whether it is a read.
-    calls: Mutex<Vec<(Instant, bool)>>,
-    /// How long the longer reads of a bucket have taken lately.
-    usual_read: Mutex<Duration>,
+    latency: Mutex<Latency>,
     fault: OnceLock<Fault>,
     drives: OnceLock<Vec<Drive>>,
     read_errors_in_a_row: AtomicU32,
@@ -155,26 +147,24 @@ impl Link {
     pub const MAX_REMOTE_TIMEOUTS: u32 = 40;
 
     pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, pace: Pace) -> Arc<Link> {
-        // A drive streams best with one call at a time, and a network only with several. A rebuild has more stripes
-        // in hand than a bucket has threads for upkeep, so that some are written while others are read.
-        let [read, ahead, write, upkeep] = if medium.is_remote() { [16, 4, 4, 2] } else { [8, 1, 2, 1] };
+        let profile = medium.profile();
         let lanes = [
-            ("read", read),
-            ("ahead", ahead),
-            ("write", write),
+            ("read", profile.depths.read),
+            ("ahead", profile.depths.ahead),
+            ("write", profile.depths.write),
             ("journal", 1),
-            ("upkeep", upkeep),
+            ("upkeep", profile.depths.upkeep),
             ("watch", 1),
             ("here", 0),
         ];
-        medium.set_pace(pace);
+        medium.service().inspect(|service| service.set_pace(pace));
         Arc::new(Link {
             medium,
+            profile,
             counters,
             pace,
             lanes: lanes.map(|(name, threads)| Workers::new(name, if pace.threads { threads } else { 0 })),
-            calls: Mutex::default(),
-            usual_read: Mutex::default(),
+            latency: Mutex::new(Latency::new(profile)),
             fault: OnceLock::new(),
             drives: OnceLock::new(),
             read_errors_in_a_row: AtomicU32::new(0),
@@ -189,8 +179,12 @@ impl Link {
         &self.medium
     }
 
-    pub fn is_remote(&self) -> bool {
-        self.medium.is_remote()
+    pub fn profile(&self) -> &'static Profile {
+        self.profile
+    }
+
+    pub fn service(&self) -> Option<&dyn Service> {
+        self.medium.service()
     }
 
     pub fn pace(&self) -> Pace {
@@ -237,9 +231,14 @@ impl Link {
         }
     }
 
+    /// Whether a read has taken so long that others should be hedged.
     pub fn is_slow(&self) -> bool {
-        let slow = if self.is_remote() { SLOW_REMOTE.max(*self.usual_read.lock() * SLOWER) } else { SLOW };
-        self.calls.lock().iter().any(|&(began, read)| read && began.elapsed() > slow)
+        self.latency.lock().is_slow(Instant::now())
+    }
+
+    /// Whether the next call may have to wait seconds for the drive to start.
+    pub fn may_be_asleep(&self) -> bool {
+        self.latency.lock().may_be_asleep(Instant::now())
     }
 
     /// Whether reads can be expected to work, as they do on a disk that has only turned read-only.
@@ -248,17 +247,17 @@ impl Link {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.calls.lock().is_empty()
+        self.latency.lock().is_idle()
     }
 
     /// Whether a call has outlasted the timeout, which also fails the link.
     pub fn is_hung(&self) -> bool {
-        let longest = match (self.is_remote(), self.fault()) {
+        let longest = match (self.profile.retries_calls, self.fault()) {
             (false, _) => self.pace.timeout,
             (true, None) => self.pace.timeout * Link::MAX_REMOTE_TIMEOUTS,
             (true, Some(_)) => self.pace.timeout / 3,
         };
-        let hung = self.calls.lock().iter().any(|(began, _)| began.elapsed() > longest);
+        let hung = self.latency.lock().has_outlasted(longest, Instant::now());
         if hung {
             self.fail(format!("no answer within {}", humantime::format_duration(self.pace.timeout)));
         }
@@ -268,14 +267,9 @@ impl Link {
     /// Runs any call of the medium under the deadline. A hindrance fails the link at once, so that what it kept from
     /// being read is never taken for damage.
     pub fn timed<T>(&self, read: bool, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
-        let entry = (Instant::now(), read);
-        self.calls.lock().push(entry);
+        let begun = self.latency.lock().begin(read, Instant::now());
         let result = call(&*self.medium);
-        let mut calls = self.calls.lock();
-        if let Some(at) = calls.iter().position(|call| *call == entry) {
-            calls.swap_remove(at);
-        }
-        drop(calls);
+        self.latency.lock().end(begun, result.is_ok(), Instant::now());
         let result = result.map_err(DiskError::from);
         if let Err(DiskError::Hindered(hindrance)) = result {
             self.counters.write_errors.fetch_add((!hindrance.is_machines()).into(), Relaxed);
@@ -285,15 +279,10 @@ impl Link {
     }
 
     fn reading<T>(&self, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
-        let began = self.is_remote().then(Instant::now);
-        let mut is_one_file = !self.is_remote();
+        let mut is_one_file = !self.profile.retries_calls;
         let result = self.timed(true, |medium| {
             call(medium).inspect_err(|error| is_one_file |= error.kind() == io::ErrorKind::InvalidData)
         });
-        if let Some(took) = began.filter(|_| result.is_ok()).map(|began| began.elapsed()) {
-            let mut usual = self.usual_read.lock();
-            *usual = if took > *usual { (*usual + took) / 2 } else { (*usual * 15 + took) / 16 };
-        }
         if let Err(DiskError::Io(cause)) = &result {
             self.counters.read_errors.fetch_add(1, Relaxed);
             let mut first = self.first_read_error.lock();
@@ -341,6 +330,7 @@ impl Link {
     /// Fills `buf`, with zeros past the end of the file, and returns how much of it the file had.
     pub fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> DiskResult<usize> {
         let read = self.reading(|medium| medium.read(name, offset, buf))?;
+        self.latency.lock().note_spinning(Instant::now());
         self.read_errors_in_a_row.store(0, Relaxed);
         self.counters.read_bytes.fetch_add(read as u64, Relaxed);
         buf[read..].fill(0);
@@ -358,7 +348,7 @@ impl Link {
     }
 
     pub fn sync(&self, name: &Name) -> DiskResult<()> {
-        self.changing(|medium| medium.sync(name))
+        self.changing(|medium| medium.sync(name)).inspect(|()| self.latency.lock().note_spinning(Instant::now()))
     }
 
     /// Makes a file that may be new durable: its bytes, then its name.
@@ -378,16 +368,14 @@ impl Link {
 
     /// Makes a shard that was found here as durable as one that has just been written.
     pub fn adopt(&self, name: &Name) -> DiskResult<()> {
-        self.changing(|medium| medium.adopt(name))?;
+        self.service().map_or(Ok(()), |service| self.changing(|_| service.adopt(name)))?;
         self.sync_new(name)
     }
 
     /// Removes those of these files that are there.
     pub fn remove_all(&self, names: &[Name]) -> DiskResult<()> {
-        if !self.is_remote() {
-            return names.iter().try_for_each(|name| self.remove(name));
-        }
-        names.chunks(REMOVED_TOGETHER).try_for_each(|names| self.changing(|medium| medium.remove_all(names)))
+        let Some(service) = self.service() else { return names.iter().try_for_each(|name| self.remove(name)) };
+        names.chunks(REMOVED_TOGETHER).try_for_each(|names| self.changing(|_| service.remove_all(names)))
     }
 
     /// Removes a file if it is there.
@@ -431,10 +419,12 @@ impl Link {
     pub fn measure(&self) -> DiskResult<()> {
         if self.drives.get().is_none() {
             let drives = self.timed(false, |medium| Ok(medium.drives()))?;
-            self.drives.get_or_init(|| drives);
+            if !self.drives.get_or_init(|| drives).iter().any(|drive| drive.is_rotational) {
+                self.latency.lock().rule_out_sleep();
+            }
         }
-        // No other program takes a bucket's space, so it has no reserve file.
-        if self.reserve.lock().len.is_none() && !self.is_remote() {
+        // No other program takes from an allowance, so that needs no reserve file.
+        if self.reserve.lock().len.is_none() && !self.profile.has_allowance {
             let len = self.timed(false, |medium| medium.len(&Area::Root.file(RESERVE))).unwrap_or(0);
             self.reserve.lock().len = Some(len);
         }
@@ -456,7 +446,7 @@ impl Link {
         let held = reserve.len.unwrap_or(0);
         let has_inode = held > 0 || inodes.is_none_or(|inodes| inodes.free > 0);
         let fits = held < len && free > len - held && has_inode;
-        fits && !self.is_remote() && reserve.refused_at.is_none_or(|then| free > then + len)
+        fits && !self.profile.has_allowance && reserve.refused_at.is_none_or(|then| free > then + len)
     }
 
     /// Grows the reserve file to `len` if there is room.
@@ -472,7 +462,7 @@ impl Link {
 
     pub fn release_reserve(&self) -> DiskResult<()> {
         self.reserve.lock().len = Some(0);
-        if self.is_remote() { Ok(()) } else { self.remove(&Area::Root.file(RESERVE)) }
+        if self.profile.has_allowance { Ok(()) } else { self.remove(&Area::Root.file(RESERVE)) }
     }
 }
 
@@ -502,10 +492,17 @@ impl<T: Clone> Ticket<T> {
         outcome.clone().or_else(|| self.link.is_hung().then_some(Err(DiskError::Failed)))
     }
 
-    /// Like [`Ticket::wait_until`], for a read that others could stand in for. A disk that is only busy is waited for longer.
+    /// Like [`Ticket::wait_until`], for a read that others could stand in for. A disk that is only busy or
+    /// starting is waited for longer.
     pub fn wait_unless_slow(&self, deadline: Instant) -> Option<DiskResult<T>> {
         let mut outcome = self.wait_until(deadline);
-        while outcome.is_none() && !self.link.is_slow() && (self.link.is_remote() || deadline.elapsed() < QUEUED) {
+        let mut queued_since = Instant::now();
+        while outcome.is_none() && !self.link.is_slow() {
+            if self.link.latency.lock().is_starting(Instant::now()) {
+                queued_since = Instant::now();
+            } else if queued_since.elapsed() >= self.link.profile.max_queue_wait {
+                break;
+            }
             outcome = self.wait_until(Instant::now() + Duration::from_millis(50));
         }
         outcome

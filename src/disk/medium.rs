@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Drive, Label, Pace};
+use super::{Drive, Label, Pace, Profile};
 
 /// One of the directories of a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -122,17 +122,14 @@ impl From<Lessee> for io::Error {
 pub trait Medium: Send + Sync {
     fn path(&self) -> &Path;
 
-    /// Whether every call crosses a network and may be billed. Such a medium tries a failing call again by itself.
-    fn is_remote(&self) -> bool {
-        false
+    fn profile(&self) -> &'static Profile {
+        &Profile::DRIVE
     }
 
-    fn traffic(&self) -> Option<Traffic> {
+    /// The server behind it, if it is reached over a network.
+    fn service(&self) -> Option<&dyn Service> {
         None
     }
-
-    /// Tells it how long a call may take.
-    fn set_pace(&self, _: Pace) {}
 
     /// The least that is known of the disk that it holds, without attaching it.
     fn marker(&self) -> Option<Label> {
@@ -146,27 +143,6 @@ pub trait Medium: Send + Sync {
 
     /// Starts to use the medium. Fails with `WouldBlock` if another process excludes this one.
     fn attach(&self, exclusive: bool) -> io::Result<()>;
-
-    /// Locks a medium that has no label yet, so that no other process can claim it.
-    fn attach_new(&self) -> io::Result<()> {
-        self.attach(true)
-    }
-
-    /// Lets other machines have it, and goes on only to read.
-    fn share(&self) {}
-
-    /// Says whether another machine may take it over within seconds. Until one does, it can be written as before.
-    fn offer(&self, _: bool) {}
-
-    /// Tries a write, to find out whether a quota that was full has room again.
-    fn retry_quota(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    /// Whether other machines may have it.
-    fn is_shared(&self) -> bool {
-        false
-    }
 
     /// Lets go of the medium, without waiting for calls that hang. Later calls fail.
     fn detach(&self);
@@ -201,21 +177,37 @@ pub trait Medium: Send + Sync {
     /// shard may still be undone.
     fn sync_names(&self, area: Area, names: &[Name]) -> io::Result<()>;
 
-    /// Makes sure that a shard which lies here, and may have been given up, stays from now on.
-    fn adopt(&self, _: &Name) -> io::Result<()> {
-        Ok(())
-    }
-
     fn remove(&self, name: &Name) -> io::Result<()>;
-
-    /// Removes those of these files that are there.
-    fn remove_all(&self, names: &[Name]) -> io::Result<()> {
-        names.iter().try_for_each(|name| match self.remove(name) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed,
-        })
-    }
 
     /// Hastens the return of the space of removed files, which some filesystems put off.
     fn settle(&self) -> io::Result<()>;
+}
+
+/// What a medium on a server has beyond its files: a lease that other machines compete for, a quota, and a bill.
+pub trait Service {
+    fn traffic(&self) -> Traffic;
+
+    /// Tells it how long a call may take.
+    fn set_pace(&self, pace: Pace);
+
+    /// Leases a medium that has no label yet, so that no other process can claim it.
+    fn attach_new(&self) -> io::Result<()>;
+
+    /// Lets other machines have it, and goes on only to read.
+    fn share(&self);
+
+    /// Whether other machines may have it.
+    fn is_shared(&self) -> bool;
+
+    /// Says whether another machine may take it over within seconds. Until one does, it can be written as before.
+    fn offer(&self, is_offered: bool);
+
+    /// Tries a write, to find out whether a quota that was full has room again.
+    fn retry_quota(&self) -> io::Result<()>;
+
+    /// Makes sure that a shard which lies here stays from now on, though a request to delete it may still be on its way.
+    fn adopt(&self, name: &Name) -> io::Result<()>;
+
+    /// Removes those of these files that are there, with few requests.
+    fn remove_all(&self, names: &[Name]) -> io::Result<()>;
 }

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use super::presence::Presence;
-use super::{Absence, Condition, Counters, DiskId, DiskResult, Keys, Lane, Link, PoolId, Traffic};
+use super::{Absence, Condition, Counters, DiskId, DiskResult, Keys, Lane, Link, PoolId, Profile, Traffic};
 use crate::crypto::KeyRing;
 
 /// What the pool means to do with a disk.
@@ -117,7 +117,7 @@ impl Disk {
     }
 
     fn replace(&self, new: Presence) -> Presence {
-        let (so_far, start) = (self.traffic(), new.link().and_then(|link| link.medium().traffic()));
+        let (so_far, start) = (self.traffic(), new.link().and_then(|link| Some(link.service()?.traffic())));
         *self.traffic.lock() = so_far.or(start).map(|_| (so_far.unwrap_or_default(), start.unwrap_or_default()));
         std::mem::replace(&mut self.presence.write(), new)
     }
@@ -125,7 +125,9 @@ impl Disk {
     /// What has gone to and from it while it was connected, if it is a bucket.
     pub fn traffic(&self) -> Option<Traffic> {
         let (earlier, start) = (*self.traffic.lock())?;
-        Some(earlier.plus(self.link().and_then(|link| link.medium().traffic()).unwrap_or_default().since(start)))
+        Some(
+            earlier.plus(self.link().and_then(|link| Some(link.service()?.traffic())).unwrap_or_default().since(start)),
+        )
     }
 
     /// Lets go of the disk.
@@ -191,9 +193,9 @@ impl Disks {
         self.list.read().iter().find(|disk| disk.id == id).cloned()
     }
 
-    /// Whether any that is connected is a bucket.
-    pub fn has_remote(&self) -> bool {
-        self.list.read().iter().filter_map(|disk| disk.link()).any(|link| link.is_remote())
+    /// The profiles of the disks that are connected.
+    pub fn profiles(&self) -> Vec<&'static Profile> {
+        self.list.read().iter().filter_map(|disk| Some(disk.link()?.profile())).collect()
     }
 
     /// The disk that `id` is replacing.
@@ -273,9 +275,9 @@ impl Disks {
         present > absent && absent <= self.tolerance()
     }
 
-    /// Whether any disk is a bucket that is connected, so that what is tried again may be billed.
-    pub fn has_buckets(&self) -> bool {
-        self.all().iter().any(|disk| disk.link().is_some_and(|link| link.is_remote()))
+    /// Whether what is tried again may cost money.
+    pub fn is_billed(&self) -> bool {
+        self.profiles().iter().any(|profile| profile.is_billed)
     }
 
     /// Whether a pool may go on writing. Half is enough, since the other half cannot begin.

@@ -60,6 +60,9 @@ impl Fs {
             (range, extents, located)
         };
         let len = (range.end - range.start) as usize;
+        if self.reader.may_be_asleep(&located) {
+            self.readahead.wake(ino, offset);
+        }
         let slices = self.reader.read(lane, &located)?;
         if let [only] = &slices[..]
             && let [whole] = &only[..]

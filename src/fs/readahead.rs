@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::shown::Shown;
 use super::{Ino, extent};
-use crate::store::{Reader, Transactions};
+use crate::store::{Located, Reader, Transactions};
 
 /// The kernel asks for at least this much at a time when it reads ahead itself.
 const SEQUENTIAL: usize = 64 << 10;
@@ -16,6 +16,8 @@ const SEQUENTIAL: usize = 64 << 10;
 const SLACK: u64 = 4 << 20;
 /// A stream is followed once it has read this much.
 const PROVEN: u64 = 1 << 20;
+/// Two segments, which between them have data on nearly every disk.
+const WAKE_AHEAD: u64 = 64 << 20;
 const MAX_STREAMS: usize = 32;
 const FORGOTTEN: Duration = Duration::from_secs(10);
 /// A stream that was read this lately takes its share of the budget.
@@ -82,13 +84,19 @@ impl Readahead {
         else {
             return;
         };
-        let located: Vec<_> = {
-            let view = self.transactions.view();
-            // An error here is met again, and reported, by the read itself.
-            let places = |(Shown { files, ino }, _)| extent::places(&view, &files, ino, &range);
-            let extents = Shown::file(view.tree(), ino).and_then(places).unwrap_or_default();
-            extents.iter().filter_map(|extent| view.locate_sealed(extent.span).ok()?).collect()
-        };
-        self.reader.read_ahead(&located, streams);
+        self.reader.read_ahead(&self.locate(ino, &range), streams);
+    }
+
+    /// Starts together the drives that hold a file from `offset` on. Otherwise its reader would wait for each in turn.
+    pub fn wake(&self, ino: Ino, offset: u64) {
+        self.reader.wake(&self.locate(ino, &(offset..offset.saturating_add(WAKE_AHEAD))));
+    }
+
+    fn locate(&self, ino: Ino, range: &Range<u64>) -> Vec<Located> {
+        let view = self.transactions.view();
+        // An error here is met again, and reported, by the read itself.
+        let places = |(Shown { files, ino }, _)| extent::places(&view, &files, ino, range);
+        let extents = Shown::file(view.tree(), ino).and_then(places).unwrap_or_default();
+        extents.iter().filter_map(|extent| view.locate_sealed(extent.span).ok()?).collect()
     }
 }

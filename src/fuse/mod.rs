@@ -51,7 +51,9 @@ pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptio
         handlers::Handlers::new(fs, cache.clone(), mappings.clone(), reads.clone(), busy_poll.clone(), options.clone());
     let session = fuser::Session::new(handlers, mountpoint, &options.config(source))?;
     cache.connect(session.notifier(), eviction::Device::beside(session.as_fd())?);
-    busy_poll.watch(session.as_fd())?;
+    if !options.no_busy_poll {
+        busy_poll.watch(session.as_fd())?;
+    }
     Ok(Session { session, reads, mappings })
 }
 

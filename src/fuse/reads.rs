@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use super::convert::errno;
 use super::settings::{AT_DISKS, SMALL};
+use crate::disk::Workers;
 use crate::error::Result;
 use crate::fs::{Fs, Ino};
 use crate::store::Slice;
@@ -26,6 +27,8 @@ pub struct Reads {
     /// Whether there has been such a read since the last rescue. The first says so through the channel.
     used: AtomicBool,
     first_use: (Sender<()>, Receiver<()>),
+    /// They make overdue reads again, side by side, since one may wait for a drive that is starting.
+    rescuers: Workers,
 }
 
 /// The place of one thread that reads for itself.
@@ -57,7 +60,13 @@ impl Read {
 impl Reads {
     pub fn new(fs: Arc<Fs>) -> Arc<Reads> {
         let (at_disks, used) = Default::default();
-        Arc::new(Reads { fs, at_disks, used, first_use: crossbeam_channel::bounded(1) })
+        Arc::new(Reads {
+            fs,
+            at_disks,
+            used,
+            first_use: crossbeam_channel::bounded(1),
+            rescuers: Workers::new("rescue", AT_DISKS),
+        })
     }
 
     pub fn answer(&self, read: Read) {
@@ -88,9 +97,10 @@ impl Reads {
 
     /// Answers for the threads that have been at a disk for too long. It must be called again several times a second, or,
     /// if it returns a channel, when that has news.
-    pub fn rescue(&self) -> Option<&Receiver<()>> {
+    pub fn rescue(self: &Arc<Self>) -> Option<&Receiver<()>> {
         while let Some(read) = self.take_overdue() {
-            self.answer_safely(read);
+            let reads = self.clone();
+            self.rescuers.run(move || reads.answer_safely(read));
         }
         let is_reading = |place: &AtDisk| matches!(place, AtDisk::Reading(..));
         let is_unused = !self.used.swap(false, Ordering::SeqCst) && !self.at_disks.lock().iter().any(is_reading);

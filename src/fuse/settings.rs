@@ -21,6 +21,8 @@ pub struct KernelOptions {
     pub noexec: bool,
     pub sync: bool,
     pub dirsync: bool,
+    /// Whether threads always sleep between requests, which saves processor time and costs latency.
+    pub no_busy_poll: bool,
 }
 
 impl KernelOptions {

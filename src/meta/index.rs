@@ -1,13 +1,14 @@
 //! The index: the checkpoint in a form that can be searched.
 //!
 //! sled is slow and hungry with many small keys, so entries are packed into pages of about 2 KiB, each stored under a
-//! key that is not before any in it. If sled fails, the index is rebuilt in memory from the disks and the pool goes on.
+//! key that is not before any in it. If sled fails or hangs, the index is rebuilt in memory from the disks and the pool goes on.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -18,12 +19,14 @@ use super::key::Key;
 use super::page::Page;
 use super::pages::{Bytes, Home, Pages};
 use super::run;
-use crate::disk::Checksum;
+use crate::disk::{Checksum, Workers};
 use crate::error::{Error, Result};
 use crate::text::shown;
 
 const PAGE: usize = 2048;
 const PAGES_A_BATCH: usize = 256;
+/// So many pages are changed at a time, while searches wait.
+const PAGES_A_STEP: usize = 16;
 /// The key of the last page. No table starts with this byte.
 const LAST: &[u8] = &[0xff];
 
@@ -34,17 +37,22 @@ pub struct IndexOptions {
     pub cache: u64,
     /// Told the bytes done and the bytes in all, while the index is rebuilt.
     pub progress: Option<Arc<dyn Fn(u64, u64) + Send + Sync>>,
+    /// How long a write to the index's drive may take. Without one, writes run on the caller's thread.
+    pub timeout: Option<Duration>,
 }
 
 pub struct Index {
     journal: Arc<Journal>,
-    /// `None` once closed.
+    /// `None` once closed, and after a change has failed.
     pages: RwLock<Option<Pages>>,
-    /// It is filled under the read lock of `pages`, and a page is taken out under the write lock before it changes.
+    /// It is filled under the read lock of `pages`, and a page that changes is taken out under the write lock.
     cache: Mutex<Cache>,
-    /// Set while `pages` may hold half of a split, and so must be rebuilt before it is used.
+    /// Set while `pages` are lost to a change that failed, and so must be rebuilt.
     is_torn: AtomicBool,
     trouble: Mutex<Option<String>>,
+    /// The thread that writes to the index's drive, so that its caller can walk away.
+    writer: Workers,
+    timeout: Duration,
 }
 
 /// Cuts a stream of entries into pages.
@@ -132,6 +140,8 @@ impl Index {
             cache,
             is_torn: AtomicBool::new(false),
             trouble: Mutex::new(None),
+            writer: Workers::new("index", options.timeout.map_or(0, |_| 1)),
+            timeout: options.timeout.unwrap_or_default(),
         };
         let journal = &*index.journal;
         let on_drive = options.directory.as_ref().and_then(|directory| {
@@ -171,12 +181,14 @@ impl Index {
     /// Replaces a store of pages that failed. Changes that were being applied still lie over the index, so it does not matter
     /// whether the checkpoint that is loaded has them.
     fn rescue(&self, pages: &mut Option<Pages>, cause: &Error) -> Result<()> {
-        if matches!(pages, Some(Pages::Sled { .. })) {
+        if matches!(pages, Some(Pages::Sled { .. })) || self.is_torn.load(Relaxed) {
             self.report(cause.to_string());
             // A checkpoint that ends meanwhile removes the runs that are being read.
             let rebuilt = self.in_memory(&|_, _| ()).or_else(|_| self.in_memory(&|_, _| ()))?;
             self.cache.lock().clear();
-            *pages = Some(rebuilt);
+            // sled writes as it is dropped.
+            let old = pages.replace(rebuilt);
+            self.writer.run(move || drop(old));
         }
         self.is_torn.store(false, Relaxed);
         Ok(())
@@ -209,31 +221,76 @@ impl Index {
     }
 
     /// Brings the index from the previous checkpoint to the journal's present one, which differs by `changes`.
-    pub fn apply(&self, changes: &Changes) -> Result<()> {
-        let mut changes = changes.iter().map(|(key, value)| (&key[..], value.as_deref())).peekable();
-        while let Some(&(first, _)) = changes.peek() {
-            let mut guard = self.pages.write();
-            self.cache.lock().forget(&first.into());
-            let pages = guard.as_mut().ok_or_else(closed)?;
-            if let Err(cause) = self.check_whole().and_then(|()| apply_page(pages, &mut changes)) {
-                self.is_torn.store(true, Relaxed);
-                return self.rescue(&mut guard, &cause);
+    pub fn apply(&self, changes: &Arc<Changes>) -> Result<()> {
+        let mut next = changes.keys().next().cloned();
+        while let Some(first) = next {
+            let (mut guard, changes) = (self.pages.write(), changes.clone());
+            let pages = guard.take();
+            if pages.is_none() && !self.is_torn.load(Relaxed) {
+                return Err(closed());
+            }
+            let step = |pages| self.on_drive(pages, move |pages| apply_step(pages, &changes, &first));
+            match self.check_whole().and_then(|()| step(pages.ok_or_else(closed)?)) {
+                Ok(step) => {
+                    let mut cache = self.cache.lock();
+                    step.changed.iter().for_each(|key| cache.forget(key));
+                    (*guard, next) = (Some(step.pages), step.next);
+                }
+                Err(cause) => {
+                    self.is_torn.store(true, Relaxed);
+                    return self.rescue(&mut guard, &cause);
+                }
             }
             parking_lot::RwLockWriteGuard::unlock_fair(guard);
         }
         Ok(())
     }
 
+    /// Runs `work`, which may write to the drive of `pages`. If that takes too long, they are left to it.
+    fn on_drive<T: Send + 'static>(
+        &self,
+        pages: Pages,
+        work: impl FnOnce(Pages) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if matches!(pages, Pages::Memory(_)) {
+            return work(pages);
+        }
+        let (sender, outcome) = crossbeam_channel::bounded(1);
+        self.writer.run(move || _ = sender.send(work(pages)));
+        let timeout = humantime::format_duration(self.timeout);
+        outcome.recv_timeout(self.timeout).unwrap_or_else(|_| Err(Error::Failed(format!("no answer within {timeout}"))))
+    }
+
     /// Closes the index. If it is `current`, the next mount may use it.
     pub fn close(&self, current: bool) {
-        let mut pages = self.pages.write();
+        let (mut pages, checkpoint) = (self.pages.write(), digest(&self.journal));
         self.cache.lock().clear();
-        if let Some(pages) = pages.take().filter(|_| current && self.check_whole().is_ok())
-            && let Err(error) = pages.close(&digest(&self.journal))
-        {
+        self.is_torn.store(false, Relaxed);
+        let close = move |pages: Pages| if current { pages.close(&checkpoint).map_err(unusable) } else { Ok(()) };
+        if let Some(Err(error)) = pages.take().map(|pages| self.on_drive(pages, close)) {
             tracing::warn!("the index could not be saved ({error}); the next mount rebuilds it");
         }
     }
+}
+
+/// What came of changing a few pages.
+struct Applied {
+    pages: Pages,
+    /// A key of each.
+    changed: Vec<Key>,
+    /// The first change that is left.
+    next: Option<Key>,
+}
+
+/// Applies `changes` from `first` on, to a few pages.
+fn apply_step(mut pages: Pages, changes: &Changes, first: &Key) -> Result<Applied> {
+    let mut left = changes.range::<Key, _>(first..).map(|(key, value)| (&key[..], value.as_deref())).peekable();
+    let mut changed = Vec::new();
+    while let Some(&(key, _)) = left.peek().filter(|_| changed.len() < PAGES_A_STEP) {
+        changed.push(key.into());
+        apply_page(&mut pages, &mut left)?;
+    }
+    Ok(Applied { pages, changed, next: left.peek().map(|(key, _)| (*key).into()) })
 }
 
 fn closed() -> Error {

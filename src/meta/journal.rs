@@ -244,7 +244,8 @@ impl Journal {
         }
         let mut waiting = if reach == Reach::All { self.replicas() } else { self.voters() };
         waiting.sort_by_cached_key(|replica| {
-            (!replica.has_runs(&log.runs), std::cmp::Reverse(replica.records(log)), replica.is_busy())
+            let (cost, records) = (replica.link.profile().request_cost, replica.records(log));
+            (!replica.has_runs(&log.runs), cost, std::cmp::Reverse(records), replica.is_busy())
         });
         let mut pushes: Vec<Ticket<()>> = Vec::new();
         if reach == Reach::Enough {
@@ -395,7 +396,7 @@ impl Journal {
 }
 
 fn is_full(replica: &Replica, runs: &[Run]) -> bool {
-    // A bucket takes metadata beyond its size.
-    let is_too_small = || !replica.link.is_remote() && replica.link.space().free <= replica.lacking_len(runs);
+    let is_too_small =
+        || !replica.link.profile().has_allowance && replica.link.space().free <= replica.lacking_len(runs);
     replica.is_full() || (!replica.has_runs(runs) && is_too_small())
 }

@@ -240,7 +240,7 @@ pub fn recover_from(
             });
         }
     }
-    journals.values_mut().for_each(|copies| copies.sort_by_key(|copy| copy.link.is_remote()));
+    journals.values_mut().for_each(|copies| copies.sort_by_key(|copy| copy.link.profile().request_cost));
     let is_stray = |copy: &Copy| {
         epochs.get(&copy.disk).is_some_and(|epoch| copy.journal.epoch().saturating_sub(*epoch) > MAX_EPOCHS_PAST_LABEL)
     };

@@ -216,7 +216,7 @@ impl Replica {
         let grow = last.end() > progress.filled
             && total > BUSY
             && records.len() == 1
-            && !self.link.is_remote()
+            && self.link.profile().overwrites
             && self.link.space().free > 8 * AHEAD as u64;
         let zeros = Buf::padded(&[], if grow { AHEAD } else { 0 });
         let parts: Vec<&[u8]> = records.iter().map(|record| &record.bytes[..]).chain([&zeros[..]]).collect();

@@ -96,7 +96,7 @@ impl Run {
     /// A sound frame from any disk. Failing and slow disks are asked last, and buckets after drives.
     fn find_frame(self, disks: &Disks, frame: u64) -> Result<Arc<Buf>> {
         let mut links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
-        links.sort_by_cached_key(|link| (link.fault().is_some(), link.is_slow(), link.is_remote()));
+        links.sort_by_cached_key(|link| (link.fault().is_some(), link.is_slow(), link.profile().request_cost));
         let mut failure = Error::Damaged("every copy of the checkpoint");
         for link in &links {
             match self.try_frame(&disks.keys, link, frame) {

@@ -48,7 +48,7 @@ impl MetadataScrub {
     /// Does one step, and mends what is wrong if `write`. No checkpoint may be written meanwhile.
     pub fn step(&mut self, journal: &Journal, write: bool) -> Result<()> {
         let mut replicas = journal.replicas_by_disk();
-        replicas.retain(|_, replica| !(self.skips_buckets && replica.link.is_remote()));
+        replicas.retain(|_, replica| !(self.skips_buckets && replica.link.profile().is_billed));
         if self.next.is_none() {
             for (disk, replica) in &replicas {
                 let found = journal.log().map_or(Ok((0, 0)), |log| replica.scrub(&log, write).wait());

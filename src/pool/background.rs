@@ -104,7 +104,7 @@ pub(super) fn start_checkpoints(store: &Store, threads: &Threads) -> Result<()> 
         let is_committed = versions.oldest_uncommitted().is_none();
         if !epoch.is_writable() {
             Ok(Due::Never)
-        } else if let Some(end) = backoff.paused_until().filter(|_| disks.has_buckets()) {
+        } else if let Some(end) = backoff.paused_until().filter(|_| disks.is_billed()) {
             Ok(Due::At(end))
         } else if committer.wants_checkpoint(is_committed && Instant::now() >= idle_from) {
             // Each try may fetch and store all of the metadata.

@@ -29,7 +29,12 @@ pub(super) fn enlist(
     let (disk, path) = (Disk::new(id), shown(medium.path()));
     let link = Link::new(medium.clone(), disk.counters.clone(), pace);
     match link
-        .submit(Lane::Watch, |link| link.timed(false, |medium| medium.attach_new()).and_then(|()| link.measure()))
+        .submit(Lane::Watch, |link| {
+            link.timed(false, |medium| {
+                medium.service().map_or_else(|| medium.attach(true), |service| service.attach_new())
+            })
+            .and_then(|()| link.measure())
+        })
         .wait()
     {
         Ok(()) if link.space().free >= SMALLEST_DISK => {}

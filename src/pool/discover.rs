@@ -54,7 +54,7 @@ pub(super) fn unusable(medium: &dyn Medium, error: &DiskError) -> Error {
         DiskError::Busy => Error::Busy(path),
         DiskError::Leased(lessee) => Error::Leased(path, lessee.clone()),
         DiskError::Hindered(cause) => hindered(medium.path(), *cause),
-        _ if medium.is_remote() => unreachable(medium.path(), error),
+        _ if medium.service().is_some() => unreachable(medium.path(), error),
         _ => Error::Failed(format!("{path} cannot be used ({error}); name a directory that you may write to")),
     }
 }

@@ -153,7 +153,8 @@ impl Membership {
             }
             let written = wiped.and_then(|_| self.epoch.write_label(disk.id, &link));
             // Whatever is wrong with a new directory, another one will do.
-            let plain = |error: DiskError| if medium.is_remote() { error } else { DiskError::Io(error.to_string()) };
+            let plain =
+                |error: DiskError| if medium.service().is_some() { error } else { DiskError::Io(error.to_string()) };
             written.map_err(|error| unusable(&**medium, &plain(error)))
         };
         labelled.inspect_err(|_| disk.disconnect(Absence::default()))?;

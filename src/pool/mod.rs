@@ -152,7 +152,11 @@ impl Pool {
 
         if !store.epoch.has_begun() && !disks.may_begin() {
             // The machine that has the other disks may be writing, and must be able to get these back.
-            disks.all().iter().filter_map(|disk| disk.link()).for_each(|link| link.medium().share());
+            disks
+                .all()
+                .iter()
+                .filter_map(|disk| disk.link())
+                .for_each(|link| _ = link.service().inspect(|service| service.share()));
         }
 
         let relocator = Arc::new(Relocator::new(&store));

@@ -46,8 +46,11 @@ impl Pool {
         if store.epoch.has_begun() {
             return Ok(false);
         }
-        if let Some(shared) =
-            store.disks.all().iter().find(|disk| disk.link().is_some_and(|it| it.medium().is_shared()))
+        if let Some(shared) = store
+            .disks
+            .all()
+            .iter()
+            .find(|disk| disk.link().is_some_and(|it| it.service().is_some_and(|service| service.is_shared())))
         {
             fail!(
                 "this mount has left {} to other machines; unmount the pool, and mount it afresh",

@@ -246,7 +246,8 @@ impl Reporter {
         warnings.extend(self.upkeep.retention_warning());
         warnings.extend(self.snapshot_warning());
         warnings.extend(self.metadata_warning());
-        let overfull = self.disks.online().into_iter().filter(|(_, link)| link.is_remote() && link.space().free == 0);
+        let overfull =
+            self.disks.online().into_iter().filter(|(_, link)| link.profile().has_allowance && link.space().free == 0);
         warnings.extend(overfull.map(|(disk, _)| {
             format!(
                 "{} holds more than its size; delete files, or name it with a larger ?size= at the next mount",

@@ -20,7 +20,7 @@ use super::places::disk_path;
 use super::{Access, PoolOptions, medium, resolve};
 use crate::disk::{
     Absence, Area, Condition, Disk, DiskError, DiskId, Disks, Found, Health, Hindrance, Label, Lane, Link, Medium,
-    Pace, Standing, Ticket,
+    Pace, Service, Standing, Ticket,
 };
 use crate::error::{Result, fail};
 use crate::fs::Relocator;
@@ -179,7 +179,7 @@ impl Watcher {
     pub(super) fn hand_over<T>(&self, medium: &dyn Medium, attach: impl FnOnce() -> T) -> T {
         let mut watch = self.watch.lock();
         // A bucket that was emptied shows that only at its next renewal. Its old disk must not touch the new one.
-        let namesake = |disk: &&Arc<Disk>| medium.is_remote() && is_same_bucket(&disk.path(), medium.path());
+        let namesake = |disk: &&Arc<Disk>| medium.service().is_some() && is_same_bucket(&disk.path(), medium.path());
         for disk in self.disks.all().iter().filter(namesake) {
             // Its profile may lead to another server by now, while its link still has the old one.
             if disk.link().is_some_and(|link| is_emptied(&link, disk.id)) {
@@ -254,7 +254,7 @@ impl Watcher {
     }
 
     fn inspect(&self, link: &Arc<Link>) -> Ticket<Found> {
-        inspect(link, if link.is_remote() { self.leases || self.epoch.has_begun() } else { self.exclusive })
+        inspect(link, if link.service().is_some() { self.leases || self.epoch.has_begun() } else { self.exclusive })
     }
 
     /// Attaches `medium`, and returns the member that it holds if the pool lacks that one.
@@ -275,7 +275,7 @@ impl Watcher {
                     "{path} is in use, by this pool at another path or by another pool; check which drive is mounted there"
                 )
             }
-            Err(error) if medium.is_remote() => return Err(unusable(&**medium, &error)),
+            Err(error) if medium.service().is_some() => return Err(unusable(&**medium, &error)),
             Err(DiskError::Hindered(cause)) => return Err(hindered(medium.path(), cause)),
             Err(error) => fail!("{path} cannot be read ({error}); check the path and its drive"),
         };
@@ -400,7 +400,7 @@ impl Watcher {
             let Some(old) = disk.link().filter(|link| link.fault().is_some() && link.is_idle()) else { return false };
             let watched = watch.of(disk.id);
             let eager = eager || old.hindrance().is_some_and(|cause| cause.is_shortage());
-            let retry = if old.is_remote() {
+            let retry = if old.profile().is_billed {
                 // A full quota takes a label, and then refuses the whole commit that is sent again. So it is never urgent.
                 watched.bucket.pause(self.pace, !self.disks.may_continue() && old.hindrance() != Some(Hindrance::Quota))
             } else {
@@ -444,7 +444,7 @@ impl Watcher {
                 return true;
             };
             place.inspection = None;
-            if place.link.is_remote() {
+            if place.link.profile().is_billed {
                 place.not_before = Instant::now() + retry_pause(self.pace, place.added);
             }
             let label = if let Ok(Found::Disk { label, .. }) = &found { Some(label) } else { None };
@@ -458,7 +458,7 @@ impl Watcher {
             if label.is_none() {
                 return true;
             }
-            if self.epoch.has_begun() && place.link.medium().is_shared() {
+            if self.epoch.has_begun() && place.link.service().is_some_and(Service::is_shared) {
                 // It was looked into before the pool became writable. The next look takes its lease.
                 return true;
             }

@@ -287,7 +287,7 @@ impl Committer {
         self.versions.mark_durable(version);
         drop(committing);
         (**last_try, *self.failures.lock()) = Default::default();
-        index.apply(&changes)?;
+        index.apply(&Arc::new(changes))?;
         tree.write().checkpointed();
         self.space.measure();
         Ok(())

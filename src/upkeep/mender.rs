@@ -125,7 +125,7 @@ impl Mender {
         });
         let mended = self.committer.scrub_metadata(&mut scrub);
         *current = (mended.is_ok() && !scrub.is_over()).then_some(scrub);
-        let max_pause = if self.disks.has_buckets() { Backoff::MAX_BILLED } else { METADATA_RETRY };
+        let max_pause = if self.disks.is_billed() { Backoff::MAX_BILLED } else { METADATA_RETRY };
         if !self.has_damaged_metadata() {
             *self.metadata_backoff.lock() = Backoff::default();
         } else if current.is_none() {

@@ -90,7 +90,7 @@ impl Scheduler {
                 if let Some(error) = error.as_ref().filter(|_| entry.failure != error) {
                     tracing::warn!("upkeep: {error}");
                 }
-                let is_billed = entry.urgency != Urgency::Housekeeping && self.disks.has_buckets();
+                let is_billed = entry.urgency != Urgency::Housekeeping && self.disks.is_billed();
                 match error {
                     Some(_) => {
                         _ = entry.backoff.fail(FIRST_RETRY, if is_billed { Backoff::MAX_BILLED } else { MAX_RETRY })

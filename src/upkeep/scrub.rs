@@ -313,7 +313,7 @@ impl Scrubber {
     fn scrub_stripe(&self, segment: SegmentId, job: &Job) -> Result<()> {
         let Some(stripe) = self.catalog.stripe(segment)? else { return Ok(()) };
         let (mut order, skips_buckets) = (Order::default(), self.skipped().unfinished);
-        let is_due = |disk: &Arc<Disk>| disk.online().is_some_and(|link| !(skips_buckets && link.is_remote()));
+        let is_due = |disk: &Arc<Disk>| disk.online().is_some_and(|link| !(skips_buckets && link.profile().is_billed));
         for (slot, place) in stripe.places().into_iter().enumerate() {
             match self.disks.get(place.disk).filter(is_due) {
                 Some(_) if place.stored => drop(order.check.insert(slot)),

@@ -49,7 +49,7 @@ struct Retry {
 }
 
 fn max_pause(disks: &Disks) -> Duration {
-    if disks.has_buckets() { Backoff::MAX_BILLED } else { Backoff::MAX_FREE }
+    if disks.is_billed() { Backoff::MAX_BILLED } else { Backoff::MAX_FREE }
 }
 
 impl Retry {
@@ -57,7 +57,7 @@ impl Retry {
         let (now, least) = (Instant::now(), (10 * took).min(max_pause(disks)));
         let mut backoff = last.map(|last| last.backoff).unwrap_or_default();
         let pause = backoff.fail(FIRST_RETRY.max(least), max_pause(disks));
-        let least = if disks.has_buckets() { least.max(pause / MAX_SHORTENING) } else { least };
+        let least = if disks.is_billed() { least.max(pause / MAX_SHORTENING) } else { least };
         Retry { used, earliest: now + least, latest: now + pause, backoff }
     }
 
@@ -199,7 +199,7 @@ impl ScrubTrigger {
     /// The seconds since the last scrub and those that are wanted between two, if there is anything to scrub.
     fn age_and_interval(&self, state: &ScrubState) -> Option<(i64, i64)> {
         let (interval, since) = self.interval.zip(state.last.map(|last| last.ended).or(self.born))?;
-        let has_work = self.scrubs_buckets || self.disks.online().iter().any(|(_, link)| !link.is_remote());
+        let has_work = self.scrubs_buckets || self.disks.online().iter().any(|(_, link)| !link.profile().is_billed);
         has_work.then(|| ((self.clock)().seconds.saturating_sub(since), interval.as_secs().max(1) as i64))
     }
 

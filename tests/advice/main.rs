@@ -21,6 +21,7 @@ mod script;
 mod snapshots;
 mod strangers;
 mod waits;
+mod zombie;
 
 /// Makes a test of each scenario, and does not compile unless every variant of the type has one.
 #[macro_export]

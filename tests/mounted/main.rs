@@ -22,5 +22,6 @@ mod reserve;
 mod scheduler;
 mod snapshots;
 mod space;
+mod stalls;
 mod system;
 mod upkeep;

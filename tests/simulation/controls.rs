@@ -204,7 +204,7 @@ impl Links {
     /// Gives the disk a read that does not end, and waits until that makes it slow. Its other calls work.
     pub fn stall(&self, bay: usize) -> Option<Stall> {
         // A bucket takes seconds to count as slow.
-        let (link, (release, released)) = (self.of(bay).filter(|link| !link.is_remote())?, channel::<()>());
+        let (link, (release, released)) = (self.of(bay).filter(|link| link.service().is_none())?, channel::<()>());
         let (stuck, (begin, begun)) = (link.clone(), channel());
         let reader = thread::spawn(move || _ = stuck.timed(true, |_| Ok((begin.send(()), released.recv()))));
         begun.recv().expect("the read begins");

@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 use fastrand::Rng;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use peelfs::bucket::{Address, Bucket, Listing, Object, Objects, Part};
-use peelfs::disk::{Area, Hindrance, Medium, Traffic};
+use peelfs::disk::{Area, Hindrance, Medium, Service, Traffic};
 use serde_json::{Value, json};
 
 use crate::seeds;

@@ -12,6 +12,7 @@ mod audit;
 mod bad_disks;
 mod compaction;
 mod controls;
+mod costs;
 mod cuts;
 mod damage;
 mod drive;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::disk::{Disk, Disks, Health, Hindrance, Lane, Link, Pace, Ticket};
+use crate::disk::{Disk, Disks, Health, Hindrance, Lane, Link, Pace, Service, Ticket};
 use crate::wakeup::Backoff;
 
 /// A bucket that is missed or faulted is first asked for this often, or three times within `io_timeout` if that is more.
@@ -75,7 +75,10 @@ impl BucketWatch {
         let is_under_way = self.quota_try.as_ref().is_some_and(|last| last.poll().is_none());
         let is_due = self.is_quota_full && self.quota_tries.paused_until().is_none() && !is_under_way;
         if link.space().quota_full && (eager || is_due) {
-            let retry = |link: &Link| link.timed(false, |medium| medium.retry_quota()).and_then(|()| link.measure());
+            let retry = |link: &Link| {
+                link.timed(false, |medium| medium.service().map_or(Ok(()), Service::retry_quota))
+                    .and_then(|()| link.measure())
+            };
             let ticket = self.quota_try.insert(link.submit(Lane::Write, retry));
             // If it fails, the quota still counts as full.
             match eager {
@@ -100,7 +103,9 @@ impl LeaseWatch {
         let is_taken = |disk: &Arc<Disk>| disk.condition().hindrance == Some(Hindrance::TakenOver);
         let is_offered =
             since.is_some_and(|since| all.iter().any(is_taken) || since.elapsed() > QUORUM_TIMEOUTS * pace.timeout);
-        all.iter().filter_map(|disk| disk.link()).for_each(|link| link.medium().offer(is_offered));
+        all.iter()
+            .filter_map(|disk| disk.link())
+            .for_each(|link| _ = link.service().inspect(|service| service.offer(is_offered)));
     }
 }
 

@@ -181,7 +181,10 @@ impl Cache {
     pub fn follows_last_miss(&self, key: &Key) -> bool {
         let last = self.last_miss.lock().replace(key.clone());
         last.is_some_and(|last| {
-            (last.0, last.1) == (key.0, key.1) && (last.2.end - 1..=last.2.end + 1).contains(&key.2.start)
+            // A read that is made again, because it was slow, follows nothing.
+            last != *key
+                && (last.0, last.1) == (key.0, key.1)
+                && (last.2.end - 1..=last.2.end + 1).contains(&key.2.start)
         })
     }
 
@@ -214,5 +217,17 @@ impl Cache {
         for (parts, kept) in parts.all().into_iter().zip([KEPT_UNUSED, used, KEPT_AFTER_USE]) {
             parts.retain(|_, entry| entry.value.1.get().elapsed() < kept);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_read_that_is_made_again_is_not_taken_for_the_next_in_turn() {
+        let cache = Cache::new(1 << 20);
+        let follows = [4..5, 4..5, 5..6].map(|blocks| cache.follows_last_miss(&(Serial(1), 0, blocks)));
+        assert_eq!(follows, [false, false, true]);
     }
 }

@@ -71,7 +71,7 @@ impl Cached<'_> {
     pub fn start_ahead(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, is_wanted: impl Fn(u32) -> bool) {
         let (geometry, size) = (&self.stripe.geometry, self.stripe.cell);
         let joins = |(at, cell): &(usize, u32)| {
-            let is_worth_it = (at + 1) * size.0 <= PIECE * BLOCK || (link.is_remote() && is_wanted(*cell));
+            let is_worth_it = (at + 1) * size.0 <= PIECE * BLOCK || (link.profile().is_costly() && is_wanted(*cell));
             *at == 0 || (blocks.len() == size.blocks() && is_worth_it)
         };
         let rest = geometry.shards[geometry.slot(cell)][geometry.rank(cell)..].iter().copied();
@@ -103,12 +103,13 @@ impl Cached<'_> {
 
     /// A cell's link, unless the cell is in a bucket and the drives can do without it.
     pub fn nearest_link(&self, cell: u32) -> Option<Arc<Link>> {
-        self.link(cell).filter(|link| !link.is_remote() || !self.is_on_drives(cell))
+        self.link(cell).filter(|link| !link.profile().is_costly() || !self.is_on_drives(cell))
     }
 
     fn is_on_drives(&self, cell: u32) -> bool {
         let geometry = &self.stripe.geometry;
-        let is_elsewhere = |slot: &usize| self.link(geometry.shards[*slot][0]).is_none_or(|link| link.is_remote());
+        let is_elsewhere =
+            |slot: &usize| self.link(geometry.shards[*slot][0]).is_none_or(|link| link.profile().is_costly());
         let slots = 0..self.stripe.width();
         !slots.clone().all(|slot| is_elsewhere(&slot))
             && geometry.plan(&geometry.cells_of(slots.filter(is_elsewhere)), &[cell]).unrecoverable.is_empty()

@@ -187,6 +187,28 @@ impl Reader {
         located.iter().map(read).collect()
     }
 
+    /// Whether the first of `located` lies on a drive that may have to start.
+    pub fn may_be_asleep(&self, located: &[Located]) -> bool {
+        let Some(Located::Striped(stripe, range)) = located.first() else { return false };
+        let link = portions(stripe, range.clone()).next().and_then(|first| self.cached(stripe).link(first.cell));
+        link.is_some_and(|link| link.may_be_asleep())
+    }
+
+    /// Starts the drives that `located` lies on, in its order, by reading one block of each that may be asleep.
+    pub fn wake(&self, located: &[Located]) {
+        let mut seen = BTreeSet::new();
+        for located in located {
+            let Located::Striped(stripe, range) = located else { continue };
+            for Portion { cell, blocks, .. } in portions(stripe, range.clone()) {
+                if seen.insert(stripe.place(stripe.geometry.slot(cell)).disk)
+                    && let Some(link) = self.cached(stripe).link(cell).filter(|link| link.may_be_asleep())
+                {
+                    self.cached(stripe).start(cell, &link, &(blocks.start..blocks.start + 1), Lane::Ahead);
+                }
+            }
+        }
+    }
+
     /// Starts to read what `located` lies in, or the helpers of what is lost, for one of so many `streams`.
     pub fn read_ahead(&self, located: &[Located], streams: usize) {
         let striped = located.iter().filter_map(|located| match located {

@@ -18,9 +18,6 @@ use crate::store::stripe::{Place, Stripe, shard_name};
 /// How long to wait before each new try of a read that failed on a disk that still counts as working.
 const PAUSES: [Duration; 3] = [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(900)];
 
-/// What a plan pays for a cell from a bucket, where one from a drive costs about 1.
-const REMOTE_PRICE: u32 = 1000;
-
 /// How the solver gets at blocks.
 pub trait Source {
     /// Reads `blocks` of each cell through its link. Unless `patient`, it gives `None` for a disk that takes long.
@@ -61,16 +58,16 @@ pub fn links(disks: &Disks, places: &[Place]) -> Vec<Option<Arc<Link>>> {
         .collect()
 }
 
-/// The cheapest plan at the prices of a [`Source`], which shuns buckets if other `links` lead to drives.
+/// The cheapest plan at the prices of a [`Source`], which shuns costly `links` if there are cheaper ones.
 pub fn plan(
     geometry: &Geometry,
     links: &[Option<Arc<Link>>],
     (lost, wanted): (&[u32], &[u32]),
     price: impl Fn(u32) -> u32,
 ) -> Arc<Plan> {
-    let has_drives = links.iter().flatten().any(|link| !link.is_remote());
-    let is_far = |cell| has_drives && links[geometry.slot(cell)].as_ref().is_some_and(|link| link.is_remote());
-    let price = |cell| price(cell) * if is_far(cell) { REMOTE_PRICE } else { 1 };
+    let cost = |link: &Arc<Link>| link.profile().request_cost;
+    let cheapest = links.iter().flatten().map(cost).min().unwrap_or(1);
+    let price = |cell| price(cell) * links[geometry.slot(cell)].as_ref().map_or(1, |link| cost(link) / cheapest);
     let usual = geometry.plan(lost, wanted);
     if usual.reads.iter().all(|cell| price(*cell) == 0) || (0..geometry.layout.n() as u32).all(|cell| price(cell) == 1)
     {

@@ -88,7 +88,7 @@ impl Restorer {
     pub fn restore(&self, stripe: &Pinned, order: &Order) -> Outcome {
         let is_futile = |(slot, disk): (&usize, &Arc<Disk>)| self.lacks_room(stripe, *slot, disk);
         let only_moves = !order.moves.is_empty() && order.check.is_empty() && !stripe.has_holes();
-        if only_moves && self.disks.has_buckets() && order.moves.iter().all(is_futile) {
+        if only_moves && self.disks.is_billed() && order.moves.iter().all(is_futile) {
             return Outcome { failure: Some(Error::NoSpace), ..Outcome::default() };
         }
         let claim = stripe.claim();
@@ -123,11 +123,12 @@ impl Restorer {
     fn lacks_room(&self, stripe: &Pinned, slot: usize, disk: &Arc<Disk>) -> bool {
         let (name, len) = (shard_name(stripe.serial, slot), stripe.shard_len(slot));
         disk.online().is_some_and(|link| {
-            let is_full_bucket =
-                link.is_remote() && link.measure().is_ok() && (link.space().quota_full || link.space().free < len);
+            let is_used_up = link.profile().has_allowance
+                && link.measure().is_ok()
+                && (link.space().quota_full || link.space().free < len);
             let lacks_file =
                 || link.submit(Lane::Upkeep, move |link| link.len(&name)).wait() == Err(DiskError::NotFound);
-            is_full_bucket || (!self.space.has_spare_on(disk, len) && lacks_file())
+            is_used_up || (!self.space.has_spare_on(disk, len) && lacks_file())
         })
     }
 

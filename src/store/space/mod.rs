@@ -26,8 +26,6 @@ use candidates::{Candidate, Candidates, Reserve};
 use limits::{Capacity, Limits, MAX_SHARD, Pending, WORKING_SHARDS, scale};
 use widths::{Width, Widths};
 
-/// In a bucket each record is an object, which recovery and a scrub have to fetch.
-const MAX_REMOTE_JOURNAL_LEN: u64 = 4 << 20;
 /// The reserve file that stays on a disk while the pool is closed, so that the next mount can start a journal.
 const MIN_RESERVE_FILE_LEN: u64 = 512 << 10;
 /// With more free than this, a disk has a reserve file only once that is small beside its shards.
@@ -314,7 +312,7 @@ impl Space {
         let widths = Widths::new(&self.config.writing_geometries(), &sizes, shard, self.longest_segment);
         let (shard, segment) = (widths.widest().shard_len(), widths.widest().segment_len() as u64);
         let journal = journal.min(self.longest_journal);
-        let journal = if self.disks.has_remote() { journal.min(MAX_REMOTE_JOURNAL_LEN) } else { journal };
+        let journal = self.disks.profiles().iter().map(|profile| profile.max_journal_len).fold(journal, u64::min);
         let mut limits = self.limits.write();
         *limits = Limits { journal, shard, segment, margin, t, ..*limits };
         widths

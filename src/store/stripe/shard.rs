@@ -99,7 +99,7 @@ pub fn read_cells(link: &Link, stripe: &Stripe, table: &[u8], cells: &[u32], blo
     let offset = (stripe.cell_offset(cells[0]) + bytes.start) as u64;
     let (read, unread) = match link.read(&name, offset, &mut buf) {
         Ok(read) => (read, Vec::new()),
-        Err(DiskError::Io(_)) if buf.len() > BLOCK && !link.is_remote() => {
+        Err(DiskError::Io(_)) if buf.len() > BLOCK && !link.profile().retries_calls => {
             (buf.len(), salvage(link, &name, offset, &mut buf))
         }
         Err(error) => return cells.iter().map(|_| Part::unread(blocks.clone(), &error)).collect(),

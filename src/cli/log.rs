@@ -1,0 +1,86 @@
+//! The log, on standard error. A drive or a reader that does not take it holds up nobody.
+
+use std::io::{self, Write};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use nix::sys::signal::SigSet;
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::writer::MakeWriterExt;
+
+use super::output::wants_colour;
+use crate::disk::Workers;
+
+/// A line is waited for this long, so that it is in the log before whatever follows from it.
+const WRITE_TIMEOUT: Duration = Duration::from_millis(200);
+/// More lines than this are dropped while the log is stuck.
+const MAX_QUEUED: usize = 1024;
+
+static HAS_SECRETS: AtomicBool = AtomicBool::new(false);
+static WRITER: LazyLock<Workers> = LazyLock::new(|| Workers::new("log", 1));
+static IS_STUCK: AtomicBool = AtomicBool::new(false);
+static QUEUED: AtomicUsize = AtomicUsize::new(0);
+static DROPPED: AtomicUsize = AtomicUsize::new(0);
+
+/// Hands each write, which is one line, to a thread of its own.
+struct Queued;
+
+impl Write for Queued {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if QUEUED.load(Relaxed) >= MAX_QUEUED {
+            DROPPED.fetch_add(1, Relaxed);
+            return Ok(line.len());
+        }
+        let (mut text, (sender, written)) = (line.to_vec(), crossbeam_channel::bounded::<()>(0));
+        if let dropped @ 1.. = DROPPED.swap(0, Relaxed) {
+            text.splice(..0, format!("{dropped} lines were dropped while the log was stuck\n").into_bytes());
+        }
+        QUEUED.fetch_add(1, Relaxed);
+        WRITER.run(move || {
+            // Signals are for the daemon's own thread. The lock of `io::stderr` is left free for its last words.
+            let _ = SigSet::all().thread_block();
+            let mut rest = &text[..];
+            while let Ok(len @ 1..) = nix::unistd::write(io::stderr(), rest) {
+                rest = &rest[len..];
+            }
+            QUEUED.fetch_sub(1, Relaxed);
+            IS_STUCK.store(false, Relaxed);
+            drop(sender);
+        });
+        if !IS_STUCK.load(Relaxed) && written.recv_timeout(WRITE_TIMEOUT).is_err_and(|error| error.is_timeout()) {
+            IS_STUCK.store(true, Relaxed);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Without `timed`, whoever takes the lines adds the time, or has no use for it.
+fn start<W: Write + 'static>(level: &str, timed: bool, writer: fn() -> W) {
+    let asked = EnvFilter::try_from_env("PEELFS_LOG").or_else(|_| EnvFilter::try_from_default_env());
+    let filter = asked.unwrap_or_else(|_| EnvFilter::new(format!("peelfs={level}")));
+    let builder = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
+    let writer = writer.with_filter(|event| event.target().starts_with("peelfs") || !HAS_SECRETS.load(Relaxed));
+    let builder = builder.with_ansi(wants_colour(&io::stderr())).with_writer(writer);
+    if timed { builder.init() } else { builder.without_time().init() }
+}
+
+/// Shows the engine's warnings as a command's messages.
+pub fn as_messages() {
+    start("warn", false, io::stderr);
+}
+
+/// Logs as a daemon. systemd's journal adds the time itself.
+pub fn as_daemon() {
+    start("info", std::env::var_os("JOURNAL_STREAM").is_none(), || Queued);
+}
+
+/// Keeps other crates' messages out of the log from now on. When asked to, they log requests and keys of the index,
+/// which hold the names of files.
+pub fn silence_libraries() {
+    HAS_SECRETS.store(true, Relaxed);
+}
