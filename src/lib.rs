@@ -13,6 +13,8 @@ pub mod bucket;
 #[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
+pub mod clock;
+#[doc(hidden)]
 pub mod crypto;
 #[doc(hidden)]
 pub mod daemon;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 
+use crate::clock::Clock;
 use crate::error::{Error, Result};
 
 /// However many events there are, a thread is woken by them no more often.
@@ -26,8 +27,8 @@ pub enum Due {
 }
 
 impl Due {
-    pub fn after(time: Duration) -> Due {
-        Due::At(Instant::now() + time)
+    pub fn after(clock: Clock, time: Duration) -> Due {
+        Due::At(clock.now() + time)
     }
 
     pub fn now_if(condition: bool) -> Due {
@@ -54,7 +55,7 @@ impl Waiter {
 
     /// Sleeps until `due`, or until it is notified and `least` has passed. Says whether to go on.
     fn wait(&self, due: Due, least: Duration) -> bool {
-        let (mut stopped, earliest) = (self.stopped.lock(), Due::after(least));
+        let (mut stopped, earliest) = (self.stopped.lock(), Due::At(Instant::now() + least));
         while !*stopped {
             match if self.notified.load(SeqCst) { due.min(earliest) } else { due } {
                 Due::At(time) if time > Instant::now() => _ = self.woken.wait_until(&mut stopped, time),
@@ -105,8 +106,8 @@ impl Threads {
                 if last_error.replace(error.clone()).as_ref() != Some(&error) && !*own.stopped.lock() {
                     tracing::warn!("{name}: {error}");
                 }
-                let pause = backoff.fail(RETRY, MAX_RETRY);
-                own.wait(Due::after(pause), pause)
+                let pause = backoff.fail(Clock::default(), RETRY, MAX_RETRY);
+                own.wait(Due::At(Instant::now() + pause), pause)
             }
         };
         let thread = thread::Builder::new().name(name.into()).spawn(move || while turn() {});
@@ -138,30 +139,30 @@ impl Backoff {
     pub const MAX_BILLED: Duration = Duration::from_secs(6 * 3600);
 
     /// Notes a try that has failed, and returns the pause before the next.
-    pub fn fail(&mut self, first: Duration, max: Duration) -> Duration {
+    pub fn fail(&mut self, clock: Clock, first: Duration, max: Duration) -> Duration {
         let pause = self.0.map_or(first, |(_, last)| first.max(2 * last)).min(max);
-        self.0 = Some((Instant::now(), pause));
+        self.0 = Some((clock.now(), pause));
         pause
     }
 
     /// When the pause ends, unless it has.
-    pub fn paused_until(&self) -> Option<Instant> {
-        self.0.map(|(failed, pause)| failed + pause).filter(|end| *end > Instant::now())
+    pub fn paused_until(&self, clock: Clock) -> Option<Instant> {
+        self.0.map(|(failed, pause)| failed + pause).filter(|end| *end > clock.now())
     }
 }
 
 /// Tells for how long a value has stayed the same.
-pub struct Unchanged<T>(T, Instant);
+pub struct Unchanged<T>(T, Instant, Clock);
 
 impl<T: PartialEq> Unchanged<T> {
-    pub fn new(value: T) -> Unchanged<T> {
-        Unchanged(value, Instant::now())
+    pub fn new(clock: Clock, value: T) -> Unchanged<T> {
+        Unchanged(value, clock.now(), clock)
     }
 
     /// When `value` was first seen.
     pub fn since(&mut self, value: T) -> Instant {
         if value != self.0 {
-            *self = Unchanged::new(value);
+            *self = Unchanged::new(self.2, value);
         }
         self.1
     }
@@ -174,9 +175,12 @@ mod tests {
     #[test]
     fn pauses_double_up_to_their_limit() {
         let (mut backoff, hour) = (Backoff::default(), Duration::from_secs(3600));
-        assert_eq!(backoff.paused_until(), None);
-        assert_eq!([(); 4].map(|()| backoff.fail(hour, 5 * hour)), [1, 2, 4, 5].map(|hours| hours * hour));
-        assert!(backoff.paused_until() > Some(Instant::now() + 4 * hour));
+        assert_eq!(backoff.paused_until(Clock::default()), None);
+        assert_eq!(
+            [(); 4].map(|()| backoff.fail(Clock::default(), hour, 5 * hour)),
+            [1, 2, 4, 5].map(|hours| hours * hour)
+        );
+        assert!(backoff.paused_until(Clock::default()) > Some(Instant::now() + 4 * hour));
     }
 
     #[test]

@@ -18,7 +18,7 @@ use super::lease::Lease;
 use super::piece::{Piece, file_len};
 use super::usage::Usage;
 use super::{Address, Objects, record};
-use crate::disk::{Area, Label, Medium, Name, Pace, Page, Profile, Service, Space, Traffic};
+use crate::disk::{Area, Label, Medium, Name, Page, Profile, Service, Space, Timing, Traffic};
 
 /// The frames of a checkpoint are gathered into pieces of this size.
 const GATHERED: usize = 4 << 20;
@@ -246,10 +246,10 @@ impl Service for Bucket {
         self.objects.traffic()
     }
 
-    fn set_pace(&self, pace: Pace) {
-        self.objects.set_timeout(pace.timeout);
-        self.lease.set_length(pace.lease);
-        self.has_threads.store(pace.threads, Relaxed);
+    fn set_timing(&self, timing: Timing) {
+        self.objects.set_timeout(timing.timeout);
+        self.lease.set_length(timing.lease);
+        self.has_threads.store(timing.clock.has_threads(), Relaxed);
     }
 
     fn attach_new(&self) -> io::Result<()> {

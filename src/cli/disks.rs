@@ -9,7 +9,7 @@ use nix::sys::signal::SigSet;
 
 use super::{Usage, glob};
 use crate::bucket::{Address, is_bucket, split_list};
-use crate::disk::{Area, Label, Pace};
+use crate::disk::{Area, Label, Timing};
 use crate::pool::{absolute, medium};
 use crate::text::shown;
 
@@ -80,7 +80,7 @@ pub fn labels(arguments: &[OsString], timeout: Duration) -> Result<impl Iterator
     let (sender, fetched) = crossbeam_channel::unbounded();
     for bucket in buckets {
         let sender = sender.clone();
-        bucket.service().inspect(|service| service.set_pace(Pace { timeout, lease: None, threads: true }));
+        bucket.service().inspect(|service| service.set_timing(Timing { timeout, ..Timing::default() }));
         // It may outlast the start of a daemon, whose signals it must leave alone.
         std::thread::Builder::new()
             .spawn(move || SigSet::all().thread_block().map(|()| sender.send(bucket.labels())))?;

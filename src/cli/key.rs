@@ -17,10 +17,10 @@ use super::pool::Handle;
 use super::pool::Target;
 use super::secret::{self, KeyFile};
 use super::{Usage, disks};
+use crate::clock::Clock;
 use crate::crypto::{Cipher, Cost, KeyInfo, KeyRing, Passphrase};
 use crate::daemon::{Mount, MountOptions, Request};
 use crate::disk::{DiskId, Label, PoolId};
-use crate::fs::Time;
 use crate::pool::{
     Access, KeySource, PoolOptions, RingChange, enclosing_disk, is_stored_in, media, resolve, restore_keys,
 };
@@ -184,7 +184,7 @@ fn add(NewKey { pool, key, new_key_file }: &NewKey, replaces: bool, force: bool)
     let is_inside = new_file.is_some_and(|file| lies_in(&editor.pool, secret::resolve_dash(file)));
     let number = editor.change(force, |ring| {
         let old = if replaces { &editor.given[..] } else { &[] };
-        let (ring, number) = ring.replacing(master, old, &new, Cost::default(), Time::now().seconds)?;
+        let (ring, number) = ring.replacing(master, old, &new, Cost::default(), Clock::default().wall().seconds)?;
         Ok((ring.locating(master, &[number], is_inside), number))
     })?;
     if is_inside {

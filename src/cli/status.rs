@@ -14,9 +14,9 @@ use super::output::{print, print_json, table, tell, wants_colour};
 use super::pool::Handle;
 use super::secret::KeyFile;
 use super::{Exit, metrics, report};
+use crate::clock::Clock;
 use crate::daemon::{Client, Mount, Request, is_trusted};
 use crate::disk::Hindrance;
-use crate::fs::Time;
 use crate::pool::{Access, DiskStatus, Shape, State, Status, actions};
 use crate::text::{count, date, printable, quoted, shown, size};
 
@@ -197,7 +197,7 @@ fn scrub(status: &Status) -> String {
             format!("mended {}", size(scrub.last_mended_bytes))
         };
         let found = if scrub.last_skipped_buckets { format!("{found}, without the buckets") } else { found };
-        match u64::try_from(Time::now().seconds.saturating_sub(ended)) {
+        match u64::try_from(Clock::default().wall().seconds.saturating_sub(ended)) {
             Ok(seconds) => format!("{found}, {} ago", roughly(seconds)),
             Err(_) => format!("{found}, dated {}, which is in the future", date(ended)),
         }

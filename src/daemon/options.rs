@@ -227,8 +227,8 @@ impl MountOptions {
             (false, true) => Access::Force,
             (false, false) => Access::Write,
         });
-        (options.pace.timeout, options.store.codec) = (self.io_timeout, self.codec);
-        options.pace.lease = self.lease.or(self.implied_lease);
+        (options.timing.timeout, options.store.codec) = (self.io_timeout, self.codec);
+        options.timing.lease = self.lease.or(self.implied_lease);
         // The rest is left for segments being written, and for sled, which takes several times what it is given.
         options.store.cache = self.cache / 2;
         options.store.index = IndexOptions {

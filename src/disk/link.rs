@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::latency::Latency;
-use super::{Area, Drive, Hindrance, Lessee, Medium, Name, Page, Profile, Service, Space, Workers};
+use super::{Area, Drive, Hindrance, Lessee, Medium, Name, Page, Profile, Service, Space, Timing, Workers};
 use crate::text::shown;
 
 /// The files that one call removes from a bucket.
@@ -92,31 +92,11 @@ pub enum Lane {
     Here,
 }
 
-/// How a link runs its I/O.
-#[derive(Clone, Copy, Debug)]
-pub struct Pace {
-    /// A call that takes longer faults the disk.
-    pub timeout: Duration,
-    /// How long a bucket's lease lasts without a renewal, if not as long as is the bucket's default.
-    pub lease: Option<Duration>,
-    /// Without threads every job runs as it is submitted, which makes a simulation repeatable.
-    pub threads: bool,
-}
-
-impl Pace {
-    /// Gives a passing error time to pass. A simulation has no time, and does not wait.
-    pub fn pause(self, time: Duration) {
-        if self.threads {
-            std::thread::sleep(time);
-        }
-    }
-}
-
 pub struct Link {
     medium: Arc<dyn Medium>,
     profile: &'static Profile,
     counters: Arc<Counters>,
-    pace: Pace,
+    timing: Timing,
     lanes: [Workers; 7],
     latency: Mutex<Latency>,
     fault: OnceLock<Fault>,
@@ -146,7 +126,7 @@ impl Link {
     /// A bucket gives up by itself on a call that does not move. One that does may take this many timeouts.
     pub const MAX_REMOTE_TIMEOUTS: u32 = 40;
 
-    pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, pace: Pace) -> Arc<Link> {
+    pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, timing: Timing) -> Arc<Link> {
         let profile = medium.profile();
         let lanes = [
             ("read", profile.depths.read),
@@ -157,19 +137,19 @@ impl Link {
             ("watch", 1),
             ("here", 0),
         ];
-        medium.service().inspect(|service| service.set_pace(pace));
+        medium.service().inspect(|service| service.set_timing(timing));
         Arc::new(Link {
             medium,
             profile,
             counters,
-            pace,
-            lanes: lanes.map(|(name, threads)| Workers::new(name, if pace.threads { threads } else { 0 })),
-            latency: Mutex::new(Latency::new(profile)),
+            timing,
+            lanes: lanes.map(|(name, threads)| Workers::on(timing.clock, name, threads)),
+            latency: Mutex::new(Latency::new(profile, timing)),
             fault: OnceLock::new(),
             drives: OnceLock::new(),
             read_errors_in_a_row: AtomicU32::new(0),
             space: Mutex::default(),
-            first_read_error: Mutex::new(Instant::now()),
+            first_read_error: Mutex::new(timing.clock.now()),
             has_removed: AtomicBool::new(false),
             reserve: Mutex::default(),
         })
@@ -187,8 +167,8 @@ impl Link {
         self.medium.service()
     }
 
-    pub fn pace(&self) -> Pace {
-        self.pace
+    pub fn timing(&self) -> Timing {
+        self.timing
     }
 
     pub fn counters(&self) -> &Counters {
@@ -233,12 +213,12 @@ impl Link {
 
     /// Whether a read has taken so long that others should be hedged.
     pub fn is_slow(&self) -> bool {
-        self.latency.lock().is_slow(Instant::now())
+        self.latency.lock().is_slow()
     }
 
     /// Whether the next call may have to wait seconds for the drive to start.
     pub fn may_be_asleep(&self) -> bool {
-        self.latency.lock().may_be_asleep(Instant::now())
+        self.latency.lock().may_be_asleep()
     }
 
     /// Whether reads can be expected to work, as they do on a disk that has only turned read-only.
@@ -253,13 +233,13 @@ impl Link {
     /// Whether a call has outlasted the timeout, which also fails the link.
     pub fn is_hung(&self) -> bool {
         let longest = match (self.profile.retries_calls, self.fault()) {
-            (false, _) => self.pace.timeout,
-            (true, None) => self.pace.timeout * Link::MAX_REMOTE_TIMEOUTS,
-            (true, Some(_)) => self.pace.timeout / 3,
+            (false, _) => self.timing.timeout,
+            (true, None) => self.timing.timeout * Link::MAX_REMOTE_TIMEOUTS,
+            (true, Some(_)) => self.timing.timeout / 3,
         };
-        let hung = self.latency.lock().has_outlasted(longest, Instant::now());
+        let hung = self.latency.lock().has_outlasted(longest);
         if hung {
-            self.fail(format!("no answer within {}", humantime::format_duration(self.pace.timeout)));
+            self.fail(format!("no answer within {}", humantime::format_duration(self.timing.timeout)));
         }
         hung
     }
@@ -267,9 +247,9 @@ impl Link {
     /// Runs any call of the medium under the deadline. A hindrance fails the link at once, so that what it kept from
     /// being read is never taken for damage.
     pub fn timed<T>(&self, read: bool, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
-        let begun = self.latency.lock().begin(read, Instant::now());
+        let begun = self.latency.lock().begin(read);
         let result = call(&*self.medium);
-        self.latency.lock().end(begun, result.is_ok(), Instant::now());
+        self.latency.lock().end(begun, result.is_ok());
         let result = result.map_err(DiskError::from);
         if let Err(DiskError::Hindered(hindrance)) = result {
             self.counters.write_errors.fetch_add((!hindrance.is_machines()).into(), Relaxed);
@@ -288,9 +268,9 @@ impl Link {
             let mut first = self.first_read_error.lock();
             let in_a_row = self.read_errors_in_a_row.fetch_add(1, Relaxed) + 1;
             if in_a_row == 1 {
-                *first = Instant::now();
+                *first = self.timing.clock.now();
             }
-            let has_lasted = in_a_row >= MAX_READ_ERRORS && (!self.pace.threads || first.elapsed() >= PASSING);
+            let has_lasted = in_a_row >= MAX_READ_ERRORS && self.timing.clock.since(*first) >= PASSING;
             if has_lasted || !is_one_file {
                 self.fail(format!("reads fail: {cause}"));
             }
@@ -330,7 +310,7 @@ impl Link {
     /// Fills `buf`, with zeros past the end of the file, and returns how much of it the file had.
     pub fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> DiskResult<usize> {
         let read = self.reading(|medium| medium.read(name, offset, buf))?;
-        self.latency.lock().note_spinning(Instant::now());
+        self.latency.lock().note_spinning();
         self.read_errors_in_a_row.store(0, Relaxed);
         self.counters.read_bytes.fetch_add(read as u64, Relaxed);
         buf[read..].fill(0);
@@ -348,7 +328,7 @@ impl Link {
     }
 
     pub fn sync(&self, name: &Name) -> DiskResult<()> {
-        self.changing(|medium| medium.sync(name)).inspect(|()| self.latency.lock().note_spinning(Instant::now()))
+        self.changing(|medium| medium.sync(name)).inspect(|()| self.latency.lock().note_spinning())
     }
 
     /// Makes a file that may be new durable: its bytes, then its name.
@@ -485,36 +465,40 @@ impl<T: Clone> Ticket<T> {
 
     /// The outcome, or `None` if there is none by `deadline`. A job on a hung disk has failed.
     pub fn wait_until(&self, deadline: Instant) -> Option<DiskResult<T>> {
-        let mut outcome = self.outcome.0.lock();
-        if outcome.is_none() {
-            self.outcome.1.wait_until(&mut outcome, deadline);
-        }
-        outcome.clone().or_else(|| self.link.is_hung().then_some(Err(DiskError::Failed)))
+        self.link.timing.clock.wait(deadline, |time| {
+            let mut outcome = self.outcome.0.lock();
+            if outcome.is_none() && !time.is_zero() {
+                self.outcome.1.wait_for(&mut outcome, time);
+            }
+            outcome.is_some()
+        });
+        let outcome = self.outcome.0.lock().clone();
+        outcome.or_else(|| self.link.is_hung().then_some(Err(DiskError::Failed)))
     }
 
     /// Like [`Ticket::wait_until`], for a read that others could stand in for. A disk that is only busy or
     /// starting is waited for longer.
     pub fn wait_unless_slow(&self, deadline: Instant) -> Option<DiskResult<T>> {
         let mut outcome = self.wait_until(deadline);
-        let mut queued_since = Instant::now();
+        let mut queued_since = self.link.timing.clock.now();
         while outcome.is_none() && !self.link.is_slow() {
-            if self.link.latency.lock().is_starting(Instant::now()) {
-                queued_since = Instant::now();
-            } else if queued_since.elapsed() >= self.link.profile.max_queue_wait {
+            if self.link.latency.lock().is_starting() {
+                queued_since = self.link.timing.clock.now();
+            } else if self.link.timing.clock.since(queued_since) >= self.link.profile.max_queue_wait {
                 break;
             }
-            outcome = self.wait_until(Instant::now() + Duration::from_millis(50));
+            outcome = self.wait_until(self.link.timing.clock.now() + Duration::from_millis(50));
         }
         outcome
     }
 
     pub fn poll(&self) -> Option<DiskResult<T>> {
-        self.wait_until(Instant::now())
+        self.wait_until(self.link.timing.clock.now())
     }
 
     pub fn wait(&self) -> DiskResult<T> {
         loop {
-            if let Some(outcome) = self.wait_until(Instant::now() + Duration::from_millis(50)) {
+            if let Some(outcome) = self.wait_until(self.link.timing.clock.now() + Duration::from_millis(50)) {
                 return outcome;
             }
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Drive, Label, Pace, Profile};
+use super::{Drive, Label, Profile, Timing};
 
 /// One of the directories of a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -188,7 +188,7 @@ pub trait Service {
     fn traffic(&self) -> Traffic;
 
     /// Tells it how long a call may take.
-    fn set_pace(&self, pace: Pace);
+    fn set_timing(&self, timing: Timing);
 
     /// Leases a medium that has no label yet, so that no other process can claim it.
     fn attach_new(&self) -> io::Result<()>;

@@ -7,44 +7,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
-use serde::{Deserialize, Serialize};
 
 use super::presence::Presence;
-use super::{Absence, Condition, Counters, DiskId, DiskResult, Keys, Lane, Link, PoolId, Profile, Traffic};
+use super::{
+    Absence, Condition, Counters, DiskId, DiskResult, Keys, Lane, Link, Member, PoolId, Profile, Standing, Traffic,
+    Transition,
+};
+use crate::clock::Clock;
 use crate::crypto::KeyRing;
-
-/// What the pool means to do with a disk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Standing {
-    Active,
-    /// It went missing, and all that it held was rebuilt on the others. It becomes active again if it returns.
-    ///
-    /// Of a disk and the one that replaces it, only one is active and the other stands like this: the new one while
-    /// the old one works, and otherwise the old one. So a replace never adds to the disks that may be missed.
-    Vacated,
-    /// `force` declared it gone for good.
-    Expelled,
-}
-
-/// A disk as the pool records it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Member {
-    pub id: DiskId,
-    /// Where it was last seen. This names a missing disk to people, and is never used to find one.
-    pub path: Vec<u8>,
-    pub standing: Standing,
-    /// Whether its shards are being moved away, after which it is dropped.
-    pub leaving: bool,
-    /// The disk that takes its shards, if it is being replaced. If that one is leaving instead, the replace is being
-    /// undone.
-    pub successor: Option<DiskId>,
-}
-
-impl Member {
-    pub fn new(id: DiskId) -> Member {
-        Member { id, path: Vec::new(), standing: Standing::Active, leaving: false, successor: None }
-    }
-}
 
 pub struct Disk {
     pub id: DiskId,
@@ -72,28 +42,28 @@ impl Disk {
         self.member.lock().clone()
     }
 
-    pub fn amend(&self, change: impl FnOnce(&mut Member)) {
-        change(&mut self.member.lock());
+    /// Takes up what the pool has recorded of it. One that is connected keeps the path at which it was found.
+    pub fn load(&self, recorded: Member) {
+        let is_connected = self.link().is_some();
+        let member = &mut *self.member.lock();
+        *member = if is_connected { Member { state: recorded.state, ..member.clone() } } else { recorded };
+    }
+
+    pub fn transit(&self, transition: Transition) {
+        let state = &mut self.member.lock().state;
+        *state = state.after(transition);
     }
 
     pub fn standing(&self) -> Standing {
-        self.member.lock().standing
+        self.member.lock().state.standing()
     }
 
     pub fn is_leaving(&self) -> bool {
-        self.member.lock().leaving
-    }
-
-    /// Makes it count towards the rule for writing, or not. One that was expelled stays so.
-    pub fn set_active(&self, active: bool) {
-        let standing = &mut self.member.lock().standing;
-        if *standing != Standing::Expelled {
-            *standing = if active { Standing::Active } else { Standing::Vacated };
-        }
+        self.member.lock().state.is_leaving()
     }
 
     pub fn successor(&self) -> Option<DiskId> {
-        self.member.lock().successor
+        self.member.lock().state.successor()
     }
 
     /// Whether it has been present at any time since the pool was opened.
@@ -163,6 +133,7 @@ impl Disk {
 pub struct Disks {
     pub pool: PoolId,
     pub keys: Keys,
+    pub clock: Clock,
     /// What every label that is written has, if the pool is encrypted.
     ring: RwLock<Option<KeyRing>>,
     list: RwLock<Vec<Arc<Disk>>>,
@@ -170,8 +141,15 @@ pub struct Disks {
 }
 
 impl Disks {
-    pub fn new(pool: PoolId, (keys, ring): (Keys, Option<KeyRing>), list: Vec<Arc<Disk>>) -> Arc<Disks> {
-        Arc::new(Disks { pool, keys, ring: RwLock::new(ring), list: RwLock::new(list), tolerance: AtomicUsize::new(0) })
+    pub fn new(pool: PoolId, (keys, ring): (Keys, Option<KeyRing>), list: Vec<Arc<Disk>>, clock: Clock) -> Arc<Disks> {
+        Arc::new(Disks {
+            pool,
+            keys,
+            clock,
+            ring: RwLock::new(ring),
+            list: RwLock::new(list),
+            tolerance: AtomicUsize::new(0),
+        })
     }
 
     pub fn ring(&self) -> Option<KeyRing> {

@@ -9,11 +9,12 @@ use std::thread::{self, Thread};
 
 use parking_lot::Mutex;
 
-type Job = Box<dyn FnOnce() + Send>;
+use crate::clock::{Clock, Job};
 
 pub struct Workers {
     name: &'static str,
     most: usize,
+    clock: Clock,
     queue: Arc<Mutex<Queue>>,
 }
 
@@ -28,12 +29,19 @@ struct Queue {
 impl Workers {
     /// Up to `most` threads. With none, a job runs at once on the caller's thread.
     pub fn new(name: &'static str, most: usize) -> Workers {
-        Workers { name, most, queue: Arc::default() }
+        Workers::on(Clock::default(), name, most)
+    }
+
+    /// Like [`Workers::new`], for jobs that take their time on `clock`.
+    pub fn on(clock: Clock, name: &'static str, most: usize) -> Workers {
+        Workers { name, most, clock, queue: Arc::default() }
     }
 
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
         if self.most == 0 {
             return job();
+        } else if let Some(simulation) = self.clock.simulation() {
+            return simulation.run(Arc::as_ptr(&self.queue).addr(), self.most, Box::new(job));
         }
         let mut queue = self.queue.lock();
         queue.jobs.push_back(Box::new(job));

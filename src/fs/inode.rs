@@ -1,10 +1,9 @@
 //! Inodes.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
-
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
+use crate::clock::Time;
 use crate::error::Result;
 use crate::meta::{Map, SnapshotId, Table, Tree};
 
@@ -37,38 +36,6 @@ pub enum Kind {
     Socket,
     CharDevice,
     BlockDevice,
-}
-
-/// Seconds from 1970, which may be negative, and nanoseconds after them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Time {
-    pub seconds: i64,
-    pub nanos: u32,
-}
-
-const NANOS: i128 = 1_000_000_000;
-
-impl Time {
-    pub fn now() -> Time {
-        SystemTime::now().into()
-    }
-}
-
-impl From<SystemTime> for Time {
-    fn from(time: SystemTime) -> Time {
-        let nanos = time
-            .duration_since(UNIX_EPOCH)
-            .map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128);
-        Time { seconds: nanos.div_euclid(NANOS) as i64, nanos: nanos.rem_euclid(NANOS) as u32 }
-    }
-}
-
-impl From<Time> for SystemTime {
-    fn from(time: Time) -> SystemTime {
-        let whole = Duration::from_secs(time.seconds.unsigned_abs());
-        let whole = if time.seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
-        whole.and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into()))).unwrap_or(UNIX_EPOCH)
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -36,13 +36,14 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
+pub use crate::clock::Time;
 pub use acl::ACCESS as ACCESS_ACL;
 pub use attributes::Attributes;
 pub use data::{Allocate, Seek};
 pub use diff::{Change, Difference};
 pub use digest::{Digester, FileDigest};
 pub use directory::{DirEntry, MAX_NAME_LEN};
-pub use inode::{Ino, Inode, Kind, Time};
+pub use inode::{Ino, Inode, Kind};
 pub use links::Linker;
 pub use names::NewNode;
 pub use orphans::Orphans;
@@ -57,6 +58,7 @@ pub use snapshots::{Snapshots, Title};
 pub use stepwise::Stepwise;
 pub use xattr::SetXattr;
 
+use crate::clock::Clock;
 use crate::disk::Disks;
 use crate::error::Result;
 use crate::meta::Table;
@@ -79,12 +81,12 @@ pub struct Fs {
     pub rollback: Arc<Rollback>,
     pub pruner: Arc<Pruner>,
     pub linker: Arc<Linker>,
-    clock: fn() -> Time,
+    clock: Clock,
 }
 
 impl Fs {
-    pub fn new(store: &Store, relocator: Arc<Relocator>, clock: fn() -> Time) -> Fs {
-        let orphans = Arc::new(Orphans::new(store.transactions.clone()));
+    pub fn new(store: &Store, relocator: Arc<Relocator>) -> Fs {
+        let orphans = Arc::new(Orphans::new(store.transactions.clone(), store.disks.clock));
         let pruner = Arc::new(Pruner::new(store.transactions.clone(), store.catalog.clone(), orphans.clone()));
         Fs {
             disks: store.disks.clone(),
@@ -93,13 +95,13 @@ impl Fs {
             transactions: store.transactions.clone(),
             reader: store.reader.clone(),
             committer: store.committer.clone(),
-            readahead: Arc::new(Readahead::new(store.transactions.clone(), store.reader.clone())),
+            readahead: Arc::new(Readahead::new(store.transactions.clone(), store.reader.clone(), store.disks.clock)),
             room: Arc::new(Room::new(store, relocator, orphans.clone(), pruner.clone())),
             rollback: Arc::new(Rollback::new(store.transactions.clone())),
             linker: Arc::new(Linker::new(store.transactions.clone())),
             pruner,
             orphans,
-            clock,
+            clock: store.disks.clock,
         }
     }
 
@@ -109,7 +111,7 @@ impl Fs {
     }
 
     pub fn now(&self) -> Time {
-        (self.clock)()
+        self.clock.wall()
     }
 
     /// Comes before any change to these inodes.

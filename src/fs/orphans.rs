@@ -4,14 +4,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 
 use super::extent::Load;
 use super::references::Counts;
 use super::{Ino, Inode, Kind, Stepwise, extent, xattr_table};
+use crate::clock::Clock;
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{Caller, Demand, Need, Transactions, Txn};
@@ -94,13 +94,16 @@ fn may_free(txn: &mut Txn, ino: Ino) -> Result<bool> {
 }
 
 pub struct Orphans {
+    clock: Clock,
     transactions: Arc<Transactions>,
     references: Mutex<References>,
+    /// Notified when an orphan has been freed, or has a name again.
+    settled: Condvar,
 }
 
 impl Orphans {
-    pub fn new(transactions: Arc<Transactions>) -> Orphans {
-        Orphans { transactions, references: Mutex::default() }
+    pub fn new(transactions: Arc<Transactions>, clock: Clock) -> Orphans {
+        Orphans { clock, transactions, references: Mutex::default(), settled: Condvar::new() }
     }
 
     /// The caller holds a view or a transaction, so the inode cannot lose its last name meanwhile.
@@ -122,23 +125,30 @@ impl Orphans {
         } else {
             orphans.remove(&ino)
         };
+        self.settled.notify_all();
     }
 
     /// Waits for space that may be about to come free, since the kernel lets go of a deleted file only after `unlink`
     /// has returned. A file that is still open looks the same, so the wait is bounded.
     pub fn await_freeing(&self, began: Instant) {
-        let expected = |references: &References| {
-            let recent = references.abandoned.is_some_and(|at| at.min(began).elapsed() < UNLINK_DELAY);
-            references.freeing > 0 || (!references.orphans.is_empty() && (recent || began.elapsed() < CLOSE_DELAY))
+        let is_expected = |references: &References| {
+            let unlinked = references.abandoned.map(|at| at.min(began) + UNLINK_DELAY);
+            let until = unlinked.unwrap_or(began).max(began + CLOSE_DELAY);
+            let is_awaited = !references.orphans.is_empty() && self.clock.now() < until;
+            (references.freeing > 0).then(|| self.clock.now() + UNLINK_DELAY).or(is_awaited.then_some(until))
         };
-        while expected(&self.references.lock()) {
-            sleep(Duration::from_millis(2));
+        let next_look = || is_expected(&self.references.lock());
+        while let Some(until) = next_look() {
+            self.clock.wait(until, |time| {
+                let mut references = self.references.lock();
+                is_expected(&references).is_none() || !self.settled.wait_for(&mut references, time).timed_out()
+            });
         }
     }
 
     /// Called when an inode has lost its last name.
     pub fn abandon(&self, ino: Ino) {
-        self.references.lock().abandoned = Some(Instant::now());
+        self.references.lock().abandoned = Some(self.clock.now());
         self.note(ino, true);
         self.forget(ino, 0);
     }
@@ -155,6 +165,7 @@ impl Orphans {
                 tracing::warn!("a deleted file keeps its space for now: {error}");
             }
             self.references.lock().freeing -= 1;
+            self.settled.notify_all();
         }
     }
 

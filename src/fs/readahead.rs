@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::shown::Shown;
 use super::{Ino, extent};
+use crate::clock::Clock;
 use crate::store::{Located, Reader, Transactions};
 
 /// The kernel asks for at least this much at a time when it reads ahead itself.
@@ -37,8 +38,7 @@ struct Stream {
 
 impl Streams {
     /// Notes a read, and returns what to read ahead for it, and how many streams are active.
-    fn follow(&mut self, ino: Ino, offset: u64, len: u64, budget: u64) -> Option<(Range<u64>, usize)> {
-        let now = Instant::now();
+    fn follow(&mut self, ino: Ino, offset: u64, len: u64, budget: u64, now: Instant) -> Option<(Range<u64>, usize)> {
         self.0.retain(|stream| now - stream.used < FORGOTTEN);
         let found = self
             .0
@@ -64,14 +64,15 @@ impl Streams {
 }
 
 pub struct Readahead {
+    clock: Clock,
     transactions: Arc<Transactions>,
     reader: Arc<Reader>,
     streams: Mutex<Streams>,
 }
 
 impl Readahead {
-    pub fn new(transactions: Arc<Transactions>, reader: Arc<Reader>) -> Readahead {
-        Readahead { transactions, reader, streams: Mutex::default() }
+    pub fn new(transactions: Arc<Transactions>, reader: Arc<Reader>, clock: Clock) -> Readahead {
+        Readahead { clock, transactions, reader, streams: Mutex::default() }
     }
 
     /// Notes a read, and starts to read what is likely to follow it.
@@ -80,7 +81,7 @@ impl Readahead {
             return;
         }
         let Some((range, streams)) =
-            self.streams.lock().follow(ino, offset, len as u64, self.reader.readahead_budget())
+            self.streams.lock().follow(ino, offset, len as u64, self.reader.readahead_budget(), self.clock.now())
         else {
             return;
         };

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use super::extent::{self, Extent};
 use super::live::{self, Live};
 use super::{Ino, Inode};
+use crate::clock::Clock;
 use crate::disk::{Buf, DiskId, Lane};
 use crate::error::{Error, Result};
 use crate::store::{
@@ -38,12 +39,6 @@ const NEGLIGIBLE: u64 = 256;
 /// Segments with live bytes that could not be read, and since when.
 #[derive(Default)]
 struct Unmovable(BTreeMap<SegmentId, Instant>);
-
-impl Unmovable {
-    fn contains(&self, segment: SegmentId) -> bool {
-        self.0.get(&segment).is_some_and(|since| since.elapsed() < LEFT_ALONE)
-    }
-}
 
 /// Whether blocks that cannot be read may be worked out from their helpers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,6 +107,7 @@ fn repoint(txn: &mut Txn, ino: Ino, read: Extent, place: Span) -> Result<()> {
 }
 
 pub struct Relocator {
+    clock: Clock,
     catalog: Arc<Catalog>,
     space: Arc<Space>,
     reader: Arc<Reader>,
@@ -126,6 +122,7 @@ pub struct Relocator {
 impl Relocator {
     pub fn new(store: &Store) -> Relocator {
         Relocator {
+            clock: store.disks.clock,
             catalog: store.catalog.clone(),
             space: store.space.clone(),
             reader: store.reader.clone(),
@@ -222,7 +219,7 @@ impl Relocator {
                 Some(Ok(_) | Err(Error::Lost | Error::Damaged(_))) => {
                     batch.len = before.0;
                     batch.pieces.truncate(before.1);
-                    unmovable.0.insert(segment, Instant::now());
+                    unmovable.0.insert(segment, self.clock.now());
                 }
                 Some(Err(error)) => return Err(error),
                 None => {}
@@ -289,8 +286,8 @@ impl Relocator {
     pub fn compact(&self, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
         let unmovable = &mut *self.moving.lock();
         let (mut victims, is_rewritable) = (self.catalog.emptiest(choose)?, self.writer.rewritable());
-        unmovable.0.retain(|_, since| since.elapsed() < LEFT_ALONE);
-        victims.retain(|usage| !unmovable.contains(usage.segment) && is_rewritable(usage.segment));
+        unmovable.0.retain(|_, since| self.clock.since(since) < LEFT_ALONE);
+        victims.retain(|usage| !unmovable.0.contains_key(&usage.segment) && is_rewritable(usage.segment));
         loop {
             let mut queue = self.plan(&victims)?;
             if queue.is_empty() {
@@ -304,7 +301,7 @@ impl Relocator {
             match self.move_batch(unmovable, &mut queue, Purpose::Compaction) {
                 Ok(0) => victims.retain(|usage| {
                     let is_there = matches!(self.catalog.stripe(usage.segment), Ok(Some(_)));
-                    is_there && !unmovable.contains(usage.segment) && !self.catalog.is_costly(usage.segment)
+                    is_there && !unmovable.0.contains_key(&usage.segment) && !self.catalog.is_costly(usage.segment)
                 }),
                 Ok(_) => break,
                 // A disk has gone meanwhile, or another program has taken the reserve.

@@ -1,13 +1,13 @@
 //! Finding room for a user's change on a pool that has none.
 
 use std::sync::Arc;
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::orphans::Orphans;
 use super::{Pruner, Relocator, Stepwise};
+use crate::clock::Clock;
 use crate::error::{Error, Result};
 use crate::store::{
     Activity, Caller, Capacity, Catalog, Committer, Demand, Need, Reclaimer, Reservation, Space, Store,
@@ -19,6 +19,7 @@ const READER_DELAY: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Room {
+    clock: Clock,
     caller: Caller,
     activity: Arc<Activity>,
     catalog: Arc<Catalog>,
@@ -36,6 +37,7 @@ pub struct Room {
 impl Room {
     pub fn new(store: &Store, relocator: Arc<Relocator>, orphans: Arc<Orphans>, pruner: Arc<Pruner>) -> Room {
         Room {
+            clock: store.disks.clock,
             caller: Caller::Owner,
             activity: store.activity.clone(),
             catalog: store.catalog.clone(),
@@ -75,7 +77,7 @@ impl Room {
                 Err(_) if fruitless == 2 => return Err(Error::NoSpace),
                 Err(demand) => demand,
             };
-            let (began, queued) = (Instant::now(), self.freeing.is_locked());
+            let (began, queued) = (self.clock.now(), self.freeing.is_locked());
             let _freeing = self.freeing.lock();
             // Whoever was ahead may have freed enough for both.
             if !(queued && self.transactions.fits(demand)) {
@@ -98,7 +100,7 @@ impl Room {
     pub fn check(&self, bytes: u64) -> Result<()> {
         let fits = || self.capacity().available >= bytes;
         if !fits() {
-            self.orphans.await_freeing(Instant::now());
+            self.orphans.await_freeing(self.clock.now());
         }
         while !fits() {
             if !self.release_some()? {
@@ -149,8 +151,8 @@ impl Room {
         self.orphans.await_freeing(began);
         self.committer.flush()?;
         let mut freed = self.reclaimer.reclaim();
-        while !freed && self.catalog.has_obsolete() && began.elapsed() < READER_DELAY {
-            sleep(Duration::from_millis(2));
+        while !freed && self.catalog.has_obsolete() && self.clock.since(began) < READER_DELAY {
+            self.clock.sleep(Duration::from_millis(2));
             self.committer.commit()?;
             freed = self.reclaimer.reclaim();
         }

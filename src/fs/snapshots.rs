@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::room::Room;
-use super::{Fs, Linker, MAX_NAME_LEN, Rollback, Stepwise, Time, freed};
+use super::{Fs, Linker, MAX_NAME_LEN, Rollback, Stepwise, freed};
+use crate::clock::Clock;
 use crate::error::{Error, Result, fail};
 use crate::meta::{Snapshot, SnapshotId, Table, Timeline};
 use crate::store::{Committer, Need, Transactions, Txn, Weight};
@@ -28,7 +29,7 @@ pub struct Snapshots {
     room: Arc<Room>,
     linker: Arc<Linker>,
     rollback: Arc<Rollback>,
-    clock: fn() -> Time,
+    clock: Clock,
 }
 
 fn shown(name: &[u8]) -> String {
@@ -139,7 +140,7 @@ impl Snapshots {
     }
 
     fn add(&self, txn: &mut Txn, title: Title) -> Result<Vec<u8>> {
-        let (Weight { written: bytes, stored }, created) = (txn.bytes_of_files(), (self.clock)().seconds);
+        let (Weight { written: bytes, stored }, created) = (txn.bytes_of_files(), self.clock.wall().seconds);
         let tree = txn.tree();
         let (name, id) = (choose_name(tree.timeline(), title, created)?, tree.get(&Table::NextSnapshot.key())?);
         let id: SnapshotId = id.unwrap_or(SnapshotId::BEGINNING.next());

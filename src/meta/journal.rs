@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -255,7 +255,7 @@ impl Journal {
                 .take_while(|replica| replica.has_runs(&log.runs))
                 .count();
             pushes.extend(waiting.drain(..ready).map(|replica| replica.push(log)));
-            let deadline = Instant::now() + HEDGE_DELAY;
+            let deadline = self.disks.clock.now() + HEDGE_DELAY;
             pushes.iter().for_each(|push| _ = push.wait_until(deadline));
             if enough() {
                 return Ok(());
@@ -263,7 +263,7 @@ impl Journal {
         }
         pushes.extend(waiting.iter().filter(|replica| replica.has_runs(&log.runs)).map(|replica| replica.push(log)));
         while let Some(push) = pushes.iter().find(|push| push.poll().is_none()) {
-            push.wait_until(Instant::now() + Duration::from_millis(2));
+            push.wait_until(self.disks.clock.now() + Duration::from_millis(2));
             if reach == Reach::Enough && enough() {
                 return Ok(());
             }

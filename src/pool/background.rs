@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::clock::Clock;
 use crate::disk::Position;
 use crate::error::Result;
 use crate::store::{Activity, Committer, Epoch, Store, Version, Versions};
@@ -42,6 +43,7 @@ impl Default for Schedule {
 
 /// Commits changes when they have waited or gathered enough, and brings the other disks up to date afterwards.
 struct CommitTimer {
+    clock: Clock,
     versions: Arc<Versions>,
     epoch: Arc<Epoch>,
     committer: Arc<Committer>,
@@ -60,57 +62,60 @@ impl CommitTimer {
         if oldest.is_none() || !self.epoch.is_writable() {
             return Ok(Due::Never);
         }
-        if Instant::now() < deadline && !self.committer.wants_commit() {
+        if self.clock.now() < deadline && !self.committer.wants_commit() {
             return Ok(Due::At(deadline));
         }
         self.committer.commit()?;
         self.committer.catch_up();
-        Ok(Due::after(DEBOUNCE))
+        Ok(Due::after(self.clock, DEBOUNCE))
     }
 
     fn catch_up_if_due(&mut self) -> Due {
         let position = self.committer.position();
-        let has_paused = self.position.since(position).elapsed() > DEBOUNCE / 2;
+        let has_paused = self.clock.since(self.position.since(position)) > DEBOUNCE / 2;
         if self.caught_up.0 == Some(position) {
             return Due::Never;
         }
-        if has_paused || self.caught_up.1.elapsed() >= CATCH_UP_EVERY {
+        if has_paused || self.clock.since(self.caught_up.1) >= CATCH_UP_EVERY {
             self.committer.catch_up();
-            self.caught_up = (has_paused.then_some(position), Instant::now());
+            self.caught_up = (has_paused.then_some(position), self.clock.now());
         }
-        Due::after(DEBOUNCE)
+        Due::after(self.clock, DEBOUNCE)
     }
 }
 
 pub(super) fn start_commits(store: &Store, interval: Duration, threads: &Threads) -> Result<()> {
     let mut timer = CommitTimer {
+        clock: store.disks.clock,
         versions: store.versions.clone(),
         epoch: store.epoch.clone(),
         committer: store.committer.clone(),
         interval,
-        oldest: Unchanged::new(None),
-        position: Unchanged::new(store.committer.position()),
-        caught_up: (None, Instant::now()),
+        oldest: Unchanged::new(store.disks.clock, None),
+        position: Unchanged::new(store.disks.clock, store.committer.position()),
+        caught_up: (None, store.disks.clock.now()),
     };
     threads.spawn("commit", store.notifier.subscribe(), move || Ok(timer.commit_if_due()?.min(timer.catch_up_if_due())))
 }
 
 pub(super) fn start_checkpoints(store: &Store, threads: &Threads) -> Result<()> {
+    let clock = store.disks.clock;
     let (activity, versions) = (store.activity.clone(), store.versions.clone());
-    let (epoch, committer, mut last_activity) = (store.epoch.clone(), store.committer.clone(), Unchanged::new(0));
+    let (epoch, committer, mut last_activity) =
+        (store.epoch.clone(), store.committer.clone(), Unchanged::new(clock, 0));
     let (disks, mut backoff) = (store.disks.clone(), Backoff::default());
     threads.spawn("checkpoint", store.notifier.subscribe(), move || {
         let idle_from = last_activity.since(activity.count()) + Activity::IDLE;
         let is_committed = versions.oldest_uncommitted().is_none();
         if !epoch.is_writable() {
             Ok(Due::Never)
-        } else if let Some(end) = backoff.paused_until().filter(|_| disks.is_billed()) {
+        } else if let Some(end) = backoff.paused_until(clock).filter(|_| disks.is_billed()) {
             Ok(Due::At(end))
-        } else if committer.wants_checkpoint(is_committed && Instant::now() >= idle_from) {
+        } else if committer.wants_checkpoint(is_committed && clock.now() >= idle_from) {
             // Each try may fetch and store all of the metadata.
-            committer.checkpoint().inspect_err(|_| _ = backoff.fail(DEBOUNCE, Backoff::MAX_BILLED))?;
+            committer.checkpoint().inspect_err(|_| _ = backoff.fail(clock, DEBOUNCE, Backoff::MAX_BILLED))?;
             backoff = Backoff::default();
-            Ok(Due::after(DEBOUNCE))
+            Ok(Due::after(clock, DEBOUNCE))
         } else if committer.copy_checkpoint() {
             committer.catch_up();
             Ok(Due::Now)

@@ -5,7 +5,7 @@ use super::discover::machine_fault;
 use super::status::ReadOnlyCause;
 use super::vetting::Verdict;
 use crate::code::Layout;
-use crate::disk::{Disks, Label, Serial, Standing};
+use crate::disk::{Disks, Label, Serial, Standing, Transition};
 use crate::error::{Error, Result, fail};
 use crate::store::{Labels, Store};
 use crate::text::count;
@@ -83,7 +83,7 @@ fn explain(store: &Store, error: &Error) -> ReadOnly {
 
 fn begin(store: &Store, labels: Labels) -> Result<()> {
     for (disk, _) in store.disks.online().into_iter().filter(|(disk, _)| store.disks.is_vacated(disk)) {
-        disk.amend(|member| member.standing = Standing::Active);
+        disk.transit(Transition::Activate);
     }
     store.committer.begin(labels)
 }
@@ -94,7 +94,7 @@ fn force(store: &Store, mut labels: Labels) -> Result<()> {
     machine_fault(&store.disks).map_or(Ok(()), Err)?;
     labels.floor = labels.floor.min(store.committer.position());
     for disk in store.disks.all().iter().filter(|disk| disk.link().is_none() && disk.standing() != Standing::Expelled) {
-        disk.amend(|member| member.standing = Standing::Expelled);
+        disk.transit(Transition::Expel);
         labels.expelled.insert(0, disk.id);
     }
     labels.expelled.truncate(Label::MAX_EXPELLED);

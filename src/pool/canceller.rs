@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use crate::code::Layout;
-use crate::disk::{Condition, Disk, DiskId, Disks, Health, Standing};
+use crate::disk::{Condition, Disk, DiskId, Disks, Health, Standing, Transition};
 use crate::error::{Result, fail};
 use crate::store::{Catalog, Committer, Config, Configuration, Epoch, LayoutId, Space, Store, Widening};
 use crate::text::{count, shown, size};
@@ -179,15 +179,15 @@ impl Canceller {
 
     fn reverse(&self, reversal: &Reversal, config: &mut Config) {
         for disk in &reversal.kept {
-            disk.amend(|member| member.leaving = false);
+            disk.transit(Transition::Keep);
             if disk.online().is_some() || disk.successor().is_some() {
-                disk.set_active(true);
+                disk.transit(Transition::Activate);
             }
         }
         for disk in &reversal.rejected {
-            disk.amend(|member| member.leaving = true);
+            disk.transit(Transition::Remove);
             if self.disks.predecessor(disk.id).is_some() {
-                disk.set_active(false);
+                disk.transit(Transition::Vacate);
             }
         }
         config.undo.rejected = reversal.rejected.iter().map(|disk| disk.id).collect();

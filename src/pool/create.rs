@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::PoolOptions;
 use super::discover::{hindered, unusable};
 use crate::code::Layout;
-use crate::disk::{Condition, Disk, DiskError, DiskId, Disks, Lane, Link, Medium, Pace, PoolId, Wipe};
+use crate::disk::{Condition, Disk, DiskError, DiskId, Disks, Lane, Link, Medium, PoolId, Timing, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::fs::{Fs, Relocator};
 use crate::meta::Recovered;
@@ -20,14 +20,14 @@ pub(super) fn enlist(
     medium: &Arc<dyn Medium>,
     others: &[Arc<Disk>],
     random: &mut fastrand::Rng,
-    pace: Pace,
+    timing: Timing,
 ) -> Result<(Arc<Disk>, Arc<Link>)> {
     let mut id = DiskId(random.u32(..));
     while others.iter().any(|other| other.id == id) {
         id = DiskId(random.u32(..));
     }
     let (disk, path) = (Disk::new(id), shown(medium.path()));
-    let link = Link::new(medium.clone(), disk.counters.clone(), pace);
+    let link = Link::new(medium.clone(), disk.counters.clone(), timing);
     match link
         .submit(Lane::Watch, |link| {
             link.timed(false, |medium| {
@@ -56,16 +56,17 @@ pub fn create(media: &[Arc<dyn Medium>], layout: &Layout, options: &PoolOptions)
     }
     let mut random = fastrand::Rng::with_seed(options.seed);
     let pool = PoolId(random.u128(..).to_le_bytes());
-    let disks = Disks::new(pool, options.key.create(pool, (options.clock)())?, Vec::new());
+    let disks =
+        Disks::new(pool, options.key.create(pool, options.timing.clock.wall())?, Vec::new(), options.timing.clock);
     let enlisted = media.iter().try_for_each(|medium| {
-        let (disk, _) = enlist(medium, &disks.all(), &mut random, options.pace)?;
+        let (disk, _) = enlist(medium, &disks.all(), &mut random, options.timing)?;
         disks.edit(|list| list.push(disk));
         Ok(())
     });
     let created = enlisted.and_then(|()| {
         format(&disks, layout, options).inspect_err(|_| {
             for medium in media {
-                let _ = super::discover::probe_link(medium, options.pace).submit(Lane::Write, Wipe::all).wait();
+                let _ = super::discover::probe_link(medium, options.timing).submit(Lane::Write, Wipe::all).wait();
             }
         })
     });
@@ -79,7 +80,7 @@ fn format(disks: &Arc<Disks>, layout: &Layout, options: &PoolOptions) -> Result<
         if options.is_locality_fixed {
             store.committer.configure(|config| config.shaping.is_locality_fixed = true)?;
         }
-        Fs::new(&store, Arc::new(Relocator::new(&store)), options.clock)
+        Fs::new(&store, Arc::new(Relocator::new(&store)))
             .format(nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw())?;
         store.finish()
     });

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::vetting::{Evidence, Labelled};
 use super::{Access, KeySource, PoolOptions};
 use crate::bucket::is_bucket;
+use crate::clock::Clock;
 use crate::crypto::KeyRing;
-use crate::disk::{Disk, DiskError, Disks, Found, Hindrance, Keys, Label, Lane, Link, Medium, Pace, PoolId, Ticket};
+use crate::disk::{Disk, DiskError, Disks, Found, Hindrance, Keys, Label, Lane, Link, Medium, PoolId, Ticket, Timing};
 use crate::error::{Error, Result, fail};
 use crate::meta::{Recovered, recover_from};
 use crate::text::shown;
@@ -90,25 +91,26 @@ pub(super) fn note_barrier(disks: &[Arc<Disk>], path: &Path, error: Option<&Disk
 }
 
 pub(super) struct Discovered {
+    clock: Clock,
     /// The disks that were found, attached. There is at least one.
     pub labelled: Vec<Labelled>,
     /// The places that could not be looked into.
     pub unreadable: Vec<(PathBuf, DiskError)>,
 }
 
-pub(super) fn probe_link(medium: &Arc<dyn Medium>, pace: Pace) -> Arc<Link> {
-    Link::new(medium.clone(), Arc::default(), pace)
+pub(super) fn probe_link(medium: &Arc<dyn Medium>, timing: Timing) -> Arc<Link> {
+    Link::new(medium.clone(), Arc::default(), timing)
 }
 
 /// Finds the disks among `media`.
 pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Result<Discovered> {
     let (exclusive, is_forced) = (options.access != Access::Inspect, options.access == Access::Force);
     let inspections: Vec<_> =
-        media.iter().map(|medium| inspect(&probe_link(medium, options.pace), exclusive)).collect();
+        media.iter().map(|medium| inspect(&probe_link(medium, options.timing), exclusive)).collect();
     let conclude = |inspection: &Ticket<Found>| match inspection.wait() {
         // A bucket that takes no lease can still be read.
         Err(DiskError::Hindered(Hindrance::Quota | Hindrance::Keys)) if options.access == Access::Read => {
-            inspect(&probe_link(inspection.link().medium(), options.pace), false).wait()
+            inspect(&probe_link(inspection.link().medium(), options.timing), false).wait()
         }
         found => found,
     };
@@ -156,7 +158,7 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
         let disk = Disk::new(label.disk);
         disk.counters.checksum_errors.fetch_add((!intact).into(), Relaxed);
         disk.counters.damaged_label.store(!intact, Relaxed);
-        disk.connect(Link::new(medium.clone(), disk.counters.clone(), options.pace));
+        disk.connect(Link::new(medium.clone(), disk.counters.clone(), options.timing));
         labelled.push(Labelled { label, disk });
     }
     if labelled.is_empty() {
@@ -169,7 +171,7 @@ pub(super) fn discover(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resu
             ),
         }
     }
-    Ok(Discovered { labelled, unreadable })
+    Ok(Discovered { clock: options.timing.clock, labelled, unreadable })
 }
 
 impl Discovered {
@@ -213,7 +215,7 @@ impl Discovered {
             return Err(keys_are_lost());
         }
         let rings = if self.is_encrypted() { self.rings() } else { Vec::new() };
-        let disks = Disks::new(self.pool(), key.unlock(self.pool(), &rings)?, self.disks());
+        let disks = Disks::new(self.pool(), key.unlock(self.pool(), &rings)?, self.disks(), self.clock);
         let blame =
             |error| machine_fault(&disks).unwrap_or_else(|| if has_no_labels { keys_are_lost() } else { error });
         let (evidence, found) = Evidence::gather(&disks, self.labelled.clone()).map_err(blame)?;

@@ -14,7 +14,7 @@ use super::discover::unusable;
 use super::places::MAX_DISKS;
 use super::{Forecast, NewDisks, PoolOptions, Watcher, absolute, flags_for, medium, resolve};
 use crate::code::Layout;
-use crate::disk::{Absence, Disk, DiskError, DiskId, Disks, Label, Medium, Pace, Standing, Wipe};
+use crate::disk::{Absence, Disk, DiskError, DiskId, Disks, Label, Medium, Standing, Timing, Transition, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Shaping, Space, Store, Widening};
 use crate::text::{count, shown, size, unescaped};
@@ -45,7 +45,7 @@ pub struct Membership {
     repairer: Arc<Repairer>,
     watcher: Arc<Watcher>,
     forecast: Forecast,
-    pace: Pace,
+    timing: Timing,
     /// Held while the pool's disks or layout are changed. It keeps the source of new ids.
     changing: Mutex<fastrand::Rng>,
 }
@@ -68,7 +68,7 @@ impl Membership {
             repairer,
             watcher,
             forecast: Forecast::new(store),
-            pace: options.pace,
+            timing: options.timing,
             changing: Mutex::new(fastrand::Rng::with_seed(options.seed)),
         }
     }
@@ -138,7 +138,7 @@ impl Membership {
             fail!("a pool has at most {MAX_DISKS} disks; remove one first");
         }
         let (disk, link) =
-            self.watcher.hand_over(&**medium, || enlist(medium, &self.disks.all(), random, self.pace))?;
+            self.watcher.hand_over(&**medium, || enlist(medium, &self.disks.all(), random, self.timing))?;
         let (path, free) = (shown(medium.path()), link.space().free);
         let labelled = if free < least {
             Err(Error::Failed(format!(
@@ -191,14 +191,14 @@ impl Membership {
         self.epoch.joining(|| {
             let new = self.admit(medium, &mut changing, least)?;
             self.committer.configure(|config| {
-                old.amend(|member| (member.leaving, member.successor) = (true, Some(new.id)));
-                let works = old.online().is_some();
-                old.set_active(works);
-                new.set_active(!works);
+                old.transit(Transition::Replace(new.id));
+                let (counted, other) = if old.online().is_some() { (&old, &new) } else { (&new, &old) };
+                counted.transit(Transition::Activate);
+                other.transit(Transition::Vacate);
                 // What an earlier replace moved to a disk that has failed has to be moved again.
                 if let Some(earlier) = earlier {
-                    earlier.amend(|member| member.leaving = true);
-                    earlier.set_active(false);
+                    earlier.transit(Transition::Remove);
+                    earlier.transit(Transition::Vacate);
                     config.undo.rejected.push(earlier.id);
                 }
                 self.disks.edit(|list| list.push(new));
@@ -245,7 +245,7 @@ impl Membership {
                 size(used)
             );
         }
-        self.committer.configure(|_| disk.amend(|member| member.leaving = true))
+        self.committer.configure(|_| disk.transit(Transition::Remove))
     }
 
     /// Has the pool hold what a new one on its disks would.

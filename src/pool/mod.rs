@@ -53,9 +53,9 @@ pub use sharing::{FailureDomain, shared_devices};
 pub use status::{DiskStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
-use crate::disk::{Absence, Medium, Pace, PoolId, Standing};
+use crate::disk::{Absence, Medium, PoolId, Standing, Timing};
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Ino, Relocator, Time};
+use crate::fs::{Fs, Ino, Relocator};
 use crate::store::{Configuration, Store, StoreOptions};
 use crate::upkeep::{EventSink, Policy, Upkeep};
 use crate::wakeup::{Due, Threads};
@@ -83,9 +83,8 @@ pub enum Access {
 pub struct PoolOptions {
     pub access: Access,
     pub key: KeySource,
-    pub pace: Pace,
+    pub timing: Timing,
     pub store: StoreOptions,
-    pub clock: fn() -> Time,
     /// Where new ids come from.
     pub seed: u64,
     pub events: EventSink,
@@ -100,9 +99,8 @@ impl PoolOptions {
         PoolOptions {
             access,
             key: KeySource::default(),
-            pace: Pace { timeout: Duration::from_secs(30), lease: None, threads: true },
+            timing: Timing::default(),
             store: StoreOptions::default(),
-            clock: Time::now,
             seed: fastrand::u64(..),
             events: Arc::new(|_| ()),
             names: None,
@@ -160,9 +158,8 @@ impl Pool {
         }
 
         let relocator = Arc::new(Relocator::new(&store));
-        let fs = Arc::new(Fs::new(&store, relocator.clone(), options.clock));
-        let upkeep =
-            Upkeep::new(&store, &fs, relocator.clone(), options.events.clone(), options.clock, options.store.threads)?;
+        let fs = Arc::new(Fs::new(&store, relocator.clone()));
+        let upkeep = Upkeep::new(&store, &fs, relocator.clone(), options.events.clone())?;
         let upkeep = Arc::new(upkeep);
         let watcher = Arc::new(Watcher::new(&store, relocator.clone(), upkeep.clone(), media, &options));
         let membership = Membership::new(&store, upkeep.repairer.clone(), watcher.clone(), &options);
@@ -204,7 +201,9 @@ impl Pool {
                 opened => opened?,
             };
             let members = Configuration::members(&disks, &found)?;
-            Ok(members.iter().all(|member| member.standing != Standing::Active || disks.get(member.id).is_some()))
+            Ok(members
+                .iter()
+                .all(|member| member.state.standing() != Standing::Active || disks.get(member.id).is_some()))
         });
         media.iter().for_each(|medium| medium.detach());
         members.unwrap_or_else(|error| matches!(error, Error::Busy(_) | Error::Leased(..) | Error::Key(_)))
@@ -229,10 +228,11 @@ impl Pool {
     /// Starts the threads that a mounted pool needs.
     pub fn start(&self, schedule: Schedule) -> Result<()> {
         let (watcher, inventory) = (self.watcher.clone(), self.reporter.inventory.clone());
+        let clock = self.store.disks.clock;
         self.threads.spawn("watch", Arc::default(), move || {
             watcher.look(false);
             inventory.update();
-            Ok(Due::after(LOOK_EVERY))
+            Ok(Due::after(clock, LOOK_EVERY))
         })?;
         let (fs, epoch) = (self.fs.clone(), self.store.epoch.clone());
         let free_orphans = move || if epoch.is_writable() { fs.free_unreferenced_orphans() } else { Ok(()) };

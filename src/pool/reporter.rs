@@ -49,8 +49,8 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
         Health::Faulted => "faulted",
         Health::Missing => "missing",
     };
-    let role = match member.standing {
-        _ if member.leaving => "leaving",
+    let role = match member.state.standing() {
+        _ if member.state.is_leaving() => "leaving",
         Standing::Vacated if disks.is_vacated(disk) => "vacated",
         Standing::Active | Standing::Vacated => "active",
         Standing::Expelled => "expelled",
@@ -100,7 +100,7 @@ impl Reporter {
             inventory: Arc::new(Inventory::load(store)),
             forecast: Forecast::new(store),
             locator: Locator::default(),
-            opened: (Instant::now(), traffic(&store.disks).unwrap_or_default()),
+            opened: (store.disks.clock.now(), traffic(&store.disks).unwrap_or_default()),
             read_only,
         }
     }
@@ -285,7 +285,8 @@ impl Reporter {
     fn traffic_per_day(&self) -> Option<Traffic> {
         let (opened, at_first) = self.opened;
         let so_far = traffic(&self.disks).filter(|_| self.upkeep.is_scheduled())?.since(at_first);
-        let daily = |count: u64| (count as f64 * 86_400.0 / opened.elapsed().as_secs_f64().max(1.0)) as u64;
+        let daily =
+            |count: u64| (count as f64 * 86_400.0 / self.disks.clock.since(opened).as_secs_f64().max(1.0)) as u64;
         let [requests, fetched_bytes, sent_bytes] =
             [so_far.requests, so_far.fetched_bytes, so_far.sent_bytes].map(daily);
         Some(Traffic { requests, fetched_bytes, sent_bytes })
@@ -333,7 +334,7 @@ impl Reporter {
             widths: self.widths(),
             disks: self.disks.all().iter().map(describe).collect(),
             traffic_per_day: self.traffic_per_day(),
-            traffic_seconds: self.traffic_per_day().map(|_| self.opened.0.elapsed().as_secs()),
+            traffic_seconds: self.traffic_per_day().map(|_| self.disks.clock.since(self.opened.0).as_secs()),
             capacity: status::Space {
                 total_bytes: capacity.used + capacity.free,
                 used_bytes: capacity.used,

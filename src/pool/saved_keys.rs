@@ -26,11 +26,11 @@ fn restore(found: Discovered, saved: &Label, options: &PoolOptions) -> Result<()
     };
     let unlocked = options.key.open(std::slice::from_ref(ring))?;
     let (master, current) = (Arc::new(unlocked.master), found.rings());
-    let disks = Disks::new(saved.pool, (Keys::Secret(master.clone()), None), found.disks());
+    let disks = Disks::new(saved.pool, (Keys::Secret(master.clone()), None), found.disks(), options.timing.clock);
     // Only the pool's own master key can read its journal.
     let history = Evidence::gather(&disks, found.labelled.clone())?.1;
     let (epoch, mut members) = (history.position.journal.epoch(), Configuration::members(&disks, &history)?);
-    members.retain(|member| member.standing == Standing::Active);
+    members.retain(|member| member.state.standing() == Standing::Active);
     // A change of keys reaches at least half of the disks.
     let has_ring = |one: &&Labelled| KeyRing::newest(one.label.ring.as_slice(), &master).is_some();
     let witnesses = found.labelled.iter().filter(has_ring).filter(|one| members.iter().any(|it| it.id == one.disk.id));

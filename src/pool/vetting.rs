@@ -167,7 +167,9 @@ impl Judge<'_> {
         let Some(link) = one.disk.online().filter(|_| !accused.is_empty()) else { return Vec::new() };
         let own = recover_from(&self.disks.keys, &[(one.disk.clone(), link)], &BTreeMap::new());
         let Ok(members) = own.and_then(|own| Configuration::members(self.disks, &own)) else { return Vec::new() };
-        accused.retain(|id| members.iter().all(|member| member.id != *id || member.standing == Standing::Expelled));
+        accused.retain(|id| {
+            members.iter().all(|member| member.id != *id || member.state.standing() == Standing::Expelled)
+        });
         accused
     }
 

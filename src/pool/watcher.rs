@@ -18,9 +18,10 @@ use super::discover::{hindered, inspect, note_barrier, probe_link, unusable};
 use super::naming::Naming;
 use super::places::disk_path;
 use super::{Access, PoolOptions, medium, resolve};
+use crate::clock::Clock;
 use crate::disk::{
     Absence, Area, Condition, Disk, DiskError, DiskId, Disks, Found, Health, Hindrance, Label, Lane, Link, Medium,
-    Pace, Service, Standing, Ticket,
+    Service, Standing, Ticket, Timing, Transition,
 };
 use crate::error::{Result, fail};
 use crate::fs::Relocator;
@@ -47,7 +48,7 @@ pub struct Watcher {
     relocator: Arc<Relocator>,
     upkeep: Arc<Upkeep>,
     events: EventSink,
-    pace: Pace,
+    timing: Timing,
     /// Whether a disk that comes back is locked against other processes.
     exclusive: bool,
     /// Whether a bucket that comes back is leased. A pool that had too few disks to begin leaves it to other machines.
@@ -57,6 +58,7 @@ pub struct Watcher {
 }
 
 struct Watch {
+    clock: Clock,
     /// The named places that are not a disk of the pool just now.
     places: Vec<Place>,
     disks: BTreeMap<DiskId, Watched>,
@@ -80,17 +82,22 @@ struct Watched {
 }
 
 impl Place {
-    fn new(medium: &Arc<dyn Medium>, pace: Pace) -> Place {
-        Place { link: probe_link(medium, pace), inspection: None, added: Instant::now(), not_before: Instant::now() }
+    fn new(medium: &Arc<dyn Medium>, timing: Timing) -> Place {
+        Place {
+            link: probe_link(medium, timing),
+            inspection: None,
+            added: timing.clock.now(),
+            not_before: timing.clock.now(),
+        }
     }
 }
 
 impl Watch {
-    fn new(media: &[Arc<dyn Medium>], disks: &Disks, pace: Pace) -> Watch {
+    fn new(media: &[Arc<dyn Medium>], disks: &Disks, timing: Timing) -> Watch {
         let links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
         let unused = media.iter().filter(|medium| links.iter().all(|link| !Arc::ptr_eq(link.medium(), medium)));
-        let places = unused.map(|medium| Place::new(medium, pace)).collect();
-        Watch { places, disks: BTreeMap::new(), leases: LeaseWatch::default() }
+        let places = unused.map(|medium| Place::new(medium, timing)).collect();
+        Watch { clock: timing.clock, places, disks: BTreeMap::new(), leases: LeaseWatch::default() }
     }
 
     fn has(&self, path: &Path) -> bool {
@@ -98,9 +105,9 @@ impl Watch {
     }
 
     /// Starts to look at a place, unless that is done already.
-    fn add(&mut self, medium: &Arc<dyn Medium>, pace: Pace) {
+    fn add(&mut self, medium: &Arc<dyn Medium>, timing: Timing) {
         if !self.has(medium.path()) {
-            self.places.push(Place::new(medium, pace));
+            self.places.push(Place::new(medium, timing));
         }
     }
 
@@ -119,7 +126,7 @@ impl Watch {
         let new = Watched {
             probe: None,
             health: Health::Online,
-            tried: Instant::now(),
+            tried: self.clock.now(),
             retry: FIRST_RETRY,
             bucket: BucketWatch::default(),
         };
@@ -155,11 +162,11 @@ impl Watcher {
             relocator,
             upkeep,
             events: options.events.clone(),
-            pace: options.pace,
+            timing: options.timing,
             exclusive: options.access != Access::Inspect,
             leases: options.access != Access::Inspect && (store.epoch.has_begun() || store.disks.may_begin()),
             naming: Naming::new(options.names.clone()),
-            watch: Mutex::new(Watch::new(media, &store.disks, options.pace)),
+            watch: Mutex::new(Watch::new(media, &store.disks, options.timing)),
         }
     }
 
@@ -202,7 +209,7 @@ impl Watcher {
         watch.of(disk.id).probe = None;
         // The place stays named, for whichever disk is missed later.
         for medium in watch.vacate(&disk.path()).iter().chain(link.as_ref().map(|link| link.medium())) {
-            watch.add(medium, self.pace);
+            watch.add(medium, self.timing);
         }
         self.conclude(watch, &[]);
         // A call that is under way keeps its file open.
@@ -213,7 +220,7 @@ impl Watcher {
                     shown(&disk.path())
                 );
             }
-            std::thread::sleep(GLANCE / 100);
+            self.timing.clock.sleep(GLANCE / 100);
         }
         Ok(())
     }
@@ -233,7 +240,7 @@ impl Watcher {
                 let places = watch.vacate(medium.path());
                 let found = self.identify(medium).inspect_err(|_| {
                     medium.detach();
-                    places.iter().for_each(|place| watch.add(place, self.pace));
+                    places.iter().for_each(|place| watch.add(place, self.timing));
                 });
                 let is_connected = |disk: &Arc<Disk>| {
                     // A link that has failed may still hold the place where the disk was.
@@ -260,7 +267,7 @@ impl Watcher {
     /// Attaches `medium`, and returns the member that it holds if the pool lacks that one.
     fn identify(&self, medium: &Arc<dyn Medium>) -> Result<Arc<Disk>> {
         let path = shown(medium.path());
-        let label = match self.inspect(&probe_link(medium, self.pace)).wait() {
+        let label = match self.inspect(&probe_link(medium, self.timing)).wait() {
             Ok(Found::Disk { label, .. }) if label.pool == self.disks.pool => label,
             Ok(Found::Disk { .. } | Found::Newer { .. }) => {
                 fail!("{path} is a disk of another pool; check which drive is mounted there")
@@ -311,14 +318,14 @@ impl Watcher {
     /// Ends a look: announces what has changed, and takes up the disks that have `returned`.
     fn conclude(&self, mut watch: MutexGuard<Watch>, returned: &[Arc<Disk>]) {
         let changed = self.announce_changes(&mut watch);
-        watch.leases.review(&self.disks, self.pace);
+        watch.leases.review(&self.disks, self.timing);
         drop(watch);
         for disk in returned {
             let path = shown(&disk.path());
             // One that came back while the pool could not be written is taken up now too.
             let activate = |_: &mut _| {
                 let online = self.disks.online().into_iter().map(|(disk, _)| disk);
-                online.filter(|disk| self.disks.is_vacated(disk)).for_each(|disk| disk.set_active(true));
+                online.filter(|disk| self.disks.is_vacated(disk)).for_each(|disk| disk.transit(Transition::Activate));
             };
             // The metadata that it has missed may fit only once the shards of deleted files have gone.
             if self.epoch.is_writable() && disk.online().is_some_and(|link| link.space().quota_full) {
@@ -349,7 +356,7 @@ impl Watcher {
             let probe = move |link: &Link| Label::probe(link, pool, id).and_then(|()| link.measure());
             watch.of(id).probe.get_or_insert_with(|| link.submit(Lane::Watch, probe));
         }
-        let deadline = Instant::now() + GLANCE;
+        let deadline = self.timing.clock.now() + GLANCE;
         for disk in &disks {
             let watched = watch.of(disk.id);
             let Some(probe) = watched.probe.clone().filter(|probe| !probe.link().is_hung()) else { continue };
@@ -362,11 +369,11 @@ impl Watcher {
                     let failing = error != DiskError::NotFound;
                     disk.counters.read_errors.fetch_add(failing.into(), Relaxed);
                     disk.disconnect(Absence { fault: failing.then(|| error.to_string()), ..Absence::default() });
-                    watch.add(probe.link().medium(), self.pace);
+                    watch.add(probe.link().medium(), self.timing);
                 }
                 Err(DiskError::Hindered(cause @ Hindrance::NoBucket)) if current => {
                     disk.disconnect(Absence { barrier: Some(cause), ..Absence::default() });
-                    watch.add(probe.link().medium(), self.pace);
+                    watch.add(probe.link().medium(), self.timing);
                 }
                 _ => {}
             }
@@ -376,7 +383,7 @@ impl Watcher {
 
     /// Gives a disk a new link, if it takes a label through it.
     fn connect(&self, disk: &Disk, medium: &Arc<dyn Medium>) -> bool {
-        let link = Link::new(medium.clone(), disk.counters.clone(), self.pace);
+        let link = Link::new(medium.clone(), disk.counters.clone(), self.timing);
         let ids = (self.disks.pool, disk.id);
         let check = move |link: &Link| match Label::read(link)? {
             Found::Disk { label, .. } if label.ids() == ids => link.measure(),
@@ -402,17 +409,19 @@ impl Watcher {
             let eager = eager || old.hindrance().is_some_and(|cause| cause.is_shortage());
             let retry = if old.profile().is_billed {
                 // A full quota takes a label, and then refuses the whole commit that is sent again. So it is never urgent.
-                watched.bucket.pause(self.pace, !self.disks.may_continue() && old.hindrance() != Some(Hindrance::Quota))
+                watched
+                    .bucket
+                    .pause(self.timing, !self.disks.may_continue() && old.hindrance() != Some(Hindrance::Quota))
             } else {
                 watched.retry
             };
             if watched.probe.is_some()
                 || watched.health == Health::Online
-                || (!eager && watched.tried.elapsed() < retry)
+                || (!eager && self.timing.clock.since(watched.tried) < retry)
             {
                 return false;
             }
-            (watched.tried, watched.retry) = (Instant::now(), (watched.retry * 2).min(LAST_RETRY));
+            (watched.tried, watched.retry) = (self.timing.clock.now(), (watched.retry * 2).min(LAST_RETRY));
             self.connect(disk, old.medium())
         });
         disks
@@ -430,22 +439,22 @@ impl Watcher {
                 let path = disk_path(&name);
                 if is_free(&path) && !watch.has(&path) && watch.places.len() < MAX_PLACES {
                     // A bucket whose keys have been taken away stays missing.
-                    medium(&name).iter().for_each(|medium| watch.add(medium, self.pace));
+                    medium(&name).iter().for_each(|medium| watch.add(medium, self.timing));
                 }
             }
-            let is_due = |place: &Place| (eager || place.not_before <= Instant::now()) && place.link.is_idle();
+            let is_due = |place: &Place| (eager || place.not_before <= self.timing.clock.now()) && place.link.is_idle();
             for place in watch.places.iter_mut().filter(|place| is_due(place) && is_free(place.link.medium().path())) {
                 place.inspection.get_or_insert_with(|| self.inspect(&place.link));
             }
         }
-        let (deadline, mut returned) = (Instant::now() + GLANCE, Vec::new());
+        let (deadline, mut returned) = (self.timing.clock.now() + GLANCE, Vec::new());
         watch.places.retain_mut(|place| {
             let Some(found) = place.inspection.as_ref().and_then(|inspection| inspection.wait_until(deadline)) else {
                 return true;
             };
             place.inspection = None;
             if place.link.profile().is_billed {
-                place.not_before = Instant::now() + retry_pause(self.pace, place.added);
+                place.not_before = self.timing.clock.now() + retry_pause(self.timing, place.added);
             }
             let label = if let Ok(Found::Disk { label, .. }) = &found { Some(label) } else { None };
             let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;
@@ -470,7 +479,7 @@ impl Watcher {
                 None => {
                     tracing::debug!("{} is not a disk that the pool is missing", shown(place.link.medium().path()));
                     place.link.medium().detach();
-                    place.not_before = Instant::now() + STRANGER_RETRY;
+                    place.not_before = self.timing.clock.now() + STRANGER_RETRY;
                     true
                 }
             }
@@ -487,9 +496,9 @@ impl Watcher {
             if was == health {
                 continue;
             }
-            watched.bucket.note_health(was, health, self.pace);
+            watched.bucket.note_health(was, health, self.timing);
             changed = true;
-            watched.tried = Instant::now();
+            watched.tried = self.timing.clock.now();
             (self.events)(match (health, fault) {
                 (Health::Online, _) => Event::disk_returned(&disk),
                 _ if is_offline => Event::disk_offline(&disk),

@@ -197,10 +197,7 @@ impl Configuration {
             for member in members {
                 let disk =
                     found.iter().find(|disk| disk.id == member.id).cloned().unwrap_or_else(|| Disk::new(member.id));
-                let present = disk.link().is_some();
-                disk.amend(|known| {
-                    *known = Member { path: if present { known.path.clone() } else { member.path.clone() }, ..member }
-                });
+                disk.load(member);
                 list.push(disk);
             }
         });

@@ -139,7 +139,8 @@ impl Store {
             reclaimer.clone(),
             options.codec,
         );
-        let sealing = (sealer, Workers::new("seal", if options.threads { write::writer::MAX_CLOSED } else { 0 }));
+        let sealing =
+            (sealer, Workers::new("seal", if disks.clock.has_threads() { write::writer::MAX_CLOSED } else { 0 }));
         let unsealed = {
             let tree = tree.read();
             let unsealed =

@@ -18,8 +18,6 @@ pub struct StoreOptions {
     pub page: usize,
     /// The most stripes of a pool that is surveyed and upgraded at once, instead of in the background.
     pub small: u64,
-    /// Whether full segments are sealed in the background.
-    pub threads: bool,
     /// Whether the operator lets full disks have their metadata rewritten with only one other copy left meanwhile.
     pub forced: bool,
     /// Where the first serial of an epoch comes from.
@@ -36,7 +34,6 @@ impl Default for StoreOptions {
             journal: 16 << 20,
             page: 1024,
             small: 4096,
-            threads: true,
             forced: false,
             seed: fastrand::u64(..),
         }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::job::Jobs;
+use crate::clock::Clock;
 use crate::error::Result;
 use crate::store::Activity;
 use crate::wakeup::Due;
@@ -22,8 +23,7 @@ const GLANCE: Duration = Duration::from_millis(100);
 pub struct Batches {
     jobs: Arc<Jobs>,
     activity: Arc<Activity>,
-    /// Without threads, time plays no part, which makes a simulation repeatable.
-    threads: bool,
+    pub clock: Clock,
 }
 
 /// How a job shares the disks.
@@ -46,8 +46,8 @@ pub struct Rest {
 }
 
 impl Batches {
-    pub fn new(jobs: Arc<Jobs>, activity: Arc<Activity>, threads: bool) -> Batches {
-        Batches { jobs, activity, threads }
+    pub fn new(jobs: Arc<Jobs>, activity: Arc<Activity>, clock: Clock) -> Batches {
+        Batches { jobs, activity, clock }
     }
 
     /// Runs `step` on items from the front of `queue`, starting them in order, until the batch is full, one fails, or
@@ -60,9 +60,9 @@ impl Batches {
         step: impl Fn(T) -> Result<R> + Sync,
     ) -> Result<Vec<R>> {
         let (began, seen, others) =
-            (Instant::now(), self.activity.count(), manner.width.min(queue.len()).saturating_sub(1));
+            (self.clock.now(), self.activity.count(), manner.width.min(queue.len()).saturating_sub(1));
         let is_due_to_end =
-            || self.threads && (began.elapsed() > manner.longest || (manner.rest > 0 && self.activity.count() != seen));
+            || self.clock.since(began) > manner.longest || (manner.rest > 0 && self.activity.count() != seen);
         let (shared, results) = (Mutex::new((queue, 0)), Mutex::new(Vec::new()));
         let take = || {
             let (queue, taken) = &mut *shared.lock();
@@ -78,7 +78,7 @@ impl Batches {
             }
         };
         thread::scope(|scope| {
-            (0..if self.threads { others } else { 0 }).for_each(|_| _ = scope.spawn(work));
+            (0..if self.clock.has_threads() { others } else { 0 }).for_each(|_| _ = scope.spawn(work));
             work();
         });
         results.into_inner().into_iter().collect()
@@ -94,20 +94,20 @@ impl Batches {
     }
 
     pub fn no_rest(&self) -> Rest {
-        Rest { seen: self.activity.count(), until: Instant::now(), next_glance: Instant::now() }
+        Rest { seen: self.activity.count(), until: self.clock.now(), next_glance: self.clock.now() }
     }
 
     /// Begins a rest after a batch that started at `began`, if users have been at work since the last.
     pub fn rest(&self, rest: &mut Rest, began: Instant, manner: Manner) {
-        if std::mem::replace(&mut rest.seen, self.activity.count()) != rest.seen && self.threads {
-            rest.until = Instant::now() + (began.elapsed() * manner.rest).min(MAX_REST);
-            rest.next_glance = Instant::now() + GLANCE;
+        if std::mem::replace(&mut rest.seen, self.activity.count()) != rest.seen {
+            rest.until = self.clock.now() + (self.clock.since(began) * manner.rest).min(MAX_REST);
+            rest.next_glance = self.clock.now() + GLANCE;
         }
     }
 
     /// When the next batch is due: once the rest is over, or users have paused.
     pub fn due(&self, rest: &mut Rest) -> Due {
-        let now = Instant::now();
+        let now = self.clock.now();
         if now < rest.until && now >= rest.next_glance {
             let is_busy = std::mem::replace(&mut rest.seen, self.activity.count()) != rest.seen;
             (rest.until, rest.next_glance) = (if is_busy { rest.until } else { now }, now + GLANCE);

@@ -1,7 +1,6 @@
 //! Long work on the metadata alone, which goes in steps and gives way to users between them.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -43,7 +42,7 @@ impl Task for Chore {
     }
 
     fn run_batch(&self) -> Result<()> {
-        let began = Instant::now();
+        let began = self.batches.clock.now();
         let stepped = self.work.step();
         // Having too few disks is reported by other means.
         *self.failure.lock() = stepped.clone().err().filter(|error| *error != Error::ReadOnly);

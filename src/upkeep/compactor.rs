@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::scheduler::Task;
+use crate::clock::Clock;
 use crate::disk::Position;
 use crate::error::Result;
 use crate::fs::Relocator;
@@ -19,6 +20,7 @@ const MANY_SMALL: usize = 8;
 const PAUSE: std::time::Duration = std::time::Duration::from_millis(200);
 
 pub struct Compactor {
+    clock: Clock,
     activity: Arc<Activity>,
     versions: Arc<Versions>,
     epoch: Arc<Epoch>,
@@ -42,6 +44,7 @@ struct Pace {
 impl Compactor {
     pub(super) fn new(store: &Store, relocator: Arc<Relocator>) -> Compactor {
         Compactor {
+            clock: store.disks.clock,
             activity: store.activity.clone(),
             versions: store.versions.clone(),
             epoch: store.epoch.clone(),
@@ -52,7 +55,11 @@ impl Compactor {
             committer: store.committer.clone(),
             transactions: store.transactions.clone(),
             relocator,
-            pace: Mutex::new(Pace { activity: Unchanged::new(0), examined: None, not_before: Due::Now }),
+            pace: Mutex::new(Pace {
+                activity: Unchanged::new(store.disks.clock, 0),
+                examined: None,
+                not_before: Due::Now,
+            }),
         }
     }
 
@@ -94,7 +101,7 @@ impl Compactor {
     /// The last commit, whether the pool is idle, and if not, when it may be.
     fn look(&self, pace: &mut Pace) -> ((Position, bool), Due) {
         let since = pace.activity.since(self.activity.count());
-        let has_rested = since.elapsed() >= Activity::IDLE;
+        let has_rested = self.clock.since(since) >= Activity::IDLE;
         let idle = has_rested && self.versions.oldest_uncommitted().is_none();
         ((self.committer.position(), idle), if has_rested { Due::Never } else { Due::At(since + Activity::IDLE) })
     }
@@ -106,7 +113,7 @@ impl Task for Compactor {
         let pace = &mut *self.pace.lock();
         match self.look(pace) {
             (now, next) if pace.examined == Some(now) => next,
-            ((_, false), _) if pace.not_before > Due::after(std::time::Duration::ZERO) => pace.not_before,
+            ((_, false), _) if pace.not_before > Due::At(self.clock.now()) => pace.not_before,
             _ => Due::Now,
         }
     }
@@ -115,7 +122,7 @@ impl Task for Compactor {
         let pace = &mut *self.pace.lock();
         let (now @ (_, idle), _) = self.look(pace);
         pace.examined = (!self.compact(idle)?).then_some(now);
-        pace.not_before = Due::after(PAUSE);
+        pace.not_before = Due::after(self.clock, PAUSE);
         Ok(())
     }
 }

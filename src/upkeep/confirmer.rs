@@ -1,7 +1,6 @@
 //! Checking the shards of which a survey has found old copies, so that those copies may go.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -51,7 +50,7 @@ impl Task for Confirmer {
     }
 
     fn run_batch(&self) -> Result<()> {
-        let began = Instant::now();
+        let began = self.batches.clock.now();
         self.confirm_some();
         self.batches.rest(&mut self.rest.lock(), began, MANNER);
         Ok(())

@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Event, EventSink, Jobs};
+use crate::clock::Clock;
 use crate::disk::{Disk, DiskId, Disks, Health};
 use crate::error::Result;
-use crate::fs::Time;
 use crate::meta::Table;
 use crate::store::{Catalog, Costs, Need, Redundancy, Store, Suspects, Tally, Transactions};
 
@@ -105,12 +105,12 @@ pub struct History {
     transactions: Arc<Transactions>,
     jobs: Arc<Jobs>,
     events: EventSink,
-    clock: fn() -> Time,
+    clock: Clock,
     book: Mutex<Book>,
 }
 
 impl History {
-    pub(super) fn load(store: &Store, jobs: Arc<Jobs>, events: EventSink, clock: fn() -> Time) -> Result<History> {
+    pub(super) fn load(store: &Store, jobs: Arc<Jobs>, events: EventSink) -> Result<History> {
         let view = store.transactions.view();
         let mut incidents: BTreeMap<u64, Incident> = view.tree().numbered(&Table::History.key())?.into_iter().collect();
         for (number, ()) in view.tree().numbered(&Table::OfflineIncident.key())? {
@@ -125,11 +125,11 @@ impl History {
             transactions: store.transactions.clone(),
             jobs,
             events,
-            clock,
+            clock: store.disks.clock,
             book: Mutex::new(Book {
                 incidents,
                 unsaved: BTreeSet::new(),
-                saved: Instant::now(),
+                saved: store.disks.clock.now(),
                 errors: BTreeMap::new(),
                 excused: BTreeSet::new(),
             }),
@@ -156,7 +156,7 @@ impl History {
 
     /// Brings the history up to date with the disks and the repairs. It is saved if `save`, or if that is due.
     pub fn update(&self, save: bool) {
-        let (book, now) = (&mut *self.book.lock(), (self.clock)().seconds);
+        let (book, now) = (&mut *self.book.lock(), self.clock.wall().seconds);
         let behind = (!book.excused.is_empty() && self.jobs.is_empty())
             .then(|| Redundancy::of(&self.catalog, &self.disks, &[]).behind);
         let charges = self.costs.take_charges();
@@ -164,7 +164,7 @@ impl History {
         book.excused.retain(|disk| behind.as_ref().is_none_or(|behind| behind.contains_key(disk)));
         self.add_charges(book, charges);
         let closed = self.close_incidents(book, now);
-        if !book.unsaved.is_empty() && (save || opened || closed || book.saved.elapsed() > SAVE_EVERY) {
+        if !book.unsaved.is_empty() && (save || opened || closed || self.clock.since(book.saved) > SAVE_EVERY) {
             self.save(book);
         }
     }
@@ -257,7 +257,7 @@ impl History {
             Ok(())
         });
         if saved.is_ok() {
-            (book.unsaved, book.saved) = (BTreeSet::new(), Instant::now());
+            (book.unsaved, book.saved) = (BTreeSet::new(), self.clock.now());
         }
     }
 }

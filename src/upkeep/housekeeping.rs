@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::History;
 use super::scheduler::Task;
+use crate::clock::Clock;
 use crate::disk::{Buf, Position};
 use crate::error::Result;
 use crate::store::{Activity, Catalog, Committer, Epoch, Reader, Reclaimer, Space, Store};
@@ -17,6 +18,7 @@ use crate::wakeup::{DEBOUNCE, Due, Unchanged};
 const LONG_IDLE: Duration = Duration::from_secs(5);
 
 pub struct Housekeeping {
+    clock: Clock,
     activity: Arc<Activity>,
     epoch: Arc<Epoch>,
     catalog: Arc<Catalog>,
@@ -34,6 +36,7 @@ pub struct Housekeeping {
 impl Housekeeping {
     pub(super) fn new(store: &Store, history: Arc<History>) -> Housekeeping {
         Housekeeping {
+            clock: store.disks.clock,
             activity: store.activity.clone(),
             epoch: store.epoch.clone(),
             catalog: store.catalog.clone(),
@@ -43,8 +46,8 @@ impl Housekeeping {
             committer: store.committer.clone(),
             history,
             requested: AtomicBool::new(true),
-            reclaimed: Mutex::new((Position::default(), Instant::now())),
-            last_activity: Mutex::new(Unchanged::new(0)),
+            reclaimed: Mutex::new((Position::default(), store.disks.clock.now())),
+            last_activity: Mutex::new(Unchanged::new(store.disks.clock, 0)),
         }
     }
 
@@ -59,7 +62,7 @@ impl Task for Housekeeping {
         let (position, time) = *self.reclaimed.lock();
         match self.catalog.has_obsolete() && self.committer.position() != position {
             _ if self.requested.load(Relaxed) => Due::Now,
-            true if time.elapsed() < DEBOUNCE => Due::At(time + DEBOUNCE),
+            true if self.clock.since(time) < DEBOUNCE => Due::At(time + DEBOUNCE),
             may_reclaim => Due::now_if(may_reclaim),
         }
     }
@@ -75,11 +78,11 @@ impl Task for Housekeeping {
             self.committer.copy_checkpoint();
             self.committer.catch_up();
             self.reader.expire_cache();
-            if self.last_activity.lock().since(self.activity.count()).elapsed() > LONG_IDLE {
+            if self.clock.since(self.last_activity.lock().since(self.activity.count())) > LONG_IDLE {
                 Buf::release_spare();
             }
         }
-        *self.reclaimed.lock() = (position, Instant::now());
+        *self.reclaimed.lock() = (position, self.clock.now());
         Ok(())
     }
 }

@@ -8,6 +8,7 @@ use std::time::Instant;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Deserialize, Serialize};
 
+use crate::clock::Clock;
 use crate::disk::{Disk, DiskId, Disks, Traffic};
 use crate::error::{Result, fail};
 use crate::store::{Outcome, Tally};
@@ -39,6 +40,7 @@ pub struct Progress {
 }
 
 pub struct Job {
+    clock: Clock,
     name: Mutex<&'static str>,
     began: Instant,
     /// The bytes that an earlier run did.
@@ -63,7 +65,7 @@ impl Job {
 
     /// What it has done so far.
     pub fn report(&self) -> Report {
-        Report { seconds: self.began.elapsed().as_secs_f64(), ..self.report.lock().clone() }
+        Report { seconds: self.clock.since(self.began).as_secs_f64(), ..self.report.lock().clone() }
     }
 
     pub fn amend(&self, change: impl FnOnce(&mut Report)) {
@@ -94,7 +96,7 @@ impl Job {
         let (done, inherited) = (self.done.load(Relaxed), self.inherited.load(Relaxed));
         let total = self.total.load(Relaxed).max(done);
         let seconds_left = (done > 0)
-            .then(|| (self.began.elapsed().as_secs_f64() * (total - done) as f64 / done as f64).ceil() as u64);
+            .then(|| (self.clock.since(self.began).as_secs_f64() * (total - done) as f64 / done as f64).ceil() as u64);
         Progress {
             job: (*self.name.lock()).into(),
             done_bytes: done.saturating_add(inherited),
@@ -147,8 +149,16 @@ impl Jobs {
         let (inherited, done, total, report) = Default::default();
         let disks =
             self.disks.all().into_iter().map(|disk| (disk.clone(), disk.traffic().unwrap_or_default())).collect();
-        let job =
-            Arc::new(Job { name: Mutex::new(name), began: Instant::now(), inherited, done, total, report, disks });
+        let job = Arc::new(Job {
+            clock: self.disks.clock,
+            name: Mutex::new(name),
+            began: self.disks.clock.now(),
+            inherited,
+            done,
+            total,
+            report,
+            disks,
+        });
         self.list.lock().push(job.clone());
         job
     }

@@ -1,7 +1,7 @@
 //! Mending: carrying out an order for any job, and putting right the damage that reads have met.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -109,7 +109,7 @@ impl Mender {
     }
 
     fn is_metadata_due(&self) -> bool {
-        let may_try = self.metadata_backoff.lock().paused_until().is_none();
+        let may_try = self.metadata_backoff.lock().paused_until(self.disks.clock).is_none();
         may_try && self.epoch.is_writable() && self.has_damaged_metadata()
     }
 
@@ -129,15 +129,15 @@ impl Mender {
         if !self.has_damaged_metadata() {
             *self.metadata_backoff.lock() = Backoff::default();
         } else if current.is_none() {
-            self.metadata_backoff.lock().fail(METADATA_RETRY, max_pause);
+            self.metadata_backoff.lock().fail(self.disks.clock, METADATA_RETRY, max_pause);
         }
         mended
     }
 
     /// Mends for a while as the pool closes, and records the damage that is left.
     pub(super) fn finish(&self) {
-        let began = Instant::now();
-        while began.elapsed() < LAST_MENDING && self.mend() == Ok(true) {}
+        let began = self.disks.clock.now();
+        while self.disks.clock.since(began) < LAST_MENDING && self.mend() == Ok(true) {}
         let left =
             std::iter::from_fn(|| self.suspects.take()).filter_map(|segment| self.catalog.stripe(segment).ok()?);
         left.for_each(|stripe| self.restorer.record_flaw(&stripe));

@@ -52,7 +52,7 @@ pub use wait::Wait;
 
 use crate::disk::Disks;
 use crate::error::Result;
-use crate::fs::{Fs, Relocator, Time};
+use crate::fs::{Fs, Relocator};
 use crate::store::{Store, Writer};
 use crate::wakeup::{Due, Threads, Waiter};
 use batch::Batches;
@@ -89,22 +89,13 @@ pub struct Upkeep {
     /// What the scheduler's thread sleeps on.
     waiter: Arc<Waiter>,
     disks_changed: Arc<AtomicBool>,
-    clock: fn() -> Time,
 }
 
 impl Upkeep {
-    /// Without `threads`, each batch runs on one thread and nothing rests.
-    pub fn new(
-        store: &Store,
-        fs: &Fs,
-        relocator: Arc<Relocator>,
-        events: EventSink,
-        clock: fn() -> Time,
-        threads: bool,
-    ) -> Result<Upkeep> {
+    pub fn new(store: &Store, fs: &Fs, relocator: Arc<Relocator>, events: EventSink) -> Result<Upkeep> {
         let jobs = Arc::new(Jobs::new(store.disks.clone()));
-        let batches = Batches::new(jobs.clone(), store.activity.clone(), threads);
-        let history = Arc::new(History::load(store, jobs.clone(), events.clone(), clock)?);
+        let batches = Batches::new(jobs.clone(), store.activity.clone(), store.disks.clock);
+        let history = Arc::new(History::load(store, jobs.clone(), events.clone())?);
         let assessor = Arc::new(Assessor::new(store, history.clone(), events.clone()));
         let mender = Arc::new(Mender::new(store, relocator.clone(), history.clone(), assessor.clone()));
         let repairer = Arc::new(Repairer::new(
@@ -116,7 +107,7 @@ impl Upkeep {
             assessor.clone(),
         ));
         let scrubber =
-            Arc::new(Scrubber::load(store, jobs.clone(), batches.clone(), mender.clone(), assessor.clone(), clock)?);
+            Arc::new(Scrubber::load(store, jobs.clone(), batches.clone(), mender.clone(), assessor.clone())?);
         let scheduler = Arc::new(Scheduler::new(store.disks.clone(), jobs.clone()));
         scheduler.add(Urgency::Repair, repairer.clone());
         scheduler.add(Urgency::Scrub, scrubber.clone());
@@ -154,7 +145,6 @@ impl Upkeep {
             repairer,
             scrubber,
             scheduler,
-            clock,
         })
     }
 
@@ -171,14 +161,14 @@ impl Upkeep {
             policy.rebuild_after,
             changed,
         );
-        let scrub = Arc::new(ScrubTrigger::new(store, repairer.clone(), self.scrubber.clone(), &policy, self.clock));
+        let scrub = Arc::new(ScrubTrigger::new(store, repairer.clone(), self.scrubber.clone(), &policy));
         scheduler.add(Urgency::Housekeeping, self.housekeeping.clone());
         scheduler.add(Urgency::Housekeeping, self.assessor.clone());
         scheduler.add(Urgency::Housekeeping, Arc::new(repair));
         scheduler.add(Urgency::Housekeeping, scrub.clone());
         self.duties.add("scrub", scrub);
         self.duties.add("change", repairer.clone());
-        let retention = || Retention::new(store, fs.snapshots(), policy.keep, self.clock).map(Arc::new);
+        let retention = || Retention::new(store, fs.snapshots(), policy.keep).map(Arc::new);
         if let Some(retention) = self.retention.get_or_init(retention) {
             if retention.due() == Due::Now {
                 retention.run_batch()?;

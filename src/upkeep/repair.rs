@@ -5,7 +5,6 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -206,7 +205,7 @@ impl Repairer {
             self.answer_retirements(run);
             return Ok(None);
         }
-        let (job, began, is_thorough) = (&*run.job, Instant::now(), matches!(evacuate, Evacuate::All));
+        let (job, began, is_thorough) = (&*run.job, self.disks.clock.now(), matches!(evacuate, Evacuate::All));
         let next = match &mut run.stage {
             Stage::Survey => {
                 // What a disk has kept, and what its successor has got, are looked at afresh before the first goes.
@@ -289,7 +288,7 @@ impl Duty for Repairer {
 impl Task for Repairer {
     fn due(&self) -> Due {
         if self.jobs.is_interrupted() {
-            return Due::after(DEBOUNCE);
+            return Due::after(self.disks.clock, DEBOUNCE);
         }
         match &mut *self.run.lock() {
             _ if !self.inbox.lock().is_empty() => Due::Now,

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::Evacuate;
 use super::job::Job;
 use super::wait::Wait;
-use crate::disk::{Absence, Disk, Disks, Health, Standing, Wipe};
+use crate::disk::{Absence, Disk, Disks, Health, Standing, Transition, Wipe};
 use crate::error::Result;
 use crate::store::{Catalog, Committer, Configuration, Reclaimer, Store, Surveyor, Writer};
 use crate::text::shown;
@@ -52,16 +52,16 @@ impl Retirer {
                 (true, false) if is_gone && !condition.is_blameless() => {
                     tracing::warn!("{} has failed, so {} stays in the pool", shown(&new.path()), shown(&old.path()));
                     self.committer.configure(|_| {
-                        old.amend(|member| member.leaving = false);
-                        new.amend(|member| member.leaving = true);
-                        old.set_active(true);
-                        new.set_active(false);
+                        old.transit(Transition::Keep);
+                        new.transit(Transition::Remove);
+                        old.transit(Transition::Activate);
+                        new.transit(Transition::Vacate);
                     })?;
                 }
                 (false, true) if new.standing() == Standing::Vacated => {
                     self.committer.configure(|_| {
-                        old.set_active(false);
-                        new.set_active(true);
+                        old.transit(Transition::Vacate);
+                        new.transit(Transition::Activate);
                     })?;
                 }
                 _ => {}
@@ -91,7 +91,7 @@ impl Retirer {
                     waits.insert(Wait::Needed(disk.id));
                 }
             } else if self.may_vacate(&disk, evacuate) {
-                self.committer.configure(|_| disk.set_active(false))?;
+                self.committer.configure(|_| disk.transit(Transition::Vacate))?;
             }
         }
         Ok(waits)
@@ -118,8 +118,8 @@ impl Retirer {
             predecessor = self.disks.predecessor(disk.id);
             // Its successor takes its place in the count.
             let successor = disk.successor().and_then(|id| self.disks.get(id));
-            successor.filter(|_| disk.standing() == Standing::Active).inspect(|new| new.set_active(true));
-            predecessor.iter().for_each(|old| old.amend(|member| member.successor = None));
+            successor.filter(|_| disk.standing() == Standing::Active).inspect(|new| new.transit(Transition::Activate));
+            predecessor.iter().for_each(|old| old.transit(Transition::ForgetSuccessor));
             self.disks.edit(|list| list.retain(|other| other.id != disk.id));
         })?;
         self.wiping.lock().push((disk.clone(), Wipe::default()));

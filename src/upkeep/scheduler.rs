@@ -84,7 +84,7 @@ impl Scheduler {
         let Ok(_running) = self.jobs.enter() else { return Due::Never };
         let mut next = Due::Never;
         for entry in tasks.iter_mut() {
-            next = next.min(entry.backoff.paused_until().map_or_else(|| entry.task.due(), Due::At));
+            next = next.min(entry.backoff.paused_until(self.disks.clock).map_or_else(|| entry.task.due(), Due::At));
             if next == Due::Now {
                 let error = entry.task.run_batch().err();
                 if let Some(error) = error.as_ref().filter(|_| entry.failure != error) {
@@ -93,7 +93,11 @@ impl Scheduler {
                 let is_billed = entry.urgency != Urgency::Housekeeping && self.disks.is_billed();
                 match error {
                     Some(_) => {
-                        _ = entry.backoff.fail(FIRST_RETRY, if is_billed { Backoff::MAX_BILLED } else { MAX_RETRY })
+                        _ = entry.backoff.fail(
+                            self.disks.clock,
+                            FIRST_RETRY,
+                            if is_billed { Backoff::MAX_BILLED } else { MAX_RETRY },
+                        )
                     }
                     None => entry.backoff = Backoff::default(),
                 }
@@ -117,7 +121,7 @@ impl Scheduler {
             }
             self.jobs.check_running()?;
             if turn.is_some_and(|tasks| self.run_batch(tasks) != Due::Now) {
-                std::thread::sleep(GLANCE);
+                self.disks.clock.sleep(GLANCE);
             }
         }
     }
@@ -145,7 +149,7 @@ mod tests {
 
     #[test]
     fn the_most_urgent_task_overtakes_at_the_next_batch_and_a_failing_one_holds_up_none() {
-        let disks = Disks::new(PoolId([0; 16]), (Keys::Plain(PoolId([0; 16])), None), Vec::new());
+        let disks = Disks::new(PoolId([0; 16]), (Keys::Plain(PoolId([0; 16])), None), Vec::new(), Default::default());
         let jobs = Jobs::new(disks.clone());
         let (scheduler, log) = (Scheduler::new(disks, Arc::new(jobs)), Arc::new(Mutex::new(String::new())));
         let task = |name, batches| Arc::new(Counted(name, Mutex::new(batches), log.clone()));

@@ -12,9 +12,9 @@ use super::job::{Job, Request};
 use super::scheduler::Task;
 use super::{Assessor, Jobs, Mender};
 use crate::bucket::is_bucket;
+use crate::clock::Clock;
 use crate::disk::{Disk, DiskId, Disks, SECTOR};
 use crate::error::{Error, Result};
-use crate::fs::Time;
 use crate::meta::{MetadataScrub, Table};
 use crate::store::{Catalog, Committer, Epoch, Members, Need, Order, SegmentId, Store, Surveyor, Transactions, Walk};
 use crate::wakeup::Due;
@@ -92,7 +92,7 @@ pub struct Scrubber {
     batches: Batches,
     mender: Arc<Mender>,
     assessor: Arc<Assessor>,
-    clock: fn() -> Time,
+    clock: Clock,
     state: Mutex<ScrubState>,
     skipped: Mutex<Skipped>,
     requests: Mutex<Vec<Request>>,
@@ -109,7 +109,6 @@ impl Scrubber {
         batches: Batches,
         mender: Arc<Mender>,
         assessor: Arc<Assessor>,
-        clock: fn() -> Time,
     ) -> Result<Scrubber> {
         let state = store.transactions.view().tree().get(&Table::Scrub.key())?.unwrap_or_default();
         let skipped = store.transactions.view().tree().get(&Table::Skipped.key())?.unwrap_or_default();
@@ -124,7 +123,7 @@ impl Scrubber {
             batches,
             mender,
             assessor,
-            clock,
+            clock: store.disks.clock,
             state: Mutex::new(state),
             skipped: Mutex::new(skipped),
             requests: Mutex::default(),
@@ -243,7 +242,7 @@ impl Scrubber {
             queue: VecDeque::new(),
             walk,
             metadata: None,
-            saved: Instant::now(),
+            saved: self.clock.now(),
             rest: self.batches.no_rest(),
         }
     }
@@ -253,7 +252,7 @@ impl Scrubber {
         while run.queue.len() <= BATCH && !run.walk.is_over() {
             run.queue.extend(self.catalog.next(&mut run.walk, 2 * BATCH)?.iter().map(|stripe| stripe.segment));
         }
-        let (began, job) = (Instant::now(), &run.job);
+        let (began, job) = (self.clock.now(), &run.job);
         let metadata = run.metadata.get_or_insert_with(|| self.scrub_labels(job));
         if !metadata.is_over() {
             self.scrub_metadata(metadata, job)?;
@@ -273,14 +272,14 @@ impl Scrubber {
             if !self.surveyor.is_small() {
                 self.surveyor.survey_all();
             }
-            let last = LastScrub { ended: (self.clock)().seconds, checked_bytes, mended_bytes };
+            let last = LastScrub { ended: self.clock.wall().seconds, checked_bytes, mended_bytes };
             self.save(|state| {
                 *state = ScrubState { last: Some(last), unfinished: None, paused: false };
                 let skipped = &mut *self.skipped.lock();
                 skipped.last = std::mem::take(&mut skipped.unfinished);
             })?;
-        } else if run.saved.elapsed() >= SAVE_EVERY {
-            run.saved = Instant::now();
+        } else if self.clock.since(run.saved) >= SAVE_EVERY {
+            run.saved = self.clock.now();
             self.save(|state| state.unfinished = Some(at))?;
         }
         Ok(is_over)

@@ -33,7 +33,7 @@ impl Surveys {
         Surveys {
             catalog,
             surveyor,
-            pace: Mutex::new((batches.no_rest(), Instant::now())),
+            pace: Mutex::new((batches.no_rest(), batches.clock.now())),
             batches,
             assessor,
             disks_changed,
@@ -50,14 +50,14 @@ impl Task for Surveys {
     fn due(&self) -> Due {
         match &mut *self.pace.lock() {
             _ if !self.has_work() => Due::Never,
-            (_, not_before) if Instant::now() < *not_before => Due::At(*not_before),
+            (_, not_before) if self.batches.clock.now() < *not_before => Due::At(*not_before),
             (rest, _) => self.batches.due(rest),
         }
     }
 
     fn run_batch(&self) -> Result<()> {
-        let (began, mut has_found_loss) = (Instant::now(), false);
-        while self.has_work() && began.elapsed() < MANNER.longest && !self.batches.is_stopping() {
+        let (began, mut has_found_loss) = (self.batches.clock.now(), false);
+        while self.has_work() && self.batches.clock.since(began) < MANNER.longest && !self.batches.is_stopping() {
             has_found_loss |= self.surveyor.step();
         }
         if has_found_loss {
@@ -66,7 +66,7 @@ impl Task for Surveys {
         }
         let (rest, not_before) = &mut *self.pace.lock();
         self.batches.rest(rest, began, MANNER);
-        *not_before = Instant::now() + PAUSE;
+        *not_before = self.batches.clock.now() + PAUSE;
         Ok(())
     }
 }

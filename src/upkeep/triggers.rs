@@ -11,9 +11,9 @@ use super::duties::{Duty, Lateness};
 use super::job::Request;
 use super::scheduler::Task;
 use super::{Evacuate, Keep, Repairer, ScrubState, Scrubber};
+use crate::clock::Clock;
 use crate::disk::{Condition, DiskId, Disks, Health};
 use crate::error::Result;
-use crate::fs::Time;
 use crate::store::{Catalog, Epoch, Store};
 use crate::wakeup::{Backoff, Due};
 
@@ -54,15 +54,15 @@ fn max_pause(disks: &Disks) -> Duration {
 
 impl Retry {
     fn after(last: Option<Retry>, took: Duration, used: u64, disks: &Disks) -> Retry {
-        let (now, least) = (Instant::now(), (10 * took).min(max_pause(disks)));
+        let (now, least) = (disks.clock.now(), (10 * took).min(max_pause(disks)));
         let mut backoff = last.map(|last| last.backoff).unwrap_or_default();
-        let pause = backoff.fail(FIRST_RETRY.max(least), max_pause(disks));
+        let pause = backoff.fail(disks.clock, FIRST_RETRY.max(least), max_pause(disks));
         let least = if disks.is_billed() { least.max(pause / MAX_SHORTENING) } else { least };
         Retry { used, earliest: now + least, latest: now + pause, backoff }
     }
 
-    fn is_due(&self, used: u64) -> bool {
-        Instant::now() >= if used < self.used { self.earliest } else { self.latest }
+    fn is_due(&self, used: u64, disks: &Disks) -> bool {
+        disks.clock.now() >= if used < self.used { self.earliest } else { self.latest }
     }
 }
 
@@ -105,9 +105,10 @@ impl RepairTrigger {
     fn overdue(&self, memory: &mut Memory) -> Vec<DiskId> {
         let is_away = |condition: Condition| condition.health != Health::Online && !condition.is_offline;
         let away = self.disks.all().into_iter().filter(|disk| is_away(disk.condition()));
-        memory.away =
-            away.map(|disk| (disk.id, memory.away.get(&disk.id).copied().unwrap_or_else(Instant::now))).collect();
-        let is_overdue = |since: &Instant| self.rebuild_after.is_some_and(|time| since.elapsed() >= time);
+        memory.away = away
+            .map(|disk| (disk.id, memory.away.get(&disk.id).copied().unwrap_or_else(|| self.disks.clock.now())))
+            .collect();
+        let is_overdue = |since: &Instant| self.rebuild_after.is_some_and(|time| self.disks.clock.since(since) >= time);
         memory.away.iter().filter(|(_, since)| is_overdue(since)).map(|(id, _)| *id).collect()
     }
 
@@ -119,11 +120,12 @@ impl RepairTrigger {
         let used = self.catalog.live_bytes();
         if let Some((request, made, used)) = memory.request.take() {
             let is_done = request.answer().is_some_and(|answer| answer.is_ok_and(|report| report.waiting.is_empty()));
-            memory.retry = (!is_done).then(|| Retry::after(memory.retry, made.elapsed(), used, &self.disks));
+            memory.retry =
+                (!is_done).then(|| Retry::after(memory.retry, self.disks.clock.since(made), used, &self.disks));
         } else if memory.retry.is_none() && self.repairer.unmet().is_some() {
             memory.retry = Some(Retry::after(None, Duration::ZERO, used, &self.disks));
         }
-        memory.retry.is_some_and(|retry| retry.is_due(used))
+        memory.retry.is_some_and(|retry| retry.is_due(used, &self.disks))
     }
 }
 
@@ -146,7 +148,7 @@ impl Task for RepairTrigger {
         let (is_needed, waits) = self.repairer.outlook(&evacuate);
         if self.repairer.has_unfinished_change() || (is_wanted && is_needed) {
             memory.request =
-                Some((self.repairer.request("repair", evacuate)?, Instant::now(), self.catalog.live_bytes()));
+                Some((self.repairer.request("repair", evacuate)?, self.disks.clock.now(), self.catalog.live_bytes()));
         } else {
             let is_waiting = self.repairer.review_waits(waits);
             memory.retry =
@@ -166,20 +168,14 @@ pub struct ScrubTrigger {
     scrubs_buckets: bool,
     /// When the pool was made, in seconds from 1970.
     born: Option<i64>,
-    clock: fn() -> Time,
+    clock: Clock,
     /// The last request, and the pause that follows if it fails.
     request: Mutex<Option<(Request, Backoff)>>,
     lateness: Lateness,
 }
 
 impl ScrubTrigger {
-    pub fn new(
-        store: &Store,
-        repairer: Arc<Repairer>,
-        scrubber: Arc<Scrubber>,
-        policy: &Policy,
-        clock: fn() -> Time,
-    ) -> ScrubTrigger {
+    pub fn new(store: &Store, repairer: Arc<Repairer>, scrubber: Arc<Scrubber>, policy: &Policy) -> ScrubTrigger {
         let (disks, epoch, request) = (store.disks.clone(), store.epoch.clone(), Mutex::default());
         let Policy { scrub: interval, scrubs_buckets, born, .. } = *policy;
         ScrubTrigger {
@@ -190,7 +186,7 @@ impl ScrubTrigger {
             interval,
             scrubs_buckets,
             born,
-            clock,
+            clock: store.disks.clock,
             request,
             lateness: Lateness::default(),
         }
@@ -200,7 +196,7 @@ impl ScrubTrigger {
     fn age_and_interval(&self, state: &ScrubState) -> Option<(i64, i64)> {
         let (interval, since) = self.interval.zip(state.last.map(|last| last.ended).or(self.born))?;
         let has_work = self.scrubs_buckets || self.disks.online().iter().any(|(_, link)| !link.profile().is_billed);
-        has_work.then(|| ((self.clock)().seconds.saturating_sub(since), interval.as_secs().max(1) as i64))
+        has_work.then(|| (self.clock.wall().seconds.saturating_sub(since), interval.as_secs().max(1) as i64))
     }
 
     fn is_wanted(&self, state: &ScrubState) -> bool {
@@ -210,7 +206,7 @@ impl ScrubTrigger {
     }
 
     fn has_just_failed(&self) -> bool {
-        self.backoff_after_failure().is_some_and(|backoff| backoff.paused_until().is_some())
+        self.backoff_after_failure().is_some_and(|backoff| backoff.paused_until(self.disks.clock).is_some())
     }
 
     fn backoff_after_failure(&self) -> Option<Backoff> {
@@ -228,7 +224,7 @@ impl Task for ScrubTrigger {
 
     fn run_batch(&self) -> Result<()> {
         let mut backoff = self.backoff_after_failure().unwrap_or_default();
-        backoff.fail(Backoff::MAX_FREE, max_pause(&self.disks));
+        backoff.fail(self.disks.clock, Backoff::MAX_FREE, max_pause(&self.disks));
         *self.request.lock() = Some((self.scrubber.request_unasked(self.scrubs_buckets)?, backoff));
         Ok(())
     }
@@ -238,7 +234,7 @@ impl Duty for ScrubTrigger {
     fn lapse(&self) -> Option<String> {
         let state = self.scrubber.try_state()?;
         let is_idle = self.epoch.has_begun() && !self.scrubber.is_requested();
-        let delay = self.lateness.seconds(is_idle && self.is_wanted(&state), (self.clock)().seconds);
+        let delay = self.lateness.seconds(is_idle && self.is_wanted(&state), self.clock.wall().seconds);
         // A pause is asked for too, so it counts only once a whole scrub has been left out.
         let is_skipped = |(age, interval): (i64, i64)| age >= interval + interval.max(MAX_SCRUB_DELAY);
         match self.scrubber.failure() {

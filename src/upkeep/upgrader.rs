@@ -3,7 +3,6 @@
 //! The pool works meanwhile, since the catalog searches the stripes themselves for as long as the lists are incomplete.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -54,7 +53,7 @@ impl Task for Upgrader {
     }
 
     fn run_batch(&self) -> Result<()> {
-        let (mut run, began) = (self.run.lock(), Instant::now());
+        let (mut run, began) = (self.run.lock(), self.batches.clock.now());
         let (job, mut rest) = run.take().unwrap_or_else(|| {
             let job = self.jobs.start("upgrade");
             job.expect(self.catalog.sealed_bytes());

@@ -209,7 +209,7 @@ impl Links {
         let reader = thread::spawn(move || _ = stuck.timed(true, |_| Ok((begin.send(()), released.recv()))));
         begun.recv().expect("the read begins");
         // Asking the link would not do: the call that this interrupts is older, and makes it slow only for now.
-        thread::sleep(SLOW);
+        link.timing().clock.sleep(SLOW);
         assert!(link.is_slow(), "a read of {SLOW:?} no longer makes a disk slow");
         Some(Stall(Some((release, reader))))
     }

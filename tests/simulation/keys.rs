@@ -145,7 +145,8 @@ fn a_disk_that_joins_during_a_change_of_keys_gets_it() -> Result<()> {
     let rig = &mut Rig::new(Setup { key: Some("old"), ..Setup::tiny(2, 1) }, 0)?;
     let options = rig.setup.options(Access::Read, 0);
     let revision = |bay: usize| {
-        let link = Link::new(Machine::new(rig.machine.image(), 0).media[bay].clone(), Default::default(), options.pace);
+        let link =
+            Link::new(Machine::new(rig.machine.image(), 0).media[bay].clone(), Default::default(), options.timing);
         link.medium().attach(false).ok()?;
         let Ok(Found::Disk { label, intact: true }) = Label::read(&link) else { return None };
         label.ring.map(|ring| ring.revision)

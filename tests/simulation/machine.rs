@@ -5,13 +5,16 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Instant;
 
 use fastrand::Rng;
 use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
 use peelfs::bucket::{Address, Bucket};
+use peelfs::clock::Clock;
 use peelfs::disk::{Area, Inodes, Medium, Name, Page, SECTOR, Space};
 
+use crate::clock::MadeUpTime;
 use crate::drive::Drive;
 use crate::guard::HUGE;
 use crate::server::{Remote, Server};
@@ -187,6 +190,9 @@ pub struct State {
     pub calls: Calls,
     /// Whether the process is gone, so that none of its calls reaches a disk.
     pub halted: bool,
+    /// Says until when a call that reaches the platters of a bay waits. With it, the disks are hard drives.
+    pub delay: Option<Box<dyn FnMut(usize) -> Instant + Send>>,
+    clock: Clock,
     traps: Vec<(u64, Trap)>,
     rng: Rng,
 }
@@ -199,9 +205,9 @@ pub struct Machine {
 
 impl Machine {
     pub fn new(image: Image, seed: u64) -> Machine {
-        let (moments, omitted, calls, halted, traps) = Default::default();
-        let state =
-            Arc::new(Mutex::new(State { image, moments, omitted, calls, halted, traps, rng: Rng::with_seed(seed) }));
+        let (moments, omitted, calls, halted, delay, traps) = Default::default();
+        let (clock, rng) = (MadeUpTime::own().clock(), Rng::with_seed(seed));
+        let state = Arc::new(Mutex::new(State { image, moments, omitted, calls, halted, delay, clock, traps, rng }));
         Machine::on(state)
     }
 
@@ -311,11 +317,19 @@ impl Port {
 }
 
 impl Disk {
+    fn await_platters(&self) {
+        let mut state = self.port.state.lock();
+        let (clock, until) = (state.clock, state.delay.as_mut().map(|delay| delay(self.port.bay)));
+        drop(state);
+        until.into_iter().for_each(|until| clock.wait(until, |_| false));
+    }
+
     fn call<T>(&self, call: impl FnOnce(&mut Bay, &mut Rng) -> Result<T, Errno>) -> io::Result<T> {
         self.port.request(|bay, rng| Ok(if bay.attached { call(bay, rng) } else { Err(Errno::EIO) }?))
     }
 
     fn changing(&self, change: impl FnOnce(&mut Bay, &mut Rng) -> Result<(), Errno>) -> io::Result<()> {
+        self.await_platters();
         let result = self.call(change);
         self.port.note_change();
         result
@@ -386,6 +400,12 @@ impl Medium for Disk {
         })
     }
 
+    fn drives(&self) -> Vec<peelfs::disk::Drive> {
+        let drive =
+            peelfs::disk::Drive { device: self.path.clone(), nameplate: Default::default(), is_rotational: true };
+        Vec::from_iter(self.port.state.lock().delay.is_some().then_some(drive))
+    }
+
     fn list(&self, area: Area, from: u64) -> io::Result<Page> {
         self.call(|bay, rng| match strikes(bay, rng, area, bay.faults.list) {
             true => Err(Errno::EIO),
@@ -404,6 +424,7 @@ impl Medium for Disk {
         assert!(is_aligned(offset, buf), "a read of {name:?} would fail with direct I/O");
         // Large buffers are mapped, so the allocator never hears of them.
         assert!(buf.len() < HUGE, "{} bytes of {name:?} are read at once", buf.len());
+        self.await_platters();
         self.port.touch(name);
         self.call(|bay, rng| match strikes(bay, rng, name.area, bay.faults.read) {
             true => Err(Errno::EIO),

@@ -10,6 +10,7 @@
 
 mod audit;
 mod bad_disks;
+mod clock;
 mod compaction;
 mod controls;
 mod costs;
@@ -42,6 +43,7 @@ mod snapshots;
 mod storms;
 mod stress;
 mod takeover;
+mod timeouts;
 mod trial;
 mod upgrade;
 mod way_back;

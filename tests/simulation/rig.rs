@@ -9,14 +9,15 @@ use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use peelfs::code::Layout;
 use peelfs::crypto::Cost;
-use peelfs::disk::DiskId;
+use peelfs::disk::{DiskId, Timing};
 use peelfs::error::Error;
-use peelfs::fs::{Ino, Kind, Time};
+use peelfs::fs::{Ino, Kind};
 use peelfs::pool::{self, Access, KeySource, Pool, PoolOptions, State};
 use peelfs::store::Codec;
 use peelfs::upkeep::Evacuate;
 
 use crate::audit::audit;
+use crate::clock::MadeUpTime;
 use crate::machine::{Filesystem, Image, Machine};
 use crate::model::Model;
 use crate::operation::{Noise, Operation};
@@ -42,6 +43,7 @@ pub struct Setup {
     pub small: u64,
     pub index: Option<PathBuf>,
     pub threads: bool,
+    pub timeout: Duration,
     /// Whether its users take snapshots and share bytes.
     pub sharing: bool,
     pub codec: Option<Codec>,
@@ -65,6 +67,8 @@ impl Setup {
             small: u64::MAX,
             index: None,
             threads: false,
+            // A stall that is staged lasts until its job ends, and is not meant to fault the disk.
+            timeout: Duration::from_secs(3600),
             sharing: false,
             codec: None,
             key: None,
@@ -82,12 +86,9 @@ impl Setup {
     }
 
     pub fn options(&self, access: Access, seed: u64) -> PoolOptions {
-        let mut options =
-            PoolOptions { seed, clock: || Time { seconds: 1 << 30, nanos: 0 }, ..PoolOptions::new(access) };
-        (options.pace.threads, options.store.threads) = (self.threads, self.threads);
+        let mut options = PoolOptions { seed, ..PoolOptions::new(access) };
         if !self.threads {
-            // A run must not depend on how fast this computer is.
-            options.pace.timeout = Duration::from_secs(3600);
+            options.timing = Timing { timeout: self.timeout, ..MadeUpTime::own().timing() };
         }
         (options.store.segment, options.store.journal) = (self.segment, self.journal);
         // So few stripes are read or cached at a time that these pools are large to the catalog.

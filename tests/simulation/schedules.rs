@@ -1,18 +1,18 @@
 //! What a mounted pool does by the clock, in made-up time: the history that it keeps, and invariant 14.
 
-use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use peelfs::fs::{Ino, Time, Title};
+use peelfs::fs::{Ino, Title};
 use peelfs::meta::{Key, Table};
 use peelfs::pool::{Access, Pool, PoolOptions, Schedule, State};
 use peelfs::store::Need;
 use peelfs::upkeep::Keep;
 
+use crate::clock::MadeUpTime;
 use crate::machine::{Filesystem, Machine};
 use crate::operation::{Noise, Operation};
 use crate::rig::{Rig, Setup};
@@ -22,8 +22,6 @@ const HOUR: i64 = 3600;
 const DAY: i64 = 24 * HOUR;
 /// 1 January 2026.
 const NEW_YEAR: i64 = 1_767_225_600;
-
-thread_local!(static CLOCK: Cell<i64> = const { Cell::new(0) });
 
 /// A pool with one file, whose size counts its changes.
 struct Scheduled {
@@ -43,10 +41,9 @@ impl Scheduled {
     }
 
     fn mount_with(&mut self, time: i64, schedule: Schedule) -> Result<()> {
-        CLOCK.set(time);
+        MadeUpTime::own().set_date(time);
         let (rig, events) = (&mut self.rig, self.events.clone());
         let options = PoolOptions {
-            clock: || Time { seconds: CLOCK.get(), nanos: 0 },
             events: Arc::new(move |event| events.lock().unwrap().push(format!("{} {:?}", event.name, event.job))),
             ..rig.setup.options(Access::Write, rig.rng.u64(..))
         };
@@ -70,7 +67,7 @@ impl Scheduled {
 
     /// Sets the clock, and lets upkeep do what is most urgent.
     fn run_at(&self, time: i64) {
-        CLOCK.set(time);
+        MadeUpTime::own().set_date(time);
         (0..16).take_while(|_| self.rig.pool.upkeep().take_turn()).for_each(drop);
     }
 
@@ -97,7 +94,7 @@ impl Scheduled {
 
     /// Checks that at `time` just these have lapsed, and that status says so in every way.
     fn ensure_lapses(&self, time: i64, names: &[&str]) -> Result<()> {
-        CLOCK.set(time);
+        MadeUpTime::own().set_date(time);
         self.rig.pool.watcher.look(false);
         let status = self.rig.pool.reporter.status()?;
         ensure!(status.lapses.iter().map(|lapse| &lapse.name).eq(names), "{:?} in place of {names:?}", status.lapses);

@@ -9,6 +9,7 @@
 pub(super) mod groups;
 mod ledger;
 pub(super) mod obsolete;
+pub(super) mod outputs;
 pub(super) mod records;
 pub(super) mod redundancy;
 pub(super) mod sharing;
@@ -31,6 +32,7 @@ use crate::meta::{Table, Tree};
 use groups::{Group, Members, Share};
 use ledger::Ledger;
 use obsolete::{Found, Obsolete, ObsoleteShards};
+use outputs::Outputs;
 use records::{DAMAGED, Opening, Records};
 use sharing::Sharing;
 use tables::{DEAD, Rank};
@@ -64,15 +66,6 @@ impl Walk {
     }
 }
 
-/// Keeps the shards of a stripe that is being written from being taken for garbage.
-pub struct Output<'a>(&'a Catalog, Serial);
-
-impl Drop for Output<'_> {
-    fn drop(&mut self) {
-        self.0.outputs.lock().remove(&self.1);
-    }
-}
-
 pub struct Catalog {
     tree: Arc<RwLock<Tree>>,
     records: Records,
@@ -82,7 +75,7 @@ pub struct Catalog {
     ledger: RwLock<Ledger>,
     /// This is locked after the ledger, by whoever moves shards between the two.
     obsolete: Mutex<ObsoleteShards>,
-    outputs: Mutex<BTreeSet<Serial>>,
+    pub(super) outputs: Outputs,
     news: Mutex<News>,
 }
 
@@ -368,15 +361,6 @@ impl Catalog {
     pub(super) fn adjust(&self, changes: &[Turned]) {
         let mut ledger = self.ledger.write();
         changes.iter().for_each(|change| ledger.adjust(*change));
-    }
-
-    pub(super) fn begin_output(&self, serial: Serial) -> Output<'_> {
-        self.outputs.lock().insert(serial);
-        Output(self, serial)
-    }
-
-    pub(super) fn outputs(&self) -> BTreeSet<Serial> {
-        self.outputs.lock().clone()
     }
 
     /// Adds a stripe whose shards are durable. With `keep`, it stays until [`Catalog::let_go`] even if it is dead.

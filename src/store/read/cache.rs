@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use clru::{CLruCache, WeightScale};
 use parking_lot::Mutex;
 
+use crate::clock::Clock;
 use crate::disk::{DiskResult, Link, Serial, Ticket};
 use crate::store::stripe::shard::{Checksums, Part};
 
@@ -50,6 +51,7 @@ impl Reading {
 type Entry = (Reading, Cell<Instant>);
 
 pub struct Cache {
+    clock: Clock,
     capacity: usize,
     parts: Mutex<Parts>,
     tables: Mutex<Fifo<(Serial, usize), Checksums>>,
@@ -111,19 +113,25 @@ impl Parts {
         let mut found = [&self.ahead, &self.used].into_iter().chain(small).filter_map(|parts| parts.peek(&key));
         let (reading, last_use) = &found.find(|entry| Arc::ptr_eq(entry.value.0.ticket.link(), link))?.value;
         if using {
-            last_use.set(Instant::now());
+            last_use.set(link.timing().clock.now());
         }
         Some(reading.clone())
     }
 }
 
 impl Cache {
-    pub fn new(bytes: usize) -> Cache {
+    pub fn new(bytes: usize, clock: Clock) -> Cache {
         let capacity = bytes - bytes / 8;
         let widest = capacity.saturating_mul(MAX_WIDENING);
         let [ahead, used, small] = [widest, widest, bytes / 128].map(fifo);
         let parts = Parts { ahead, used, small, limit: capacity, widened: None };
-        Cache { capacity, parts: Mutex::new(parts), tables: Mutex::new(fifo(bytes / 8)), last_miss: Mutex::default() }
+        Cache {
+            clock,
+            capacity,
+            parts: Mutex::new(parts),
+            tables: Mutex::new(fifo(bytes / 8)),
+            last_miss: Mutex::default(),
+        }
     }
 
     /// Its usual capacity.
@@ -135,7 +143,7 @@ impl Cache {
     pub fn widen(&self, bytes: usize) {
         let (bytes, parts) = (bytes.min(self.capacity.saturating_mul(MAX_WIDENING)), &mut *self.parts.lock());
         if bytes > self.capacity {
-            (parts.limit, parts.widened) = (parts.limit.max(bytes), Some(Instant::now()));
+            (parts.limit, parts.widened) = (parts.limit.max(bytes), Some(self.clock.now()));
         }
     }
 
@@ -158,7 +166,9 @@ impl Cache {
         // It is widened for helpers, which need their room while other streams read cells that are not lost.
         let most = *limit - if widened.is_some() { *limit / 4 } else { reserve.min(*limit / 4) };
         let is_full = |ahead: &Fifo<Key, Entry>| bytes_in(ahead) > most;
-        while is_full(ahead) && ahead.back().is_some_and(|(_, oldest)| oldest.value.1.get().elapsed() > ABANDONED) {
+        while is_full(ahead)
+            && ahead.back().is_some_and(|(_, oldest)| self.clock.since(oldest.value.1.get()) > ABANDONED)
+        {
             ahead.pop_back();
         }
         !is_full(ahead)
@@ -173,7 +183,7 @@ impl Cache {
             false => &mut parts.ahead,
         };
         // One that is larger than the whole cache is not kept.
-        let _ = tier.put_with_weight(key, Weighed { value: (reading, Instant::now().into()), bytes });
+        let _ = tier.put_with_weight(key, Weighed { value: (reading, self.clock.now().into()), bytes });
         parts.trim();
     }
 
@@ -209,13 +219,13 @@ impl Cache {
 
     pub fn expire(&self) {
         let parts = &mut *self.parts.lock();
-        if parts.widened.take_if(|since| since.elapsed() > KEPT_AS_HELPER).is_some() {
+        if parts.widened.take_if(|since| self.clock.since(since) > KEPT_AS_HELPER).is_some() {
             parts.limit = self.capacity;
             parts.trim();
         }
         let used = if parts.widened.is_some() { KEPT_AS_HELPER } else { KEPT_AFTER_USE };
         for (parts, kept) in parts.all().into_iter().zip([KEPT_UNUSED, used, KEPT_AFTER_USE]) {
-            parts.retain(|_, entry| entry.value.1.get().elapsed() < kept);
+            parts.retain(|_, entry| self.clock.since(entry.value.1.get()) < kept);
         }
     }
 }
@@ -226,7 +236,7 @@ mod tests {
 
     #[test]
     fn a_read_that_is_made_again_is_not_taken_for_the_next_in_turn() {
-        let cache = Cache::new(1 << 20);
+        let cache = Cache::new(1 << 20, Clock::default());
         let follows = [4..5, 4..5, 5..6].map(|blocks| cache.follows_last_miss(&(Serial(1), 0, blocks)));
         assert_eq!(follows, [false, false, true]);
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::cache::{Cache, Reading};
 use super::solve::{self, Source};
@@ -119,7 +119,7 @@ impl Cached<'_> {
 impl Source for Cached<'_> {
     fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>> {
         let started: Vec<_> = cells.iter().map(|(cell, link)| self.start(*cell, link, blocks, Lane::Read)).collect();
-        let deadline = Instant::now() + HEDGE_DELAY;
+        let deadline = self.disks.clock.now() + HEDGE_DELAY;
         let finish = |(reading, fresh): (Reading, bool)| {
             let outcome = reading.wait((!patient).then_some(deadline))?;
             Some((outcome.unwrap_or_else(|error| Part::unread(blocks.clone(), &error)), fresh))

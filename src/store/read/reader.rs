@@ -6,7 +6,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Instant;
 
 use super::cache::{Cache, Reading};
 use super::cached::{Cached, HEDGE_DELAY};
@@ -69,7 +68,7 @@ fn portions(stripe: &Stripe, range: Range<usize>) -> impl Iterator<Item = Portio
 impl Reader {
     /// `cache` is the memory for blocks that were read.
     pub(in crate::store) fn new(disks: Arc<Disks>, suspects: Arc<Suspects>, costs: Arc<Costs>, cache: usize) -> Reader {
-        Reader { disks, suspects, costs, cache: Arc::new(Cache::new(cache)) }
+        Reader { cache: Arc::new(Cache::new(cache, disks.clock)), disks, suspects, costs }
     }
 
     /// A reader of the same disks that has read nothing yet, with `cache` bytes of memory of its own.
@@ -121,7 +120,7 @@ impl Reader {
             portions(stripe, range.clone()).map(start).collect()
         };
         let started: Vec<Vec<_>> = located.iter().map(start).collect();
-        let deadline = Instant::now() + HEDGE_DELAY;
+        let deadline = self.disks.clock.now() + HEDGE_DELAY;
         let finish = |(located, started): (&Located, Vec<_>)| match located {
             Located::Memory(slice) => Ok(vec![slice.clone()]),
             Located::Striped(stripe, range) => {
@@ -147,7 +146,7 @@ impl Reader {
         let is_by_choice = cached.link(portion.cell).is_some() && cached.nearest_link(portion.cell).is_none();
         let mut distrusted = BTreeSet::new();
         for tries in 1.. {
-            let began = Instant::now();
+            let began = self.disks.clock.now();
             let mut solver = Solver::new(&self.disks, stripe, cached);
             if late || is_by_choice {
                 solver.avoid(slot);
@@ -156,7 +155,7 @@ impl Reader {
                 solver.find_strays(&self.disks, &distrusted);
             }
             let part = solver.solve(&[portion.cell], portion.blocks.clone()).remove(0);
-            solver.tally.micros = began.elapsed().as_micros() as u64;
+            solver.tally.micros = self.disks.clock.since(began).as_micros() as u64;
             let failed = (!is_by_choice).then_some(solver.places[slot].disk);
             self.report(stripe, solver.flawed(), &solver.tally, failed.as_slice());
             if part.is_sound(&portion.blocks) {

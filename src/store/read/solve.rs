@@ -141,7 +141,7 @@ impl<'a, S: Source> Solver<'a, S> {
     pub fn await_retry(&self, tries: usize) -> bool {
         let working = |slot: usize| self.links[slot].as_ref().filter(|link| link.fault().is_none());
         let failing = (0..self.links.len()).filter(|slot| self.has_failed(*slot)).find_map(working);
-        failing.zip(PAUSES.get(tries - 1)).map(|(link, pause)| link.pace().pause(*pause)).is_some()
+        failing.zip(PAUSES.get(tries - 1)).map(|(link, pause)| link.timing().clock.sleep(*pause)).is_some()
     }
 
     /// Reads all that has not been read of every slot that can be.

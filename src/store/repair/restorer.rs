@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use super::examine::{Examination, FLAW, Order};
 use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Ticket};
@@ -92,7 +91,7 @@ impl Restorer {
             return Outcome { failure: Some(Error::NoSpace), ..Outcome::default() };
         }
         let claim = stripe.claim();
-        let began = Instant::now();
+        let began = self.disks.clock.now();
         let examination = Examination::of(&self.disks, stripe, order);
         let mut outcome = Outcome {
             tally: examination.cost(),
@@ -110,7 +109,7 @@ impl Restorer {
         } else if outcome.inconsistent {
             flawed.extend(&order.rehearse);
         }
-        outcome.tally.micros = began.elapsed().as_micros() as u64;
+        outcome.tally.micros = self.disks.clock.since(began).as_micros() as u64;
         let failed = if order.rehearse.is_empty() { examination.failed_disks() } else { Vec::new() };
         self.reader.report(stripe, flawed, &outcome.tally, &failed);
         if !failed.is_empty() {

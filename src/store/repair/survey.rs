@@ -271,7 +271,7 @@ impl Surveyor {
         let page = survey.link.submit(Lane::Upkeep, move |link| link.list_shards(from)).wait()?;
         // An output becomes a stripe before it stops being an output. So whatever else was listed is met among the
         // stripes from now on, or is obsolete, or will never be named.
-        let outputs = self.catalog.outputs();
+        let outputs = self.catalog.outputs.all();
         for (serial, slot) in page.names.iter().filter_map(|name| parse_shard_name(name)) {
             if !outputs.contains(&serial) {
                 survey.files.entry(slot).or_default().insert(serial.0);

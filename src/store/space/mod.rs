@@ -205,7 +205,8 @@ impl Space {
         let (used, reclaimable, dropped) = self.catalog.usage();
         // Compaction waits while disks are away.
         let scattered = if limits.margin < limits.t { 0 } else { reclaimable };
-        let expected = freeing.filter(|freeing| freeing.removed.is_none_or(|at| at.elapsed() < FREEING_TIMEOUT));
+        let expected =
+            freeing.filter(|freeing| freeing.removed.is_none_or(|at| self.disks.clock.since(at) < FREEING_TIMEOUT));
         let late =
             expected.map_or(0, |freeing| freeing.fit + i128::from(freeing.bytes) - i128::from(limits.fit)).max(0);
         let free = limits.room(pending) + late + i128::from(scattered) + i128::from(dropped);
@@ -224,7 +225,8 @@ impl Space {
         // Space that only refills the reserve is not free.
         let deficit = limits.headroom.min(0) * i128::from(limits.headroom_segment) / i128::from(limits.shard.max(1));
         let fit = i128::from(limits.fit) + deficit;
-        let late = freeing.filter(|freeing| freeing.removed.is_some_and(|at| at.elapsed() < FREEING_TIMEOUT));
+        let late =
+            freeing.filter(|freeing| freeing.removed.is_some_and(|at| self.disks.clock.since(at) < FREEING_TIMEOUT));
         let late = late.map_or(0, |late| (late.fit + i128::from(late.bytes) - fit).clamp(0, late.bytes.into()) as u64);
         if bytes > 0 {
             *freeing = Some(Freeing { fit, bytes: bytes + late, removed: None });
@@ -233,7 +235,10 @@ impl Space {
 
     /// Measures the disks once the shards of [`Space::begin_removal`] have gone.
     pub(super) fn end_removal(&self) {
-        self.freeing.lock().iter_mut().for_each(|freeing| _ = freeing.removed.get_or_insert_with(Instant::now));
+        self.freeing
+            .lock()
+            .iter_mut()
+            .for_each(|freeing| _ = freeing.removed.get_or_insert_with(|| self.disks.clock.now()));
         self.measure();
     }
 
@@ -354,7 +359,7 @@ impl Space {
     pub fn await_freed(&self) {
         let online = self.disks.online();
         let freeing: Vec<_> = online.iter().map(|(_, link)| link.submit(Lane::Upkeep, Link::await_freed)).collect();
-        let deadline = Instant::now() + FREEING_TIMEOUT;
+        let deadline = self.disks.clock.now() + FREEING_TIMEOUT;
         // A disk that fails at this has no more to give.
         freeing.iter().for_each(|freed| _ = freed.wait_until(deadline));
         self.measure();

@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 
 use crate::disk::{Buf, Disk, DiskError, DiskId, Disks, Lane, Link, Serial};
 use crate::error::{Error, Result, fail};
-use crate::store::catalog::Output;
+use crate::store::catalog::outputs::Output;
 use crate::store::space::rooms;
 use crate::store::stripe::encode::encode;
 use crate::store::stripe::geometry::Geometry;
@@ -107,7 +107,7 @@ impl Sealer {
         loop {
             self.epoch.check_writable()?;
             let serial = self.epoch.next_serial();
-            let output = self.catalog.begin_output(serial);
+            let output = self.catalog.outputs.begin(serial);
             let written = self.write(draft, serial, attempt == ATTEMPTS);
             written.iter().for_each(|stripe| self.space.note_stripe(stripe.padded_len()));
             self.space.recount();

@@ -5,7 +5,6 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -264,10 +263,7 @@ impl Writer {
 
     /// Waits for the stripes that are being written, which were placed by the disks as they were then.
     pub fn await_seals(&self) {
-        let begun = self.catalog.outputs();
-        while !self.catalog.outputs().is_disjoint(&begun) {
-            std::thread::sleep(Duration::from_millis(2));
-        }
+        self.catalog.outputs.await_begun();
     }
 
     /// Tells whether the bytes of a segment's stripe are known to be no less safe in one that was written now.

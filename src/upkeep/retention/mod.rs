@@ -12,8 +12,9 @@ pub use keep::Keep;
 
 use super::duties::{Duty, Lateness};
 use super::scheduler::Task;
+use crate::clock::Clock;
 use crate::error::{Error, Result};
-use crate::fs::{Snapshots, Time, Title};
+use crate::fs::{Snapshots, Title};
 use crate::meta::{SnapshotId, Table};
 use crate::store::{Epoch, Need, Store, Transactions};
 use crate::text::shown_bytes;
@@ -33,7 +34,7 @@ pub struct Retention {
     transactions: Arc<Transactions>,
     snapshots: Snapshots,
     keep: Keep,
-    clock: fn() -> Time,
+    clock: Clock,
     /// Held for the length of a turn. The first turn reads them from the tree.
     records: Mutex<Option<Records>>,
     /// Never held for long, so that status can always have it.
@@ -65,7 +66,7 @@ impl Records {
 
 impl Retention {
     /// Without any rule there is none, so nothing expires.
-    pub(super) fn new(store: &Store, snapshots: Snapshots, keep: Keep, clock: fn() -> Time) -> Option<Retention> {
+    pub(super) fn new(store: &Store, snapshots: Snapshots, keep: Keep) -> Option<Retention> {
         let (epoch, transactions) = (store.epoch.clone(), store.transactions.clone());
         let (records, last_turn, lateness) = Default::default();
         keep.rules().next().map(|_| Retention {
@@ -73,7 +74,7 @@ impl Retention {
             transactions,
             snapshots,
             keep,
-            clock,
+            clock: store.disks.clock,
             records,
             last_turn,
             lateness,
@@ -195,7 +196,7 @@ impl Retention {
     /// Saves the marks of an idle spell, and whether it has ended, as the pool closes.
     pub(super) fn finish(&self) {
         if let Some(records) = &mut *self.records.lock()
-            && self.check_newest(records, (self.clock)().seconds).is_ok()
+            && self.check_newest(records, self.clock.wall().seconds).is_ok()
         {
             self.save(records);
         }
@@ -212,12 +213,12 @@ impl Retention {
 impl Task for Retention {
     /// The scheduler is woken by each look at the disks, so this needs no timer that a suspend would stop.
     fn due(&self) -> Due {
-        Due::now_if(self.is_time((self.clock)().seconds) && self.epoch.is_writable() && self.snapshots.is_ready())
+        Due::now_if(self.is_time(self.clock.wall().seconds) && self.epoch.is_writable() && self.snapshots.is_ready())
     }
 
     /// A failure is a lapse, and is tried again.
     fn run_batch(&self) -> Result<()> {
-        let (mut records, time) = (self.records.lock(), (self.clock)().seconds);
+        let (mut records, time) = (self.records.lock(), self.clock.wall().seconds);
         let failure = self.take_turn(&mut records, time).err();
         let warning = records.as_ref().and_then(|records| records.counts.warning());
         if let Some(warning) = warning.as_ref().filter(|new| self.warning().as_ref() != Some(new)) {
@@ -231,7 +232,7 @@ impl Task for Retention {
 
 impl Duty for Retention {
     fn lapse(&self) -> Option<String> {
-        let (now, last) = ((self.clock)().seconds, self.last_turn.lock().clone());
+        let (now, last) = (self.clock.wall().seconds, self.last_turn.lock().clone());
         // Nothing changes in a pool that was mounted read-only.
         let is_late = self.lateness.seconds(self.epoch.has_begun() && self.is_time(now), now) >= MAX_DELAY;
         let cause = match last.and_then(|turn| turn.failure) {
