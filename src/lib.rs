@@ -22,6 +22,9 @@ pub mod disk;
 pub mod error;
 #[doc(hidden)]
 pub mod fs;
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+pub mod fuzz;
 #[doc(hidden)]
 pub mod meta;
 #[doc(hidden)]

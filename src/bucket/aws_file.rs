@@ -36,7 +36,7 @@ impl AwsFile {
         Ok(AwsFile::parse(&decode(&bytes)))
     }
 
-    fn parse(text: &str) -> AwsFile {
+    pub(crate) fn parse(text: &str) -> AwsFile {
         let (mut sections, mut section) = (BTreeMap::new(), None::<&mut Section>);
         // The setting without a value that the next lines may belong to, and how far it is indented.
         let mut parent: Option<(String, usize)> = None;
@@ -64,7 +64,7 @@ impl AwsFile {
 }
 
 /// Windows saves UTF-16 with a mark. Bytes of any other code page can only be in comments.
-fn decode(bytes: &[u8]) -> Zeroizing<String> {
+pub(crate) fn decode(bytes: &[u8]) -> Zeroizing<String> {
     let wide = |unit: fn([u8; 2]) -> u16| {
         let units = bytes.as_chunks().0.iter().copied().map(unit);
         char::decode_utf16(units).map(|character| character.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()

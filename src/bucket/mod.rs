@@ -7,7 +7,7 @@
 //! - A client is never made without an endpoint and keys, and asks no other host.
 
 mod address;
-mod aws_file;
+pub(crate) mod aws_file;
 mod bundle;
 #[cfg(test)]
 mod canned;

@@ -46,7 +46,7 @@ pub enum MountRequest {
 
 #[derive(Deserialize)]
 #[serde(untagged)]
-enum Heard {
+pub(crate) enum Heard {
     Mount(MountRequest),
     Pool(Request),
 }
@@ -67,7 +67,7 @@ pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()>
 }
 
 /// Reads a request, or gives the reason to refuse it.
-fn hear(source: impl Read) -> io::Result<Result<Heard, &'static str>> {
+pub(crate) fn hear(source: impl Read) -> io::Result<Result<Heard, &'static str>> {
     let mut line = Vec::new();
     if BufReader::new(source.take(MAX_REQUEST_LEN + 1)).read_until(b'\n', &mut line)? as u64 > MAX_REQUEST_LEN {
         return Ok(Err("the request is longer than the 1 MiB that a daemon takes; name fewer things at a time"));

@@ -4,7 +4,7 @@ mod address;
 mod alerts;
 mod background;
 mod client;
-mod control;
+pub(crate) mod control;
 mod held;
 mod mounts;
 mod options;

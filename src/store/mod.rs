@@ -21,7 +21,7 @@ mod reclaimer;
 mod repair;
 mod space;
 mod streams;
-mod stripe;
+pub(crate) mod stripe;
 mod txn;
 mod version;
 mod write;

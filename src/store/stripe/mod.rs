@@ -1,12 +1,12 @@
 //! A sealed segment: which disks hold its shards, and what is known to be wrong with them.
 
-pub(super) mod encode;
-pub(super) mod frames;
-pub(super) mod geometry;
+pub(crate) mod encode;
+pub(crate) mod frames;
+pub(crate) mod geometry;
 pub(super) mod ids;
-pub(super) mod packing;
+pub(crate) mod packing;
 pub(super) mod segment;
-pub(super) mod shard;
+pub(crate) mod shard;
 pub(super) mod slice;
 mod unpack;
 pub(super) mod weight;
