@@ -1,5 +1,7 @@
 //! Cutting the power after every write, sync and removal of every workload.
 
+use std::ops::Range;
+
 use anyhow::{Context, Result};
 use peelfs::disk::{Area, Name};
 use peelfs::pool::{Access, Pool};
@@ -31,15 +33,27 @@ pub fn run(workload: Workload, (width, t): (usize, usize), seed: u64, cuts: &mut
     checked.with_context(|| format!("{}, any {t} of {width}", workload.name))
 }
 
+/// Runs every workload on these of the [`LAYOUTS`], which must make at least `min_cuts` cuts.
+fn cut_every_workload(layouts: Range<usize>, min_cuts: usize) {
+    let count = workloads::ALL.len();
+    let cuts = seeds::in_parallel((layouts.start * count) as u64..(layouts.end * count) as u64, |seed, cuts| {
+        let (layout, workload) = (seed as usize / count, seed as usize % count);
+        run(workloads::ALL[workload], LAYOUTS[layout % LAYOUTS.len()], seed, cuts)
+    });
+    let total: usize = cuts.iter().map(|cuts| cuts.at_work + cuts.in_recovery).sum();
+    println!("{total} cuts");
+    assert!(total >= min_cuts || seeds::replayed().is_some(), "only {cuts:?}");
+}
+
 #[test]
 fn what_was_synced_survives_a_cut_at_any_moment() {
-    let mut cuts = Cuts::default();
-    seeds::each((workloads::ALL.len() * LAYOUTS.len()) as u64, |seed| {
-        let (layout, workload) = (seed as usize / workloads::ALL.len(), seed as usize % workloads::ALL.len());
-        run(workloads::ALL[workload], LAYOUTS[layout % LAYOUTS.len()], seed, &mut cuts)
-    });
-    println!("{cuts:?}");
-    assert!(cuts.at_work + cuts.in_recovery >= 10_000 || seeds::replayed().is_some(), "only {cuts:?}");
+    cut_every_workload(0..1, 1_000);
+}
+
+#[test]
+#[ignore = "slow: run tests/full"]
+fn what_was_synced_survives_a_cut_on_the_other_layouts() {
+    cut_every_workload(1..LAYOUTS.len(), 9_000);
 }
 
 #[test]

@@ -4,6 +4,7 @@
 //!
 //! ```text
 //! cargo test --test simulation                                    # the fixed seeds
+//! cargo test --test simulation -- --ignored                       # the longer runs of them
 //! PEELFS_SIM_FOR=2h cargo test --test simulation -- --nocapture   # new seeds, for as long as asked
 //! PEELFS_SIM_SEED=1234 cargo test --test simulation NAME          # one seed again
 //! ```

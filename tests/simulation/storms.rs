@@ -4,6 +4,7 @@
 //! a rare one twice in a row.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use anyhow::{Context, Result};
 use fastrand::Rng;
@@ -38,6 +39,14 @@ struct Marks {
 }
 
 impl Marks {
+    fn plus(mut self, other: Marks) -> Marks {
+        for (job, strikes) in other.strikes {
+            let sums = self.strikes.entry(job).or_default();
+            strikes.into_iter().for_each(|(mishap, count)| *sums.entry(mishap).or_default() += count);
+        }
+        Marks { outlived: self.outlived + other.outlived, ..self }
+    }
+
     fn assert_reached(&self, mishaps: &[Mishap]) {
         self.strikes.iter().for_each(|(job, strikes)| println!("{job}: {strikes:?}"));
         println!("{} runs had more than t disks destroyed", self.outlived);
@@ -219,20 +228,32 @@ fn setup(seed: u64, filesystem: Filesystem) -> Setup {
     Setup { disks, spares: SPARES, filesystem, buckets, sharing: seed % 5 == 4, ..Setup::tiny(width, t).packed(seed) }
 }
 
-#[test]
-fn no_mishap_in_any_job_loses_what_was_fully_redundant() {
-    let mut marks = Marks::default();
-    seeds::each(150, |seed| {
+/// Runs a long storm for each of the `fixed` seeds.
+fn long_storms(fixed: Range<u64>) -> Marks {
+    let tallies = seeds::in_parallel(fixed, |seed, marks| {
         // The larger segments have cells of several blocks, and a journal that carries more.
         let (segment, journal) = if seed % 4 == 3 { (256 << 10, 512 << 10) } else { (48 << 10, 96 << 10) };
         Trial::run(Setup { segment, journal, ..setup(seed, Filesystem::ROOMY) }, seed, |trial| {
             trial.stock(FILES)?;
             trial.heal()?;
-            let mut storm = Storm::new(trial, &mut marks);
+            let mut storm = Storm::new(trial, marks);
             storm.steps(40)?;
             storm.finish()
         })
     });
+    tallies.into_iter().fold(Marks::default(), Marks::plus)
+}
+
+#[test]
+fn no_mishap_in_any_job_loses_what_was_fully_redundant() {
+    let marks = long_storms(0..POOLS.len() as u64);
+    assert!(!marks.strikes.is_empty() || seeds::replayed().is_some(), "no mishap struck");
+}
+
+#[test]
+#[ignore = "slow: run tests/full"]
+fn every_mishap_strikes_every_job_and_loses_nothing() {
+    let marks = long_storms(POOLS.len() as u64..150);
     use Mishap::*;
     // A destruction is refused while t disks are harmed, so it is counted by the run and not by the job.
     marks.assert_reached(&[Leave, ReadErrors(0), Errors(0), NoBytes, NoInodes, NoReserve, PowerCut, Kill]);
