@@ -27,6 +27,7 @@ fn is_encrypted(pool: &Path) -> bool {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn every_frozen_pool_opens_whole() {
     need_root();
     let pools: Vec<_> =
@@ -143,7 +144,9 @@ fn two_copies_of_an_encrypted_pool_never_use_the_same_salt() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_of_format_1_gets_snapshots() {
+    need_root();
     let rig = thaw(&frozen().join("v1/crashed.tar.gz"));
     rig.mount("");
     rig.peelfs(["snapshot", "create", "mnt", "old"]).ok();

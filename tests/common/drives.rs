@@ -25,6 +25,7 @@ impl Rig {
 
     /// Makes the image of `path`, of `mib` MiB, with the command line `mkfs`.
     pub fn format(&self, path: &Path, mib: usize, mkfs: &str) {
+        need_root();
         let (image, mut words) = (path.with_extension("img"), mkfs.split(' '));
         File::create(&image).unwrap().set_len((mib * MIB) as u64).unwrap();
         run(Command::new(words.next().unwrap()).args(words).arg(&image)).ok();

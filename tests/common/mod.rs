@@ -6,6 +6,7 @@
 mod drives;
 mod gate;
 mod load;
+mod tier;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -28,11 +29,13 @@ pub use self::{
     drives::{Frozen, PowerSwitch, Stopped},
     gate::{Call, Gate, Verdict},
     load::{Busy, Spinning},
+    tier::{confine, is_second_tier, need_fuse, need_root},
 };
 
 pub const PEELFS: &str = env!("CARGO_BIN_EXE_peelfs");
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
+const NOT_FOUND: &str = "`tests/prepare` installs other programs, and only a test marked #[ignore] may call them.";
 
 /// How a program ended.
 #[derive(Debug)]
@@ -70,9 +73,9 @@ impl Ran {
 
 #[track_caller]
 pub fn run(command: &mut Command) -> Ran {
-    let output = command.stdin(Stdio::null()).output();
+    let output = confine(command).stdin(Stdio::null()).output();
     let output =
-        output.unwrap_or_else(|error| panic!("{:?} cannot be run; is it installed? {error}", command.get_program()));
+        output.unwrap_or_else(|error| panic!("{:?} cannot be run: {error}. {NOT_FOUND}", command.get_program()));
     let text = |bytes| String::from_utf8(bytes).expect("the output is text");
     Ran { code: output.status.code().unwrap_or(-1), out: text(output.stdout), err: text(output.stderr) }
 }
@@ -83,7 +86,7 @@ pub struct Started(Child);
 impl Started {
     /// Starts `command`, with its output in pipes.
     pub fn new(command: &mut Command) -> Started {
-        Started(command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
+        Started(confine(command).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
     }
 
     pub fn interrupt(&self) {
@@ -118,12 +121,10 @@ impl Drop for Started {
 /// Runs a shell script in `directory`, and returns what it printed. It must succeed.
 #[track_caller]
 pub fn sh(directory: &Path, script: &str) -> String {
-    run(Command::new("bash").args(["-euo", "pipefail", "-c", script]).current_dir(directory)).ok().out
-}
-
-#[track_caller]
-pub fn need_root() {
-    assert!(nix::unistd::geteuid().is_root(), "this test mounts drives or acts as other users, so it must run as root");
+    let ran = run(Command::new("bash").args(["-euo", "pipefail", "-c", script]).current_dir(directory));
+    // A script may go on after a program was not found.
+    assert!(!ran.err.contains(": command not found"), "{}{NOT_FOUND}", ran.err);
+    ran.ok().out
 }
 
 /// Waits until `condition` holds. The limit only keeps a broken build from hanging.
@@ -235,16 +236,6 @@ pub fn is_running(pid: Pid) -> bool {
     fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
 }
 
-/// Installs the programs that the tests call. If it cannot, those that need one fail and name it.
-fn prepare() {
-    static ONCE: std::sync::Once = std::sync::Once::new();
-    if nix::unistd::geteuid().is_root() {
-        ONCE.call_once(|| {
-            drop(Command::new("bash").arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/prepare")).status())
-        });
-    }
-}
-
 pub struct Rig {
     directory: tempfile::TempDir,
     /// The disks that commands are given.
@@ -259,7 +250,7 @@ pub struct Rig {
 impl Rig {
     /// Empty directories for `disks` disks.
     pub fn bare(disks: usize) -> Rig {
-        prepare();
+        need_fuse();
         let directory = tempfile::Builder::new().prefix("peelfs-test-").tempdir().unwrap();
         fs::set_permissions(directory.path(), PermissionsExt::from_mode(0o755)).unwrap();
         let root = directory.path().canonicalize().unwrap();
@@ -289,7 +280,10 @@ impl Rig {
 
     pub fn command(&self) -> Command {
         let mut command = Command::new(PEELFS);
-        command.envs(&self.env).env("PEELFS_STATE_DIR", self.path("state")).current_dir(self.directory.path());
+        confine(&mut command)
+            .envs(&self.env)
+            .env("PEELFS_STATE_DIR", self.path("state"))
+            .current_dir(self.directory.path());
         command
     }
 

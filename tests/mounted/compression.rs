@@ -20,6 +20,7 @@ fn available(rig: &Rig) -> usize {
 }
 
 #[test]
+#[ignore = "needs the C++ headers: run tests/full"]
 fn headers_shrink_four_times_as_a_tar_and_as_small_files_and_any_mount_reads_them() {
     for copy in ["tar -cf headers.tar -C /usr include", "cp -r /usr/include/linux /usr/include/c++ ."] {
         let rig = Rig::bare(6);
@@ -52,6 +53,7 @@ fn noise_costs_no_more_than_without_compression() {
 }
 
 #[test]
+#[ignore = "needs fallocate: run tests/full"]
 fn compaction_and_reshape_keep_it_on_a_mount_that_does_not_compress() {
     let rig = Rig::bare(6);
     rig.create(&[]).ok();
@@ -90,6 +92,7 @@ fn df_follows_what_the_very_bytes_that_are_deleted_took() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn what_df_promises_fits_even_if_only_the_bytes_that_compressed_were_deleted() {
     let rig = Rig::bare(3);
     rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 32));

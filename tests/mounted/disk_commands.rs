@@ -34,6 +34,7 @@ fn count(rig: &Rig, disk: usize, field: &str) -> u64 {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_offline_drive_can_be_unmounted_and_comes_back_anywhere_for_what_it_missed() {
     let mut rig = Rig::bare(3);
     rig.ext4(&rig.disks[0], 48);
@@ -61,6 +62,7 @@ fn an_offline_drive_can_be_unmounted_and_comes_back_anywhere_for_what_it_missed(
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_offline_disk_is_neither_taken_back_nor_rebuilt_unasked() {
     let rig = filled(7, "rebuild_after=0s");
     let held = count(&rig, 0, "shard_bytes");
@@ -163,6 +165,7 @@ fn cancelled(rig: &Rig, change: &[&str], crash: bool) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_add_and_a_replace_can_be_cancelled() {
     let rig = filled(6, "");
     let expected = snapshot(&rig.mnt);
@@ -176,6 +179,7 @@ fn an_add_and_a_replace_can_be_cancelled() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_remove_and_a_reshape_can_be_cancelled() {
     let rig = filled(7, "");
     write_synced(&rig.file("b"), &noise(2, 36 * MIB));
@@ -187,6 +191,7 @@ fn a_remove_and_a_reshape_can_be_cancelled() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_change_that_waits_can_be_cancelled() {
     let rig = filled(6, "rebuild_after=off");
     let expected = snapshot(&rig.mnt);
@@ -204,6 +209,7 @@ fn a_change_that_waits_can_be_cancelled() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn ctrl_c_leaves_the_job_running_and_a_cancel_keeps_what_was_rebuilt() {
     let rig = filled(6, "");
     let expected = snapshot(&rig.mnt);
@@ -257,6 +263,7 @@ fn a_new_disk_that_the_mount_does_not_name_is_warned_of() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_disk_whose_drive_is_not_mounted_is_warned_of_until_it_is_moved() {
     const WARNING: &str = "no drive is mounted there";
     let rig = Rig::bare(5);
@@ -272,6 +279,7 @@ fn a_disk_whose_drive_is_not_mounted_is_warned_of_until_it_is_moved() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_disk_that_is_stored_in_the_pool_itself_is_refused() {
     let rig = Rig::mounted(3);
     fs::create_dir(rig.file("inner")).unwrap();
@@ -288,6 +296,7 @@ fn a_disk_that_is_stored_in_the_pool_itself_is_refused() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_repair_without_room_says_so_and_is_not_called_done() {
     let rig = Rig::bare(8);
     rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 24));
@@ -315,6 +324,7 @@ fn a_repair_without_room_says_so_and_is_not_called_done() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_repair_that_waited_for_room_goes_on_when_files_are_deleted() {
     let rig = Rig::bare(7);
     rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 24));

@@ -18,6 +18,7 @@ fn on_drives(disks: usize, options: &str) -> Rig {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_power_cut_under_a_busy_mount_loses_nothing_that_was_synced() {
     let mut rig = on_drives(6, "");
     let all = rig.disks.clone();
@@ -43,6 +44,7 @@ fn a_power_cut_under_a_busy_mount_loses_nothing_that_was_synced() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn drives_that_die_under_a_busy_mount_are_faulted_and_catch_up() {
     let rig = on_drives(6, "");
     let writer = Busy::start(&rig.file("busy"));
@@ -63,6 +65,7 @@ fn drives_that_die_under_a_busy_mount_are_faulted_and_catch_up() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_write_to_a_drive_that_turned_read_only_never_counts() {
     let rig = on_drives(4, "rebuild_after=off");
     write_synced(&rig.file("before"), &noise(1, 4 * MIB));
@@ -82,6 +85,7 @@ fn a_write_to_a_drive_that_turned_read_only_never_counts() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_drive_whose_writes_hang_is_faulted_and_everything_carries_on() {
     let rig = on_drives(4, "io_timeout=2s");
     write_synced(&rig.file("before"), &noise(1, 4 * MIB));

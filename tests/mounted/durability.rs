@@ -92,12 +92,14 @@ os.link(f"/proc/self/fd/{file}", "new", dst_dir_fd=os.open(".", 0))'"#,
 ];
 
 #[test]
+#[ignore = "needs setfattr: run tests/full"]
 fn with_dirsync_every_change_of_names_is_durable_on_return() {
     assert_each_is_durable("dirsync", &CHANGES_OF_NAMES);
 }
 
 /// This is also all that a `sync` export over NFS has to go by, since nfsd's own commit of metadata never arrives.
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn with_sync_every_change_is_durable_on_return() {
     need_root();
     let others = [
@@ -122,6 +124,7 @@ fn with_sync_every_change_is_durable_on_return() {
 }
 
 #[test]
+#[ignore = "needs setfattr: run tests/full"]
 fn every_change_through_a_file_with_o_sync_is_durable_on_return() {
     assert_each_is_durable(
         "",
@@ -142,6 +145,7 @@ fn every_change_through_a_file_with_o_sync_is_durable_on_return() {
 }
 
 #[test]
+#[ignore = "needs fio: run tests/full"]
 fn asynchronous_direct_writes_with_o_sync_survive_a_crash() {
     let rig = pool("");
     for engine in ["libaio", "io_uring"] {
@@ -249,7 +253,7 @@ impl Mapper {
         );
         let mut command = Command::new("env");
         command.args(wrapper).args(["python3", "-u", "-c", &program]).current_dir(rig.path(""));
-        let mut mapper = Mapper(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
+        let mut mapper = Mapper(confine(&mut command).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
         let said = BufReader::new(mapper.0.stdout.as_mut().unwrap()).read_line(&mut String::new());
         assert!(said.unwrap() > 0, "the mapping process failed");
         mapper
@@ -270,6 +274,7 @@ impl Drop for Mapper {
 }
 
 #[test]
+#[ignore = "needs python3: run tests/full"]
 fn stores_into_a_mapping_survive_each_signal_that_ends_the_daemon() {
     let rig = pool("");
     for signal in [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP] {
@@ -282,6 +287,7 @@ fn stores_into_a_mapping_survive_each_signal_that_ends_the_daemon() {
 }
 
 #[test]
+#[ignore = "needs python3: run tests/full"]
 fn a_store_during_sigterm_is_kept_or_refused() {
     const COUNT: &str = "done = mmap.mmap(os.open('done', os.O_RDWR), 0); print()
 for count in range(1, 1 << 62):
@@ -301,6 +307,7 @@ for count in range(1, 1 << 62):
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn unmount_keeps_stores_into_a_mapping_in_another_namespace() {
     need_root();
     let rig = pool("");
@@ -312,6 +319,7 @@ fn unmount_keeps_stores_into_a_mapping_in_another_namespace() {
 }
 
 #[test]
+#[ignore = "needs python3: run tests/full"]
 fn pages_survive_a_crash_after_msync_and_after_close_and_a_commit() {
     let rig = pool("");
     for ending in ["pages.flush()", "pages.close(); os.fsync(os.open('mnt', 0))"] {
@@ -323,6 +331,7 @@ fn pages_survive_a_crash_after_msync_and_after_close_and_a_commit() {
 }
 
 #[test]
+#[ignore = "needs python3: run tests/full"]
 fn tar_saves_a_sparse_file_whose_only_data_is_in_a_mapping() {
     let rig = pool("");
     sparse(&rig.file("file"), MIB);
@@ -345,6 +354,7 @@ fn map(file: &File) -> MmapMut {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_few_stores_into_a_mapping_on_a_full_pool_are_kept() {
     let rig = pool_on(Rig::tmpfs, "");
     let mut pages = map(&sparse(&rig.file("file"), 128 * KIB));
@@ -356,6 +366,7 @@ fn a_few_stores_into_a_mapping_on_a_full_pool_are_kept() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn stores_that_find_no_room_are_not_read_back_and_fail_every_fsync() {
     const LEN: usize = 4 * DRIVE_MIB * MIB;
     let rig = pool_on(Rig::tmpfs, "");
@@ -376,6 +387,7 @@ fn stores_that_find_no_room_are_not_read_back_and_fail_every_fsync() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn unmount_reports_stores_that_it_could_not_keep() {
     need_root();
     let rig = pool("");
@@ -398,6 +410,7 @@ fn shut_down_drives(rig: &Rig) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn with_sync_a_failed_commit_fails_the_call_and_leaves_nothing_stale_in_the_kernel() {
     let uncached = |rig: &Rig, what: &str| sh(&rig.mnt, &format!("stat --cached=never -c {what}")).trim().to_owned();
 
@@ -417,6 +430,7 @@ fn with_sync_a_failed_commit_fails_the_call_and_leaves_nothing_stale_in_the_kern
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn allow_root_keeps_other_users_out_of_all_that_the_kernel_has_cached() {
     need_root();
     // They belong to a third user, so that root's use of them also leaves their ACLs in the kernel's cache.
@@ -460,6 +474,7 @@ fn allow_root_keeps_other_users_out_of_all_that_the_kernel_has_cached() {
 
 /// An unmount opens the root with `O_SYNC`, to wait for pages that are being written back. That takes a thread.
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn only_root_can_make_a_thread_wait_for_pages() {
     need_root();
     let rig = pool("allow_other");

@@ -20,6 +20,7 @@ fn encrypted(disks: usize) -> Rig {
 }
 
 #[test]
+#[ignore = "needs setfattr: run tests/full"]
 fn no_disk_index_or_log_shows_what_the_pool_holds() {
     const FILL: &str = "mkdir SECRET-directory; cd SECRET-directory; seq -f SECRET-name-%g 3000 | xargs touch
         seq -f SECRET-%g 300000 > large; ln -s SECRET-target link; setfattr -n user.SECRET -v SECRET large
@@ -140,6 +141,7 @@ fn the_index_is_used_again_and_one_that_was_changed_is_not_believed() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn the_key_is_in_no_argument_or_environment_and_the_daemon_leaves_no_core() {
     need_root();
     let rig = encrypted(2);
@@ -177,6 +179,7 @@ fn daemon_remembers(rig: &Rig, bytes: &[u8]) -> bool {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn the_daemon_keeps_no_passphrase_in_its_memory() {
     need_root();
     // The allocator overwrites the start of what is freed, so the ends are looked for.

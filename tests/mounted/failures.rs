@@ -250,6 +250,7 @@ fn the_index_is_never_trusted_wrongly() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_index_on_a_full_drive_moves_to_memory() {
     let rig = Rig::bare(4);
     rig.create(&[]).ok();
@@ -375,6 +376,7 @@ fn after_kill_9_the_next_mount_clears_the_dead_one_and_has_what_was_synced() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn extract_keeps_everything_and_writes_nothing_to_the_disks() {
     need_root();
     let (rig, _) = filled();
@@ -404,6 +406,7 @@ fn extract_keeps_everything_and_writes_nothing_to_the_disks() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn other_users_can_read_no_shard_and_give_no_order() {
     need_root();
     let (rig, _) = filled();

@@ -43,6 +43,7 @@ fn damage_that_a_drill_meets_is_mended() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_scrub_reads_the_medium_where_direct_io_quietly_uses_the_page_cache() {
     let rig = Rig::bare(3);
     let (drive, image) = (&rig.disks[0], rig.disks[0].with_extension("img"));
@@ -100,6 +101,7 @@ fn scrubbed_in_the_future() -> Rig {
 }
 
 #[test]
+#[ignore = "needs faketime: run tests/full"]
 fn a_scrub_dated_in_the_future_is_not_called_recent() {
     let status = scrubbed_in_the_future().peelfs(["status", "mnt"]).out;
     let line = status.lines().find(|line| line.starts_with("scrub")).unwrap();
@@ -107,6 +109,7 @@ fn a_scrub_dated_in_the_future_is_not_called_recent() {
 }
 
 #[test]
+#[ignore = "needs faketime: run tests/full"]
 fn a_scrub_dated_in_the_future_is_due() {
     let rig = scrubbed_in_the_future();
     rig.remount("");
@@ -114,6 +117,7 @@ fn a_scrub_dated_in_the_future_is_due() {
 }
 
 #[test]
+#[ignore = "needs faketime: run tests/full"]
 fn a_pool_made_in_the_future_is_due_for_its_first_scrub() {
     let rig = Rig::bare(3);
     in_the_future(&rig, "create");

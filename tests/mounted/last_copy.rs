@@ -39,6 +39,7 @@ fn replace(rig: &Rig, old: usize, new: &str) -> Ran {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_second_replace_moves_again_what_the_first_had_moved_to_a_dead_drive() {
     let (mut rig, expected) = filled();
     [0, 1].into_iter().for_each(|disk| lose(&rig, disk));
@@ -56,6 +57,7 @@ fn a_second_replace_moves_again_what_the_first_had_moved_to_a_dead_drive() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn copies_that_rot_on_the_new_drive_are_mended_from_the_old_before_it_goes() {
     let (mut rig, expected) = filled();
     [0, 1].into_iter().for_each(|disk| lose(&rig, disk));
@@ -76,6 +78,7 @@ fn copies_that_rot_on_the_new_drive_are_mended_from_the_old_before_it_goes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_stays_writable_when_the_replacement_for_a_dead_disk_dies_too() {
     let (mut rig, expected) = filled();
     [0, 1].into_iter().for_each(|disk| lose(&rig, disk));
@@ -92,6 +95,7 @@ fn a_pool_stays_writable_when_the_replacement_for_a_dead_disk_dies_too() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_disk_that_returns_keeps_its_old_copies_until_their_successors_are_seen_to_be_sound() {
     for harm in ["rot that is known", "rot that is not", "gone"] {
         let rig = Rig::bare(3);
@@ -119,6 +123,7 @@ fn a_disk_that_returns_keeps_its_old_copies_until_their_successors_are_seen_to_b
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_cancel_takes_shards_back_from_the_new_drive_where_the_old_copies_have_rotted() {
     let (mut rig, expected) = filled();
     [0, 1].into_iter().for_each(|disk| lose(&rig, disk));
@@ -135,6 +140,7 @@ fn a_cancel_takes_shards_back_from_the_new_drive_where_the_old_copies_have_rotte
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_old_disk_that_is_offline_stays_in_the_pool_while_it_has_the_only_sound_copies() {
     let (mut rig, expected) = filled();
     replace_half_way(&mut rig, 2);
@@ -158,6 +164,7 @@ fn an_old_disk_that_is_offline_stays_in_the_pool_while_it_has_the_only_sound_cop
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_cancel_does_not_give_up_a_replacement_that_is_only_offline() {
     let (mut rig, expected) = filled();
     lose(&rig, 2);

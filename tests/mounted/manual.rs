@@ -45,6 +45,7 @@ set -x
 "#;
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn the_commands_in_the_manual_work() {
     need_root();
     let project = Path::new(env!("CARGO_MANIFEST_DIR"));

@@ -63,6 +63,7 @@ fn check(script: &str) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_remount_to_read_only_makes_everything_durable() {
     check(
         r#"peelfs mount -o commit=1h,allow_root,nosuid $PWD/d? mnt
@@ -84,6 +85,7 @@ fn a_remount_to_read_only_makes_everything_durable() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_remount_changes_the_kernels_flags_and_refuses_other_changes() {
     check(
         r#"echo "$PWD/d? $PWD/mnt fuse.peelfs sync,commit=1h,nofail 0 0" > fstab
@@ -106,6 +108,7 @@ fn a_remount_changes_the_kernels_flags_and_refuses_other_changes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_that_was_mounted_read_only_begins_to_write_and_frees_its_orphans() {
     check(
         r#"peelfs mount $PWD/d? mnt
@@ -135,6 +138,7 @@ fn a_pool_that_was_mounted_read_only_begins_to_write_and_frees_its_orphans() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_with_too_few_disks_becomes_writable_only_when_they_are_back() {
     check(
         r#"mkdir away; mv d2 d3 away
@@ -151,6 +155,7 @@ fn a_pool_with_too_few_disks_becomes_writable_only_when_they_are_back() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_remount_does_not_write_over_the_history_of_disks_that_came_back() {
     check(
         r#"peelfs mount d1 d2 d3 mnt
@@ -170,6 +175,7 @@ fn a_remount_does_not_write_over_the_history_of_disks_that_came_back() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_overlay_keeps_its_upper_layer_on_a_pool() {
     check(
         r#"mkdir -p lower/{gone,moved,again}/sub merged
@@ -199,6 +205,7 @@ fn an_overlay_keeps_its_upper_layer_on_a_pool() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_container_that_binds_the_parent_as_a_slave_outlives_the_daemon() {
     check(
         r#"POINT=srv/pool
@@ -219,6 +226,7 @@ fn a_container_that_binds_the_parent_as_a_slave_outlives_the_daemon() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_namespace_that_holds_an_unmounted_pool_is_named_and_unmount_ends_it() {
     check(
         r#"peelfs mount -o commit=1h d? mnt
@@ -238,6 +246,7 @@ fn a_namespace_that_holds_an_unmounted_pool_is_named_and_unmount_ends_it() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn other_holders_of_an_unmounted_pool_are_told_apart() {
     check(
         r#"peelfs mount -o commit=1h d? mnt
@@ -261,6 +270,7 @@ fn other_holders_of_an_unmounted_pool_are_told_apart() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn root_clears_the_dead_mount_of_a_user() {
     check(
         r#"mkdir dev; mount -t tmpfs none dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse

@@ -116,6 +116,7 @@ fn scrub_runs_on_its_schedule() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_paused_scrub_stays_paused_and_resumes_where_it_was() {
     // Small drives make for many small stripes, and a busy pool makes the scrub rest between them.
     let rig = Rig::bare(4);
@@ -268,6 +269,7 @@ fn a_rebuild_survives_a_crash_and_a_further_failure() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_added_disk_makes_a_full_pool_larger() {
     let mut rig = Rig::bare(6);
     rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 48));
@@ -340,6 +342,7 @@ fn on_event_hears_of_each_kind_of_event() {
 }
 
 #[test]
+#[ignore = "needs promtool: run tests/full"]
 fn the_metrics_pass_promtool() {
     let mut rig = Rig::bare(4);
     rig.disks[0] =

@@ -49,7 +49,7 @@ fn like_ext4_for_good(make: impl Fn(&Path), check: impl Fn(&Path)) {
 
 fn crash_and_mount(rig: &Rig) {
     rig.kill(Signal::SIGKILL);
-    rig.mount("allow_other");
+    rig.mount("");
 }
 
 #[track_caller]

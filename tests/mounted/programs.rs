@@ -14,6 +14,7 @@ fn lose_two_disks(rig: &Rig) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_second_rsync_finds_nothing_to_change() {
     need_root();
     let rig = Rig::mounted(6);
@@ -43,6 +44,7 @@ fn a_second_rsync_finds_nothing_to_change() {
 }
 
 #[test]
+#[ignore = "needs git: run tests/full"]
 fn git_clones_collects_and_checks_a_repository() {
     let rig = Rig::mounted(6);
     let git = |script: &str| {
@@ -65,6 +67,7 @@ fn git_clones_collects_and_checks_a_repository() {
 }
 
 #[test]
+#[ignore = "needs sqlite3: run tests/full"]
 fn sqlite_keeps_every_transaction_of_concurrent_writers_in_wal_mode() {
     let rig = Rig::mounted(6);
     let sql = |statements: &str| sh(&rig.mnt, &format!("sqlite3 -bail -cmd '.timeout 60000' db \"{statements}\""));

@@ -71,6 +71,7 @@ fn assert_way_back(rig: &Rig) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn renames_to_longer_names_are_refused_in_time() {
     const FILES: usize = 8000;
     let rig = pool_on(|rig, disk| rig.tmpfs(disk, 8));
@@ -83,6 +84,7 @@ fn renames_to_longer_names_are_refused_in_time() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn holes_that_split_extents_are_refused_in_time() {
     const HOLES: usize = 150_000;
     let rig = pool_on(|rig, disk| rig.tmpfs(disk, 4));
@@ -105,6 +107,7 @@ fn punch() -> FallocateFlags {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_file_of_very_many_extents_can_be_punched_and_truncated_on_a_full_pool() {
     const EXTENTS: u64 = 100_000;
     let rig = pool_on(|rig, disk| rig.tmpfs(disk, 16));
@@ -135,6 +138,7 @@ fn a_file_of_very_many_extents_can_be_punched_and_truncated_on_a_full_pool() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn small_stripes_are_merged_before_the_inodes_run_out() {
     let rig = pool_on(|rig, disk| {
         rig.format(disk, KIB, "mkfs.ext4 -q -T largefile4 -N 128 -E lazy_journal_init=1");
@@ -151,6 +155,7 @@ fn small_stripes_are_merged_before_the_inodes_run_out() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_that_is_out_of_inodes_is_full_and_says_why() {
     let rig = pool_on(|rig, disk| rig.mount_drive(disk, &["-t", "tmpfs", "-o", "size=32m,nr_inodes=500", "tmpfs"]));
     let (warnings_before, inodes_before) = (rig.sentences("warnings"), rig.disk_status(0)["free_inodes"].as_u64());
@@ -168,6 +173,7 @@ fn a_pool_that_is_out_of_inodes_is_full_and_says_why() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_write_waits_for_the_space_that_btrfs_frees_late() {
     let rig = pool_on(|rig, disk| {
         rig.format(disk, 128, "mkfs.btrfs -q");
@@ -181,6 +187,7 @@ fn a_write_waits_for_the_space_that_btrfs_frees_late() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn data_stays_out_of_the_reserve_though_btrfs_counts_new_blocks_late() {
     let rig = pool_on(|rig, disk| {
         rig.format(disk, 256, "mkfs.btrfs -q");
@@ -210,6 +217,7 @@ fn on_ext3() -> Rig {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn without_fallocate_the_reserve_still_holds_space() {
     let rig = on_ext3();
     rig.remount("commit=1h");
@@ -227,6 +235,7 @@ fn without_fallocate_the_reserve_still_holds_space() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn without_fallocate_an_idle_pool_writes_nothing() {
     let rig = on_ext3();
     write_synced(&rig.file("file"), &noise(1, MIB));
@@ -301,21 +310,25 @@ const ADD: &[&str] = &["disk", "add", "mnt", "new"];
 const REPLACE: &[&str] = &["disk", "replace", "mnt", "d1", "new"];
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_that_was_left_without_bytes_deletes() {
     assert_way_back(&Stuck::thaw("bytes").rig);
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_that_was_left_without_inodes_deletes() {
     assert_way_back(&Stuck::thaw("inodes").rig);
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_that_was_left_without_bytes_takes_a_new_disk() {
     [ADD, REPLACE].iter().for_each(|command| Stuck::thaw("bytes").takes_a_disk(command));
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_that_was_left_without_inodes_takes_a_new_disk() {
     [ADD, REPLACE].iter().for_each(|command| Stuck::thaw("inodes").takes_a_disk(command));
 }

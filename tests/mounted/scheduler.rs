@@ -39,11 +39,13 @@ fn a_rebuild_overtakes(mut rig: Rig, job: &[&str]) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_rebuild_overtakes_a_rebalance() {
     a_rebuild_overtakes(filled(), &["disk", "add", "mnt", "d6"]);
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_rebuild_overtakes_a_reshape() {
     let rig = filled();
     rig.peelfs(["disk", "add", "mnt", "d6"]).ok();

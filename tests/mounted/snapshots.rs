@@ -32,6 +32,7 @@ fn used(rig: &Rig) -> usize {
 }
 
 #[test]
+#[ignore = "needs setfattr: run tests/full"]
 fn a_snapshot_keeps_the_files_through_changes_a_crash_and_the_loss_of_disks() {
     let rig = Rig::bare(6);
     rig.create(&[]).ok();
@@ -64,6 +65,7 @@ fn a_snapshot_keeps_the_files_through_changes_a_crash_and_the_loss_of_disks() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn not_even_root_changes_a_snapshot_and_others_have_the_rights_that_they_had() {
     need_root();
     let rig = Rig::bare(3);
@@ -155,6 +157,7 @@ fn stores_into_a_mapping_are_in_the_snapshot() {
 }
 
 #[test]
+#[ignore = "needs setfattr: run tests/full"]
 fn diff_names_each_change() {
     let rig = Rig::mounted(3);
     sh(&rig.mnt, &format!("{TREE}; echo 1 > saved; echo 1 > disguised; echo > same"));
@@ -188,6 +191,7 @@ fn diff_names_each_change() {
 }
 
 #[test]
+#[ignore = "needs setfattr: run tests/full"]
 fn a_rollback_keeps_later_snapshots_and_can_be_undone() {
     let rig = Rig::mounted(6);
     sh(&rig.mnt, TREE);
@@ -263,6 +267,7 @@ fn cp_shares_bytes_which_stay_shared_through_every_job() {
 }
 
 #[test]
+#[ignore = "needs faketime: run tests/full"]
 fn the_schedule_takes_and_expires_only_its_own_and_lets_an_idle_pool_sleep() {
     let rig = Rig::bare(3);
     rig.create(&[]).ok();
@@ -314,6 +319,7 @@ fn the_schedule_takes_and_expires_only_its_own_and_lets_an_idle_pool_sleep() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn the_schedule_leaves_a_full_pool_alone() {
     let rig = Rig::bare(3);
     rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 16));

@@ -150,6 +150,7 @@ fn crowd(rig: &Rig, drive: &Path) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn on_six_drives_the_space_of_every_other_file_can_be_written_again() {
     // Files far smaller than a segment leave it half dead, and larger ones leave some wholly so.
     for len in [100 * KIB, 3 * MIB] {
@@ -182,12 +183,14 @@ fn fill_twice(sizes: &[usize]) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn df_predicts_what_fits_on_disks_of_mixed_sizes() {
     fill_twice(&[48, 48, 64, 64, 64, 96, 96]);
     fill_twice(&[32, 32, 48, 48, 64, 64, 96, 128]);
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_full_pool_of_many_disks_is_filled_again_in_wide_stripes() {
     let rig = pool_on(Rig::tmpfs, &[128; 9]);
     let (gone, kept): (Files, Files) = fill(&rig, 0, MIB).iter().partition(|(seed, _)| seed % 3 == 0);
@@ -199,6 +202,7 @@ fn a_full_pool_of_many_disks_is_filled_again_in_wide_stripes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn df_predicts_what_fits_in_directories_that_share_a_filesystem() {
     for drives in [&[(6, 160)][..], &[(3, 60), (2, 80), (1, 40), (1, 40)]] {
         let mut rig = Rig::bare(0);
@@ -215,6 +219,7 @@ fn df_predicts_what_fits_in_directories_that_share_a_filesystem() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn on_a_full_pool_a_write_gets_the_space_of_the_file_just_deleted() {
     let rig = pool_on(Rig::tmpfs, &[32; 6]);
     let mut files = fill(&rig, 0, 512 * KIB);
@@ -232,6 +237,7 @@ fn on_a_full_pool_a_write_gets_the_space_of_the_file_just_deleted() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn thinly_scattered_deletes_give_their_space_back_too() {
     let rig = pool_on(Rig::tmpfs, &[32; 6]);
     let (gone, kept): (Files, Files) = fill(&rig, 0, 32 * KIB).iter().partition(|(seed, _)| seed % 40 == 0);
@@ -244,6 +250,7 @@ fn thinly_scattered_deletes_give_their_space_back_too() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn writers_who_compete_for_freed_space_are_not_refused_while_there_is_some() {
     let rig = pool_on(Rig::tmpfs, &[32; 6]);
     let (gone, mut kept): (Files, Files) = fill(&rig, 0, 100 * KIB).iter().partition(|(seed, _)| seed % 4 == 0);
@@ -268,6 +275,7 @@ fn writers_who_compete_for_freed_space_are_not_refused_while_there_is_some() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_that_is_full_of_names_can_be_emptied() {
     let rig = pool_on(Rig::tmpfs, &[8; 6]);
     let empty = free(&rig.mnt);
@@ -283,6 +291,7 @@ fn a_pool_that_is_full_of_names_can_be_emptied() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn disks_that_another_program_has_filled_make_the_pool_full_once_too_few_are_left() {
     let rig = pool_on(Rig::tmpfs, &[32; 6]);
     (0..20).for_each(|seed| write_synced(&rig.file(seed.to_string()), &noise(seed, MIB)));
@@ -307,6 +316,7 @@ fn disks_that_another_program_has_filled_make_the_pool_full_once_too_few_are_lef
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn what_was_accepted_is_kept_when_another_program_then_fills_the_disks() {
     for crowded in [3..4, 0..6] {
         let rig = pool_on(Rig::tmpfs, &[64; 6]);
@@ -323,6 +333,7 @@ fn what_was_accepted_is_kept_when_another_program_then_fills_the_disks() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn so_is_what_eight_streams_have_written() {
     let rig = pool_on(Rig::tmpfs, &[64; 6]);
     rig.remount("commit=1h");
@@ -340,6 +351,7 @@ fn so_is_what_eight_streams_have_written() {
 
 /// A large disk that is nearly empty holds no reserve file, and `fallocate` fills it before the pool can take any.
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn what_was_accepted_is_kept_when_a_large_drive_is_filled_at_a_stroke() {
     for sharing in [1, 6] {
         let mut rig = Rig::bare(6);
@@ -363,6 +375,7 @@ fn what_was_accepted_is_kept_when_a_large_drive_is_filled_at_a_stroke() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn deleting_truncating_and_overwriting_give_the_space_back() {
     let rig = pool_on(Rig::tmpfs, &[64; 6]);
     rig.remount("commit=200ms");
@@ -381,6 +394,7 @@ fn deleting_truncating_and_overwriting_give_the_space_back() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn mostly_dead_segments_are_compacted_beside_readers_and_writers() {
     const PIECE: usize = 32 * KIB;
     const PIECES: usize = 1024;
@@ -420,6 +434,7 @@ fn mostly_dead_segments_are_compacted_beside_readers_and_writers() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn checkpoints_keep_the_journal_bounded() {
     let rig = pool_on(Rig::tmpfs, &[256; 6]);
     let file = File::create(rig.file("file")).unwrap();
@@ -455,6 +470,7 @@ fn a_preallocated_file_filled_at_random_takes_little_more_than_its_ideal_size() 
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_idle_pool_does_no_disk_io() {
     let rig = pool_on(Rig::ext4, &[48; 6]);
     rig.remount("commit=500ms");

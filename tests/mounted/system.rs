@@ -81,6 +81,7 @@ impl Drop for Service {
 }
 
 #[test]
+#[ignore = "needs systemd-analyze: run tests/full"]
 fn the_units_pass_verification_and_leave_the_mount_visible() {
     let rig = Rig::bare(0);
     for name in UNITS {
@@ -122,6 +123,7 @@ fn the_service_waits_for_a_late_disk_and_is_ready_only_when_it_answers() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_line_of_fstab_works_through_the_real_mount() {
     need_root();
     let rig = Rig::bare(4);
@@ -160,6 +162,7 @@ fn a_line_of_fstab_works_through_the_real_mount() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_of_fstab_is_stopped_whether_it_is_in_use_dead_or_not_mounted() {
     let rig = Rig::mounted(4);
     let path = format!("{}:/usr/bin:/bin", Path::new(PEELFS).parent().unwrap().display());
@@ -181,7 +184,9 @@ fn a_pool_of_fstab_is_stopped_whether_it_is_in_use_dead_or_not_mounted() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_dead_mount_is_not_taken_for_a_closing_pool_whose_device_number_it_got() {
+    need_root();
     let mut rig = Rig::bare(6);
     let (closing, dead) = (rig.disks[..3].to_vec(), rig.disks[3..].to_vec());
     for disks in [&closing, &dead] {
@@ -217,6 +222,7 @@ fn a_dead_mount_is_not_taken_for_a_closing_pool_whose_device_number_it_got() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn unmount_ends_the_daemon_although_a_container_has_a_copy_of_the_mount() {
     let rig = Rig::mounted(4);
     rig.mount_drive(&rig.path("bound"), &["--bind", rig.mnt.to_str().unwrap()]);
@@ -238,6 +244,7 @@ fn unmount_ends_the_daemon_although_a_container_has_a_copy_of_the_mount() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_user_without_privileges_mounts_through_fusermount3() {
     need_root();
     let rig = Rig::bare(0);
@@ -259,6 +266,7 @@ fn a_user_without_privileges_mounts_through_fusermount3() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn without_fuse_the_message_says_what_to_change() {
     need_root();
     let rig = Rig::bare(0);
@@ -295,6 +303,7 @@ fn every_command_has_help_with_an_example_and_a_man_page() {
 }
 
 #[test]
+#[ignore = "needs script: run tests/full"]
 fn a_terminal_gets_colour_and_progress_and_a_pipe_gets_neither() {
     let rig = Rig::mounted(4);
     write_synced(&rig.file("a"), &noise(1, 200 * MIB));
@@ -331,6 +340,7 @@ fn a_closed_pipe_ends_a_command_quietly() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn disks_that_cannot_be_used_are_named() {
     need_root();
     let rig = Rig::bare(2);

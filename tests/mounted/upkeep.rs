@@ -69,6 +69,7 @@ fn assert_whole_after_their_return(rig: &Rig, expected: &Snapshot) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn compaction_waits_for_disks_that_are_away() {
     let rig = with_small_stripes(&[]);
     write_files(&rig, 0..64, STRIPE / 4);
@@ -111,6 +112,7 @@ fn small_stripes_are_not_merged_while_disks_are_away() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_reshape_waits_for_disks_that_leave_in_the_middle_of_it() {
     let rig = with_small_stripes(&["--tolerate", "2", "--locality", "2"]);
     write_files(&rig, 0..24, STRIPE);
@@ -167,7 +169,7 @@ fn a_file_in_the_journal_is_not_weakened_by_a_checkpoint() {
             journals.iter().all(|journal| !journal.exists())
         });
         rig.kill(Signal::SIGKILL);
-        run(std::process::Command::new("umount").arg(&rig.mnt)).ok();
+        run(std::process::Command::new("fusermount3").arg("-u").arg(&rig.mnt)).ok();
     });
 }
 
@@ -207,18 +209,21 @@ fn a_replace_loses_nothing(mut fails: impl FnMut() -> bool + Send + 'static) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_replace_tries_again_after_a_few_failed_reads() {
     let mut failures = 0..6;
     a_replace_loses_nothing(move || failures.next().is_some());
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_replace_outlasts_a_moment_in_which_every_read_fails() {
     let mut began = None;
     a_replace_loses_nothing(move || began.get_or_insert_with(Instant::now).elapsed() < Duration::from_millis(300));
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_replace_keeps_the_old_disk_for_as_long_as_one_shard_cannot_be_read() {
     let mut rig = with_small_stripes(&[]);
     write_files(&rig, 0..20, STRIPE);
@@ -242,6 +247,7 @@ fn a_replace_keeps_the_old_disk_for_as_long_as_one_shard_cannot_be_read() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_replace_whose_new_drive_dies_leaves_the_pool_as_it_was() {
     let rig = with_small_stripes(&[]);
     write_files(&rig, 0..90, STRIPE);
@@ -276,6 +282,7 @@ fn a_replace_whose_new_drive_dies_leaves_the_pool_as_it_was() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_scrub_does_not_take_a_slow_disk_for_a_rotten_one() {
     const FILES: u64 = 3;
     let rig = with_small_stripes(&[]);

@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, fallocate, fcntl};
 use nix::unistd::{Whence, lseek};
 
-use super::{crash_and_mount, like_ext4, like_ext4_for_good, shared_pool};
+use super::{crash_and_mount, like_ext4, like_ext4_for_good};
 use crate::common::*;
 
 const TIB: i64 = 1 << 40;
@@ -50,6 +50,7 @@ fn data(file: &File) -> Vec<(i64, i64)> {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn appenders_never_overwrite_or_split_each_other() {
     const RECORD: usize = 5000;
     let make = |at: &Path| {
@@ -71,6 +72,7 @@ fn appenders_never_overwrite_or_split_each_other() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_shared_mapping_agrees_with_read_and_write() {
     const LEN: usize = 3 * MIB + 17;
     let mut expected = noise(1, LEN);
@@ -94,7 +96,7 @@ fn a_shared_mapping_agrees_with_read_and_write() {
 #[test]
 fn what_msync_and_o_sync_acknowledged_survives_a_crash() {
     for mapped in [true, false] {
-        let rig = shared_pool();
+        let rig = Rig::mounted(6);
         rig.remount("commit=1h");
         if mapped {
             let mut mapping = map(&open(&rig.file("file")), 9000);
@@ -110,6 +112,7 @@ fn what_msync_and_o_sync_acknowledged_survives_a_crash() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_page_that_was_changed_through_a_mapping_is_not_a_hole() {
     like_ext4(|at| {
         let file = open(&at.join("file"));
@@ -128,6 +131,7 @@ fn a_page_that_was_changed_through_a_mapping_is_not_a_hole() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_write_reads_back_while_others_read_and_look_for_holes() {
     const LEN: usize = 256 * KIB;
     like_ext4(|at| {
@@ -153,6 +157,7 @@ fn a_write_reads_back_while_others_read_and_look_for_holes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn locks_exclude_each_other_until_their_holder_closes() {
     fn lock(file: &File, kind: i32, start: i64, len: i64) -> libc::flock {
         let range = libc::flock { l_type: kind as i16, l_whence: 0, l_start: start, l_len: len, l_pid: 0 };
@@ -182,6 +187,7 @@ fn locks_exclude_each_other_until_their_holder_closes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_sparse_file_of_many_tebibytes_costs_only_its_data() {
     let make = |at: &Path| {
         let file = open(&at.join("file"));
@@ -206,7 +212,7 @@ fn a_sparse_file_of_many_tebibytes_costs_only_its_data() {
 
 #[test]
 fn a_file_may_end_at_the_last_offset_that_linux_has() {
-    let rig = shared_pool();
+    let rig = Rig::mounted(6);
     open(&rig.file("file")).write_all_at(b"end", i64::MAX as u64 - 3).unwrap();
     assert_eq!(data(&open(&rig.file("file"))), [(i64::MAX - 3, i64::MAX)]);
     rig.remount("");
@@ -215,6 +221,7 @@ fn a_file_may_end_at_the_last_offset_that_linux_has() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn fallocate_grows_punches_and_zeroes() {
     let mut expected = noise(1, MIB);
     expected.resize(3 * MIB, 0);
@@ -248,6 +255,7 @@ fn fallocate_grows_punches_and_zeroes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn copy_file_range_copies_data_and_holes_over_what_was_there() {
     let mut source = noise(1, 3 * MIB);
     source[MIB..2 * MIB].fill(0);

@@ -12,7 +12,7 @@ use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::sys::stat::{UtimensatFlags, utimensat};
 use nix::sys::time::TimeSpec;
 
-use super::{crash_and_mount, errno, like_ext4, like_ext4_for_good, shared_pool};
+use super::{crash_and_mount, errno, like_ext4, like_ext4_for_good};
 use crate::common::*;
 
 fn used(rig: &Rig) -> u64 {
@@ -79,6 +79,7 @@ impl Handle {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn devices_fifos_and_sockets_work_and_last() {
     let make = |at: &Path| {
         sh(at, "mknod zero c 1 5; mknod wide b 4095 1048575; mkfifo fifo");
@@ -93,6 +94,7 @@ fn devices_fifos_and_sockets_work_and_last() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn times_go_before_1970_and_after_2038() {
     let cases = [(-2_000_000_000, 1), (-1, 999_999_999), (-1, 0), (0, 0), (1 << 31, 5), (15_000_000_000, 123_456_789)];
     let path = |at: &Path, time: (i64, i64)| at.join(format!("{time:?}"));
@@ -107,7 +109,7 @@ fn times_go_before_1970_and_after_2038() {
 
 #[test]
 fn times_go_further_than_on_ext4_and_reading_changes_none() {
-    let rig = shared_pool();
+    let rig = Rig::mounted(6);
     for seconds in [i64::MIN, -(1 << 40), 1 << 40, i64::MAX] {
         fs::write(rig.file("file"), "contents").unwrap();
         set_times(&rig.file("file"), (seconds, 0));
@@ -118,6 +120,7 @@ fn times_go_further_than_on_ext4_and_reading_changes_none() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_file_stays_usable_after_it_loses_its_last_name() {
     like_ext4(|at| {
         for removal in ["rm file", "touch other; mv other file"] {
@@ -140,6 +143,7 @@ fn a_file_stays_usable_after_it_loses_its_last_name() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_tmpfile_has_no_name_until_it_is_linked() {
     let make = |at: &Path| {
         let (mut kept, private) = (tmpfile(at, 0), tmpfile(at, libc::O_EXCL));
@@ -154,7 +158,7 @@ fn a_tmpfile_has_no_name_until_it_is_linked() {
 
 #[test]
 fn files_without_a_name_are_reclaimed_on_close_and_after_a_crash() {
-    let rig = shared_pool();
+    let rig = Rig::mounted(6);
     let orphans = || {
         let mut files = [File::create(rig.file("unlinked")).unwrap(), tmpfile(&rig.mnt, 0)];
         fs::remove_file(rig.file("unlinked")).unwrap();
@@ -177,8 +181,10 @@ fn files_without_a_name_are_reclaimed_on_close_and_after_a_crash() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn numbers_and_handles_outlast_renames_mounts_and_the_index() {
-    let rig = shared_pool();
+    need_root();
+    let rig = Rig::mounted(6);
     sh(&rig.mnt, "mkdir -p a/b/c; echo contents > a/b/file; touch gone");
     let [file, directory, gone] = ["a/b/file", "a/b/c", "gone"].map(|name| Handle::of(&rig.file(name)));
     sh(&rig.mnt, "mv a/b moved; rm gone; touch new");
@@ -197,8 +203,10 @@ fn numbers_and_handles_outlast_renames_mounts_and_the_index() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_handle_is_stale_when_its_number_comes_again_after_a_crash() {
-    let rig = shared_pool();
+    need_root();
+    let rig = Rig::mounted(6);
     rig.remount("commit=1h");
     let make = |name| File::create(rig.file(name)).unwrap().metadata().unwrap().ino();
     let (number, handle) = (make("lost"), Handle::of(&rig.file("lost")));

@@ -11,7 +11,7 @@ use std::thread;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 
-use super::{errno, like_ext4, like_ext4_for_good, shared_pool};
+use super::{errno, like_ext4, like_ext4_for_good};
 use crate::common::*;
 
 fn names(directory: &Path) -> impl Iterator<Item = String> + use<> {
@@ -25,6 +25,7 @@ fn populate(directory: &Path, prefix: &str, count: usize) -> BTreeSet<String> {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_name_is_any_255_bytes() {
     let every: Vec<u8> = (1..=255).filter(|byte| *byte != b'/').collect();
     let mut all: BTreeSet<_> = every.iter().flat_map(|byte| [vec![*byte], vec![*byte; 255]]).collect();
@@ -47,6 +48,7 @@ fn a_name_is_any_255_bytes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn rename_replaces_refuses_or_exchanges() {
     let make = |at: &Path| {
         sh(at, "mkdir -p a/dir/sub b/full/x b/empty a/spare; for f in one two three; do echo $f > a/$f; done");
@@ -83,6 +85,7 @@ fn rename_replaces_refuses_or_exchanges() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_reader_never_finds_a_name_missing_while_it_is_replaced() {
     like_ext4(|at| {
         fs::write(at.join("name"), [0; 5000]).unwrap();
@@ -102,6 +105,7 @@ fn a_reader_never_finds_a_name_missing_while_it_is_replaced() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_listing_has_each_lasting_name_once_while_others_come_and_go() {
     like_ext4(|at| {
         let all = populate(at, "old", 3000);
@@ -127,7 +131,7 @@ fn a_listing_has_each_lasting_name_once_while_others_come_and_go() {
 
 #[test]
 fn a_listing_ends_although_its_reader_makes_a_name_for_each() {
-    let rig = shared_pool();
+    let rig = Rig::mounted(6);
     let before = populate(&rig.mnt, "file", 2000);
     let copy = |name: String| File::create(rig.file(format!("{name}.copy"))).map(|_| name).unwrap();
     assert_eq!(names(&rig.mnt).take(2001).map(copy).collect::<BTreeSet<_>>(), before);
@@ -151,7 +155,7 @@ fn a_listing_resumes_at_its_offset_after_deletes_and_another_mount() {
         let next = records.clone().last().map_or(offset, |last| i64::from_ne_bytes(last[8..16].try_into().unwrap()));
         (records.map(name).collect(), next)
     }
-    let rig = shared_pool();
+    let rig = Rig::mounted(6);
     let mut unseen = populate(&rig.mnt, "f", 100);
     unseen.extend([".".into(), "..".into()]);
     let mut offset = 0;
@@ -168,6 +172,7 @@ fn a_listing_resumes_at_its_offset_after_deletes_and_another_mount() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_rename_can_leave_a_whiteout() {
     let make = |root: &Path| {
         let rename = |from: &str, to: &str, flags| {

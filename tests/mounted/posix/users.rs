@@ -33,6 +33,7 @@ fn mode(path: &Path) -> String {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn without_allow_other_only_the_user_who_mounted_gets_in() {
     need_root();
     let rig = Rig::mounted(6);
@@ -42,6 +43,7 @@ fn without_allow_other_only_the_user_who_mounted_gets_in() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn owner_group_and_others_get_what_the_mode_says() {
     let make = |at: &Path| {
         sh(at, "echo secret > file; chown 1001:2000 file; chmod 640 file; mkdir -m 700 closed; touch closed/file");
@@ -63,6 +65,7 @@ fn owner_group_and_others_get_what_the_mode_says() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_sticky_directory_protects_names_and_a_setgid_one_hands_down_its_group() {
     like_ext4(|at| {
         sh(at, "mkdir -m 1777 sticky; mkdir team; chgrp 2000 team; chmod 2777 team");
@@ -83,6 +86,7 @@ fn a_sticky_directory_protects_names_and_a_setgid_one_hands_down_its_group() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn changing_a_file_clears_setuid_and_setgid() {
     let changes = [
         "echo x >> file",
@@ -123,6 +127,7 @@ fn changing_a_file_clears_setuid_and_setgid() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_setuid_program_runs_as_its_owner_until_somebody_writes_to_it() {
     // No `stat` may come between the write and the run, since it would refresh the kernel's copy of the mode.
     like_ext4(|at| {
@@ -132,6 +137,7 @@ fn a_setuid_program_runs_as_its_owner_until_somebody_writes_to_it() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn changing_a_file_clears_its_capabilities() {
     like_ext4(|at| {
         for change in ["echo x >> file", "truncate -s 1 file", "chown 1001 file", "fallocate -l 9999 file"] {
@@ -142,6 +148,7 @@ fn changing_a_file_clears_its_capabilities() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn acls_are_enforced_inherited_and_kept_in_step_with_the_mode() {
     let make = |at: &Path| {
         sh(
@@ -178,6 +185,7 @@ fn acls_are_enforced_inherited_and_kept_in_step_with_the_mode() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn extended_attributes_keep_their_bytes_and_their_rules() {
     let longest = format!("user.{}", "n".repeat(250));
     let make = |at: &Path| {
@@ -215,6 +223,7 @@ fn extended_attributes_keep_their_bytes_and_their_rules() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_extended_attribute_may_be_as_long_as_linux_allows() {
     let rig = shared_pool();
     xattr::set(&rig.mnt, "user.stream", &noise(2, 64 * KIB)).unwrap();

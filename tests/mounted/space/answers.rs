@@ -54,6 +54,7 @@ fn assert_way_back(rig: &Rig) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn compaction_under_a_snapshot_keeps_out_of_the_reserve() {
     let rig = mirror(16, "");
     drop(write_fragmented(&rig, "holes", 60_000, 125, 16));
@@ -64,6 +65,7 @@ fn compaction_under_a_snapshot_keeps_out_of_the_reserve() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_reshape_under_a_snapshot_keeps_out_of_the_reserve() {
     let rig = pool_on(Rig::tmpfs, &[8; 6]);
     rig.remount("commit=1h");
@@ -84,6 +86,7 @@ fn a_reshape_under_a_snapshot_keeps_out_of_the_reserve() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn deleting_interleaved_clones_keeps_out_of_the_reserve() {
     const PIECES: usize = 40_000;
     let rig = mirror(8, "");
@@ -100,6 +103,7 @@ fn deleting_interleaved_clones_keeps_out_of_the_reserve() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_scheduled_snapshot_gets_the_room_that_compaction_would_free() {
     let rig = pool_on(Rig::tmpfs, &[16; 6]);
     // No stripe loses so much that it is compacted unasked.
@@ -114,6 +118,7 @@ fn a_scheduled_snapshot_gets_the_room_that_compaction_would_free() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_deleted_file_that_a_snapshot_has_in_part_gives_back_the_rest() {
     let rig = pool_on(Rig::tmpfs, &[16; 6]);
     let log = write_fragmented(&rig, "log", 20_000, 8, 4);
@@ -127,6 +132,7 @@ fn a_deleted_file_that_a_snapshot_has_in_part_gives_back_the_rest() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn fallocate_counts_what_a_deleted_snapshot_frees() {
     let rig = pool_on(Rig::tmpfs, &[16; 6]);
     write_synced(&rig.file("old"), &noise(1, 40 * MIB));
@@ -141,6 +147,7 @@ fn fallocate_counts_what_a_deleted_snapshot_frees() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn the_size_of_a_pool_is_steady_while_it_is_emptied() {
     let rig = pool_on(Rig::ext4, &[48; 6]);
     let files = fill(&rig, 0, 16 * MIB);
@@ -164,6 +171,7 @@ fn the_size_of_a_pool_is_steady_while_it_is_emptied() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn root_keeps_some_room_however_another_user_fills_the_pool() {
     type Way = fn(&Path, &File, usize) -> io::Result<()>;
     let ways: [(Way, bool); 3] = [

@@ -150,6 +150,7 @@ fn run_seed(seed: u64, fills: usize) -> (usize, usize) {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn checked_writers_go_on_after_each_refusal() {
     let variable = |name| std::env::var(name).ok();
     let end = variable("PEELFS_SIM_FOR").map(|time| Instant::now() + humantime::parse_duration(&time).unwrap());

@@ -54,6 +54,7 @@ fn written_by(report: &Value, expansion: f64) -> f64 {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn mixed_drives_hold_all_but_the_two_largest_and_every_figure_says_so() {
     let sizes = [64, 128, 192, 256, 256, 256];
     let (rig, created) = pool_of(&sizes, &[]);
@@ -74,6 +75,7 @@ fn mixed_drives_hold_all_but_the_two_largest_and_every_figure_says_so() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_full_pool_of_mixed_drives_takes_again_what_is_deleted_here_and_there() {
     let (rig, _) = pool_of(&[64, 96, 128, 128, 128], &[]);
     let files = fill(&rig, 0, 300 * KIB);
@@ -85,6 +87,7 @@ fn a_full_pool_of_mixed_drives_takes_again_what_is_deleted_here_and_there() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_rebalance_uses_a_larger_drive_and_moves_little_more_than_it_must() {
     let (mut rig, _) = pool_of(&[64, 96, 128, 192, 192, 192], &[]);
     fill(&rig, 0, 8 * MIB);
@@ -103,6 +106,7 @@ fn a_rebalance_uses_a_larger_drive_and_moves_little_more_than_it_must() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_rebalance_uses_a_new_drive_and_keeps_to_a_locality_that_was_chosen() {
     for (flags, width) in [(&[][..], 5), (&["--locality", "2"], 4)] {
         let (mut rig, _) = pool_of(&[32; 4], flags);
@@ -122,6 +126,7 @@ fn a_rebalance_uses_a_new_drive_and_keeps_to_a_locality_that_was_chosen() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_rebalance_uses_the_room_that_other_files_have_left() {
     let mut rig = Rig::bare(5);
     rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 64));
@@ -140,6 +145,7 @@ fn a_rebalance_uses_the_room_that_other_files_have_left() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_small_drive_that_dies_is_not_owed_more_than_its_like_can_hold() {
     let (mut rig, _) = pool_of(&[16, 64, 64, 64, 64], &[]);
     write_synced(&rig.file("first"), &noise(0, 60 * MIB));
@@ -154,6 +160,7 @@ fn a_small_drive_that_dies_is_not_owed_more_than_its_like_can_hold() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_drive_is_removed_although_the_only_other_place_for_its_shards_is_full() {
     let (rig, _) = pool_of(&[16, 64, 64, 64, 64], &["--tolerate", "1", "--locality", "3"]);
     write_synced(&rig.file("file"), &noise(0, 120 * MIB));
@@ -165,6 +172,7 @@ fn a_drive_is_removed_although_the_only_other_place_for_its_shards_is_full() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_drive_that_is_full_of_shards_keeps_its_copy_of_metadata_that_grows() {
     let (rig, _) = pool_of(&[16, 128, 128, 128], &[]);
     write_synced(&rig.file("large"), &noise(0, 40 * MIB));
@@ -186,6 +194,7 @@ fn a_drive_that_is_full_of_shards_keeps_its_copy_of_metadata_that_grows() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn metadata_that_grows_while_a_large_drive_is_dead_leaves_a_way_back() {
     let (mut rig, _) = pool_of(&[16, 16, 16, 64, 64, 64], &[]);
     write_synced(&rig.file("large"), &noise(0, 54 * MIB));
@@ -210,6 +219,7 @@ fn metadata_that_grows_while_a_large_drive_is_dead_leaves_a_way_back() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn the_smallest_drive_of_a_full_pool_is_replaced_by_its_like() {
     let (mut rig, _) = pool_of(&[16, 32, 48, 48], &[]);
     fill(&rig, 0, 4 * MIB);
@@ -222,6 +232,7 @@ fn the_smallest_drive_of_a_full_pool_is_replaced_by_its_like() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn df_promises_no_more_than_fits_after_a_reshape_to_more_parity() {
     let (rig, _) = pool_of(&[32, 32], &["--tolerate", "0"]);
     write_synced(&rig.file("file"), &noise(0, 24 * MIB));
@@ -230,6 +241,7 @@ fn df_promises_no_more_than_fits_after_a_reshape_to_more_parity() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_pool_of_release_0_2_gains_the_room_and_keeps_its_shards() {
     let mut rig = Rig::bare(0);
     rig.disks = (1..=6).map(|disk| rig.path(&format!("disk{disk}"))).collect();
@@ -251,6 +263,7 @@ fn a_pool_of_release_0_2_gains_the_room_and_keeps_its_shards() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn one_drive_without_redundancy_notices_rot_and_grows_to_a_mirror_and_to_parity() {
     let (mut rig, created) = pool_of(&[32], &["--tolerate", "0"]);
     assert!(created.contains("no redundancy"), "{created}");

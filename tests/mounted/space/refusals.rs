@@ -72,6 +72,7 @@ fn assert_refused_bytes_are_nowhere<T>(rig: &Rig, refusing: impl FnOnce() -> T, 
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_write_that_a_full_pool_refuses_leaves_the_old_bytes() {
     let rig = pool_on(Rig::tmpfs, &[8; 6]);
     assert_refused_bytes_are_nowhere(&rig, || fill_to_the_brim(&rig), |files| delete(&rig, &files));
@@ -93,6 +94,7 @@ fn a_write_that_a_read_only_pool_refuses_leaves_the_old_bytes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn the_tail_of_a_short_write_is_not_read_back() {
     let rig = pool_on(Rig::tmpfs, &[8; 6]);
     let mut expected = noise(1, 8 * MIB);
@@ -108,6 +110,7 @@ fn the_tail_of_a_short_write_is_not_read_back() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_write_over_a_page_that_a_mapping_has_changed_leaves_just_the_bytes_that_it_counts() {
     let rig = pool_on(Rig::tmpfs, &[16; 6]);
     let mut expected = noise(1, LEN);
@@ -125,6 +128,7 @@ fn a_write_over_a_page_that_a_mapping_has_changed_leaves_just_the_bytes_that_it_
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_mapping_that_ends_during_a_refused_write_brings_none_of_its_bytes() {
     let rig = pool_on(Rig::tmpfs, &[8; 6]);
     let mut expected = noise(1, MIB);
@@ -149,6 +153,7 @@ fn a_mapping_that_ends_during_a_refused_write_brings_none_of_its_bytes() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_page_that_was_written_back_long_ago_lets_no_write_into_the_reserve() {
     let rig = pool_on(Rig::tmpfs, &[8; 6]);
     write_synced(&rig.file("file"), &noise(1, LEN));
@@ -163,6 +168,7 @@ fn a_page_that_was_written_back_long_ago_lets_no_write_into_the_reserve() {
 /// One thread writes the middle of some pages, and is refused about every other time. Others read those pages all the
 /// while, and store into their first bytes.
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn refused_and_accepted_writes_race_with_readers_and_mappings() {
     const PAGES: usize = 4;
     let rig = pool_on(Rig::tmpfs, &[8; 6]);
@@ -214,6 +220,7 @@ fn refused_and_accepted_writes_race_with_readers_and_mappings() {
 
 /// The kernel keeps such a page locked until the answer, and the daemon's try to drop it cannot be killed.
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_daemon_that_is_killed_while_it_refuses_part_of_a_page_ends() {
     let rig = pool_on(Rig::tmpfs, &[8; 6]);
     let file = File::create(rig.file("file")).unwrap();
@@ -232,6 +239,7 @@ fn a_daemon_that_is_killed_while_it_refuses_part_of_a_page_ends() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn a_refused_truncate_or_punch_of_many_extents_changes_nothing() {
     const EXTENTS: usize = 20_000;
     let rig = pool_on(Rig::tmpfs, &[16; 6]);
@@ -258,6 +266,7 @@ fn a_refused_truncate_or_punch_of_many_extents_changes_nothing() {
 }
 
 #[test]
+#[ignore = "needs root: run tests/full"]
 fn an_append_after_a_truncate_whose_commit_failed_leaves_no_zeros() {
     let rig = Rig::bare(2);
     rig.disks.iter().for_each(|disk| rig.tmpfs(disk, 8));
