@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use peelfs::code::Layout;
-use peelfs::disk::{Area, Buf, Directory, DiskId, Medium, Name, Page, Space};
+use peelfs::disk::{Area, Buf, Directory, DiskId, DiskSpace, Medium, Name, NamePage};
 use peelfs::fs::{Ino, Kind, NewNode};
 use peelfs::pool::{Access, Pool, PoolOptions, create};
 use peelfs::upkeep::Evacuate;
@@ -86,11 +86,11 @@ impl Medium for Drive {
     fn probe(&self, witness: &Name) -> io::Result<()> {
         self.directory.probe(witness)
     }
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<DiskSpace> {
         // Room enough for the stripes that real drives get.
-        self.directory.space().map(|space| Space { total: 4 << 40, free: 4 << 40, inodes: None, ..space })
+        self.directory.space().map(|space| DiskSpace { total: 4 << 40, free: 4 << 40, inodes: None, ..space })
     }
-    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
+    fn list(&self, area: Area, from: u64) -> io::Result<NamePage> {
         self.directory.list(area, from)
     }
     fn len(&self, name: &Name) -> io::Result<u64> {

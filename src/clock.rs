@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-pub type Job = Box<dyn FnOnce() + Send>;
+pub type Work = Box<dyn FnOnce() + Send>;
 
 /// Made-up time, in which only one thing happens at once.
 pub trait Simulation: Sync {
@@ -21,7 +21,30 @@ pub trait Simulation: Sync {
 
     /// Runs `job` after the earlier jobs of `queue`, of which `depth` may be under way together. It returns once the job
     /// has ended, or has to wait.
-    fn run(&self, queue: usize, depth: usize, job: Job);
+    fn run(&self, queue: usize, depth: usize, job: Work);
+}
+
+/// Real time, with each job run as it is submitted.
+struct OneThread;
+
+impl Simulation for OneThread {
+    fn now(&self) -> Instant {
+        Clock::default().now()
+    }
+
+    fn wall(&self) -> Time {
+        Clock::default().wall()
+    }
+
+    fn wait(&self, deadline: Instant, has_happened: &dyn Fn() -> bool) {
+        if !has_happened() {
+            std::thread::sleep(deadline - self.now());
+        }
+    }
+
+    fn run(&self, _: usize, _: usize, job: Work) {
+        job();
+    }
 }
 
 /// The system's clock by default.
@@ -31,6 +54,10 @@ pub struct Clock(Option<&'static dyn Simulation>);
 impl Clock {
     pub fn of(simulation: &'static dyn Simulation) -> Clock {
         Clock(Some(simulation))
+    }
+
+    pub fn without_threads() -> Clock {
+        Clock::of(&OneThread)
     }
 
     /// Whoever would start a thread leaves that to the simulation, or does the work itself.

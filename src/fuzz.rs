@@ -5,17 +5,17 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
 
 use serde::Deserialize;
 use tempfile::TempDir;
 
 use crate::bucket::aws_file::{self, AwsFile};
+use crate::clock::Clock;
 use crate::code::Layout;
 use crate::crypto::{Cost, KeyRing};
 use crate::daemon::MountOptions;
 use crate::daemon::control::{Heard, MountRequest, hear};
-use crate::disk::{Area, Buf, Directory, Disk, DiskId, Disks, Found, Keys, Label, Link, Medium, Name, Pace};
+use crate::disk::{Area, Buf, Directory, Disk, DiskId, Disks, Found, Keys, Label, Link, Medium, Name, Timing};
 use crate::disk::{PoolId, Serial};
 use crate::meta::record::Record;
 use crate::meta::run::{Run, merge};
@@ -63,10 +63,10 @@ impl Scratch {
         std::fs::write(directory.path().join(Label::COPIES[0]), "").unwrap();
         let medium = Directory::new(directory.path().into());
         medium.attach(true).unwrap();
-        let pace = Pace { timeout: Duration::from_secs(600), lease: None, threads: false };
-        let (disk, link) = (Disk::new(DiskId(1)), Link::new(Arc::new(medium), Arc::default(), pace));
+        let timing = Timing { clock: Clock::without_threads(), ..Timing::default() };
+        let (disk, link) = (Disk::new(DiskId(1)), Link::new(Arc::new(medium), Arc::default(), timing));
         disk.connect(link.clone());
-        Scratch { disks: Disks::new(POOL, (keys, None), vec![disk]), link, directory }
+        Scratch { disks: Disks::new(POOL, (keys, None), vec![disk], timing.clock), link, directory }
     }
 
     /// Damages the only file of an area as `storage` says.
@@ -190,7 +190,7 @@ pub fn shard(input: &[u8]) -> bool {
     let place = stripe::Place { disk: DiskId(1), stored: true, suspect: false };
     let shards = encoded.iter().map(|shard| (place, shard.digest)).collect();
     let record =
-        stripe::Record { serial, layout: geometry.id, len, shards, owner_lists: 0, holes: Vec::new(), packing };
+        stripe::StripeRecord { serial, layout: geometry.id, len, shards, owner_lists: 0, holes: Vec::new(), packing };
     let stripe = Stripe::new(Default::default(), geometry.clone(), record, keys.clone());
 
     let (scratch, name) = (Scratch::new(keys), stripe::shard_name(serial, slot));

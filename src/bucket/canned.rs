@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use super::{Listing, Objects, Part};
+use super::{Listing, ObjectRange, Objects};
 use crate::disk::Traffic;
 
 pub struct Canned<F> {
@@ -32,8 +32,8 @@ impl<F: Fn(&str) -> Listing + Send + Sync> Objects for Canned<F> {
         Ok(false)
     }
 
-    fn read(&self, parts: Vec<Part>) -> io::Result<()> {
-        for Part { offset, buf, .. } in parts {
+    fn read(&self, parts: Vec<ObjectRange>) -> io::Result<()> {
+        for ObjectRange { offset, buf, .. } in parts {
             buf.iter_mut().zip(self.bytes.iter().skip(offset as usize)).for_each(|(to, from)| *to = *from);
         }
         Ok(())

@@ -13,7 +13,7 @@ use std::io;
 use std::time::Duration;
 
 use super::piece::Term;
-use super::record::{self, BARRIER, Newest, Record, key};
+use super::record::{self, BARRIER, LeaseRecord, Newest, key};
 use super::{Object, Objects};
 use crate::disk::Hindrance;
 
@@ -24,32 +24,32 @@ const CLAIM_TIMEOUT: Duration = Duration::from_secs(5);
 const CLAIMS_PER_PAGE: usize = 100;
 const MAX_PAGES: usize = 100;
 
-struct Claim {
+struct TermClaim {
     term: Term,
     /// The token of the candidate's lease.
     token: u64,
     object: Object,
 }
 
-impl Claim {
+impl TermClaim {
     /// A key that is never used again, so that a late request cannot delete a later claim.
     fn new_key(term: Term, token: u64) -> String {
         format!("{CLAIMS}{term:x}-{token:x}-{:x}", fastrand::u64(..))
     }
 
-    fn parse(object: Object) -> Option<Claim> {
+    fn parse(object: Object) -> Option<TermClaim> {
         let mut numbers = object.key.strip_prefix(CLAIMS)?.split('-').map(|word| u64::from_str_radix(word, 16).ok());
         let (term, token) = (numbers.next()??.try_into().ok()?, numbers.next()??);
-        Some(Claim { term, token, object })
+        Some(TermClaim { term, token, object })
     }
 }
 
-fn list_claims(objects: &dyn Objects) -> io::Result<Vec<Claim>> {
+fn list_claims(objects: &dyn Objects) -> io::Result<Vec<TermClaim>> {
     let (mut claims, mut after) = (Vec::new(), String::new());
     for _ in 0..MAX_PAGES {
         let listing = objects.list(CLAIMS, &after, CLAIMS_PER_PAGE)?;
         after = listing.objects.last().map_or(after, |last| last.key.clone());
-        claims.extend(listing.objects.into_iter().take(10 * CLAIMS_PER_PAGE).filter_map(Claim::parse));
+        claims.extend(listing.objects.into_iter().take(10 * CLAIMS_PER_PAGE).filter_map(TermClaim::parse));
         if listing.is_last {
             return Ok(claims);
         }
@@ -71,10 +71,10 @@ pub struct Election<'a> {
 
 impl Election<'_> {
     /// Stores `record` as the lease of a new term, and returns both. Fails with `WouldBlock` if another may have won.
-    pub fn run(&self, record: Record) -> io::Result<(Term, Record)> {
+    pub fn run(&self, record: LeaseRecord) -> io::Result<(Term, LeaseRecord)> {
         let term = self.unclaimed_term(record.token)?;
         let follows_release = self.before.is_some_and(|before| before.record.released && before.term + 1 == term);
-        let (record, claim) = (Record { follows_release, ..record }, Claim::new_key(term, record.token));
+        let (record, claim) = (LeaseRecord { follows_release, ..record }, TermClaim::new_key(term, record.token));
         let mut spent = vec![claim.clone()];
         let won = self.contest(term, &claim, &record).map(|overtaken| spent.extend(overtaken));
         // A claim that stays makes the next candidate skip a term, and does no other harm.
@@ -84,7 +84,7 @@ impl Election<'_> {
 
     fn unclaimed_term(&self, token: u64) -> io::Result<Term> {
         let claims = list_claims(self.objects)?;
-        let is_fresh = |claim: &Claim| claim.object.age.is_some_and(|age| age < CLAIM_TIMEOUT);
+        let is_fresh = |claim: &TermClaim| claim.object.age.is_some_and(|age| age < CLAIM_TIMEOUT);
         if claims.iter().any(|claim| claim.term > self.last && claim.token != token && is_fresh(claim)) {
             return Err(lost());
         }
@@ -94,10 +94,10 @@ impl Election<'_> {
     }
 
     /// Returns the keys of the other claims that can no longer win.
-    fn contest(&self, term: Term, claim: &str, record: &Record) -> io::Result<Vec<String>> {
+    fn contest(&self, term: Term, claim: &str, record: &LeaseRecord) -> io::Result<Vec<String>> {
         let is_conditional = self.store_claim(claim)?;
         if !is_conditional {
-            let barrier = Record { released: true, totals: record.totals, ..Record::default() };
+            let barrier = LeaseRecord { released: true, totals: record.totals, ..LeaseRecord::default() };
             self.objects.put(&key(BARRIER), barrier.encode())?;
         }
         let (own, others): (Vec<_>, Vec<_>) =
@@ -131,7 +131,7 @@ impl Election<'_> {
 
     /// A lease that is there already may be from an earlier try of the same request, so only reading it tells who has won.
     /// If it is that of a skipped term, its holder is fenced by the next.
-    fn store_lease(&self, term: Term, record: &Record, is_conditional: bool) -> io::Result<()> {
+    fn store_lease(&self, term: Term, record: &LeaseRecord, is_conditional: bool) -> io::Result<()> {
         match is_conditional {
             true => self.objects.create(&key(term), record.encode()).map(drop),
             false => self.objects.put(&key(term), record.encode()),

@@ -12,9 +12,9 @@ use clru::CLruCache;
 use parking_lot::Mutex;
 
 use super::piece::{self, Piece, file_len, folder, key_prefix, overlay, serial_of};
-use super::usage::Usage;
-use super::{Objects, Part};
-use crate::disk::{Area, Hindrance, Name, Page, Serial};
+use super::usage::BucketUsage;
+use super::{ObjectRange, Objects};
+use crate::disk::{Area, Hindrance, Name, NamePage, Serial};
 
 /// The most objects that a server gives at a time.
 const PAGE: usize = 1000;
@@ -29,11 +29,11 @@ pub type Listed = BTreeMap<Name, Vec<Piece>>;
 
 pub struct Files {
     objects: Arc<dyn Objects>,
-    usage: Arc<Usage>,
-    memory: Mutex<Memory>,
+    usage: Arc<BucketUsage>,
+    memory: Mutex<KnownFiles>,
 }
 
-struct Memory {
+struct KnownFiles {
     files: CLruCache<Name, Remembered>,
     /// Counts changes, so that a listing does not undo one that came after it began.
     clock: u64,
@@ -46,7 +46,7 @@ struct Remembered {
     changed: u64,
 }
 
-impl Memory {
+impl KnownFiles {
     fn change(&mut self, name: &Name, change: impl FnOnce(&mut Vec<Piece>)) {
         self.clock += 1;
         let mut pieces = self.files.pop(name).unwrap_or_default().pieces;
@@ -64,8 +64,8 @@ fn is_over_quota(error: &io::Error) -> bool {
 }
 
 impl Files {
-    pub fn new(objects: Arc<dyn Objects>, usage: Arc<Usage>) -> Files {
-        Files { objects, usage, memory: Mutex::new(Memory { files: CLruCache::new(MAX_REMEMBERED), clock: 0 }) }
+    pub fn new(objects: Arc<dyn Objects>, usage: Arc<BucketUsage>) -> Files {
+        Files { objects, usage, memory: Mutex::new(KnownFiles { files: CLruCache::new(MAX_REMEMBERED), clock: 0 }) }
     }
 
     pub fn forget(&self) {
@@ -133,9 +133,9 @@ impl Files {
         Ok((listed, next))
     }
 
-    pub fn page(&self, area: Area, from: u64) -> io::Result<Page> {
+    pub fn page(&self, area: Area, from: u64) -> io::Result<NamePage> {
         let (listed, next) = self.in_area(area, from)?;
-        Ok(Page { names: listed.into_keys().map(|name| name.file).collect(), next: next.map(|next| next.0) })
+        Ok(NamePage { names: listed.into_keys().map(|name| name.file).collect(), next: next.map(|next| next.0) })
     }
 
     /// The pieces that the server has of a file now.
@@ -180,7 +180,12 @@ impl Files {
             let (hole, after) = rest.split_at_mut((range.start - at) as usize);
             let (buf, after) = after.split_at_mut((range.end - range.start) as usize);
             hole.fill(0);
-            parts.push(Part { key: piece.key(name), object_len: piece.len, offset: range.start - piece.offset, buf });
+            parts.push(ObjectRange {
+                key: piece.key(name),
+                object_len: piece.len,
+                offset: range.start - piece.offset,
+                buf,
+            });
             (rest, at) = (after, range.end);
         }
         rest.fill(0);

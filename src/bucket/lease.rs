@@ -16,9 +16,9 @@ use super::election::Election;
 use super::files::Files;
 use super::holder::Holder;
 use super::piece::Term;
-use super::record::{self, DEFAULT_LENGTH, MAX_LENGTH, MIN_LENGTH, Newest, Record, key};
+use super::record::{self, DEFAULT_LENGTH, LeaseRecord, MAX_LENGTH, MIN_LENGTH, Newest, key};
 use super::sightings::{self, Sighting};
-use super::usage::{Totals, Usage};
+use super::usage::{BucketTotals, BucketUsage};
 use crate::disk::{Hindrance, Lessee, SECTOR};
 
 /// A lease is renewed this often within its length.
@@ -28,10 +28,10 @@ pub const DEFAULT_RENEWAL_INTERVAL: Duration = Duration::from_secs(DEFAULT_LENGT
 const SURELY_OLD: Duration = Duration::from_secs(30 * 60);
 
 #[derive(Clone, Default)]
-enum Standing {
+enum LeaseStanding {
     #[default]
     Free,
-    Held(Term, Record),
+    Held(Term, LeaseRecord),
     /// Another process has taken a later term.
     Lost,
     /// Another process has taken a later term, and has written.
@@ -41,8 +41,8 @@ enum Standing {
 }
 
 #[derive(Default)]
-struct State {
-    standing: Standing,
+struct LeaseState {
+    standing: LeaseStanding,
     /// The last term that was held here and not released.
     unreleased: Option<Term>,
     /// The newest term that this process has held, or seen to be over.
@@ -61,16 +61,16 @@ struct State {
 pub struct Lease {
     objects: Arc<dyn Objects>,
     files: Arc<Files>,
-    usage: Arc<Usage>,
+    usage: Arc<BucketUsage>,
     /// The size that the operator has given.
     size: Option<u64>,
     token: u64,
-    state: Mutex<State>,
+    state: Mutex<LeaseState>,
     /// Held while a lease is written, so that a renewal does not undo a release.
     writing: Mutex<()>,
 }
 
-impl State {
+impl LeaseState {
     fn length(&self) -> Duration {
         self.chosen_length.unwrap_or(self.default_length)
     }
@@ -82,8 +82,8 @@ impl State {
 }
 
 impl Lease {
-    pub fn new(objects: Arc<dyn Objects>, files: Arc<Files>, usage: Arc<Usage>, size: Option<u64>) -> Lease {
-        let state = Mutex::new(State { default_length: DEFAULT_LENGTH, ..State::default() });
+    pub fn new(objects: Arc<dyn Objects>, files: Arc<Files>, usage: Arc<BucketUsage>, size: Option<u64>) -> Lease {
+        let state = Mutex::new(LeaseState { default_length: DEFAULT_LENGTH, ..LeaseState::default() });
         Lease { objects, files, usage, size, token: fastrand::u64(1..), state, writing: Mutex::default() }
     }
 
@@ -129,7 +129,7 @@ impl Lease {
             _ => (self.usage.totals(), false),
         };
         self.state.lock().last_known = newest.as_ref().map_or(Term::MAX, |newest| newest.term);
-        self.usage.start(Totals { size: self.size.unwrap_or(handed_on.size), ..handed_on }, is_exact);
+        self.usage.start(BucketTotals { size: self.size.unwrap_or(handed_on.size), ..handed_on }, is_exact);
         Ok(newest)
     }
 
@@ -150,7 +150,7 @@ impl Lease {
         let labelled = self.files.labelled_in()?;
         let mut state = self.state.lock();
         if state.unreleased.is_some_and(|ours| labelled > Some(ours)) {
-            state.standing = Standing::Superseded;
+            state.standing = LeaseStanding::Superseded;
             return Err(Hindrance::TakenOver.into());
         }
         labelled.or(is_joining.then_some(0)).ok_or(io::ErrorKind::NotFound.into())
@@ -160,13 +160,13 @@ impl Lease {
         let _writing = self.writing.lock();
         let (standing, partings) = self.standing();
         match standing {
-            Standing::Held(..) => Ok(()),
-            Standing::Superseded => Err(Hindrance::TakenOver.into()),
-            Standing::Free | Standing::Lost | Standing::Gone => self.take_next(is_joining, partings),
+            LeaseStanding::Held(..) => Ok(()),
+            LeaseStanding::Superseded => Err(Hindrance::TakenOver.into()),
+            LeaseStanding::Free | LeaseStanding::Lost | LeaseStanding::Gone => self.take_next(is_joining, partings),
         }
     }
 
-    fn standing(&self) -> (Standing, u64) {
+    fn standing(&self) -> (LeaseStanding, u64) {
         let state = self.state.lock();
         (state.standing.clone(), state.partings)
     }
@@ -186,7 +186,7 @@ impl Lease {
         let (millis, default_millis) = (state.millis(), state.default_length.as_millis() as u64);
         drop(state);
         let (holder, token) = (Holder::this_process(), self.token);
-        let record = Record { holder, token, millis, default_millis, totals, ..Record::default() };
+        let record = LeaseRecord { holder, token, millis, default_millis, totals, ..LeaseRecord::default() };
         let (term, record) = Election { objects: &*self.objects, before: before.as_ref(), last }.run(record)?;
         // Its predecessor may have written since the first look.
         if self.state.lock().unreleased.is_some()
@@ -204,16 +204,16 @@ impl Lease {
             drop(state);
             return self.write_release(term, record).and(Err(io::Error::other("it has been let go")));
         }
-        (state.standing, state.unreleased, state.failing) = (Standing::Held(term, record), Some(term), None);
+        (state.standing, state.unreleased, state.failing) = (LeaseStanding::Held(term, record), Some(term), None);
         Ok(())
     }
 
     /// The term that this process has, as far as it knows.
     pub fn term(&self) -> io::Result<Term> {
         match self.state.lock().standing {
-            Standing::Held(term, _) => Ok(term),
-            Standing::Lost | Standing::Superseded => Err(Hindrance::TakenOver.into()),
-            Standing::Free | Standing::Gone => {
+            LeaseStanding::Held(term, _) => Ok(term),
+            LeaseStanding::Lost | LeaseStanding::Superseded => Err(Hindrance::TakenOver.into()),
+            LeaseStanding::Free | LeaseStanding::Gone => {
                 Err(io::Error::other("this mount has no lease on it, and only a new mount takes one"))
             }
         }
@@ -221,14 +221,14 @@ impl Lease {
 
     /// Whether it was never taken, or has been given up.
     pub fn is_free(&self) -> bool {
-        matches!(self.state.lock().standing, Standing::Free)
+        matches!(self.state.lock().standing, LeaseStanding::Free)
     }
 
     /// Fails unless all that was stored before this call will be seen by whoever has the lease next.
     pub fn confirm(&self) -> io::Result<()> {
         let term = self.term()?;
         if self.objects.exists(&key(term + 1))? {
-            self.replace_held(term, Standing::Lost);
+            self.replace_held(term, LeaseStanding::Lost);
         }
         // Once the lease is released, the next may come and go.
         if self.term()? != term {
@@ -238,9 +238,9 @@ impl Lease {
         Ok(())
     }
 
-    fn replace_held(&self, term: Term, standing: Standing) {
+    fn replace_held(&self, term: Term, standing: LeaseStanding) {
         let mut state = self.state.lock();
-        if matches!(state.standing, Standing::Held(held, _) if held == term) {
+        if matches!(state.standing, LeaseStanding::Held(held, _) if held == term) {
             state.standing = standing;
         }
     }
@@ -249,9 +249,9 @@ impl Lease {
     pub fn health(&self) -> io::Result<()> {
         let state = self.state.lock();
         match (&state.standing, &state.failing) {
-            (Standing::Lost | Standing::Superseded, _) => Err(Hindrance::TakenOver.into()),
-            (Standing::Gone, _) => Err(io::ErrorKind::NotFound.into()),
-            (Standing::Held(..), Some(error)) => match Hindrance::of(error) {
+            (LeaseStanding::Lost | LeaseStanding::Superseded, _) => Err(Hindrance::TakenOver.into()),
+            (LeaseStanding::Gone, _) => Err(io::ErrorKind::NotFound.into()),
+            (LeaseStanding::Held(..), Some(error)) => match Hindrance::of(error) {
                 Some(hindrance) if !hindrance.is_shortage() => Err(hindrance.into()),
                 Some(_) => Ok(()),
                 None => Err(io::Error::other(error.to_string())),
@@ -265,9 +265,9 @@ impl Lease {
         let _writing = self.writing.lock();
         let (standing, partings) = self.standing();
         let renewed = match standing {
-            Standing::Held(term, record) => self.write_renewal(term, record),
-            Standing::Lost => self.take_next(false, partings),
-            Standing::Free | Standing::Superseded | Standing::Gone => Ok(()),
+            LeaseStanding::Held(term, record) => self.write_renewal(term, record),
+            LeaseStanding::Lost => self.take_next(false, partings),
+            LeaseStanding::Free | LeaseStanding::Superseded | LeaseStanding::Gone => Ok(()),
         };
         self.state.lock().failing = renewed.err();
     }
@@ -277,11 +277,11 @@ impl Lease {
         Ok(!self.objects.exists(&key(term + 1))? && record::read(&*self.objects, term, SECTOR as u64, &mut [0])?)
     }
 
-    fn write_renewal(&self, term: Term, last: Record) -> io::Result<()> {
+    fn write_renewal(&self, term: Term, last: LeaseRecord) -> io::Result<()> {
         match if self.is_newest(term)? { Some(term) } else { record::newest_term(&*self.objects)? } {
             Some(newest) if newest == term => {}
-            Some(newest) if newest > term => self.replace_held(term, Standing::Lost),
-            _ => self.replace_held(term, Standing::Gone),
+            Some(newest) if newest > term => self.replace_held(term, LeaseStanding::Lost),
+            _ => self.replace_held(term, LeaseStanding::Gone),
         }
         let state = self.state.lock();
         let (millis, is_offered) = (state.millis(), state.is_offered);
@@ -289,12 +289,12 @@ impl Lease {
         if self.term().is_err() || (is_offered && last.millis == millis) {
             return Ok(());
         }
-        let record = Record { renewals: last.renewals + 1, millis, totals: self.usage.totals(), ..last };
+        let record = LeaseRecord { renewals: last.renewals + 1, millis, totals: self.usage.totals(), ..last };
         let stored = self.objects.put(&key(term), record.encode());
         // A renewal that has failed may have been stored, so its count is used up. Its length is written again.
         self.replace_held(
             term,
-            Standing::Held(term, Record { millis: if stored.is_ok() { millis } else { 0 }, ..record }),
+            LeaseStanding::Held(term, LeaseRecord { millis: if stored.is_ok() { millis } else { 0 }, ..record }),
         );
         stored
     }
@@ -302,10 +302,14 @@ impl Lease {
     /// Stops using the lease at once. Returns the rest of releasing it, which may hang, if that is worth trying.
     pub fn give_up(self: &Arc<Self>) -> Option<impl FnOnce() + Send + use<>> {
         let mut state = self.state.lock();
-        let left = if matches!(state.standing, Standing::Superseded) { Standing::Superseded } else { Standing::Free };
+        let left = if matches!(state.standing, LeaseStanding::Superseded) {
+            LeaseStanding::Superseded
+        } else {
+            LeaseStanding::Free
+        };
         (state.partings, state.is_offered) = (state.partings + 1, false);
         let failing = state.failing.take();
-        let Standing::Held(term, record) = std::mem::replace(&mut state.standing, left) else { return None };
+        let LeaseStanding::Held(term, record) = std::mem::replace(&mut state.standing, left) else { return None };
         sightings::note_abandoned((term, self.token));
         if failing.is_some() {
             return None;
@@ -320,8 +324,8 @@ impl Lease {
         })
     }
 
-    fn write_release(&self, term: Term, record: Record) -> io::Result<()> {
-        self.objects.put(&key(term), Record { released: true, totals: self.usage.totals(), ..record }.encode())
+    fn write_release(&self, term: Term, record: LeaseRecord) -> io::Result<()> {
+        self.objects.put(&key(term), LeaseRecord { released: true, totals: self.usage.totals(), ..record }.encode())
     }
 }
 
@@ -340,7 +344,7 @@ mod tests {
     fn lease(bytes: Vec<u8>) -> Lease {
         let len = bytes.len() as u64;
         let list = move |_: &str| Listing { objects: vec![Object { key: key(1), len, age: None }], is_last: true };
-        let (objects, usage) = (Arc::new(Canned { list, bytes }), Arc::new(Usage::default()));
+        let (objects, usage) = (Arc::new(Canned { list, bytes }), Arc::new(BucketUsage::default()));
         Lease::new(objects.clone(), Arc::new(Files::new(objects, usage.clone())), usage, None)
     }
 
@@ -361,7 +365,7 @@ mod tests {
         fn damaged_totals_give_no_more_room_than_the_size(used in damaged(["1,2,3,4"])) {
             let lease = lease(HELD.replace("false", "true").replace("1,2,3,4", &String::from_utf8_lossy(&used)).into());
             if lease.check_free().is_ok() {
-                let Totals { size, used } = lease.usage.totals();
+                let BucketTotals { size, used } = lease.usage.totals();
                 prop_assert!(used.iter().all(|used| lease.usage.free() <= size.saturating_sub(*used)));
             }
         }

@@ -16,9 +16,9 @@ use parking_lot::Mutex;
 use super::files::{Files, Listed};
 use super::lease::Lease;
 use super::piece::{Piece, file_len};
-use super::usage::Usage;
+use super::usage::BucketUsage;
 use super::{Address, Objects, record};
-use crate::disk::{Area, Label, Medium, Name, Page, Profile, Service, Space, Timing, Traffic};
+use crate::disk::{Area, DiskSpace, Label, Medium, Name, NamePage, Profile, Service, Timing, Traffic};
 
 /// The frames of a checkpoint are gathered into pieces of this size.
 const GATHERED: usize = 4 << 20;
@@ -29,19 +29,19 @@ const MAX_SHARD_LEN: u64 = 1 << 30;
 pub struct Bucket {
     path: PathBuf,
     objects: Arc<dyn Objects>,
-    usage: Arc<Usage>,
+    usage: Arc<BucketUsage>,
     files: Arc<Files>,
     lease: Arc<Lease>,
     is_attached: AtomicBool,
     has_threads: AtomicBool,
     writes: AtomicU64,
     /// Written to a checkpoint, and not stored yet. It stays until it is, so that no sync passes without it.
-    gathered: Mutex<Option<Gathered>>,
+    gathered: Mutex<Option<GatheredFrames>>,
     /// The thread that renews the lease does so at once on a message, and ends when this is dropped.
     renewer: Mutex<Option<Sender<()>>>,
 }
 
-struct Gathered {
+struct GatheredFrames {
     name: Name,
     offset: u64,
     bytes: Vec<u8>,
@@ -49,7 +49,7 @@ struct Gathered {
 
 impl Bucket {
     pub fn new(address: &Address, objects: Arc<dyn Objects>) -> Bucket {
-        let usage = Arc::new(Usage::default());
+        let usage = Arc::new(BucketUsage::default());
         let files = Arc::new(Files::new(objects.clone(), usage.clone()));
         let lease = Arc::new(Lease::new(objects.clone(), files.clone(), usage.clone(), address.size));
         let (is_attached, has_threads, writes, gathered, renewer) = Default::default();
@@ -116,8 +116,8 @@ impl Bucket {
         self.files()?.delete(&doomed)
     }
 
-    fn store_gathered(&self, gathered: &mut Option<Gathered>) -> io::Result<()> {
-        if let Some(Gathered { name, offset, bytes }) = gathered {
+    fn store_gathered(&self, gathered: &mut Option<GatheredFrames>) -> io::Result<()> {
+        if let Some(GatheredFrames { name, offset, bytes }) = gathered {
             self.store(name, *offset, bytes.clone())?;
         }
         *gathered = None;
@@ -126,14 +126,14 @@ impl Bucket {
 
     fn gather(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let mut gathered = self.gathered.lock();
-        let goes_on = |last: &Gathered| {
+        let goes_on = |last: &GatheredFrames| {
             last.name == *name && last.offset + last.bytes.len() as u64 == offset && last.bytes.len() < GATHERED
         };
         if !gathered.as_ref().is_some_and(goes_on) {
             self.store_gathered(&mut gathered)?;
             self.check_exists(name, offset)?;
         }
-        let gathered = gathered.get_or_insert_with(|| Gathered { name: name.clone(), offset, bytes: Vec::new() });
+        let gathered = gathered.get_or_insert_with(|| GatheredFrames { name: name.clone(), offset, bytes: Vec::new() });
         parts.iter().for_each(|part| gathered.bytes.extend_from_slice(part));
         Ok(())
     }
@@ -184,15 +184,15 @@ impl Medium for Bucket {
         self.lease.health()
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<DiskSpace> {
         let digest = blake3::hash(self.path.as_os_str().as_encoded_bytes());
         let filesystem = u64::from_le_bytes(std::array::from_fn(|at| digest.as_bytes()[at]));
         let (quota_full, keeps_deleted) = (self.usage.refused_len().is_some(), self.objects.keeps_deleted());
         let (total, free) = (self.usage.totals().size, self.usage.free());
-        Ok(Space { total, free, filesystem, quota_full, keeps_deleted, ..Space::default() })
+        Ok(DiskSpace { total, free, filesystem, quota_full, keeps_deleted, ..DiskSpace::default() })
     }
 
-    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
+    fn list(&self, area: Area, from: u64) -> io::Result<NamePage> {
         self.files()?.page(area, from)
     }
 

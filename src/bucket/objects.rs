@@ -19,7 +19,7 @@ pub struct Listing {
 }
 
 /// Some bytes of an object, and where they are to go.
-pub struct Part<'a> {
+pub struct ObjectRange<'a> {
     pub key: String,
     /// The length that the object was listed or stored with.
     pub object_len: u64,
@@ -48,7 +48,7 @@ pub trait Objects: Send + Sync {
 
     /// Fills every part. Fails with `NotFound` if an object is gone or too short, and with `InvalidData` if the server
     /// works but cannot give it.
-    fn read(&self, parts: Vec<Part>) -> io::Result<()>;
+    fn read(&self, parts: Vec<ObjectRange>) -> io::Result<()>;
 
     /// Up to `most` objects whose keys start with `prefix` and sort after `after`.
     fn list(&self, prefix: &str, after: &str, most: usize) -> io::Result<Listing>;

@@ -16,7 +16,7 @@ const MAX_SETTING_LEN: usize = 8192;
 
 type Setting = Zeroizing<String>;
 
-pub struct Profile {
+pub struct AwsProfile {
     /// Without a slash at its end.
     pub endpoint: String,
     pub(super) bucket_url: String,
@@ -29,7 +29,7 @@ pub struct Profile {
 
 /// The settings as they were found, and where, in the words of a message.
 #[derive(Default)]
-struct Found {
+struct ProfileSettings {
     place: String,
     is_profile: bool,
     endpoint: Option<Setting>,
@@ -47,13 +47,13 @@ fn variable(name: &str) -> Option<Setting> {
     Some(Zeroizing::new(value.to_string_lossy().trim().to_owned())).filter(|value| !value.is_empty())
 }
 
-fn from_environment() -> Found {
-    Found {
+fn from_environment() -> ProfileSettings {
+    ProfileSettings {
         place: "the environment".into(),
         endpoint: variable("AWS_ENDPOINT_URL_S3").or_else(|| variable("AWS_ENDPOINT_URL")),
         region: variable("AWS_REGION").or_else(|| variable("AWS_DEFAULT_REGION")),
         keys: KEYS.map(|name| variable(&name.to_uppercase())),
-        ..Found::default()
+        ..ProfileSettings::default()
     }
 }
 
@@ -83,7 +83,7 @@ fn read_file(variable: &str, name: &str) -> Result<(AwsFile, String)> {
     }
 }
 
-fn from_files(name: &str) -> Result<Found> {
+fn from_files(name: &str) -> Result<ProfileSettings> {
     let (config, config_path) = read_file("AWS_CONFIG_FILE", "config")?;
     let (credentials, credentials_path) = read_file("AWS_SHARED_CREDENTIALS_FILE", "credentials")?;
     let sections: Vec<&Section> = [&credentials, &config].iter().filter_map(|file| file.section(name)).collect();
@@ -91,7 +91,7 @@ fn from_files(name: &str) -> Result<Found> {
     let service = setting("services").and_then(|name| config.section(&format!("services {}", *name)));
     let endpoint = service.and_then(|service| service.get("s3.endpoint_url")).cloned();
     let with_keys = sections.iter().find(|section| section.contains_key(KEYS[0]));
-    Ok(Found {
+    Ok(ProfileSettings {
         place: format!("the profile {} of {credentials_path} or {config_path}", printable(name)),
         endpoint: endpoint.or_else(|| setting("s3.endpoint_url")).or_else(|| setting("endpoint_url")),
         is_profile: true,
@@ -103,7 +103,7 @@ fn from_files(name: &str) -> Result<Found> {
 }
 
 /// The settings of a bucket that names no profile. An environment that has a key or an endpoint must have the rest too.
-fn by_default() -> Result<Found> {
+fn by_default() -> Result<ProfileSettings> {
     let environment = from_environment();
     if environment.keys.iter().chain([&environment.endpoint]).any(Option::is_some) {
         return Ok(environment);
@@ -111,18 +111,18 @@ fn by_default() -> Result<Found> {
     let name = variable("AWS_PROFILE");
     let profile = from_files(name.as_ref().map_or("default", |name| name))?;
     match name.is_some() || profile.keys[0].is_some() {
-        true => Ok(Found { region: profile.region.or(environment.region), ..profile }),
+        true => Ok(ProfileSettings { region: profile.region.or(environment.region), ..profile }),
         false => Ok(environment),
     }
 }
 
-impl Profile {
-    pub fn of(address: &Address) -> Result<Profile> {
-        Profile::checked(address, address.profile.as_deref().map_or_else(by_default, from_files)?)
+impl AwsProfile {
+    pub fn of(address: &Address) -> Result<AwsProfile> {
+        AwsProfile::checked(address, address.profile.as_deref().map_or_else(by_default, from_files)?)
     }
 
-    fn checked(address: &Address, found: Found) -> Result<Profile> {
-        let Found { place, is_profile, endpoint, region, style, ca_bundle, keys } = found;
+    fn checked(address: &Address, found: ProfileSettings) -> Result<AwsProfile> {
+        let ProfileSettings { place, is_profile, endpoint, region, style, ca_bundle, keys } = found;
         let path = shown(&address.path());
         let is_word =
             |text: &Setting| text.len() <= MAX_SETTING_LEN && text.bytes().all(|byte| byte.is_ascii_graphic());
@@ -158,7 +158,7 @@ impl Profile {
         let bucket_url = endpoint::bucket_url(&endpoint, &address.bucket, style);
         let ca_bundle = ca_bundle.map(|path| PathBuf::from(&*path)).or_else(|| path_in("AWS_CA_BUNDLE"));
         let ca_bundle = ca_bundle.as_deref().map(expand_path);
-        Ok(Profile { endpoint, bucket_url, ca_bundle, region, key_id, secret, token })
+        Ok(AwsProfile { endpoint, bucket_url, ca_bundle, region, key_id, secret, token })
     }
 }
 
@@ -170,8 +170,8 @@ mod tests {
         let setting = |text: &str| (!text.is_empty()).then(|| Zeroizing::new(text.into()));
         let ([endpoint, region, style], keys) =
             ([endpoint, region, style].map(setting), ["id", "secret", ""].map(setting));
-        let found = Found { endpoint, region, style, keys, ..Found::default() };
-        Some(Profile::checked(&Address::parse("s3://photos".as_ref()).unwrap(), found).ok()?.bucket_url)
+        let found = ProfileSettings { endpoint, region, style, keys, ..ProfileSettings::default() };
+        Some(AwsProfile::checked(&Address::parse("s3://photos".as_ref()).unwrap(), found).ok()?.bucket_url)
     }
 
     #[test]

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::holder::Holder;
 use super::piece::Term;
-use super::usage::Totals;
-use super::{Object, Objects, Part};
+use super::usage::BucketTotals;
+use super::{Object, ObjectRange, Objects};
 use crate::disk::SECTOR;
 
 pub const FOLDER: &str = "lease/";
@@ -28,7 +28,7 @@ const MAX_PAGES: usize = 16;
 
 /// The text of a lease.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Record {
+pub struct LeaseRecord {
     pub holder: Holder,
     /// Tells apart two leases of one term, of which only one is held.
     pub token: u64,
@@ -42,14 +42,14 @@ pub struct Record {
     /// Whether the lease of the term before was released. If not, this one must stay for that holder to find.
     pub follows_release: bool,
     #[serde(flatten)]
-    pub totals: Totals,
+    pub totals: BucketTotals,
 }
 
 /// The newest lease of a bucket. One that cannot be read or understood is taken to be held.
 pub struct Newest {
     pub term: Term,
     pub age: Option<Duration>,
-    pub record: Record,
+    pub record: LeaseRecord,
 }
 
 /// The key of a term's lease. The newest sorts first.
@@ -66,7 +66,7 @@ fn length_of(millis: u64, if_absent: Duration) -> Duration {
     if millis == 0 { if_absent } else { Duration::from_millis(millis).clamp(MIN_LENGTH, MAX_LENGTH) }
 }
 
-impl Record {
+impl LeaseRecord {
     /// Always one sector, so that a renewal does not change the length that a listing gave.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = serde_json::to_vec(self).expect("a lease has nothing that cannot be encoded");
@@ -102,7 +102,7 @@ pub fn newest_term(objects: &dyn Objects) -> io::Result<Option<Term>> {
 
 /// Fills `buf` from the start of a lease of `len` bytes. Says whether the server could give it.
 pub fn read(objects: &dyn Objects, term: Term, len: u64, buf: &mut [u8]) -> io::Result<bool> {
-    match objects.read(vec![Part { key: key(term), object_len: len, offset: 0, buf }]) {
+    match objects.read(vec![ObjectRange { key: key(term), object_len: len, offset: 0, buf }]) {
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::InvalidData) => Ok(false),
         read => read.map(|()| true),
     }

@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::client::client;
 use super::failure::Failure;
 use super::wire::{MAX_ANSWER_LEN, Truncated, Wanted, Wire};
-use super::{Address, Listing, Object, Objects, Part, Profile};
+use super::{Address, AwsProfile, Listing, Object, ObjectRange, Objects};
 use crate::disk::{Hindrance, Link, Traffic};
 use crate::error::{Error, Result};
 use crate::text::shown;
@@ -70,7 +70,7 @@ fn runtime() -> io::Result<&'static Runtime> {
     Ok(RUNTIME.get_or_init(|| runtime))
 }
 
-fn store(address: &Address, profile: &Profile, wire: &Wire) -> object_store::Result<Arc<AmazonS3>> {
+fn store(address: &Address, profile: &AwsProfile, wire: &Wire) -> object_store::Result<Arc<AmazonS3>> {
     let builder = AmazonS3Builder::new()
         // In this style the crate takes the URL as it is, wherever that has the bucket's name.
         .with_virtual_hosted_style_request(true)
@@ -88,7 +88,7 @@ fn store(address: &Address, profile: &Profile, wire: &Wire) -> object_store::Res
 
 impl S3 {
     /// Makes no request.
-    pub fn new(address: &Address, profile: &Profile) -> Result<S3> {
+    pub fn new(address: &Address, profile: &AwsProfile) -> Result<S3> {
         let wire = Wire::new(client(&profile.endpoint, profile.ca_bundle.as_deref())?, DEFAULT_TIMEOUT / TRIES);
         let made = || -> std::result::Result<S3, Box<dyn std::error::Error>> {
             Ok(S3 {
@@ -114,7 +114,7 @@ impl S3 {
 
     /// Takes the keys that the profile has now, since they may have been changed while the pool is mounted.
     fn reload_keys(&self) {
-        let profile = Profile::of(&self.address).ok().filter(|profile| profile.endpoint == self.endpoint);
+        let profile = AwsProfile::of(&self.address).ok().filter(|profile| profile.endpoint == self.endpoint);
         if let Some(store) = profile.and_then(|profile| store(&self.address, &profile, &self.wire).ok()) {
             *self.store.lock() = store;
         }
@@ -283,8 +283,8 @@ impl Objects for S3 {
         }))
     }
 
-    fn read(&self, mut parts: Vec<Part>) -> io::Result<()> {
-        let requests = parts.iter_mut().flat_map(|Part { key, object_len, offset, buf }| {
+    fn read(&self, mut parts: Vec<ObjectRange>) -> io::Result<()> {
+        let requests = parts.iter_mut().flat_map(|ObjectRange { key, object_len, offset, buf }| {
             let (key, object_len, offsets) = (&**key, *object_len, (*offset..).step_by(MAX_RANGE_LEN));
             offsets.zip(buf.chunks_mut(MAX_RANGE_LEN)).map(move |(offset, buf)| {
                 self.fill(key, Wanted { range: offset..offset + buf.len() as u64, object_len }, buf)
@@ -363,7 +363,7 @@ mod tests {
             *self.answers.lock() = answers.iter().map(|answer| answer.to_vec()).collect();
             let [key_id, secret] = ["id", "secret"].map(|word| String::from(word).into());
             let (endpoint, bucket_url, region) = (self.endpoint.clone(), format!("{}/b", self.endpoint), "r".into());
-            let profile = Profile { endpoint, bucket_url, ca_bundle: None, region, key_id, secret, token: None };
+            let profile = AwsProfile { endpoint, bucket_url, ca_bundle: None, region, key_id, secret, token: None };
             let s3 = S3::new(&Address::parse("s3://b/p".as_ref()).unwrap(), &profile).unwrap();
             s3.set_timeout(timeout);
             // However short the pauses between tries are, the server has time for each.
@@ -380,7 +380,7 @@ mod tests {
 
     fn read(s3: &S3) -> io::Result<[u8; 4]> {
         let mut buf = [0; 4];
-        s3.read(vec![Part { key: "k".into(), object_len: 9, offset: 2, buf: &mut buf }]).map(|()| buf)
+        s3.read(vec![ObjectRange { key: "k".into(), object_len: 9, offset: 2, buf: &mut buf }]).map(|()| buf)
     }
 
     #[test]

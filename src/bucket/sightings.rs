@@ -16,10 +16,10 @@ pub type LeaseId = (Term, u64);
 
 const MAX_LEASES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
-static SEEN: LazyLock<Mutex<CLruCache<LeaseId, Seen>>> = LazyLock::new(|| Mutex::new(CLruCache::new(MAX_LEASES)));
+static SEEN: LazyLock<Mutex<CLruCache<LeaseId, SeenLease>>> = LazyLock::new(|| Mutex::new(CLruCache::new(MAX_LEASES)));
 
 #[derive(Clone, Copy)]
-enum Seen {
+enum SeenLease {
     /// With so many renewals, since then.
     Held(u64, Instant),
     /// It was this process's, which could not tell the server that it is over.
@@ -36,14 +36,14 @@ pub struct Sighting {
 pub fn note(lease: LeaseId, renewals: u64) -> Option<Sighting> {
     let mut seen = SEEN.lock();
     let (is_alive, since) = match seen.get(&lease) {
-        Some(Seen::Abandoned) => return None,
-        Some(Seen::Held(before, since)) if *before == renewals => (false, *since),
+        Some(SeenLease::Abandoned) => return None,
+        Some(SeenLease::Held(before, since)) if *before == renewals => (false, *since),
         before => (before.is_some(), Instant::now()),
     };
-    seen.put(lease, Seen::Held(renewals, since));
+    seen.put(lease, SeenLease::Held(renewals, since));
     Some(Sighting { is_alive, unchanged_for: since.elapsed() })
 }
 
 pub fn note_abandoned(lease: LeaseId) {
-    SEEN.lock().put(lease, Seen::Abandoned);
+    SEEN.lock().put(lease, SeenLease::Abandoned);
 }

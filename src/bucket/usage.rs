@@ -13,19 +13,19 @@ const SLACK: u64 = 64 << 10;
 
 /// What a lease hands on.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Totals {
+pub struct BucketTotals {
     pub size: u64,
     /// The bytes of each area.
     pub used: [u64; 4],
 }
 
 #[derive(Default)]
-pub struct Usage(Mutex<State>);
+pub struct BucketUsage(Mutex<UsageState>);
 
 #[derive(Default)]
-struct State {
+struct UsageState {
     size: u64,
-    areas: [Count; 4],
+    areas: [AreaUsage; 4],
     refusal: Option<Refusal>,
 }
 
@@ -38,7 +38,7 @@ struct Refusal {
 }
 
 #[derive(Default)]
-struct Count {
+struct AreaUsage {
     bytes: u64,
     /// Whether no crash or failed request can have made it wrong.
     is_exact: bool,
@@ -50,7 +50,7 @@ struct Count {
     recount: Option<(String, u64)>,
 }
 
-impl State {
+impl UsageState {
     fn stored(&self) -> u64 {
         self.areas.iter().map(|count| count.bytes).fold(0, u64::saturating_add)
     }
@@ -61,8 +61,8 @@ impl State {
     }
 }
 
-impl Usage {
-    pub fn start(&self, totals: Totals, is_exact: bool) {
+impl BucketUsage {
+    pub fn start(&self, totals: BucketTotals, is_exact: bool) {
         let mut state = self.0.lock();
         state.size = totals.size;
         for (count, bytes) in state.areas.iter_mut().zip(totals.used) {
@@ -70,9 +70,9 @@ impl Usage {
         }
     }
 
-    pub fn totals(&self) -> Totals {
+    pub fn totals(&self) -> BucketTotals {
         let state = self.0.lock();
-        Totals { size: state.size, used: state.areas.each_ref().map(|count| count.bytes) }
+        BucketTotals { size: state.size, used: state.areas.each_ref().map(|count| count.bytes) }
     }
 
     pub fn free(&self) -> u64 {
@@ -121,7 +121,7 @@ impl Usage {
         }
     }
 
-    /// To be taken before a page is listed, and given to [`Usage::recount`].
+    /// To be taken before a page is listed, and given to [`BucketUsage::recount`].
     pub fn mark(&self, area: Area) -> u64 {
         self.0.lock().areas[area as usize].changes.1
     }
@@ -146,15 +146,15 @@ impl Usage {
 mod tests {
     use super::*;
 
-    fn change(usage: &Usage, file: &str, grown: i64) {
+    fn change(usage: &BucketUsage, file: &str, grown: i64) {
         assert!(usage.begin(Area::Shards, 0));
         usage.end(&Area::Shards.file(file), 0, Some(grown));
     }
 
     #[test]
     fn a_listing_puts_the_count_right_while_files_change() {
-        let usage = Usage::default();
-        usage.start(Totals { size: SLACK + 1000, used: [0, 5, 0, 0] }, false);
+        let usage = BucketUsage::default();
+        usage.start(BucketTotals { size: SLACK + 1000, used: [0, 5, 0, 0] }, false);
         usage.recount(Area::Shards, usage.mark(Area::Shards), ("", Some("m".into())), 100);
         change(&usage, "a", -30);
         change(&usage, "z", 7);

@@ -46,11 +46,11 @@ pub struct Truncated;
 #[derive(Clone, Debug)]
 pub struct Wire {
     client: reqwest::Client,
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<WireState>>,
 }
 
 #[derive(Debug)]
-struct State {
+struct WireState {
     traffic: Traffic,
     /// How long a request may make no progress.
     stall_timeout: Duration,
@@ -63,8 +63,13 @@ struct State {
 
 impl Wire {
     pub fn new(client: reqwest::Client, stall_timeout: Duration) -> Wire {
-        let state =
-            State { traffic: Traffic::default(), stall_timeout, has_answered: false, date: None, is_versioned: false };
+        let state = WireState {
+            traffic: Traffic::default(),
+            stall_timeout,
+            has_answered: false,
+            date: None,
+            is_versioned: false,
+        };
         Wire { client, state: Arc::new(Mutex::new(state)) }
     }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::pool::Target;
+use super::pool::PoolArgs;
 use super::secret::KeyFile;
 
 const MOUNT_HELP: &str = "\
@@ -46,11 +46,11 @@ Example:
     Example:\n  peelfs create /mnt/disk{1..6}\n  peelfs mount /mnt/disk{1..6} /srv/pool")]
 pub struct Cli {
     #[command(subcommand)]
-    pub command: Command,
+    pub command: SnapshotCommand,
 }
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum SnapshotCommand {
     /// Make a pool in temporary directories, break it, and watch it heal
     #[command(after_help = "Example:\n  peelfs demo --disks 8")]
     Demo {
@@ -58,15 +58,15 @@ pub enum Command {
         #[arg(long, value_name = "N", default_value_t = 6, value_parser = clap::value_parser!(u8).range(2..=64))]
         disks: u8,
     },
-    Plan(super::plan::Args),
-    Code(super::code::Args),
+    Plan(super::plan::PlanArgs),
+    Code(super::code::CodeArgs),
     /// Make a pool on empty directories or buckets
     #[command(
         after_help = "Without --tolerate, 2 disks may fail, or 1 of fewer than 4.\n\nExample:\n  peelfs create --tolerate 2 /mnt/disk{1..6}"
     )]
     Create {
         #[command(flatten)]
-        shape: Shape,
+        shape: ShapeArgs,
         /// Encrypt the pool, under a passphrase or a key file
         #[arg(long)]
         encrypt: bool,
@@ -79,7 +79,7 @@ pub enum Command {
     },
     /// Mount a pool, and return once it answers
     #[command(after_help = MOUNT_HELP, override_usage = "peelfs mount [--foreground] [-o OPTION,...] <DISK>... <MOUNTPOINT>")]
-    Mount(Mount),
+    Mount(MountArgs),
     /// Unmount a pool, and return once everything is durable
     #[command(alias = "umount", after_help = "Example:\n  peelfs unmount /srv/pool")]
     Unmount {
@@ -109,7 +109,7 @@ pub enum Command {
     #[command(after_help = "Exits as `status` does afterwards.\n\nExample:\n  peelfs scrub /srv/pool")]
     Scrub {
         #[command(flatten)]
-        target: Target,
+        target: PoolArgs,
         /// Start the scrub and return
         #[arg(long, group = "action")]
         detach: bool,
@@ -124,7 +124,7 @@ pub enum Command {
     #[command(after_help = "Exits as `status` does afterwards.\n\nExample:\n  peelfs repair /srv/pool")]
     Repair {
         #[command(flatten)]
-        target: Target,
+        target: PoolArgs,
         /// Start the repair and return
         #[arg(long)]
         detach: bool,
@@ -133,17 +133,17 @@ pub enum Command {
     #[command(after_help = "Example:\n  peelfs drill /srv/pool --lose /mnt/disk3")]
     Drill {
         #[command(flatten)]
-        target: Target,
+        target: PoolArgs,
         /// A disk to do without, by path or id; repeat it for more
         #[arg(long, value_name = "DISK", required = true)]
         lose: Vec<OsString>,
     },
     /// List each failure with what its repair cost
     #[command(after_help = "Example:\n  peelfs history /srv/pool")]
-    History(Target),
+    History(PoolArgs),
     /// Add, remove or replace a disk, or take one offline and bring it back
     #[command(subcommand, after_help = "Example:\n  peelfs disk replace /srv/pool /mnt/disk3 /mnt/disk7")]
-    Disk(Disk),
+    Disk(DiskCommand),
     /// Move a mounted pool to another layout
     #[command(
         after_help = "Without --tolerate, the tolerance stays as it is.\n\nExample:\n  peelfs reshape /srv/pool --tolerate 3"
@@ -152,7 +152,7 @@ pub enum Command {
         /// Where the pool is mounted
         mountpoint: PathBuf,
         #[command(flatten)]
-        shape: Shape,
+        shape: ShapeArgs,
     },
     /// Make a mounted pool hold what a new one on the same disks would
     #[command(
@@ -176,20 +176,20 @@ pub enum Command {
     },
     /// Take, list, compare and delete snapshots, or go back to one
     #[command(subcommand, after_help = "Example:\n  peelfs snapshot create /srv/pool before-upgrade")]
-    Snapshot(super::snapshot::Command),
+    Snapshot(super::snapshot::SnapshotCommand),
     /// Copy or move directories into a mounted pool, even from the drives that it lies on
     #[command(
         after_help = "Exits 1 if anything is left out. After an interruption, the same command goes on.\n\nExample:\n  peelfs import --move /mnt/disk{1..4} --to /srv/pool"
     )]
-    Import(super::import::Args),
+    Import(super::import::ImportArgs),
     /// Copy the files out of a pool, without FUSE and without writing to its disks
     #[command(
         after_help = "Exits 4 if some files cannot be recovered.\n\nExample:\n  peelfs extract '/mnt/disk*' --to /backup/rescued"
     )]
-    Extract(super::extract::Args),
+    Extract(super::extract::ExtractArgs),
     /// List, add or remove the keys of an encrypted pool
     #[command(subcommand, after_help = "Example:\n  peelfs key add /srv/pool")]
-    Key(super::key::Command),
+    Key(super::key::KeyCommand),
     /// Write the man pages and shell completions
     #[command(after_help = "Example:\n  peelfs manuals /usr/local/share")]
     Manuals {
@@ -199,7 +199,7 @@ pub enum Command {
 }
 
 #[derive(Args)]
-pub struct Shape {
+pub struct ShapeArgs {
     /// How many disks may fail; 0 gives checksums and snapshots, and no redundancy
     #[arg(long, value_name = "T")]
     pub tolerate: Option<usize>,
@@ -209,7 +209,7 @@ pub struct Shape {
 }
 
 #[derive(Args)]
-pub struct Mount {
+pub struct MountArgs {
     /// Stay in the foreground, and log to standard error
     #[arg(long, short)]
     pub foreground: bool,
@@ -224,7 +224,7 @@ pub struct Mount {
 }
 
 #[derive(Subcommand)]
-pub enum Disk {
+pub enum DiskCommand {
     /// Add a disk of any size, and move shards to it so that its space can be used
     #[command(after_help = "Example:\n  peelfs disk add /srv/pool /mnt/disk7")]
     Add {

@@ -48,7 +48,7 @@ pub struct Bill {
     /// A month of renewing the leases.
     idle: f64,
     /// A month in which something changes between any two commits, at each of several values of `commit`.
-    always_changing: Vec<Commits>,
+    always_changing: Vec<CommitCost>,
     /// A month of storing, and one scrub, when the buckets are full. Both need their sizes.
     storage: Option<f64>,
     scrub: Option<f64>,
@@ -57,7 +57,7 @@ pub struct Bill {
 }
 
 #[derive(Serialize)]
-struct Commits {
+struct CommitCost {
     commit_seconds: u64,
     cost: f64,
 }
@@ -68,7 +68,8 @@ impl Bill {
         let each = |interval: Duration, gets: f64| {
             buckets as f64 * MONTH.div_duration_f64(interval) * (prices.put + gets * prices.get) / 1000.0
         };
-        let commits = |commit_seconds| Commits { commit_seconds, cost: each(Duration::from_secs(commit_seconds), 1.0) };
+        let commits =
+            |commit_seconds| CommitCost { commit_seconds, cost: each(Duration::from_secs(commit_seconds), 1.0) };
         let at = |price: f64| bytes.map(|bytes| bytes as f64 / GIB * price);
         Bill {
             buckets,
@@ -81,7 +82,7 @@ impl Bill {
     }
 
     pub fn render(&self) -> String {
-        let commits = |Commits { commit_seconds, cost }: &Commits| {
+        let commits = |CommitCost { commit_seconds, cost }: &CommitCost| {
             let commit = humantime::format_duration(Duration::from_secs(*commit_seconds));
             (*cost, format!("more, if files change all the time, with commit={commit}"))
         };

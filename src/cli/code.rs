@@ -7,7 +7,7 @@ mod edge_list;
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
-use super::Usage;
+use super::UsageError;
 use crate::code::{Construction, Error, Layout};
 
 /// Build an erasure code and show its graph
@@ -18,7 +18,7 @@ Examples:
   peelfs code --tolerate 3 --locality 3 --disks 8 --format svg > layout.svg
   peelfs code --tolerate 4 --locality 3 --length 50 --format json
   peelfs code --graph edges.csv")]
-pub struct Args {
+pub struct CodeArgs {
     /// How many cells may be lost, or with --disks how many disks
     #[arg(long, value_name = "T", required_unless_present_any = ["graph", "disks"])]
     tolerate: Option<usize>,
@@ -63,10 +63,10 @@ enum Format {
 }
 
 /// Runs the command.
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(args: CodeArgs) -> anyhow::Result<()> {
     let layout = match &args.graph {
         Some(path) => edge_list::read(path)?,
-        None => build(&args).map_err(|error| Usage(error.to_string()))?,
+        None => build(&args).map_err(|error| UsageError(error.to_string()))?,
     };
     let mut out = BufWriter::new(std::io::stdout().lock());
     match args.format {
@@ -76,7 +76,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Format::Svg if layout.n() > draw::MAX_SVG_CELLS => {
             let (n, limit) = (layout.n(), draw::MAX_SVG_CELLS);
             return Err(
-                Usage(format!("{n} cells are past the limit of {limit} for a picture; use --format dot")).into()
+                UsageError(format!("{n} cells are past the limit of {limit} for a picture; use --format dot")).into()
             );
         }
         Format::Svg => draw::svg(&layout, &mut out)?,
@@ -84,7 +84,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     Ok(out.flush()?)
 }
 
-fn build(args: &Args) -> Result<Layout, Error> {
+fn build(args: &CodeArgs) -> Result<Layout, Error> {
     if let Some(disks) = args.disks {
         return Layout::for_disks(disks, args.tolerate, args.locality);
     }

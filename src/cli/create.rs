@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::args::Shape;
+use super::args::ShapeArgs;
 use super::output::{print, tell, warn};
-use super::{Usage, disks, plan, secret, status};
+use super::{UsageError, disks, plan, secret, status};
 use crate::bucket::is_bucket;
 use crate::code::Layout;
 use crate::disk::Volume;
@@ -22,11 +22,11 @@ fn domain(path: &Path) -> Option<FailureDomain> {
     Some(FailureDomain { path: path.into(), filesystem: volume.number(), drives: volume.drives() })
 }
 
-pub fn run(shape: &Shape, encrypt: bool, key_file: Option<PathBuf>, names: &[OsString]) -> Result<()> {
+pub fn run(shape: &ShapeArgs, encrypt: bool, key_file: Option<PathBuf>, names: &[OsString]) -> Result<()> {
     let paths = disks::expand(names)?;
     media(&paths)?;
     let layout =
-        Layout::for_pool(paths.len(), shape.tolerate, shape.locality).map_err(|error| Usage(error.to_string()))?;
+        Layout::for_pool(paths.len(), shape.tolerate, shape.locality).map_err(|error| UsageError(error.to_string()))?;
     let notes: Vec<_> = paths.iter().filter_map(|path| disks::absence(path)).collect();
     let key_flag = key_file.as_deref().map(|file| format!("--key-file {} ", quoted_path(file))).unwrap_or_default();
     let key =

@@ -16,8 +16,8 @@ use nix::unistd::Pid;
 use parking_lot::Mutex;
 
 use super::output::print;
-use super::pool::Handle;
-use super::{Usage, report, status};
+use super::pool::PoolHandle;
+use super::{UsageError, report, status};
 use crate::code::Layout;
 use crate::daemon::{Client, Mount, Request, SnapshotRequest};
 use crate::disk::Area;
@@ -29,12 +29,12 @@ const LARGE: usize = 32 << 20;
 const SMALL_FILES: usize = 500;
 
 /// What has to be cleaned up, however the demo ends.
-struct Stage {
+struct DemoStage {
     directory: Option<tempfile::TempDir>,
     daemon: Option<Child>,
 }
 
-impl Stage {
+impl DemoStage {
     fn clear(&mut self) {
         if let Some(mut daemon) = self.daemon.take() {
             let _ = kill(Pid::from_raw(daemon.id() as i32), Signal::SIGTERM);
@@ -47,7 +47,7 @@ impl Stage {
 }
 
 struct Demo {
-    stage: Arc<Mutex<Stage>>,
+    stage: Arc<Mutex<DemoStage>>,
     root: PathBuf,
     disks: Vec<PathBuf>,
     mountpoint: PathBuf,
@@ -69,7 +69,7 @@ fn name(disk: &Path) -> String {
 }
 
 pub fn run(disks: usize) -> Result<()> {
-    let layout = Layout::for_disks(disks, None, None).map_err(|error| Usage(error.to_string()))?;
+    let layout = Layout::for_disks(disks, None, None).map_err(|error| UsageError(error.to_string()))?;
     let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP]);
     signals.thread_block()?;
     let directory = tempfile::Builder::new()
@@ -77,7 +77,7 @@ pub fn run(disks: usize) -> Result<()> {
         .tempdir()
         .context("no temporary directory can be made; set TMPDIR")?;
     let root = resolve(directory.path());
-    let stage = Arc::new(Mutex::new(Stage { directory: Some(directory), daemon: None }));
+    let stage = Arc::new(Mutex::new(DemoStage { directory: Some(directory), daemon: None }));
     let interrupted = stage.clone();
     std::thread::spawn(move || {
         let signal = signals.wait();
@@ -203,8 +203,8 @@ impl Demo {
         Ok(file.sync_all()?)
     }
 
-    fn pool(&self) -> Result<Handle> {
-        Handle::mounted(&self.mountpoint)
+    fn pool(&self) -> Result<PoolHandle> {
+        PoolHandle::mounted(&self.mountpoint)
     }
 
     fn status(&self) -> Result<Status> {

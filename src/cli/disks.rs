@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use nix::sys::signal::SigSet;
 
-use super::{Usage, glob};
+use super::{UsageError, glob};
 use crate::bucket::{Address, is_bucket, split_list};
 use crate::disk::{Area, Label, Timing};
 use crate::pool::{absolute, medium};
@@ -47,14 +47,14 @@ fn expand_with(arguments: &[OsString], is_whole: impl Fn(&OsStr) -> bool) -> Res
     for argument in arguments {
         for name in if is_whole(argument) { vec![&**argument] } else { split_list(argument) } {
             if is_bucket(name) {
-                Address::parse(name.as_ref()).map_err(|error| Usage(error.to_string()))?;
+                Address::parse(name.as_ref()).map_err(|error| UsageError(error.to_string()))?;
             }
             if is_bucket(name) || !glob::has_wildcard(name) || exists(name) {
                 paths.push(name.into());
                 continue;
             }
             let matches = glob::expand(name.as_ref())
-                .map_err(|error| Usage(format!("{} is not a valid glob: {}", shown(name.as_ref()), error.msg)))?;
+                .map_err(|error| UsageError(format!("{} is not a valid glob: {}", shown(name.as_ref()), error.msg)))?;
             unmatched = Some(name);
             paths.extend(matches.into_iter().filter(|path| !path.is_file()));
         }
@@ -62,7 +62,7 @@ fn expand_with(arguments: &[OsString], is_whole: impl Fn(&OsStr) -> bool) -> Res
     match unmatched {
         _ if !paths.is_empty() => Ok(paths),
         Some(pattern) => bail!("no directory matches {}; check that the drives are mounted", shown(pattern.as_ref())),
-        None => Err(Usage("no disk is named; name at least one directory".into()).into()),
+        None => Err(UsageError("no disk is named; name at least one directory".into()).into()),
     }
 }
 
@@ -102,6 +102,6 @@ pub fn look_encrypted(arguments: &[OsString], timeout: Duration) -> bool {
 pub fn one(argument: &Path) -> Result<PathBuf> {
     match &expand(&[argument.into()])?[..] {
         [only] => Ok(absolute(only)),
-        _ => Err(Usage(format!("{} names several disks; name one at a time", shown(argument))).into()),
+        _ => Err(UsageError(format!("{} names several disks; name one at a time", shown(argument))).into()),
     }
 }

@@ -3,7 +3,7 @@
 /// A request that cannot be met as it was typed. It ends the program with exit code 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Usage(pub String);
+pub struct UsageError(pub String);
 
 /// The exit codes. The numbers never change.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

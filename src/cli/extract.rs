@@ -9,14 +9,14 @@ use anyhow::{Context, Result, bail};
 
 use super::output::{Bar, print, tell, warn};
 use super::secret::KeyFile;
-use super::{Exit, Usage, disks};
+use super::{Exit, UsageError, disks};
 use crate::daemon::{Mount, open_when_free};
 use crate::fs::{Fs, Ino};
 use crate::pool::{Access, ExtractOptions, PoolOptions, extract, media, resolve};
 use crate::text::{count, shown, shown_bytes, size, unescaped};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ExtractArgs {
     /// The disks that are left
     #[arg(value_name = "DISK", required = true)]
     disks: Vec<OsString>,
@@ -48,10 +48,10 @@ fn path_in_pool(fs: &Fs, top: Ino, typed: &Path) -> PathBuf {
     if as_typed.check(fs, top).is_ok() { literal } else { printed }
 }
 
-pub fn run(Args { disks: names, to, snapshot, only, resume, keep_partial, key }: Args) -> Result<Exit> {
+pub fn run(ExtractArgs { disks: names, to, snapshot, only, resume, keep_partial, key }: ExtractArgs) -> Result<Exit> {
     if let Some(point) = names.iter().find(|name| Mount::at(name.as_ref()).is_some()) {
         let point = shown(point.as_ref());
-        return Err(Usage(format!(
+        return Err(UsageError(format!(
             "{point} is a mounted pool; copy from it with cp, or unmount it and extract its disks"
         ))
         .into());

@@ -7,11 +7,11 @@ use anyhow::Result;
 use super::Exit;
 use super::interrupt::Farewell;
 use super::output::{Bar, print, print_json, tell, warn};
-use crate::import::{Import, Report, Transfer};
+use crate::import::{Import, ImportReport, Transfer};
 use crate::text::{count, shown, size};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ImportArgs {
     /// Directories whose contents are merged, such as the branches of mergerfs
     #[arg(value_name = "SOURCE", required = true)]
     sources: Vec<PathBuf>,
@@ -29,7 +29,7 @@ pub struct Args {
     json: bool,
 }
 
-fn show(report: &Report, transfer: Transfer) -> Result<()> {
+fn show(report: &ImportReport, transfer: Transfer) -> Result<()> {
     for (label, names) in [("skipped", &report.skipped), ("left   ", &report.left)] {
         names.iter().try_for_each(|(path, stay)| print(format_args!("{label}  {}: {}", shown(path), stay.text)))?;
     }
@@ -54,7 +54,7 @@ fn show(report: &Report, transfer: Transfer) -> Result<()> {
     ))
 }
 
-pub fn run(Args { sources, to, moves, dry_run, json }: Args) -> Result<Exit> {
+pub fn run(ImportArgs { sources, to, moves, dry_run, json }: ImportArgs) -> Result<Exit> {
     let transfer = if moves { Transfer::Move } else { Transfer::Copy };
     let import = Import::new(&sources, &to, transfer)?;
     if moves && import.is_encrypted() {

@@ -5,11 +5,11 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::args::{Disk, Shape};
+use super::args::{DiskCommand, ShapeArgs};
 use super::output::{print, print_json, tell, warn};
-use super::pool::Handle;
-use super::pool::Target;
-use super::{Exit, Usage, disks, report, status};
+use super::pool::PoolArgs;
+use super::pool::PoolHandle;
+use super::{Exit, UsageError, disks, report, status};
 use crate::bucket::is_bucket;
 use crate::daemon::{Request, ScrubAction};
 use crate::pool::{Access, DiskName, DrillReport, HistoryEntry, RebalanceReport, RepairReport, State, Status, url};
@@ -20,7 +20,7 @@ fn show(report: &RepairReport, json: bool) -> Result<()> {
 }
 
 /// Says what is still wrong after a job, and ends as `status` would.
-fn verdict(pool: &Handle, repairing: bool) -> Result<Exit> {
+fn verdict(pool: &PoolHandle, repairing: bool) -> Result<Exit> {
     let status: Status = pool.call(Request::Status)?;
     let is_sound = status.is_sound || status.state == State::Healthy;
     if let Some(wait) = status.waiting.first().filter(|_| status.changing && repairing && is_sound) {
@@ -39,11 +39,12 @@ fn access(detach: bool) -> Access {
     if detach { Access::Inspect } else { Access::Write }
 }
 
-fn start(pool: &Handle, request: Request, job: &str, json: bool) -> Result<Exit> {
+fn start(pool: &PoolHandle, request: Request, job: &str, json: bool) -> Result<Exit> {
     if !pool.is_mounted() {
-        return Err(
-            Usage(format!("only a mounted pool can {job} in the background; mount it, or leave out --detach")).into()
-        );
+        return Err(UsageError(format!(
+            "only a mounted pool can {job} in the background; mount it, or leave out --detach"
+        ))
+        .into());
     }
     pool.call::<()>(request)?;
     tell(format_args!("the {job} is running; `peelfs status` shows its progress"));
@@ -53,8 +54,8 @@ fn start(pool: &Handle, request: Request, job: &str, json: bool) -> Result<Exit>
     Ok(Exit::Done)
 }
 
-pub fn scrub(target: &Target, detach: bool, pause: bool, resume: bool) -> Result<Exit> {
-    let pool = Handle::reach(&target.pool, access(detach), target.key.source())?;
+pub fn scrub(target: &PoolArgs, detach: bool, pause: bool, resume: bool) -> Result<Exit> {
+    let pool = PoolHandle::reach(&target.pool, access(detach), target.key.source())?;
     if pause {
         let paused: bool = pool.call(Request::Scrub(ScrubAction::Pause))?;
         tell(if paused { "the scrub is paused; --resume takes it up again" } else { "no scrub is running" });
@@ -68,8 +69,8 @@ pub fn scrub(target: &Target, detach: bool, pause: bool, resume: bool) -> Result
     verdict(&pool, false)
 }
 
-pub fn repair(target: &Target, detach: bool) -> Result<Exit> {
-    let pool = Handle::reach(&target.pool, access(detach), target.key.source())?;
+pub fn repair(target: &PoolArgs, detach: bool) -> Result<Exit> {
+    let pool = PoolHandle::reach(&target.pool, access(detach), target.key.source())?;
     if detach {
         return start(&pool, Request::Repair { detach }, "repair", target.json);
     }
@@ -88,31 +89,31 @@ fn loss(report: &RepairReport) -> Exit {
     if report.damaged_files.is_empty() { Exit::Done } else { Exit::DataLoss }
 }
 
-pub fn drill(target: &Target, lose: Vec<OsString>) -> Result<Exit> {
+pub fn drill(target: &PoolArgs, lose: Vec<OsString>) -> Result<Exit> {
     let lose = disks::expand(&lose)?;
     let request = Request::Drill(lose.iter().map(|disk| DiskName::new(disk.into())).collect());
-    let drill: DrillReport = Handle::reach(&target.pool, Access::Inspect, target.key.source())?.call(request)?;
+    let drill: DrillReport = PoolHandle::reach(&target.pool, Access::Inspect, target.key.source())?.call(request)?;
     let lost = lose.iter().map(|disk| shown(disk)).collect::<Vec<_>>().join(", ");
     if target.json { print_json(&drill) } else { print(report::render_drill(&drill, &lost)) }?;
     Ok(loss(&drill.report))
 }
 
-pub fn history(target: &Target) -> Result<()> {
+pub fn history(target: &PoolArgs) -> Result<()> {
     let entries: Vec<HistoryEntry> =
-        Handle::reach(&target.pool, Access::Inspect, target.key.source())?.call(Request::History)?;
+        PoolHandle::reach(&target.pool, Access::Inspect, target.key.source())?.call(Request::History)?;
     if target.json { print_json(&entries) } else { print(report::render_history(&entries)) }
 }
 
 /// Warns of what is odd about the place of a disk that has joined the pool.
-fn caution(pool: &Handle, disk: &Path) {
+fn caution(pool: &PoolHandle, disk: &Path) {
     // The disk has joined even if the daemon is too old for the question.
     let unknown = |_| vec![format!("name {} with the other disks from now on", shown(disk))];
     pool.call::<Vec<String>>(Request::Cautions(disk.into())).unwrap_or_else(unknown).iter().for_each(warn);
 }
 
 /// Reaches the pool that `disk` is to join. A bucket must mean the same to the daemon as to this command.
-fn joining(mountpoint: &Path, disk: &Path) -> Result<Handle> {
-    let pool = Handle::mounted(mountpoint)?;
+fn joining(mountpoint: &Path, disk: &Path) -> Result<PoolHandle> {
+    let pool = PoolHandle::mounted(mountpoint)?;
     if let Some(Ok(ours)) = is_bucket(disk).then(|| url(disk).map(|url| shown(&url))) {
         let theirs: String = pool.call(Request::Url(disk.into()))?;
         if theirs != ours {
@@ -125,7 +126,7 @@ fn joining(mountpoint: &Path, disk: &Path) -> Result<Handle> {
 }
 
 pub fn cancel(mountpoint: &Path) -> Result<Exit> {
-    let (outcome, report): (Vec<String>, RepairReport) = Handle::mounted(mountpoint)?.call(Request::Cancel)?;
+    let (outcome, report): (Vec<String>, RepairReport) = PoolHandle::mounted(mountpoint)?.call(Request::Cancel)?;
     if report.damaged_files.is_empty() {
         print(format_args!("cancelled: {}", outcome.join(", and ")))?;
     } else {
@@ -134,9 +135,9 @@ pub fn cancel(mountpoint: &Path) -> Result<Exit> {
     Ok(loss(&report))
 }
 
-pub fn disk(change: Disk) -> Result<Exit> {
+pub fn disk(change: DiskCommand) -> Result<Exit> {
     match change {
-        Disk::Add { mountpoint, disk } => {
+        DiskCommand::Add { mountpoint, disk } => {
             let disk = disks::one(&disk)?;
             let note = disks::absence(&disk);
             let pool = joining(&mountpoint, &disk)?;
@@ -147,29 +148,29 @@ pub fn disk(change: Disk) -> Result<Exit> {
             caution(&pool, &disk);
             Ok(Exit::Done)
         }
-        Disk::Remove { mountpoint, disk } => {
-            let (pool, name) = (Handle::mounted(&mountpoint)?, shown(disk.as_ref()));
+        DiskCommand::Remove { mountpoint, disk } => {
+            let (pool, name) = (PoolHandle::mounted(&mountpoint)?, shown(disk.as_ref()));
             let report = pool.call(Request::Remove(DiskName::new(disk.clone())))?;
             let after: Status = pool.call(Request::Status)?;
             let stays = after.disks.iter().any(|disk| disk.role == "leaving");
             print(if stays { format!("{name} stays in the pool for now") } else { format!("removed {name}") })?;
             show(&report, false).map(|()| loss(&report))
         }
-        Disk::Offline { mountpoint, disk } => {
-            let (pool, name) = (Handle::mounted(&mountpoint)?, shown(disk.as_ref()));
+        DiskCommand::Offline { mountpoint, disk } => {
+            let (pool, name) = (PoolHandle::mounted(&mountpoint)?, shown(disk.as_ref()));
             pool.call::<()>(Request::Offline(DiskName::new(disk)))?;
             print(format_args!("{name} is offline, and its drive can be unmounted"))?;
             verdict(&pool, false).map(|_| Exit::Done)
         }
-        Disk::Online { mountpoint, path } => {
-            let (pool, path) = (Handle::mounted(&mountpoint)?, disks::one(&path)?);
+        DiskCommand::Online { mountpoint, path } => {
+            let (pool, path) = (PoolHandle::mounted(&mountpoint)?, disks::one(&path)?);
             let report = pool.call(Request::Online(path.clone().into()))?;
             print(format_args!("{} is online", shown(&path)))?;
             show(&report, false)?;
             caution(&pool, &path);
             verdict(&pool, false).map(|_| loss(&report))
         }
-        Disk::Replace { mountpoint, old, new, json } => {
+        DiskCommand::Replace { mountpoint, old, new, json } => {
             let new = disks::one(&new)?;
             let (note, pool) = (disks::absence(&new), joining(&mountpoint, &new)?);
             let report = pool.call(Request::Replace(DiskName::new(old), new.clone().into()))?;
@@ -181,8 +182,8 @@ pub fn disk(change: Disk) -> Result<Exit> {
     }
 }
 
-pub fn reshape(mountpoint: &Path, &Shape { tolerate, locality }: &Shape) -> Result<Exit> {
-    let pool = Handle::mounted(mountpoint)?;
+pub fn reshape(mountpoint: &Path, &ShapeArgs { tolerate, locality }: &ShapeArgs) -> Result<Exit> {
+    let pool = PoolHandle::mounted(mountpoint)?;
     // A reshape that will be refused says so itself, and a daemon of release 0.2 makes no forecast.
     if let Ok(Some((now, then))) = pool.call::<Option<(u64, u64)>>(Request::Shrinkage { tolerate, locality }) {
         warn(format_args!("with this layout the pool holds {}, where it now holds {}", size(then), size(now)));
@@ -199,7 +200,7 @@ pub fn reshape(mountpoint: &Path, &Shape { tolerate, locality }: &Shape) -> Resu
 }
 
 pub fn rebalance(mountpoint: &Path, detach: bool, json: bool) -> Result<Exit> {
-    let pool = Handle::mounted(mountpoint)?;
+    let pool = PoolHandle::mounted(mountpoint)?;
     if detach {
         return start(&pool, Request::Rebalance { detach }, "rebalance", json);
     }

@@ -13,10 +13,10 @@ use clap::{Args, Subcommand};
 use serde::Serialize;
 
 use super::output::{print, print_json, table, tell, warn};
-use super::pool::Handle;
-use super::pool::Target;
+use super::pool::PoolArgs;
+use super::pool::PoolHandle;
 use super::secret::{self, KeyFile};
-use super::{Usage, disks};
+use super::{UsageError, disks};
 use crate::clock::Clock;
 use crate::crypto::{Cipher, Cost, KeyInfo, KeyRing, Passphrase};
 use crate::daemon::{Mount, MountOptions, Request};
@@ -27,12 +27,12 @@ use crate::pool::{
 use crate::text::{date, shown};
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum KeyCommand {
     /// List the keys of a pool, which takes none of them, and mark the one that is given
     #[command(after_help = "Example:\n  peelfs key list /srv/pool")]
     List {
         #[command(flatten)]
-        target: Target,
+        target: PoolArgs,
         /// Ask for a passphrase, and mark its key
         #[arg(long, conflicts_with = "key_file")]
         ask: bool,
@@ -104,28 +104,28 @@ pub struct NewKey {
     new_key_file: Option<PathBuf>,
 }
 
-pub fn run(command: Command) -> Result<()> {
+pub fn run(command: KeyCommand) -> Result<()> {
     match command {
-        Command::List { target, ask } => list(&target, ask),
-        Command::Add(new) => add(&new, false, false),
-        Command::Change { new, force } => add(&new, true, force),
-        Command::Remove { pool, number, key, force } => remove(&pool, number, &key, force),
-        Command::Save { pool, to, key } => save(&pool, &to, &key),
-        Command::Restore { disks, from, key, force } => restore(&disks, &from, &key, force),
+        KeyCommand::List { target, ask } => list(&target, ask),
+        KeyCommand::Add(new) => add(&new, false, false),
+        KeyCommand::Change { new, force } => add(&new, true, force),
+        KeyCommand::Remove { pool, number, key, force } => remove(&pool, number, &key, force),
+        KeyCommand::Save { pool, to, key } => save(&pool, &to, &key),
+        KeyCommand::Restore { disks, from, key, force } => restore(&disks, &from, &key, force),
     }
 }
 
-fn ring_of(pool: &Handle) -> Result<(PoolId, KeyRing)> {
+fn ring_of(pool: &PoolHandle) -> Result<(PoolId, KeyRing)> {
     pool.call(Request::KeyRing)
 }
 
-fn lies_in(pool: &Handle, file: &Path) -> bool {
-    matches!(pool, Handle::Mounted(client) if is_stored_in(file, &client.mount.point))
+fn lies_in(pool: &PoolHandle, file: &Path) -> bool {
+    matches!(pool, PoolHandle::Mounted(client) if is_stored_in(file, &client.mount.point))
 }
 
 /// A pool whose keys are to change, and the key that allows it.
 struct Editor {
-    pool: Handle,
+    pool: PoolHandle,
     master: Cipher,
     /// The numbers of the key that was given.
     given: Vec<u32>,
@@ -137,7 +137,7 @@ struct Editor {
 impl Editor {
     /// If `thorough`, it tries every slot, to find a key that was added twice.
     fn open(names: &[OsString], key: &KeyFile, source: KeySource, thorough: bool) -> Result<Editor> {
-        let pool = Handle::reach_trusted(names, Access::WriteIfUpgraded, source.clone())?;
+        let pool = PoolHandle::reach_trusted(names, Access::WriteIfUpgraded, source.clone())?;
         let (ring, passphrase) = (ring_of(&pool)?.1, (source.ask)()?);
         let (master, given) = match thorough {
             true => ring.identify(&passphrase)?,
@@ -177,7 +177,9 @@ impl Editor {
 fn add(NewKey { pool, key, new_key_file }: &NewKey, replaces: bool, force: bool) -> Result<()> {
     let new_file = new_key_file.as_deref();
     if [key.key_file.as_deref(), new_file].iter().all(|file| file.is_some_and(secret::is_dash)) {
-        return Err(Usage("standard input can give only one of the two keys; name a file for the other".into()).into());
+        return Err(
+            UsageError("standard input can give only one of the two keys; name a file for the other".into()).into()
+        );
     }
     let editor = Editor::open(pool, key, key.source(), replaces)?;
     let (master, new) = (&editor.master, secret::new_key(new_file, "--new-key-file")?);
@@ -228,11 +230,11 @@ struct ListedKey {
     given: bool,
 }
 
-fn list(Target { pool, json, key }: &Target, ask: bool) -> Result<()> {
+fn list(PoolArgs { pool, json, key }: &PoolArgs, ask: bool) -> Result<()> {
     let source = key.source();
     let ring = match peek_ring(pool)? {
         Some(ring) => ring,
-        None => ring_of(&Handle::reach(pool, Access::Inspect, source.clone())?)?.1,
+        None => ring_of(&PoolHandle::reach(pool, Access::Inspect, source.clone())?)?.1,
     };
     let identify = |passphrase: Passphrase| Ok(ring.identify(&passphrase)?.1);
     let given = (ask || key.key_file.is_some())
@@ -250,7 +252,7 @@ fn list(Target { pool, json, key }: &Target, ask: bool) -> Result<()> {
 }
 
 fn save(names: &[OsString], to: &Path, key: &KeyFile) -> Result<()> {
-    let pool = Handle::reach_trusted(names, Access::Inspect, key.source())?;
+    let pool = PoolHandle::reach_trusted(names, Access::Inspect, key.source())?;
     let (id, ring) = ring_of(&pool)?;
     if lies_in(&pool, to) {
         bail!("{} is in the pool itself, which cannot be opened without the keys; save them somewhere else", shown(to));
@@ -269,9 +271,10 @@ fn save(names: &[OsString], to: &Path, key: &KeyFile) -> Result<()> {
 fn restore(names: &[OsString], from: &Path, key: &KeyFile, force: bool) -> Result<()> {
     if let Some(point) = names.iter().find(|name| Mount::at(name.as_ref()).is_some()) {
         let point = shown(point.as_ref());
-        return Err(
-            Usage(format!("{point} is mounted; unmount the pool, and name its disks to restore the keys")).into()
-        );
+        return Err(UsageError(format!(
+            "{point} is mounted; unmount the pool, and name its disks to restore the keys"
+        ))
+        .into());
     }
     let read = File::open(from).and_then(Label::from_file).map_err(|error| error.to_string());
     let saved =

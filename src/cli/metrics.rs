@@ -6,18 +6,18 @@ use std::fmt::Write;
 use crate::disk::{Nameplate, Traffic};
 use crate::pool::{DiskStatus, State, Status};
 
-type Labels<'a> = Vec<(&'static str, &'a str)>;
+type MetricLabels<'a> = Vec<(&'static str, &'a str)>;
 
 #[derive(Default)]
 struct Metrics<'a> {
     /// The pool whose samples are being added.
-    pool: Labels<'a>,
+    pool: MetricLabels<'a>,
     /// Each name with its text. The format wants a family in one piece, however many pools there are.
     families: Vec<(String, String)>,
 }
 
 impl<'a> Metrics<'a> {
-    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels<'a>, u64)>) {
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (MetricLabels<'a>, u64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         let at = self.families.iter().position(|(known, _)| known == name).unwrap_or_else(|| {
             self.families.push((name.into(), format!("# HELP peelfs_{name} {help}\n# TYPE peelfs_{name} {kind}\n")));

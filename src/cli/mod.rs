@@ -38,8 +38,8 @@ use anyhow::Result;
 use clap::Parser;
 
 use crate::text::printable;
-use args::{Cli, Command};
-use exit::{Exit, Usage};
+use args::{Cli, SnapshotCommand};
+use exit::{Exit, UsageError};
 
 /// Runs the command in the program's arguments.
 pub fn main() -> ExitCode {
@@ -55,7 +55,7 @@ pub fn main() -> ExitCode {
             return Exit::Done;
         }
         let _ = writeln!(io::stderr(), "peelfs: {}", printable(&format!("{error:#}")));
-        if error.is::<Usage>() { Exit::Usage } else { Exit::Failed }
+        if error.is::<UsageError>() { Exit::Usage } else { Exit::Failed }
     });
     ExitCode::from(exit as u8)
 }
@@ -65,31 +65,33 @@ fn is_closed_pipe(error: &(dyn std::error::Error + 'static)) -> bool {
     error.downcast_ref::<io::Error>().map(io::Error::kind).or_else(from_json) == Some(io::ErrorKind::BrokenPipe)
 }
 
-fn run(command: Command) -> Result<Exit> {
-    if !matches!(command, Command::Mount(_)) {
+fn run(command: SnapshotCommand) -> Result<Exit> {
+    if !matches!(command, SnapshotCommand::Mount(_)) {
         log::as_messages();
     }
     let done = |()| Exit::Done;
     match command {
-        Command::Demo { disks } => demo::run(disks.into()).map(done),
-        Command::Plan(arguments) => plan::run(arguments).map(done),
-        Command::Code(arguments) => code::run(arguments).map(done),
-        Command::Create { shape, encrypt, key_file, disks } => create::run(&shape, encrypt, key_file, &disks).map(done),
-        Command::Key(command) => key::run(command).map(done),
-        Command::Mount(arguments) => mount::mount(arguments).map(done),
-        Command::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(done),
-        Command::Status { pool, json, prometheus, key } => status::run(&pool, json, prometheus, &key),
-        Command::Scrub { target, detach, pause, resume } => jobs::scrub(&target, detach, pause, resume),
-        Command::Repair { target, detach } => jobs::repair(&target, detach),
-        Command::Drill { target, lose } => jobs::drill(&target, lose),
-        Command::History(target) => jobs::history(&target).map(done),
-        Command::Disk(change) => jobs::disk(change),
-        Command::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
-        Command::Rebalance { mountpoint, detach, json } => jobs::rebalance(&mountpoint, detach, json),
-        Command::Cancel { mountpoint } => jobs::cancel(&mountpoint),
-        Command::Snapshot(command) => snapshot::run(command).map(done),
-        Command::Import(arguments) => import::run(arguments),
-        Command::Extract(arguments) => extract::run(arguments),
-        Command::Manuals { directory } => manuals::run(&directory).map(done),
+        SnapshotCommand::Demo { disks } => demo::run(disks.into()).map(done),
+        SnapshotCommand::Plan(arguments) => plan::run(arguments).map(done),
+        SnapshotCommand::Code(arguments) => code::run(arguments).map(done),
+        SnapshotCommand::Create { shape, encrypt, key_file, disks } => {
+            create::run(&shape, encrypt, key_file, &disks).map(done)
+        }
+        SnapshotCommand::Key(command) => key::run(command).map(done),
+        SnapshotCommand::Mount(arguments) => mount::mount(arguments).map(done),
+        SnapshotCommand::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(done),
+        SnapshotCommand::Status { pool, json, prometheus, key } => status::run(&pool, json, prometheus, &key),
+        SnapshotCommand::Scrub { target, detach, pause, resume } => jobs::scrub(&target, detach, pause, resume),
+        SnapshotCommand::Repair { target, detach } => jobs::repair(&target, detach),
+        SnapshotCommand::Drill { target, lose } => jobs::drill(&target, lose),
+        SnapshotCommand::History(target) => jobs::history(&target).map(done),
+        SnapshotCommand::Disk(change) => jobs::disk(change),
+        SnapshotCommand::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
+        SnapshotCommand::Rebalance { mountpoint, detach, json } => jobs::rebalance(&mountpoint, detach, json),
+        SnapshotCommand::Cancel { mountpoint } => jobs::cancel(&mountpoint),
+        SnapshotCommand::Snapshot(command) => snapshot::run(command).map(done),
+        SnapshotCommand::Import(arguments) => import::run(arguments),
+        SnapshotCommand::Extract(arguments) => extract::run(arguments),
+        SnapshotCommand::Manuals { directory } => manuals::run(&directory).map(done),
     }
 }

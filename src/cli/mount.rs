@@ -8,9 +8,9 @@ use anyhow::Result;
 
 use super::output::{Bar, warn};
 use super::secret::{self, KeyFile};
-use super::{Usage, args, disks};
+use super::{UsageError, args, disks};
 use crate::crypto::Passphrase;
-use crate::daemon::{self, Client, Held, Mount, MountOptions, Notice, Request};
+use crate::daemon::{self, Client, HeldMount, Mount, MountOptions, Notice, Request};
 use crate::error::Error;
 use crate::pool::absolute;
 use crate::text::shown;
@@ -43,13 +43,13 @@ fn await_key() -> crate::error::Result<Passphrase> {
     key.map_err(|_| Error::Key("no key was given".into()))
 }
 
-pub fn mount(arguments: args::Mount) -> Result<()> {
-    let options = MountOptions::parse(&arguments.options).map_err(Usage)?;
+pub fn mount(arguments: args::MountArgs) -> Result<()> {
+    let options = MountOptions::parse(&arguments.options).map_err(UsageError)?;
     if let Some(mountpoint) = arguments.paths.last().filter(|_| options.remount) {
         return daemon::remount(mountpoint.as_ref(), &arguments.options);
     }
     let Some((mountpoint, names)) = arguments.paths.split_last().filter(|(_, names)| !names.is_empty()) else {
-        return Err(Usage(
+        return Err(UsageError(
             "name the disks and then the mount point, as in: peelfs mount /mnt/disk1 /mnt/disk2 /srv/pool".into(),
         )
         .into());
@@ -87,7 +87,7 @@ fn save(client: &Client) -> Result<()> {
 
 pub fn unmount(mountpoint: &Path, force: bool) -> Result<()> {
     if Mount::at(mountpoint).is_none()
-        && let Some(held) = Held::at(mountpoint)
+        && let Some(held) = HeldMount::at(mountpoint)
     {
         let client = held.into_client()?;
         if !force {

@@ -10,7 +10,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 
 use super::bill::{Bill, Prices};
-use super::{Usage, status};
+use super::{UsageError, status};
 use crate::bucket::{Address, is_bucket};
 use crate::code::Layout;
 use crate::code::choose::{DEFAULT_LOCALITY, fitting};
@@ -29,7 +29,7 @@ const MAX_SNAPRAID_PARITY: usize = 6;
 const MAX_RAIDZ_PARITY: usize = 3;
 
 /// A disk's size, and its free bytes.
-type Room = (u64, u64);
+type PlannedDisk = (u64, u64);
 
 /// Compare the layouts that fit some disks
 #[derive(clap::Args)]
@@ -39,7 +39,7 @@ Examples:
   peelfs plan --disks 8
   peelfs plan --sizes 1T,1T,1T --prices store=0.023,fetch=0.09,put=0.005,get=0.0004
   peelfs plan --tolerate 3 '/mnt/disk*'")]
-pub struct Args {
+pub struct PlanArgs {
     /// Plan for this many disks of one size
     #[arg(long = "disks", value_name = "N", conflicts_with = "paths", required_unless_present_any = ["paths", "sizes"])]
     count: Option<usize>,
@@ -69,16 +69,16 @@ fn disk_size(text: &str) -> Result<u64, &'static str> {
 }
 
 #[derive(Serialize)]
-struct Report {
+struct PlanReport {
     disks: usize,
     free_bytes: Option<u64>,
-    choices: Vec<Choice>,
+    choices: Vec<LayoutChoice>,
     #[serde(skip_serializing_if = "Option::is_none")]
     month: Option<Bill>,
 }
 
 #[derive(Serialize)]
-struct Choice {
+struct LayoutChoice {
     t: usize,
     r: usize,
     n: usize,
@@ -87,14 +87,14 @@ struct Choice {
     /// Whether `create` picks it, given the same disks and options.
     default: bool,
     #[serde(flatten)]
-    cost: Cost,
+    cost: RepairCost,
     /// The share of the ways to lose t+1 of a stripe's disks that destroy none of it.
     survival: f64,
     survival_sampled: bool,
     /// Reed-Solomon with the same tolerance over all the disks.
-    reed_solomon: Cost,
+    reed_solomon: RepairCost,
     /// Reed-Solomon with the same tolerance in stripes of r data disks.
-    reed_solomon_same_helpers: Cost,
+    reed_solomon_same_helpers: RepairCost,
     /// What the others hold with as many disks of parity, before their filesystems take a share.
     snapraid_bytes: Option<u64>,
     raidz_bytes: Option<u64>,
@@ -104,7 +104,7 @@ struct Choice {
 }
 
 #[derive(Serialize)]
-struct Cost {
+struct RepairCost {
     /// The share of the disks' space that holds data.
     usable: f64,
     usable_bytes: Option<u64>,
@@ -112,16 +112,16 @@ struct Cost {
     reads: f64,
 }
 
-impl Cost {
-    fn new(rate: f64, reads: f64, free: &[u64], usable_bytes: impl Fn() -> u64) -> Cost {
+impl RepairCost {
+    fn new(rate: f64, reads: f64, free: &[u64], usable_bytes: impl Fn() -> u64) -> RepairCost {
         let usable_bytes = (!free.is_empty()).then(usable_bytes);
         let total: f64 = free.iter().map(|&bytes| bytes as f64).sum();
-        Cost { usable: usable_bytes.map_or(rate, |bytes| bytes as f64 / total.max(1.0)), usable_bytes, reads }
+        RepairCost { usable: usable_bytes.map_or(rate, |bytes| bytes as f64 / total.max(1.0)), usable_bytes, reads }
     }
 
-    fn reed_solomon(k: usize, t: usize, free: &[u64]) -> Cost {
+    fn reed_solomon(k: usize, t: usize, free: &[u64]) -> RepairCost {
         let usable_bytes = || Footprint::new(vec![1; k + t], k).usable_bytes(free);
-        Cost::new(k as f64 / (k + t) as f64, if t == 0 { 0.0 } else { k as f64 }, free, usable_bytes)
+        RepairCost::new(k as f64 / (k + t) as f64, if t == 0 { 0.0 } else { k as f64 }, free, usable_bytes)
     }
 
     fn space(&self) -> String {
@@ -131,11 +131,13 @@ impl Cost {
 }
 
 /// Runs the command.
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(args: PlanArgs) -> anyhow::Result<()> {
     if args.sizes.len() > MAX_DISKS {
-        return Err(
-            Usage(format!("{} sizes are given, and a pool has at most {MAX_DISKS} disks", args.sizes.len())).into()
-        );
+        return Err(UsageError(format!(
+            "{} sizes are given, and a pool has at most {MAX_DISKS} disks",
+            args.sizes.len()
+        ))
+        .into());
     }
     let rooms = match args.paths.is_empty() {
         true => args.sizes.iter().map(|size| (*size, *size)).collect(),
@@ -147,27 +149,27 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     let default = Layout::for_pool(disks, args.tolerate, args.locality);
     let layouts = layouts(disks, &args);
     if let (Err(error), true) = (&default, layouts.is_empty()) {
-        return Err(Usage(error.to_string()).into());
+        return Err(UsageError(error.to_string()).into());
     }
     let choice = |layout: &Layout| {
         let (t, r, survival) = (layout.t(), layout.r(), layout.survival());
         let mix = mix_of(layout, &rooms);
         // Both give whole disks to parity. SnapRAID's must be the largest, and raidz takes each as the smallest.
         let data = &free[..free.len().saturating_sub(t)];
-        Choice {
+        LayoutChoice {
             t,
             r,
             n: layout.n(),
             k: layout.k(),
             width: layout.width(),
             default: default.as_ref() == Ok(layout),
-            cost: Cost::new(layout.rate().to_f64(), layout.reads_per_rebuilt_byte(), &free, || {
+            cost: RepairCost::new(layout.rate().to_f64(), layout.reads_per_rebuilt_byte(), &free, || {
                 total(&Vec::from_iter(mix.iter().map(|(_, bytes)| *bytes)))
             }),
             survival: survival.share,
             survival_sampled: survival.sampled,
-            reed_solomon: Cost::reed_solomon(disks - t, t, &free),
-            reed_solomon_same_helpers: Cost::reed_solomon(r.max(1), t, &free),
+            reed_solomon: RepairCost::reed_solomon(disks - t, t, &free),
+            reed_solomon_same_helpers: RepairCost::reed_solomon(r.max(1), t, &free),
             snapraid_bytes: Some(total(data)).filter(|_| !free.is_empty() && (1..=MAX_SNAPRAID_PARITY).contains(&t)),
             raidz_bytes: data
                 .first()
@@ -178,7 +180,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
     let free_bytes = free.iter().copied().reduce(u64::saturating_add);
     let month = args.prices.map(|prices| bill(prices, &args.paths, disks, free_bytes)).transpose()?;
-    let report = Report { disks, free_bytes, choices: layouts.iter().map(choice).collect(), month };
+    let report = PlanReport { disks, free_bytes, choices: layouts.iter().map(choice).collect(), month };
     let text = if args.json { serde_json::to_string_pretty(&report)? } else { table(&report) };
     Ok(writeln!(std::io::stdout(), "{text}")?)
 }
@@ -192,7 +194,7 @@ fn bill(prices: Prices, names: &[OsString], disks: usize, bytes: Option<u64>) ->
     Ok(Bill::new(prices, buckets.len(), buckets.iter().map(|(.., (size, _))| *size).reduce(u64::saturating_add)))
 }
 
-fn layouts(disks: usize, args: &Args) -> Vec<Layout> {
+fn layouts(disks: usize, args: &PlanArgs) -> Vec<Layout> {
     if args.tolerate == Some(0) {
         return Vec::from_iter(Layout::for_pool(disks, args.tolerate, args.locality));
     }
@@ -211,7 +213,7 @@ fn layouts(disks: usize, args: &Args) -> Vec<Layout> {
     layouts
 }
 
-fn mix_of(layout: &Layout, rooms: &[Room]) -> Vec<(Shape, u64)> {
+fn mix_of(layout: &Layout, rooms: &[PlannedDisk]) -> Vec<(Shape, u64)> {
     let mix = if rooms.is_empty() { Vec::new() } else { mix_of_new_pool(layout, rooms) };
     mix.into_iter().map(|(width, bytes)| (Shape::from(&width.geometry.layout), bytes)).collect()
 }
@@ -226,7 +228,7 @@ fn measure(paths: &[PathBuf]) -> anyhow::Result<Vec<Measured>> {
     for path in paths {
         let disk = if is_bucket(path) { measure_bucket(path) } else { measure_directory(path) }?;
         if disks.iter().any(|(other, ..)| *other == disk.0) {
-            return Err(Usage(format!("{} is named twice; name each disk once", shown(path))).into());
+            return Err(UsageError(format!("{} is named twice; name each disk once", shown(path))).into());
         }
         disks.push(disk);
     }
@@ -239,14 +241,14 @@ fn sharing(disks: &[Measured], device: Option<u64>) -> u64 {
 }
 
 /// The room of each disk. Directories on one filesystem get equal shares of its space.
-fn shares(disks: &[Measured]) -> Vec<Room> {
+fn shares(disks: &[Measured]) -> Vec<PlannedDisk> {
     disks
         .iter()
         .map(|&(_, device, (size, free))| (size / sharing(disks, device), free / sharing(disks, device)))
         .collect()
 }
 
-fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<Room>> {
+fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<PlannedDisk>> {
     let disks = measure(paths)?;
     let shared = disks.iter().filter(|disk| sharing(&disks, disk.1) > 1).count();
     if shared > 0 {
@@ -256,11 +258,11 @@ fn free_space(paths: &[PathBuf]) -> anyhow::Result<Vec<Room>> {
 }
 
 /// A disk's one true name, its filesystem if it has one, and its room.
-type Measured = (PathBuf, Option<u64>, Room);
+type Measured = (PathBuf, Option<u64>, PlannedDisk);
 
 fn measure_bucket(path: &Path) -> anyhow::Result<Measured> {
-    let address = Address::parse(path).map_err(|error| Usage(error.to_string()))?;
-    let size = address.size.ok_or_else(|| Usage(format!("{}: {}", shown(path), Hindrance::NoSize.remedy())))?;
+    let address = Address::parse(path).map_err(|error| UsageError(error.to_string()))?;
+    let size = address.size.ok_or_else(|| UsageError(format!("{}: {}", shown(path), Hindrance::NoSize.remedy())))?;
     Ok((address.path(), None, (size, size)))
 }
 
@@ -283,11 +285,11 @@ fn locate(path: &Path) -> anyhow::Result<(PathBuf, PathBuf)> {
         (_, Some(parent), Some(last)) => parent.canonicalize().ok().map(|parent| (parent.join(last), parent)),
         _ => None,
     };
-    let hint = || Usage(format!("{} is not a directory; name each drive by where it is mounted", shown(path)));
+    let hint = || UsageError(format!("{} is not a directory; name each drive by where it is mounted", shown(path)));
     Ok(found.filter(|(_, home)| home.is_dir()).ok_or_else(hint)?)
 }
 
-fn table(report: &Report) -> String {
+fn table(report: &PlanReport) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header([
         "",
@@ -324,12 +326,13 @@ fn table(report: &Report) -> String {
         column.set_padding((0, 2));
     }
     let free = report.free_bytes.map_or(" of one size".into(), |bytes| format!(" with {} free", size(bytes)));
-    let summary = report.choices.iter().find(|choice| choice.default).and_then(Choice::summary).unwrap_or_default();
+    let summary =
+        report.choices.iter().find(|choice| choice.default).and_then(LayoutChoice::summary).unwrap_or_default();
     let month = report.month.as_ref().map(|bill| format!("\n\n{}", bill.render())).unwrap_or_default();
     format!("{}{free}\n\n{summary}{}\n\n{KEY}{month}", count(report.disks, "disk"), table.trim_fmt())
 }
 
-impl Choice {
+impl LayoutChoice {
     fn shape(&self) -> Shape {
         Shape { r: self.r, t: self.t, n: self.n, k: self.k, width: self.width }
     }

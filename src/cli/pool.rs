@@ -7,18 +7,18 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use serde::de::DeserializeOwned;
 
-use super::Usage;
+use super::UsageError;
 use super::disks::of_pool;
 use super::interrupt::Farewell;
 use super::output::Bar;
 use super::secret::KeyFile;
-use crate::daemon::{BusyDisks, Client, Held, Mount, Request, ScrubAction, execute, is_trusted, open_when_free};
+use crate::daemon::{BusyDisks, Client, HeldMount, Mount, Request, ScrubAction, execute, is_trusted, open_when_free};
 use crate::error::Error;
 use crate::pool::{Access, KeySource, Pool, PoolOptions, identify, media, resolve};
 use crate::text::shown;
 
 #[derive(clap::Args)]
-pub struct Target {
+pub struct PoolArgs {
     /// The mount point, or the disks of a pool that is not mounted
     #[arg(required = true)]
     pub pool: Vec<OsString>,
@@ -29,7 +29,7 @@ pub struct Target {
     pub key: KeyFile,
 }
 
-pub enum Handle {
+pub enum PoolHandle {
     Mounted(Client),
     Opened(Arc<Pool>),
 }
@@ -57,54 +57,56 @@ fn farewell(request: &Request, mountpoint: &Path) -> Option<String> {
     Some(format!("the {job} goes on in the background; {remedy}"))
 }
 
-impl Handle {
+impl PoolHandle {
     /// The pool that is mounted at `mountpoint`.
-    pub fn mounted(mountpoint: &Path) -> Result<Handle> {
-        Ok(Handle::Mounted(Client::of_mount(Mount::expected_at(mountpoint)?)?))
+    pub fn mounted(mountpoint: &Path) -> Result<PoolHandle> {
+        Ok(PoolHandle::Mounted(Client::of_mount(Mount::expected_at(mountpoint)?)?))
     }
 
     /// The pool at a mount point or on some disks. One that is not mounted is opened with its index in memory.
-    pub fn reach(names: &[OsString], access: Access, key: KeySource) -> Result<Handle> {
+    pub fn reach(names: &[OsString], access: Access, key: KeySource) -> Result<PoolHandle> {
         if let [only] = names
             && Mount::at(only.as_ref()).is_some()
         {
-            return Handle::mounted(only.as_ref());
+            return PoolHandle::mounted(only.as_ref());
         }
         if let Some(point) = names.iter().find(|name| Mount::at(name.as_ref()).is_some()) {
-            return Err(
-                Usage(format!("{} is a mount point; name it alone, without disks", shown(point.as_ref()))).into()
-            );
+            return Err(UsageError(format!(
+                "{} is a mount point; name it alone, without disks",
+                shown(point.as_ref())
+            ))
+            .into());
         }
         let (media, options) = (media(&of_pool(names)?)?, PoolOptions { key, ..PoolOptions::new(access) });
         let opened = Pool::open(&media, options.clone());
         let is_local = media.len() == 1 && media[0].service().is_none();
         match opened {
-            Err(Error::Leased(..)) => open_when_free(&media, &options).map(Handle::Opened),
+            Err(Error::Leased(..)) => open_when_free(&media, &options).map(PoolHandle::Opened),
             Err(Error::Busy(_)) => match BusyDisks::of(&media)?.daemon()? {
-                Some(client) => Ok(Handle::Mounted(client)),
-                None => open_when_free(&media, &options).map(Handle::Opened),
+                Some(client) => Ok(PoolHandle::Mounted(client)),
+                None => open_when_free(&media, &options).map(PoolHandle::Opened),
             },
             Err(_) if is_local && identify(&media).is_none() && !is_forbidden(media[0].path()) => {
-                Held::refuse_at(media[0].path())?;
+                HeldMount::refuse_at(media[0].path())?;
                 match resolve(media[0].path())
                     .ancestors()
                     .find(|outer| media[0].path().exists() && Mount::at(outer).is_some())
                 {
-                    Some(point) => Handle::mounted(point),
+                    Some(point) => PoolHandle::mounted(point),
                     None => bail!(
                         "{} is neither a mounted pool nor a disk of one; name the mount point, or the pool's disks",
                         shown(media[0].path())
                     ),
                 }
             }
-            opened => Ok(Handle::Opened(opened?)),
+            opened => Ok(PoolHandle::Opened(opened?)),
         }
     }
 
-    /// Like [`Handle::reach`], for a command that tries a key on what the daemon sends, or relies on it for keys. It refuses that of another user.
-    pub fn reach_trusted(names: &[OsString], access: Access, key: KeySource) -> Result<Handle> {
-        let handle = Handle::reach(names, access, key)?;
-        if let Handle::Mounted(Client { mount, .. }) = &handle
+    /// Like [`PoolHandle::reach`], for a command that tries a key on what the daemon sends, or relies on it for keys. It refuses that of another user.
+    pub fn reach_trusted(names: &[OsString], access: Access, key: KeySource) -> Result<PoolHandle> {
+        let handle = PoolHandle::reach(names, access, key)?;
+        if let PoolHandle::Mounted(Client { mount, .. }) = &handle
             && !is_trusted(mount.owner)
         {
             bail!("another user's program serves {}, and is given no key; run this as that user", shown(&mount.point));
@@ -113,28 +115,28 @@ impl Handle {
     }
 
     pub fn is_mounted(&self) -> bool {
-        matches!(self, Handle::Mounted(_))
+        matches!(self, PoolHandle::Mounted(_))
     }
 
     /// Carries out a request, with a progress bar if it takes a while.
     pub fn call<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         let bar = Bar::default();
         match self {
-            Handle::Mounted(client) => {
+            PoolHandle::Mounted(client) => {
                 let _farewell = farewell(&request, &client.mount.point).and_then(|message| Farewell::new(&message));
                 client.call(&request, |progress| bar.show_job(&progress))
             }
-            Handle::Opened(pool) => {
+            PoolHandle::Opened(pool) => {
                 Ok(serde_json::from_value(execute(pool, None, &request, |progress| bar.show_job(&progress))?)?)
             }
         }
     }
 }
 
-impl Drop for Handle {
+impl Drop for PoolHandle {
     fn drop(&mut self) {
         // Each request has committed its own work, so nothing depends on this.
-        if let Handle::Opened(pool) = self
+        if let PoolHandle::Opened(pool) = self
             && let Err(error) = pool.close()
         {
             super::output::warn(format_args!("the pool was not closed cleanly: {error}"));

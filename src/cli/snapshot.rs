@@ -8,17 +8,17 @@ use anyhow::Result;
 use clap::Subcommand;
 
 use super::output::{print, print_json, table, warn};
-use super::pool::Handle;
-use super::pool::Target;
+use super::pool::PoolArgs;
+use super::pool::PoolHandle;
 use super::secret::KeyFile;
-use super::{Usage, disks};
+use super::{UsageError, disks};
 use crate::daemon::{Client, DiffEntry, Mount, Request, SnapshotEntry, SnapshotRequest, open_when_free, roll_back};
 use crate::fs::Change;
 use crate::pool::{Access, PoolOptions, media};
 use crate::text::{count, date, printable, shown, shown_bytes, size};
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum SnapshotCommand {
     /// Take a snapshot of the whole pool, and print its name
     #[command(
         after_help = "It is read at MOUNTPOINT/.peelfs/snapshots/NAME.\n\nExample:\n  peelfs snapshot create /srv/pool before-upgrade"
@@ -31,7 +31,7 @@ pub enum Command {
     },
     /// List the snapshots, the oldest first, with the space that each alone holds
     #[command(after_help = "Example:\n  peelfs snapshot list /srv/pool")]
-    List(Target),
+    List(PoolArgs),
     /// Delete snapshots, and free their space in the background
     #[command(after_help = "Example:\n  peelfs snapshot delete /srv/pool monday tuesday --dry-run")]
     Delete {
@@ -76,16 +76,16 @@ pub enum Command {
     },
 }
 
-pub fn run(command: Command) -> Result<()> {
+pub fn run(command: SnapshotCommand) -> Result<()> {
     match command {
-        Command::Create { mountpoint, name } => create(&mountpoint, name),
-        Command::List(target) => list(&target),
-        Command::Delete { mountpoint, names, dry_run: false, .. } => {
-            Handle::mounted(&mountpoint)?.call(Request::Snapshot(SnapshotRequest::Delete(names)))
+        SnapshotCommand::Create { mountpoint, name } => create(&mountpoint, name),
+        SnapshotCommand::List(target) => list(&target),
+        SnapshotCommand::Delete { mountpoint, names, dry_run: false, .. } => {
+            PoolHandle::mounted(&mountpoint)?.call(Request::Snapshot(SnapshotRequest::Delete(names)))
         }
-        Command::Delete { mountpoint, names, dry_run: true, json } => would_free(&mountpoint, names, json),
-        Command::Diff { mountpoint, old, new, json } => diff(&mountpoint, old, new, json),
-        Command::Rollback { disks, to, key } => rollback(&disks, &to, &key),
+        SnapshotCommand::Delete { mountpoint, names, dry_run: true, json } => would_free(&mountpoint, names, json),
+        SnapshotCommand::Diff { mountpoint, old, new, json } => diff(&mountpoint, old, new, json),
+        SnapshotCommand::Rollback { disks, to, key } => rollback(&disks, &to, &key),
     }
 }
 
@@ -99,8 +99,8 @@ fn create(mountpoint: &Path, name: Option<OsString>) -> Result<()> {
     print(printable(&name))
 }
 
-fn list(target: &Target) -> Result<()> {
-    let all: Vec<SnapshotEntry> = Handle::reach(&target.pool, Access::Inspect, target.key.source())?
+fn list(target: &PoolArgs) -> Result<()> {
+    let all: Vec<SnapshotEntry> = PoolHandle::reach(&target.pool, Access::Inspect, target.key.source())?
         .call(Request::Snapshot(SnapshotRequest::List))?;
     let row = |one: &SnapshotEntry| {
         let kept = if one.scheduled { "by schedule" } else { "until deleted" };
@@ -123,7 +123,7 @@ fn would_free(mountpoint: &Path, mut names: Vec<OsString>, json: bool) -> Result
     names.sort();
     names.dedup();
     let snapshots = count(names.len(), "snapshot");
-    let pool = Handle::mounted(mountpoint)?;
+    let pool = PoolHandle::mounted(mountpoint)?;
     let written: u64 = pool.call(Request::Snapshot(SnapshotRequest::WouldFree(names.clone())))?;
     // A daemon of release 0.2 does not know the question.
     let bytes = pool.call(Request::Snapshot(SnapshotRequest::WouldFreeStored(names))).unwrap_or(written);
@@ -160,13 +160,15 @@ fn diff(mountpoint: &Path, old: OsString, new: Option<OsString>, json: bool) -> 
 fn rollback(names: &[OsString], to: &OsString, key: &KeyFile) -> Result<()> {
     if let Some(point) = names.iter().find(|name| Mount::at(name.as_ref()).is_some()) {
         let point = shown(point.as_ref());
-        return Err(Usage(format!("{point} is mounted; unmount the pool, and name its disks for the rollback")).into());
+        return Err(
+            UsageError(format!("{point} is mounted; unmount the pool, and name its disks for the rollback")).into()
+        );
     }
     let pool = open_when_free(
         &media(&disks::of_pool(names)?)?,
         &PoolOptions { key: key.source(), ..PoolOptions::new(Access::WriteIfUpgraded) },
     )?;
-    let _closer = Handle::Opened(pool.clone());
+    let _closer = PoolHandle::Opened(pool.clone());
     let [to, present] = [to.as_bytes(), &roll_back(&pool, to.as_bytes())?].map(shown_bytes);
     print(format_args!("the files are as in {to} again, and the snapshot {present} has them as they were"))
 }

@@ -11,7 +11,7 @@ use crossbeam_channel::Receiver;
 use nix::unistd::geteuid;
 
 use super::output::{print, print_json, table, tell, wants_colour};
-use super::pool::Handle;
+use super::pool::PoolHandle;
 use super::secret::KeyFile;
 use super::{Exit, metrics, report};
 use crate::clock::Clock;
@@ -27,7 +27,7 @@ const MAX_DAMAGED_ON_TERMINAL: usize = 20;
 pub fn run(pool: &[OsString], json: bool, prometheus: bool, key: &KeyFile) -> Result<Exit> {
     let (statuses, reached) = match pool {
         [] => of_every_mount(),
-        names => (vec![ask(&Handle::reach(names, Access::Inspect, key.source())?)?], Exit::Done),
+        names => (vec![ask(&PoolHandle::reach(names, Access::Inspect, key.source())?)?], Exit::Done),
     };
     if json && pool.is_empty() {
         print_json(&statuses)?;
@@ -42,7 +42,7 @@ pub fn run(pool: &[OsString], json: bool, prometheus: bool, key: &KeyFile) -> Re
     Ok(statuses.iter().map(|status| exit(status.state)).fold(reached, Exit::max))
 }
 
-fn ask(pool: &Handle) -> Result<Status> {
+fn ask(pool: &PoolHandle) -> Result<Status> {
     let status: Status = pool.call(Request::Status)?;
     Ok(Status { actions: actions(&status), ..status })
 }
@@ -52,7 +52,7 @@ fn ask_foreign(mount: Mount) -> Receiver<Result<Status>> {
     let (sender, answer) = crossbeam_channel::bounded(1);
     let work = move || {
         let client = Client::of_foreign_mount(&mount).context("its daemon has died, or cannot be reached");
-        drop(sender.send(client.and_then(|client| ask(&Handle::Mounted(client)))));
+        drop(sender.send(client.and_then(|client| ask(&PoolHandle::Mounted(client)))));
     };
     // Without a thread, no answer comes.
     let _ = std::thread::Builder::new().spawn(work);
@@ -81,7 +81,7 @@ fn of_every_mount() -> (Vec<Status>, Exit) {
         let late = |_| Err(anyhow!("this pool of another user is slow to answer; name it to wait for it"));
         let status = match answer {
             Some(answer) => answer.recv_deadline(deadline).unwrap_or_else(late),
-            None => Client::of_mount(mount).and_then(|client| ask(&Handle::Mounted(client))),
+            None => Client::of_mount(mount).and_then(|client| ask(&PoolHandle::Mounted(client))),
         };
         match status {
             Ok(status) => statuses.push(status),

@@ -7,19 +7,19 @@ use zeroize::Zeroizing;
 
 use super::keystrokes::{self, Reading};
 
-type Bytes = Zeroizing<Vec<u8>>;
+type SecretBytes = Zeroizing<Vec<u8>>;
 
 /// A passphrase or a key file, as it was given. It is never printed, and is overwritten when it is dropped.
 #[derive(Clone)]
 pub struct Passphrase {
-    pub given: Bytes,
+    pub given: SecretBytes,
     /// Whether `given` holds the keys that were pressed on a terminal, rather than the contents of a file.
     pub is_typed: bool,
 }
 
 /// Bytes that a [`Passphrase`] may stand for.
 pub(super) struct Spelling {
-    pub bytes: Bytes,
+    pub bytes: SecretBytes,
     /// Whether it is what release 0.2 left of the keystrokes, which other keystrokes lead to as well.
     pub is_lossy: bool,
 }
@@ -36,19 +36,19 @@ impl fmt::Debug for Passphrase {
     }
 }
 
-fn without_line_end(bytes: &[u8]) -> Bytes {
+fn without_line_end(bytes: &[u8]) -> SecretBytes {
     Zeroizing::new(bytes.strip_suffix(b"\r\n").or(bytes.strip_suffix(b"\n")).unwrap_or(bytes).to_vec())
 }
 
 /// `text` in UTF-8. The buffer never grows, since that would leave a copy behind.
-fn encode<Text: Iterator<Item = char>>(text: impl Fn() -> Text) -> Bytes {
+fn encode<Text: Iterator<Item = char>>(text: impl Fn() -> Text) -> SecretBytes {
     let mut bytes = String::with_capacity(text().map(char::len_utf8).sum());
     text().for_each(|character| bytes.push(character));
     Zeroizing::new(bytes.into_bytes())
 }
 
 /// The text of a file that starts with a byte-order mark, in UTF-8.
-fn decode_marked(file: &[u8]) -> Option<Bytes> {
+fn decode_marked(file: &[u8]) -> Option<SecretBytes> {
     let (rest, unit): (_, fn([u8; 2]) -> u16) = match file {
         [0xef, 0xbb, 0xbf, rest @ ..] => return Some(without_line_end(str::from_utf8(rest).ok()?.as_bytes())),
         [0xff, 0xfe, rest @ ..] => (rest, u16::from_le_bytes),
@@ -62,12 +62,12 @@ fn decode_marked(file: &[u8]) -> Option<Bytes> {
 
 impl Passphrase {
     /// The line that was typed, or the file without one line end.
-    pub fn literal(&self) -> Bytes {
+    pub fn literal(&self) -> SecretBytes {
         if self.is_typed { keystrokes::line(&self.given, Reading::Exact) } else { without_line_end(&self.given) }
     }
 
     /// The bytes that a new key is made from. They do not depend on how an editor has saved the text.
-    pub fn canonical(&self) -> Bytes {
+    pub fn canonical(&self) -> SecretBytes {
         (!self.is_typed).then(|| decode_marked(&self.given)).flatten().unwrap_or_else(|| self.literal())
     }
 

@@ -47,7 +47,7 @@ pub fn place(mountpoint: &Path) -> String {
 
 /// The name of a daemon's socket, and what it says.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Address {
+pub struct SocketName {
     began: String,
     name: String,
     pub pool: String,
@@ -85,31 +85,31 @@ fn remove_stale_sockets() -> io::Result<()> {
     Ok(())
 }
 
-impl Address {
+impl SocketName {
     /// A new one, for a daemon that serves `pool` at `mount`.
-    pub fn new(pool: PoolId, mount: &Mount) -> Address {
+    pub fn new(pool: PoolId, mount: &Mount) -> SocketName {
         let began = format!("{:020}", UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos());
         let (pool, device, place, serial) = (tag(pool), mount.device.clone(), place(&mount.point), mount.serial());
         let number = serial.map(|serial| serial.to_string()).unwrap_or_default();
         // An abstract name holds 107 bytes. With the longest device and serial number, this one has 101.
         let name = format!("{PREFIX}{pool}/{device}/{began}/{:08x}/{place}/{number}", fastrand::u32(..));
-        Address { began, name, pool, device, place, serial }
+        SocketName { began, name, pool, device, place, serial }
     }
 
     /// Those in this network namespace, the newest first.
-    pub fn all() -> Vec<Address> {
+    pub fn all() -> Vec<SocketName> {
         // The table can skip a line when other sockets close while it is read.
         let table = [(); 2].map(|()| fs::read("/proc/net/unix").unwrap_or_default()).concat();
-        let addresses: BTreeSet<_> = String::from_utf8_lossy(&table).lines().filter_map(Address::parse).collect();
+        let addresses: BTreeSet<_> = String::from_utf8_lossy(&table).lines().filter_map(SocketName::parse).collect();
         addresses.into_iter().rev().collect()
     }
 
-    fn parse(line: &str) -> Option<Address> {
+    fn parse(line: &str) -> Option<SocketName> {
         let name = line.rsplit(' ').next()?.strip_prefix('@')?;
         let mut parts = name.strip_prefix(PREFIX)?.split('/').map(String::from);
         let (pool, device, began) = (parts.next()?, parts.next()?, parts.next()?);
         let (place, serial) = (parts.nth(1).unwrap_or_default(), parts.next().and_then(|part| part.parse().ok()));
-        Some(Address { began, name: name.into(), pool, device, place, serial })
+        Some(SocketName { began, name: name.into(), pool, device, place, serial })
     }
 
     fn private_path(&self) -> PathBuf {
@@ -153,7 +153,7 @@ mod tests {
         #![proptest_config(seeded(1000))]
         #[test]
         fn a_socket_is_known_only_by_the_parts_of_its_name(line in damaged(["0: 2 0 10000 1 01 77 @peelfs/ab/0:44/12/cd/ef/34"])) {
-            if let Some(Address { name, pool, device, began, .. }) = Address::parse(&String::from_utf8_lossy(&line)) {
+            if let Some(SocketName { name, pool, device, began, .. }) = SocketName::parse(&String::from_utf8_lossy(&line)) {
                 let start = format!("{PREFIX}{pool}/{device}/{began}");
                 prop_assert!(name.starts_with(&start));
             }

@@ -11,7 +11,7 @@ use nix::unistd::{Pid, geteuid};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::address::{Address, tag};
+use super::address::{SocketName, tag};
 use super::control::{MountRequest, Reply, send};
 use super::mounts::unmount;
 use super::replies::{OTHER_VERSION, Replies, Timeouts};
@@ -35,7 +35,7 @@ const QUERY_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Client {
     pub mount: Mount,
-    address: Address,
+    address: SocketName,
     pid: i32,
 }
 
@@ -53,9 +53,9 @@ impl Client {
     /// The newest daemon with the device number of `mount` and a socket of the user who made it. `agreement` says
     /// whether it has the mount's serial number, or that one of the two is not known. It waits for no socket, and notes
     /// in `was_full` if it had to pass one by.
-    fn newest(mount: &Mount, addresses: &[Address], agreement: Option<bool>, was_full: &mut bool) -> Option<Client> {
+    fn newest(mount: &Mount, addresses: &[SocketName], agreement: Option<bool>, was_full: &mut bool) -> Option<Client> {
         let serial = mount.serial();
-        let agrees = |address: &&Address| address.serial.zip(serial).map(|(its, ours)| its == ours) == agreement;
+        let agrees = |address: &&SocketName| address.serial.zip(serial).map(|(its, ours)| its == ours) == agreement;
         addresses.iter().filter(|address| address.device == mount.device).filter(agrees).find_map(|address| {
             let connected = address.connect(Duration::ZERO);
             let (_, peer) = connected.inspect_err(|error| *was_full |= error.kind() == ErrorKind::WouldBlock).ok()?;
@@ -67,7 +67,7 @@ impl Client {
     /// A device number is used again as soon as it is unmounted, while its last daemon may still be closing. The serial
     /// number tells them apart. Without one the newest counts, unless the kernel says that the mount has no daemon.
     fn find(mount: &Mount) -> Option<Client> {
-        let (began, addresses) = (Instant::now(), Address::all());
+        let (began, addresses) = (Instant::now(), SocketName::all());
         loop {
             let mut was_full = false;
             let mut newest = |agreement| Client::newest(mount, &addresses, agreement, &mut was_full);
@@ -82,7 +82,7 @@ impl Client {
 
     /// The daemon of another user's mount. That mount is not touched, since a call to it could hang for good.
     pub fn of_foreign_mount(mount: &Mount) -> Option<Client> {
-        let addresses = Address::all();
+        let addresses = SocketName::all();
         [Some(true), None].into_iter().find_map(|agreement| Client::newest(mount, &addresses, agreement, &mut false))
     }
 
@@ -99,14 +99,14 @@ impl Client {
 
     /// The process of a daemon of `pool` that has been killed and cannot end, if its user `is_believed`.
     pub(super) fn zombie_of(pool: PoolId, is_believed: impl Fn(u32) -> bool) -> Option<i32> {
-        let addresses = Address::all().into_iter().filter(|address| address.pool == tag(pool));
+        let addresses = SocketName::all().into_iter().filter(|address| address.pool == tag(pool));
         let mut peers = addresses.filter_map(|address| Some(address.connect(Duration::ZERO).ok()?.1));
         peers.find(|peer| is_believed(peer.uid()) && process::state(peer.pid()) == Some('Z')).map(|peer| peer.pid())
     }
 
     /// The daemon at `address`, if its user `is_believed` and it still serves a mount, though that may not be in this
     /// table of mounts.
-    pub(super) fn if_serving(address: &Address, is_believed: impl Fn(u32) -> bool) -> Option<Client> {
+    pub(super) fn if_serving(address: &SocketName, is_believed: impl Fn(u32) -> bool) -> Option<Client> {
         let (stream, peer) = address.connect(Duration::ZERO).ok().filter(|(_, peer)| is_believed(peer.uid()))?;
         let Reply::Done(point) = ask_serving(stream, ANSWER_TIMEOUT)? else { return None };
         let point: OsString = serde_json::from_value(point).ok()?;

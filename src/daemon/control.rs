@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::address::{Address, is_trusted};
+use super::address::{SocketName, is_trusted};
 use super::requests::{Request, execute};
 use super::{Mount, MountOptions, snapshots};
 use crate::error::Error;
@@ -87,7 +87,7 @@ fn is_waiting(stream: &UnixStream) -> bool {
 }
 
 pub struct Control {
-    address: Address,
+    address: SocketName,
     pool: Arc<Pool>,
     mount: Mount,
     options: MountOptions,
@@ -116,7 +116,7 @@ impl Control {
         options: MountOptions,
         connection: Connection,
     ) -> io::Result<Arc<Control>> {
-        let address = Address::new(pool.id(), &mount);
+        let address = SocketName::new(pool.id(), &mount);
         let listeners = address.listen()?;
         let (clients, is_stopping, remounting, ending) = Default::default();
         let control =

@@ -9,13 +9,13 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-use super::address::{Address, is_trusted, place, tag};
+use super::address::{SocketName, is_trusted, place, tag};
 use super::{Client, Mount};
 use crate::disk::PoolId;
 use crate::pool::resolve;
 use crate::text::{quoted_path, shown};
 
-pub struct Held {
+pub struct HeldMount {
     client: Client,
     /// Whether it was mounted in this mount namespace. In another, the same path may mean something else.
     was_here: bool,
@@ -33,31 +33,31 @@ fn holder(device: &str) -> Option<String> {
     })
 }
 
-impl Held {
+impl HeldMount {
     /// Only the sockets of users who are believed are asked, so that no other can hold a command up.
-    fn find(is_wanted: impl Fn(&Address) -> bool, is_believed: impl Fn(u32) -> bool) -> Option<Held> {
-        Address::all().into_iter().filter(is_wanted).find_map(|address| {
+    fn find(is_wanted: impl Fn(&SocketName) -> bool, is_believed: impl Fn(u32) -> bool) -> Option<HeldMount> {
+        SocketName::all().into_iter().filter(is_wanted).find_map(|address| {
             let client = Client::if_serving(&address, &is_believed)?;
-            Some(Held { was_here: address.place == place(&client.mount.point), client })
+            Some(HeldMount { was_here: address.place == place(&client.mount.point), client })
         })
     }
 
     /// The pool that was mounted at `path`, where none is mounted now.
-    pub fn at(path: &Path) -> Option<Held> {
+    pub fn at(path: &Path) -> Option<HeldMount> {
         let place = place(&resolve(path));
         // A user mounts on a directory of their own.
         let owns_it = |uid| path.metadata().is_ok_and(|stat| stat.uid() == uid);
-        Held::find(|address| address.place == place, |uid| is_trusted(uid) || owns_it(uid))
+        HeldMount::find(|address| address.place == place, |uid| is_trusted(uid) || owns_it(uid))
     }
 
-    pub(super) fn of_pool(pool: PoolId, is_believed: impl Fn(u32) -> bool) -> Option<Held> {
+    pub(super) fn of_pool(pool: PoolId, is_believed: impl Fn(u32) -> bool) -> Option<HeldMount> {
         let pool = tag(pool);
-        Held::find(|address| address.pool == pool, is_believed)
+        HeldMount::find(|address| address.pool == pool, is_believed)
     }
 
     /// Fails, naming the holder, if a pool that was mounted at `path` is still held.
     pub fn refuse_at(path: &Path) -> Result<()> {
-        Held::at(path).map_or(Ok(()), |held| bail!("{held}"))
+        HeldMount::at(path).map_or(Ok(()), |held| bail!("{held}"))
     }
 
     /// Another path in this namespace that it is mounted at.
@@ -74,7 +74,7 @@ impl Held {
     }
 }
 
-impl fmt::Display for Held {
+impl fmt::Display for HeldMount {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let Mount { point, device, .. } = &self.client.mount;
         if let Some(bound) = self.bound() {

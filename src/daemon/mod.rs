@@ -19,7 +19,7 @@ mod snapshots;
 pub use address::is_trusted;
 pub use background::{Notice, is_detached, spawn};
 pub use client::Client;
-pub use held::Held;
+pub use held::HeldMount;
 pub use mounts::Mount;
 pub use options::MountOptions;
 pub use owner::BusyDisks;

@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use procfs_core::process::MountInfo;
 
-use super::Held;
+use super::HeldMount;
 use crate::mountinfo::{mounts_of, unescape};
 use crate::pool::resolve;
 use crate::text::shown;
@@ -61,7 +61,7 @@ impl Mount {
         if let Some(mount) = Mount::at(path) {
             return Ok(mount);
         }
-        Held::refuse_at(path)?;
+        HeldMount::refuse_at(path)?;
         bail!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(path))
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 
 use super::address::is_trusted;
-use super::{Client, Held, Request};
+use super::{Client, HeldMount, Request};
 use crate::bucket::is_bucket;
 use crate::disk::{Area, Label, Medium};
 use crate::pool::{DiskStatus, Status, url};
@@ -80,6 +80,6 @@ impl BusyDisks {
         if let Some(client) = Client::of_pool(label.pool, may_have_them).pop() {
             bail!("the pool is already mounted at {}; use it there, or unmount it first", shown(&client.mount.point));
         }
-        Held::of_pool(label.pool, may_have_them).map_or(Ok(()), |held| bail!("{held}"))
+        HeldMount::of_pool(label.pool, may_have_them).map_or(Ok(()), |held| bail!("{held}"))
     }
 }

@@ -26,11 +26,11 @@ struct Spare {
 
 /// A buffer that starts on a sector boundary.
 pub struct Buf {
-    memory: Memory,
+    memory: Allocation,
     len: usize,
 }
 
-enum Memory {
+enum Allocation {
     Heap { bytes: Vec<u8>, start: usize },
     Mapped(MmapMut),
 }
@@ -39,11 +39,11 @@ impl Buf {
     /// A buffer that may hold anything from an earlier use.
     pub fn dirty(len: usize) -> Buf {
         let mapped = if len > SMALL { map(len.next_power_of_two()) } else { None };
-        let memory = mapped.map(Memory::Mapped).unwrap_or_else(|| {
+        let memory = mapped.map(Allocation::Mapped).unwrap_or_else(|| {
             let spare = if len == BLOCK { SPARE_BLOCKS.lock().pop() } else { None };
             let bytes = spare.unwrap_or_else(|| vec![0; len + SECTOR]);
             let start = bytes.as_ptr().addr().wrapping_neg() % SECTOR;
-            Memory::Heap { bytes, start }
+            Allocation::Heap { bytes, start }
         });
         Buf { memory, len }
     }
@@ -88,16 +88,16 @@ fn map(capacity: usize) -> Option<MmapMut> {
 
 impl Drop for Buf {
     fn drop(&mut self) {
-        let empty = Memory::Heap { bytes: Vec::new(), start: 0 };
+        let empty = Allocation::Heap { bytes: Vec::new(), start: 0 };
         match std::mem::replace(&mut self.memory, empty) {
-            Memory::Heap { bytes, .. } if bytes.len() == BLOCK + SECTOR => {
+            Allocation::Heap { bytes, .. } if bytes.len() == BLOCK + SECTOR => {
                 let mut spare = SPARE_BLOCKS.lock();
                 if spare.len() < MAX_SPARE_BLOCKS {
                     spare.push(bytes);
                 }
             }
-            Memory::Heap { .. } => {}
-            Memory::Mapped(map) => {
+            Allocation::Heap { .. } => {}
+            Allocation::Mapped(map) => {
                 let mut spare = SPARE.lock();
                 spare.bytes += map.len();
                 spare.maps.push(map);
@@ -114,8 +114,8 @@ impl Deref for Buf {
 
     fn deref(&self) -> &[u8] {
         match &self.memory {
-            Memory::Heap { bytes, start } => &bytes[*start..][..self.len],
-            Memory::Mapped(map) => &map[..self.len],
+            Allocation::Heap { bytes, start } => &bytes[*start..][..self.len],
+            Allocation::Mapped(map) => &map[..self.len],
         }
     }
 }
@@ -123,8 +123,8 @@ impl Deref for Buf {
 impl DerefMut for Buf {
     fn deref_mut(&mut self) -> &mut [u8] {
         match &mut self.memory {
-            Memory::Heap { bytes, start } => &mut bytes[*start..][..self.len],
-            Memory::Mapped(map) => &mut map[..self.len],
+            Allocation::Heap { bytes, start } => &mut bytes[*start..][..self.len],
+            Allocation::Mapped(map) => &mut map[..self.len],
         }
     }
 }

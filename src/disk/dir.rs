@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 
 use super::allocate::allocate;
 use super::lock::DiskLock;
-use super::{Area, Drive, Inodes, Label, Medium, Name, Page, SECTOR, Space, Volume, paths};
+use super::{Area, DiskSpace, Drive, Inodes, Label, Medium, Name, NamePage, SECTOR, Volume, paths};
 
 const MAX_OPEN_FILES: usize = 128;
 const MAX_PARTS: usize = libc::UIO_MAXIOV as usize;
@@ -284,17 +284,17 @@ impl Medium for Directory {
         Ok(())
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<DiskSpace> {
         let root = self.root()?;
         let stat = fstatvfs(&root.directory)?;
         let bytes = |blocks: libc::fsblkcnt_t| (u128::from(blocks) * u128::from(stat.fragment_size())) as u64;
-        Ok(Space {
+        Ok(DiskSpace {
             total: bytes(stat.blocks()),
             free: bytes(stat.blocks_available()),
             filesystem: root.volume.number(),
             inodes: (stat.files() > 0).then(|| Inodes { total: stat.files(), free: stat.files_available() }),
             read_only: stat.flags().contains(FsFlags::ST_RDONLY),
-            ..Space::default()
+            ..DiskSpace::default()
         })
     }
 
@@ -302,11 +302,11 @@ impl Medium for Directory {
         self.root().map(|root| root.volume.drives()).unwrap_or_default()
     }
 
-    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
+    fn list(&self, area: Area, from: u64) -> io::Result<NamePage> {
         match self.root()?.open_area(area) {
-            Err(Errno::ENOENT) => Ok(Page::default()),
+            Err(Errno::ENOENT) => Ok(NamePage::default()),
             directory if area == Area::Shards => paths::list_shards(directory?, from),
-            directory => Ok(Page { names: paths::list(directory?)?, next: None }),
+            directory => Ok(NamePage { names: paths::list(directory?)?, next: None }),
         }
     }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::latency::Latency;
-use super::{Area, Drive, Hindrance, Lessee, Medium, Name, Page, Profile, Service, Space, Timing, Workers};
+use super::{Area, DiskSpace, Drive, Hindrance, Lessee, Medium, Name, NamePage, Profile, Service, Timing, Workers};
 use crate::text::shown;
 
 /// The files that one call removes from a bucket.
@@ -103,7 +103,7 @@ pub struct Link {
     drives: OnceLock<Vec<Drive>>,
     read_errors_in_a_row: AtomicU32,
     first_read_error: Mutex<Instant>,
-    space: Mutex<Space>,
+    space: Mutex<DiskSpace>,
     /// Whether files were removed whose space may not have come back yet.
     has_removed: AtomicBool,
     reserve: Mutex<ReserveFile>,
@@ -299,7 +299,7 @@ impl Link {
         Ok(names)
     }
 
-    pub fn list_shards(&self, from: u64) -> DiskResult<Page> {
+    pub fn list_shards(&self, from: u64) -> DiskResult<NamePage> {
         self.reading(|medium| medium.list(Area::Shards, from))
     }
 
@@ -387,7 +387,7 @@ impl Link {
     }
 
     /// The filesystem as it was last measured.
-    pub fn space(&self) -> Space {
+    pub fn space(&self) -> DiskSpace {
         *self.space.lock()
     }
 
@@ -415,14 +415,14 @@ impl Link {
     /// The length of the reserve file.
     pub fn reserve_len(&self) -> u64 {
         // A sparse file can claim any length.
-        let Space { total, free, .. } = self.space();
+        let DiskSpace { total, free, .. } = self.space();
         self.reserve.lock().len.unwrap_or(0).min(total.saturating_sub(free))
     }
 
     /// Whether it is worth trying to grow the reserve file to `len`. A disk that refused is left in peace until it has
     /// more room.
     pub fn can_grow_reserve(&self, len: u64) -> bool {
-        let (Space { free, inodes, .. }, reserve) = (self.space(), self.reserve.lock());
+        let (DiskSpace { free, inodes, .. }, reserve) = (self.space(), self.reserve.lock());
         let held = reserve.len.unwrap_or(0);
         let has_inode = held > 0 || inodes.is_none_or(|inodes| inodes.free > 0);
         let fits = held < len && free > len - held && has_inode;

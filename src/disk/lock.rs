@@ -32,11 +32,11 @@ const DAC_OVERRIDE: u64 = 1 << 1;
 
 pub(super) struct DiskLock {
     exclusive: bool,
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<LockState>>,
 }
 
 /// No call that can hang on a drive is made while this is locked.
-struct State {
+struct LockState {
     /// Both are absent once the lock has been released. A disk that is new or damaged has no journal.
     directory: Option<Arc<File>>,
     journal: Option<Arc<File>>,
@@ -102,7 +102,7 @@ fn lock_or_pass_over(file: &File, exclusive: bool, private: &File) -> io::Result
     Err(io::ErrorKind::WouldBlock.into())
 }
 
-impl State {
+impl LockState {
     /// Takes as much of a contested lock as can be had. Says whether to try again.
     fn retry(&mut self, exclusive: bool) -> bool {
         let Some(directory) = &self.directory else { return false };
@@ -119,7 +119,8 @@ impl DiskLock {
     /// Fails with `WouldBlock` if another peelfs process excludes this one.
     pub fn take(directory: &File, exclusive: bool) -> io::Result<DiskLock> {
         let (directory, journal) = (Arc::new(directory.try_clone()?), open_journal(directory).map(Arc::new));
-        let state = State { directory: Some(directory.clone()), journal: journal.clone().ok(), is_contested: false };
+        let state =
+            LockState { directory: Some(directory.clone()), journal: journal.clone().ok(), is_contested: false };
         let lock = DiskLock { exclusive, state: Arc::new(Mutex::new(state)) };
         let private = journal.as_deref().unwrap_or(&directory);
         let has_directory = lock_or_pass_over(&directory, exclusive, private)?;

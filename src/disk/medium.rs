@@ -44,7 +44,7 @@ pub struct Name {
 
 /// Some names of a listing, in no order.
 #[derive(Clone, Debug, Default)]
-pub struct Page {
+pub struct NamePage {
     pub names: Vec<String>,
     /// Where the listing goes on, unless this is its end.
     pub next: Option<u64>,
@@ -52,7 +52,7 @@ pub struct Page {
 
 /// The filesystem under a disk.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Space {
+pub struct DiskSpace {
     pub total: u64,
     pub free: u64,
     /// Equal for disks that share their space.
@@ -150,7 +150,7 @@ pub trait Medium: Send + Sync {
     /// Fails if the path no longer leads to what was attached, or `witness` is gone. Does not wake a sleeping drive.
     fn probe(&self, witness: &Name) -> io::Result<()>;
 
-    fn space(&self) -> io::Result<Space>;
+    fn space(&self) -> io::Result<DiskSpace>;
 
     /// The drives that it lies on, as far as they are known. Does not wake them.
     fn drives(&self) -> Vec<Drive> {
@@ -158,7 +158,7 @@ pub trait Medium: Send + Sync {
     }
 
     /// The page of an area's names that starts at `from`, where 0 is the first. Only the shards take more than one.
-    fn list(&self, area: Area, from: u64) -> io::Result<Page>;
+    fn list(&self, area: Area, from: u64) -> io::Result<NamePage>;
 
     fn len(&self, name: &Name) -> io::Result<u64>;
 

@@ -33,7 +33,7 @@ pub use keys::Keys;
 pub use label::{Found, Label, Position, Signature};
 pub use latency::Timing;
 pub use link::{Counters, DiskError, DiskResult, Lane, Link, Ticket};
-pub use medium::{Area, Inodes, Lessee, Medium, Name, Page, Service, Space, Traffic};
+pub use medium::{Area, DiskSpace, Inodes, Lessee, Medium, Name, NamePage, Service, Traffic};
 pub use member::{Member, MemberState, Standing, Transition};
 pub use members::{Disk, Disks};
 pub use presence::{Absence, Condition, Health};

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Dir, Mode, OFlags, openat};
 
-use super::{Area, Name, Page, Serial};
+use super::{Area, Name, NamePage, Serial};
 
 /// The digits of a serial, and those of them that name its subdirectory, which so has room for 4,096 serials.
 const DIGITS: usize = 16;
@@ -48,8 +48,8 @@ pub fn list(directory: File) -> io::Result<Vec<String>> {
 
 /// The files in and below `shards`, from the kernel's position `from` in it. An empty subdirectory is given as a file,
 /// and a stranger in one by its path, so that every name that is given can be removed.
-pub fn list_shards(shards: File, from: u64) -> io::Result<Page> {
-    let (mut entries, mut page, mut opened) = (Dir::new(shards)?, Page::default(), 0);
+pub fn list_shards(shards: File, from: u64) -> io::Result<NamePage> {
+    let (mut entries, mut page, mut opened) = (Dir::new(shards)?, NamePage::default(), 0);
     entries.seek(from as i64)?;
     while let Some(entry) = entries.read().transpose()? {
         let Some(name) = text(entry.file_name()) else { continue };

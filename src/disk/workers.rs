@@ -9,7 +9,7 @@ use std::thread::{self, Thread};
 
 use parking_lot::Mutex;
 
-use crate::clock::{Clock, Job};
+use crate::clock::{Clock, Work};
 
 pub struct Workers {
     name: &'static str,
@@ -20,7 +20,7 @@ pub struct Workers {
 
 #[derive(Default)]
 struct Queue {
-    jobs: VecDeque<Job>,
+    jobs: VecDeque<Work>,
     idle: Vec<Thread>,
     threads: usize,
     closed: bool,

@@ -3,7 +3,7 @@
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
-use super::links::{self, Name};
+use super::links::{self, LinkName};
 use super::{Fs, Ino, Inode, Kind};
 use crate::error::Result;
 use crate::meta::{Key, Map, Search, SnapshotId, SnapshotView, Table, Tree};
@@ -79,7 +79,7 @@ impl Pair {
     fn compare(self, tree: &Tree, ino: Ino, is_rewritten: bool) -> Result<Vec<Difference>> {
         let [old, new] = &self.moments(tree)?;
         let (before, after) = (links::names(old, ino)?, links::names(new, ino)?);
-        let paths = |files, names: &[Name], except: &[Name]| -> Result<Vec<Vec<u8>>> {
+        let paths = |files, names: &[LinkName], except: &[LinkName]| -> Result<Vec<Vec<u8>>> {
             let except: std::collections::BTreeSet<_> = except.iter().collect();
             names.iter().filter(|name| !except.contains(name)).map(|name| links::path(files, name.clone())).collect()
         };

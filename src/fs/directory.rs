@@ -13,7 +13,7 @@ use crate::meta::{Key, Map, Table, Tree, decode};
 pub const MAX_NAME_LEN: usize = 255;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Entry {
+pub(super) struct NameEntry {
     pub ino: Ino,
     pub position: u64,
 }
@@ -32,7 +32,7 @@ pub(super) fn is_name(name: &[u8]) -> bool {
         && !name.iter().any(|byte| matches!(byte, b'/' | 0))
 }
 
-pub(super) fn find(tree: &impl Map, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+pub(super) fn find(tree: &impl Map, directory: Ino, name: &[u8]) -> Result<Option<NameEntry>> {
     match name.len() {
         0..=MAX_NAME_LEN if is_name(name) => tree.get(&Table::Entry.at(directory.0).name(name)),
         0..=MAX_NAME_LEN => Err(Errno::EINVAL.into()),
@@ -40,13 +40,13 @@ pub(super) fn find(tree: &impl Map, directory: Ino, name: &[u8]) -> Result<Optio
     }
 }
 
-pub(super) fn put(tree: &mut Tree, directory: Ino, name: &[u8], entry: Entry, kind: Kind) {
+pub(super) fn put(tree: &mut Tree, directory: Ino, name: &[u8], entry: NameEntry, kind: Kind) {
     tree.put(Table::Entry.at(directory.0).name(name), &entry);
     tree.put(Table::Listing.at(directory.0).number(entry.position), &(entry.ino, kind, name));
     tree.put(links::key(entry.ino, directory, entry.position), &());
 }
 
-pub(super) fn delete(tree: &mut Tree, directory: Ino, name: &[u8], entry: Entry) {
+pub(super) fn delete(tree: &mut Tree, directory: Ino, name: &[u8], entry: NameEntry) {
     tree.delete(Table::Entry.at(directory.0).name(name));
     tree.delete(Table::Listing.at(directory.0).number(entry.position));
     tree.delete(links::key(entry.ino, directory, entry.position));

@@ -12,13 +12,13 @@ pub(super) const MAX_DEPTH: usize = 1 << 20;
 const DAMAGED: Error = Error::Damaged("the table of links");
 
 /// A directory, and a name in it.
-pub(super) type Name = (Ino, Vec<u8>);
+pub(super) type LinkName = (Ino, Vec<u8>);
 
 pub(super) fn key(ino: Ino, directory: Ino, position: u64) -> Key {
     Table::Link.at(ino.0).number(directory.0).number(position)
 }
 
-pub(super) fn names(files: &impl Map, ino: Ino) -> Result<Vec<Name>> {
+pub(super) fn names(files: &impl Map, ino: Ino) -> Result<Vec<LinkName>> {
     let mut listings = Vec::new();
     files.scan(&Table::Link.at(ino.0), &Table::Link.at(ino.0), |mut rest, _| {
         listings.push((Key::take_number(&mut rest)?, Key::take_number(&mut rest)?));
@@ -32,7 +32,7 @@ pub(super) fn names(files: &impl Map, ino: Ino) -> Result<Vec<Name>> {
 }
 
 /// The path of a name from the root.
-pub(super) fn path(files: &impl Map, (mut directory, name): Name) -> Result<Vec<u8>> {
+pub(super) fn path(files: &impl Map, (mut directory, name): LinkName) -> Result<Vec<u8>> {
     let mut parts = vec![name];
     while directory != Ino::ROOT {
         let (parent, name) = names(files, directory)?.pop().filter(|_| parts.len() < MAX_DEPTH).ok_or(DAMAGED)?;

@@ -2,7 +2,7 @@
 
 use nix::errno::Errno;
 
-use super::directory::{DirEntry, Entry, delete, find, list, put};
+use super::directory::{DirEntry, NameEntry, delete, find, list, put};
 use super::inode::SETGID;
 use super::shown::{self, Shown};
 use super::{Fs, Ino, Inode, Kind, Time, acl, xattr_table};
@@ -73,7 +73,7 @@ fn attach(tree: &mut Tree, parent: Ino, name: &[u8], ino: Ino, kind: Kind, now: 
         directory.links = directory.links.saturating_add((kind == Kind::Directory).into());
         next_position(directory)
     })??;
-    put(tree, parent, name, Entry { ino, position }, kind);
+    put(tree, parent, name, NameEntry { ino, position }, kind);
     Ok(())
 }
 

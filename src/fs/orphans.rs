@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 
 use super::extent::Load;
-use super::references::Counts;
+use super::references::ReferenceCounts;
 use super::{Ino, Inode, Kind, Stepwise, extent, xattr_table};
 use crate::clock::Clock;
 use crate::error::{Error, Result};
@@ -22,14 +22,14 @@ const CLOSE_DELAY: Duration = Duration::from_millis(30);
 
 #[derive(Default)]
 struct References {
-    counts: Counts,
+    counts: ReferenceCounts,
     orphans: BTreeSet<Ino>,
     /// How many orphans are being freed now.
     freeing: usize,
     /// When an inode last lost its last name.
     abandoned: Option<Instant>,
     /// The orphans that could not be freed at once: the pool was read-only, or it was full and they are shared.
-    stranded: BTreeMap<Ino, Pass>,
+    stranded: BTreeMap<Ino, OrphanPass>,
     /// The orphans that are freed together in the background. Many clones of one file cut it into many shared ranges,
     /// and each transaction has to recount all of those.
     entangled: BTreeSet<Ino>,
@@ -37,7 +37,7 @@ struct References {
 
 /// A pass over the extents of an orphan.
 #[derive(Clone, Copy, Default)]
-struct Pass {
+struct OrphanPass {
     /// Where the next step begins, which spares it a search past all that was deleted.
     next: u64,
     /// The least that a step has asked for in vain. The pass goes on behind such a step, since later ones may be free.
@@ -197,7 +197,7 @@ impl Orphans {
         let mut references = self.references.lock();
         for ino in &batch[..*result.as_ref().unwrap_or(&batch.len())] {
             references.entangled.remove(ino);
-            references.stranded.extend(result.is_err().then_some((*ino, Pass::default())));
+            references.stranded.extend(result.is_err().then_some((*ino, OrphanPass::default())));
         }
     }
 
@@ -217,15 +217,15 @@ impl Orphans {
 
     /// Has the stranded ones tried again, since a snapshot that may have had them has gone.
     pub fn retry(&self) {
-        self.references.lock().stranded.values_mut().for_each(|pass| *pass = Pass::default());
+        self.references.lock().stranded.values_mut().for_each(|pass| *pass = OrphanPass::default());
     }
 
     fn free(&self, ino: Ino, steps: usize) -> Result<()> {
-        self.advance(ino, Pass::default(), steps)
+        self.advance(ino, OrphanPass::default(), steps)
     }
 
     /// Takes up to `steps` steps of a pass. An orphan that is left then is stranded, unless it is damaged.
-    fn advance(&self, ino: Ino, mut pass: Pass, steps: usize) -> Result<()> {
+    fn advance(&self, ino: Ino, mut pass: OrphanPass, steps: usize) -> Result<()> {
         let mut result = Ok(());
         for _ in 0..steps {
             let mut end = u64::MAX;
@@ -281,6 +281,6 @@ impl Stepwise for Orphans {
         }
         let stranded = self.next_stranded().and_then(|ino| self.references.lock().stranded.remove_entry(&ino));
         let Some((ino, pass)) = stranded else { return Ok(()) };
-        self.advance(ino, if pass.next < u64::MAX { pass } else { Pass::default() }, 1)
+        self.advance(ino, if pass.next < u64::MAX { pass } else { OrphanPass::default() }, 1)
     }
 }

@@ -38,11 +38,11 @@ struct Window {
 }
 
 /// A file that is being read, or the answer for one that cannot be.
-type Progress = std::result::Result<(Digester, bool), ReadBack>;
+type ReadProgress = std::result::Result<(Digester, bool), ReadBack>;
 
-struct Reading {
+struct ReadBackRun {
     reader: Reader,
-    files: Vec<Progress>,
+    files: Vec<ReadProgress>,
     /// The window whose reads have been started, and the one that is being gathered.
     ahead: Window,
     next: Window,
@@ -52,7 +52,7 @@ fn failed(error: Error) -> ReadBack {
     ReadBack::Failed(error.to_string())
 }
 
-impl Reading {
+impl ReadBackRun {
     /// Starts to read the window that was gathered, and hashes the one before it.
     fn advance(&mut self) {
         self.reader.read_ahead(&self.next.located, 1);
@@ -81,7 +81,7 @@ impl Fs {
             flushed => flushed?,
         }
         let reader = self.reader.with_empty_cache(CACHE_LEN);
-        let mut reading = Reading { reader, files: Vec::new(), ahead: Window::default(), next: Window::default() };
+        let mut reading = ReadBackRun { reader, files: Vec::new(), ahead: Window::default(), next: Window::default() };
         for (index, ino) in files.iter().enumerate() {
             let size = Shown::file(self.transactions.view().tree(), *ino).map(|(_, size)| size);
             reading.files.push(size.map(|size| (Digester::new(size), true)).map_err(failed));
@@ -96,7 +96,7 @@ impl Fs {
     }
 
     /// Puts the extents of the file `ino` into windows, and reads those that fill up.
-    fn gather(&self, ino: Ino, index: usize, reading: &mut Reading) -> std::result::Result<(), ReadBack> {
+    fn gather(&self, ino: Ino, index: usize, reading: &mut ReadBackRun) -> std::result::Result<(), ReadBack> {
         let mut offset = 0;
         loop {
             self.activity.note();

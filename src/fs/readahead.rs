@@ -25,9 +25,9 @@ const FORGOTTEN: Duration = Duration::from_secs(10);
 const ACTIVE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
-struct Streams(Vec<Stream>);
+struct ReadStreams(Vec<ReadStream>);
 
-struct Stream {
+struct ReadStream {
     ino: Ino,
     next: u64,
     read: u64,
@@ -36,7 +36,7 @@ struct Stream {
     used: Instant,
 }
 
-impl Streams {
+impl ReadStreams {
     /// Notes a read, and returns what to read ahead for it, and how many streams are active.
     fn follow(&mut self, ino: Ino, offset: u64, len: u64, budget: u64, now: Instant) -> Option<(Range<u64>, usize)> {
         self.0.retain(|stream| now - stream.used < FORGOTTEN);
@@ -45,7 +45,7 @@ impl Streams {
             .iter()
             .position(|stream| stream.ino == ino && stream.next.abs_diff(offset) <= SLACK.min(stream.read));
         let mut stream =
-            found.map_or(Stream { ino, next: offset, read: 0, ahead: offset, used: now }, |at| self.0.remove(at));
+            found.map_or(ReadStream { ino, next: offset, read: 0, ahead: offset, used: now }, |at| self.0.remove(at));
         (stream.next, stream.read, stream.used) = (stream.next.max(offset.saturating_add(len)), stream.read + len, now);
         let others = self.0.iter().filter(|other| other.read > PROVEN && now - other.used < ACTIVE).count();
         let window = (stream.read * 4).min(budget / (others as u64 + 1));
@@ -67,7 +67,7 @@ pub struct Readahead {
     clock: Clock,
     transactions: Arc<Transactions>,
     reader: Arc<Reader>,
-    streams: Mutex<Streams>,
+    streams: Mutex<ReadStreams>,
 }
 
 impl Readahead {

@@ -8,13 +8,13 @@ use super::Ino;
 const NEIGHBOURS: u64 = 32;
 
 #[derive(Default)]
-pub struct Counts {
+pub struct ReferenceCounts {
     small: BTreeMap<u64, [u8; NEIGHBOURS as usize]>,
     /// What each count has beyond the most that a byte holds.
     excess: BTreeMap<Ino, u64>,
 }
 
-impl Counts {
+impl ReferenceCounts {
     pub fn get(&self, ino: Ino) -> u64 {
         let small = self.small.get(&(ino.0 / NEIGHBOURS)).map_or(0, |counts| counts[(ino.0 % NEIGHBOURS) as usize]);
         u64::from(small) + self.excess.get(&ino).copied().unwrap_or(0)
@@ -42,7 +42,7 @@ mod tests {
 
     #[test]
     fn counts_agree_with_a_plain_map_and_leave_nothing_behind() {
-        let (mut counts, mut plain, mut random) = (Counts::default(), [0; 100], fastrand::Rng::with_seed(1));
+        let (mut counts, mut plain, mut random) = (ReferenceCounts::default(), [0; 100], fastrand::Rng::with_seed(1));
         for _ in 0..10_000 {
             let (ino, step) = (random.usize(..plain.len()), random.i64(-150..150));
             plain[ino] = u64::saturating_add_signed(plain[ino], step);

@@ -2,7 +2,7 @@
 
 use nix::errno::Errno;
 
-use super::directory::{self, Entry};
+use super::directory::{self, NameEntry};
 use super::names::{self, NAME_ROOM};
 use super::{Fs, Ino, Inode, Kind, NewNode, Time, links, shown};
 use crate::error::Result;
@@ -76,7 +76,7 @@ impl Fs {
                 Some(target) if how == Rename::Exchange => {
                     let kind = carry(tree, target.ino, to, from, now)?;
                     directory::delete(tree, from, old, source);
-                    directory::put(tree, from, old, Entry { ino: target.ino, ..source }, kind);
+                    directory::put(tree, from, old, NameEntry { ino: target.ino, ..source }, kind);
                     (target.position, None)
                 }
                 Some(target) => {
@@ -92,12 +92,12 @@ impl Fs {
                 directory::delete(tree, from, old, source);
             }
             target.inspect(|target| directory::delete(tree, to, new, *target));
-            directory::put(tree, to, new, Entry { ino: source.ino, position }, kind);
+            directory::put(tree, to, new, NameEntry { ino: source.ino, position }, kind);
             let Rename::Whiteout { uid, gid, .. } = how else { return Ok((orphan, None)) };
             let node = NewNode { kind: Kind::CharDevice, mode: 0, umask: 0, uid, gid, device: 0, target: b"" };
             let (ino, inode) = self.new_inode(tree, from, node, now)?;
             inode.save(tree, ino);
-            directory::put(tree, from, old, Entry { ino, ..source }, node.kind);
+            directory::put(tree, from, old, NameEntry { ino, ..source }, node.kind);
             Ok((orphan, Some(ino)))
         })?;
         orphan.into_iter().for_each(|orphan| self.orphans.abandon(orphan));

@@ -20,18 +20,18 @@ const LOOK: usize = 8;
 const OVERHEAD: usize = 48;
 
 /// A place in a visit to the keys that may be otherwise than in a snapshot.
-struct Changed {
+struct ChangedInode {
     to: SnapshotId,
     /// Those that it has old values of, and then in each table, those of the inodes that are newer.
     old: Search,
     newer: Vec<(Table, Key)>,
 }
 
-impl Changed {
-    fn since(tree: &Tree, to: SnapshotId) -> Result<Changed> {
+impl ChangedInode {
+    fn since(tree: &Tree, to: SnapshotId) -> Result<ChangedInode> {
         let first = tree.timeline().get(to).ok_or(Error::Damaged("the record of a rollback"))?.next_inode;
         let newer = Table::OF_FILES.into_iter().rev().map(|table| (table, table.at(first))).collect();
-        Ok(Changed { to, old: Search::between(to, SnapshotId::END), newer })
+        Ok(ChangedInode { to, old: Search::between(to, SnapshotId::END), newer })
     }
 
     /// The next few keys, or `None` at the end.
@@ -76,7 +76,7 @@ impl Changed {
 
 pub struct Rollback {
     transactions: Arc<Transactions>,
-    left: Mutex<Option<Changed>>,
+    left: Mutex<Option<ChangedInode>>,
 }
 
 impl Rollback {
@@ -86,7 +86,7 @@ impl Rollback {
 
     /// About the most bytes by which going back to `to` makes the metadata grow.
     pub(super) fn growth(&self, to: SnapshotId) -> Result<u64> {
-        let (mut changed, mut bytes) = (Changed::since(self.transactions.view().tree(), to)?, 0);
+        let (mut changed, mut bytes) = (ChangedInode::since(self.transactions.view().tree(), to)?, 0);
         loop {
             let view = self.transactions.view();
             let Some(keys) = changed.next(view.tree())? else { return Ok(bytes) };
@@ -116,7 +116,7 @@ impl Stepwise for Rollback {
         let begun = left.take();
         *left = self.transactions.run(Need::Promised, |txn| {
             let Some(to) = txn.tree().timeline().rollback() else { return Ok(None) };
-            let mut changed = begun.map_or_else(|| Changed::since(txn.tree(), to), Ok)?;
+            let mut changed = begun.map_or_else(|| ChangedInode::since(txn.tree(), to), Ok)?;
             Ok((!changed.restore_some(txn)?).then_some(changed))
         })?;
         Ok(())

@@ -30,12 +30,12 @@ pub struct BusyPoll {
     threads: usize,
     /// The connection to the kernel. It stays unset if the operator says so, and on a single core, where looking out would keep the program waiting.
     device: OnceLock<OwnedFd>,
-    state: Mutex<State>,
+    state: Mutex<PollState>,
     recalled: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct PollState {
     program: u32,
     /// Counts all requests, and those of the exchange so far.
     requests: u64,
@@ -101,7 +101,7 @@ impl BusyPoll {
         Turn { busy_poll: self, began: Instant::now(), is_read: false }
     }
 
-    fn recall(&self, state: &mut State) {
+    fn recall(&self, state: &mut PollState) {
         state.streak = 0;
         if std::mem::take(&mut state.aside) > 0 {
             (state.recalls, state.is_watched) = (state.recalls + 1, false);
@@ -110,7 +110,7 @@ impl BusyPoll {
     }
 
     /// Waits until all are brought back, or this thread keeps watch and no request has begun for a while.
-    fn step_aside(&self, mut state: MutexGuard<State>) {
+    fn step_aside(&self, mut state: MutexGuard<PollState>) {
         state.aside += 1;
         let recalls = state.recalls;
         self.recalled.wait_while(&mut state, |state| state.recalls == recalls && state.is_watched);

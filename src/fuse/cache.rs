@@ -15,7 +15,7 @@ use std::time::Duration;
 use fuser::{INodeNo, Notifier};
 use parking_lot::{Condvar, Mutex};
 
-use super::eviction::{Device, Eviction, not_dropped};
+use super::eviction::{Eviction, FuseDevice, not_dropped};
 use super::pages::hull;
 use super::refills::Refills;
 use crate::disk::Workers;
@@ -24,9 +24,9 @@ use crate::fs::Ino;
 
 const THREADS: usize = 2;
 
-pub struct Cache {
+pub struct KernelCache {
     /// Set once there is a session.
-    kernel: OnceLock<(Notifier, &'static Device)>,
+    kernel: OnceLock<(Notifier, &'static FuseDevice)>,
     pub refills: Refills,
     workers: Workers,
     stale: Mutex<Stale>,
@@ -50,14 +50,14 @@ struct StaleFile {
     afterwards: Vec<Box<dyn FnOnce() + Send>>,
 }
 
-impl Cache {
-    pub fn new() -> Arc<Cache> {
+impl KernelCache {
+    pub fn new() -> Arc<KernelCache> {
         let (workers, (kernel, refills, stale, dropped)) = (Workers::new("cache", THREADS), Default::default());
-        Arc::new(Cache { kernel, refills, workers, stale, dropped })
+        Arc::new(KernelCache { kernel, refills, workers, stale, dropped })
     }
 
     /// The device stays open for the life of the process, since a thread that was left behind may be using it.
-    pub fn connect(&self, notifier: Notifier, device: Device) {
+    pub fn connect(&self, notifier: Notifier, device: FuseDevice) {
         self.kernel.get_or_init(|| (notifier, Box::leak(Box::new(device))));
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use fuser::{FileHandle, INodeNo};
 
 use super::KernelOptions;
-use super::cache::{Cache, warn_if_failed};
+use super::cache::{KernelCache, warn_if_failed};
 use super::handle::Handle;
 use super::writes::Writes;
 use crate::error::Result;
@@ -16,14 +16,14 @@ use crate::fs::{Fs, Ino, Inode};
 
 pub struct Commits {
     fs: Arc<Fs>,
-    cache: Arc<Cache>,
+    cache: Arc<KernelCache>,
     writes: Arc<Writes>,
     of_files: bool,
     of_names: bool,
 }
 
 impl Commits {
-    pub fn new(fs: Arc<Fs>, cache: Arc<Cache>, writes: Arc<Writes>, options: &KernelOptions) -> Commits {
+    pub fn new(fs: Arc<Fs>, cache: Arc<KernelCache>, writes: Arc<Writes>, options: &KernelOptions) -> Commits {
         Commits { fs, cache, writes, of_files: options.sync, of_names: options.sync || options.dirsync }
     }
 

@@ -27,17 +27,17 @@ pub fn not_dropped(error: io::Error) -> Error {
 }
 
 /// A second FUSE device of a mount's connection. It is only written to.
-pub struct Device(File);
+pub struct FuseDevice(File);
 
-impl Device {
+impl FuseDevice {
     /// Where `/dev/fuse` is closed to this user, the session's own device has to do.
-    pub fn beside(session: BorrowedFd) -> io::Result<Device> {
+    pub fn beside(session: BorrowedFd) -> io::Result<FuseDevice> {
         let join = |device: File| {
             // SAFETY: `FUSE_DEV_IOC_CLONE` only reads a descriptor's number through the pointer.
             unsafe { join_connection(device.as_raw_fd(), &mut (session.as_raw_fd() as u32)) }.map(|_| device).ok()
         };
         let joined = File::options().read(true).write(true).open("/dev/fuse").ok().and_then(join);
-        joined.map_or_else(|| session.try_clone_to_owned().map(File::from), Ok).map(Device)
+        joined.map_or_else(|| session.try_clone_to_owned().map(File::from), Ok).map(FuseDevice)
     }
 
     /// Gives this thread a table of descriptors that has only this device and the standard streams. Before Linux 5.9
@@ -73,7 +73,7 @@ pub struct Eviction {
 impl Eviction {
     /// `at_end` runs on the thread, so it must not use or close a descriptor.
     pub fn begin(
-        device: &'static Device,
+        device: &'static FuseDevice,
         file: Ino,
         range: Range<u64>,
         at_end: impl FnOnce() + Send + 'static,

@@ -23,7 +23,7 @@ use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
 use nix::errno::Errno as Posix;
 
 use super::busy_poll::BusyPoll;
-use super::cache::{Cache, warn_if_failed};
+use super::cache::{KernelCache, warn_if_failed};
 use super::commits::Commits;
 use super::convert::{attributes, errno, file_type, kind, ttl};
 use super::handle::Handle;
@@ -53,7 +53,7 @@ pub struct Handlers {
     holes: Arc<Holes>,
     reads: Arc<Reads>,
     busy_poll: Arc<BusyPoll>,
-    cache: Arc<Cache>,
+    cache: Arc<KernelCache>,
     mappings: Arc<Mappings>,
     options: KernelOptions,
     commits: Commits,
@@ -96,7 +96,7 @@ fn answer_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
 impl Handlers {
     pub fn new(
         fs: Arc<Fs>,
-        cache: Arc<Cache>,
+        cache: Arc<KernelCache>,
         mappings: Arc<Mappings>,
         reads: Arc<Reads>,
         busy_poll: Arc<BusyPoll>,

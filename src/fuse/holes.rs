@@ -9,7 +9,7 @@ use std::sync::Arc;
 use fuser::ReplyLseek;
 use nix::errno::Errno;
 
-use super::cache::Cache;
+use super::cache::KernelCache;
 use super::convert::errno;
 use crate::disk::Workers;
 use crate::error::{Error, Result};
@@ -19,13 +19,13 @@ const THREADS: usize = 4;
 
 pub struct Holes {
     fs: Arc<Fs>,
-    cache: Arc<Cache>,
+    cache: Arc<KernelCache>,
     /// Writing back needs a free request thread, so none of those may wait for it.
     workers: Workers,
 }
 
 impl Holes {
-    pub fn new(fs: Arc<Fs>, cache: Arc<Cache>) -> Arc<Holes> {
+    pub fn new(fs: Arc<Fs>, cache: Arc<KernelCache>) -> Arc<Holes> {
         Arc::new(Holes { fs, cache, workers: Workers::new("seek", THREADS) })
     }
 

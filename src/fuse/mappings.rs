@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use parking_lot::{Condvar, Mutex};
 
-use super::cache::{Cache, warn_if_failed};
+use super::cache::{KernelCache, warn_if_failed};
 use super::handle::Handle;
 use super::pages::{WHOLE_FILE, hull, overlap};
 use crate::error::{Error, Result};
@@ -23,16 +23,16 @@ const QUIET: Duration = Duration::from_millis(200);
 
 pub struct Mappings {
     fs: Arc<Fs>,
-    cache: Arc<Cache>,
+    cache: Arc<KernelCache>,
     serials: AtomicU64,
     closing: AtomicBool,
-    state: Mutex<State>,
+    state: Mutex<MappingState>,
     /// Notified when a write-back ends.
     written: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct MappingState {
     files: HashMap<Ino, Mappable>,
     /// The write that is under way on each file.
     writes: HashMap<Ino, Shielded>,
@@ -86,7 +86,7 @@ fn is_all_hole(inode: &Inode) -> bool {
 }
 
 impl Mappings {
-    pub(super) fn new(fs: Arc<Fs>, cache: Arc<Cache>) -> Arc<Mappings> {
+    pub(super) fn new(fs: Arc<Fs>, cache: Arc<KernelCache>) -> Arc<Mappings> {
         let (serials, closing) = (AtomicU64::new(0), AtomicBool::new(false));
         Arc::new(Mappings { fs, cache, serials, closing, state: Mutex::default(), written: Condvar::new() })
     }
@@ -182,7 +182,7 @@ impl Mappings {
     /// without meeting a shield since the last write was answered.
     pub(super) fn await_stored(&self, file: Ino) -> Option<Range<u64>> {
         let mut state = self.state.lock();
-        let is_writing = |state: &mut State| {
+        let is_writing = |state: &mut MappingState| {
             state.files.get(&file).is_some_and(|mappable| mappable.write_backs.ended < mappable.write_backs.begun)
         };
         self.written.wait_while(&mut state, is_writing);
@@ -239,7 +239,7 @@ impl Mappings {
     /// wait for those only in `fsync` and `close` of their file.
     pub(super) fn await_queued(&self, limit: Duration) {
         let began = Instant::now();
-        let busy = |state: &State| {
+        let busy = |state: &MappingState| {
             let recent = state.written.map_or(began, |written| written.max(began)).elapsed() < QUIET;
             state.writing > 0 || (recent && !state.files.is_empty())
         };

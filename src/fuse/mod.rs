@@ -43,14 +43,14 @@ pub struct Session {
 
 /// Mounts `fs`. `source` is what the table of mounts shows.
 pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptions) -> io::Result<Session> {
-    let cache = cache::Cache::new();
+    let cache = cache::KernelCache::new();
     let mappings = Mappings::new(fs.clone(), cache.clone());
     let reads = reads::Reads::new(fs.clone());
     let busy_poll = Arc::new(busy_poll::BusyPoll::new(settings::THREADS));
     let handlers =
         handlers::Handlers::new(fs, cache.clone(), mappings.clone(), reads.clone(), busy_poll.clone(), options.clone());
     let session = fuser::Session::new(handlers, mountpoint, &options.config(source))?;
-    cache.connect(session.notifier(), eviction::Device::beside(session.as_fd())?);
+    cache.connect(session.notifier(), eviction::FuseDevice::beside(session.as_fd())?);
     if !options.no_busy_poll {
         busy_poll.watch(session.as_fd())?;
     }

@@ -14,7 +14,7 @@ use fuser::ReplyWrite;
 use nix::errno::Errno;
 use parking_lot::Mutex;
 
-use super::cache::{Cache, warn_if_failed};
+use super::cache::{KernelCache, warn_if_failed};
 use super::convert::errno;
 use super::mappings::Mappings;
 use super::pages;
@@ -46,7 +46,7 @@ impl Write<'_> {
 
 pub struct Writes {
     fs: Arc<Fs>,
-    cache: Arc<Cache>,
+    cache: Arc<KernelCache>,
     mappings: Arc<Mappings>,
     /// Dropping a page may need a free request thread, so none of those may wait for it.
     workers: Workers,
@@ -56,7 +56,7 @@ pub struct Writes {
 }
 
 impl Writes {
-    pub fn new(fs: Arc<Fs>, cache: Arc<Cache>, mappings: Arc<Mappings>) -> Arc<Writes> {
+    pub fn new(fs: Arc<Fs>, cache: Arc<KernelCache>, mappings: Arc<Mappings>) -> Arc<Writes> {
         let (workers, (resized, has_resized)) = (Workers::new("write", THREADS), Default::default());
         Arc::new(Writes { fs, cache, mappings, workers, resized, has_resized })
     }

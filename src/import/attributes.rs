@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use rustix::fs::{AtFlags, FileType, Gid, Mode, Timespec, Timestamps, Uid, chmodat, chownat, readlinkat, utimensat};
 
-use super::failure::{Attempt, Failure};
+use super::failure::{Attempt, ImportFailure};
 use super::report::Reason;
 use super::tree::{Node, Stat, Timestamp};
 use crate::text::shown_bytes;
@@ -22,7 +22,7 @@ const IGNORED: [&str; 3] = ["btrfs.", "bcachefs", "trusted.SGI_"];
 const SELINUX_LABEL: &str = "security.selinux";
 
 #[derive(Clone)]
-pub struct Attributes {
+pub struct SourceAttributes {
     pub stat: Stat,
     /// Where it leads, if it is a symlink.
     pub link: CString,
@@ -45,14 +45,15 @@ pub fn set_times(node: &Node, atime: Timestamp, mtime: Timestamp) -> io::Result<
     Ok(utimensat(&node.directory, &node.name, &times, AtFlags::SYMLINK_NOFOLLOW)?)
 }
 
-fn not_kept(error: impl Into<io::Error>) -> Failure {
-    Failure::of_pool(error, Reason::Attributes)
+fn not_kept(error: impl Into<io::Error>) -> ImportFailure {
+    ImportFailure::of_pool(error, Reason::Attributes)
 }
 
-impl Attributes {
+impl SourceAttributes {
     /// Of `node`, which was found to be `stat`.
-    pub fn read(node: &Node, stat: Stat) -> io::Result<Attributes> {
-        let mut attributes = Attributes { stat, link: CString::default(), xattrs: BTreeMap::new(), unsupported: None };
+    pub fn read(node: &Node, stat: Stat) -> io::Result<SourceAttributes> {
+        let mut attributes =
+            SourceAttributes { stat, link: CString::default(), xattrs: BTreeMap::new(), unsupported: None };
         if stat.kind == FileType::Symlink {
             attributes.link = readlinkat(&node.directory, &node.name, Vec::new())?;
         }
@@ -85,16 +86,16 @@ impl Attributes {
     }
 
     /// Whether `copy`, which is no directory, has lost nothing of these.
-    pub fn are_kept_by(&self, copy: &Attributes) -> bool {
+    pub fn are_kept_by(&self, copy: &SourceAttributes) -> bool {
         self.is_shown_by(&copy.stat) && self.link == copy.link && self.compared_xattrs().eq(copy.compared_xattrs())
     }
 
     /// Whether the directory `copy` has lost nothing of these. Times do not count, since moving files changes them,
     /// and neither do the owner's permissions, which an interrupted move may have left widened.
-    pub fn are_kept_by_directory(&self, copy: &Attributes) -> bool {
+    pub fn are_kept_by_directory(&self, copy: &SourceAttributes) -> bool {
         /// An access ACL has a version, and then the owner's entry.
         const OWNER_ENTRY_END: usize = 12;
-        fn facts(attributes: &Attributes) -> impl PartialEq {
+        fn facts(attributes: &SourceAttributes) -> impl PartialEq {
             let xattrs = attributes
                 .compared_xattrs()
                 .map(|(name, value)| (name, value.get(if name == ACCESS_ACL { OWNER_ENTRY_END } else { 0 }..)));
@@ -114,7 +115,7 @@ impl Attributes {
         let others = self.xattrs.iter().filter(|(name, _)| *name != ACCESS_ACL);
         for (name, value) in others.chain(self.xattrs.get_key_value(OsStr::new(ACCESS_ACL))) {
             match xattr::set(copy.path(), name, value).map_err(not_kept) {
-                Err(Failure::Stays(_)) if name == SELINUX_LABEL => {}
+                Err(ImportFailure::Stays(_)) if name == SELINUX_LABEL => {}
                 set => set?,
             }
         }
@@ -126,7 +127,7 @@ impl Attributes {
         self.stat.mode & 0o777 | if self.xattrs.is_empty() { 0 } else { 0o600 }
     }
 
-    /// Gives all of these to `copy`, which was made with [`Attributes::first_mode`] and has its data.
+    /// Gives all of these to `copy`, which was made with [`SourceAttributes::first_mode`] and has its data.
     pub fn give_to(&self, copy: &Node, made_by: (u32, u32)) -> Attempt<Stat> {
         self.set_owner_and_xattrs(copy, made_by)?;
         // Setuid and setgid come after the owner, whose change would clear them.

@@ -4,15 +4,15 @@ use anyhow::{Result, bail};
 use rustix::fs::{AtFlags, RenameFlags, linkat, renameat_with};
 
 use super::Transfer;
-use super::copier::{Candidate, Original};
+use super::copier::{CopyCandidate, Original};
 use super::drives::Drives;
-use super::failure::{Attempt, Failure};
+use super::failure::{Attempt, ImportFailure};
 use super::remover::{check_unchanged, remove_file};
-use super::report::{Reason, Report, Stay};
+use super::report::{ImportReport, Reason, Stay};
 use super::source::{Source, SourceName};
 use super::staging::Staging;
 use super::target::{Target, commit};
-use super::tree::Tree;
+use super::tree::SourceTree;
 use crate::fs::ReadBack;
 
 /// What settling works on.
@@ -20,7 +20,7 @@ use crate::fs::ReadBack;
 pub struct Places<'a> {
     pub sources: &'a [Source],
     pub pool: &'a Target,
-    pub target: &'a Tree,
+    pub target: &'a SourceTree,
     pub staging: &'a Staging,
     pub transfer: Transfer,
 }
@@ -35,7 +35,7 @@ pub struct Settled {
 
 impl Places<'_> {
     /// Notes in `report` that `names` stay in their sources.
-    pub fn leave(&self, names: &[SourceName], stay: &Stay, report: &mut Report) {
+    pub fn leave(&self, names: &[SourceName], stay: &Stay, report: &mut ImportReport) {
         let is_free = |name: &SourceName| matches!(self.target.node(&name.path).and_then(|node| node.find()), Ok(None));
         for name in names {
             let is_bystander = stay.reason == Reason::Exists && names.len() > 1 && is_free(name);
@@ -45,11 +45,11 @@ impl Places<'_> {
     }
 
     /// Fails unless the disks hold the original's data. Says whether they hold it with full redundancy.
-    fn compare(candidate: &Candidate, read_back: Option<ReadBack>) -> Attempt<bool> {
+    fn compare(candidate: &CopyCandidate, read_back: Option<ReadBack>) -> Attempt<bool> {
         match read_back {
             None if candidate.digest.is_none() => Ok(true),
             Some(ReadBack::Read { digest, is_whole }) if Some(digest) == candidate.digest => Ok(is_whole),
-            Some(ReadBack::Unsealed) => Err(Failure::NoRoom),
+            Some(ReadBack::Unsealed) => Err(ImportFailure::NoRoom),
             Some(ReadBack::Failed(cause)) => Err(Reason::Unwritable.because(cause).into()),
             _ if candidate.staged.is_none() => Err(Reason::Exists.into()),
             _ => Err(Reason::Unwritable.because("the disks gave other bytes back").into()),
@@ -57,14 +57,15 @@ impl Places<'_> {
     }
 
     /// Gives the copy each name of its original that it lacks. No name is replaced.
-    fn publish(&self, candidate: &Candidate) -> Attempt<()> {
-        let nodes =
-            || candidate.original.names.iter().map(|name| self.target.node(&name.path).map_err(Failure::of_write));
+    fn publish(&self, candidate: &CopyCandidate) -> Attempt<()> {
+        let nodes = || {
+            candidate.original.names.iter().map(|name| self.target.node(&name.path).map_err(ImportFailure::of_write))
+        };
         let first = match &candidate.staged {
             Some(staged) => {
                 let first = nodes().next().expect("an original has a name")?;
                 renameat_with(&staged.directory, &staged.name, &first.directory, &first.name, RenameFlags::NOREPLACE)
-                    .map_err(Failure::of_write)?;
+                    .map_err(ImportFailure::of_write)?;
                 first
             }
             None => {
@@ -77,16 +78,16 @@ impl Places<'_> {
             let node = node?;
             if !node.stat().is_ok_and(|stat| stat.id == candidate.stat.id) {
                 linkat(&first.directory, &first.name, &node.directory, &node.name, AtFlags::empty())
-                    .map_err(Failure::of_write)?;
+                    .map_err(ImportFailure::of_write)?;
             }
         }
         Ok(())
     }
 
     /// Fails unless each name in the target is still the copy that was compared.
-    fn check_published(&self, candidate: &Candidate) -> Attempt<()> {
+    fn check_published(&self, candidate: &CopyCandidate) -> Attempt<()> {
         for name in &candidate.original.names {
-            let stat = self.target.node(&name.path).and_then(|node| node.stat()).map_err(Failure::of_write)?;
+            let stat = self.target.node(&name.path).and_then(|node| node.stat()).map_err(ImportFailure::of_write)?;
             if !stat.has_contents_of(&candidate.stat) {
                 return Err(Reason::Exists.into());
             }
@@ -95,27 +96,32 @@ impl Places<'_> {
     }
 
     fn forget_directories(&self) {
-        self.sources.iter().map(|source| &source.tree).chain([self.target]).for_each(Tree::forget_recent);
+        self.sources.iter().map(|source| &source.tree).chain([self.target]).for_each(SourceTree::forget_recent);
     }
 
     fn note_failure(
         &self,
-        candidate: Candidate,
-        failure: Failure,
+        candidate: CopyCandidate,
+        failure: ImportFailure,
         settled: &mut Settled,
-        report: &mut Report,
+        report: &mut ImportReport,
     ) -> Result<()> {
         candidate.staged.inspect(|staged| self.staging.discard(staged));
         match failure {
-            Failure::Stays(stay) => self.leave(&candidate.original.names, &stay, report),
-            Failure::NoRoom => settled.postponed.push(candidate.original),
-            Failure::Fatal(error) => return Err(error),
+            ImportFailure::Stays(stay) => self.leave(&candidate.original.names, &stay, report),
+            ImportFailure::NoRoom => settled.postponed.push(candidate.original),
+            ImportFailure::Fatal(error) => return Err(error),
         }
         Ok(())
     }
 
     /// Puts the sound ones of `candidates` under their names, and in a move deletes their originals.
-    pub fn settle(&self, candidates: Vec<Candidate>, drives: &mut Drives, report: &mut Report) -> Result<Settled> {
+    pub fn settle(
+        &self,
+        candidates: Vec<CopyCandidate>,
+        drives: &mut Drives,
+        report: &mut ImportReport,
+    ) -> Result<Settled> {
         let compared = candidates.iter().filter(|candidate| candidate.digest.is_some());
         let mut answers = self.pool.read_back(compared.map(|candidate| candidate.stat.id.1).collect())?.into_iter();
         let (mut settled, mut published, mut is_degraded) = (Settled::default(), Vec::new(), false);
@@ -133,7 +139,7 @@ impl Places<'_> {
             }
         }
         if self.transfer == Transfer::Move && !published.is_empty() {
-            commit(self.target).map_err(Failure::into_error)?;
+            commit(self.target).map_err(ImportFailure::into_error)?;
             drives.measure();
             self.forget_directories();
         }

@@ -6,13 +6,13 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{FileType, Mode, OFlags, mknodat, openat, symlinkat};
 
 use super::Transfer;
-use super::attributes::Attributes;
+use super::attributes::SourceAttributes;
 use super::contents::{CHUNK_LEN, Contents};
-use super::failure::{Attempt, Failure};
+use super::failure::{Attempt, ImportFailure};
 use super::report::{Reason, Stay};
 use super::source::SourceName;
 use super::staging::Staging;
-use super::tree::{Node, Stat, Tree};
+use super::tree::{Node, SourceTree, Stat};
 use crate::fs::{Digester, FileDigest};
 
 /// A file of the sources that is no directory, with all of its names there.
@@ -25,7 +25,7 @@ pub struct Original {
 }
 
 /// A copy in the pool that has yet to be checked against its original.
-pub struct Candidate {
+pub struct CopyCandidate {
     pub original: Original,
     pub stat: Stat,
     /// Its name in the staging directory. One that was in the target already has none.
@@ -37,7 +37,7 @@ pub struct Candidate {
 }
 
 pub struct Copier<'a> {
-    target: &'a Tree,
+    target: &'a SourceTree,
     staging: &'a Staging,
     transfer: Transfer,
     buffer: Vec<u8>,
@@ -47,7 +47,7 @@ pub struct Copier<'a> {
 pub type OnRead<'a> = &'a mut dyn FnMut(u64);
 
 impl<'a> Copier<'a> {
-    pub fn new(target: &'a Tree, staging: &'a Staging, transfer: Transfer) -> Copier<'a> {
+    pub fn new(target: &'a SourceTree, staging: &'a Staging, transfer: Transfer) -> Copier<'a> {
         Copier { target, staging, transfer, buffer: vec![0; CHUNK_LEN] }
     }
 
@@ -55,8 +55,8 @@ impl<'a> Copier<'a> {
     pub fn find_existing(&self, original: &Original) -> Attempt<Option<(Node, Stat)>> {
         let mut existing: Option<(Node, Stat)> = None;
         for name in &original.names {
-            let node = self.target.node(&name.path).map_err(Failure::of_write)?;
-            let Some(stat) = node.find().map_err(Failure::of_write)? else { continue };
+            let node = self.target.node(&name.path).map_err(ImportFailure::of_write)?;
+            let Some(stat) = node.find().map_err(ImportFailure::of_write)? else { continue };
             if self.target.is_foreign(&stat) || existing.get_or_insert((node, stat)).1.id != stat.id {
                 return Err(Reason::Exists.into());
             }
@@ -71,8 +71,8 @@ impl<'a> Copier<'a> {
         original: Original,
         existing: Option<(Node, Stat)>,
         on_read: OnRead,
-    ) -> Attempt<Candidate> {
-        let attributes = Attributes::read(node, original.stat).map_err(Stay::of_source)?;
+    ) -> Attempt<CopyCandidate> {
+        let attributes = SourceAttributes::read(node, original.stat).map_err(Stay::of_source)?;
         let dropped = attributes.unsupported.clone();
         if let Some(name) = dropped.as_ref().filter(|_| self.transfer == Transfer::Move) {
             return Err(Reason::Attributes.because(format_args!("a pool does not store {name}")).into());
@@ -85,9 +85,9 @@ impl<'a> Copier<'a> {
             on_read(bytes.len() as u64);
         };
         let (stat, staged) = if let Some((copy, stat)) = existing {
-            if !attributes
-                .are_kept_by(&Attributes::read(&copy, stat).map_err(|error| Failure::of_pool(error, Reason::Exists))?)
-            {
+            if !attributes.are_kept_by(
+                &SourceAttributes::read(&copy, stat).map_err(|error| ImportFailure::of_pool(error, Reason::Exists))?,
+            ) {
                 return Err(Reason::Exists.into());
             }
             if let Some(contents) = contents {
@@ -106,34 +106,38 @@ impl<'a> Copier<'a> {
             let stat = made.and_then(|()| attributes.give_to(&copy, self.staging.owner));
             (stat.inspect_err(|_| self.staging.discard(&copy))?, Some(copy))
         };
-        Ok(Candidate { original, stat, staged, digest: digester.map(Digester::finish), dropped })
+        Ok(CopyCandidate { original, stat, staged, digest: digester.map(Digester::finish), dropped })
     }
 
     fn write_file(
         &mut self,
         copy: &Node,
-        attributes: &Attributes,
+        attributes: &SourceAttributes,
         contents: Contents,
         observe: &mut dyn FnMut(u64, &[u8]),
     ) -> Attempt<()> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let file = openat(&copy.directory, &copy.name, flags, Mode::from_raw_mode(attributes.first_mode()));
-        let (file, mut end) = (File::from(file.map_err(Failure::of_write)?), 0);
+        let (file, mut end) = (File::from(file.map_err(ImportFailure::of_write)?), 0);
         contents.read(&mut self.buffer, |offset, bytes| {
             observe(offset, bytes);
             end = offset + bytes.len() as u64;
-            file.write_all_at(bytes, offset).map_err(Failure::of_write)
+            file.write_all_at(bytes, offset).map_err(ImportFailure::of_write)
         })?;
-        if end < attributes.stat.size { file.set_len(attributes.stat.size).map_err(Failure::of_write) } else { Ok(()) }
+        if end < attributes.stat.size {
+            file.set_len(attributes.stat.size).map_err(ImportFailure::of_write)
+        } else {
+            Ok(())
+        }
     }
 }
 
 /// Makes a symlink, FIFO, socket or device.
-fn make_special(copy: &Node, attributes: &Attributes) -> Attempt<()> {
+fn make_special(copy: &Node, attributes: &SourceAttributes) -> Attempt<()> {
     let (stat, mode) = (&attributes.stat, Mode::from_raw_mode(attributes.first_mode()));
     match stat.kind {
         FileType::Symlink => symlinkat(&attributes.link, &copy.directory, &copy.name),
         kind => mknodat(&copy.directory, &copy.name, kind, mode, stat.device),
     }
-    .map_err(Failure::of_write)
+    .map_err(ImportFailure::of_write)
 }

@@ -38,7 +38,7 @@ pub fn drive_of(disk: &DiskStatus) -> DriveId {
 
 /// The bytes of a drive.
 #[derive(Clone, Copy, Default)]
-struct Space {
+struct DriveSpace {
     total: u64,
     /// With the blocks that are kept for root, or else the first deletions from a full drive would not show.
     free: u64,
@@ -47,12 +47,12 @@ struct Space {
     reserved: u64,
 }
 
-struct Drive {
+struct SourceDrive {
     id: DriveId,
     directory: Rc<File>,
     /// The directories of the pool's disks on it.
     disks: Vec<PathBuf>,
-    space: Space,
+    space: DriveSpace,
     /// What deleting the files of the batch will free.
     pending: u64,
     /// The free bytes that it should reach, if it has not yet freed what was last deleted.
@@ -61,11 +61,11 @@ struct Drive {
     keeps_deleted: bool,
 }
 
-impl Drive {
-    fn new(id: DriveId, source: &Source, pool: &Status) -> Drive {
+impl SourceDrive {
+    fn new(id: DriveId, source: &Source, pool: &Status) -> SourceDrive {
         let disks = pool.disks.iter().filter(|disk| id.is_some() && drive_of(disk) == id).map(path_of).collect();
-        let (directory, space) = (source.tree.root.clone(), Space::default());
-        Drive { id, directory, disks, space, pending: 0, awaited: None, keeps_deleted: false }
+        let (directory, space) = (source.tree.root.clone(), DriveSpace::default());
+        SourceDrive { id, directory, disks, space, pending: 0, awaited: None, keeps_deleted: false }
     }
 
     fn is_shared(&self) -> bool {
@@ -78,7 +78,7 @@ impl Drive {
             let [total, free, available] =
                 [space.f_blocks, space.f_bfree, space.f_bavail].map(|blocks| blocks.saturating_mul(space.f_frsize));
             let files = self.disks.iter().filter_map(|disk| disk.join(RESERVE_FILE).metadata().ok());
-            self.space = Space { total, free, available, reserved: files.map(|file| file.len()).sum() };
+            self.space = DriveSpace { total, free, available, reserved: files.map(|file| file.len()).sum() };
         }
         let free = self.free();
         self.awaited.take_if(|awaited| free >= *awaited);
@@ -102,7 +102,7 @@ impl Drive {
 }
 
 pub struct Drives {
-    drives: Vec<Drive>,
+    drives: Vec<SourceDrive>,
     /// The index of each source's drive.
     of_source: Vec<usize>,
     /// The bytes of data in a full-width stripe for each byte of one of its shards.
@@ -116,16 +116,16 @@ fn freed_by(original: &Original) -> u64 {
 
 impl Drives {
     pub fn new(sources: &[Source], pool: &Status) -> Drives {
-        let mut drives = Vec::<Drive>::new();
+        let mut drives = Vec::<SourceDrive>::new();
         let mut index_of = |source: &Source| {
             let id = device_of(&source.tree.root);
             drives.iter().position(|drive| id.is_some() && drive.id == id).unwrap_or_else(|| {
-                drives.push(Drive::new(id, source, pool));
+                drives.push(SourceDrive::new(id, source, pool));
                 drives.len() - 1
             })
         };
         let of_source = sources.iter().map(&mut index_of).collect();
-        drives.iter_mut().for_each(Drive::measure);
+        drives.iter_mut().for_each(SourceDrive::measure);
         let data_shards = (pool.layout.width * pool.layout.k / pool.layout.n).max(1) as u64;
         Drives { drives, of_source, data_shards }
     }
@@ -143,7 +143,7 @@ impl Drives {
     /// shards meanwhile. A drive with nothing left to move may fill, since waiting would gain it nothing.
     pub fn batch_len(&self, source: usize) -> u64 {
         let drives = self.drives.iter().filter(|drive| drive.pending > 0).chain([&self.drives[self.of_source[source]]]);
-        let budgets = drives.filter(|drive| drive.is_shared()).map(Drive::shard_budget);
+        let budgets = drives.filter(|drive| drive.is_shared()).map(SourceDrive::shard_budget);
         budgets.map(|budget| budget.saturating_mul(self.data_shards)).fold(MAX_BATCH_LEN, u64::min)
     }
 
@@ -154,7 +154,7 @@ impl Drives {
 
     /// Measures the drives, just before a batch is deleted.
     pub fn measure(&mut self) {
-        self.drives.iter_mut().for_each(Drive::measure);
+        self.drives.iter_mut().for_each(SourceDrive::measure);
     }
 
     /// Notes that the batch has ended, and that the originals `deleted` have gone.

@@ -4,7 +4,7 @@ use super::Transfer;
 use super::drives::drive_of;
 use super::report::Estimate;
 use super::source::Source;
-use super::survey::Survey;
+use super::survey::SourceSurvey;
 use crate::code::Layout;
 use crate::code::space::{Mixer, total};
 use crate::mountinfo::device_of;
@@ -23,7 +23,7 @@ fn capacity(layout: &Shape, rooms: &[u64]) -> u64 {
 
 /// The room that the pool gains as the sources leave its drives. A file is copied before it is deleted, so the room of
 /// the largest may come too late to be of use.
-fn gain(sources: &[Source], survey: &Survey, pool: &Status) -> u64 {
+fn gain(sources: &[Source], survey: &SourceSurvey, pool: &Status) -> u64 {
     let disks: Vec<_> = pool.disks.iter().filter(|disk| disk.role == "active").collect();
     let drives: Vec<_> = disks.iter().map(|disk| drive_of(disk)).collect();
     let largest = (0..sources.len()).max_by_key(|source| survey.totals[*source].max_freed_bytes);
@@ -44,7 +44,13 @@ fn gain(sources: &[Source], survey: &Survey, pool: &Status) -> u64 {
 }
 
 /// Compares what `survey` has found with the `available` bytes of the pool.
-pub fn estimate(sources: &[Source], survey: &Survey, pool: &Status, available: u64, transfer: Transfer) -> Estimate {
+pub fn estimate(
+    sources: &[Source],
+    survey: &SourceSurvey,
+    pool: &Status,
+    available: u64,
+    transfer: Transfer,
+) -> Estimate {
     let files: u64 = survey.totals.iter().map(|totals| totals.files - totals.present_files).sum();
     let data: u64 = survey.totals.iter().map(|totals| totals.bytes - totals.present_bytes).sum();
     let per_disk = 2 * METADATA_LEN * (files + survey.directories.len() as u64);

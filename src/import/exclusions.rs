@@ -65,26 +65,26 @@ fn at_top(node: &Node, is_drive: bool) -> Option<Reason> {
 
 /// Where a directory lies in its source.
 #[derive(Clone, Copy)]
-pub enum Position {
+pub enum TreePosition {
     Top { is_drive: bool },
     Below,
 }
 
 /// A directory of a source, as it is now.
-pub struct Listing {
+pub struct ExcludedListing {
     pub names: Vec<OsString>,
     pub excluded: Vec<(OsString, Reason)>,
 }
 
-impl Listing {
-    pub fn of(directory: &Rc<File>, position: Position) -> io::Result<Listing> {
-        let (all, mut listing) = (list(directory)?, Listing { names: Vec::new(), excluded: Vec::new() });
+impl ExcludedListing {
+    pub fn of(directory: &Rc<File>, position: TreePosition) -> io::Result<ExcludedListing> {
+        let (all, mut listing) = (list(directory)?, ExcludedListing { names: Vec::new(), excluded: Vec::new() });
         let is_disk = is_disk(&all);
         for name in all {
             let reason = match position {
                 _ if is_disk && is_part_of_disk(&name) => Some(Reason::PoolDisk),
-                Position::Top { is_drive } => at_top(&Node::new(directory, &name), is_drive),
-                Position::Below => None,
+                TreePosition::Top { is_drive } => at_top(&Node::new(directory, &name), is_drive),
+                TreePosition::Below => None,
             };
             match reason {
                 Some(reason) => listing.excluded.push((name, reason)),

@@ -6,7 +6,7 @@ use anyhow::anyhow;
 
 use super::report::{Reason, Stay};
 
-pub enum Failure {
+pub enum ImportFailure {
     /// The name stays in its source, and the import goes on.
     Stays(Stay),
     /// The name is tried again once there is more room.
@@ -15,28 +15,28 @@ pub enum Failure {
     Fatal(anyhow::Error),
 }
 
-pub type Attempt<T> = Result<T, Failure>;
+pub type Attempt<T> = Result<T, ImportFailure>;
 
-impl From<Stay> for Failure {
-    fn from(stay: Stay) -> Failure {
-        Failure::Stays(stay)
+impl From<Stay> for ImportFailure {
+    fn from(stay: Stay) -> ImportFailure {
+        ImportFailure::Stays(stay)
     }
 }
 
-impl From<Reason> for Failure {
-    fn from(reason: Reason) -> Failure {
-        Failure::Stays(reason.into())
+impl From<Reason> for ImportFailure {
+    fn from(reason: Reason) -> ImportFailure {
+        ImportFailure::Stays(reason.into())
     }
 }
 
-impl Failure {
+impl ImportFailure {
     /// For an error of the pool. One that concerns only this name gives `reason`.
-    pub fn of_pool(error: impl Into<io::Error>, reason: Reason) -> Failure {
+    pub fn of_pool(error: impl Into<io::Error>, reason: Reason) -> ImportFailure {
         let error = error.into();
         match error.raw_os_error() {
-            Some(libc::ENOSPC | libc::EDQUOT) => Failure::NoRoom,
+            Some(libc::ENOSPC | libc::EDQUOT) => ImportFailure::NoRoom,
             Some(libc::EEXIST) => Reason::Exists.into(),
-            Some(libc::EIO | libc::EROFS | libc::ENOTCONN | libc::ECONNABORTED) => Failure::Fatal(anyhow!(
+            Some(libc::EIO | libc::EROFS | libc::ENOTCONN | libc::ECONNABORTED) => ImportFailure::Fatal(anyhow!(
                 "the pool cannot be written: {error}; bring it back to health, and run this again"
             )),
             _ => reason.because(error).into(),
@@ -44,18 +44,18 @@ impl Failure {
     }
 
     /// For an error of the pool while a copy is being made.
-    pub fn of_write(error: impl Into<io::Error>) -> Failure {
-        Failure::of_pool(error, Reason::Unwritable)
+    pub fn of_write(error: impl Into<io::Error>) -> ImportFailure {
+        ImportFailure::of_pool(error, Reason::Unwritable)
     }
 
     /// The error that ends the import, where it cannot go on without the step that failed.
     pub fn into_error(self) -> anyhow::Error {
         match self {
-            Failure::Stays(stay) => anyhow!("the import cannot keep its notes in the target: {}", stay.text),
-            Failure::NoRoom => anyhow!(
+            ImportFailure::Stays(stay) => anyhow!("the import cannot keep its notes in the target: {}", stay.text),
+            ImportFailure::NoRoom => anyhow!(
                 "the pool has no room for the rest; free some on its drives, where snapshots may hold deleted files, or add a disk, and run this again"
             ),
-            Failure::Fatal(error) => error,
+            ImportFailure::Fatal(error) => error,
         }
     }
 }

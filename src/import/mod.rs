@@ -30,16 +30,16 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use nix::sys::stat::{Mode, umask};
 
-pub use report::Report;
+pub use report::ImportReport;
 
 use crate::pool::Status;
 use batch::Places;
 use directories::Directories;
-use failure::Failure;
-use scheduler::Scheduler;
+use failure::ImportFailure;
+use scheduler::ImportScheduler;
 use source::Source;
 use staging::Staging;
-use survey::Survey;
+use survey::SourceSurvey;
 use target::{Target, commit};
 
 /// What becomes of the originals.
@@ -50,7 +50,7 @@ pub enum Transfer {
 }
 
 /// Hears how many bytes are done, and of how many.
-pub type Progress<'a> = &'a dyn Fn(u64, u64);
+pub type ImportProgress<'a> = &'a dyn Fn(u64, u64);
 
 /// An import whose sources and target have been checked.
 pub struct Import {
@@ -81,11 +81,12 @@ impl Import {
     }
 
     /// Says what [`Import::run`] would do, as far as that can be told without reading the files.
-    pub fn dry_run(&self, progress: Progress) -> Result<Report> {
+    pub fn dry_run(&self, progress: ImportProgress) -> Result<ImportReport> {
         self.sources.iter().try_for_each(Source::check_shows_no_target)?;
-        let (target, mut report) = (self.pool.open()?, Report::default());
-        let survey =
-            Survey::of(&self.sources, &self.pool, target.as_ref(), true, &mut report, &|total| progress(0, total));
+        let (target, mut report) = (self.pool.open()?, ImportReport::default());
+        let survey = SourceSurvey::of(&self.sources, &self.pool, target.as_ref(), true, &mut report, &|total| {
+            progress(0, total)
+        });
         for totals in &survey.totals {
             report.count(totals.files - totals.present_files, totals.bytes - totals.present_bytes, false);
             report.count(totals.present_files, totals.present_bytes, true);
@@ -96,7 +97,7 @@ impl Import {
     }
 
     /// Imports all that can be. Once it has begun, what stops it is part of the report.
-    pub fn run(&self, progress: Progress) -> Result<Report> {
+    pub fn run(&self, progress: ImportProgress) -> Result<ImportReport> {
         // Each copy is made with its final mode, in a directory that only this user can enter.
         umask(Mode::empty());
         let target = self.pool.open_or_make()?;
@@ -104,14 +105,14 @@ impl Import {
         let has_notes = notes.metadata()?.len() > 0;
         if let Err(error) = self.sources.iter().try_for_each(Source::check_shows_no_target) {
             if !has_notes {
-                staging.remove().map_err(Failure::into_error)?;
+                staging.remove().map_err(ImportFailure::into_error)?;
             }
             return Err(error);
         }
-        let mut directories = Directories::load(&self.sources, &target, notes).map_err(Failure::into_error)?;
-        let mut report = Report::default();
+        let mut directories = Directories::load(&self.sources, &target, notes).map_err(ImportFailure::into_error)?;
+        let mut report = ImportReport::default();
         let mut survey =
-            Survey::of(&self.sources, &self.pool, Some(&target), false, &mut report, &|total| progress(0, total));
+            SourceSurvey::of(&self.sources, &self.pool, Some(&target), false, &mut report, &|total| progress(0, total));
         let places = Places {
             sources: &self.sources,
             pool: &self.pool,
@@ -121,10 +122,11 @@ impl Import {
         };
         let copied = make_directories(places, &mut directories, &mut survey, &mut report).and_then(|()| {
             let total = survey.bytes();
-            Scheduler::new(places, &self.status, &|done| progress(done.min(total), total)).run(&survey, &mut report)
+            ImportScheduler::new(places, &self.status, &|done| progress(done.min(total), total))
+                .run(&survey, &mut report)
         });
         let finished = match copied {
-            Ok(()) => directories.finish(staging).and_then(|()| commit(&target)).map_err(Failure::into_error),
+            Ok(()) => directories.finish(staging).and_then(|()| commit(&target)).map_err(ImportFailure::into_error),
             Err(error) => {
                 // If the pool fails at these too, the next run makes up for them.
                 let _ = (staging.remove_copies(), commit(&target));
@@ -145,8 +147,8 @@ impl Import {
 fn make_directories(
     places: Places,
     directories: &mut Directories,
-    survey: &mut Survey,
-    report: &mut Report,
+    survey: &mut SourceSurvey,
+    report: &mut ImportReport,
 ) -> Result<()> {
     let mut failed: Option<PathBuf> = None;
     for directory in std::mem::take(&mut survey.directories) {
@@ -155,7 +157,7 @@ fn make_directories(
         }
         match directories.make(&directory, places.staging) {
             Ok(()) => survey.directories.push(directory),
-            Err(Failure::Stays(stay)) => {
+            Err(ImportFailure::Stays(stay)) => {
                 for source in directory.branches {
                     report.leave(places.sources[source].tree.full_path(&directory.path), stay.clone());
                 }

@@ -8,37 +8,37 @@ use std::rc::Rc;
 
 use super::contents::data_len;
 use super::copier::Original;
-use super::report::{Reason, Report, Stay};
+use super::report::{ImportReport, Reason, Stay};
 use super::source::{Source, SourceName};
-use super::survey::{Directory, LinkGroup, Survey};
+use super::survey::{LinkGroup, SourceDirectory, SourceSurvey};
 use super::tree::{FileId, Node, Stat};
 
-pub struct Queue<'a> {
+pub struct ImportQueue<'a> {
     sources: &'a [Source],
     source: usize,
     links: &'a HashMap<FileId, LinkGroup>,
-    directories: std::slice::Iter<'a, Directory>,
+    directories: std::slice::Iter<'a, SourceDirectory>,
     /// The directory that is being gone through, and the names that are left of it.
     current: Option<(&'a Path, Rc<File>, std::vec::IntoIter<OsString>)>,
 }
 
-impl<'a> Queue<'a> {
-    pub fn new(sources: &'a [Source], source: usize, survey: &'a Survey) -> Queue<'a> {
-        Queue { sources, source, links: &survey.links, directories: survey.directories.iter(), current: None }
+impl<'a> ImportQueue<'a> {
+    pub fn new(sources: &'a [Source], source: usize, survey: &'a SourceSurvey) -> ImportQueue<'a> {
+        ImportQueue { sources, source, links: &survey.links, directories: survey.directories.iter(), current: None }
     }
 
-    fn leave(&self, path: &Path, stay: Stay, report: &mut Report) {
+    fn leave(&self, path: &Path, stay: Stay, report: &mut ImportReport) {
         report.leave(self.sources[self.source].tree.full_path(path), stay);
     }
 
-    fn next_name(&mut self, report: &mut Report) -> Option<(Node, SourceName)> {
+    fn next_name(&mut self, report: &mut ImportReport) -> Option<(Node, SourceName)> {
         loop {
             if let Some((path, directory, names)) = &mut self.current
                 && let Some(name) = names.next()
             {
                 return Some((Node::new(directory, &name), SourceName { source: self.source, path: path.join(name) }));
             }
-            let Directory { path, branches } = self.directories.next()?;
+            let SourceDirectory { path, branches } = self.directories.next()?;
             match branches.contains(&self.source).then(|| self.sources[self.source].list(path)) {
                 Some(Ok((directory, listing))) => self.current = Some((path, directory, listing.names.into_iter())),
                 Some(Err(error)) => self.leave(path, Stay::of_source(error), report),
@@ -63,7 +63,7 @@ impl<'a> Queue<'a> {
     }
 
     /// The next file that `report` does not list. `taken` has the groups of hard links that any queue has given.
-    pub fn next(&mut self, taken: &mut HashSet<FileId>, report: &mut Report) -> Option<(Node, Original)> {
+    pub fn next(&mut self, taken: &mut HashSet<FileId>, report: &mut ImportReport) -> Option<(Node, Original)> {
         loop {
             let (node, name) = self.next_name(report)?;
             let tree = &self.sources[self.source].tree;

@@ -7,14 +7,14 @@ use rustix::fs::{AtFlags, unlinkat};
 use rustix::io::Errno;
 
 use super::Transfer;
-use super::attributes::{Attributes, set_mode};
+use super::attributes::{SourceAttributes, set_mode};
 use super::contents::{CHUNK_LEN, Contents};
 use super::copier::Original;
 use super::failure::Attempt;
-use super::report::{Reason, Report, Stay};
+use super::report::{ImportReport, Reason, Stay};
 use super::source::{Source, SourceName};
-use super::survey::Directory;
-use super::tree::{Node, Stat, Tree};
+use super::survey::SourceDirectory;
+use super::tree::{Node, SourceTree, Stat};
 use crate::fs::{Digester, FileDigest};
 
 /// Removes `node`, also from a directory that its owner has made read-only.
@@ -80,8 +80,8 @@ pub fn remove_file(sources: &[Source], original: &Original, digest: Option<FileD
 }
 
 /// Fails unless the target's directory at `path` has all that the source's has.
-fn check_directory(source: &Tree, target: &Tree, path: &Path, transfer: Transfer) -> Result<(), Stay> {
-    let read = |tree: &Tree| tree.node(path).and_then(|node| Attributes::read(&node, node.stat()?));
+fn check_directory(source: &SourceTree, target: &SourceTree, path: &Path, transfer: Transfer) -> Result<(), Stay> {
+    let read = |tree: &SourceTree| tree.node(path).and_then(|node| SourceAttributes::read(&node, node.stat()?));
     let original = read(source).map_err(Stay::of_source)?;
     let copy = read(target).map_err(|error| Reason::Unwritable.because(error))?;
     match &original.unsupported {
@@ -94,7 +94,7 @@ fn check_directory(source: &Tree, target: &Tree, path: &Path, transfer: Transfer
 }
 
 /// Lists the names in one branch of a directory that came after it was copied. Says whether it is empty.
-fn list_newcomers(source: &Source, path: &Path, report: &mut Report) -> Result<bool, Stay> {
+fn list_newcomers(source: &Source, path: &Path, report: &mut ImportReport) -> Result<bool, Stay> {
     let (_, listing) = source.list(path).map_err(Stay::of_source)?;
     for name in &listing.names {
         let full_path = source.tree.full_path(&path.join(name));
@@ -109,12 +109,12 @@ fn list_newcomers(source: &Source, path: &Path, report: &mut Report) -> Result<b
 /// for the sources themselves.
 pub fn finish_directories(
     sources: &[Source],
-    target: &Tree,
-    directories: &[Directory],
+    target: &SourceTree,
+    directories: &[SourceDirectory],
     transfer: Transfer,
-    report: &mut Report,
+    report: &mut ImportReport,
 ) {
-    for Directory { path, branches } in directories.iter().rev() {
+    for SourceDirectory { path, branches } in directories.iter().rev() {
         for &source in branches {
             let (source, is_top) = (&sources[source], path.parent().is_none());
             let mut finish = || {

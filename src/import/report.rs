@@ -108,7 +108,7 @@ pub struct Estimate {
 }
 
 #[derive(Debug, Default, Serialize)]
-pub struct Report {
+pub struct ImportReport {
     /// The names other than directories that are in the pool now, and their data.
     pub files: u64,
     pub bytes: u64,
@@ -128,16 +128,17 @@ pub struct Report {
 
 fn as_list<S: Serializer>(names: &BTreeMap<PathBuf, Stay>, serializer: S) -> Result<S::Ok, S::Error> {
     #[derive(Serialize)]
-    struct Entry<'a> {
+    struct ReportEntry<'a> {
         path: String,
         #[serde(flatten)]
         stay: &'a Stay,
     }
-    let entries = names.iter().map(|(path, stay)| Entry { path: lossless(path.as_os_str().as_encoded_bytes()), stay });
+    let entries =
+        names.iter().map(|(path, stay)| ReportEntry { path: lossless(path.as_os_str().as_encoded_bytes()), stay });
     serializer.collect_seq(entries)
 }
 
-impl Report {
+impl ImportReport {
     /// Notes that `path` stays in its source. The first reason counts.
     pub(super) fn leave(&mut self, path: PathBuf, stay: impl Into<Stay>) {
         let stay = stay.into();

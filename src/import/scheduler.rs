@@ -9,12 +9,12 @@ use anyhow::Result;
 
 use super::Transfer;
 use super::batch::Places;
-use super::copier::{Candidate, Copier, Original};
+use super::copier::{Copier, CopyCandidate, Original};
 use super::drives::{Drives, MAX_BATCH_LEN};
-use super::failure::Failure;
-use super::queue::Queue;
-use super::report::{Report, Stay};
-use super::survey::Survey;
+use super::failure::ImportFailure;
+use super::queue::ImportQueue;
+use super::report::{ImportReport, Stay};
+use super::survey::SourceSurvey;
 use super::tree::Node;
 use crate::pool::Status;
 
@@ -23,14 +23,14 @@ const MAX_BATCH_FILES: usize = 4096;
 /// The files of one source that wait for room.
 const MAX_WAITING: usize = 1024;
 
-pub struct Scheduler<'a> {
+pub struct ImportScheduler<'a> {
     places: Places<'a>,
     copier: Copier<'a>,
     drives: Drives,
     /// Hears how many bytes are done.
     progress: &'a dyn Fn(u64),
     done: u64,
-    batch: Vec<Candidate>,
+    batch: Vec<CopyCandidate>,
     batch_len: u64,
     /// The bytes that the pool had room for as the batch began.
     room: u64,
@@ -48,9 +48,9 @@ pub struct Scheduler<'a> {
     deletions: u64,
 }
 
-impl<'a> Scheduler<'a> {
-    pub fn new(places: Places<'a>, status: &Status, progress: &'a dyn Fn(u64)) -> Scheduler<'a> {
-        Scheduler {
+impl<'a> ImportScheduler<'a> {
+    pub fn new(places: Places<'a>, status: &Status, progress: &'a dyn Fn(u64)) -> ImportScheduler<'a> {
+        ImportScheduler {
             places,
             copier: Copier::new(places.target, places.staging, places.transfer),
             drives: Drives::new(places.sources, status),
@@ -69,7 +69,7 @@ impl<'a> Scheduler<'a> {
     }
 
     /// Imports the files of `survey`.
-    pub fn run(mut self, survey: &Survey, report: &mut Report) -> Result<()> {
+    pub fn run(mut self, survey: &SourceSurvey, report: &mut ImportReport) -> Result<()> {
         loop {
             let deletions = self.deletions;
             (self.has_dropped, self.refused_len, self.room) = (false, None, self.places.pool.available()?);
@@ -79,19 +79,20 @@ impl<'a> Scheduler<'a> {
             }
             self.waiting.iter_mut().for_each(Vec::clear);
             if self.places.transfer == Transfer::Copy {
-                return Err(Failure::NoRoom.into_error());
+                return Err(ImportFailure::NoRoom.into_error());
             }
             let may_have_room = self.drives.await_freed(true) || self.deletions > deletions;
             // The pool's figure is an estimate, so only a write that it refuses ends a move.
             if std::mem::replace(&mut self.doubts_room, !may_have_room) && !may_have_room {
-                return Err(Failure::NoRoom.into_error());
+                return Err(ImportFailure::NoRoom.into_error());
             }
         }
     }
 
-    fn pass(&mut self, survey: &Survey, report: &mut Report) -> Result<()> {
+    fn pass(&mut self, survey: &SourceSurvey, report: &mut ImportReport) -> Result<()> {
         let (sources, mut taken) = (self.places.sources, HashSet::new());
-        let mut queues: Vec<_> = (0..sources.len()).map(|source| Some(Queue::new(sources, source, survey))).collect();
+        let mut queues: Vec<_> =
+            (0..sources.len()).map(|source| Some(ImportQueue::new(sources, source, survey))).collect();
         loop {
             let mut ready =
                 (0..sources.len()).filter(|source| queues[*source].is_some() || self.retryable(*source).is_some());
@@ -142,7 +143,7 @@ impl<'a> Scheduler<'a> {
             && (self.compresses || self.doubts_room || len <= self.room)
     }
 
-    fn take(&mut self, node: &Node, original: Original, report: &mut Report) -> Result<()> {
+    fn take(&mut self, node: &Node, original: Original, report: &mut ImportReport) -> Result<()> {
         let len = original.len;
         if self.batch.len() >= MAX_BATCH_FILES || (len > 0 && self.batch_len + len > self.max_batch_len(&original)) {
             self.settle(report)?;
@@ -154,7 +155,7 @@ impl<'a> Scheduler<'a> {
         };
         let candidate = self.copier.find_existing(&original).and_then(|existing| {
             if existing.is_none() && !self.may_fit(len) {
-                return Err(Failure::NoRoom);
+                return Err(ImportFailure::NoRoom);
             }
             self.copier.copy(node, original.clone(), existing, &mut on_read)
         });
@@ -164,12 +165,12 @@ impl<'a> Scheduler<'a> {
                 self.batch.push(candidate);
                 self.batch_len += len;
             }
-            Err(Failure::Stays(stay)) => self.places.leave(&original.names, &stay, report),
-            Err(Failure::NoRoom) => {
+            Err(ImportFailure::Stays(stay)) => self.places.leave(&original.names, &stay, report),
+            Err(ImportFailure::NoRoom) => {
                 self.postpone(original);
                 return self.settle(report);
             }
-            Err(Failure::Fatal(error)) => return Err(error),
+            Err(ImportFailure::Fatal(error)) => return Err(error),
         }
         self.done += len;
         progress(self.done);
@@ -188,7 +189,7 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    fn settle(&mut self, report: &mut Report) -> Result<()> {
+    fn settle(&mut self, report: &mut ImportReport) -> Result<()> {
         if self.batch.is_empty() {
             return Ok(());
         }

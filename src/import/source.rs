@@ -10,10 +10,10 @@ use procfs_core::process::MountInfo;
 use rustix::fs::{StatVfsMountFlags, fstatvfs};
 
 use super::Transfer;
-use super::exclusions::{Listing, Position, is_disk, is_part_of_disk};
+use super::exclusions::{ExcludedListing, TreePosition, is_disk, is_part_of_disk};
 use super::staging;
 use super::target::Target;
-use super::tree::{Node, Tree, list};
+use super::tree::{Node, SourceTree, list};
 use crate::mountinfo::{mounts_of, unescape};
 use crate::text::shown;
 
@@ -25,7 +25,7 @@ const UNIONS: [&str; 8] =
 const WITH_EXACT_TIMES: [&str; 5] = ["ext3", "ext4", "xfs", "btrfs", "f2fs"];
 
 pub struct Source {
-    pub tree: Tree,
+    pub tree: SourceTree,
     is_drive: bool,
     /// Whether a file whose ctime is unchanged is sure to have the same data.
     pub has_exact_times: bool,
@@ -63,7 +63,7 @@ fn is_inside_disk(path: &Path) -> bool {
 impl Source {
     fn open(path: &Path, mounts: &[MountInfo], target: &Target, transfer: Transfer) -> Result<Source> {
         let name = shown(path);
-        let tree = path.canonicalize().and_then(Tree::new);
+        let tree = path.canonicalize().and_then(SourceTree::new);
         let tree = tree.with_context(|| format!("{name} cannot be imported; name a directory that you can read"))?;
         let mount = mount_of(mounts, &tree.path);
         let is_drive = mount.is_some_and(|mount| mount.root == "/" && unescape(&mount.mount_point) == tree.path);
@@ -99,7 +99,7 @@ impl Source {
             paths.iter().map(|path| Source::open(path, &mounts, target, transfer)).collect::<Result<Vec<_>>>()?;
         for (index, Source { tree: inner, .. }) in sources.iter().enumerate() {
             let aliases = aliases(&mounts, &inner.path);
-            let contains = |outer: &Tree| {
+            let contains = |outer: &SourceTree| {
                 outer.stat.id.0 == inner.stat.id.0
                     && self::aliases(&mounts, &outer.path)
                         .iter()
@@ -130,11 +130,11 @@ impl Source {
     }
 
     /// Opens and lists the directory at `path`.
-    pub fn list(&self, path: &Path) -> io::Result<(Rc<File>, Listing)> {
+    pub fn list(&self, path: &Path) -> io::Result<(Rc<File>, ExcludedListing)> {
         let directory = self.tree.directory(path)?;
         let position =
-            if path.parent().is_none() { Position::Top { is_drive: self.is_drive } } else { Position::Below };
-        let listing = Listing::of(&directory, position)?;
+            if path.parent().is_none() { TreePosition::Top { is_drive: self.is_drive } } else { TreePosition::Below };
+        let listing = ExcludedListing::of(&directory, position)?;
         Ok((directory, listing))
     }
 }

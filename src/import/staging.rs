@@ -15,8 +15,8 @@ use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags, flock, mkdirat, openat, 
 use rustix::io::Errno;
 
 use super::attributes::{DEFAULT_ACL, set_mode};
-use super::failure::{Attempt, Failure};
-use super::tree::{Node, Stat, Tree, list};
+use super::failure::{Attempt, ImportFailure};
+use super::tree::{Node, SourceTree, Stat, list};
 use crate::text::shown;
 
 pub const NAME: &str = ".peelfs-import";
@@ -47,11 +47,11 @@ fn remove(node: &Node) -> io::Result<()> {
 
 impl Staging {
     /// Makes it, or takes over that of an interrupted import and removes the unfinished copies. Also opens its notes.
-    pub fn open(target: &Tree) -> Result<(Staging, File)> {
+    pub fn open(target: &SourceTree) -> Result<(Staging, File)> {
         let (node, name) = (Node::new(&target.root, NAME), shown(&target.full_path(NAME.as_ref())));
         match mkdirat(&node.directory, NAME, Mode::RWXU) {
             Ok(()) | Err(Errno::EXIST) => {}
-            Err(errno) => return Err(Failure::of_write(errno).into_error()),
+            Err(errno) => return Err(ImportFailure::of_write(errno).into_error()),
         }
         let owner = (geteuid().as_raw(), getegid().as_raw());
         let in_the_way =
@@ -67,7 +67,7 @@ impl Staging {
             bail!(in_the_way());
         }
         let staging = Staging { node, directory, next_number: Cell::new(0), owner };
-        let notes = staging.prepare().map_err(|error| Failure::of_write(error).into_error())?;
+        let notes = staging.prepare().map_err(|error| ImportFailure::of_write(error).into_error())?;
         Ok((staging, notes))
     }
 
@@ -98,6 +98,6 @@ impl Staging {
     /// Removes it, at the end of an import.
     pub fn remove(self) -> Attempt<()> {
         let removed = self.remove_copies().and_then(|()| remove(&Node::new(&self.directory, NOTES)));
-        removed.and_then(|()| remove(&self.node)).map_err(Failure::of_write)
+        removed.and_then(|()| remove(&self.node)).map_err(ImportFailure::of_write)
     }
 }

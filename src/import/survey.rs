@@ -9,19 +9,19 @@ use std::rc::Rc;
 
 use rustix::fs::OFlags;
 
-use super::attributes::Attributes;
+use super::attributes::SourceAttributes;
 use super::contents::data_len;
-use super::exclusions::{Listing, Position};
-use super::report::{Reason, Report, Stay};
+use super::exclusions::{ExcludedListing, TreePosition};
+use super::report::{ImportReport, Reason, Stay};
 use super::source::{Source, SourceName};
 use super::staging;
 use super::target::Target;
-use super::tree::{FileId, Node, Stat, Tree};
+use super::tree::{FileId, Node, SourceTree, Stat};
 use crate::fs::Ino;
 use crate::text::count;
 
 /// A directory of the merged tree.
-pub struct Directory {
+pub struct SourceDirectory {
     pub path: PathBuf,
     /// The index of each source that has it, in order.
     pub branches: Vec<usize>,
@@ -39,7 +39,7 @@ pub struct LinkGroup {
 
 /// The work that one source has.
 #[derive(Clone, Copy, Default)]
-pub struct Totals {
+pub struct SourceTotals {
     pub files: u64,
     pub bytes: u64,
     /// The part of those that the target seems to have already. Only a dry run looks.
@@ -50,41 +50,41 @@ pub struct Totals {
     pub max_freed_bytes: u64,
 }
 
-pub struct Survey {
+pub struct SourceSurvey {
     /// Each comes before those that lie in it, and the first is the top.
-    pub directories: Vec<Directory>,
+    pub directories: Vec<SourceDirectory>,
     pub links: HashMap<FileId, LinkGroup>,
     /// By source.
-    pub totals: Vec<Totals>,
+    pub totals: Vec<SourceTotals>,
 }
 
-struct Surveyor<'a> {
+struct SourceSurveyor<'a> {
     sources: &'a [Source],
     pool: &'a Target,
-    target: Option<&'a Tree>,
+    target: Option<&'a SourceTree>,
     is_dry_run: bool,
-    report: &'a mut Report,
-    survey: Survey,
+    report: &'a mut ImportReport,
+    survey: SourceSurvey,
 }
 
 /// A name that a source has, and what it is.
-type Found = (usize, Node, Stat);
+type Surveyed = (usize, Node, Stat);
 
-impl Survey {
+impl SourceSurvey {
     /// Walks `sources`, and tells `progress` how many bytes it has found. What cannot be imported goes into `report`.
     pub fn of(
         sources: &[Source],
         pool: &Target,
-        target: Option<&Tree>,
+        target: Option<&SourceTree>,
         is_dry_run: bool,
-        report: &mut Report,
+        report: &mut ImportReport,
         progress: &dyn Fn(u64),
-    ) -> Survey {
-        let totals = vec![Totals::default(); sources.len()];
-        let survey = Survey { directories: Vec::new(), links: HashMap::new(), totals };
-        let mut surveyor = Surveyor { sources, pool, target, is_dry_run, report, survey };
+    ) -> SourceSurvey {
+        let totals = vec![SourceTotals::default(); sources.len()];
+        let survey = SourceSurvey { directories: Vec::new(), links: HashMap::new(), totals };
+        let mut surveyor = SourceSurveyor { sources, pool, target, is_dry_run, report, survey };
         let branches = (0..sources.len()).collect();
-        let mut due = vec![Directory { path: PathBuf::new(), branches }];
+        let mut due = vec![SourceDirectory { path: PathBuf::new(), branches }];
         while let Some(directory) = due.pop() {
             due.extend(surveyor.visit(directory).into_iter().rev());
             progress(surveyor.survey.bytes());
@@ -98,13 +98,13 @@ impl Survey {
     }
 }
 
-impl Surveyor<'_> {
+impl SourceSurveyor<'_> {
     fn leave(&mut self, source: usize, path: &Path, stay: impl Into<Stay>) {
         self.report.leave(self.sources[source].tree.full_path(path), stay);
     }
 
     /// Lists one branch of a directory, unless all of it is to stay.
-    fn list(&self, source: usize, path: &Path) -> Result<(Rc<File>, Listing), Stay> {
+    fn list(&self, source: usize, path: &Path) -> Result<(Rc<File>, ExcludedListing), Stay> {
         let (directory, listing) = self.sources[source].list(path).map_err(Stay::of_source)?;
         if path.parent().is_some() && listing.is_bare_disk() {
             return Err(Reason::PoolDisk.into());
@@ -117,8 +117,8 @@ impl Surveyor<'_> {
     }
 
     /// Goes through the names of `directory`, and returns the directories in it.
-    fn visit(&mut self, Directory { path, branches }: Directory) -> Vec<Directory> {
-        let (mut listed, mut names) = (Vec::new(), BTreeMap::<OsString, Vec<Found>>::new());
+    fn visit(&mut self, SourceDirectory { path, branches }: SourceDirectory) -> Vec<SourceDirectory> {
+        let (mut listed, mut names) = (Vec::new(), BTreeMap::<OsString, Vec<Surveyed>>::new());
         for source in branches {
             let Ok((directory, listing)) = self.list(source, &path).map_err(|stay| self.leave(source, &path, stay))
             else {
@@ -144,7 +144,7 @@ impl Surveyor<'_> {
         let mut visit = |(name, found): (OsString, _)| self.visit_name(&path, &name, found, existing.as_ref());
         let inner = names.into_iter().filter_map(&mut visit).collect();
         if !listed.is_empty() {
-            self.survey.directories.push(Directory { path, branches: listed });
+            self.survey.directories.push(SourceDirectory { path, branches: listed });
         }
         inner
     }
@@ -153,7 +153,7 @@ impl Surveyor<'_> {
     fn is_bare_disk(&self, source: usize, node: &Node, stat: &Stat) -> bool {
         let listing = || {
             let directory = Rc::new(node.open(OFlags::DIRECTORY)?);
-            Listing::of(&directory, Position::Top { is_drive: true })
+            ExcludedListing::of(&directory, TreePosition::Top { is_drive: true })
         };
         self.sources[source].tree.is_foreign(stat) && listing().is_ok_and(|listing| listing.is_bare_disk())
     }
@@ -163,9 +163,9 @@ impl Surveyor<'_> {
         &mut self,
         parent: &Path,
         name: &OsStr,
-        mut found: Vec<Found>,
+        mut found: Vec<Surveyed>,
         existing: Option<&Rc<File>>,
-    ) -> Option<Directory> {
+    ) -> Option<SourceDirectory> {
         let path = parent.join(name);
         let is_duplicate = found.len() > 1 && !found.iter().all(|(.., stat)| stat.is_directory());
         for (source, ..) in
@@ -181,7 +181,7 @@ impl Surveyor<'_> {
             _ if is_duplicate => Some(Reason::Duplicate),
             Some((copy, _)) if stat.is_directory() => (!self.can_merge_into(copy)).then_some(Reason::Exists),
             Some((copy, copy_node)) => {
-                let both = Attributes::read(node, *stat).ok().zip(Attributes::read(copy_node, *copy).ok());
+                let both = SourceAttributes::read(node, *stat).ok().zip(SourceAttributes::read(copy_node, *copy).ok());
                 (!both.is_some_and(|(source, copy)| source.are_kept_by(&copy))).then_some(Reason::Exists)
             }
             None => None,
@@ -192,7 +192,7 @@ impl Surveyor<'_> {
                 self.link_group(stat).into_iter().for_each(|group| group.is_blocked = true);
             }
         } else if stat.is_directory() {
-            return Some(Directory { path, branches: found.iter().map(|(source, ..)| *source).collect() });
+            return Some(SourceDirectory { path, branches: found.iter().map(|(source, ..)| *source).collect() });
         } else if let Some(group) = self.link_group(stat) {
             group.names.push(SourceName { source: *source, path });
             group.is_present |= existing.is_some();

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::fs::{major, minor};
 
-use super::failure::{Attempt, Failure};
-use super::tree::Tree;
+use super::failure::{Attempt, ImportFailure};
+use super::tree::SourceTree;
 use crate::daemon::{Client, Mount, Request};
 use crate::error::Error;
 use crate::fs::{Ino, ReadBack};
@@ -44,8 +44,8 @@ impl Target {
     }
 
     /// Its tree, if it exists.
-    pub fn open(&self) -> Result<Option<Tree>> {
-        let tree = self.path.exists().then(|| Tree::new(self.path.clone())).transpose();
+    pub fn open(&self) -> Result<Option<SourceTree>> {
+        let tree = self.path.exists().then(|| SourceTree::new(self.path.clone())).transpose();
         let tree = tree.with_context(|| format!("{} cannot be opened", shown(&self.path)))?;
         if tree.as_ref().is_some_and(|tree| tree.stat.id.0 != self.device) {
             bail!("{} has left the pool", shown(&self.path));
@@ -54,7 +54,7 @@ impl Target {
     }
 
     /// Its tree. A directory that has to be made for it is private, until it gets the attributes of a source.
-    pub fn open_or_make(&self) -> Result<Tree> {
+    pub fn open_or_make(&self) -> Result<SourceTree> {
         if !self.path.exists() {
             let made = DirBuilder::new().mode(0o700).create(&self.path);
             made.with_context(|| format!("{} cannot be made", shown(&self.path)))?;
@@ -78,11 +78,11 @@ impl Target {
 }
 
 /// Whether `tree` is the root of its pool.
-pub fn is_pool_root(tree: &Tree) -> bool {
+pub fn is_pool_root(tree: &SourceTree) -> bool {
     Ino(tree.stat.id.1) == Ino::ROOT
 }
 
 /// Makes every change to the pool of `tree` durable.
-pub fn commit(tree: &Tree) -> Attempt<()> {
-    tree.root.sync_all().map_err(Failure::of_write)
+pub fn commit(tree: &SourceTree) -> Attempt<()> {
+    tree.root.sync_all().map_err(ImportFailure::of_write)
 }

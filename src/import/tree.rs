@@ -147,7 +147,7 @@ pub fn list(directory: &File) -> io::Result<Vec<OsString>> {
 }
 
 /// A directory with all that lies under it. Paths in it are relative, and empty for the directory itself.
-pub struct Tree {
+pub struct SourceTree {
     pub path: PathBuf,
     pub root: Rc<File>,
     pub stat: Stat,
@@ -155,11 +155,11 @@ pub struct Tree {
     recent: RefCell<(PathBuf, Rc<File>)>,
 }
 
-impl Tree {
+impl SourceTree {
     /// Opens the directory at `path`, which has no symlink in it.
-    pub fn new(path: PathBuf) -> io::Result<Tree> {
+    pub fn new(path: PathBuf) -> io::Result<SourceTree> {
         let root = Rc::new(File::from(rustix::fs::open(&path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?));
-        Ok(Tree { path, stat: Stat::of(&root)?, recent: RefCell::new((PathBuf::new(), root.clone())), root })
+        Ok(SourceTree { path, stat: Stat::of(&root)?, recent: RefCell::new((PathBuf::new(), root.clone())), root })
     }
 
     /// Whether a directory in it belongs to another filesystem, dataset or subvolume, or a file is mounted over.

@@ -17,15 +17,15 @@ type Generation = BTreeMap<Key, (Key, Arc<Page>)>;
 /// The tables of old values and of shared ranges are small beside the others, and every change to a file that a
 /// snapshot has goes back to them. So their pages are kept apart, where a walk over many files does not push them out.
 /// The others borrow that room while it is empty.
-pub struct Cache {
+pub struct PageCache {
     of_snapshots: Recent,
     others: Recent,
     bytes: usize,
 }
 
-impl Cache {
-    pub fn new(bytes: usize) -> Cache {
-        Cache { of_snapshots: Recent::new(bytes - bytes / 4), others: Recent::new(bytes / 4), bytes }
+impl PageCache {
+    pub fn new(bytes: usize) -> PageCache {
+        PageCache { of_snapshots: Recent::new(bytes - bytes / 4), others: Recent::new(bytes / 4), bytes }
     }
 
     fn part(&mut self, key: &Key) -> &mut Recent {
@@ -144,7 +144,7 @@ mod tests {
 
     #[test]
     fn a_page_of_two_tables_is_forgotten_for_both() {
-        let (mut cache, keys) = (Cache::new(0), [Table::Snapshot.at(1), Table::Old.at(1)]);
+        let (mut cache, keys) = (PageCache::new(0), [Table::Snapshot.at(1), Table::Old.at(1)]);
         for changed in &keys {
             keys.iter().for_each(|key| cache.keep(key, Arc::new(Page::new(&Table::Lifetime.key(), &[]).unwrap())));
             assert!(keys.iter().all(|key| cache.get(key).is_some()));

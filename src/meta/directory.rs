@@ -14,7 +14,7 @@ use crate::disk::{CHECKSUM, Checksum, Keys, Serial};
 /// No journal or run has it.
 const OF_THE_INDEX: Serial = Serial(0);
 
-pub struct Directory {
+pub struct PageDirectory {
     keys: Keys,
     /// The number and the salt of each page.
     pages: BTreeMap<Vec<u8>, (u64, Option<Salt>)>,
@@ -35,10 +35,10 @@ fn checked<'a>(keys: &Keys, stored: &'a [u8]) -> Option<&'a [u8]> {
     (keys.checksum(OF_THE_INDEX, 0, bytes) == *checksum).then_some(bytes)
 }
 
-impl Directory {
+impl PageDirectory {
     /// A pool that is not encrypted needs none.
-    pub fn new(keys: &Keys) -> Option<Directory> {
-        keys.cipher().map(|_| Directory { keys: keys.clone(), pages: BTreeMap::new(), next: 0 })
+    pub fn new(keys: &Keys) -> Option<PageDirectory> {
+        keys.cipher().map(|_| PageDirectory { keys: keys.clone(), pages: BTreeMap::new(), next: 0 })
     }
 
     /// What tells the next mount that the pages hold `checkpoint`, and where they are.

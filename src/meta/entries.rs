@@ -46,16 +46,16 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
 }
 
 /// Serde would write a plain slice a byte at a time.
-struct Bytes<'a>(&'a [u8]);
+struct ByteSlice<'a>(&'a [u8]);
 
-impl Serialize for Bytes<'_> {
+impl Serialize for ByteSlice<'_> {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
         serializer.serialize_bytes(self.0)
     }
 }
 
 pub fn push(out: &mut Vec<u8>, (key, value): Entry) {
-    postcard::to_io(&(Bytes(key), value.map(Bytes)), out).expect("a vector takes any write");
+    postcard::to_io(&(ByteSlice(key), value.map(ByteSlice)), out).expect("a vector takes any write");
 }
 
 pub fn push_all(out: &mut Vec<u8>, changes: &Changes) {

@@ -12,12 +12,12 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::cache::Cache;
+use super::cache::PageCache;
 use super::entries::{self, Changes, Entries, Entry, encode};
 use super::journal::Journal;
 use super::key::Key;
 use super::page::Page;
-use super::pages::{Bytes, Home, Pages};
+use super::pages::{Home, PageBytes, Pages};
 use super::run;
 use crate::disk::{Checksum, Workers};
 use crate::error::{Error, Result};
@@ -46,7 +46,7 @@ pub struct Index {
     /// `None` once closed, and after a change has failed.
     pages: RwLock<Option<Pages>>,
     /// It is filled under the read lock of `pages`, and a page that changes is taken out under the write lock.
-    cache: Mutex<Cache>,
+    cache: Mutex<PageCache>,
     /// Set while `pages` are lost to a change that failed, and so must be rebuilt.
     is_torn: AtomicBool,
     trouble: Mutex<Option<String>>,
@@ -133,7 +133,7 @@ impl Index {
     /// Opens the index of the journal's checkpoint, rebuilding it unless it is exactly that.
     pub fn open(journal: Arc<Journal>, options: &IndexOptions) -> Result<Index> {
         let progress = |done, total| options.progress.iter().for_each(|progress| progress(done, total));
-        let cache = Mutex::new(Cache::new(options.cache as usize));
+        let cache = Mutex::new(PageCache::new(options.cache as usize));
         let index = Index {
             journal,
             pages: RwLock::new(None),
@@ -300,7 +300,7 @@ fn closed() -> Error {
 /// Applies those of `changes` that fall into the same page as the first.
 fn apply_page<'a>(pages: &mut Pages, changes: &mut std::iter::Peekable<impl Iterator<Item = Entry<'a>>>) -> Result<()> {
     let Some((first, _)) = changes.peek() else { return Ok(()) };
-    let (bound, old) = pages.seek(first).map_err(unusable)?.unwrap_or_else(|| (LAST.into(), Bytes::default()));
+    let (bound, old) = pages.seek(first).map_err(unusable)?.unwrap_or_else(|| (LAST.into(), PageBytes::default()));
     let mut merged: Vec<Entry> = Vec::new();
     let mut entries = Entries(&old).collect::<Result<Vec<_>>>()?.into_iter().peekable();
     while let Some(change) = changes.next_if(|(key, _)| *key <= &bound[..] || bound == LAST) {

@@ -14,8 +14,8 @@ use super::entries::Unindexed;
 use super::entries::{self, Changes, encode};
 use super::record::{self, Record, Recovered};
 use super::replica::{Log, Replica};
-use super::rewrite::Rewrite;
-use super::run::{self, Run, Writer};
+use super::rewrite::MetadataRewrite;
+use super::run::{self, Run, RunWriter};
 use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Label, Lane, Link, Position, Serials, Standing, Ticket};
 use crate::error::{Error, Result, fail};
 
@@ -26,7 +26,7 @@ const MAX_REFILLS: usize = 3;
 
 /// Which disks a commit waits for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
+pub enum CommitReach {
     /// Enough to survive the loss of as many disks as the pool tolerates.
     Enough,
     /// All that work, unless they still lack much of the checkpoint. A change to the rule of how many are enough must
@@ -143,7 +143,7 @@ impl Journal {
 
     /// Makes the changes that are `committing` durable. A new journal must repeat the others too. Only one thread at a
     /// time may call this or [`Journal::restart`].
-    pub fn append(&self, Unindexed { frozen, recent, committing }: Unindexed, reach: Reach) -> Result<()> {
+    pub fn append(&self, Unindexed { frozen, recent, committing }: Unindexed, reach: CommitReach) -> Result<()> {
         let log = self.log.lock().clone();
         let Some(log) = log else { return self.restart(self.runs(), &[&frozen, &recent, &committing], reach) };
         let mut payload = Vec::new();
@@ -152,7 +152,7 @@ impl Journal {
     }
 
     /// Starts a new journal from a checkpoint and the changes since.
-    pub fn restart(&self, runs: Vec<Run>, since: &[&Changes], reach: Reach) -> Result<()> {
+    pub fn restart(&self, runs: Vec<Run>, since: &[&Changes], reach: CommitReach) -> Result<()> {
         let mut payload = encode(&runs);
         since.iter().for_each(|changes| entries::push_all(&mut payload, changes));
         let log = Log::new(self.serials.next(), runs);
@@ -196,7 +196,7 @@ impl Journal {
     pub fn rewrite(&self, changes: &Changes, forced: bool) -> Result<()> {
         let copies = if forced { 1 } else { self.disks.tolerance() + 1 };
         let replicas = self.replicas_by_disk();
-        let mut rewrite = Rewrite::plan(&self.disks, &self.serials, &self.runs(), changes, replicas, copies)?;
+        let mut rewrite = MetadataRewrite::plan(&self.disks, &self.serials, &self.runs(), changes, replicas, copies)?;
         let log = rewrite.log();
         let record = Record::new(&self.disks.keys, log.serial, 0, self.head.lock().1, &encode(&log.runs));
         let head = (Position { journal: log.serial, records: 1 }, record.checksum());
@@ -216,7 +216,7 @@ impl Journal {
         Err(Error::NoSpace)
     }
 
-    fn write(&self, log: Arc<Log>, payload: &[u8], reach: Reach) -> Result<()> {
+    fn write(&self, log: Arc<Log>, payload: &[u8], reach: CommitReach) -> Result<()> {
         if payload.len() + self.disks.keys.salt_len() > record::MAX_PAYLOAD_LEN {
             fail!("one commit cannot hold more than 1 GiB of metadata");
         }
@@ -235,20 +235,20 @@ impl Journal {
         written
     }
 
-    fn replicate(&self, log: &Arc<Log>, reach: Reach) -> Result<()> {
+    fn replicate(&self, log: &Arc<Log>, reach: CommitReach) -> Result<()> {
         let wanted = log.records.read().len();
         let holds = |replica: &Arc<Replica>| replica.records(log) >= wanted;
         let enough = || self.is_acknowledged(holds);
         if !self.disks.may_continue() {
             return Err(Error::ReadOnly);
         }
-        let mut waiting = if reach == Reach::All { self.replicas() } else { self.voters() };
+        let mut waiting = if reach == CommitReach::All { self.replicas() } else { self.voters() };
         waiting.sort_by_cached_key(|replica| {
             let (cost, records) = (replica.link.profile().request_cost, replica.records(log));
             (!replica.has_runs(&log.runs), cost, std::cmp::Reverse(records), replica.is_busy())
         });
         let mut pushes: Vec<Ticket<()>> = Vec::new();
-        if reach == Reach::Enough {
+        if reach == CommitReach::Enough {
             let ready = waiting
                 .iter()
                 .take(self.disks.tolerance() + 1)
@@ -264,14 +264,14 @@ impl Journal {
         pushes.extend(waiting.iter().filter(|replica| replica.has_runs(&log.runs)).map(|replica| replica.push(log)));
         while let Some(push) = pushes.iter().find(|push| push.poll().is_none()) {
             push.wait_until(self.disks.clock.now() + Duration::from_millis(2));
-            if reach == Reach::Enough && enough() {
+            if reach == CommitReach::Enough && enough() {
                 return Ok(());
             }
         }
         let mut full = pushes.iter().any(|push| push.wait() == Err(DiskError::Full));
         // What is left are disks that came back or lost their files, and need the runs first.
         for (disk, replica) in self.replicas_by_disk().iter().filter(|(_, replica)| !holds(replica)) {
-            if (reach == Reach::Enough || replica.lacks_much(&log.runs)) && enough() {
+            if (reach == CommitReach::Enough || replica.lacks_much(&log.runs)) && enough() {
                 continue;
             }
             full |= self.refill(*disk, replica, log, enough) == Err(Error::NoSpace);
@@ -370,7 +370,7 @@ impl Journal {
             return Ok(None);
         }
         let serial = self.serials.next();
-        let mut writer = Writer::new(&self.disks, serial);
+        let mut writer = RunWriter::new(&self.disks, serial);
         let merged = run::merge(&self.disks, &runs.split_off(kept), changes, |entry| {
             // A delete matters only while an older run may hold its key.
             if entry.1.is_some() || kept > 0 {

@@ -24,7 +24,7 @@ mod tree;
 
 pub use entries::{Changes, Entries, decode, encode};
 pub use index::{Index, IndexOptions};
-pub use journal::{Journal, Merge, Reach};
+pub use journal::{CommitReach, Journal, Merge};
 pub use key::{Key, Table};
 pub use old::{Lifetime, Search, preserve};
 pub use record::{Recovered, recover, recover_from};

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use sled::IVec;
 
-use super::directory::Directory;
+use super::directory::PageDirectory;
 use super::entries::{decode, encode};
 use crate::disk::{Checksum, Keys};
 
@@ -31,11 +31,11 @@ const POINTER: u8 = 1;
 const MAX_PAGE_LEN: usize = 8 << 20;
 
 /// A string of bytes that is cheap to clone.
-pub type Bytes = IVec;
+pub type PageBytes = IVec;
 
 pub enum Pages {
-    Memory(BTreeMap<Vec<u8>, Bytes>),
-    Sled { db: sled::Db, plain: File, home: Home, directory: Option<Directory> },
+    Memory(BTreeMap<Vec<u8>, PageBytes>),
+    Sled { db: sled::Db, plain: File, home: Home, directory: Option<PageDirectory> },
 }
 
 /// The directory of an index, locked against other processes.
@@ -74,7 +74,7 @@ impl Home {
         Ok(config.open()?)
     }
 
-    fn with(self, db: sled::Db, directory: Option<Directory>) -> io::Result<Pages> {
+    fn with(self, db: sled::Db, directory: Option<PageDirectory>) -> io::Result<Pages> {
         let plain = File::options().read(true).append(true).create(true).open(self.path.join("sled/plain"))?;
         Ok(Pages::Sled { db, plain, home: self, directory })
     }
@@ -106,7 +106,7 @@ impl Home {
         if fs::remove_file(&stamp).is_ok() {
             self.lock.sync_all()?;
         }
-        let mut directory = Directory::new(keys);
+        let mut directory = PageDirectory::new(keys);
         if stamped
             && let Ok(db) = self.open()
             && let Ok(Some(held)) = db.remove(CHECKPOINT)
@@ -122,7 +122,7 @@ impl Home {
 }
 
 /// The page that a value of sled's holds, or points to.
-fn page_of(value: Bytes, plain: &File) -> io::Result<Bytes> {
+fn page_of(value: PageBytes, plain: &File) -> io::Result<PageBytes> {
     let damaged = || io::Error::other("a page of it is damaged");
     match value.split_first() {
         Some((&INLINE, page)) => Ok(value.subslice(1, page.len())),
@@ -138,7 +138,7 @@ fn page_of(value: Bytes, plain: &File) -> io::Result<Bytes> {
 
 impl Pages {
     /// The first page whose key is not before `from`.
-    pub fn seek(&self, from: &[u8]) -> io::Result<Option<(Bytes, Bytes)>> {
+    pub fn seek(&self, from: &[u8]) -> io::Result<Option<(PageBytes, PageBytes)>> {
         match self {
             Pages::Memory(pages) => {
                 let first = pages.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)).next();

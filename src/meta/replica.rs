@@ -45,14 +45,14 @@ impl Log {
 
 pub struct Replica {
     pub link: Arc<Link>,
-    state: Mutex<State>,
+    state: Mutex<ReplicaState>,
     last_push: Mutex<Option<Ticket<()>>>,
     /// The free bytes that the disk had when it last had no room for the journal.
     full_at: Mutex<Option<u64>>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Progress {
+struct ReplicaProgress {
     journal: Option<Serial>,
     records: usize,
     /// The length of the file, with its zeros.
@@ -61,13 +61,13 @@ struct Progress {
 }
 
 #[derive(Default)]
-struct State {
+struct ReplicaState {
     runs: BTreeSet<Serial>,
     /// The run that is being copied here, and how many of its frames are durable.
     copied: (Serial, u64),
     /// The newest run at the time that [`Replica::prune`] last ran.
     pruned: Option<Serial>,
-    progress: Progress,
+    progress: ReplicaProgress,
 }
 
 impl Replica {
@@ -81,7 +81,7 @@ impl Replica {
 
     /// Forgets what the disk was known to hold.
     pub fn discredit(&self) {
-        *self.state.lock() = State::default();
+        *self.state.lock() = ReplicaState::default();
     }
 
     fn has_run(&self, run: &Run) -> bool {
@@ -163,9 +163,9 @@ impl Replica {
         Ok(())
     }
 
-    fn progress(&self, log: &Log) -> Progress {
+    fn progress(&self, log: &Log) -> ReplicaProgress {
         let progress = self.state.lock().progress;
-        if progress.journal == Some(log.serial) { progress } else { Progress::default() }
+        if progress.journal == Some(log.serial) { progress } else { ReplicaProgress::default() }
     }
 
     /// How many records of `log` are durable here.

@@ -18,32 +18,32 @@ const AREAS: [Area; 2] = [Area::Journal, Area::Checkpoint];
 /// A run and a journal.
 const FILES: u64 = 2;
 
-pub struct Rewrite {
+pub struct MetadataRewrite {
     keys: Keys,
     content: Arc<Vec<u8>>,
     log: Arc<Log>,
     /// Those with the shortest history first.
-    holders: Vec<Holder>,
+    holders: Vec<CopyHolder>,
     copies: usize,
 }
 
-struct Holder {
+struct CopyHolder {
     disk: Arc<Disk>,
     replica: Arc<Replica>,
     /// How far the history goes that this disk alone can give.
     position: Position,
-    room: Room,
+    room: FreeSpace,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Room {
+enum FreeSpace {
     Beside,
     Instead,
     Nowhere,
 }
 
 /// Where a disk has room for `needed` bytes of new metadata: beside the old, or instead of it.
-fn room(link: &Link, needed: u64) -> DiskResult<Room> {
+fn room(link: &Link, needed: u64) -> DiskResult<FreeSpace> {
     link.await_freed()?;
     let (space, reserve) = (link.space(), link.reserve_len());
     let fits = |bytes: u64, files: u64| {
@@ -58,9 +58,9 @@ fn room(link: &Link, needed: u64) -> DiskResult<Room> {
         }
     }
     Ok(match (fits(0, 0), fits(bytes, files)) {
-        (true, _) => Room::Beside,
-        (false, true) => Room::Instead,
-        (false, false) => Room::Nowhere,
+        (true, _) => FreeSpace::Beside,
+        (false, true) => FreeSpace::Instead,
+        (false, false) => FreeSpace::Nowhere,
     })
 }
 
@@ -81,7 +81,7 @@ fn clear(link: &Link) -> DiskResult<()> {
     link.await_freed()
 }
 
-impl Rewrite {
+impl MetadataRewrite {
     /// Merges `changes` into `runs`, and looks at what the disks hold. Fails, with nothing written, unless enough of
     /// them could take the result.
     pub fn plan(
@@ -91,7 +91,7 @@ impl Rewrite {
         changes: &Changes,
         replicas: BTreeMap<DiskId, Arc<Replica>>,
         copies: usize,
-    ) -> Result<Rewrite> {
+    ) -> Result<MetadataRewrite> {
         let mut content = Vec::new();
         run::merge(disks, runs, changes, |entry| {
             if entry.1.is_some() {
@@ -108,12 +108,12 @@ impl Rewrite {
             let disk = disks.get(id)?;
             let room = replica.link.submit(Lane::Journal, move |link| room(link, needed)).wait().ok()?;
             let position = position(&disks.keys, &disk, &replica.link).unwrap_or_default();
-            Some(Holder { disk, replica, position, room })
+            Some(CopyHolder { disk, replica, position, room })
         };
         let mut holders: Vec<_> = replicas.into_iter().filter_map(holder).collect();
-        holders.sort_by_key(|holder| (holder.room != Room::Beside, holder.position));
+        holders.sort_by_key(|holder| (holder.room != FreeSpace::Beside, holder.position));
         let log = Log::new(serials.next(), vec![run]);
-        let rewrite = Rewrite { keys: disks.keys.clone(), content: Arc::new(content), log, holders, copies };
+        let rewrite = MetadataRewrite { keys: disks.keys.clone(), content: Arc::new(content), log, holders, copies };
 
         let mut positions = rewrite.positions();
         for at in 0..positions.len() {
@@ -125,7 +125,7 @@ impl Rewrite {
         if rewrite.voters(&positions, rewrite.end()).count() >= quorum { Ok(rewrite) } else { Err(Error::NoSpace) }
     }
 
-    /// The new journal. It needs its first record before [`Rewrite::run`].
+    /// The new journal. It needs its first record before [`MetadataRewrite::run`].
     pub fn log(&self) -> Arc<Log> {
         self.log.clone()
     }
@@ -140,19 +140,19 @@ impl Rewrite {
 
     /// The holders that count towards a commit and have come as far as `least`.
     fn voters(&self, positions: &[Position], least: Position) -> impl Iterator<Item = usize> {
-        let counts = |holder: &Holder| holder.disk.standing() == Standing::Active && holder.disk.online().is_some();
+        let counts = |holder: &CopyHolder| holder.disk.standing() == Standing::Active && holder.disk.online().is_some();
         (0..positions.len()).filter(move |at| counts(&self.holders[*at]) && positions[*at] >= least)
     }
 
     fn may_write(&self, at: usize, positions: &[Position]) -> bool {
         match self.holders[at].room {
-            Room::Beside => true,
-            Room::Instead => {
+            FreeSpace::Beside => true,
+            FreeSpace::Instead => {
                 // A disk that gave no history may only have failed to read it.
                 let least = positions[at].max(Position { records: 1, ..Position::default() });
                 self.voters(positions, least).filter(|other| *other != at).count() >= self.copies
             }
-            Room::Nowhere => false,
+            FreeSpace::Nowhere => false,
         }
     }
 
@@ -163,8 +163,8 @@ impl Rewrite {
             if !self.may_write(at, &self.positions()) {
                 continue;
             }
-            let (end, Holder { replica, room, position, .. }) = (self.end(), &mut self.holders[at]);
-            if *room == Room::Instead {
+            let (end, CopyHolder { replica, room, position, .. }) = (self.end(), &mut self.holders[at]);
+            if *room == FreeSpace::Instead {
                 (*position, cleared) = (Position::default(), cleared + 1);
                 let emptied = replica.link.submit(Lane::Journal, clear).wait();
                 replica.discredit();

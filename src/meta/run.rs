@@ -142,7 +142,7 @@ impl From<DiskError> for Error {
 }
 
 /// Reads the entries of a run in order.
-struct Reader<'a> {
+struct RunReader<'a> {
     disks: &'a Disks,
     run: Run,
     next_frame: u64,
@@ -155,7 +155,7 @@ struct Reader<'a> {
     head: Option<(Range<usize>, Option<Range<usize>>)>,
 }
 
-impl Reader<'_> {
+impl RunReader<'_> {
     fn head(&self) -> Option<Entry<'_>> {
         self.head.clone().map(|(key, value)| (&self.bytes[key], value.map(|value| &self.bytes[value])))
     }
@@ -202,14 +202,14 @@ pub fn merge(
     let open = |run: &Run| {
         let (hasher, bytes) = (blake3::Hasher::new(), Vec::new());
         let mut reader =
-            Reader { disks, run: *run, next_frame: 0, keys: disks.keys.clone(), hasher, bytes, used: 0, head: None };
+            RunReader { disks, run: *run, next_frame: 0, keys: disks.keys.clone(), hasher, bytes, used: 0, head: None };
         reader.advance().map(|()| reader)
     };
     let mut readers = runs.iter().rev().map(open).collect::<Result<Vec<_>>>()?;
     let (mut changes, mut key) =
         (changes.iter().map(|(key, value)| (&key[..], value.as_deref())).peekable(), Vec::new());
     loop {
-        let heads = changes.peek().copied().into_iter().chain(readers.iter().filter_map(Reader::head));
+        let heads = changes.peek().copied().into_iter().chain(readers.iter().filter_map(RunReader::head));
         // Of equal keys `min_by_key` gives the first, which is the newest.
         let Some(entry) = heads.min_by_key(|(key, _)| *key) else { return Ok(()) };
         if !visit(entry)? {
@@ -227,7 +227,7 @@ pub fn merge(
 }
 
 /// Writes a run to several disks at once. A disk that fails drops out.
-pub struct Writer {
+pub struct RunWriter {
     /// Those of the pool, and those of this run.
     keys: Keys,
     own_keys: Keys,
@@ -239,12 +239,20 @@ pub struct Writer {
     writes: Vec<Ticket<()>>,
 }
 
-impl Writer {
-    pub fn new(disks: &Disks, serial: Serial) -> Writer {
+impl RunWriter {
+    pub fn new(disks: &Disks, serial: Serial) -> RunWriter {
         let writes = disks.online().iter().map(|(_, link)| link.submit(Lane::Write, |_| Ok(()))).collect();
         let (salt, own_keys) = disks.keys.fresh();
         let bytes = salt.map(Vec::from).unwrap_or_default();
-        Writer { keys: disks.keys.clone(), own_keys, serial, hasher: blake3::Hasher::new(), bytes, frames: 0, writes }
+        RunWriter {
+            keys: disks.keys.clone(),
+            own_keys,
+            serial,
+            hasher: blake3::Hasher::new(),
+            bytes,
+            frames: 0,
+            writes,
+        }
     }
 
     pub fn push(&mut self, entry: Entry) {

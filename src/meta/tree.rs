@@ -22,7 +22,7 @@ use crate::error::Result;
 const MANY_TOMBSTONES: usize = 8;
 
 /// A value, or `None` for a delete.
-type Change = Option<Vec<u8>>;
+type KeyChange = Option<Vec<u8>>;
 
 pub struct Tree {
     dirty: Changes,
@@ -31,7 +31,7 @@ pub struct Tree {
     /// The bytes of all that has gone into commits since the last freeze, and for `frozen`.
     captured_bytes: usize,
     frozen_bytes: usize,
-    undo: Vec<Undo>,
+    undo: Vec<UndoEntry>,
     committing: Arc<Changes>,
     recent: Arc<Changes>,
     frozen: Arc<Changes>,
@@ -43,9 +43,9 @@ pub struct Tree {
 }
 
 /// A change of the open transaction, with what `dirty` held before it.
-struct Undo {
+struct UndoEntry {
     key: Key,
-    old: Option<Change>,
+    old: Option<KeyChange>,
     deletes: bool,
 }
 
@@ -159,7 +159,8 @@ impl Tree {
 
     /// The keys that the open transaction has changed, in order.
     pub(super) fn changed_keys(&self) -> Vec<Changed> {
-        let changed = |(first, undo): (usize, &Undo)| Changed { key: undo.key.clone(), is_absent: undo.deletes, first };
+        let changed =
+            |(first, undo): (usize, &UndoEntry)| Changed { key: undo.key.clone(), is_absent: undo.deletes, first };
         let mut all: Vec<_> = self.undo.iter().enumerate().map(changed).collect();
         all.sort_by(|one, other| one.key.cmp(&other.key));
         all.dedup_by(|later, first| {
@@ -187,7 +188,7 @@ impl Tree {
     pub fn net_growth(&self) -> Result<i64> {
         let (mut before, mut after) = (0, 0);
         for changed in self.changed_keys() {
-            let size = |value: Change| value.map_or(0, |value| changed.key.len() + value.len() + 3);
+            let size = |value: KeyChange| value.map_or(0, |value| changed.key.len() + value.len() + 3);
             (before, after) = (before + size(self.value_before(&changed)?), after + size(self.bytes(&changed.key)?));
         }
         Ok(after as i64 - before as i64)
@@ -300,14 +301,14 @@ impl Tree {
         }
         let (deletes, old) = (value.is_none(), self.dirty.insert(key.clone(), value));
         self.dirty_bytes -= old.as_ref().map_or(0, |old| weight(&key, old));
-        self.undo.push(Undo { key, old, deletes });
+        self.undo.push(UndoEntry { key, old, deletes });
     }
 
     /// Ends a transaction, keeping its changes or taking them back. Says whether it changed anything.
     pub fn end_transaction(&mut self, keep: bool) -> bool {
         let changed = keep && !self.undo.is_empty();
         if !keep {
-            while let Some(Undo { key, old, .. }) = self.undo.pop() {
+            while let Some(UndoEntry { key, old, .. }) = self.undo.pop() {
                 self.dirty_bytes += old.as_ref().map_or(0, |old| weight(&key, old));
                 self.gaps.get_mut().fill(&key);
                 let undone = match old {

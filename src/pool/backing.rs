@@ -15,21 +15,21 @@ use crate::text::shown;
 /// More filesystems than anybody stacks on each other.
 const MAX_DEPTH: usize = 8;
 
-struct Mount {
+struct BackingMount {
     point: PathBuf,
     /// Where an overlay keeps what is written to it.
     upper: Option<PathBuf>,
 }
 
-fn mounts() -> Vec<Mount> {
-    let describe = |mut mount: MountInfo| Mount {
+fn mounts() -> Vec<BackingMount> {
+    let describe = |mut mount: MountInfo| BackingMount {
         point: unescape(&mount.mount_point),
         upper: mount.super_options.remove("upperdir").flatten().map(unescape),
     };
     mounts_of("self").into_iter().map(describe).collect()
 }
 
-fn mount_of<'a>(mounts: &'a [Mount], path: &Path) -> Option<&'a Mount> {
+fn mount_of<'a>(mounts: &'a [BackingMount], path: &Path) -> Option<&'a BackingMount> {
     let path = resolve(path);
     mounts.iter().filter(|mount| path.starts_with(&mount.point)).max_by_key(|mount| mount.point.as_os_str().len())
 }

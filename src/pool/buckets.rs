@@ -5,20 +5,20 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::discover::unusable;
-use crate::bucket::{Address, Bucket, Profile, S3, is_bucket};
+use crate::bucket::{Address, AwsProfile, Bucket, S3, is_bucket};
 use crate::disk::{Hindrance, Label, Medium};
 use crate::error::{Result, fail};
 use crate::text::{printable, shown};
 
 pub(super) fn open(name: &Path) -> Result<Bucket> {
     let address = Address::parse(name)?;
-    Ok(Bucket::new(&address, Arc::new(S3::new(&address, &Profile::of(&address)?)?)))
+    Ok(Bucket::new(&address, Arc::new(S3::new(&address, &AwsProfile::of(&address)?)?)))
 }
 
 /// Where it really is, whichever profile leads there.
 pub fn url(name: &Path) -> Result<PathBuf> {
     let address = Address::parse(name)?;
-    Ok(format!("{}/{}/{}", Profile::of(&address)?.endpoint, address.bucket, address.prefix).into())
+    Ok(format!("{}/{}/{}", AwsProfile::of(&address)?.endpoint, address.bucket, address.prefix).into())
 }
 
 /// Two profiles may lead to one place.
@@ -47,7 +47,7 @@ pub(super) fn check_new(name: &Path, may_reuse: impl Fn(&Label) -> bool) -> Resu
 pub fn shared_servers(names: &[PathBuf]) -> Vec<String> {
     let mut servers: BTreeMap<String, Vec<String>> = BTreeMap::new();
     for address in names.iter().filter(|name| is_bucket(name)).filter_map(|name| Address::parse(name).ok()) {
-        if let Ok(profile) = Profile::of(&address) {
+        if let Ok(profile) = AwsProfile::of(&address) {
             servers.entry(profile.endpoint).or_default().push(shown(&address.path()));
         }
     }

@@ -9,16 +9,16 @@ use crate::disk::{DiskId, Disks};
 use crate::error::{Result, fail};
 use crate::upkeep::{Evacuate, Progress, Upkeep};
 
-pub struct Jobs {
+pub struct JobRequests {
     disks: Arc<Disks>,
     upkeep: Arc<Upkeep>,
     /// Held from recording a change until its job is asked for, so that a cancel finds both or neither.
     recording: Mutex<()>,
 }
 
-impl Jobs {
-    pub(super) fn new(disks: Arc<Disks>, upkeep: Arc<Upkeep>) -> Jobs {
-        Jobs { disks, upkeep, recording: Mutex::default() }
+impl JobRequests {
+    pub(super) fn new(disks: Arc<Disks>, upkeep: Arc<Upkeep>) -> JobRequests {
+        JobRequests { disks, upkeep, recording: Mutex::default() }
     }
 
     pub fn progress(&self) -> Vec<Progress> {
@@ -54,7 +54,7 @@ impl Jobs {
         }
     }
 
-    /// Like [`Jobs::change`], without waiting for the job.
+    /// Like [`JobRequests::change`], without waiting for the job.
     pub fn start_change(&self, name: &'static str, record: impl FnOnce() -> Result<()>) -> Result<()> {
         let _recording = self.recording.lock();
         record()?;

@@ -41,7 +41,7 @@ pub use create::create;
 pub use discover::{identify, of_different_pools};
 pub use extract::{ExtractOptions, Extracted, extract};
 pub use forecast::{Forecast, flags_for};
-pub use jobs::Jobs;
+pub use jobs::JobRequests;
 pub use key_manager::{KeyManager, KeySource, RingChange};
 pub use membership::{DiskName, Membership};
 pub use naming::Names;
@@ -118,7 +118,7 @@ pub struct Pool {
     pub attendant: Attendant,
     pub canceller: Canceller,
     pub key_manager: KeyManager,
-    pub jobs: Jobs,
+    pub jobs: JobRequests,
     pub reporter: Reporter,
     store: Store,
     relocator: Arc<Relocator>,
@@ -165,7 +165,8 @@ impl Pool {
         let membership = Membership::new(&store, upkeep.repairer.clone(), watcher.clone(), &options);
         let attendant = Attendant::new(&store, upkeep.repairer.clone(), watcher.clone());
         let canceller = Canceller::new(&store, upkeep.repairer.clone());
-        let (jobs, reporter) = (Jobs::new(disks, upkeep.clone()), Reporter::new(&store, upkeep.clone(), read_only));
+        let (jobs, reporter) =
+            (JobRequests::new(disks, upkeep.clone()), Reporter::new(&store, upkeep.clone(), read_only));
         if store.epoch.is_writable()
             && let Err(error) = fs.prepare_change(&[]).and_then(|()| fs.free_short_orphans())
         {

@@ -60,12 +60,12 @@ pub struct Watcher {
 struct Watch {
     clock: Clock,
     /// The named places that are not a disk of the pool just now.
-    places: Vec<Place>,
+    places: Vec<WatchedPath>,
     disks: BTreeMap<DiskId, Watched>,
     leases: LeaseWatch,
 }
 
-struct Place {
+struct WatchedPath {
     link: Arc<Link>,
     inspection: Option<Ticket<Found>>,
     added: Instant,
@@ -81,9 +81,9 @@ struct Watched {
     bucket: BucketWatch,
 }
 
-impl Place {
-    fn new(medium: &Arc<dyn Medium>, timing: Timing) -> Place {
-        Place {
+impl WatchedPath {
+    fn new(medium: &Arc<dyn Medium>, timing: Timing) -> WatchedPath {
+        WatchedPath {
             link: probe_link(medium, timing),
             inspection: None,
             added: timing.clock.now(),
@@ -96,7 +96,7 @@ impl Watch {
     fn new(media: &[Arc<dyn Medium>], disks: &Disks, timing: Timing) -> Watch {
         let links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
         let unused = media.iter().filter(|medium| links.iter().all(|link| !Arc::ptr_eq(link.medium(), medium)));
-        let places = unused.map(|medium| Place::new(medium, timing)).collect();
+        let places = unused.map(|medium| WatchedPath::new(medium, timing)).collect();
         Watch { clock: timing.clock, places, disks: BTreeMap::new(), leases: LeaseWatch::default() }
     }
 
@@ -107,13 +107,13 @@ impl Watch {
     /// Starts to look at a place, unless that is done already.
     fn add(&mut self, medium: &Arc<dyn Medium>, timing: Timing) {
         if !self.has(medium.path()) {
-            self.places.push(Place::new(medium, timing));
+            self.places.push(WatchedPath::new(medium, timing));
         }
     }
 
     /// Lets go of the places at `path`, and returns them.
     fn vacate(&mut self, path: &Path) -> Vec<Arc<dyn Medium>> {
-        let vacate = |place: Place| {
+        let vacate = |place: WatchedPath| {
             // What it finds no longer matters, but it must not attach the medium afterwards.
             place.inspection.iter().for_each(|inspection| _ = inspection.wait());
             place.link.medium().detach();
@@ -442,7 +442,8 @@ impl Watcher {
                     medium(&name).iter().for_each(|medium| watch.add(medium, self.timing));
                 }
             }
-            let is_due = |place: &Place| (eager || place.not_before <= self.timing.clock.now()) && place.link.is_idle();
+            let is_due =
+                |place: &WatchedPath| (eager || place.not_before <= self.timing.clock.now()) && place.link.is_idle();
             for place in watch.places.iter_mut().filter(|place| is_due(place) && is_free(place.link.medium().path())) {
                 place.inspection.get_or_insert_with(|| self.inspect(&place.link));
             }

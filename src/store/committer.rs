@@ -14,7 +14,7 @@ use super::{Catalog, Config, Configuration, Epoch, Labels, LayoutId, Space};
 use crate::code::Layout;
 use crate::disk::{DiskId, Position};
 use crate::error::{Error, Result};
-use crate::meta::{Index, Journal, Merge, MetadataScrub, Reach, Tree};
+use crate::meta::{CommitReach, Index, Journal, Merge, MetadataScrub, Tree};
 
 /// The most new bytes that a commit carries in the journal instead of sealing them.
 const MAX_CARRIED: u64 = 512 << 10;
@@ -127,7 +127,7 @@ impl Committer {
         if self.versions.is_durable(version) {
             Ok(())
         } else {
-            self.commit_or_rewrite(committing, Seal::IfMany, Reach::Enough)
+            self.commit_or_rewrite(committing, Seal::IfMany, CommitReach::Enough)
         }
     }
 
@@ -138,11 +138,11 @@ impl Committer {
 
     /// Commits, leaving no segment in memory that can be sealed.
     pub fn flush(&self) -> Result<()> {
-        self.commit_or_rewrite(self.committing.lock(), Seal::All, Reach::Enough)
+        self.commit_or_rewrite(self.committing.lock(), Seal::All, CommitReach::Enough)
     }
 
     fn commit_to_all(&self) -> Result<()> {
-        self.commit_or_rewrite(self.committing.lock(), Seal::IfMany, Reach::All)
+        self.commit_or_rewrite(self.committing.lock(), Seal::IfMany, CommitReach::All)
     }
 
     /// Changes the pool's record, saves it with the disks as they then stand, and waits until every disk that works
@@ -163,7 +163,7 @@ impl Committer {
         }
         self.space.recount();
         self.space.save_sizes(&mut self.metadata.tree.write());
-        self.commit_or_rewrite(committing, Seal::IfMany, Reach::All)
+        self.commit_or_rewrite(committing, Seal::IfMany, CommitReach::All)
     }
 
     /// The id of `layout`, which is saved with the next commit if it is new.
@@ -171,7 +171,7 @@ impl Committer {
         self.config.add_layout(&mut self.metadata.tree.write(), layout)
     }
 
-    fn commit_or_rewrite(&self, committing: Committing, seal: Seal, reach: Reach) -> Result<()> {
+    fn commit_or_rewrite(&self, committing: Committing, seal: Seal, reach: CommitReach) -> Result<()> {
         let mut result = self.write_commit(&committing, seal, reach);
         drop(committing);
         if result == Err(Error::NoSpace) {
@@ -181,7 +181,7 @@ impl Committer {
         result
     }
 
-    fn write_commit(&self, committing: &Committing, seal: Seal, reach: Reach) -> Result<()> {
+    fn write_commit(&self, committing: &Committing, seal: Seal, reach: CommitReach) -> Result<()> {
         let version = self.capture(committing, seal)?;
         let layers = self.metadata.tree.read().unindexed();
         self.metadata.journal.append(layers, reach)?;
@@ -244,7 +244,7 @@ impl Committer {
         let Metadata { tree, journal, index, .. } = &self.metadata;
         let frozen = {
             let committing = self.committing.lock();
-            self.write_commit(&committing, Seal::All, Reach::Enough)?;
+            self.write_commit(&committing, Seal::All, CommitReach::Enough)?;
             tree.write().freeze()
         };
         // A run that merges little repeats keys of older ones, and would leave no room to merge them all later.
@@ -258,7 +258,7 @@ impl Committer {
         {
             let _committing = self.committing.lock();
             let recent = tree.read().unindexed().recent;
-            journal.restart(runs, &[&recent], Reach::Enough)?;
+            journal.restart(runs, &[&recent], CommitReach::Enough)?;
         }
         index.apply(&frozen)?;
         tree.write().checkpointed();

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::catalog::obsolete::{Found, Obsolete};
+use super::catalog::obsolete::{Obsolete, ShardVerdict};
 use super::stripe::geometry::Geometry;
 use super::stripe::{Stripe, shard_name};
 use super::{Catalog, Configuration, Damage, Epoch, Group, Pinned, Place, Space};
@@ -181,13 +181,13 @@ impl Reclaimer {
         serial: Serial,
         slot: usize,
         stripe: Option<&Arc<Stripe>>,
-    ) -> DiskResult<Found> {
+    ) -> DiskResult<ShardVerdict> {
         let _claim = stripe.map(|stripe| stripe.claim());
         if !self.epoch.is_writable() || (stripe.is_some() && self.keeps_old_copies(disk.id)) {
-            return Ok(Found::Left);
+            return Ok(ShardVerdict::Left);
         }
         let found = self.catalog.account_for(disk.id, serial, slot, stripe);
-        if found == Found::Garbage {
+        if found == ShardVerdict::Garbage {
             self.discard(&disk.online().ok_or(DiskError::Failed)?, serial, slot).wait()?;
             self.space.recount();
         }

@@ -31,10 +31,10 @@ pub struct Compactor {
     committer: Arc<Committer>,
     transactions: Arc<Transactions>,
     relocator: Arc<Relocator>,
-    pace: Mutex<Pace>,
+    pace: Mutex<CompactorState>,
 }
 
-struct Pace {
+struct CompactorState {
     activity: Unchanged<u64>,
     /// The commit at which nothing was last found to do, and whether the pool was idle then.
     examined: Option<(Position, bool)>,
@@ -55,7 +55,7 @@ impl Compactor {
             committer: store.committer.clone(),
             transactions: store.transactions.clone(),
             relocator,
-            pace: Mutex::new(Pace {
+            pace: Mutex::new(CompactorState {
                 activity: Unchanged::new(store.disks.clock, 0),
                 examined: None,
                 not_before: Due::Now,
@@ -99,7 +99,7 @@ impl Compactor {
     }
 
     /// The last commit, whether the pool is idle, and if not, when it may be.
-    fn look(&self, pace: &mut Pace) -> ((Position, bool), Due) {
+    fn look(&self, pace: &mut CompactorState) -> ((Position, bool), Due) {
         let since = pace.activity.since(self.activity.count());
         let has_rested = self.clock.since(since) >= Activity::IDLE;
         let idle = has_rested && self.versions.oldest_uncommitted().is_none();

@@ -108,9 +108,9 @@ impl Job {
 
 /// A job that was asked for, and how it ended once it has. Nobody has to wait for that.
 #[derive(Clone, Default)]
-pub struct Request(Arc<OnceLock<Result<Report>>>);
+pub struct JobRequest(Arc<OnceLock<Result<Report>>>);
 
-impl Request {
+impl JobRequest {
     pub fn answer(&self) -> Option<Result<Report>> {
         self.0.get().cloned()
     }

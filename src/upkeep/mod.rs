@@ -43,7 +43,7 @@ pub use duties::{Duties, Duty, Lapse};
 pub use evacuate::Evacuate;
 pub use event::{Event, EventSink};
 pub use history::{Cause, History, Incident};
-pub use job::{Jobs, Progress, Report, Request};
+pub use job::{JobRequest, Jobs, Progress, Report};
 pub use mender::Mender;
 pub use repair::Repairer;
 pub use retention::Keep;
@@ -216,7 +216,7 @@ impl Upkeep {
         self.wait_for(&self.request_repair(name, evacuate.clone())?)
     }
 
-    pub fn request_repair(&self, name: &'static str, evacuate: Evacuate) -> Result<Request> {
+    pub fn request_repair(&self, name: &'static str, evacuate: Evacuate) -> Result<JobRequest> {
         self.repairer.request(name, evacuate)
     }
 
@@ -225,7 +225,7 @@ impl Upkeep {
         self.scheduler.take_turn() != Due::Never
     }
 
-    pub fn wait_for(&self, request: &Request) -> Result<Report> {
+    pub fn wait_for(&self, request: &JobRequest) -> Result<Report> {
         self.scheduler.wait_for(request)
     }
 

@@ -17,11 +17,11 @@ pub struct Relief {
     space: Arc<Space>,
     committer: Arc<Committer>,
     relocator: Arc<Relocator>,
-    memory: Mutex<Memory>,
+    memory: Mutex<ReliefState>,
 }
 
 #[derive(Default)]
-struct Memory {
+struct ReliefState {
     /// The commit at which nothing was last found to do.
     examined: Option<Position>,
     /// The bytes of shards that have left each disk since the mount.

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::batch::{Batches, Rest};
 use super::duties::Duty;
-use super::job::{Job, Report, Request};
+use super::job::{Job, JobRequest, Report};
 use super::rebalance::{self, Rebalance, Rebalancer};
 use super::rebuilder::{Rebuild, Rebuilder};
 use super::reshape::{Reshape, Reshaper};
@@ -46,11 +46,11 @@ enum Stage {
 struct Asked {
     name: &'static str,
     evacuate: Evacuate,
-    request: Request,
+    request: JobRequest,
 }
 
 /// A repair that is under way.
-struct Run {
+struct RepairRun {
     job: Arc<Job>,
     asked: Vec<Asked>,
     stage: Stage,
@@ -58,7 +58,7 @@ struct Run {
     rest: Rest,
 }
 
-impl Run {
+impl RepairRun {
     fn evacuate(&self) -> Evacuate {
         self.asked.iter().fold(Evacuate::Only(Vec::new()), |all, asked| all.and(&asked.evacuate))
     }
@@ -79,7 +79,7 @@ pub struct Repairer {
     /// The requests that the run has not taken up yet.
     inbox: Mutex<Vec<Asked>>,
     /// Held for the length of a batch.
-    run: Mutex<Option<Run>>,
+    run: Mutex<Option<RepairRun>>,
     /// What the last repair had to leave undone.
     waits: Mutex<BTreeSet<Wait>>,
     /// If the last repair failed or had to wait, the missing disks that it was to rebuild on the others.
@@ -190,15 +190,15 @@ impl Repairer {
     }
 
     /// Asks for a repair under `name`. Its report includes that of one which is under way.
-    pub(super) fn request(&self, name: &'static str, evacuate: Evacuate) -> Result<Request> {
+    pub(super) fn request(&self, name: &'static str, evacuate: Evacuate) -> Result<JobRequest> {
         self.epoch.check_writable()?;
-        let request = Request::default();
+        let request = JobRequest::default();
         self.inbox.lock().push(Asked { name, evacuate, request: request.clone() });
         Ok(request)
     }
 
     /// Does one batch of the stage that the run is at, and returns the next stage if that one is over.
-    fn advance(&self, run: &mut Run) -> Result<Option<Stage>> {
+    fn advance(&self, run: &mut RepairRun) -> Result<Option<Stage>> {
         let evacuate = run.evacuate();
         if !matches!(run.stage, Stage::Survey | Stage::Rebuild(_) | Stage::LateSurvey) && self.retirer.is_wiping() {
             self.retirer.wipe_some();
@@ -268,7 +268,7 @@ impl Repairer {
     }
 
     /// Answers a replace, a remove or an online that overtook other work, without making it wait for that too.
-    fn answer_retirements(&self, run: &mut Run) {
+    fn answer_retirements(&self, run: &mut RepairRun) {
         let is_retiring = |asked: &Asked| RETIRING.contains(&asked.name);
         let Some(other) = run.asked.iter().rfind(|asked| !is_retiring(asked)) else { return };
         if !self.has_leaving_disk() {
@@ -306,8 +306,13 @@ impl Task for Repairer {
             asked.extend(new);
             // A change that the operator asked for says more than the repair that the pool started beside it.
             job.rename(asked.iter().rfind(|asked| asked.name != "repair").map_or(name, |asked| asked.name));
-            *slot =
-                Some(Run { job, asked, stage: Stage::Survey, waits: BTreeSet::new(), rest: self.batches.no_rest() });
+            *slot = Some(RepairRun {
+                job,
+                asked,
+                stage: Stage::Survey,
+                waits: BTreeSet::new(),
+                rest: self.batches.no_rest(),
+            });
         }
         let Some(run) = &mut *slot else { return Ok(()) };
         let result = match self.advance(run) {

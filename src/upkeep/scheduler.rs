@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::job::{Jobs, Report, Request};
+use super::job::{JobRequest, Jobs, Report};
 use crate::disk::Disks;
 use crate::error::{Error, Result};
 use crate::wakeup::{Backoff, Due};
@@ -49,7 +49,7 @@ pub trait Task: Send + Sync {
     fn run_batch(&self) -> Result<()>;
 }
 
-struct Entry {
+struct ScheduledTask {
     urgency: Urgency,
     task: Arc<dyn Task>,
     /// Why its last batch failed, and for how long it is passed over for that.
@@ -61,7 +61,7 @@ pub struct Scheduler {
     disks: Arc<Disks>,
     jobs: Arc<Jobs>,
     /// Held for the length of a batch.
-    tasks: Mutex<Vec<Entry>>,
+    tasks: Mutex<Vec<ScheduledTask>>,
 }
 
 impl Scheduler {
@@ -71,7 +71,7 @@ impl Scheduler {
 
     pub fn add(&self, urgency: Urgency, task: Arc<dyn Task>) {
         let mut tasks = self.tasks.lock();
-        tasks.push(Entry { urgency, task, failure: None, backoff: Backoff::default() });
+        tasks.push(ScheduledTask { urgency, task, failure: None, backoff: Backoff::default() });
         tasks.sort_by_key(|entry| entry.urgency);
     }
 
@@ -80,7 +80,7 @@ impl Scheduler {
         self.run_batch(self.tasks.lock())
     }
 
-    fn run_batch(&self, mut tasks: MutexGuard<Vec<Entry>>) -> Due {
+    fn run_batch(&self, mut tasks: MutexGuard<Vec<ScheduledTask>>) -> Due {
         let Ok(_running) = self.jobs.enter() else { return Due::Never };
         let mut next = Due::Never;
         for entry in tasks.iter_mut() {
@@ -109,7 +109,7 @@ impl Scheduler {
     }
 
     /// Takes turns until `request` has been answered. A task that has been failing gets a new try for it.
-    pub fn wait_for(&self, request: &Request) -> Result<Report> {
+    pub fn wait_for(&self, request: &JobRequest) -> Result<Report> {
         let mut is_new = true;
         loop {
             let mut turn = self.tasks.try_lock_for(GLANCE);

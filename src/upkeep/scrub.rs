@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::batch::{BATCH, Batches, Manner, Rest};
-use super::job::{Job, Request};
+use super::job::{Job, JobRequest};
 use super::scheduler::Task;
 use super::{Assessor, Jobs, Mender};
 use crate::bucket::is_bucket;
@@ -57,7 +57,7 @@ pub struct Skipped {
 }
 
 /// A scrub that is under way.
-struct Run {
+struct ScrubRun {
     job: Arc<Job>,
     start: Unfinished,
     /// The stripes that are next, and where to find those after them. The queue is empty only at the end.
@@ -69,7 +69,7 @@ struct Run {
     rest: Rest,
 }
 
-impl Run {
+impl ScrubRun {
     fn position(&self) -> Unfinished {
         let (report, start) = (self.job.report(), self.start);
         Unfinished {
@@ -95,11 +95,11 @@ pub struct Scrubber {
     clock: Clock,
     state: Mutex<ScrubState>,
     skipped: Mutex<Skipped>,
-    requests: Mutex<Vec<Request>>,
+    requests: Mutex<Vec<JobRequest>>,
     /// Why the last scrub of this mount failed, if it did.
     failure: Mutex<Option<Error>>,
     /// Held for the length of a batch.
-    run: Mutex<Option<Run>>,
+    run: Mutex<Option<ScrubRun>>,
 }
 
 impl Scrubber {
@@ -185,12 +185,12 @@ impl Scrubber {
     }
 
     /// Asks for a scrub, or for the end of the one that is under way.
-    pub(super) fn request(&self) -> Result<Request> {
+    pub(super) fn request(&self) -> Result<JobRequest> {
         self.prepare().map(|()| self.enqueue())
     }
 
     /// Asks for a scheduled scrub. An unfinished scrub goes on as it began.
-    pub(super) fn request_unasked(&self, with_buckets: bool) -> Result<Request> {
+    pub(super) fn request_unasked(&self, with_buckets: bool) -> Result<JobRequest> {
         let (beginning, skips) =
             (self.beginning(), !with_buckets && self.disks.all().iter().any(|disk| is_bucket(disk.path())));
         self.save(|state| {
@@ -201,8 +201,8 @@ impl Scrubber {
         Ok(self.enqueue())
     }
 
-    fn enqueue(&self) -> Request {
-        let request = Request::default();
+    fn enqueue(&self) -> JobRequest {
+        let request = JobRequest::default();
         self.requests.lock().push(request.clone());
         request
     }
@@ -228,7 +228,7 @@ impl Scrubber {
         saved
     }
 
-    fn begin(&self) -> Run {
+    fn begin(&self) -> ScrubRun {
         let start = *self.state.lock().unfinished.get_or_insert(self.beginning());
         let (job, all) = (self.jobs.start("scrub"), self.catalog.sealed_bytes());
         let stored: u128 = self.disks.all().iter().map(|disk| u128::from(self.catalog.share(disk.id).total())).sum();
@@ -236,7 +236,7 @@ impl Scrubber {
         job.inherit(done);
         job.expect(all - done);
         let walk = Walk::of(Members::All).after(start.after).until(start.until);
-        Run {
+        ScrubRun {
             job,
             start,
             queue: VecDeque::new(),
@@ -248,7 +248,7 @@ impl Scrubber {
     }
 
     /// Does one batch, and says whether that was the last.
-    fn advance(&self, run: &mut Run) -> Result<bool> {
+    fn advance(&self, run: &mut ScrubRun) -> Result<bool> {
         while run.queue.len() <= BATCH && !run.walk.is_over() {
             run.queue.extend(self.catalog.next(&mut run.walk, 2 * BATCH)?.iter().map(|stripe| stripe.segment));
         }

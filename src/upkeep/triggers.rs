@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::duties::{Duty, Lateness};
-use super::job::Request;
+use super::job::JobRequest;
 use super::scheduler::Task;
 use super::{Evacuate, Keep, Repairer, ScrubState, Scrubber};
 use crate::clock::Clock;
@@ -75,17 +75,17 @@ pub struct RepairTrigger {
     /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
     rebuild_after: Option<Duration>,
     disks_changed: Arc<AtomicBool>,
-    memory: Mutex<Memory>,
+    memory: Mutex<TriggerState>,
 }
 
 #[derive(Default)]
-struct Memory {
+struct TriggerState {
     /// Since when each disk has not worked.
     away: BTreeMap<DiskId, Instant>,
     /// Those that had been away for long at the last request.
     evacuated: Vec<DiskId>,
     /// The last request, when it was made, and the bytes in use then.
-    request: Option<(Request, Instant, u64)>,
+    request: Option<(JobRequest, Instant, u64)>,
     retry: Option<Retry>,
 }
 
@@ -102,7 +102,7 @@ impl RepairTrigger {
     }
 
     /// The disks that have been away for long enough to be rebuilt on the others. One that is offline is expected back.
-    fn overdue(&self, memory: &mut Memory) -> Vec<DiskId> {
+    fn overdue(&self, memory: &mut TriggerState) -> Vec<DiskId> {
         let is_away = |condition: Condition| condition.health != Health::Online && !condition.is_offline;
         let away = self.disks.all().into_iter().filter(|disk| is_away(disk.condition()));
         memory.away = away
@@ -113,7 +113,7 @@ impl RepairTrigger {
     }
 
     /// Whether it is time for another try at what the last repair left undone, whoever asked for that one.
-    fn is_retry_due(&self, memory: &mut Memory) -> bool {
+    fn is_retry_due(&self, memory: &mut TriggerState) -> bool {
         if self.repairer.is_under_way() {
             return false;
         }
@@ -170,7 +170,7 @@ pub struct ScrubTrigger {
     born: Option<i64>,
     clock: Clock,
     /// The last request, and the pause that follows if it fails.
-    request: Mutex<Option<(Request, Backoff)>>,
+    request: Mutex<Option<(JobRequest, Backoff)>>,
     lateness: Lateness,
 }
 

@@ -8,7 +8,7 @@ use std::process::Command;
 use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use peelfs::disk::{Area, Directory, Disk, Medium, Name, Space};
+use peelfs::disk::{Area, Directory, Disk, DiskSpace, Medium, Name};
 use peelfs::pool::{Access, ActionKind, Pool, PoolOptions, State, Status, actions};
 
 use crate::common::*;
@@ -152,8 +152,8 @@ impl Medium for Starved {
     starve! {
         attach(exclusive: bool) -> ();
         probe(witness: &Name) -> ();
-        space() -> Space;
-        list(area: Area, from: u64) -> peelfs::disk::Page;
+        space() -> DiskSpace;
+        list(area: Area, from: u64) -> peelfs::disk::NamePage;
         len(name: &Name) -> u64;
         read(name: &Name, offset: u64, buf: &mut [u8]) -> usize;
         write(name: &Name, offset: u64, parts: &[&[u8]]) -> ();

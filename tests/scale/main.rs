@@ -13,36 +13,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use peelfs::clock::{Clock, Job, Simulation, Time};
+use peelfs::clock::Clock;
 use peelfs::disk::{Area, Buf, Directory, Medium, SECTOR, Serial};
 use peelfs::fs::{Ino, Kind, NewNode};
 use peelfs::pool::{Access, Pool, PoolOptions, State};
 use peelfs::upkeep::Evacuate;
 use phantom::{DISKS, Phantom, STRIPES_A_FILE, Shape};
 use tempfile::TempDir;
-
-/// Real time without threads, so that all work is counted on the test's own.
-struct OneThread;
-
-impl Simulation for OneThread {
-    fn now(&self) -> std::time::Instant {
-        Clock::default().now()
-    }
-
-    fn wall(&self) -> Time {
-        Clock::default().wall()
-    }
-
-    fn wait(&self, deadline: std::time::Instant, has_happened: &dyn Fn() -> bool) {
-        if !has_happened() {
-            std::thread::sleep(deadline - self.now());
-        }
-    }
-
-    fn run(&self, _: usize, _: usize, job: Job) {
-        job();
-    }
-}
 
 thread_local! {
     static ALLOCATIONS: Cell<u64> = const { Cell::new(0) };
@@ -82,7 +59,7 @@ impl Large {
 
     fn mount(&self) -> Arc<Pool> {
         let mut options = PoolOptions::new(Access::Write);
-        options.timing.clock = Clock::of(&OneThread);
+        options.timing.clock = Clock::without_threads();
         (options.store.segment, options.store.index.cache) = (self.shape.segment_len() as usize, 16 << 20);
         options.store.index.directory = Some(self.root.path().join("index"));
         let media: Vec<Arc<dyn Medium>> = self.disks[..DISKS].iter().map(|disk| disk.clone() as _).collect();

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use peelfs::code::Layout;
-use peelfs::disk::{Area, CHECKSUM, Directory, Medium, Name, Page, PoolId, SECTOR, Serial, Space};
+use peelfs::disk::{Area, CHECKSUM, Directory, DiskSpace, Medium, Name, NamePage, PoolId, SECTOR, Serial};
 use peelfs::meta::encode;
 use serde::Serialize;
 
@@ -236,12 +236,12 @@ impl Medium for Phantom {
         self.call()?.probe(witness)
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<DiskSpace> {
         let space = self.call()?.space()?;
-        Ok(Space { total: 64 << 40, free: 32 << 40, filesystem: self.number as u64, inodes: None, ..space })
+        Ok(DiskSpace { total: 64 << 40, free: 32 << 40, filesystem: self.number as u64, inodes: None, ..space })
     }
 
-    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
+    fn list(&self, area: Area, from: u64) -> io::Result<NamePage> {
         let directory = self.call()?;
         if area != Area::Shards || from >= self.shape.stripes {
             return directory.list(area, 0);
@@ -250,7 +250,7 @@ impl Medium for Phantom {
             (from..self.shape.stripes.min(from + PAGE)).flat_map(|stripe| (0..DISKS).map(move |slot| (stripe, slot)));
         let names =
             shards.filter(|shard| self.has(*shard)).map(|(stripe, slot)| format!("{}.{slot}", Serial(FIRST + stripe)));
-        Ok(Page { names: names.collect(), next: Some(from + PAGE) })
+        Ok(NamePage { names: names.collect(), next: Some(from + PAGE) })
     }
 
     fn len(&self, name: &Name) -> io::Result<u64> {

@@ -10,7 +10,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use peelfs::clock::{Clock, Job, Simulation, Time};
+use peelfs::clock::{Clock, Simulation, Time, Work};
 use peelfs::disk::Timing;
 
 /// How often a job that waits for another looks whether that has ended.
@@ -33,7 +33,7 @@ struct State {
     calls_take_time: bool,
     /// The jobs that wait for a time, and those that wait for their turn in a queue.
     sleepers: Vec<(Instant, Running)>,
-    queued: BTreeMap<usize, VecDeque<Job>>,
+    queued: BTreeMap<usize, VecDeque<Work>>,
 }
 
 struct Running {
@@ -73,7 +73,7 @@ impl MadeUpTime {
         self.state.lock().calls_take_time = true;
     }
 
-    fn start(&self, queue: usize, job: Job) {
+    fn start(&self, queue: usize, job: Work) {
         let ((resume, resumed), (pause, paused)) = (channel(), channel());
         let thread = thread::spawn(move || {
             BATON.set(Some((pause, resumed)));
@@ -128,7 +128,7 @@ impl Simulation for MadeUpTime {
         }
     }
 
-    fn run(&self, queue: usize, depth: usize, job: Job) {
+    fn run(&self, queue: usize, depth: usize, job: Work) {
         let mut state = self.state.lock();
         if state.sleepers.iter().filter(|(_, job)| job.queue == queue).count() >= depth {
             return state.queued.entry(queue).or_default().push_back(job);

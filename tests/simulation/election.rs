@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use peelfs::bucket::{Address, Bucket, Listing, Object, Objects, Part};
+use peelfs::bucket::{Address, Bucket, Listing, Object, ObjectRange, Objects};
 use peelfs::disk::{Area, Hindrance, Medium, Service, Traffic};
 use serde_json::{Value, json};
 
@@ -170,8 +170,8 @@ impl Objects for Client {
         Ok(world.objects.get(key).is_some_and(|bytes| !(hides && is_skipped(bytes))))
     }
 
-    fn read(&self, parts: Vec<Part>) -> io::Result<()> {
-        parts.into_iter().try_for_each(|Part { key, buf, .. }| {
+    fn read(&self, parts: Vec<ObjectRange>) -> io::Result<()> {
+        parts.into_iter().try_for_each(|ObjectRange { key, buf, .. }| {
             buf.copy_from_slice(&self.request().objects.get(&key).ok_or(io::ErrorKind::NotFound)?[..buf.len()]);
             Ok(())
         })

@@ -12,7 +12,7 @@ use nix::errno::Errno;
 use parking_lot::{Mutex, MutexGuard};
 use peelfs::bucket::{Address, Bucket};
 use peelfs::clock::Clock;
-use peelfs::disk::{Area, Inodes, Medium, Name, Page, SECTOR, Space};
+use peelfs::disk::{Area, DiskSpace, Inodes, Medium, Name, NamePage, SECTOR};
 
 use crate::clock::MadeUpTime;
 use crate::drive::Drive;
@@ -392,11 +392,17 @@ impl Medium for Disk {
         if there.unwrap_or(false) { Ok(()) } else { Err(Errno::ENOENT.into()) }
     }
 
-    fn space(&self) -> io::Result<Space> {
+    fn space(&self) -> io::Result<DiskSpace> {
         self.call(|bay, _| {
             let (total, free) = (bay.filesystem.bytes as u64, bay.free() as u64);
             let inodes = Inodes { total: bay.filesystem.inodes as u64, free: bay.free_inodes() as u64 };
-            Ok(Space { total, free, filesystem: self.port.bay as u64, inodes: Some(inodes), ..Space::default() })
+            Ok(DiskSpace {
+                total,
+                free,
+                filesystem: self.port.bay as u64,
+                inodes: Some(inodes),
+                ..DiskSpace::default()
+            })
         })
     }
 
@@ -406,7 +412,7 @@ impl Medium for Disk {
         Vec::from_iter(self.port.state.lock().delay.is_some().then_some(drive))
     }
 
-    fn list(&self, area: Area, from: u64) -> io::Result<Page> {
+    fn list(&self, area: Area, from: u64) -> io::Result<NamePage> {
         self.call(|bay, rng| match strikes(bay, rng, area, bay.faults.list) {
             true => Err(Errno::EIO),
             false => Ok(page(bay.drive.names(area), from, if area == Area::Shards { PAGE } else { usize::MAX })),
@@ -488,11 +494,11 @@ impl Medium for Disk {
 }
 
 /// As in ext4, names come in the order of their hashes, and a hash says where to go on.
-fn page(names: Vec<Name>, from: u64, most: usize) -> Page {
+fn page(names: Vec<Name>, from: u64, most: usize) -> NamePage {
     let hashed = names.into_iter().map(|name| (BuildHasherDefault::<DefaultHasher>::new().hash_one(&name), name.file));
     let mut rest: Vec<_> = hashed.filter(|(hash, _)| *hash >= from).collect();
     rest.sort();
-    Page {
+    NamePage {
         next: rest.get(most).map(|(hash, _)| *hash),
         names: rest.into_iter().take(most).map(|(_, name)| name).collect(),
     }

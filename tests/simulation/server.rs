@@ -8,7 +8,7 @@ use std::io;
 use std::time::Duration;
 
 use fastrand::Rng;
-use peelfs::bucket::{Listing, Object, Objects, Part};
+use peelfs::bucket::{Listing, Object, ObjectRange, Objects};
 use peelfs::disk::{Area, Hindrance, Name, Traffic};
 
 use crate::machine::{Bay, Port, strikes};
@@ -172,8 +172,8 @@ impl Objects for Server {
         self.call(key, |bay, _| Ok(len(bay, key).is_some() && !remote(bay).is_unfenced))
     }
 
-    fn read(&self, parts: Vec<Part>) -> io::Result<()> {
-        parts.into_iter().try_for_each(|Part { key, offset, buf, .. }| {
+    fn read(&self, parts: Vec<ObjectRange>) -> io::Result<()> {
+        parts.into_iter().try_for_each(|ObjectRange { key, offset, buf, .. }| {
             name_of(&key).inspect(|name| self.0.touch(name));
             self.call(&key, |bay, rng| {
                 if strikes(bay, rng, area_of(&key), bay.faults.read) {

@@ -16,7 +16,7 @@ fn girth(layout: &Layout) -> Option<usize> {
 
 pub fn json(layout: &Layout, out: &mut impl Write) -> anyhow::Result<()> {
     #[derive(serde::Serialize)]
-    struct Report<'a> {
+    struct CodeReport<'a> {
         r: usize,
         t: usize,
         n: usize,
@@ -34,7 +34,7 @@ pub fn json(layout: &Layout, out: &mut impl Write) -> anyhow::Result<()> {
         layers: Vec<Vec<u32>>,
     }
     let (r, t, n) = (layout.r(), layout.t(), layout.n());
-    let report = Report {
+    let report = CodeReport {
         r,
         t,
         n,

@@ -9,7 +9,7 @@ use anyhow::Context;
 use icu_normalizer::ComposingNormalizerBorrowed;
 
 use super::describe::MAX_MEASURED_CELLS as MAX_EDGES;
-use crate::cli::Usage;
+use crate::cli::UsageError;
 use crate::cli::output::warn;
 use crate::code::Layout;
 use crate::text::shown;
@@ -31,10 +31,10 @@ pub fn read(path: &Path) -> anyhow::Result<Layout> {
         if piped { fill(&mut std::io::stdin()) } else { File::open(path).and_then(|mut file| fill(&mut file)) };
     filled.with_context(|| format!("cannot read {name}"))?;
     if bytes.len() as u64 > MAX_BYTES {
-        return Err(Usage(format!("{name} is past the limit of {} MiB", MAX_BYTES >> 20)).into());
+        return Err(UsageError(format!("{name} is past the limit of {} MiB", MAX_BYTES >> 20)).into());
     }
     let layout = parse(&decode(&bytes)).and_then(|edges| Layout::from_graph(edges).map_err(|error| error.to_string()));
-    Ok(layout.map_err(|cause| Usage(format!("{name}: {cause}")))?)
+    Ok(layout.map_err(|cause| UsageError(format!("{name}: {cause}")))?)
 }
 
 /// UTF-16 if a byte-order mark says so, and otherwise UTF-8. Names are only compared, so for a legacy code page it

@@ -31,7 +31,7 @@ use crate::error::Result;
 use crate::meta::{Table, Tree};
 use groups::{Group, Members, Share};
 use ledger::Ledger;
-use obsolete::{Found, Obsolete, ObsoleteShards};
+use obsolete::{Obsolete, ObsoleteShards, ShardVerdict};
 use outputs::Outputs;
 use records::{DAMAGED, Opening, Records};
 use sharing::Sharing;
@@ -431,13 +431,19 @@ impl Catalog {
 
     /// Accounts for a shard file that `disk` was seen to have. `stripe` is the one of that serial, claimed by the
     /// caller, if there was one after the listing.
-    pub(super) fn account_for(&self, disk: DiskId, serial: Serial, slot: usize, stripe: Option<&Arc<Stripe>>) -> Found {
+    pub(super) fn account_for(
+        &self,
+        disk: DiskId,
+        serial: Serial,
+        slot: usize,
+        stripe: Option<&Arc<Stripe>>,
+    ) -> ShardVerdict {
         // A stripe that is being dropped is obsolete by the time that this is let go.
         let (_ledger, mut obsolete) = (self.ledger.read(), self.obsolete.lock());
         let stripe = stripe.or(obsolete.of(serial).first().map(|old| &old.stripe));
         match stripe.filter(|stripe| slot < stripe.width()).cloned() {
             Some(stripe) => obsolete.note_file(stripe, slot, disk, self.versions.latest()),
-            None => Found::Garbage,
+            None => ShardVerdict::Garbage,
         }
     }
 

@@ -31,7 +31,7 @@ impl Obsolete {
 
 /// What the catalog knows of a shard file that was found on a disk.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Found {
+pub enum ShardVerdict {
     Accounted,
     /// An old copy that is left for a later survey.
     Left,
@@ -93,19 +93,19 @@ impl ObsoleteShards {
     }
 
     /// Accounts for a file of `stripe` that `disk` has. A copy that is not in its place becomes obsolete, unconfirmed.
-    pub fn note_file(&mut self, stripe: Arc<Stripe>, slot: usize, disk: DiskId, version: Version) -> Found {
+    pub fn note_file(&mut self, stripe: Arc<Stripe>, slot: usize, disk: DiskId, version: Version) -> ShardVerdict {
         let known =
             self.of(stripe.serial).iter().find(|old| old.copy == Some((slot, disk))).map(|old| old.is_confirmed);
         if stripe.place(slot).disk == disk || known == Some(true) {
-            return Found::Accounted;
+            return ShardVerdict::Accounted;
         } else if known.is_none() && self.copies >= MAX_COPIES {
-            return Found::Left;
+            return ShardVerdict::Left;
         }
         self.to_confirm.insert((stripe.segment, slot));
         if known.is_none() {
             self.add(Obsolete { stripe, copy: Some((slot, disk)), version, is_confirmed: false });
         }
-        Found::Accounted
+        ShardVerdict::Accounted
     }
 
     pub fn has_shards_to_confirm(&self) -> bool {

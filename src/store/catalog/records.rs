@@ -9,7 +9,7 @@ use crate::disk::{Keys, Serial};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Table, Tree, decode};
 use crate::store::stripe::segment::{Count, OWNERS_PER_LIST};
-use crate::store::stripe::{MAX_SEGMENT_LEN, Record, Stripe};
+use crate::store::stripe::{MAX_SEGMENT_LEN, Stripe, StripeRecord};
 use crate::store::{Configuration, Epoch, LayoutId, SegmentId};
 
 pub const DAMAGED: Error = Error::Damaged("the table of segments");
@@ -54,7 +54,7 @@ impl Records {
 
     fn stripe(&self, segment: SegmentId, value: &[u8]) -> Result<Stripe> {
         // What a record of format 1 lacks reads as zeros.
-        let record: Record = decode(&[value, &[0, 0]].concat())?;
+        let record: StripeRecord = decode(&[value, &[0, 0]].concat())?;
         let geometry = self.config.geometry(record.layout).filter(|known| known.layout.width() == record.shards.len());
         let is_sized = (1..=MAX_SEGMENT_LEN).contains(&(record.len as usize))
             && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32 / 2)

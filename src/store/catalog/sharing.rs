@@ -26,7 +26,7 @@ pub struct Shared {
 }
 
 /// The length, the two counts, and the place if the bytes have moved.
-type Record = (u32, u64, u64, Option<(SegmentId, u32)>);
+type SharedRecord = (u32, u64, u64, Option<(SegmentId, u32)>);
 
 fn key(segment: SegmentId, end: u32) -> Key {
     Table::Shared.at(segment.0).number(end.into())
@@ -37,7 +37,7 @@ impl Shared {
         Shared { span, place: span, files: 1, snapshots: 0, is_listed: false }
     }
 
-    fn load(segment: SegmentId, end: u64, (len, files, snapshots, moved): Record) -> Result<Shared> {
+    fn load(segment: SegmentId, end: u64, (len, files, snapshots, moved): SharedRecord) -> Result<Shared> {
         let offset = u32::try_from(end).ok().and_then(|end| end.checked_sub(len)).filter(|_| len > 0).ok_or(DAMAGED)?;
         let span = Span { segment, offset, len };
         let place = moved.map_or(span, |(segment, offset)| Span { segment, offset, len });
@@ -47,7 +47,7 @@ impl Shared {
 
     fn save(&self, tree: &mut Tree) {
         let moved = (self.place != self.span).then_some((self.place.segment, self.place.offset));
-        tree.put::<Record>(self.key(), &(self.span.len, self.files, self.snapshots, moved));
+        tree.put::<SharedRecord>(self.key(), &(self.span.len, self.files, self.snapshots, moved));
     }
 
     fn key(&self) -> Key {
@@ -176,7 +176,7 @@ impl Sharing {
     /// Whether at least `count` listed ranges end in `span`. No more than those are looked at.
     pub(in crate::store) fn has_ranges(&self, tree: &Tree, span: Span, count: usize) -> Result<bool> {
         let ends =
-            tree.numbered_from::<Record>(&Table::Shared.at(span.segment.0), u64::from(span.offset) + 1, count)?;
+            tree.numbered_from::<SharedRecord>(&Table::Shared.at(span.segment.0), u64::from(span.offset) + 1, count)?;
         Ok(ends.get(count - 1).is_some_and(|(end, _)| *end <= span.end().into()))
     }
 

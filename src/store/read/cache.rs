@@ -29,16 +29,16 @@ const KEPT_UNUSED: Duration = Duration::from_secs(60);
 const ABANDONED: Duration = Duration::from_secs(3);
 
 /// A stripe, a cell, and blocks of it.
-pub type Key = (Serial, u32, Range<usize>);
+pub type BlockKey = (Serial, u32, Range<usize>);
 
 /// One cell's share of a read that has been started.
 #[derive(Clone)]
-pub struct Reading {
+pub struct PendingRead {
     pub ticket: Ticket<Arc<[Part]>>,
     pub index: usize,
 }
 
-impl Reading {
+impl PendingRead {
     /// The blocks, or `None` if they are not there by `deadline` and their disk is slow.
     pub fn wait(&self, deadline: Option<Instant>) -> Option<DiskResult<Part>> {
         let parts =
@@ -48,23 +48,23 @@ impl Reading {
 }
 
 /// A read, and when it was started or last used.
-type Entry = (Reading, Cell<Instant>);
+type CacheEntry = (PendingRead, Cell<Instant>);
 
-pub struct Cache {
+pub struct BlockCache {
     clock: Clock,
     capacity: usize,
     parts: Mutex<Parts>,
     tables: Mutex<Fifo<(Serial, usize), Checksums>>,
     /// The last blocks that a read had to wait for.
-    last_miss: Mutex<Option<Key>>,
+    last_miss: Mutex<Option<BlockKey>>,
 }
 
 struct Parts {
     /// What was read ahead and not used yet, and what was used. The two share `limit`.
-    ahead: Fifo<Key, Entry>,
-    used: Fifo<Key, Entry>,
+    ahead: Fifo<BlockKey, CacheEntry>,
+    used: Fifo<BlockKey, CacheEntry>,
     /// These are kept apart, and few, so that random reads use the same warm memory again and again.
-    small: Fifo<Key, Entry>,
+    small: Fifo<BlockKey, CacheEntry>,
     limit: usize,
     /// While that is more than usual, when it last had to be.
     widened: Option<Instant>,
@@ -90,12 +90,12 @@ fn fifo<K: Eq + Hash, V>(bytes: usize) -> Fifo<K, V> {
     CLruCache::with_scale(NonZeroUsize::new(bytes).unwrap_or(NonZeroUsize::MIN), ByBytes)
 }
 
-fn bytes_in(parts: &Fifo<Key, Entry>) -> usize {
+fn bytes_in(parts: &Fifo<BlockKey, CacheEntry>) -> usize {
     parts.weight() + parts.len()
 }
 
 impl Parts {
-    fn all(&mut self) -> [&mut Fifo<Key, Entry>; 3] {
+    fn all(&mut self) -> [&mut Fifo<BlockKey, CacheEntry>; 3] {
         [&mut self.ahead, &mut self.used, &mut self.small]
     }
 
@@ -104,7 +104,7 @@ impl Parts {
         while bytes_in(ahead) + bytes_in(used) > *limit && used.pop_back().or_else(|| ahead.pop_back()).is_some() {}
     }
 
-    fn get(&mut self, key: Key, link: &Arc<Link>, using: bool) -> Option<Reading> {
+    fn get(&mut self, key: BlockKey, link: &Arc<Link>, using: bool) -> Option<PendingRead> {
         if using && let Some(entry) = self.ahead.pop(&key) {
             // It has fitted into a cache of the same size.
             let _ = self.used.put_with_weight(key.clone(), entry);
@@ -119,13 +119,13 @@ impl Parts {
     }
 }
 
-impl Cache {
-    pub fn new(bytes: usize, clock: Clock) -> Cache {
+impl BlockCache {
+    pub fn new(bytes: usize, clock: Clock) -> BlockCache {
         let capacity = bytes - bytes / 8;
         let widest = capacity.saturating_mul(MAX_WIDENING);
         let [ahead, used, small] = [widest, widest, bytes / 128].map(fifo);
         let parts = Parts { ahead, used, small, limit: capacity, widened: None };
-        Cache {
+        BlockCache {
             clock,
             capacity,
             parts: Mutex::new(parts),
@@ -154,7 +154,7 @@ impl Cache {
         mut ranges: impl Iterator<Item = Range<usize>>,
         link: &Arc<Link>,
         using: bool,
-    ) -> Option<Reading> {
+    ) -> Option<PendingRead> {
         let mut parts = self.parts.lock();
         ranges.find_map(|blocks| parts.get((serial, cell, blocks), link, using))
     }
@@ -165,7 +165,7 @@ impl Cache {
         let Parts { ahead, limit, widened, .. } = &mut *self.parts.lock();
         // It is widened for helpers, which need their room while other streams read cells that are not lost.
         let most = *limit - if widened.is_some() { *limit / 4 } else { reserve.min(*limit / 4) };
-        let is_full = |ahead: &Fifo<Key, Entry>| bytes_in(ahead) > most;
+        let is_full = |ahead: &Fifo<BlockKey, CacheEntry>| bytes_in(ahead) > most;
         while is_full(ahead)
             && ahead.back().is_some_and(|(_, oldest)| self.clock.since(oldest.value.1.get()) > ABANDONED)
         {
@@ -175,7 +175,7 @@ impl Cache {
     }
 
     /// Keeps a read that takes `bytes` of memory.
-    pub fn keep(&self, key: Key, reading: Reading, bytes: usize, using: bool) {
+    pub fn keep(&self, key: BlockKey, reading: PendingRead, bytes: usize, using: bool) {
         let parts = &mut *self.parts.lock();
         let tier = match using {
             true if key.2.len() <= SMALL => &mut parts.small,
@@ -188,7 +188,7 @@ impl Cache {
     }
 
     /// Notes a miss, and says whether it takes up where the last one ended, as when packed small files are read in turn.
-    pub fn follows_last_miss(&self, key: &Key) -> bool {
+    pub fn follows_last_miss(&self, key: &BlockKey) -> bool {
         let last = self.last_miss.lock().replace(key.clone());
         last.is_some_and(|last| {
             // A read that is made again, because it was slow, follows nothing.
@@ -236,7 +236,7 @@ mod tests {
 
     #[test]
     fn a_read_that_is_made_again_is_not_taken_for_the_next_in_turn() {
-        let cache = Cache::new(1 << 20, Clock::default());
+        let cache = BlockCache::new(1 << 20, Clock::default());
         let follows = [4..5, 4..5, 5..6].map(|blocks| cache.follows_last_miss(&(Serial(1), 0, blocks)));
         assert_eq!(follows, [false, false, true]);
     }

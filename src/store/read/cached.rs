@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cache::{Cache, Reading};
-use super::solve::{self, Source};
+use super::cache::{BlockCache, PendingRead};
+use super::solve::{self, BlockSource};
 use super::suspects::Suspects;
 use crate::disk::{Disks, Lane, Link};
 use crate::store::stripe::Stripe;
@@ -18,20 +18,20 @@ pub const HEDGE_DELAY: Duration = Duration::from_millis(400);
 #[derive(Clone, Copy)]
 pub struct Cached<'a> {
     pub disks: &'a Disks,
-    pub cache: &'a Arc<Cache>,
+    pub cache: &'a Arc<BlockCache>,
     pub suspects: &'a Arc<Suspects>,
     pub stripe: &'a Arc<Stripe>,
 }
 
 impl Cached<'_> {
-    pub fn find(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, using: bool) -> Option<Reading> {
+    pub fn find(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, using: bool) -> Option<PendingRead> {
         let (piece, strip) = (self.stripe.cell.piece(blocks.start), self.stripe.cell.strip(blocks.start));
         let around = [piece, strip, blocks.clone()].into_iter().filter(|around| around.end >= blocks.end);
         self.cache.get((self.stripe.serial, cell), around, link, using)
     }
 
     /// The read of `blocks`, which lie in one piece. Says whether it had to be started.
-    pub fn start(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> (Reading, bool) {
+    pub fn start(&self, cell: u32, link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> (PendingRead, bool) {
         let using = !matches!(lane, Lane::Ahead);
         match self.find(cell, link, blocks, using) {
             Some(reading) => (reading, false),
@@ -40,7 +40,7 @@ impl Cached<'_> {
     }
 
     /// Starts one read of cells that lie next to each other, and returns the first's share of it.
-    fn start_together(&self, cells: &[u32], link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> Reading {
+    fn start_together(&self, cells: &[u32], link: &Arc<Link>, blocks: &Range<usize>, lane: Lane) -> PendingRead {
         let (stripe, cache) = (self.stripe.clone(), self.cache.clone());
         let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
         let in_place = self.link(cells[0]).is_some_and(|own| Arc::ptr_eq(&own, link));
@@ -60,10 +60,10 @@ impl Cached<'_> {
         // A buffer is rounded up to a power of two.
         let bytes = (self.stripe.cell.bytes(blocks).len() * cells.len()).next_power_of_two() / cells.len();
         for (index, cell) in cells.iter().enumerate() {
-            let reading = Reading { ticket: ticket.clone(), index };
+            let reading = PendingRead { ticket: ticket.clone(), index };
             self.cache.keep((self.stripe.serial, *cell, blocks.clone()), reading, bytes, !matches!(lane, Lane::Ahead));
         }
-        Reading { ticket, index: 0 }
+        PendingRead { ticket, index: 0 }
     }
 
     /// Starts to read a piece ahead. Short cells are read with the data cells after them, up to the size of a piece.
@@ -116,11 +116,11 @@ impl Cached<'_> {
     }
 }
 
-impl Source for Cached<'_> {
+impl BlockSource for Cached<'_> {
     fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>> {
         let started: Vec<_> = cells.iter().map(|(cell, link)| self.start(*cell, link, blocks, Lane::Read)).collect();
         let deadline = self.disks.clock.now() + HEDGE_DELAY;
-        let finish = |(reading, fresh): (Reading, bool)| {
+        let finish = |(reading, fresh): (PendingRead, bool)| {
             let outcome = reading.wait((!patient).then_some(deadline))?;
             Some((outcome.unwrap_or_else(|error| Part::unread(blocks.clone(), &error)), fresh))
         };

@@ -7,9 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::{Cache, Reading};
+use super::cache::{BlockCache, PendingRead};
 use super::cached::{Cached, HEDGE_DELAY};
-use super::solve::{self, Solver, Source};
+use super::solve::{self, BlockSource, Solver};
 use super::suspects::Suspects;
 use super::tally::{Costs, Tally};
 use crate::disk::{DiskId, Disks, Lane};
@@ -36,7 +36,7 @@ pub struct Reader {
     disks: Arc<Disks>,
     suspects: Arc<Suspects>,
     costs: Arc<Costs>,
-    cache: Arc<Cache>,
+    cache: Arc<BlockCache>,
 }
 
 /// Some bytes of one piece of a cell.
@@ -68,7 +68,7 @@ fn portions(stripe: &Stripe, range: Range<usize>) -> impl Iterator<Item = Portio
 impl Reader {
     /// `cache` is the memory for blocks that were read.
     pub(in crate::store) fn new(disks: Arc<Disks>, suspects: Arc<Suspects>, costs: Arc<Costs>, cache: usize) -> Reader {
-        Reader { cache: Arc::new(Cache::new(cache, disks.clock)), disks, suspects, costs }
+        Reader { cache: Arc::new(BlockCache::new(cache, disks.clock)), disks, suspects, costs }
     }
 
     /// A reader of the same disks that has read nothing yet, with `cache` bytes of memory of its own.
@@ -124,7 +124,7 @@ impl Reader {
         let finish = |(located, started): (&Located, Vec<_>)| match located {
             Located::Memory(slice) => Ok(vec![slice.clone()]),
             Located::Striped(stripe, range) => {
-                let finish = |(portion, reading): (Portion, Option<Reading>)| {
+                let finish = |(portion, reading): (Portion, Option<PendingRead>)| {
                     let part = match reading.map(|reading| reading.wait(Some(deadline))) {
                         Some(Some(Ok(part))) if part.is_sound(&portion.blocks) => part,
                         outcome => self.repair(stripe, &portion, matches!(outcome, Some(None)))?,

@@ -19,7 +19,7 @@ use crate::store::stripe::{Place, Stripe, shard_name};
 const PAUSES: [Duration; 3] = [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(900)];
 
 /// How the solver gets at blocks.
-pub trait Source {
+pub trait BlockSource {
     /// Reads `blocks` of each cell through its link. Unless `patient`, it gives `None` for a disk that takes long.
     /// With each part it says whether a disk was read for it.
     fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>>;
@@ -58,7 +58,7 @@ pub fn links(disks: &Disks, places: &[Place]) -> Vec<Option<Arc<Link>>> {
         .collect()
 }
 
-/// The cheapest plan at the prices of a [`Source`], which shuns costly `links` if there are cheaper ones.
+/// The cheapest plan at the prices of a [`BlockSource`], which shuns costly `links` if there are cheaper ones.
 pub fn plan(
     geometry: &Geometry,
     links: &[Option<Arc<Link>>],
@@ -80,7 +80,7 @@ pub fn is_last_resort(link: &Link) -> bool {
     link.fault().is_some() || link.is_slow()
 }
 
-impl<'a, S: Source> Solver<'a, S> {
+impl<'a, S: BlockSource> Solver<'a, S> {
     pub fn new(disks: &Disks, stripe: &'a Stripe, source: S) -> Self {
         let places = stripe.places();
         let links = links(disks, &places);

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use crate::code::xor;
 use crate::disk::{Buf, CHECKSUM, DiskResult, Lane, Link};
-use crate::store::read::solve::{Solver, Source};
-use crate::store::stripe::encode::Piece;
+use crate::store::read::solve::{BlockSource, Solver};
+use crate::store::stripe::encode::ShardPiece;
 use crate::store::stripe::geometry::{BLOCK, Role};
 use crate::store::stripe::shard::{self, Checksums, Part};
 use crate::store::stripe::{Stripe, block_checksum, digest};
@@ -18,7 +18,7 @@ pub struct Direct<'a> {
     pub tables: BTreeMap<usize, DiskResult<Checksums>>,
 }
 
-impl Source for Direct<'_> {
+impl BlockSource for Direct<'_> {
     fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, _: bool) -> Vec<Option<(Part, bool)>> {
         let geometry = &self.stripe.geometry;
         let mut by_slot: BTreeMap<usize, (Vec<u32>, &Arc<Link>)> = BTreeMap::new();
@@ -60,7 +60,7 @@ pub struct Image {
     pub table: Arc<Buf>,
     pub parts: Vec<Part>,
     /// The offsets and bytes of the blocks that differ from what was read.
-    pub mended: Vec<(u64, Piece)>,
+    pub mended: Vec<(u64, ShardPiece)>,
     pub complete: bool,
     /// Whether what was worked out matches the stripe's record, as far as that can be told.
     pub consistent: bool,
@@ -82,7 +82,7 @@ pub fn image(solver: &Solver<Direct>, slot: usize, parts: Vec<Part>) -> Image {
         old.filter(|old| old.intact || !complete).map_or(&[], |old| &old.bytes),
         stripe.geometry.table_len(slot, stripe.cell),
     );
-    let mut mended: Vec<(u64, Piece)> = Vec::new();
+    let mut mended: Vec<(u64, ShardPiece)> = Vec::new();
     for (rank, (&cell, part)) in stripe.geometry.shards[slot].iter().zip(&parts).enumerate() {
         for block in (0..stripe.cell.blocks()).filter(|block| !part.is_bad(*block)) {
             let was_sound = solver.part(cell, block).is_some_and(|read| !read.is_bad(block));

@@ -12,7 +12,7 @@ use super::examine::{Examination, FLAW, Order};
 use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Ticket};
 use crate::error::{Error, Result};
 use crate::store::reclaimer::Seen;
-use crate::store::stripe::encode::Piece;
+use crate::store::stripe::encode::ShardPiece;
 use crate::store::stripe::shard::{sync_shards, write_shard};
 use crate::store::stripe::{Claim, Stripe, shard_name};
 use crate::store::{Catalog, Committer, Epoch, Pinned, Place, Reader, Reclaimer, Space, Tally};
@@ -45,12 +45,12 @@ pub struct Outcome {
 /// Shards that are written, and that no record names until they are synced. Their stripe stays claimed.
 pub struct Unsynced {
     stripe: Pinned,
-    writes: Vec<Write>,
+    writes: Vec<ShardWrite>,
     _claim: Claim,
 }
 
 /// A write in progress, and what will be true when it ends.
-struct Write {
+struct ShardWrite {
     ticket: Ticket<()>,
     slot: usize,
     place: Place,
@@ -132,7 +132,7 @@ impl Restorer {
     }
 
     /// Writes what `order` and the damage call for, and records what has changed. Returns the writes that are not synced.
-    fn put_right(&self, examination: &Examination, order: &Order, outcome: &mut Outcome) -> Vec<Write> {
+    fn put_right(&self, examination: &Examination, order: &Order, outcome: &mut Outcome) -> Vec<ShardWrite> {
         let (stripe, mut writes) = (examination.stripe(), Vec::new());
         let share_syncs = order.share_syncs && !outcome.incomplete && !outcome.inconsistent && !stripe.has_holes();
         for (&slot, image) in examination.images() {
@@ -173,7 +173,7 @@ impl Restorer {
         slot: usize,
         target: Option<&Arc<Disk>>,
         share_syncs: bool,
-    ) -> Result<Option<Write>> {
+    ) -> Result<Option<ShardWrite>> {
         let (stripe, old) = (examination.stripe(), examination.stripe().place(slot));
         let Some(disk) = target.cloned().or_else(|| self.disks.get(old.disk)) else { return Ok(None) };
         let Some(link) = disk.online() else { return target.map_or(Ok(None), |_| Err(DiskError::Failed.into())) };
@@ -202,7 +202,7 @@ impl Restorer {
         let name = shard_name(stripe.serial, slot);
         if examination.is_whole_on(slot, &link) {
             let ticket = link.submit(Lane::Write, move |link| link.adopt(&name));
-            return Ok(Some(Write { ticket, slot, place, bytes: 0, is_new: false, is_synced: true }));
+            return Ok(Some(ShardWrite { ticket, slot, place, bytes: 0, is_new: false, is_synced: true }));
         }
         let is_new = examination.lacks_file(slot, &link);
         if is_new && !self.space.has_spare_on(&disk, stripe.shard_len(slot)) {
@@ -210,14 +210,14 @@ impl Restorer {
         }
         let (image, whole) = (&examination.images()[&slot], stripe.cell.bytes(&(0..stripe.cell.blocks())));
         let cells = image.parts.iter().map(|part| (part.buf.clone(), part.locate(whole.clone())));
-        let pieces: Vec<Piece> = [(image.table.clone(), 0..image.table.len())].into_iter().chain(cells).collect();
+        let pieces: Vec<ShardPiece> = [(image.table.clone(), 0..image.table.len())].into_iter().chain(cells).collect();
         let is_synced = !(share_syncs && is_new && self.space.has_unclaimed_on(&disk, PLENTY * stripe.shard_len(slot)));
         let ticket = link.submit(Lane::Write, move |link| write_shard(link, &name, &pieces, is_synced));
-        Ok(Some(Write { ticket, slot, place, bytes: (image.parts.len() * whole.len()) as u64, is_new, is_synced }))
+        Ok(Some(ShardWrite { ticket, slot, place, bytes: (image.parts.len() * whole.len()) as u64, is_new, is_synced }))
     }
 
     /// Records a write that is durable, or takes back one that is not.
-    fn conclude(&self, stripe: &Arc<Stripe>, write: &Write, durable: DiskResult<()>) -> Result<()> {
+    fn conclude(&self, stripe: &Arc<Stripe>, write: &ShardWrite, durable: DiskResult<()>) -> Result<()> {
         if durable == Err(DiskError::Full) && write.is_new {
             // What is left if this fails too goes with the next sweep, or is written over.
             let _ = self.reclaimer.discard(write.ticket.link(), stripe.serial, write.slot).wait();
@@ -234,13 +234,13 @@ impl Restorer {
     /// Syncs what orders have left unsynced, on all disks at once, and records it. Returns what became of each shard.
     pub fn sync(&self, stripes: Vec<Unsynced>) -> Vec<Result<()>> {
         // A disk that has come back meanwhile has another link, which cannot vouch for what the first one wrote.
-        let mut by_link: BTreeMap<(DiskId, *const Link), Vec<(&Pinned, &Write)>> = BTreeMap::new();
+        let mut by_link: BTreeMap<(DiskId, *const Link), Vec<(&Pinned, &ShardWrite)>> = BTreeMap::new();
         for Unsynced { stripe, writes, .. } in &stripes {
             for write in writes {
                 by_link.entry((write.place.disk, Arc::as_ptr(write.ticket.link()))).or_default().push((stripe, write));
             }
         }
-        let start = |writes: &Vec<(&Pinned, &Write)>| {
+        let start = |writes: &Vec<(&Pinned, &ShardWrite)>| {
             let names: Vec<_> = writes.iter().map(|(stripe, write)| shard_name(stripe.serial, write.slot)).collect();
             writes[0].1.ticket.link().submit(Lane::Write, move |link| Ok(sync_shards(link, &names)))
         };
@@ -263,7 +263,7 @@ impl Restorer {
 }
 
 /// Adds what a write has done to `outcome`.
-fn count(examination: &Examination, Write { slot, place, bytes, .. }: &Write, outcome: &mut Outcome) {
+fn count(examination: &Examination, ShardWrite { slot, place, bytes, .. }: &ShardWrite, outcome: &mut Outcome) {
     if examination.differs(*slot) {
         outcome.tally.note_written(place.disk, *bytes);
     } else {
@@ -274,7 +274,7 @@ fn count(examination: &Examination, Write { slot, place, bytes, .. }: &Write, ou
 }
 
 /// Starts to write the mended blocks of a shard, and its table, where it lies.
-fn start_mending(examination: &Examination, slot: usize, link: &Arc<Link>, place: Place) -> Option<Write> {
+fn start_mending(examination: &Examination, slot: usize, link: &Arc<Link>, place: Place) -> Option<ShardWrite> {
     let image = &examination.images()[&slot];
     // Checksums that could not be read must not be replaced by an incomplete table.
     if !examination.was_read(slot) || !examination.differs(slot) || !(image.complete || examination.has_table(slot)) {
@@ -289,5 +289,5 @@ fn start_mending(examination: &Examination, slot: usize, link: &Arc<Link>, place
         }
         link.sync_new(&name)
     };
-    Some(Write { ticket: link.submit(Lane::Write, job), slot, place, bytes, is_new: false, is_synced: true })
+    Some(ShardWrite { ticket: link.submit(Lane::Write, job), slot, place, bytes, is_new: false, is_synced: true })
 }

@@ -11,7 +11,7 @@ use roaring::RoaringTreemap;
 
 use crate::disk::{Disk, DiskError, DiskId, Disks, Lane, Link, Serial};
 use crate::error::Result;
-use crate::store::catalog::obsolete::Found;
+use crate::store::catalog::obsolete::ShardVerdict;
 use crate::store::stripe::{parse_shard_name, shard_name};
 use crate::store::{Catalog, Epoch, Members, Pinned, Place, Reclaimer, SegmentId, Version, Walk};
 use crate::text::shown;
@@ -38,14 +38,14 @@ struct Survey {
     listing: Option<u64>,
     /// The serials of the files that are not ticked off, by slot.
     files: BTreeMap<usize, RoaringTreemap>,
-    outcome: Outcome,
+    outcome: SurveyOutcome,
     /// The disks on which the shards belong that this one has old copies of.
     heirs: BTreeSet<DiskId>,
     has_found_loss: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Outcome {
+enum SurveyOutcome {
     Failed,
     /// Every missing shard is known, and some old files are left.
     Complete,
@@ -55,7 +55,7 @@ enum Outcome {
 /// A disk that needs no survey for as long as it has this link.
 struct Surveyed {
     link: Weak<Link>,
-    outcome: Outcome,
+    outcome: SurveyOutcome,
     /// They hold until the next shard moves.
     heirs: Option<(Version, BTreeSet<DiskId>)>,
 }
@@ -76,7 +76,7 @@ impl Round {
     fn of(catalog: &Catalog, disks: impl IntoIterator<Item = (Arc<Disk>, Arc<Link>)>) -> Round {
         let survey = |(disk, link)| {
             let (files, heirs) = Default::default();
-            Survey { disk, link, listing: Some(0), files, outcome: Outcome::Tidy, heirs, has_found_loss: false }
+            Survey { disk, link, listing: Some(0), files, outcome: SurveyOutcome::Tidy, heirs, has_found_loss: false }
         };
         let surveys = disks.into_iter().map(survey).collect();
         Round { surveys, walk: Walk::of(Members::All), last_move: catalog.last_move() }
@@ -84,9 +84,9 @@ impl Round {
 }
 
 impl Survey {
-    fn note(&mut self, found: Found) {
-        if found == Found::Left {
-            self.outcome = Outcome::Complete;
+    fn note(&mut self, found: ShardVerdict) {
+        if found == ShardVerdict::Left {
+            self.outcome = SurveyOutcome::Complete;
         }
     }
 
@@ -108,7 +108,7 @@ impl Surveyor {
     ) -> Surveyor {
         let online = disks.online().into_iter().filter(|(disk, _)| tidy.contains(&disk.id));
         let surveyed = online.map(|(disk, link)| {
-            (disk.id, Surveyed { link: Arc::downgrade(&link), outcome: Outcome::Tidy, heirs: None })
+            (disk.id, Surveyed { link: Arc::downgrade(&link), outcome: SurveyOutcome::Tidy, heirs: None })
         });
         Surveyor {
             surveyed: Mutex::new(surveyed.collect()),
@@ -179,13 +179,13 @@ impl Surveyor {
     pub fn survey_again(&self, chosen: impl Fn(DiskId) -> bool) {
         let mut current = self.current.lock();
         current.iter_mut().for_each(|round| round.surveys.retain(|survey| !chosen(survey.disk.id)));
-        self.surveyed.lock().retain(|disk, known| !chosen(*disk) && known.outcome != Outcome::Failed);
+        self.surveyed.lock().retain(|disk, known| !chosen(*disk) && known.outcome != SurveyOutcome::Failed);
         drop(current);
         self.survey_if_small();
     }
 
     /// What came of the survey of a disk, if that still holds.
-    fn outcome(&self, disk: DiskId, link: &Arc<Link>) -> Option<Outcome> {
+    fn outcome(&self, disk: DiskId, link: &Arc<Link>) -> Option<SurveyOutcome> {
         let surveyed = self.surveyed.lock();
         let known = surveyed.get(&disk).filter(|known| known.link.as_ptr() == Arc::as_ptr(link))?;
         Some(known.outcome).filter(|_| !self.catalog.has_lost_shards(disk))
@@ -199,18 +199,18 @@ impl Surveyor {
     pub fn unvouched(&self) -> Vec<Arc<Disk>> {
         let online = self.disks.online().into_iter();
         online
-            .filter(|(disk, link)| self.outcome(disk.id, link) < Some(Outcome::Complete))
+            .filter(|(disk, link)| self.outcome(disk.id, link) < Some(SurveyOutcome::Complete))
             .map(|(disk, _)| disk)
             .collect()
     }
 
     pub fn has_failed_on(&self, disk: &Disk) -> bool {
-        disk.online().is_some_and(|link| self.outcome(disk.id, &link) == Some(Outcome::Failed))
+        disk.online().is_some_and(|link| self.outcome(disk.id, &link) == Some(SurveyOutcome::Failed))
     }
 
     /// The disks on which the shards belong that `disk` has old copies of, if that is known.
     pub fn heirs(&self, disk: &Disk) -> Option<BTreeSet<DiskId>> {
-        self.outcome(disk.id, &disk.online()?).filter(|outcome| *outcome >= Outcome::Complete)?;
+        self.outcome(disk.id, &disk.online()?).filter(|outcome| *outcome >= SurveyOutcome::Complete)?;
         let (last_move, heirs) = self.surveyed.lock().get(&disk.id)?.heirs.clone()?;
         (last_move == self.catalog.last_move()).then_some(heirs)
     }
@@ -235,7 +235,7 @@ impl Surveyor {
     pub(in crate::store) fn tidy(&self) -> BTreeSet<DiskId> {
         let online = self.disks.online().into_iter().filter(|_| !self.catalog.has_obsolete());
         online
-            .filter(|(disk, link)| self.outcome(disk.id, link) == Some(Outcome::Tidy))
+            .filter(|(disk, link)| self.outcome(disk.id, link) == Some(SurveyOutcome::Tidy))
             .map(|(disk, _)| disk.id)
             .collect()
     }
@@ -255,7 +255,7 @@ impl Surveyor {
             has_found_loss |= std::mem::take(&mut survey.has_found_loss);
             if let Err(error) = &stepped {
                 tracing::warn!("the shards on {} cannot be surveyed: {error}", shown(&survey.disk.path()));
-                survey.outcome = Outcome::Failed;
+                survey.outcome = SurveyOutcome::Failed;
             } else if !walk.is_over() || survey.files.values().any(|serials| !serials.is_empty()) {
                 return true;
             }

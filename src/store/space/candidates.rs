@@ -57,14 +57,14 @@ pub(super) struct Reserve {
 struct Filesystem {
     disks: u64,
     /// The least that any of them has measured.
-    space: Option<disk::Space>,
+    space: Option<disk::DiskSpace>,
     reserve_files: u64,
     shards: u64,
 }
 
 /// The bytes that a disk has for shards and checkpoints together: as last seen, and as the tree has them.
 #[derive(Clone, Copy)]
-struct Capacity {
+struct DiskCapacity {
     seen: u64,
     saved: Option<u64>,
     /// The most that this mount has seen while the disk was above its floor.
@@ -75,7 +75,7 @@ pub(super) struct Candidates {
     disks: Arc<Disks>,
     catalog: Arc<Catalog>,
     /// No other lock is taken while this is held.
-    capacities: Mutex<BTreeMap<DiskId, Capacity>>,
+    capacities: Mutex<BTreeMap<DiskId, DiskCapacity>>,
 }
 
 impl Candidates {
@@ -83,7 +83,7 @@ impl Candidates {
         // The entries only guide placement, so a pool opens without them.
         let saved = tree.numbered::<u64>(&Table::DiskSize.key()).unwrap_or_default().into_iter();
         let capacity =
-            |(id, seen)| Some((DiskId(u32::try_from(id).ok()?), Capacity { seen, saved: Some(seen), peak: None }));
+            |(id, seen)| Some((DiskId(u32::try_from(id).ok()?), DiskCapacity { seen, saved: Some(seen), peak: None }));
         Candidates { disks, catalog, capacities: Mutex::new(saved.filter_map(capacity).collect()) }
     }
 
@@ -178,7 +178,7 @@ impl Candidates {
                 || self.disks.predecessor(disk.id).is_some();
             let seen = (candidate.rank + load).clamp(0, u64::MAX.into()) as u64;
             let mut capacities = self.capacities.lock();
-            let known = capacities.entry(disk.id).or_insert(Capacity { seen, saved: None, peak: None });
+            let known = capacities.entry(disk.id).or_insert(DiskCapacity { seen, saved: None, peak: None });
             known.seen = seen;
             known.peak = known.peak.max(Some(seen).filter(|_| candidate.spare >= 0));
             Some((candidate.spare + i128::from(known.peak?.saturating_sub(seen)), disk.id)).filter(|_| !is_exempt)
@@ -189,7 +189,7 @@ impl Candidates {
     /// Puts the capacities that have changed into `tree`, and takes out those of disks that have left.
     pub fn save(&self, tree: &mut Tree) {
         let members = Vec::from_iter(self.disks.all().iter().map(|disk| disk.id));
-        self.capacities.lock().retain(|id, Capacity { seen, saved, .. }| {
+        self.capacities.lock().retain(|id, DiskCapacity { seen, saved, .. }| {
             let (key, is_member) = (Table::DiskSize.at(id.0.into()), members.contains(id));
             if !is_member {
                 tree.delete(key);

@@ -12,11 +12,11 @@ use crate::disk::{Buf, CHECKSUM, Keys, Serial};
 const _: () = assert!(code::PIECE == BLOCK);
 
 /// Bytes for a disk's thread to write.
-pub type Piece = (Arc<Buf>, Range<usize>);
+pub type ShardPiece = (Arc<Buf>, Range<usize>);
 
 /// A shard: its table, its data cells and its parity cells.
 pub struct Encoded {
-    pub pieces: [Piece; 3],
+    pub pieces: [ShardPiece; 3],
     pub digest: Digest,
 }
 

@@ -57,7 +57,7 @@ pub enum Damage {
 
 /// A stripe as the pool records it.
 #[derive(Serialize, Deserialize)]
-pub struct Record {
+pub struct StripeRecord {
     pub serial: Serial,
     pub layout: LayoutId,
     pub len: u32,
@@ -93,7 +93,7 @@ pub struct Stripe {
 }
 
 impl Stripe {
-    pub fn new(segment: SegmentId, geometry: Arc<Geometry>, record: Record, keys: Keys) -> Stripe {
+    pub fn new(segment: SegmentId, geometry: Arc<Geometry>, record: StripeRecord, keys: Keys) -> Stripe {
         let packed_len = record.packing.packed_len(record.len as usize);
         let (places, digests): (Vec<_>, Vec<_>) = record.shards.into_iter().unzip();
         Stripe {
@@ -114,8 +114,8 @@ impl Stripe {
         }
     }
 
-    pub fn record(&self) -> Record {
-        Record {
+    pub fn record(&self) -> StripeRecord {
+        StripeRecord {
             serial: self.serial,
             layout: self.geometry.id,
             len: self.len,

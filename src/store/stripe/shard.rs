@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::encode::Piece;
+use super::encode::ShardPiece;
 use super::geometry::{BLOCK, Cell};
 use super::slice::Slice;
 use super::{Stripe, block_checksum, shard_name};
@@ -67,7 +67,7 @@ pub struct Checksums {
 }
 
 /// Writes a whole shard, and if `sync` makes it durable.
-pub fn write_shard(link: &Link, name: &Name, pieces: &[Piece], sync: bool) -> DiskResult<()> {
+pub fn write_shard(link: &Link, name: &Name, pieces: &[ShardPiece], sync: bool) -> DiskResult<()> {
     let parts: Vec<&[u8]> = pieces.iter().map(|(buf, range)| &buf[range.clone()]).collect();
     link.write(name, 0, &parts)?;
     if sync {

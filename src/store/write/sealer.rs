@@ -14,7 +14,7 @@ use crate::store::stripe::encode::encode;
 use crate::store::stripe::geometry::Geometry;
 use crate::store::stripe::packing::Packed;
 use crate::store::stripe::shard::write_shard;
-use crate::store::stripe::{Record, Stripe, shard_name};
+use crate::store::stripe::{Stripe, StripeRecord, shard_name};
 use crate::store::{Candidate, Catalog, Codec, Configuration, Epoch, Place, Reclaimer, SegmentId, Space};
 
 /// How often a stripe is placed anew because a disk failed or filled under it.
@@ -170,7 +170,8 @@ impl Sealer {
         } else {
             let shards = places.into_iter().zip(shards.iter().map(|shard| shard.digest)).collect();
             let (len, owner_lists, packing) = (*len as u32, draft.owner_lists, packing.clone());
-            let record = Record { serial, layout: geometry.id, len, shards, owner_lists, holes: Vec::new(), packing };
+            let record =
+                StripeRecord { serial, layout: geometry.id, len, shards, owner_lists, holes: Vec::new(), packing };
             return Ok(Stripe::new(draft.segment, geometry, record, keys.clone()));
         };
         let discard = |(slot, write): (usize, Option<crate::disk::Ticket<()>>)| {

@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 const TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The inode that a user syncs, and since when.
-type Waiter = (u64, Instant);
+type SyncWaiter = (u64, Instant);
 
 #[derive(Default)]
-pub struct Waiters(Mutex<Vec<Waiter>>);
+pub struct Waiters(Mutex<Vec<SyncWaiter>>);
 
 impl Waiters {
     /// Runs `wait` for a user who syncs `file`.

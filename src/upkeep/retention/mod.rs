@@ -36,20 +36,20 @@ pub struct Retention {
     keep: Keep,
     clock: Clock,
     /// Held for the length of a turn. The first turn reads them from the tree.
-    records: Mutex<Option<Records>>,
+    records: Mutex<Option<RetentionRecords>>,
     /// Never held for long, so that status can always have it.
-    last_turn: Mutex<Option<Turn>>,
+    last_turn: Mutex<Option<RetentionTurn>>,
     lateness: Lateness,
 }
 
 #[derive(Clone)]
-struct Turn {
+struct RetentionTurn {
     time: i64,
     failure: Option<Error>,
     warning: Option<String>,
 }
 
-struct Records {
+struct RetentionRecords {
     coverage: BTreeMap<SnapshotId, Coverage>,
     counts: Counts,
     /// The snapshots whose records in the tree are out of date.
@@ -58,7 +58,7 @@ struct Records {
     watched: Option<SnapshotId>,
 }
 
-impl Records {
+impl RetentionRecords {
     fn expired(&self, keep: Keep) -> BTreeSet<SnapshotId> {
         coverage::expired(&Vec::from_iter(self.coverage.iter().map(|(id, record)| (*id, record))), keep)
     }
@@ -81,14 +81,14 @@ impl Retention {
         })
     }
 
-    fn load(&self) -> Result<Records> {
+    fn load(&self) -> Result<RetentionRecords> {
         let (listed, counts) = {
             let view = self.transactions.view();
             (view.tree().numbered(&Table::Coverage.key())?, view.tree().get::<Counts>(&Table::Keep.key())?)
         };
         let coverage = listed.into_iter().filter_map(|(id, record)| Some((SnapshotId(id.try_into().ok()?), record)));
         let (coverage, counts) = (coverage.collect(), counts.unwrap_or_default());
-        let mut records = Records { coverage, counts, unsaved: BTreeSet::new(), watched: None };
+        let mut records = RetentionRecords { coverage, counts, unsaved: BTreeSet::new(), watched: None };
         // Release 0.2 keeps no records, so its counts may have been higher than those in the tree.
         if self.follow_snapshots(&mut records) && !records.expired(counts.in_force.or(self.keep)).is_empty() {
             records.counts = Counts::UNKNOWN;
@@ -97,7 +97,7 @@ impl Retention {
     }
 
     /// Gives each scheduled snapshot a record, and drops those of deleted ones. Says whether one was without.
-    fn follow_snapshots(&self, Records { coverage, unsaved, .. }: &mut Records) -> bool {
+    fn follow_snapshots(&self, RetentionRecords { coverage, unsaved, .. }: &mut RetentionRecords) -> bool {
         let scheduled = self.snapshots.all().into_iter().filter(|(_, snapshot)| snapshot.is_scheduled);
         let mut taken: BTreeMap<_, _> = scheduled.map(|(id, snapshot)| (id, snapshot.created)).collect();
         unsaved.extend(coverage.keys().filter(|id| !taken.contains_key(id)));
@@ -113,7 +113,7 @@ impl Retention {
     }
 
     /// Marks the newest snapshot if the files are still as it has them. Says whether a new one is wanted.
-    fn check_newest(&self, records: &mut Records, now: i64) -> Result<bool> {
+    fn check_newest(&self, records: &mut RetentionRecords, now: i64) -> Result<bool> {
         let Some((&id, newest)) = records.coverage.iter_mut().next_back() else { return Ok(true) };
         if self.snapshots.has_changed_since(id)? {
             newest.is_closed |= records.watched == Some(id);
@@ -125,7 +125,7 @@ impl Retention {
         Ok(self.keep.separates(newest.checked, now))
     }
 
-    fn take(&self, records: &mut Records) -> Result<()> {
+    fn take(&self, records: &mut RetentionRecords) -> Result<()> {
         // It would keep whatever has filled the pool from being deleted.
         if self.snapshots.is_pool_full() {
             return Err(Error::NoSpace);
@@ -137,7 +137,7 @@ impl Retention {
     }
 
     /// Says whether any snapshot has expired.
-    fn expire(&self, records: &mut Records) -> Result<bool> {
+    fn expire(&self, records: &mut RetentionRecords) -> Result<bool> {
         let expired = records.expired(records.counts.in_force);
         if expired.is_empty() {
             return Ok(false);
@@ -152,7 +152,7 @@ impl Retention {
     }
 
     /// On a full pool the records stay in memory until a later try. A mount that misses them only keeps more.
-    fn save(&self, records: &mut Records) {
+    fn save(&self, records: &mut RetentionRecords) {
         let saved = self.transactions.run(Need::Record, |txn| {
             txn.tree().put(Table::Keep.key(), &records.counts);
             for id in &records.unsaved {
@@ -168,7 +168,7 @@ impl Retention {
         }
     }
 
-    fn take_turn(&self, slot: &mut Option<Records>, now: i64) -> Result<()> {
+    fn take_turn(&self, slot: &mut Option<RetentionRecords>, now: i64) -> Result<()> {
         let is_first = slot.is_none();
         let records = match slot {
             Some(records) => records,
@@ -224,7 +224,7 @@ impl Task for Retention {
         if let Some(warning) = warning.as_ref().filter(|new| self.warning().as_ref() != Some(new)) {
             tracing::warn!("{warning}");
         }
-        *self.last_turn.lock() = Some(Turn { time, failure, warning });
+        *self.last_turn.lock() = Some(RetentionTurn { time, failure, warning });
         self.lateness.reset();
         Ok(())
     }
