@@ -61,7 +61,7 @@ impl Fs {
         };
         let len = (range.end - range.start) as usize;
         if self.reader.may_be_asleep(&located) {
-            self.readahead.wake(ino, offset);
+            self.readahead.wake(ino, offset, len);
         }
         let slices = self.reader.read(lane, &located)?;
         if let [only] = &slices[..]

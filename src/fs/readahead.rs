@@ -89,8 +89,11 @@ impl Readahead {
     }
 
     /// Starts together the drives that hold a file from `offset` on. Otherwise its reader would wait for each in turn.
-    pub fn wake(&self, ino: Ino, offset: u64) {
-        self.reader.wake(&self.locate(ino, &(offset..offset.saturating_add(WAKE_AHEAD))));
+    /// A short read may be a mere look at the file's type, and starts no others.
+    pub fn wake(&self, ino: Ino, offset: u64, len: usize) {
+        if len >= SEQUENTIAL {
+            self.reader.wake(&self.locate(ino, &(offset..offset.saturating_add(WAKE_AHEAD))));
+        }
     }
 
     fn locate(&self, ino: Ino, range: &Range<u64>) -> Vec<Located> {

@@ -288,11 +288,12 @@ impl Relocator {
         let (mut victims, is_rewritable) = (self.catalog.emptiest(choose)?, self.writer.rewritable());
         unmovable.0.retain(|_, since| self.clock.since(since) < LEFT_ALONE);
         victims.retain(|usage| !unmovable.0.contains_key(&usage.segment) && is_rewritable(usage.segment));
+        let mut may_top_up = true;
         loop {
-            let mut queue = self.plan(&victims)?;
-            if queue.is_empty() {
+            let mut queue = self.plan(&victims, may_top_up)?;
+            let Some(first) = victims.iter().find(|usage| queue.front() == Some(&usage.segment)).copied() else {
                 return Ok(false);
-            }
+            };
             // Users' bytes in memory get their places first. While the old and the new stripe both take room, so few
             // disks might have any that those bytes would go into narrow stripes, which hold less than `df` has said.
             if self.space.fit() < NEARLY_FULL_SEGMENTS * self.space.segment_len() as u64 {
@@ -304,8 +305,11 @@ impl Relocator {
                     is_there && !unmovable.0.contains_key(&usage.segment) && !self.catalog.is_costly(usage.segment)
                 }),
                 Ok(_) => break,
-                // A disk has gone meanwhile, or another program has taken the reserve.
-                Err(Error::Weaker | Error::NoSpace) => return Ok(false),
+                // A disk is so full that a new stripe may take no more than the old ones free at once.
+                Err(Error::NoSpace) if may_top_up => may_top_up = false,
+                Err(Error::NoSpace) => victims.retain(|usage| usage.layout != first.layout),
+                // A disk has gone meanwhile.
+                Err(Error::Weaker) => return Ok(false),
                 Err(error) => return Err(error),
             }
         }
@@ -315,8 +319,9 @@ impl Relocator {
     }
 
     /// The first of `victims`, as many as one new stripe is to be filled from. None if nothing is to be gained. They have
-    /// one layout, since on a full pool the new stripe has to go to the disks that the old ones free.
-    fn plan(&self, victims: &[Usage]) -> Result<VecDeque<SegmentId>> {
+    /// one layout, since on a full pool the new stripe has to go to the disks that the old ones free. If it `may_top_up`,
+    /// it can be filled with a part of the last, which then goes only with the next stripe.
+    fn plan(&self, victims: &[Usage], may_top_up: bool) -> Result<VecDeque<SegmentId>> {
         let (mut tried, widths) = (BTreeSet::new(), self.space.widths());
         for first in victims.iter().filter(|usage| tried.insert(usage.layout)) {
             let mut alike = Vec::from_iter(victims.iter().filter(|usage| usage.layout == first.layout).copied());
@@ -329,7 +334,7 @@ impl Relocator {
             let width = own.unwrap_or(&width);
             // A stripe that is full for its width would be cut and joined again without end.
             alike.retain(|usage| usage.reclaimable() > 0 || usage.is_short(width.segment_len()));
-            let queue = self.plan_for(&alike, width);
+            let queue = self.plan_for(&alike, width, may_top_up);
             if !queue.is_empty() {
                 return Ok(queue);
             }
@@ -337,7 +342,7 @@ impl Relocator {
         Ok(VecDeque::new())
     }
 
-    fn plan_for(&self, victims: &[Usage], width: &Width) -> VecDeque<SegmentId> {
+    fn plan_for(&self, victims: &[Usage], width: &Width, may_top_up: bool) -> VecDeque<SegmentId> {
         let (segment, short_of_inodes) = (width.segment_len() as u64, self.space.is_short_of_inodes());
         let live = |victims: &[Usage]| victims.iter().map(|usage| u64::from(usage.live)).sum::<u64>();
         let gain = |victims: &[Usage]| {
@@ -356,7 +361,13 @@ impl Relocator {
         };
         let whole = victims.iter().take_while(fits).count();
         let may_be_short = !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * width.stored_len(1)).into();
-        victims.iter().take(whole + usize::from(!may_be_short)).map(|usage| usage.segment).collect()
+        let pays_alone = gain(&victims[..whole]) > 0 || (short_of_inodes && whole > 1);
+        let taken = match may_top_up {
+            true => whole + usize::from(!may_be_short),
+            false if pays_alone => whole,
+            false => 0,
+        };
+        victims.iter().take(taken).map(|usage| usage.segment).collect()
     }
 
     /// Rewrites some stripes that have a shard on `disk` onto disks with more room. Returns the bytes that this frees there.

@@ -49,6 +49,8 @@ pub struct Index {
     cache: Mutex<PageCache>,
     /// Set while `pages` are lost to a change that failed, and so must be rebuilt.
     is_torn: AtomicBool,
+    /// Set while sled has writes that are not on its drive. A search may then wait for them, so it too goes to `writer`.
+    is_unflushed: AtomicBool,
     trouble: Mutex<Option<String>>,
     /// The thread that writes to the index's drive, so that its caller can walk away.
     writer: Workers,
@@ -139,6 +141,7 @@ impl Index {
             pages: RwLock::new(None),
             cache,
             is_torn: AtomicBool::new(false),
+            is_unflushed: AtomicBool::new(false),
             trouble: Mutex::new(None),
             writer: Workers::new("index", options.timeout.map_or(0, |_| 1)),
             timeout: options.timeout.unwrap_or_default(),
@@ -153,7 +156,7 @@ impl Index {
                     tracing::debug!("rebuilding the index in {}", shown(&path));
                     fill(journal, &mut pages, &progress)?;
                 }
-                Ok(pages)
+                pages.flush().map(|()| pages).map_err(unusable)
             });
             filled.inspect_err(|error| index.report(format!("{}: {error}", shown(&path)))).ok()
         });
@@ -186,6 +189,7 @@ impl Index {
             // A checkpoint that ends meanwhile removes the runs that are being read.
             let rebuilt = self.in_memory(&|_, _| ()).or_else(|_| self.in_memory(&|_, _| ()))?;
             self.cache.lock().clear();
+            self.is_unflushed.store(false, Relaxed);
             // sled writes as it is dropped.
             let old = pages.replace(rebuilt);
             self.writer.run(move || drop(old));
@@ -210,40 +214,53 @@ impl Index {
     }
 
     fn load(&self, key: &Key) -> Result<Option<Arc<Page>>> {
+        let keep = |found: Option<(PageBytes, PageBytes)>| {
+            let page = found.map(|(bound, bytes)| Page::new(&bound, &bytes)).transpose()?.map(Arc::new);
+            Ok(page.inspect(|page| self.cache.lock().keep(key, page.clone())))
+        };
         let pages = self.pages.read();
         self.check_whole()?;
-        let Some((bound, bytes)) = pages.as_ref().ok_or_else(closed)?.seek(key).map_err(unusable)? else {
-            return Ok(None);
-        };
-        let page = Arc::new(Page::new(&bound, &bytes)?);
-        self.cache.lock().keep(key, page.clone());
-        Ok(Some(page))
+        if !self.is_unflushed.load(Relaxed) {
+            return keep(pages.as_ref().ok_or_else(closed)?.seek(key).map_err(unusable)?);
+        }
+        drop(pages);
+        let (mut pages, from) = (self.pages.write(), key.clone());
+        keep(self.lend(&mut pages, move |pages| pages.seek(&from).map_err(unusable))?)
     }
 
     /// Brings the index from the previous checkpoint to the journal's present one, which differs by `changes`.
     pub fn apply(&self, changes: &Arc<Changes>) -> Result<()> {
         let mut next = changes.keys().next().cloned();
         while let Some(first) = next {
-            let (mut guard, changes) = (self.pages.write(), changes.clone());
-            let pages = guard.take();
+            let (mut pages, changes) = (self.pages.write(), changes.clone());
             if pages.is_none() && !self.is_torn.load(Relaxed) {
                 return Err(closed());
             }
-            let step = |pages| self.on_drive(pages, move |pages| apply_step(pages, &changes, &first));
-            match self.check_whole().and_then(|()| step(pages.ok_or_else(closed)?)) {
-                Ok(step) => {
+            match self.lend(&mut pages, move |pages| apply_step(pages, &changes, &first)) {
+                Ok((changed, left)) => {
                     let mut cache = self.cache.lock();
-                    step.changed.iter().for_each(|key| cache.forget(key));
-                    (*guard, next) = (Some(step.pages), step.next);
+                    changed.iter().for_each(|key| cache.forget(key));
+                    self.is_unflushed.store(left.is_some(), Relaxed);
+                    next = left;
                 }
-                Err(cause) => {
-                    self.is_torn.store(true, Relaxed);
-                    return self.rescue(&mut guard, &cause);
-                }
+                Err(cause) => return self.rescue(&mut pages, &cause),
             }
-            parking_lot::RwLockWriteGuard::unlock_fair(guard);
+            parking_lot::RwLockWriteGuard::unlock_fair(pages);
         }
         Ok(())
+    }
+
+    /// Hands `pages` to `work` for as long as it may take. If it fails, they are gone, and have to be rebuilt.
+    fn lend<T: Send + 'static>(
+        &self,
+        pages: &mut Option<Pages>,
+        work: impl FnOnce(&mut Pages) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.check_whole()?;
+        let done = self.on_drive(pages.take().ok_or_else(closed)?, |mut pages| Ok((work(&mut pages)?, pages)));
+        let (result, returned) = done.inspect_err(|_| self.is_torn.store(true, Relaxed))?;
+        *pages = Some(returned);
+        Ok(result)
     }
 
     /// Runs `work`, which may write to the drive of `pages`. If that takes too long, they are left to it.
@@ -273,24 +290,18 @@ impl Index {
     }
 }
 
-/// What came of changing a few pages.
-struct Applied {
-    pages: Pages,
-    /// A key of each.
-    changed: Vec<Key>,
-    /// The first change that is left.
-    next: Option<Key>,
-}
-
-/// Applies `changes` from `first` on, to a few pages.
-fn apply_step(mut pages: Pages, changes: &Changes, first: &Key) -> Result<Applied> {
+/// Applies `changes` from `first` on, to a few pages. Returns a key of each, and the first change that is left.
+fn apply_step(pages: &mut Pages, changes: &Changes, first: &Key) -> Result<(Vec<Key>, Option<Key>)> {
     let mut left = changes.range::<Key, _>(first..).map(|(key, value)| (&key[..], value.as_deref())).peekable();
     let mut changed = Vec::new();
     while let Some(&(key, _)) = left.peek().filter(|_| changed.len() < PAGES_A_STEP) {
         changed.push(key.into());
-        apply_page(&mut pages, &mut left)?;
+        apply_page(pages, &mut left)?;
     }
-    Ok(Applied { pages, changed, next: left.peek().map(|(key, _)| (*key).into()) })
+    if left.peek().is_none() {
+        pages.flush().map_err(unusable)?;
+    }
+    Ok((changed, left.peek().map(|(key, _)| (*key).into())))
 }
 
 fn closed() -> Error {

@@ -189,6 +189,11 @@ impl Pages {
         plain.write_all(&bytes)
     }
 
+    /// Waits until all that was stored is on the drive.
+    pub fn flush(&self) -> io::Result<()> {
+        if let Pages::Sled { db, .. } = self { Ok(db.flush().map(drop)?) } else { Ok(()) }
+    }
+
     /// Closes the pages so that the next mount can trust them to hold `checkpoint`.
     pub fn close(self, checkpoint: &Checksum) -> io::Result<()> {
         let Pages::Sled { db, home, directory, .. } = self else { return Ok(()) };

@@ -29,14 +29,17 @@ fn with_state_drive() -> Rig {
 fn the_pool_goes_on_while_the_drive_of_its_index_hangs() {
     let rig = with_state_drive();
     rig.mount("io_timeout=3s");
-    write_synced(&rig.file("before"), &noise(1, MIB));
+    // sled holds these back, and a search for one of them would wait until it has written them.
+    let names =
+        |range: std::ops::Range<u64>| range.map(|number| blake3::hash(&number.to_le_bytes()).to_hex().repeat(3));
+    names(0..25_000).for_each(|name| std::os::unix::fs::symlink(&name, rig.file(&name)).unwrap());
+    rig.sync();
     let frozen = Frozen::new(&rig, &rig.path("state"));
     for round in 0.. {
         assert!(round < 50, "the index is never written to its drive");
-        let directory = rig.file(round.to_string());
+        let (directory, names) = (rig.mnt.clone(), names(25_000 + round * 2000..27_000 + round * 2000));
         ends("names are made", move || {
-            fs::create_dir(&directory).unwrap();
-            (0..4000).for_each(|name| drop(File::create(directory.join(format!("{name:0200}"))).unwrap()));
+            names.for_each(|name| std::os::unix::fs::symlink(&name, directory.join(&name)).unwrap());
             File::open(directory).unwrap().sync_all().unwrap();
         });
         if rig.sentences("warnings").contains("no answer within 3s") {

@@ -1,4 +1,4 @@
-//! Compaction comes to an end.
+//! Compaction frees what it can, and comes to an end.
 
 use anyhow::{Result, ensure};
 use peelfs::fs::{Ino, Relocator};
@@ -37,5 +37,27 @@ fn narrow_stripes_that_are_full_are_not_merged_to_save_inodes() -> Result<()> {
         ensure!(rounds < 20, "compaction does not end");
     }
     ensure!(rounds > 0, "nothing was merged");
+    rig.verify()
+}
+
+#[test]
+fn short_stripes_are_compacted_while_a_disk_is_below_its_floor() -> Result<()> {
+    let mut rig = Rig::new(Setup { segment: 128 << 10, ..Setup::tiny(3, 1) }, 0)?;
+    let segment = rig.pool.store().space.segment_len();
+    // What is kept of two of these is more than a segment, and a full stripe takes more than one of them frees.
+    for number in 0..6 {
+        rig.file(&format!("kept{number}"), segment / 2 + 1000)?;
+        rig.file(&format!("gone{number}"), segment / 4)?;
+        rig.seal()?;
+    }
+    for number in 0..6 {
+        rig.perform(&Operation::Remove((Ino::ROOT, format!("gone{number}")), false))?;
+    }
+    rig.sync()?;
+    (0..3).for_each(|bay| rig.machine.with(bay, |bay, _| bay.room = bay.drive.used() + segment));
+    let (store, relocator) = (rig.pool.store(), Relocator::new(rig.pool.store()));
+    store.space.measure();
+    while relocator.compact(|usage| usage.reclaimable() > 0)? {}
+    ensure!(store.transactions.capacity().scattered == 0, "dead bytes are left");
     rig.verify()
 }

@@ -106,7 +106,7 @@ pub struct Limits {
     pub headroom_segment: u64,
     /// The disk that the pool itself has brought nearest to its floor, with the bytes that it has left above that.
     pub tightest: Option<(i128, DiskId)>,
-    /// Whether the disk of the headroom will run out of inodes before it does of bytes, unless stripes are written full.
+    /// Whether any disk will run out of inodes before it does of bytes, unless stripes are written full.
     pub short_of_inodes: bool,
     /// How many disks a new stripe could lose, and how many the pool is meant to.
     pub margin: usize,

@@ -344,7 +344,7 @@ impl Space {
             limits.metadata_cost = (2 * rooms.len().max(layout.width()) * layout.k()).div_ceil(layout.n()) as u64;
             limits.headroom = fullest.map_or(0, |fullest| fullest.spare) - i128::from(WORKING_SHARDS * limits.shard);
             limits.headroom_segment = last.segment_len() as u64;
-            limits.short_of_inodes = fullest.is_some_and(|fullest| fullest.short_of_inodes);
+            limits.short_of_inodes = targets.iter().any(|target| target.short_of_inodes);
         }
         *self.widths.write() = (Arc::new(widths), next);
     }
