@@ -6,6 +6,7 @@ use std::process::Command;
 use crate::common::*;
 
 #[test]
+#[ignore = "slow: run tests/full"]
 fn headers_and_a_large_file_survive_any_two_of_six_disks() {
     let rig = Rig::mounted(6);
     let source = rig.path("source");
