@@ -1,4 +1,4 @@
-//! One spell of using a medium: its threads, deadlines and counters.
+//! A link is one session with a disk or bucket: its I/O threads, timeouts and counters.
 //!
 //! A link that has failed never works again. A disk that comes back gets a new one, so a job that was queued before
 //! the failure cannot write afterwards, and what was known about the old link's files is not trusted.
@@ -16,7 +16,8 @@ use crate::text::shown;
 
 /// The files that one call removes from a bucket.
 const REMOVED_TOGETHER: usize = 32;
-/// This many read errors in a row fault a disk, once they have gone on for longer than a passing error does.
+/// This many read errors in a row, over at least `PASSING`, fail the link. A bucket retries by itself, so one error
+/// fails it unless that concerns a single file.
 const MAX_READ_ERRORS: u32 = 16;
 const PASSING: Duration = Duration::from_secs(2);
 /// A file that only holds space. It is given up when the filesystem fills, so that accepted writes still fit.
@@ -230,7 +231,8 @@ impl Link {
         self.latency.lock().is_idle()
     }
 
-    /// Whether a call has outlasted the timeout, which also fails the link.
+    /// Whether a call has run too long, which also fails the link. The limit is the timeout for a drive,
+    /// `MAX_REMOTE_TIMEOUTS` of them for a bucket, and a third of one for a bucket that has already failed.
     pub fn is_hung(&self) -> bool {
         let longest = match (self.profile.retries_calls, self.fault()) {
             (false, _) => self.timing.timeout,
@@ -239,13 +241,13 @@ impl Link {
         };
         let hung = self.latency.lock().has_outlasted(longest);
         if hung {
-            self.fail(format!("no answer within {}", humantime::format_duration(self.timing.timeout)));
+            self.fail(format!("no answer within {}", humantime::format_duration(longest)));
         }
         hung
     }
 
-    /// Runs any call of the medium under the deadline. A hindrance fails the link at once, so that what it kept from
-    /// being read is never taken for damage.
+    /// Runs any call of the medium under the timeout. An error that need not be the drive's fault (a [`Hindrance`],
+    /// such as denied permission) fails the link at once, so that unread data is never taken for damaged data.
     pub fn timed<T>(&self, read: bool, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
         let begun = self.latency.lock().begin(read);
         let result = call(&*self.medium);
@@ -278,8 +280,8 @@ impl Link {
         result
     }
 
-    /// Any error but a full filesystem or a vanished file fails the link: after a failed write or sync, nothing is
-    /// known about what the disk holds.
+    /// Runs a call that changes the disk. An I/O error fails the link, since after a failed write or sync nothing is
+    /// known about what the disk holds. A full filesystem or a vanished file does not.
     fn changing(&self, call: impl FnOnce(&dyn Medium) -> io::Result<()>) -> DiskResult<()> {
         if self.fault().is_some() {
             return Err(DiskError::Failed);

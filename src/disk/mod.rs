@@ -1,6 +1,6 @@
 //! Disks: the one trait behind all their I/O, their labels, health, deadlines and counters.
 //!
-//! A [`Medium`] is a place that holds files. A [`Link`] is one spell of using a medium: it runs the I/O on threads of
+//! A [`Medium`] is a place that holds files. A [`Link`] is one session with a medium: it runs the I/O on threads of
 //! its own, so that a caller can walk away from a disk that hangs. A [`Disk`] is a member of the pool, with a link
 //! while it is present.
 

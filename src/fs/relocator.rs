@@ -25,7 +25,8 @@ use crate::store::{Credit, Span, Store, Transactions, Txn, Usage, Walk, Weight, 
 const READ: usize = 2 << 20;
 /// For how long a segment that could not be read is left alone. The cause may pass.
 const LEFT_ALONE: Duration = Duration::from_secs(60);
-/// A stripe is left short only if compacting it frees this many times its padding. Otherwise it is filled up.
+/// Compaction tries to fill the new stripe from one more victim, unless it already frees this many times the size of
+/// the smallest stripe.
 const WORTH_PADDING: u64 = 64;
 /// With room for fewer segments than this, one more stripe may fill a disk.
 const NEARLY_FULL_SEGMENTS: u64 = 8;
@@ -68,13 +69,14 @@ struct Batch {
     len: usize,
     /// Where they come from, in their order.
     pieces: Vec<Live>,
-    /// Their stripes. Each has the bytes that were taken of it, unless it is emptied.
+    /// The source stripes, each with the count of bytes taken from it, or `None` if all its live bytes were.
     stripes: Vec<(Pinned, Option<usize>)>,
     /// About the bytes that the move adds to the metadata.
     growth: u64,
 }
 
-/// Any of the bytes may be shared by the time that they have moved, so each segment that they are of is an owner too.
+/// The new stripe's back-references: each file range, and each source segment, since a clone or snapshot may come to
+/// share the bytes during the move.
 fn owners(pieces: &[Live]) -> Vec<Owner> {
     let mut sources = BTreeMap::new();
     for Live { span, .. } in pieces {
@@ -88,7 +90,8 @@ fn owners(pieces: &[Live]) -> Vec<Owner> {
     files.chain(sources.into_iter().map(shared)).collect()
 }
 
-/// Points to `place` what is still `read` of a file, and not shared. What has changed since stays as it now is.
+/// Repoints to `place` the parts of `read` that the file still maps and does not share. If a snapshot may hold the
+/// file, it lists them as shared instead, so that they are forwarded.
 fn repoint(txn: &mut Txn, ino: Ino, read: Extent, place: Span) -> Result<()> {
     let mut still = extent::map(txn.tree(), ino, &(read.start..read.end()))?;
     still.retain(|now| read.within(&(now.start..now.end())) == Some(*now));
@@ -318,9 +321,9 @@ impl Relocator {
         Ok(true)
     }
 
-    /// The first of `victims`, as many as one new stripe is to be filled from. None if nothing is to be gained. They have
-    /// one layout, since on a full pool the new stripe has to go to the disks that the old ones free. If it `may_top_up`,
-    /// it can be filled with a part of the last, which then goes only with the next stripe.
+    /// Picks the victims for one new stripe, or returns an empty queue if there is no gain. They have one layout, since
+    /// on a full pool the new stripe has to go to the disks that the old ones free. If it `may_top_up`, the new stripe
+    /// can be filled with a part of one more victim, which is freed only with the next.
     fn plan(&self, victims: &[Usage], may_top_up: bool) -> Result<VecDeque<SegmentId>> {
         let (mut tried, widths) = (BTreeSet::new(), self.space.widths());
         for first in victims.iter().filter(|usage| tried.insert(usage.layout)) {

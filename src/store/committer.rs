@@ -18,7 +18,7 @@ use crate::meta::{CommitReach, Index, Journal, Merge, MetadataScrub, Tree};
 
 /// The most new bytes that a commit carries in the journal instead of sealing them.
 const MAX_CARRIED: u64 = 512 << 10;
-/// A commit is due at this many changed entries, and a checkpoint at this many. Writers wait at twice as many.
+/// The changed entries at which a commit is due, and a checkpoint. At twice as many, writers do that work themselves.
 const COMMIT_ENTRIES: usize = 30_000;
 const CHECKPOINT_ENTRIES: usize = 100_000;
 /// An idle pool keeps no more journal than this.
@@ -49,7 +49,7 @@ pub(super) struct Metadata {
     pub tree: Arc<RwLock<Tree>>,
     pub journal: Arc<Journal>,
     pub index: Arc<Index>,
-    /// Whether the operator lets full disks have it rewritten with only one other copy left meanwhile.
+    /// Whether a full disk may delete its metadata to rewrite it while only one other disk has a copy, instead of t+1.
     pub forced: bool,
 }
 
@@ -145,14 +145,16 @@ impl Committer {
         self.commit_or_rewrite(self.committing.lock(), Seal::IfMany, CommitReach::All)
     }
 
-    /// Changes the pool's record, saves it with the disks as they then stand, and waits until every disk that works
-    /// has it. No other commit comes between, since one that counted on a disk must be found with that disk listed.
+    /// Changes the pool's record, saves it with the disks as they then stand, and waits until every disk that works has
+    /// it. It holds the commit lock throughout: a commit that counts a disk among its t+1 copies must not become
+    /// durable before the record that lists that disk.
     pub fn configure(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
         self.await_copies();
         self.configure_promptly(change)
     }
 
-    /// Like [`Committer::configure`], for a change that takes no disk out of the count, and so need not reach one that is far behind.
+    /// Like [`Committer::configure`], but does not first copy the checkpoint to disks that lag. It is only for changes
+    /// that remove no disk from the quorum.
     pub fn configure_promptly(&self, change: impl FnOnce(&mut Config)) -> Result<()> {
         let committing = self.committing.lock();
         self.epoch.check_writable()?;
@@ -253,7 +255,8 @@ impl Committer {
         let is_cramped = merge == Merge::Small && limits.headroom_after(pending) < 0;
         let merge = if is_cramped { Merge::Above(limits.shard / 4) } else { merge };
         let Some(runs) = journal.write_run(&frozen, merge)? else { return Ok(()) };
-        // The disks have to show the run before the reserve counts it, or they would seem to have grown.
+        // Free space is measured before the new run counts towards the reserve, or its bytes would count as both free
+        // and held.
         self.space.measure();
         {
             let _committing = self.committing.lock();
@@ -372,7 +375,8 @@ impl Committer {
         self.catalog.upgrade_page(&mut self.metadata.tree.write())
     }
 
-    /// Leaves every disk that works with all of the metadata. Says whether it could, or only users' changes are safe.
+    /// Brings the metadata on every disk that works up to date. Returns false if that failed, but all users' changes
+    /// are durable.
     pub(super) fn finish(&self) -> Result<bool> {
         // A disk that fails to catch up is one of those that the pool may lose.
         let catch_up = || self.metadata.journal.catch_up().iter().for_each(|push| _ = push.wait());
