@@ -121,6 +121,8 @@ struct ReserveFile {
     len: Option<u64>,
     /// The free space that there was when it last could not be grown.
     refused_at: Option<u64>,
+    /// Meanwhile the disk's free space is left as it was measured before, so that `df` does not dip.
+    is_growing: bool,
 }
 
 impl Link {
@@ -410,7 +412,10 @@ impl Link {
             let len = self.timed(false, |medium| medium.len(&Area::Root.file(RESERVE))).unwrap_or(0);
             self.reserve.lock().len = Some(len);
         }
-        *self.space.lock() = self.timed(false, |medium| medium.space())?;
+        let space = self.timed(false, |medium| medium.space())?;
+        if !self.reserve.lock().is_growing {
+            *self.space.lock() = space;
+        }
         Ok(())
     }
 
@@ -437,9 +442,15 @@ impl Link {
         if !self.can_grow_reserve(len) || self.fault().is_some() {
             return Ok(());
         }
-        let grown = self.timed(false, |medium| medium.allocate(&Area::Root.file(RESERVE), len));
-        *self.reserve.lock() = ReserveFile { len: None, refused_at: grown.is_err().then(|| self.space().free) };
-        self.measure().and(grown)
+        let name = Area::Root.file(RESERVE);
+        self.reserve.lock().is_growing = true;
+        let grown = self.timed(false, |medium| medium.allocate(&name, len));
+        let (len, space) = (self.timed(false, |medium| medium.len(&name)), self.timed(false, |medium| medium.space()));
+        let refused_at = grown.is_err().then(|| self.space().free);
+        let mut reserve = self.reserve.lock();
+        *reserve = ReserveFile { len: Some(len.unwrap_or(0)), refused_at, is_growing: false };
+        *self.space.lock() = space?;
+        grown
     }
 
     pub fn release_reserve(&self) -> DiskResult<()> {
