@@ -1,4 +1,4 @@
-//! The bodies of the fuzz targets in `fuzz/`. Each gives its input valid checksums, so that it reaches the parser.
+//! The bodies of the fuzz targets in `.fuzz/`. Each gives its input valid checksums, so that it reaches the parser.
 //!
 //! A target panics on a fault, and otherwise returns whether the parser accepted the input. The inputs that are kept in
 //! `tests/fuzz/` run as a test.

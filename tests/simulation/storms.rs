@@ -253,7 +253,7 @@ fn no_mishap_in_any_job_loses_what_was_fully_redundant() {
 #[test]
 #[ignore = "slow: run tests/full"]
 fn every_mishap_strikes_every_job_and_loses_nothing() {
-    let marks = long_storms(POOLS.len() as u64..150);
+    let marks = long_storms(POOLS.len() as u64..180);
     use Mishap::*;
     // A destruction is refused while t disks are harmed, so it is counted by the run and not by the job.
     marks.assert_reached(&[Leave, ReadErrors(0), Errors(0), NoBytes, NoInodes, NoReserve, PowerCut, Kill]);
