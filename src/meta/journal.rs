@@ -270,16 +270,25 @@ impl Journal {
         }
         let mut full = pushes.iter().any(|push| push.wait() == Err(DiskError::Full));
         // What is left are disks that came back or lost their files, and need the runs first.
-        for (disk, replica) in self.replicas_by_disk().iter().filter(|(_, replica)| !holds(replica)) {
-            if (reach == CommitReach::Enough || replica.lacks_much(&log.runs)) && enough() {
-                continue;
+        for _ in 0..MAX_REFILLS {
+            let mut has_failed = false;
+            for (disk, replica) in self.replicas_by_disk().iter().filter(|(_, replica)| !holds(replica)) {
+                if (reach == CommitReach::Enough || replica.lacks_much(&log.runs)) && enough() {
+                    continue;
+                }
+                let refilled = self.refill(*disk, replica, log, enough);
+                (full, has_failed) = (full || refilled == Err(Error::NoSpace), has_failed || refilled.is_err());
             }
-            full |= self.refill(*disk, replica, log, enough) == Err(Error::NoSpace);
+            // Unless a refill has failed, a disk has lost its files again since it was looked at.
+            match enough() {
+                true => return Ok(()),
+                false if has_failed => break,
+                false => {}
+            }
         }
-        match (enough(), self.disks.may_continue(), full) {
-            (true, ..) => Ok(()),
-            (_, false, _) => Err(Error::ReadOnly),
-            (_, _, true) => Err(Error::NoSpace),
+        match (self.disks.may_continue(), full) {
+            (false, _) => Err(Error::ReadOnly),
+            (_, true) => Err(Error::NoSpace),
             _ => fail!("too few disks took the journal; `peelfs status` names those that fail"),
         }
     }
@@ -289,14 +298,14 @@ impl Journal {
     fn refill(&self, disk: DiskId, replica: &Arc<Replica>, log: &Arc<Log>, enough: impl Fn() -> bool) -> Result<()> {
         let (link, pool, mut tries) = (&replica.link, self.disks.pool, 0);
         loop {
-            let pushed = replica.copy_runs(&self.disks, &log.runs).map(|()| replica.push(log).wait());
-            let outcome = pushed.clone().and_then(|pushed| Ok(pushed?));
+            let outcome = replica.copy_runs(&self.disks, &log.runs).and_then(|()| Ok(replica.push(log).wait()?));
             if matches!(outcome, Ok(()) | Err(Error::NoSpace)) || link.fault().is_some() || enough() {
                 return outcome;
             }
             tries += 1;
             let probe = link.submit(Lane::Watch, move |link| Label::probe(link, pool, disk)).wait();
-            if probe == Err(DiskError::NotFound) || (tries == MAX_REFILLS && pushed == Ok(Err(DiskError::NotFound))) {
+            if probe == Err(DiskError::NotFound) || (tries == MAX_REFILLS && outcome == Err(DiskError::NotFound.into()))
+            {
                 link.fail("its files are being deleted");
                 return outcome;
             } else if tries == MAX_REFILLS {
