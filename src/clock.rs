@@ -1,7 +1,8 @@
 //! The one clock of a pool. It is handed in with the pool's options, so that a simulation can run the rules that ship,
 //! with their timeouts, in made-up time.
 //!
-//! Only what waits for the real world asks the system's clock instead: a bucket's requests and leases, sled, and the kernel.
+//! Only what waits for the real world asks the system's clock instead: a bucket's requests and leases, sled, the
+//! kernel, and threads that a simulation does not have.
 
 use std::borrow::Borrow;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};

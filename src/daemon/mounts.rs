@@ -84,7 +84,8 @@ impl Mount {
         nix::sys::statfs::statfs(&self.point).is_err_and(is_lost) || attribute().is_some_and(is_lost)
     }
 
-    /// Like [`Mount::is_disconnected`], where a daemon may hang. The kernel answers for a dead one at once, so silence counts as no.
+    /// Like [`Mount::is_disconnected`], where a daemon may hang. The kernel answers for a dead one at once, so silence
+    /// counts as no.
     pub(super) fn is_plainly_disconnected(&self) -> bool {
         let (mount, (sender, answer)) = (self.clone(), crossbeam_channel::bounded(1));
         let asking = thread::Builder::new().name("probe".into()).spawn(move || sender.send(mount.is_disconnected()));

@@ -28,7 +28,8 @@ const STALL: Duration = Duration::from_millis(3);
 
 pub struct BusyPoll {
     threads: usize,
-    /// The connection to the kernel. It stays unset if the operator says so, and on a single core, where looking out would keep the program waiting.
+    /// The connection to the kernel. It stays unset if the operator says so, and on a single core, where looking out
+    /// would keep the program waiting.
     device: OnceLock<OwnedFd>,
     state: Mutex<PollState>,
     recalled: Condvar,

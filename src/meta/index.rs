@@ -1,7 +1,8 @@
 //! The index: the checkpoint in a form that can be searched.
 //!
 //! sled is slow and hungry with many small keys, so entries are packed into pages of about 2 KiB, each stored under a
-//! key that is not before any in it. If sled fails or hangs, the index is rebuilt in memory from the disks and the pool goes on.
+//! key that is not before any in it. If sled fails or hangs, the index is rebuilt in memory from the disks and the pool
+//! goes on.
 
 use std::collections::BTreeMap;
 use std::io;

@@ -130,8 +130,8 @@ impl Journal {
         self.is_quorum(&self.voters(), test)
     }
 
-    /// Whether a quorum of disks passes `test`, and the pool may be written. Both go by one look at the disks, since a disk that failed between two
-    /// would shrink the quorum unnoticed.
+    /// Whether a quorum of disks passes `test`, and the pool may be written. Both go by one look at the disks, since a
+    /// disk that failed between two would shrink the quorum unnoticed.
     fn is_acknowledged(&self, test: impl Fn(&Arc<Replica>) -> bool) -> bool {
         let voters = self.voters();
         self.disks.may_continue_with(voters.len()) && self.is_quorum(&voters, test)

@@ -1,7 +1,7 @@
 //! The one answer to "does this fit?", for every change and job, and for `df`.
 //!
-//! It goes by the [`Limits`](super::space::limits::Limits) of the disks, less all that is in memory or has been promised. What
-//! compaction would free counts in [`Capacity`], and whoever is refused has it freed and asks again.
+//! It goes by the [`Limits`](super::space::limits::Limits) of the disks, less all that is in memory or has been
+//! promised. What compaction would free counts in [`Capacity`], and whoever is refused has it freed and asks again.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
