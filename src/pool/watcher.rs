@@ -63,6 +63,8 @@ struct Watch {
     places: Vec<WatchedPath>,
     disks: BTreeMap<DiskId, Watched>,
     leases: LeaseWatch,
+    /// Whether something has been announced since a look last ended.
+    has_changed: bool,
 }
 
 struct WatchedPath {
@@ -97,7 +99,7 @@ impl Watch {
         let links: Vec<_> = disks.all().iter().filter_map(|disk| disk.link()).collect();
         let unused = media.iter().filter(|medium| links.iter().all(|link| !Arc::ptr_eq(link.medium(), medium)));
         let places = unused.map(|medium| WatchedPath::new(medium, timing)).collect();
-        Watch { clock: timing.clock, places, disks: BTreeMap::new(), leases: LeaseWatch::default() }
+        Watch { clock: timing.clock, places, disks: BTreeMap::new(), leases: LeaseWatch::default(), has_changed: false }
     }
 
     fn has(&self, path: &Path) -> bool {
@@ -305,7 +307,8 @@ impl Watcher {
     /// Looks at every disk and named place once. If `eager`, it tries faulted disks again whether or not that is due.
     pub fn look(&self, eager: bool) {
         // Another look may be waiting for a disk that hangs.
-        let Some(mut watch) = self.watch.try_lock_for(4 * GLANCE) else { return };
+        let timeout = if eager { self.timing.timeout } else { 4 * GLANCE };
+        let Some(mut watch) = self.watch.try_lock_for(timeout) else { return };
         self.probe_disks(&mut watch);
         let mut returned = self.retry_faulted(&mut watch, eager);
         returned.extend(self.inspect_places(&mut watch, eager));
@@ -317,7 +320,8 @@ impl Watcher {
 
     /// Ends a look: announces what has changed, and takes up the disks that have `returned`.
     fn conclude(&self, mut watch: MutexGuard<Watch>, returned: &[Arc<Disk>]) {
-        let changed = self.announce_changes(&mut watch);
+        self.announce_changes(&mut watch);
+        let changed = std::mem::take(&mut watch.has_changed);
         watch.leases.review(&self.disks, self.timing);
         drop(watch);
         for disk in returned {
@@ -403,6 +407,19 @@ impl Watcher {
 
     fn retry_faulted(&self, watch: &mut Watch, eager: bool) -> Vec<Arc<Disk>> {
         let mut disks = self.disks.all();
+        if eager {
+            // A disk is tried again only once its fault has been announced and its calls have ended. The operator may
+            // have seen the fault in status before either.
+            self.announce_changes(watch);
+            let deadline = self.timing.clock.now() + self.timing.timeout / 3;
+            for (disk, link) in disks.iter().filter_map(|disk| Some((disk, disk.link()?))) {
+                while link.fault().is_some() && !link.is_idle() && !link.is_hung() && self.timing.clock.now() < deadline
+                {
+                    self.timing.clock.sleep(GLANCE / 100);
+                }
+                watch.of(disk.id).probe.take_if(|_| link.fault().is_some() && link.is_idle());
+            }
+        }
         disks.retain(|disk| {
             let Some(old) = disk.link().filter(|link| link.fault().is_some() && link.is_idle()) else { return false };
             let watched = watch.of(disk.id);
@@ -488,7 +505,7 @@ impl Watcher {
         returned
     }
 
-    fn announce_changes(&self, watch: &mut Watch) -> bool {
+    fn announce_changes(&self, watch: &mut Watch) {
         let mut changed = false;
         for disk in self.disks.all() {
             let (watched, Condition { health, fault, hindrance, is_offline }) = (watch.of(disk.id), disk.condition());
@@ -509,6 +526,6 @@ impl Watcher {
                 (_, None) => Event::disk_missing(&disk),
             });
         }
-        changed
+        watch.has_changed |= changed;
     }
 }

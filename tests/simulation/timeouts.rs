@@ -137,3 +137,14 @@ fn commits_pass_a_drive_that_hangs_and_survive_a_cut_at_any_moment() -> Result<(
     ensure!(drives.rig.working().len() == 6);
     cut_everywhere(drives.rig, &mut Cuts::default())
 }
+
+#[test]
+fn repair_takes_back_a_disk_whose_fault_no_look_has_seen_yet() -> Result<()> {
+    let drives = Drives::new()?;
+    let link = drives.rig.pool.store().disks.all()[0].link().expect("every disk works");
+    link.fail("a write failed");
+    ensure!(drives.rig.working().len() == 5);
+    drives.rig.pool.watcher.look(true);
+    ensure!(drives.rig.working().len() == 6);
+    Ok(())
+}
