@@ -14,6 +14,7 @@ import aged  # noqa: E402
 import buckets  # noqa: E402
 import builds  # noqa: E402
 import growth  # noqa: E402
+import hard_drives  # noqa: E402
 import moving  # noqa: E402
 import packing  # noqa: E402
 import peers  # noqa: E402
@@ -27,7 +28,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), aged, files, size, wide, scrub, snapshots, packing, buckets, growth, import")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, aged, files, size, wide, scrub, snapshots, packing, buckets, growth, import")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
@@ -38,10 +39,12 @@ def main() -> None:
     parser.add_argument("--bucket-mib", type=int, default=256, help="the size of the large file on buckets")
     parser.add_argument("--bucket-files", type=int, default=200, help="how many small files go to buckets")
     parser.add_argument("--import-files", type=int, default=20_000, help="how many small files `import` has")
+    hard_drives.add_options(parser)
     options = parser.parse_args()
     systems = options.systems or list(peers.SYSTEMS)
     suites: dict[str, Callable[[Path], None]] = {
         "peers": lambda directory: peers.compare(directory, systems, options.rounds, options.mib),
+        "drives": lambda directory: hard_drives.compare(directory, options),
         "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", *aged.LIMITS], options.rounds),
         "growth": lambda directory: growth.measure(directory, options.files),
         "import": lambda directory: moving.compare(directory, options.rounds, options.mib, options.import_files),
@@ -65,7 +68,7 @@ def main() -> None:
     print(describe(options.dir) + "\n", flush=True)
     with tempfile.TemporaryDirectory(prefix="peelfs-bench-", dir=options.dir) as directory:
         for suite in options.suites:
-            if options.baseline:
+            if options.baseline and suite != "drives":
                 builds.compare(suite, Path(directory), options)
             else:
                 suites[suite](Path(directory))
