@@ -140,7 +140,7 @@ fn daily_use(bench: &Bench) {
         let name = phantom::name(files - 1 - round * (files / 2 / rounds));
         seconds(|| pool.fs.remove(Ino::ROOT, &name, false).and_then(|()| pool.fs.sync()).unwrap())
     });
-    until(|| !pool.store().catalog.has_obsolete());
+    until(|| !pool.store().catalog.shards().has_obsolete());
     bench.disks[0].is_pulled.store(true, Relaxed);
     let state = || pool.reporter.status().unwrap().state;
     report(

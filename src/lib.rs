@@ -43,4 +43,5 @@ mod import;
 mod mountinfo;
 mod text;
 mod timed;
+mod timeouts;
 mod wakeup;

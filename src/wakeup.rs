@@ -9,13 +9,7 @@ use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::clock::Clock;
 use crate::error::{Error, Result};
-
-/// However many events there are, a thread is woken by them no more often.
-pub const DEBOUNCE: Duration = Duration::from_millis(50);
-/// How long a thread whose work failed waits before it tries again.
-const RETRY: Duration = Duration::from_secs(5);
-/// The longest pause after a failure. It is short, since changes wait for the thread that commits.
-const MAX_RETRY: Duration = Duration::from_secs(60);
+use crate::timeouts::{DEBOUNCE, FIRST_RETRY, MAX_RETRY};
 
 /// When there is work to do. The earlier sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -106,7 +100,7 @@ impl Threads {
                 if last_error.replace(error.clone()).as_ref() != Some(&error) && !*own.stopped.lock() {
                     tracing::warn!("{name}: {error}");
                 }
-                let pause = backoff.fail(Clock::default(), RETRY, MAX_RETRY);
+                let pause = backoff.fail(Clock::default(), FIRST_RETRY, MAX_RETRY);
                 own.wait(Due::At(Instant::now() + pause), pause)
             }
         };
@@ -133,11 +127,6 @@ impl Threads {
 pub struct Backoff(Option<(Instant, Duration)>);
 
 impl Backoff {
-    /// The longest pause for work that costs only time.
-    pub const MAX_FREE: Duration = Duration::from_secs(600);
-    /// The longest pause for work that a bucket's server may bill.
-    pub const MAX_BILLED: Duration = Duration::from_secs(6 * 3600);
-
     /// Notes a try that has failed, and returns the pause before the next.
     pub fn fail(&mut self, clock: Clock, first: Duration, max: Duration) -> Duration {
         let pause = self.0.map_or(first, |(_, last)| first.max(2 * last)).min(max);

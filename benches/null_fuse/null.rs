@@ -15,6 +15,9 @@ mod pace;
 #[path = "../../src/fuse/settings.rs"]
 #[allow(dead_code, reason = "it is mounted without options")]
 mod settings;
+#[allow(dead_code)]
+#[path = "../../src/timeouts.rs"]
+mod timeouts;
 
 use std::ffi::OsStr;
 use std::fs::File;

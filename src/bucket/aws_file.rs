@@ -3,15 +3,13 @@
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::Path;
-use std::time::Duration;
 
 use zeroize::Zeroizing;
 
 use crate::timed::Timed;
+use crate::timeouts::AWS_FILE_TIMEOUT;
 
 const MAX_LEN: u64 = 1 << 20;
-/// For a file that is a pipe.
-const TIMEOUT: Duration = Duration::from_secs(10);
 /// No setting that is used has so long a name. A longer one is cut, since each setting under it would repeat it.
 const MAX_NAME_LEN: usize = 64;
 
@@ -26,7 +24,7 @@ impl AwsFile {
     /// One that does not exist is empty.
     pub fn read(path: &Path) -> io::Result<AwsFile> {
         let mut bytes = Zeroizing::new(Vec::new());
-        match Timed::open(path, TIMEOUT) {
+        match Timed::open(path, AWS_FILE_TIMEOUT) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(AwsFile::default()),
             file => file?.take(MAX_LEN + 1).read_to_end(&mut bytes)?,
         };

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::path::Path;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use reqwest::Client;
@@ -12,10 +11,9 @@ use super::bundle;
 use crate::error::{Error, Result};
 use crate::text::shown;
 use crate::timed::Timed;
+use crate::timeouts::{AWS_FILE_TIMEOUT, IDLE_CONNECTION_TTL};
 
 const MAX_BUNDLE_LEN: u64 = 4 << 20;
-/// For a bundle that is a pipe.
-const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Trust {
@@ -28,7 +26,7 @@ enum Trust {
 
 fn read_bundle(path: &Path) -> io::Result<Vec<u8>> {
     let mut text = Vec::new();
-    Timed::open(path, TIMEOUT)?.take(MAX_BUNDLE_LEN).read_to_end(&mut text)?;
+    Timed::open(path, AWS_FILE_TIMEOUT)?.take(MAX_BUNDLE_LEN).read_to_end(&mut text)?;
     Ok(text)
 }
 
@@ -36,7 +34,7 @@ fn build(trust: &Trust) -> io::Result<Client> {
     let builder = Client::builder()
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none())
-        .pool_idle_timeout(Duration::from_secs(15))
+        .pool_idle_timeout(IDLE_CONNECTION_TTL)
         .user_agent(concat!("peelfs/", env!("CARGO_PKG_VERSION")));
     let builder = match trust {
         Trust::Nobody => builder.tls_certs_only([]),

@@ -10,17 +10,15 @@
 //!   with it. Where it does not, a [`BARRIER`] keeps that release from ever holding one.
 
 use std::io;
-use std::time::Duration;
 
 use super::piece::Term;
 use super::record::{self, BARRIER, LeaseRecord, Newest, key};
 use super::{Object, Objects};
 use crate::disk::Hindrance;
+use crate::timeouts::CLAIM_TIMEOUT;
 
 /// The keys of claims sort after those of all leases.
 const CLAIMS: &str = "lease/next-";
-/// A claim's term is skipped only once the claim is this old. That spares a live candidate, and is not needed for safety.
-const CLAIM_TIMEOUT: Duration = Duration::from_secs(5);
 const CLAIMS_PER_PAGE: usize = 100;
 const MAX_PAGES: usize = 100;
 

@@ -16,16 +16,15 @@ use super::election::Election;
 use super::files::Files;
 use super::holder::Holder;
 use super::piece::Term;
-use super::record::{self, DEFAULT_LENGTH, LeaseRecord, MAX_LENGTH, MIN_LENGTH, Newest, key};
+use super::record::{self, LeaseRecord, Newest, key};
 use super::sightings::{self, Sighting};
 use super::usage::{BucketTotals, BucketUsage};
 use crate::disk::{Hindrance, Lessee, SECTOR};
+use crate::timeouts::{DEFAULT_LEASE, MAX_LEASE, MIN_LEASE, STALE_LEASE_AGE};
 
 /// A lease is renewed this often within its length.
 const RENEWALS: u32 = 3;
-pub const DEFAULT_RENEWAL_INTERVAL: Duration = Duration::from_secs(DEFAULT_LENGTH.as_secs() / RENEWALS as u64);
-/// A server whose clocks differ by more than this refuses every request, so a greater age is no mere skew.
-const SURELY_OLD: Duration = Duration::from_secs(30 * 60);
+pub const DEFAULT_RENEWAL_INTERVAL: Duration = Duration::from_secs(DEFAULT_LEASE.as_secs() / RENEWALS as u64);
 
 #[derive(Clone, Default)]
 enum LeaseStanding {
@@ -77,18 +76,18 @@ impl LeaseState {
 
     /// The length to write into the lease.
     fn millis(&self) -> u64 {
-        if self.is_offered { MIN_LENGTH } else { self.length() }.as_millis() as u64
+        if self.is_offered { MIN_LEASE } else { self.length() }.as_millis() as u64
     }
 }
 
 impl Lease {
     pub fn new(objects: Arc<dyn Objects>, files: Arc<Files>, usage: Arc<BucketUsage>, size: Option<u64>) -> Lease {
-        let state = Mutex::new(LeaseState { default_length: DEFAULT_LENGTH, ..LeaseState::default() });
+        let state = Mutex::new(LeaseState { default_length: DEFAULT_LEASE, ..LeaseState::default() });
         Lease { objects, files, usage, size, token: fastrand::u64(1..), state, writing: Mutex::default() }
     }
 
     pub fn set_length(&self, length: Option<Duration>) {
-        self.state.lock().chosen_length = length.map(|length| length.clamp(MIN_LENGTH, MAX_LENGTH));
+        self.state.lock().chosen_length = length.map(|length| length.clamp(MIN_LEASE, MAX_LEASE));
     }
 
     /// From the next renewal on, an offered lease runs out within seconds. It is not released, so it still serves if
@@ -113,7 +112,7 @@ impl Lease {
         let (age, length) = (age.unwrap_or_default(), record.length());
         let by_watching = length.saturating_sub(unchanged_for);
         let left = length.saturating_sub(age).clamp(by_watching.saturating_sub(length / 2), by_watching);
-        match Some(left).filter(|left| !left.is_zero() && age < SURELY_OLD) {
+        match Some(left).filter(|left| !left.is_zero() && age < STALE_LEASE_AGE) {
             None => Ok(()),
             Some(_) if record.holder.is_on_this_machine() => Err(io::ErrorKind::WouldBlock.into()),
             Some(left) => Err(Lessee { name: record.holder.to_string(), left: (!is_alive).then_some(left) }.into()),
@@ -358,7 +357,7 @@ mod tests {
             newest.record.token = lease.token.wrapping_add(1);
             let refusal = lease.check_over(&newest).unwrap_err();
             let Lessee { name, left } = refusal.get_ref().and_then(|inner| inner.downcast_ref()).unwrap();
-            prop_assert!(left.is_some_and(|left| left <= MAX_LENGTH) && name.len() < 600 && !name.contains(char::is_control));
+            prop_assert!(left.is_some_and(|left| left <= MAX_LEASE) && name.len() < 600 && !name.contains(char::is_control));
         }
 
         #[test]

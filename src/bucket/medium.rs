@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
-use std::time::Duration;
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 use parking_lot::Mutex;
@@ -19,11 +18,10 @@ use super::piece::{Piece, file_len};
 use super::usage::BucketUsage;
 use super::{Address, Objects, record};
 use crate::disk::{Area, DiskSpace, Label, Medium, Name, NamePage, Profile, Service, Timing, Traffic};
+use crate::timeouts::RELEASE_TIMEOUT;
 
 /// The frames of a checkpoint are gathered into pieces of this size.
 const GATHERED: usize = 4 << 20;
-/// How long letting go waits for the server to hear of it.
-const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_SHARD_LEN: u64 = 1 << 30;
 
 pub struct Bucket {

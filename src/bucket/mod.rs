@@ -33,5 +33,4 @@ pub(crate) use lease::DEFAULT_RENEWAL_INTERVAL;
 pub use medium::Bucket;
 pub use objects::{Listing, Object, ObjectRange, Objects};
 pub use profile::{AwsProfile, remember_working_directory};
-pub(crate) use record::{MAX_LENGTH as MAX_LEASE, MIN_LENGTH as MIN_LEASE};
 pub use s3::S3;

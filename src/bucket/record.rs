@@ -10,15 +10,9 @@ use super::piece::Term;
 use super::usage::BucketTotals;
 use super::{Object, ObjectRange, Objects};
 use crate::disk::SECTOR;
+use crate::timeouts::{DEFAULT_LEASE, MAX_LEASE, MIN_LEASE, OLD_DEFAULT_LEASE};
 
 pub const FOLDER: &str = "lease/";
-pub const MIN_LENGTH: Duration = Duration::from_secs(3);
-pub const MAX_LENGTH: Duration = Duration::from_secs(30 * 60);
-/// The length of a new bucket's leases. They are renewed every 100 s, so that release 0.2, which believes no length
-/// above two minutes, still sees that they are held.
-pub const DEFAULT_LENGTH: Duration = Duration::from_secs(300);
-/// The length on a bucket that release 0.2 has leased, whose owner may count on so quick a takeover.
-const OLD_DEFAULT_LENGTH: Duration = Duration::from_secs(30);
 /// No holder has this term. Release 0.2 takes a lease of it for the newest, and finds no term left for itself.
 pub const BARRIER: Term = Term::MAX;
 /// So many objects are listed at a time to find the newest lease. It comes first, unless others have put some before it.
@@ -63,7 +57,7 @@ fn term_of(object: &Object) -> Option<Term> {
 }
 
 fn length_of(millis: u64, if_absent: Duration) -> Duration {
-    if millis == 0 { if_absent } else { Duration::from_millis(millis).clamp(MIN_LENGTH, MAX_LENGTH) }
+    if millis == 0 { if_absent } else { Duration::from_millis(millis).clamp(MIN_LEASE, MAX_LEASE) }
 }
 
 impl LeaseRecord {
@@ -75,11 +69,11 @@ impl LeaseRecord {
     }
 
     pub fn length(&self) -> Duration {
-        length_of(self.millis, DEFAULT_LENGTH)
+        length_of(self.millis, DEFAULT_LEASE)
     }
 
     pub fn default_length(&self) -> Duration {
-        length_of(self.default_millis, OLD_DEFAULT_LENGTH)
+        length_of(self.default_millis, OLD_DEFAULT_LEASE)
     }
 }
 

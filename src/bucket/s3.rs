@@ -22,15 +22,12 @@ use super::{Address, AwsProfile, Listing, Object, ObjectRange, Objects};
 use crate::disk::{Hindrance, Link, Traffic};
 use crate::error::{Error, Result};
 use crate::text::shown;
+use crate::timeouts::{DEFAULT_IO_TIMEOUT, FIRST_CONTACT_TIMEOUT, FIRST_REQUEST_RETRY, MAX_REQUEST_RETRY};
 
 /// The requests of one call that are under way together.
 const AT_ONCE: usize = 16;
-const FIRST_PAUSE: Duration = Duration::from_millis(40);
-const MAX_PAUSE: Duration = Duration::from_secs(2);
 /// A request that stalls is made again, so that a call has this many tries in its time.
 const TRIES: u32 = 3;
-/// A server that has never answered, and refuses the connection, does not hold up a command for longer than this.
-const FIRST_CONTACT: Duration = Duration::from_secs(1);
 /// A longer range is asked for in parts. An answer that has the whole object may run on for a little past its range.
 const MAX_RANGE_LEN: usize = MAX_ANSWER_LEN - (1 << 20);
 /// So many objects that the server cannot give are remembered.
@@ -39,8 +36,6 @@ const MAX_UNREADABLE: usize = 64;
 const MAX_EMPTY_PAGES: usize = 1000;
 /// Of a key or a page's token in a listing. They go into the next request, and the crate panics on too long a URL.
 const MAX_MARKER_LEN: usize = 4096;
-/// For a command that gives no time of its own.
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Answer<T> = std::result::Result<T, Failure>;
 
@@ -89,7 +84,7 @@ fn store(address: &Address, profile: &AwsProfile, wire: &Wire) -> object_store::
 impl S3 {
     /// Makes no request.
     pub fn new(address: &Address, profile: &AwsProfile) -> Result<S3> {
-        let wire = Wire::new(client(&profile.endpoint, profile.ca_bundle.as_deref())?, DEFAULT_TIMEOUT / TRIES);
+        let wire = Wire::new(client(&profile.endpoint, profile.ca_bundle.as_deref())?, DEFAULT_IO_TIMEOUT / TRIES);
         let made = || -> std::result::Result<S3, Box<dyn std::error::Error>> {
             Ok(S3 {
                 address: address.clone(),
@@ -97,7 +92,7 @@ impl S3 {
                 runtime: runtime()?,
                 store: Mutex::new(store(address, profile, &wire)?),
                 wire,
-                timeout: Mutex::new(DEFAULT_TIMEOUT),
+                timeout: Mutex::new(DEFAULT_IO_TIMEOUT),
                 unreadable: Mutex::default(),
             })
         };
@@ -129,7 +124,7 @@ impl S3 {
     /// Makes a request until it succeeds, fails for good, or the time is up. A try is not cut short while it moves.
     async fn retry<T>(&self, mut request: impl AsyncFnMut(Arc<AmazonS3>) -> Answer<T>) -> Answer<T> {
         let (began, timeout) = (Instant::now(), *self.timeout.lock());
-        let (mut pause, mut has_reloaded, mut tries) = (FIRST_PAUSE, false, 0);
+        let (mut pause, mut has_reloaded, mut tries) = (FIRST_REQUEST_RETRY, false, 0);
         loop {
             let failure = match timeout_at(began + timeout * Link::MAX_REMOTE_TIMEOUTS, request(self.store())).await {
                 Ok(Ok(done)) => return Ok(done),
@@ -143,14 +138,15 @@ impl S3 {
                 continue;
             }
             let is_absent = matches!(failure, Failure::Unreachable(_)) && !self.wire.has_answered();
-            let is_late = began.elapsed() + pause >= if is_absent { timeout.min(FIRST_CONTACT) } else { timeout };
+            let is_late =
+                began.elapsed() + pause >= if is_absent { timeout.min(FIRST_CONTACT_TIMEOUT) } else { timeout };
             if hindrance.is_some() || !failure.may_pass() || ((is_late || failure.is_about_request()) && tries >= TRIES)
             {
                 return Err(hindrance.map_or(failure, Failure::Hindered));
             }
             tracing::debug!("{}: {failure}, so the request is made again", shown(&self.address.path()));
             sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-            pause = (pause * 2).min(MAX_PAUSE).min(timeout / 8);
+            pause = (pause * 2).min(MAX_REQUEST_RETRY).min(timeout / 8);
         }
     }
 
@@ -367,7 +363,7 @@ mod tests {
             let s3 = S3::new(&Address::parse("s3://b/p".as_ref()).unwrap(), &profile).unwrap();
             s3.set_timeout(timeout);
             // However short the pauses between tries are, the server has time for each.
-            s3.wire.set_stall_timeout(DEFAULT_TIMEOUT);
+            s3.wire.set_stall_timeout(DEFAULT_IO_TIMEOUT);
             s3
         }
     }
@@ -390,8 +386,8 @@ mod tests {
             let listing = server.giving(answers, timeout).list("lease/", "", 4);
             listing.map(|listing| listing.objects.len()).map_err(|error| error.to_string())
         };
-        assert_eq!(list(&[&page(MORE), &page(MORE), &page(OBJECT)], DEFAULT_TIMEOUT), Ok(1));
-        assert_eq!(list(&[&page(MORE)], DEFAULT_TIMEOUT), Err(Failure::Endless.to_string()));
+        assert_eq!(list(&[&page(MORE), &page(MORE), &page(OBJECT)], DEFAULT_IO_TIMEOUT), Ok(1));
+        assert_eq!(list(&[&page(MORE)], DEFAULT_IO_TIMEOUT), Err(Failure::Endless.to_string()));
         let long = "x".repeat(70_000);
         let broken_off = "<IsTruncated>true</IsTruncated>".into();
         for text in [MORE.replace("next", &long), OBJECT.replace("/1", &format!("/{long}")), broken_off] {
@@ -402,7 +398,7 @@ mod tests {
     #[test]
     fn only_the_range_that_was_asked_for_is_taken() {
         let server = Server::start();
-        assert_eq!(&read(&server.giving(&[RANGE.as_bytes()], DEFAULT_TIMEOUT)).unwrap(), b"<..>");
+        assert_eq!(&read(&server.giving(&[RANGE.as_bytes()], DEFAULT_IO_TIMEOUT)).unwrap(), b"<..>");
         let (longer, shorter) = (RANGE.replace(": 4", ": 5") + ".", RANGE.replace(": 4", ": 3"));
         for answer in [longer, shorter, RANGE.replace("2-5", "1-4"), RANGE.replace("-5", &format!("-{}", u64::MAX))] {
             assert!(read(&server.giving(&[answer.as_bytes()], SHORT)).is_err(), "{answer}");
@@ -454,7 +450,7 @@ mod tests {
             for error in [read(&s3).unwrap_err(), s3.delete(&["k".into()]).unwrap_err()] {
                 assert!(error.kind() == io::ErrorKind::Other && Hindrance::of(&error).is_none(), "{error}");
             }
-            let passing = server.giving(&[&bare, &bare, RANGE.as_bytes()], DEFAULT_TIMEOUT);
+            let passing = server.giving(&[&bare, &bare, RANGE.as_bytes()], DEFAULT_IO_TIMEOUT);
             assert_eq!(&read(&passing).unwrap(), b"<..>");
         }
         assert_eq!(exists(&[&answer(404, ""), &page(OBJECT)]), Some(true));

@@ -21,6 +21,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::failure::Failure;
 use crate::disk::Traffic;
+use crate::timeouts::MAX_CLOCK_SKEW;
 
 /// A body is sent in slices of this size, so that a slow link is seen to move.
 const SLICE: usize = 64 << 10;
@@ -29,8 +30,6 @@ const BUFFERED: usize = 1 << 20;
 /// No answer is longer, but for bytes before the range that was asked for. A range of a file is asked for in parts below this.
 pub const MAX_ANSWER_LEN: usize = 32 << 20;
 const MAX_REFUSAL_LEN: usize = 16 << 10;
-/// Servers refuse a signature whose time is further than this from their own.
-const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
 
 /// Goes with a request for a range, so that the range can be cut out of an answer that has the whole object.
 #[derive(Clone)]
@@ -95,7 +94,7 @@ impl Wire {
 
     pub fn is_clock_skewed(&self) -> bool {
         let skew = |date| SystemTime::now().duration_since(date).unwrap_or_else(|ahead| ahead.duration());
-        self.server_time().is_some_and(|date| skew(date) > MAX_SKEW)
+        self.server_time().is_some_and(|date| skew(date) > MAX_CLOCK_SKEW)
     }
 
     /// A body that notes in `moved` when the connection last took some of it, and how much in all.

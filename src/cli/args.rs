@@ -46,11 +46,11 @@ Example:
     Example:\n  peelfs create /mnt/disk{1..6}\n  peelfs mount /mnt/disk{1..6} /srv/pool")]
 pub struct Cli {
     #[command(subcommand)]
-    pub command: SnapshotCommand,
+    pub command: CliCommand,
 }
 
 #[derive(Subcommand)]
-pub enum SnapshotCommand {
+pub enum CliCommand {
     /// Make a pool in temporary directories, break it, and watch it heal
     #[command(after_help = "Example:\n  peelfs demo --disks 8")]
     Demo {

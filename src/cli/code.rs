@@ -33,7 +33,7 @@ pub struct CodeArgs {
     length: Option<usize>,
     /// Use this construction, and not the one that gives the shortest code
     #[arg(long, value_name = "NAME", group = "source")]
-    construction: Option<Name>,
+    construction: Option<ConstructionName>,
     /// Show the code of the graph in this file, an edge a line (- for standard input)
     #[arg(long, value_name = "FILE", group = "source", conflicts_with_all = ["tolerate", "locality"])]
     graph: Option<PathBuf>,
@@ -43,7 +43,7 @@ pub struct CodeArgs {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Name {
+enum ConstructionName {
     /// A Moore graph: the shortest possible, where one exists
     Moore,
     /// A generalised polygon with its centre merged into one vertex
@@ -92,10 +92,10 @@ fn build(args: &CodeArgs) -> Result<Layout, Error> {
     let (r, t) = (args.locality.unwrap_or(0), args.tolerate.unwrap_or(0));
     match (args.length, args.construction) {
         (Some(n), _) => Layout::of_length(r, t, n),
-        (_, Some(Name::Moore)) => Construction::Moore.build(r, t),
-        (_, Some(Name::Merged)) => Construction::Merged.build(r, t),
-        (_, Some(Name::Lift)) => Construction::Lift.build(r, t),
-        (_, Some(Name::General)) => Construction::General.build(r, t),
+        (_, Some(ConstructionName::Moore)) => Construction::Moore.build(r, t),
+        (_, Some(ConstructionName::Merged)) => Construction::Merged.build(r, t),
+        (_, Some(ConstructionName::Lift)) => Construction::Lift.build(r, t),
+        (_, Some(ConstructionName::General)) => Construction::General.build(r, t),
         (None, None) => Layout::shortest(r, t),
     }
 }

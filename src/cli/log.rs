@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
 use nix::sys::signal::SigSet;
 use tracing_subscriber::EnvFilter;
@@ -11,9 +10,8 @@ use tracing_subscriber::fmt::writer::MakeWriterExt;
 
 use super::output::wants_colour;
 use crate::disk::Workers;
+use crate::timeouts::LOG_TIMEOUT;
 
-/// A line is waited for this long, so that it is in the log before whatever follows from it.
-const WRITE_TIMEOUT: Duration = Duration::from_millis(200);
 /// More lines than this are dropped while the log is stuck.
 const MAX_QUEUED: usize = 1024;
 
@@ -48,7 +46,7 @@ impl Write for Queued {
             IS_STUCK.store(false, Relaxed);
             drop(sender);
         });
-        if !IS_STUCK.load(Relaxed) && written.recv_timeout(WRITE_TIMEOUT).is_err_and(|error| error.is_timeout()) {
+        if !IS_STUCK.load(Relaxed) && written.recv_timeout(LOG_TIMEOUT).is_err_and(|error| error.is_timeout()) {
             IS_STUCK.store(true, Relaxed);
         }
         Ok(line.len())

@@ -38,7 +38,7 @@ use anyhow::Result;
 use clap::Parser;
 
 use crate::text::printable;
-use args::{Cli, SnapshotCommand};
+use args::{Cli, CliCommand};
 use exit::{Exit, UsageError};
 
 /// Runs the command in the program's arguments.
@@ -65,33 +65,33 @@ fn is_closed_pipe(error: &(dyn std::error::Error + 'static)) -> bool {
     error.downcast_ref::<io::Error>().map(io::Error::kind).or_else(from_json) == Some(io::ErrorKind::BrokenPipe)
 }
 
-fn run(command: SnapshotCommand) -> Result<Exit> {
-    if !matches!(command, SnapshotCommand::Mount(_)) {
+fn run(command: CliCommand) -> Result<Exit> {
+    if !matches!(command, CliCommand::Mount(_)) {
         log::as_messages();
     }
     let done = |()| Exit::Done;
     match command {
-        SnapshotCommand::Demo { disks } => demo::run(disks.into()).map(done),
-        SnapshotCommand::Plan(arguments) => plan::run(arguments).map(done),
-        SnapshotCommand::Code(arguments) => code::run(arguments).map(done),
-        SnapshotCommand::Create { shape, encrypt, key_file, disks } => {
+        CliCommand::Demo { disks } => demo::run(disks.into()).map(done),
+        CliCommand::Plan(arguments) => plan::run(arguments).map(done),
+        CliCommand::Code(arguments) => code::run(arguments).map(done),
+        CliCommand::Create { shape, encrypt, key_file, disks } => {
             create::run(&shape, encrypt, key_file, &disks).map(done)
         }
-        SnapshotCommand::Key(command) => key::run(command).map(done),
-        SnapshotCommand::Mount(arguments) => mount::mount(arguments).map(done),
-        SnapshotCommand::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(done),
-        SnapshotCommand::Status { pool, json, prometheus, key } => status::run(&pool, json, prometheus, &key),
-        SnapshotCommand::Scrub { target, detach, pause, resume } => jobs::scrub(&target, detach, pause, resume),
-        SnapshotCommand::Repair { target, detach } => jobs::repair(&target, detach),
-        SnapshotCommand::Drill { target, lose } => jobs::drill(&target, lose),
-        SnapshotCommand::History(target) => jobs::history(&target).map(done),
-        SnapshotCommand::Disk(change) => jobs::disk(change),
-        SnapshotCommand::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
-        SnapshotCommand::Rebalance { mountpoint, detach, json } => jobs::rebalance(&mountpoint, detach, json),
-        SnapshotCommand::Cancel { mountpoint } => jobs::cancel(&mountpoint),
-        SnapshotCommand::Snapshot(command) => snapshot::run(command).map(done),
-        SnapshotCommand::Import(arguments) => import::run(arguments),
-        SnapshotCommand::Extract(arguments) => extract::run(arguments),
-        SnapshotCommand::Manuals { directory } => manuals::run(&directory).map(done),
+        CliCommand::Key(command) => key::run(command).map(done),
+        CliCommand::Mount(arguments) => mount::mount(arguments).map(done),
+        CliCommand::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(done),
+        CliCommand::Status { pool, json, prometheus, key } => status::run(&pool, json, prometheus, &key),
+        CliCommand::Scrub { target, detach, pause, resume } => jobs::scrub(&target, detach, pause, resume),
+        CliCommand::Repair { target, detach } => jobs::repair(&target, detach),
+        CliCommand::Drill { target, lose } => jobs::drill(&target, lose),
+        CliCommand::History(target) => jobs::history(&target).map(done),
+        CliCommand::Disk(change) => jobs::disk(change),
+        CliCommand::Reshape { mountpoint, shape } => jobs::reshape(&mountpoint, &shape),
+        CliCommand::Rebalance { mountpoint, detach, json } => jobs::rebalance(&mountpoint, detach, json),
+        CliCommand::Cancel { mountpoint } => jobs::cancel(&mountpoint),
+        CliCommand::Snapshot(command) => snapshot::run(command).map(done),
+        CliCommand::Import(arguments) => import::run(arguments),
+        CliCommand::Extract(arguments) => extract::run(arguments),
+        CliCommand::Manuals { directory } => manuals::run(&directory).map(done),
     }
 }

@@ -6,7 +6,6 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Once, OnceLock};
-use std::time::Duration;
 
 use super::{output, terminal};
 use crate::crypto::Passphrase;
@@ -14,12 +13,11 @@ use crate::error::{Error, Result};
 use crate::pool::KeySource;
 use crate::text::shown;
 use crate::timed::Timed;
+use crate::timeouts::KEY_FILE_TIMEOUT;
 
 const MAX_LEN: usize = 64 << 10;
 /// One byte more than the longest key with a line end.
 const MAX_READ: usize = MAX_LEN + 3;
-/// A key file may be a pipe from a program that has to ask somebody first.
-const TIMEOUT: Duration = Duration::from_secs(600);
 /// The name of the credential that systemd can give a service.
 const CREDENTIAL: &str = "peelfs.key";
 
@@ -84,8 +82,8 @@ fn from_file(path: &Path, prompt: &str) -> Result<Passphrase> {
         |error| Error::Key(format!("the key file {} cannot be read ({error}); check its path", shown(path)));
     let file = match is_dash(path) {
         true if io::stdin().is_terminal() => return from_terminal(prompt, "a file"),
-        true => unbuffered_stdin().map(|stdin| Timed::new(stdin, TIMEOUT)),
-        false => Timed::open(path, TIMEOUT),
+        true => unbuffered_stdin().map(|stdin| Timed::new(stdin, KEY_FILE_TIMEOUT)),
+        false => Timed::open(path, KEY_FILE_TIMEOUT),
     };
     checked(file.and_then(read).map_err(unreadable)?)
 }

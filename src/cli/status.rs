@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fmt::Write;
 use std::io::IsTerminal;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::Receiver;
@@ -19,9 +19,8 @@ use crate::daemon::{Client, Mount, Request, is_trusted};
 use crate::disk::Hindrance;
 use crate::pool::{Access, DiskStatus, Shape, State, Status, actions};
 use crate::text::{count, date, printable, quoted, shown, size};
+use crate::timeouts::FOREIGN_POOLS_TIMEOUT;
 
-/// How long the list of every pool waits for those of other users, all together.
-const FOREIGN_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_DAMAGED_ON_TERMINAL: usize = 20;
 
 pub fn run(pool: &[OsString], json: bool, prometheus: bool, key: &KeyFile) -> Result<Exit> {
@@ -71,7 +70,7 @@ fn of_every_mount() -> (Vec<Status>, Exit) {
     let (mut statuses, mut exit) = (Vec::new(), Exit::Done);
     let is_foreign = |mount: &Mount| geteuid().is_root() && !is_trusted(mount.owner);
     let asked = Vec::from_iter(mounts.iter().map(|mount| is_foreign(mount).then(|| ask_foreign(mount.clone()))));
-    let deadline = Instant::now() + FOREIGN_TIMEOUT;
+    let deadline = Instant::now() + FOREIGN_POOLS_TIMEOUT;
     for (mount, answer) in mounts.into_iter().zip(asked) {
         let point = shown(&mount.point);
         if !geteuid().is_root() && geteuid().as_raw() != mount.owner {

@@ -4,14 +4,14 @@ pub(super) type Edge = (u32, u32);
 
 /// Items sorted into numbered groups, each ascending.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Groups {
+pub(super) struct GroupedItems {
     starts: Vec<u32>,
     items: Vec<u32>,
 }
 
-impl Groups {
+impl GroupedItems {
     /// From (group, item) pairs in ascending order of item.
-    pub fn new(pairs: impl Iterator<Item = (u32, u32)> + Clone) -> Groups {
+    pub fn new(pairs: impl Iterator<Item = (u32, u32)> + Clone) -> GroupedItems {
         let count = pairs.clone().map(|(group, _)| group as usize + 1).max().unwrap_or(0);
         let mut starts = vec![0u32; count + 1];
         for (group, _) in pairs.clone() {
@@ -26,7 +26,7 @@ impl Groups {
             items[next[group as usize] as usize] = item;
             next[group as usize] += 1;
         }
-        Groups { starts, items }
+        GroupedItems { starts, items }
     }
 
     pub fn len(&self) -> usize {
@@ -41,11 +41,11 @@ impl Groups {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Graph {
     edges: Vec<Edge>,
-    incident: Groups,
+    incident: GroupedItems,
 }
 
 /// A spanning forest that hangs from vertex 0, and from the lowest vertex of each other component.
-pub(super) struct Tree {
+pub(super) struct SpanningForest {
     /// The vertices, breadth first.
     pub order: Vec<u32>,
     pub depth: Vec<u32>,
@@ -55,7 +55,7 @@ pub(super) struct Tree {
 
 impl Graph {
     pub fn new(edges: Vec<Edge>) -> Graph {
-        let incident = Groups::new(edges.iter().zip(0..).flat_map(|(&(u, v), cell)| [(u, cell), (v, cell)]));
+        let incident = GroupedItems::new(edges.iter().zip(0..).flat_map(|(&(u, v), cell)| [(u, cell), (v, cell)]));
         Graph { edges, incident }
     }
 
@@ -79,7 +79,7 @@ impl Graph {
     }
 
     /// The breadth-first forest over the cells that `usable` accepts.
-    pub fn tree(&self, usable: impl Fn(u32) -> bool) -> Tree {
+    pub fn tree(&self, usable: impl Fn(u32) -> bool) -> SpanningForest {
         let mut order = Vec::with_capacity(self.vertices());
         let mut depth = vec![u32::MAX; self.vertices()];
         let mut up = vec![None; self.vertices()];
@@ -104,7 +104,7 @@ impl Graph {
                 }
             }
         }
-        Tree { order, depth, up }
+        SpanningForest { order, depth, up }
     }
 
     /// The cells of a shortest cycle, if there is one of at most `limit` cells.

@@ -5,7 +5,7 @@
 
 use super::error::{Error, MAX_CELLS, MAX_PARAMETER, check_parameters};
 use super::forest::Forest;
-use super::graph::{Edge, Graph, Groups, dense};
+use super::graph::{Edge, Graph, GroupedItems, dense};
 
 /// A graph code whose cells are shared out among slots. A stripe puts each slot on its own disk.
 ///
@@ -21,7 +21,7 @@ pub struct Layout {
     t: usize,
     pub(super) graph: Graph,
     slots: Vec<u32>,
-    by_slot: Groups,
+    by_slot: GroupedItems,
     data: Vec<u32>,
     encoding: Vec<Step>,
 }
@@ -88,7 +88,7 @@ impl Layout {
     /// One data cell and no parity, for a pool without redundancy. Its edge is a loop, which no check can recover.
     #[doc(hidden)]
     pub fn unprotected() -> Layout {
-        let (graph, by_slot) = (Graph::new(vec![(0, 0)]), Groups::new([(0, 0)].into_iter()));
+        let (graph, by_slot) = (Graph::new(vec![(0, 0)]), GroupedItems::new([(0, 0)].into_iter()));
         Layout { r: 0, t: 0, graph, slots: vec![0], by_slot, data: vec![0], encoding: Vec::new() }
     }
 
@@ -130,7 +130,7 @@ impl Layout {
         if slots.len() != n || slots.iter().any(|&slot| slot as usize >= n) {
             return Err(Error::Invalid(format!("each of the {n} cells needs a slot below {n}")));
         }
-        let by_slot = Groups::new(slots.iter().copied().zip(0..));
+        let by_slot = GroupedItems::new(slots.iter().copied().zip(0..));
         if let Some(empty) = (0..by_slot.len()).find(|&slot| by_slot.get(slot).is_empty()) {
             return Err(Error::Invalid(format!("slot {empty} is empty")));
         }

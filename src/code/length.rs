@@ -56,7 +56,7 @@ impl Layout {
         if rest > 0 {
             let checks = edges.iter().map(|&(u, v)| u.max(v)).max().unwrap_or(0);
             let fewest = n - bound - checks as usize;
-            let found = Search::new(r, t, &side_by_side(&block, rest.div_ceil(block.len()))).run(rest, fewest);
+            let found = LengthSearch::new(r, t, &side_by_side(&block, rest.div_ceil(block.len()))).run(rest, fewest);
             edges.extend(found.into_iter().map(|edge| moved(edge, checks)));
         }
         Layout::unfolded(r, t, in_layers(&edges))
@@ -72,7 +72,7 @@ fn side_by_side(block: &[Edge], copies: usize) -> Vec<Edge> {
     (0..copies as u32).flat_map(|copy| block.iter().map(move |&edge| moved(edge, copy * checks))).collect()
 }
 
-struct Search {
+struct LengthSearch {
     r: usize,
     t: usize,
     rng: Rng,
@@ -84,12 +84,12 @@ struct Search {
     effort: u64,
 }
 
-impl Search {
-    fn new(r: usize, t: usize, edges: &[Edge]) -> Search {
+impl LengthSearch {
+    fn new(r: usize, t: usize, edges: &[Edge]) -> LengthSearch {
         let vertices = edges.iter().map(|&(u, v)| u.max(v) as usize + 1).max().unwrap_or(0);
         let (neighbours, visited) = (vec![Vec::new(); vertices], vec![0; vertices]);
         let rng = Rng::with_seed(0);
-        let mut search = Search { r, t, rng, neighbours, cells: 0, visited, queue: Vec::new(), effort: 0 };
+        let mut search = LengthSearch { r, t, rng, neighbours, cells: 0, visited, queue: Vec::new(), effort: 0 };
         edges.iter().for_each(|&edge| search.link(edge));
         search
     }

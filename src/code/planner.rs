@@ -6,7 +6,7 @@
 
 use super::graph::Graph;
 use super::layout::{Layout, Step};
-use super::share::{self, Reads};
+use super::share::{self, PricedReads};
 
 /// The most ways to peel one group that are compared.
 const MAX_WAYS: usize = 16;
@@ -114,7 +114,8 @@ impl<'a> Planner<'a> {
                 ways.push(self.ways_to_peel(&group));
             }
         }
-        let reads: Vec<Vec<Reads>> = ways.iter().map(|ways| ways.iter().map(|way| self.reads(way)).collect()).collect();
+        let reads: Vec<Vec<PricedReads>> =
+            ways.iter().map(|ways| ways.iter().map(|way| self.reads(way)).collect()).collect();
         let chosen = share::cheapest(self.is_lost.len(), &reads);
         let peels = ways.iter().zip(chosen).flat_map(|(ways, way)| &ways[way]);
         let mut steps: Vec<Step> = peels.map(|&(cell, vertex)| Step::at(self.graph, vertex, cell)).collect();
@@ -226,9 +227,10 @@ impl<'a> Planner<'a> {
         if self.is_wanted[cell as usize] { 0 } else { (self.cost)(cell) }
     }
 
-    fn reads(&self, peels: &[Peel]) -> Reads {
+    fn reads(&self, peels: &[Peel]) -> PricedReads {
         let around = peels.iter().flat_map(|&(_, vertex)| self.graph.at(vertex));
-        let mut reads: Reads = around.filter(|&&c| !self.is_lost[c as usize]).map(|&c| (c, self.price(c))).collect();
+        let mut reads: PricedReads =
+            around.filter(|&&c| !self.is_lost[c as usize]).map(|&c| (c, self.price(c))).collect();
         reads.sort_unstable();
         reads.dedup();
         reads

@@ -4,25 +4,25 @@
 //! anneals, from a fixed seed.
 
 /// The surviving cells that one way of repairing a group reads, each with its price.
-pub(super) type Reads = Vec<(u32, u32)>;
+pub(super) type PricedReads = Vec<(u32, u32)>;
 
 const SWEEPS_PER_GROUP: usize = 12;
 const MAX_SWEEPS: usize = 400;
 
-struct Bill {
+struct ReadCosts {
     users: Vec<u32>,
     total: u64,
 }
 
-impl Bill {
-    fn add(&mut self, reads: &Reads) {
+impl ReadCosts {
+    fn add(&mut self, reads: &PricedReads) {
         for &(cell, price) in reads {
             self.total += if self.users[cell as usize] == 0 { u64::from(price) } else { 0 };
             self.users[cell as usize] += 1;
         }
     }
 
-    fn remove(&mut self, reads: &Reads) {
+    fn remove(&mut self, reads: &PricedReads) {
         for &(cell, price) in reads {
             self.users[cell as usize] -= 1;
             self.total -= if self.users[cell as usize] == 0 { u64::from(price) } else { 0 };
@@ -30,15 +30,15 @@ impl Bill {
     }
 
     /// What these reads would add, with their number to break ties.
-    fn quote(&self, reads: &Reads) -> (u64, usize) {
+    fn quote(&self, reads: &PricedReads) -> (u64, usize) {
         let new = reads.iter().filter(|&&(cell, _)| self.users[cell as usize] == 0);
         (new.map(|&(_, price)| u64::from(price)).sum(), reads.len())
     }
 }
 
 /// The index of the way chosen for each group, in a code of `cells` cells.
-pub(super) fn cheapest(cells: usize, groups: &[Vec<Reads>]) -> Vec<usize> {
-    let mut bill = Bill { users: vec![0; cells], total: 0 };
+pub(super) fn cheapest(cells: usize, groups: &[Vec<PricedReads>]) -> Vec<usize> {
+    let mut bill = ReadCosts { users: vec![0; cells], total: 0 };
     let mut chosen = Vec::with_capacity(groups.len());
     for ways in groups {
         let way = (0..ways.len()).min_by_key(|&way| bill.quote(&ways[way])).unwrap_or(0);

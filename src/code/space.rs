@@ -32,7 +32,7 @@ impl Footprint {
 
     /// The data bytes that fit on disks with these free bytes, in stripes of this kind alone.
     pub fn usable_bytes(&self, free: &[u64]) -> u64 {
-        Limits::of(free).most(self)
+        Leftovers::of(free).most(self)
     }
 }
 
@@ -49,13 +49,13 @@ fn tails(ascending: impl Iterator<Item = u128>) -> Vec<u128> {
 
 /// For each m, the bytes that are left on all but the m largest disks.
 #[derive(Clone)]
-struct Limits(Vec<u128>);
+struct Leftovers(Vec<u128>);
 
-impl Limits {
-    fn of(free: &[u64]) -> Limits {
+impl Leftovers {
+    fn of(free: &[u64]) -> Leftovers {
         let mut free = free.to_vec();
         free.sort_unstable();
-        Limits(tails(free.into_iter().map(u128::from)))
+        Leftovers(tails(free.into_iter().map(u128::from)))
     }
 
     fn at(&self, m: usize) -> u128 {
@@ -100,7 +100,7 @@ impl Mixer {
     pub fn new<'a>(layouts: impl IntoIterator<Item = &'a Layout>, sizes: &[u64]) -> Mixer {
         let (stripes, tolerances): (_, Vec<_>) = layouts.into_iter().map(|one| (Footprint::of(one), one.t())).unzip();
         let mixer = Mixer { stripes, is_widest_first: tolerances.len() == 1 || tolerances.iter().all(|t| *t <= 2) };
-        let is_widest_first = mixer.mix(sizes) == mixer.widest_first(Limits::of(sizes));
+        let is_widest_first = mixer.mix(sizes) == mixer.widest_first(Leftovers::of(sizes));
         Mixer { is_widest_first, ..mixer }
     }
 
@@ -112,7 +112,7 @@ impl Mixer {
     /// The data bytes of each layout that fill disks of these `sizes`, beside stripes that have the data bytes in `held`
     /// and whose shards may be moved to any disks.
     pub fn mix_beside(&self, sizes: &[u64], held: &[u64]) -> Vec<u64> {
-        let mut limits = Limits::of(sizes);
+        let mut limits = Leftovers::of(sizes);
         self.stripes.iter().zip(held).for_each(|(stripe, data)| limits.take(stripe, *data));
         let plain = self.widest_first(limits.clone());
         let is_better =
@@ -121,7 +121,7 @@ impl Mixer {
         best.unwrap_or(plain)
     }
 
-    fn widest_first(&self, mut limits: Limits) -> Vec<u64> {
+    fn widest_first(&self, mut limits: Leftovers) -> Vec<u64> {
         let fill = |stripe| {
             let data = limits.most(stripe);
             limits.take(stripe, data);
@@ -130,7 +130,7 @@ impl Mixer {
         self.stripes.iter().map(fill).collect()
     }
 
-    fn best(&self, limits: &Limits) -> Option<Vec<u64>> {
+    fn best(&self, limits: &Leftovers) -> Option<Vec<u64>> {
         // The solver's errors are absolute, so the unit is what the best single layout holds.
         let unit = self.stripes.iter().map(|stripe| limits.most(stripe)).max().filter(|most| *most > 0)? as f64;
         let mut problem = Problem::new(OptimizationDirection::Maximize);

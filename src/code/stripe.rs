@@ -36,24 +36,24 @@ fn writable(cells: &mut [impl AsMut<[u8]>]) -> Vec<CellBytes<'_>> {
 }
 
 #[repr(align(64))]
-struct Piece([u8; PIECE]);
+struct AlignedPiece([u8; PIECE]);
 
 /// The latest piece of each cell that is written past the cache, for the later steps and the visitor. It is empty
 /// for a stripe that is not, whose steps may be so short that looking here would slow them.
-struct Made(Vec<Option<Box<Piece>>>);
+struct Made(Vec<Option<Box<AlignedPiece>>>);
 
 impl Made {
     fn new(steps: &[Step], cells: usize) -> Made {
         let mut made = Made(Vec::from_iter((0..cells).map(|_| None)));
-        steps.iter().for_each(|step| made.put_back(step.cell, Box::new(Piece([0; PIECE]))));
+        steps.iter().for_each(|step| made.put_back(step.cell, Box::new(AlignedPiece([0; PIECE]))));
         made
     }
 
-    fn take(&mut self, cell: u32) -> Option<Box<Piece>> {
+    fn take(&mut self, cell: u32) -> Option<Box<AlignedPiece>> {
         self.0.get_mut(cell as usize)?.take()
     }
 
-    fn put_back(&mut self, cell: u32, piece: Box<Piece>) {
+    fn put_back(&mut self, cell: u32, piece: Box<AlignedPiece>) {
         self.0[cell as usize] = Some(piece);
     }
 

@@ -22,11 +22,10 @@ use nix::unistd::geteuid;
 
 use super::Mount;
 use crate::disk::PoolId;
+use crate::timeouts::STALE_SOCKET_AGE;
 
 const PREFIX: &str = "peelfs/";
 const PRIVATE_DIRECTORY: &str = "/run/peelfs";
-/// A private socket that is younger may belong to a daemon which is about to listen on it.
-const MIN_STALE_AGE: Duration = Duration::from_secs(10);
 
 /// Whether a command may believe, and give keys to, a process of this user.
 pub fn is_trusted(uid: u32) -> bool {
@@ -74,7 +73,7 @@ fn connect(to: &UnixAddr, timeout: Duration) -> io::Result<UnixStream> {
 fn remove_stale_sockets() -> io::Result<()> {
     for path in fs::read_dir(PRIVATE_DIRECTORY)?.flatten().map(|entry| entry.path()) {
         let age = path.metadata().and_then(|stat| stat.modified()).ok().and_then(|made| made.elapsed().ok());
-        if age.is_some_and(|age| age >= MIN_STALE_AGE)
+        if age.is_some_and(|age| age >= STALE_SOCKET_AGE)
             && connect(&UnixAddr::new(&path)?, Duration::ZERO)
                 .is_err_and(|error| error.raw_os_error() == Some(Errno::ECONNREFUSED as i32))
         {

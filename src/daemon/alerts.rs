@@ -14,12 +14,11 @@ use nix::unistd::Pid;
 use parking_lot::Mutex;
 
 use crate::text::shown;
+use crate::timeouts::{HOOK_TIMEOUT, LAST_ALERT_TIMEOUT};
 use crate::upkeep::{Duty, Event, EventSink};
 
 /// Events past this many, waiting for the program, are only logged.
 const MAX_WAITING: usize = 256;
-/// A program that runs longer is killed, so that it cannot hold up the next alarm.
-const HOOK_TIMEOUT: Duration = Duration::from_secs(60);
 
 enum Message {
     Event(Event),
@@ -128,7 +127,7 @@ impl Alerts {
     pub fn drain(&self) {
         let (done, waiting) = crossbeam_channel::bounded(0);
         if self.0.as_ref().is_some_and(|(sender, _)| sender.try_send(Message::Barrier(done)).is_ok()) {
-            let _ = waiting.recv_timeout(Duration::from_secs(2));
+            let _ = waiting.recv_timeout(LAST_ALERT_TIMEOUT);
         }
     }
 }

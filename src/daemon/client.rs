@@ -18,20 +18,8 @@ use super::replies::{OTHER_VERSION, Replies, Timeouts};
 use super::{DiffEntry, Mount, Request, SnapshotRequest, process};
 use crate::disk::PoolId;
 use crate::text::shown;
+use crate::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, EXIT_TIMEOUT, QUERY_TIMEOUT, SILENCE_TIMEOUT};
 use crate::upkeep::Progress;
-
-/// How long a daemon that has closed its pool is given to leave the process table.
-const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a daemon is given to say whether it still serves its mount.
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long a daemon that is short of descriptors is given to answer.
-const SHORTAGE_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long the queue of a daemon's socket may stay full.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a command waits for a daemon that gives no sign of life.
-const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a daemon that lives is given for a question, which may be to name millions of damaged files.
-const QUERY_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Client {
     pub mount: Mount,
@@ -175,8 +163,7 @@ impl Client {
         let (point, pid) = (shown(&self.mount.point), self.pid);
         if process::state(pid) == Some('T') {
             tracing::warn!("waiting for the daemon of {point}, which is stopped; let it go on with `kill -CONT {pid}`");
-        } else if let Some(lack) = process::lack_of_descriptors(pid).filter(|_| !self.answers_within(SHORTAGE_TIMEOUT))
-        {
+        } else if let Some(lack) = process::lack_of_descriptors(pid).filter(|_| !self.answers_within(CONNECT_TIMEOUT)) {
             bail!("the daemon of {point} cannot answer: {lack}");
         }
         Ok(())

@@ -7,7 +7,6 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
-use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
@@ -23,11 +22,10 @@ use crate::fuse::Connection;
 use crate::pool::Pool;
 use crate::text::shown;
 use crate::timed::Timed;
+use crate::timeouts::{ACCEPT_RETRY, REQUEST_TIMEOUT};
 use crate::upkeep::Progress;
 
 const MAX_REQUEST_LEN: u64 = 1 << 20;
-/// How long a request may take to arrive.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// Each has a thread, until its request is answered.
 const MAX_CLIENTS: usize = 256;
 /// With more, none may wait for a job. So room is left to watch the jobs, to stop them, and to unmount.
@@ -130,7 +128,7 @@ impl Control {
 
     fn accept(self: &Arc<Self>, listener: &UnixListener) {
         for stream in listener.incoming() {
-            let Ok(stream) = stream.inspect_err(|_| thread::sleep(Duration::from_millis(100))) else { continue };
+            let Ok(stream) = stream.inspect_err(|_| thread::sleep(ACCEPT_RETRY)) else { continue };
             // Other users get no thread, and nothing that they send is read.
             if getsockopt(&stream, PeerCredentials).is_ok_and(|peer| is_trusted(peer.uid())) {
                 self.admit(stream);

@@ -6,7 +6,6 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
@@ -17,8 +16,7 @@ use super::HeldMount;
 use crate::mountinfo::{mounts_of, unescape};
 use crate::pool::resolve;
 use crate::text::shown;
-
-const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+use crate::timeouts::MOUNT_PROBE_TIMEOUT;
 
 /// A mounted pool.
 #[derive(Clone, Debug)]
@@ -89,7 +87,7 @@ impl Mount {
     pub(super) fn is_plainly_disconnected(&self) -> bool {
         let (mount, (sender, answer)) = (self.clone(), crossbeam_channel::bounded(1));
         let asking = thread::Builder::new().name("probe".into()).spawn(move || sender.send(mount.is_disconnected()));
-        asking.is_ok() && answer.recv_timeout(PROBE_TIMEOUT) == Ok(true)
+        asking.is_ok() && answer.recv_timeout(MOUNT_PROBE_TIMEOUT) == Ok(true)
     }
 
     /// Waits for the pages that are on their way from a mapping that has ended. Older kernels drop them at an unmount.

@@ -7,18 +7,14 @@ use std::time::Duration;
 
 use nix::unistd::geteuid;
 
-use crate::bucket::{MAX_LEASE, MIN_LEASE};
 use crate::fuse::KernelOptions;
 use crate::meta::IndexOptions;
 use crate::pool::{Access, PoolOptions, Schedule};
 use crate::store::Codec;
 use crate::text::{parse_size, shown_bytes};
+use crate::timeouts::{DEFAULT_IO_TIMEOUT, MAX_IMPLIED_LEASE, MAX_LEASE, MAX_OPTION_DURATION, MIN_LEASE};
 
 const MIN_CACHE_LEN: u64 = 1 << 20;
-/// Longer durations are refused, since a clock could not count that far. It is 100 years, of 365.25 days as they are read.
-const MAX_DURATION: Duration = Duration::from_secs(36_525 * 86_400);
-/// The longest lease that `io_timeout` alone asks for.
-const MAX_IMPLIED_LEASE: Duration = Duration::from_secs(120);
 /// Options that are meant for `mount` or systemd, or that ask for what is done anyway.
 const IGNORED: [&str; 23] = [
     "defaults",
@@ -76,7 +72,7 @@ impl Default for MountOptions {
             cache: 256 << 20,
             codec: None,
             key_file: None,
-            io_timeout: Duration::from_secs(30),
+            io_timeout: DEFAULT_IO_TIMEOUT,
             lease: None,
             implied_lease: None,
             schedule: Schedule::default(),
@@ -107,7 +103,7 @@ fn duration(text: &str) -> Option<Duration> {
     let is_short = text.len() <= 64 && text.split(|c: char| !c.is_ascii_digit()).all(|digits| digits.len() <= 11);
     seconds
         .or_else(|| is_short.then(|| humantime::parse_duration(text).ok())?)
-        .filter(|duration| *duration <= MAX_DURATION)
+        .filter(|duration| *duration <= MAX_OPTION_DURATION)
 }
 
 fn split(lists: &[OsString]) -> impl Iterator<Item = &[u8]> {
@@ -300,9 +296,9 @@ mod tests {
             match MountOptions::parse(&lists) {
                 Err(refusal) => prop_assert!(!refusal.contains(char::is_control)),
                 Ok(options @ MountOptions { schedule, io_timeout, wait, cache, .. }) => {
-                    let times = [schedule.commit, io_timeout, schedule.scrub.unwrap_or(MAX_DURATION)];
-                    prop_assert!(times.iter().all(|time| !time.is_zero() && *time <= MAX_DURATION));
-                    prop_assert!(wait <= MAX_DURATION && cache >= MIN_CACHE_LEN);
+                    let times = [schedule.commit, io_timeout, schedule.scrub.unwrap_or(MAX_OPTION_DURATION)];
+                    prop_assert!(times.iter().all(|time| !time.is_zero() && *time <= MAX_OPTION_DURATION));
+                    prop_assert!(wait <= MAX_OPTION_DURATION && cache >= MIN_CACHE_LEN);
                     prop_assert_eq!(options.check_remount(&lists), Ok(()));
                 }
             }

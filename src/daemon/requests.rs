@@ -5,7 +5,6 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
 
 use crossbeam_channel::RecvTimeoutError;
 use serde::{Deserialize, Serialize};
@@ -20,9 +19,8 @@ use crate::pool::{
     DiskName, Pool, RebalanceReport, RepairReport, flags_for, is_stored_in, medium, resolve, unmounted_drives,
 };
 use crate::text::{shown, size};
+use crate::timeouts::PROGRESS_PERIOD;
 use crate::upkeep::Progress;
-
-const PROGRESS_EVERY: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ScrubAction {
@@ -126,7 +124,7 @@ pub fn execute(
             fail!("no thread can be started for the request: {error}");
         }
         loop {
-            match receiver.recv_timeout(PROGRESS_EVERY) {
+            match receiver.recv_timeout(PROGRESS_PERIOD) {
                 Ok(result) => return result,
                 Err(RecvTimeoutError::Disconnected) => fail!("the request ended without an answer"),
                 // A change of disks may first have to wait for a repair.

@@ -18,27 +18,23 @@ use super::alerts::{Alerts, is_executable};
 use super::control::Control;
 use super::mounts::unmount;
 use super::{BusyDisks, Client, Mount, MountOptions, Notice};
-use crate::bucket::MAX_LEASE;
+
 use crate::disk::{Lessee, Medium};
 use crate::error::Error;
 use crate::pool::{KeySource, Names, Pool, PoolOptions, enclosing_disk, media, resolve};
 use crate::text::shown;
+use crate::timeouts::{
+    ARRIVAL_CHECK_PERIOD, BUSY_DISK_TIMEOUT, BUSY_NOTICE_DELAY, MAX_LEASE, MAX_LEASE_RETRY, UNMOUNT_TIMEOUT,
+    WAIT_NOTICE_DELAY,
+};
 
-/// How long to wait for disks that are held by a process without a mount, such as a daemon that is closing.
-const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
-/// The longest pause between two looks at a lease that is running out. Each look opens all the buckets anew.
-const MAX_LEASE_PAUSE: Duration = Duration::from_secs(5);
-/// A wait that lasts longer than this is explained.
-const SILENT_WAIT: Duration = Duration::from_secs(5);
 /// How far the kernel reads ahead in a file. Its default of 128 KiB makes for many small requests.
 const READAHEAD_KIB: &str = "2048";
-/// An unmount that goes with a signal ends within this time.
-const UNMOUNT_NOTICE: Duration = Duration::from_millis(300);
 /// The longest source in the table of mounts.
 const MAX_SOURCE_LEN: usize = 1024;
 
 /// Why the daemon ends.
-enum End {
+enum ExitCause {
     Unmounted,
     Signal,
 }
@@ -51,7 +47,7 @@ pub fn open_when_free(media: &[Arc<dyn Medium>], options: &PoolOptions) -> Resul
 fn open_or_wait(
     media: &[Arc<dyn Medium>],
     options: &PoolOptions,
-    signals: &Receiver<End>,
+    signals: &Receiver<ExitCause>,
     warn: &dyn Fn(String),
 ) -> Result<Arc<Pool>> {
     let (began, mut has_warned, mut zombie) = (Instant::now(), false, None);
@@ -65,15 +61,15 @@ fn open_or_wait(
                     ));
                 }
                 let _ = sd_notify::notify(&[NotifyState::ExtendTimeoutUsec(60_000_000)]);
-                pause(signals, (left / 20).min(MAX_LEASE_PAUSE).max(remote_pause()).min(left))?;
+                pause(signals, (left / 20).min(MAX_LEASE_RETRY).max(remote_pause()).min(left))?;
                 continue;
             }
-            Err(Error::Busy(disk)) if began.elapsed() < BUSY_TIMEOUT => disk,
+            Err(Error::Busy(disk)) if began.elapsed() < BUSY_DISK_TIMEOUT => disk,
             Err(error @ Error::Busy(_)) => return Err(zombie.map_or(error.into(), anyhow::Error::msg)),
             opened => return Ok(opened?),
         };
         // The device of a daemon that is closing may already be another mount's, but only for a moment.
-        if began.elapsed() > Duration::from_millis(200) {
+        if began.elapsed() > BUSY_NOTICE_DELAY {
             let busy = BusyDisks::of(media)?;
             // Nobody takes a zombie's connections off its socket, so it is not asked twice.
             zombie = zombie.or_else(|| busy.held_by_zombie());
@@ -81,8 +77,8 @@ fn open_or_wait(
                 busy.refuse_if_served()?;
             }
         }
-        if began.elapsed() > SILENT_WAIT && !std::mem::replace(&mut has_warned, true) {
-            let seconds = BUSY_TIMEOUT.as_secs();
+        if began.elapsed() > WAIT_NOTICE_DELAY && !std::mem::replace(&mut has_warned, true) {
+            let seconds = BUSY_DISK_TIMEOUT.as_secs();
             warn(match &zombie {
                 Some(cause) => format!("waiting up to {seconds} s: {cause}"),
                 None => {
@@ -96,7 +92,7 @@ fn open_or_wait(
 }
 
 /// Waits between two tries at the disks, and fails if a signal tells the daemon to end.
-fn pause(signals: &Receiver<End>, time: Duration) -> Result<()> {
+fn pause(signals: &Receiver<ExitCause>, time: Duration) -> Result<()> {
     if signals.recv_timeout(time).is_ok() {
         bail!("stopped while waiting for the disks");
     }
@@ -165,7 +161,7 @@ fn check_hook(program: &Path) -> Result<()> {
     Ok(())
 }
 
-fn prepare_process() -> Result<Receiver<End>> {
+fn prepare_process() -> Result<Receiver<ExitCause>> {
     // A thread that died alone would leave requests unanswered for ever. What was committed is safe.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -189,7 +185,9 @@ fn prepare_process() -> Result<Receiver<End>> {
     let signals = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP]);
     signals.thread_block()?;
     let (sender, receiver) = crossbeam_channel::bounded(1);
-    thread::Builder::new().name("signals".into()).spawn(move || signals.wait().map(|_| sender.send(End::Signal)))?;
+    thread::Builder::new()
+        .name("signals".into())
+        .spawn(move || signals.wait().map(|_| sender.send(ExitCause::Signal)))?;
     Ok(receiver)
 }
 
@@ -199,7 +197,7 @@ fn open(
     mountpoint: &Path,
     options: &PoolOptions,
     wait: Duration,
-    signals: &Receiver<End>,
+    signals: &Receiver<ExitCause>,
     warn: &dyn Fn(String),
 ) -> Result<Arc<Pool>> {
     let began = Instant::now();
@@ -211,7 +209,7 @@ fn open(
             return open_or_wait(&named?, options, signals, warn);
         }
         let _ = sd_notify::notify(&[NotifyState::Status("waiting for disks")]);
-        pause(signals, Duration::from_millis(500))?;
+        pause(signals, ARRIVAL_CHECK_PERIOD)?;
     }
 }
 
@@ -288,7 +286,7 @@ fn run(
     source: &str,
     mountpoint: &Path,
     options: &MountOptions,
-    signals: &Receiver<End>,
+    signals: &Receiver<ExitCause>,
     ready: impl FnOnce(Arc<Control>),
 ) -> Result<Result<(), Error>> {
     let kernel = crate::fuse::KernelOptions { read_only: !pool.is_open_for_writing(), ..options.kernel.clone() };
@@ -317,7 +315,7 @@ fn run(
         if let Err(error) = session.run() {
             tracing::error!("the connection to the kernel failed: {error}");
         }
-        sender.send(End::Unmounted)
+        sender.send(ExitCause::Unmounted)
     })?;
     mountpoint.metadata().context("the mount does not answer")?;
     tracing::info!("{} is mounted", shown(mountpoint));
@@ -326,7 +324,7 @@ fn run(
 
     let end = crossbeam_channel::select! { recv(signals) -> end => end, recv(unmounted) -> end => end };
     control.stop();
-    if !matches!(end, Ok(End::Signal)) {
+    if !matches!(end, Ok(ExitCause::Signal)) {
         return Ok(Ok(()));
     }
     let own_mounts = || Mount::all().into_iter().filter(|other| other.device == mount.device);
@@ -334,7 +332,7 @@ fn run(
     let hasten = || _ = own_mounts().find_map(|mount| File::open(mount.point).ok()).map(nix::unistd::syncfs);
     let collected = mappings.close(hasten);
     // If it has been unmounted too, its device number may be another mount's by now.
-    if unmounted.recv_timeout(UNMOUNT_NOTICE).is_err() && !connection.has_ended() {
+    if unmounted.recv_timeout(UNMOUNT_TIMEOUT).is_err() && !connection.has_ended() {
         for mount in own_mounts().rev() {
             if let Err(error) = unmount(&mount.point, true) {
                 tracing::warn!("{error}");

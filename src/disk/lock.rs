@@ -9,7 +9,6 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat};
@@ -22,9 +21,8 @@ use procfs_core::process::Status;
 
 use super::Area;
 use crate::mountinfo::device_of;
+use crate::timeouts::LOCK_RETRY;
 
-/// How often a lock that was passed over is tried again. It is less than a program takes to start.
-const RETRY_INTERVAL: Duration = Duration::from_millis(2);
 /// A holder may let go between a try and the look at who it is, so a lock is tried this often.
 const MAX_TRIES: usize = 16;
 /// `CAP_DAC_OVERRIDE`, with which a process may write any file.
@@ -135,7 +133,7 @@ impl DiskLock {
             let state = lock.state.clone();
             thread::Builder::new().name("lock".into()).spawn(move || {
                 while state.lock().retry(exclusive) {
-                    thread::sleep(RETRY_INTERVAL);
+                    thread::sleep(LOCK_RETRY);
                 }
             })?;
         }

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use parking_lot::{Mutex, RwLock};
 
 use super::presence::Presence;
+use super::quorum::Quorum;
 use super::{
     Absence, Condition, Counters, DiskId, DiskResult, Keys, Lane, Link, Member, PoolId, Profile, Standing, Traffic,
     Transition,
@@ -237,40 +238,18 @@ impl Disks {
         self.tolerance.store(tolerance, Relaxed);
     }
 
-    /// How many of the active disks work, and how many do not.
-    pub fn quorum_counts(&self) -> (usize, usize) {
+    pub fn quorum(&self) -> Quorum {
         let list = self.list.read();
         let active = list.iter().filter(|disk| disk.standing() == Standing::Active);
-        active.fold((0, 0), |(present, absent), disk| match disk.online() {
+        let (present, absent) = active.fold((0, 0), |(present, absent), disk| match disk.online() {
             Some(_) => (present + 1, absent),
             None => (present, absent + 1),
-        })
-    }
-
-    /// Whether a pool may start to write. Two sets of more than half always share a disk, so there is one history.
-    pub fn may_begin(&self) -> bool {
-        let (present, absent) = self.quorum_counts();
-        present > absent && absent <= self.tolerance()
+        });
+        Quorum { present, absent, tolerance: self.tolerance() }
     }
 
     /// Whether what is tried again may cost money.
     pub fn is_billed(&self) -> bool {
         self.profiles().iter().any(|profile| profile.is_billed)
-    }
-
-    /// Whether a pool may go on writing. Half is enough, since the other half cannot begin.
-    pub fn may_continue(&self) -> bool {
-        let (present, absent) = self.quorum_counts();
-        self.suffice(present, absent)
-    }
-
-    /// Whether a pool could go on writing if `present` of the active disks work.
-    pub fn may_continue_with(&self, present: usize) -> bool {
-        let (working, others) = self.quorum_counts();
-        self.suffice(present, (working + others).saturating_sub(present))
-    }
-
-    fn suffice(&self, present: usize, absent: usize) -> bool {
-        present > 0 && present >= absent && absent <= self.tolerance()
     }
 }

@@ -21,6 +21,7 @@ mod members;
 mod paths;
 mod presence;
 mod profile;
+mod quorum;
 mod wipe;
 mod workers;
 
@@ -38,5 +39,6 @@ pub use member::{Member, MemberState, Standing, Transition};
 pub use members::{Disk, Disks};
 pub use presence::{Absence, Condition, Health};
 pub use profile::Profile;
+pub use quorum::Quorum;
 pub use wipe::Wipe;
 pub use workers::Workers;

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -15,10 +15,7 @@ use crate::clock::Clock;
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{Caller, Demand, Need, Transactions, Txn};
-
-/// How long the kernel is given to let go of a file that has just lost its last name, and of one that was just closed.
-const UNLINK_DELAY: Duration = Duration::from_millis(500);
-const CLOSE_DELAY: Duration = Duration::from_millis(30);
+use crate::timeouts::{CLOSE_DELAY, UNLINK_DELAY};
 
 #[derive(Default)]
 struct References {

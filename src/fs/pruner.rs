@@ -73,7 +73,7 @@ impl Stepwise for Pruner {
         *sweep = self.transactions.run(Need::Promised, |txn| advance(txn, begun))?;
         drop(sweep);
         if !self.is_due() {
-            self.catalog.reconsider_costly();
+            self.catalog.victims().reconsider_costly();
             self.orphans.retry();
         }
         Ok(())

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -10,6 +10,7 @@ use super::shown::Shown;
 use super::{Ino, extent};
 use crate::clock::Clock;
 use crate::store::{Located, Reader, Transactions};
+use crate::timeouts::{STREAM_ACTIVE, STREAM_TTL};
 
 /// The kernel asks for at least this much at a time when it reads ahead itself.
 const SEQUENTIAL: usize = 64 << 10;
@@ -20,9 +21,6 @@ const PROVEN: u64 = 1 << 20;
 /// Two segments, which between them have data on nearly every disk.
 const WAKE_AHEAD: u64 = 64 << 20;
 const MAX_STREAMS: usize = 32;
-const FORGOTTEN: Duration = Duration::from_secs(10);
-/// A stream that was read this lately takes its share of the budget.
-const ACTIVE: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 struct ReadStreams(Vec<ReadStream>);
@@ -39,7 +37,7 @@ struct ReadStream {
 impl ReadStreams {
     /// Notes a read, and returns what to read ahead for it, and how many streams are active.
     fn follow(&mut self, ino: Ino, offset: u64, len: u64, budget: u64, now: Instant) -> Option<(Range<u64>, usize)> {
-        self.0.retain(|stream| now - stream.used < FORGOTTEN);
+        self.0.retain(|stream| now - stream.used < STREAM_TTL);
         let found = self
             .0
             .iter()
@@ -47,7 +45,7 @@ impl ReadStreams {
         let mut stream =
             found.map_or(ReadStream { ino, next: offset, read: 0, ahead: offset, used: now }, |at| self.0.remove(at));
         (stream.next, stream.read, stream.used) = (stream.next.max(offset.saturating_add(len)), stream.read + len, now);
-        let others = self.0.iter().filter(|other| other.read > PROVEN && now - other.used < ACTIVE).count();
+        let others = self.0.iter().filter(|other| other.read > PROVEN && now - other.used < STREAM_ACTIVE).count();
         let window = (stream.read * 4).min(budget / (others as u64 + 1));
         let wanted = stream.ahead.max(offset)..stream.next.saturating_add(window);
         // It goes in long steps, so that what lies together is asked for together.

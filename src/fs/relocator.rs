@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -20,11 +20,10 @@ use crate::store::{
     Caller, Catalog, Committer, Demand, Gathered, Located, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space,
 };
 use crate::store::{Credit, Span, Store, Transactions, Txn, Usage, Walk, Weight, Width, Writer};
+use crate::timeouts::RELOCATION_RETRY;
 
 /// The bytes that are read at a time.
 const READ: usize = 2 << 20;
-/// For how long a segment that could not be read is left alone. The cause may pass.
-const LEFT_ALONE: Duration = Duration::from_secs(60);
 /// Compaction tries to fill the new stripe from one more victim, unless it already frees this many times the size of
 /// the smallest stripe.
 const WORTH_PADDING: u64 = 64;
@@ -218,7 +217,7 @@ impl Relocator {
                     break;
                 }
                 Some(Ok((true, stripe))) if batch.len > before.0 => batch.stripes.push((stripe, None)),
-                Some(Ok(_)) if self.catalog.is_costly(segment) => {}
+                Some(Ok(_)) if self.catalog.victims().is_costly(segment) => {}
                 Some(Ok(_) | Err(Error::Lost | Error::Damaged(_))) => {
                     batch.len = before.0;
                     batch.pieces.truncate(before.1);
@@ -235,13 +234,13 @@ impl Relocator {
     /// Whether compacting `stripe` would take more room for `growth` bytes of metadata than it frees. If so, the catalog
     /// is told.
     fn is_costly(&self, stripe: &Pinned, growth: u64) -> Result<bool> {
-        let usage = self.catalog.usage_of(stripe)?;
+        let usage = self.catalog.victims().usage_of(stripe)?;
         // Where inodes are short, a stripe takes the room of a full one.
         let taken = if self.space.is_short_of_inodes() { self.space.segment_len() as u64 } else { stripe.padded_len() };
         let gain = taken.saturating_sub(usage.packed_live.into());
         let is_costly = growth > NEGLIGIBLE && growth.saturating_mul(self.space.metadata_cost()) >= gain;
         if is_costly {
-            self.catalog.note_costly(&usage);
+            self.catalog.victims().note_costly(&usage);
         }
         Ok(is_costly)
     }
@@ -288,8 +287,8 @@ impl Relocator {
     /// Writes one stripe out of those that `choose` accepts, the emptiest first. Says whether it did.
     pub fn compact(&self, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
         let unmovable = &mut *self.moving.lock();
-        let (mut victims, is_rewritable) = (self.catalog.emptiest(choose)?, self.writer.rewritable());
-        unmovable.0.retain(|_, since| self.clock.since(since) < LEFT_ALONE);
+        let (mut victims, is_rewritable) = (self.catalog.victims().emptiest(choose)?, self.writer.rewritable());
+        unmovable.0.retain(|_, since| self.clock.since(since) < RELOCATION_RETRY);
         victims.retain(|usage| !unmovable.0.contains_key(&usage.segment) && is_rewritable(usage.segment));
         let mut may_top_up = true;
         loop {
@@ -305,7 +304,9 @@ impl Relocator {
             match self.move_batch(unmovable, &mut queue, Purpose::Compaction) {
                 Ok(0) => victims.retain(|usage| {
                     let is_there = matches!(self.catalog.stripe(usage.segment), Ok(Some(_)));
-                    is_there && !unmovable.0.contains_key(&usage.segment) && !self.catalog.is_costly(usage.segment)
+                    is_there
+                        && !unmovable.0.contains_key(&usage.segment)
+                        && !self.catalog.victims().is_costly(usage.segment)
                 }),
                 Ok(_) => break,
                 // A disk is so full that a new stripe may take no more than the old ones free at once.
@@ -401,14 +402,14 @@ impl Relocator {
 
     /// Works out afresh what the live bytes of a compressed stripe take, which tells compaction what it would free.
     pub fn reweigh(&self, stripe: &Pinned) -> Result<()> {
-        if stripe.codec().is_none() || self.catalog.usage_of(stripe)?.live == stripe.len {
+        if stripe.codec().is_none() || self.catalog.victims().usage_of(stripe)?.live == stripe.len {
             return Ok(());
         }
         let (view, mut weight) = (self.transactions.view(), Weight::default());
         for live in live::of_stripe(&view, stripe.segment)? {
             weight += view.weigh(live.place)?;
         }
-        self.catalog.correct_weight(view.tree(), stripe, weight)
+        self.catalog.victims().correct_weight(view.tree(), stripe, weight)
     }
 
     /// Lets compaction try again where it could not read, as it may after a disk has come back.

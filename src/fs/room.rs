@@ -13,9 +13,7 @@ use crate::store::{
     Activity, Caller, Capacity, Catalog, Committer, Demand, Need, Reclaimer, Reservation, Space, Store,
 };
 use crate::store::{Transactions, Txn};
-
-/// How long a writer on a full pool waits for the last readers of dead segments.
-const READER_DELAY: Duration = Duration::from_secs(2);
+use crate::timeouts::LAST_READER_TIMEOUT;
 
 #[derive(Clone)]
 pub struct Room {
@@ -134,7 +132,7 @@ impl Room {
             return Ok(false);
         }
         // Dead stripes cost nothing to free. Sealing what is in memory would, by its padding, so that comes last.
-        let dead = self.catalog.has_obsolete() || self.catalog.has_dead();
+        let dead = self.catalog.shards().has_obsolete() || self.catalog.sums().has_dead();
         if dead {
             self.committer.commit()?;
         }
@@ -151,7 +149,7 @@ impl Room {
         self.orphans.await_freeing(began);
         self.committer.flush()?;
         let mut freed = self.reclaimer.reclaim();
-        while !freed && self.catalog.has_obsolete() && self.clock.since(began) < READER_DELAY {
+        while !freed && self.catalog.shards().has_obsolete() && self.clock.since(began) < LAST_READER_TIMEOUT {
             self.clock.sleep(Duration::from_millis(2));
             self.committer.commit()?;
             freed = self.reclaimer.reclaim();

@@ -10,21 +10,16 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::OnceLock;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::pace::Pace;
+use crate::timeouts::{BUSY_POLL_TIME, EXCHANGE_TIMEOUT, SLOW_REQUEST};
 
-/// The next request is looked out for this long.
-const QUICK: Duration = Duration::from_micros(200);
-/// A request that takes longer than this may be waiting for a disk, and should not have others wait behind it.
-const BRIEF: Duration = Duration::from_micros(70);
 /// The requests in a row that make an exchange.
 const EXCHANGE: u64 = 16;
-/// A pause this long ends an exchange. It is also about the longest that a request waits behind a slow one.
-const STALL: Duration = Duration::from_millis(3);
 
 pub struct BusyPoll {
     threads: usize,
@@ -82,7 +77,8 @@ impl BusyPoll {
         let (mut state, now) = (self.state.lock(), Instant::now());
         (state.working, state.requests) = (state.working + 1, state.requests + 1);
         if std::mem::replace(&mut state.program, program) == program && small {
-            state.streak = if state.replied.is_some_and(|then| now - then < STALL) { state.streak + 1 } else { 0 };
+            state.streak =
+                if state.replied.is_some_and(|then| now - then < EXCHANGE_TIMEOUT) { state.streak + 1 } else { 0 };
         } else {
             self.recall(&mut state);
         }
@@ -118,7 +114,7 @@ impl BusyPoll {
         while state.recalls == recalls {
             state.is_watched = true;
             let requests = state.requests;
-            let has_waited = self.recalled.wait_for(&mut state, STALL).timed_out();
+            let has_waited = self.recalled.wait_for(&mut state, EXCHANGE_TIMEOUT).timed_out();
             if has_waited && (state.recalls, state.requests) == (recalls, requests) {
                 (state.aside, state.is_watched) = (state.aside - 1, false);
                 self.recalled.notify_one();
@@ -135,10 +131,11 @@ impl Drop for Turn<'_> {
         let is_pending = || poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0);
         let mut state = busy_poll.state.lock();
         state.working -= 1;
-        let (is_slow, since_reply) = (now - self.began > BRIEF, state.replied.replace(now).map(|then| now - then));
+        let (is_slow, since_reply) =
+            (now - self.began > SLOW_REQUEST, state.replied.replace(now).map(|then| now - then));
         let is_slow_read = is_slow && self.is_read && state.working == 0;
         if std::mem::replace(&mut state.was_slow_read, is_slow_read)
-            && let Some(time) = since_reply.filter(|time| is_slow_read && *time < STALL)
+            && let Some(time) = since_reply.filter(|time| is_slow_read && *time < EXCHANGE_TIMEOUT)
         {
             state.pace.note(time);
         }
@@ -154,7 +151,7 @@ impl Drop for Turn<'_> {
             return busy_poll.step_aside(state);
         }
         drop(state);
-        while !is_pending() && now.elapsed() < QUICK {
+        while !is_pending() && now.elapsed() < BUSY_POLL_TIME {
             std::thread::yield_now();
         }
     }

@@ -7,6 +7,7 @@ use fuser::{Errno, FileAttr, FileType, INodeNo};
 use super::privileges::is_privileged;
 use crate::error::Error;
 use crate::fs::{Ino, Inode, Kind};
+use crate::timeouts::ATTRIBUTE_TTL;
 
 /// The size of read and write that programs are told to use. Each write is a trip to the daemon.
 const PREFERRED_IO: u32 = 128 << 10;
@@ -50,7 +51,7 @@ pub fn kind(mode: u32) -> Option<Kind> {
 
 /// For how long the kernel may trust an inode's name and attributes.
 pub fn ttl(inode: &Inode) -> Duration {
-    if is_privileged(inode) { Duration::ZERO } else { Duration::from_secs(86_400) }
+    if is_privileged(inode) { Duration::ZERO } else { ATTRIBUTE_TTL }
 }
 
 pub fn attributes(ino: Ino, inode: &Inode) -> FileAttr {

@@ -39,11 +39,10 @@ use crate::error::{Error, Result};
 use crate::fs::{
     ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, MAX_NAME_LEN, NewNode, Rename, Seek, SetXattr, may_appear,
 };
+use crate::timeouts::WRITE_BACK_TIMEOUT;
 
 /// The most that one `copy_file_range` copies, since the answer has 32 bits.
 const MAX_COPY_LEN: u64 = 1 << 31;
-/// How long an unmount waits for queued pages. A program that keeps more coming also keeps the mount busy.
-const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Handlers {
     fs: Arc<Fs>,
@@ -468,7 +467,7 @@ impl Filesystem for Handlers {
     fn opendir(&self, request: &Request, directory: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let _turn = self.busy_poll.begin(request.pid(), true);
         if ino(directory) == Ino::ROOT && flags.0 & AWAIT_PAGES == AWAIT_PAGES && is_owner(request) {
-            self.mappings.await_queued(QUEUE_TIMEOUT);
+            self.mappings.await_queued(WRITE_BACK_TIMEOUT);
         }
         reply.opened(self.listings.open(), FopenFlags::empty());
     }

@@ -17,9 +17,7 @@ use super::handle::Handle;
 use super::pages::{WHOLE_FILE, hull, overlap};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Inode, Kind};
-
-/// The kernel sends a queued page as soon as an earlier one is answered, so a pause this long means that none is left.
-const QUIET: Duration = Duration::from_millis(200);
+use crate::timeouts::WRITE_BACK_GAP;
 
 pub struct Mappings {
     fs: Arc<Fs>,
@@ -240,7 +238,7 @@ impl Mappings {
     pub(super) fn await_queued(&self, limit: Duration) {
         let began = Instant::now();
         let busy = |state: &MappingState| {
-            let recent = state.written.map_or(began, |written| written.max(began)).elapsed() < QUIET;
+            let recent = state.written.map_or(began, |written| written.max(began)).elapsed() < WRITE_BACK_GAP;
             state.writing > 0 || (recent && !state.files.is_empty())
         };
         while began.elapsed() < limit && busy(&self.state.lock()) {

@@ -22,13 +22,13 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 pub use self::mappings::Mappings;
 pub use self::settings::KernelOptions;
 use crate::fs::Fs;
+use crate::timeouts::{HANDOVER_CHECK_PERIOD, IDLE_CHECK_PERIOD};
 
 /// Opening the root directory with these flags, as root or as the user who mounted it, waits for the pages that the
 /// kernel has queued for write-back.
@@ -75,15 +75,14 @@ impl Session {
 
     /// Serves requests until the filesystem is unmounted. It does not wait for a thread that hangs on a disk.
     pub fn run(self) -> io::Result<()> {
-        const WHILE_READING: Duration = Duration::from_millis(100);
-        const WHILE_IDLE: Duration = Duration::from_secs(2);
         let connection = self.connection()?;
         let Session { session, reads, .. } = self;
         let (sender, served) = crossbeam_channel::bounded(1);
         std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
         let no_news = crossbeam_channel::never();
         while !connection.has_ended() {
-            let (news, pause) = reads.rescue().map_or((&no_news, WHILE_READING), |news| (news, WHILE_IDLE));
+            let (news, pause) =
+                reads.rescue().map_or((&no_news, HANDOVER_CHECK_PERIOD), |news| (news, IDLE_CHECK_PERIOD));
             crossbeam_channel::select! {
                 recv(served) -> result => return result.unwrap_or(Ok(())),
                 recv(news) -> _ => {}

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender};
 use fuser::ReplyData;
@@ -18,8 +18,7 @@ use crate::disk::Workers;
 use crate::error::Result;
 use crate::fs::{Fs, Ino};
 use crate::store::Slice;
-
-const HANDOVER_DELAY: Duration = Duration::from_millis(200);
+use crate::timeouts::HANDOVER_DELAY;
 
 pub struct Reads {
     fs: Arc<Fs>,

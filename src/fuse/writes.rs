@@ -21,13 +21,9 @@ use super::pages;
 use crate::disk::Workers;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino};
+use crate::timeouts::{EVICTION_CHECK_PERIOD, PARTIAL_PAGE_TIMEOUT, WHOLE_PAGES_TIMEOUT};
 
 const THREADS: usize = 16;
-const POLL_INTERVAL: Duration = Duration::from_micros(500);
-/// An eviction that sleeps for this long, with no write-back to wait for, has met a page that the write itself has
-/// locked. That is expected of a page that is written in part, and of others only if the kernel joins pages in folios.
-const PARTIAL_PAGE_TIMEOUT: Duration = Duration::from_millis(10);
-const WHOLE_PAGES_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Write<'a> {
     pub file: Ino,
@@ -154,7 +150,7 @@ impl Writes {
         let (eviction, mut progressed) = (self.cache.begin_eviction(file, range)?, Instant::now());
         let mut write_backs = self.mappings.write_backs(file);
         while progressed.elapsed() < timeout {
-            if let Some(result) = eviction.wait(POLL_INTERVAL) {
+            if let Some(result) = eviction.wait(EVICTION_CHECK_PERIOD) {
                 return result;
             }
             let before = std::mem::replace(&mut write_backs, self.mappings.write_backs(file));

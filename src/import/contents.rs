@@ -13,11 +13,10 @@ use rustix::fs::{Advice, OFlags, SeekFrom, fadvise, fstatfs, seek};
 use super::failure::Attempt;
 use super::report::{Reason, Stay};
 use super::tree::{Node, Stat};
+use crate::timeouts::FILE_TIME_TICK;
 
 /// The length of one read and write, which is that of FUSE's longest request.
 pub const CHUNK_LEN: usize = 1 << 20;
-/// File times may stand still for this long, so a change that follows another within it may not show.
-const CLOCK_TICK: Duration = Duration::from_millis(20);
 /// From Linux's `fcntl.h`, since the libc crate has it for only some targets.
 const F_SETSIG: libc::c_int = 10;
 /// What `statfs` calls NFS, CIFS and SMB2.
@@ -82,7 +81,7 @@ impl Contents {
     fn let_writers_in(&self) {
         let ctime = UNIX_EPOCH.checked_add(Duration::new(self.stat.ctime.0.max(0) as u64, self.stat.ctime.1));
         let age = ctime.and_then(|ctime| SystemTime::now().duration_since(ctime).ok());
-        std::thread::sleep(CLOCK_TICK.saturating_sub(age.unwrap_or(CLOCK_TICK)));
+        std::thread::sleep(FILE_TIME_TICK.saturating_sub(age.unwrap_or(FILE_TIME_TICK)));
         // It fails if there was no lease.
         let _ = self.control(libc::F_SETLEASE, libc::F_UNLCK);
     }

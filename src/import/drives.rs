@@ -4,7 +4,7 @@
 use std::fs::File;
 use std::path::PathBuf;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rustix::fs::{fstatvfs, syncfs};
 
@@ -14,15 +14,13 @@ use super::source::Source;
 use crate::mountinfo::device_of;
 use crate::pool::{DiskStatus, Status};
 use crate::text::unescaped;
+use crate::timeouts::{FREE_SPACE_CHECK_PERIOD, SOURCE_FREEING_TIMEOUT};
 
 /// The bytes of a batch. Each costs two commits and a short stripe, so it is as long as the drives allow.
 pub const MAX_BATCH_LEN: u64 = 1 << 30;
-/// How long a filesystem is given to free the space of deleted files. ZFS takes a few transaction groups of 5 s.
-const FREEING_TIMEOUT: Duration = Duration::from_secs(20);
 /// About the most that the pool keeps free on a disk that holds little.
 const MAX_RESERVE_LEN: u64 = 64 << 20;
 const MIN_AWAITED_LEN: u64 = 256 << 10;
-const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The major and minor number of a filesystem, if the kernel tells.
 pub type DriveId = Option<(u32, u32)>;
@@ -180,8 +178,8 @@ impl Drives {
         let (began, mut has_come) = (Instant::now(), false);
         for drive in self.drives.iter_mut().filter(|drive| drive.awaited.is_some() && !drive.keeps_deleted) {
             if is_full || (drive.is_shared() && drive.expected_room() < MAX_BATCH_LEN.min(drive.space.total / 4)) {
-                while drive.awaited.is_some() && began.elapsed() < FREEING_TIMEOUT {
-                    std::thread::sleep(POLL_INTERVAL);
+                while drive.awaited.is_some() && began.elapsed() < SOURCE_FREEING_TIMEOUT {
+                    std::thread::sleep(FREE_SPACE_CHECK_PERIOD);
                     drive.measure();
                 }
                 drive.keeps_deleted = drive.awaited.is_some();

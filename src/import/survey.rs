@@ -68,7 +68,7 @@ struct SourceSurveyor<'a> {
 }
 
 /// A name that a source has, and what it is.
-type Surveyed = (usize, Node, Stat);
+type FoundName = (usize, Node, Stat);
 
 impl SourceSurvey {
     /// Walks `sources`, and tells `progress` how many bytes it has found. What cannot be imported goes into `report`.
@@ -118,7 +118,7 @@ impl SourceSurveyor<'_> {
 
     /// Goes through the names of `directory`, and returns the directories in it.
     fn visit(&mut self, SourceDirectory { path, branches }: SourceDirectory) -> Vec<SourceDirectory> {
-        let (mut listed, mut names) = (Vec::new(), BTreeMap::<OsString, Vec<Surveyed>>::new());
+        let (mut listed, mut names) = (Vec::new(), BTreeMap::<OsString, Vec<FoundName>>::new());
         for source in branches {
             let Ok((directory, listing)) = self.list(source, &path).map_err(|stay| self.leave(source, &path, stay))
             else {
@@ -163,7 +163,7 @@ impl SourceSurveyor<'_> {
         &mut self,
         parent: &Path,
         name: &OsStr,
-        mut found: Vec<Surveyed>,
+        mut found: Vec<FoundName>,
         existing: Option<&Rc<File>>,
     ) -> Option<SourceDirectory> {
         let path = parent.join(name);

@@ -18,9 +18,8 @@ use super::rewrite::MetadataRewrite;
 use super::run::{self, Run, RunWriter};
 use crate::disk::{Area, Checksum, DiskError, DiskId, Disks, Label, Lane, Link, Position, Serials, Standing, Ticket};
 use crate::error::{Error, Result, fail};
+use crate::timeouts::COMMIT_HEDGE_DELAY;
 
-/// How long a commit waits for the disks that it chose, before it asks the others too.
-const HEDGE_DELAY: Duration = Duration::from_millis(300);
 /// How often a commit gives its files to a disk that it needs, and on which they keep vanishing.
 const MAX_REFILLS: usize = 3;
 
@@ -134,7 +133,7 @@ impl Journal {
     /// disk that failed between two would shrink the quorum unnoticed.
     fn is_acknowledged(&self, test: impl Fn(&Arc<Replica>) -> bool) -> bool {
         let voters = self.voters();
-        self.disks.may_continue_with(voters.len()) && self.is_quorum(&voters, test)
+        self.disks.quorum().with(voters.len()).may_continue() && self.is_quorum(&voters, test)
     }
 
     fn is_quorum(&self, voters: &[Arc<Replica>], test: impl Fn(&Arc<Replica>) -> bool) -> bool {
@@ -239,7 +238,7 @@ impl Journal {
         let wanted = log.records.read().len();
         let holds = |replica: &Arc<Replica>| replica.records(log) >= wanted;
         let enough = || self.is_acknowledged(holds);
-        if !self.disks.may_continue() {
+        if !self.disks.quorum().may_continue() {
             return Err(Error::ReadOnly);
         }
         let mut waiting = if reach == CommitReach::All { self.replicas() } else { self.voters() };
@@ -255,7 +254,7 @@ impl Journal {
                 .take_while(|replica| replica.has_runs(&log.runs))
                 .count();
             pushes.extend(waiting.drain(..ready).map(|replica| replica.push(log)));
-            let deadline = self.disks.clock.now() + HEDGE_DELAY;
+            let deadline = self.disks.clock.now() + COMMIT_HEDGE_DELAY;
             pushes.iter().for_each(|push| _ = push.wait_until(deadline));
             if enough() {
                 return Ok(());
@@ -286,7 +285,7 @@ impl Journal {
                 false => {}
             }
         }
-        match (self.disks.may_continue(), full) {
+        match (self.disks.quorum().may_continue(), full) {
             (false, _) => Err(Error::ReadOnly),
             (_, true) => Err(Error::NoSpace),
             _ => fail!("too few disks took the journal; `peelfs status` names those that fail"),

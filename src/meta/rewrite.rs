@@ -121,7 +121,7 @@ impl MetadataRewrite {
                 positions[at] = rewrite.end();
             }
         }
-        let quorum = (disks.tolerance() + 1).min(disks.quorum_counts().0);
+        let quorum = (disks.tolerance() + 1).min(disks.quorum().present);
         if rewrite.voters(&positions, rewrite.end()).count() >= quorum { Ok(rewrite) } else { Err(Error::NoSpace) }
     }
 

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::Watcher;
 use super::offline::{self, Unsettled};
-use crate::disk::{Disk, DiskId, Disks, Medium, Standing};
+use crate::disk::{Disk, DiskId, Disks, Medium, Quorum, Standing};
 use crate::error::{Error, Result, fail};
-use crate::store::{Catalog, Committer, Configuration, Epoch, Group, Reach, Store, Transactions};
+use crate::store::stripes_put_at_risk;
+use crate::store::{Catalog, Committer, Configuration, Epoch, Store, Transactions};
 use crate::text::{count, shown};
 use crate::upkeep::Repairer;
 
@@ -86,9 +87,7 @@ impl Attendant {
         if disk.online().is_none() || disk.standing() != Standing::Active {
             return Ok(());
         }
-        let (path, tolerance, (present, absent)) =
-            (shown(&disk.path()), self.disks.tolerance(), self.disks.quorum_counts());
-        let (present, absent) = (present.saturating_sub(1), absent + 1);
+        let (path, Quorum { present, absent, tolerance }) = (shown(&disk.path()), self.disks.quorum().without_one());
         let receivers = self.disks.receivers().iter().filter(|(other, _)| other.id != disk.id).count();
         let full = self.committer.full_disks().iter().filter(|other| **other != disk.id).count();
         let remedy = "first bring back or replace a disk that is away";
@@ -117,17 +116,4 @@ impl Attendant {
             ),
         }
     }
-}
-
-/// How many stripes would pass their tolerance without `disk`. A stripe may lack shards on disks that work, and a faulted
-/// disk may still be read, so counting disks is not enough.
-pub(super) fn stripes_put_at_risk(catalog: &Catalog, disks: &Disks, disk: &Disk) -> usize {
-    let (now, then) = (Reach::of(disks, &[]), Reach::of(disks, &[disk.id]));
-    let is_put_at_risk = |group: &Group| {
-        let t = catalog.t_of(group.layout);
-        let passes = then.margin(group, t) < now.margin(group, t).min(0);
-        passes || then.unreadable(group) > now.unreadable(group).max(t)
-    };
-    let at_risk = catalog.census().into_iter().filter(|(_, group)| is_put_at_risk(group));
-    at_risk.fold(0, |sum: usize, (_, group)| sum.saturating_add(group.stripes as usize))
 }

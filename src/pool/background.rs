@@ -7,12 +7,13 @@ use std::time::{Duration, Instant};
 use crate::clock::Clock;
 use crate::disk::Position;
 use crate::error::Result;
-use crate::store::{Activity, Committer, Epoch, Store, Version, Versions};
+use crate::store::{Committer, Epoch, Store, Version, Versions};
+use crate::timeouts::{
+    CATCH_UP_PERIOD, DEBOUNCE, DEFAULT_COMMIT_PERIOD, DEFAULT_REBUILD_DELAY, DEFAULT_SCRUB_PERIOD, IDLE,
+    MAX_BILLED_RETRY,
+};
 use crate::upkeep::Keep;
-use crate::wakeup::{Backoff, DEBOUNCE, Due, Threads, Unchanged};
-
-/// While commits keep coming, the disks that they do not wait for get them this often.
-const CATCH_UP_EVERY: Duration = Duration::from_secs(1);
+use crate::wakeup::{Backoff, Due, Threads, Unchanged};
 
 /// When a pool does things by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,10 +33,10 @@ pub struct Schedule {
 impl Default for Schedule {
     fn default() -> Self {
         Schedule {
-            commit: Duration::from_secs(5),
-            scrub: Some(Duration::from_secs(30 * 86_400)),
+            commit: DEFAULT_COMMIT_PERIOD,
+            scrub: Some(DEFAULT_SCRUB_PERIOD),
             scrubs_buckets: false,
-            rebuild_after: Some(Duration::from_secs(15 * 60)),
+            rebuild_after: Some(DEFAULT_REBUILD_DELAY),
             keep: Keep::default(),
         }
     }
@@ -76,7 +77,7 @@ impl CommitTimer {
         if self.caught_up.0 == Some(position) {
             return Due::Never;
         }
-        if has_paused || self.clock.since(self.caught_up.1) >= CATCH_UP_EVERY {
+        if has_paused || self.clock.since(self.caught_up.1) >= CATCH_UP_PERIOD {
             self.committer.catch_up();
             self.caught_up = (has_paused.then_some(position), self.clock.now());
         }
@@ -105,7 +106,7 @@ pub(super) fn start_checkpoints(store: &Store, threads: &Threads) -> Result<()> 
         (store.epoch.clone(), store.committer.clone(), Unchanged::new(clock, 0));
     let (disks, mut backoff) = (store.disks.clone(), Backoff::default());
     threads.spawn("checkpoint", store.notifier.subscribe(), move || {
-        let idle_from = last_activity.since(activity.count()) + Activity::IDLE;
+        let idle_from = last_activity.since(activity.count()) + IDLE;
         let is_committed = versions.oldest_uncommitted().is_none();
         if !epoch.is_writable() {
             Ok(Due::Never)
@@ -113,7 +114,7 @@ pub(super) fn start_checkpoints(store: &Store, threads: &Threads) -> Result<()> 
             Ok(Due::At(end))
         } else if committer.wants_checkpoint(is_committed && clock.now() >= idle_from) {
             // Each try may fetch and store all of the metadata.
-            committer.checkpoint().inspect_err(|_| _ = backoff.fail(clock, DEBOUNCE, Backoff::MAX_BILLED))?;
+            committer.checkpoint().inspect_err(|_| _ = backoff.fail(clock, DEBOUNCE, MAX_BILLED_RETRY))?;
             backoff = Backoff::default();
             Ok(Due::after(clock, DEBOUNCE))
         } else if committer.copy_checkpoint() {

@@ -5,7 +5,7 @@ use super::discover::machine_fault;
 use super::status::ReadOnlyCause;
 use super::vetting::Verdict;
 use crate::code::Layout;
-use crate::disk::{Disks, Label, Serial, Standing, Transition};
+use crate::disk::{Disks, Label, Quorum, Serial, Standing, Transition};
 use crate::error::{Error, Result, fail};
 use crate::store::{Labels, Store};
 use crate::text::count;
@@ -19,8 +19,8 @@ pub(super) struct ReadOnly {
 
 impl ReadOnly {
     fn for_too_few(disks: &Disks) -> ReadOnly {
-        let (present, absent) = disks.quorum_counts();
-        let needed = ((present + absent) / 2 + 1).max((present + absent).saturating_sub(disks.tolerance()));
+        let quorum @ Quorum { present, absent, .. } = disks.quorum();
+        let needed = quorum.needed();
         let reason = format!(
             "only {present} of its {} can be used, and writing needs {needed}",
             count(present + absent, "disk")
@@ -35,7 +35,7 @@ impl ReadOnly {
 
     /// For a pool that had too few disks at the mount. Some may have come since.
     pub fn since_the_mount(disks: &Disks) -> ReadOnly {
-        if !disks.may_begin() {
+        if !disks.quorum().may_begin() {
             return ReadOnly::for_too_few(disks);
         }
         ReadOnly { cause: ReadOnlyCause::Mount, reason: "too few of its disks could be written at the mount".into() }
@@ -60,7 +60,7 @@ pub(super) fn grant(store: &Store, access: Access, verdict: Verdict) -> Result<O
 
 /// Why a store may not begin to write.
 fn obstacle(store: &Store, behind: bool) -> Option<ReadOnly> {
-    if !store.disks.may_begin() {
+    if !store.disks.quorum().may_begin() {
         return Some(ReadOnly::for_too_few(&store.disks));
     }
     let reason = "the newest part of its journal is damaged on every disk that is present".into();
@@ -69,7 +69,7 @@ fn obstacle(store: &Store, behind: bool) -> Option<ReadOnly> {
 
 /// Why a store that seemed to have the disks for it could not begin to write.
 fn explain(store: &Store, error: &Error) -> ReadOnly {
-    if !store.disks.may_begin() {
+    if !store.disks.quorum().may_begin() {
         return ReadOnly::for_too_few(&store.disks);
     } else if *error != Error::NoSpace {
         return ReadOnly { cause: ReadOnlyCause::Mount, reason: format!("it could not be written ({error})") };

@@ -131,11 +131,11 @@ impl Canceller {
 
     /// An old disk counts again in place of its successor, even if it is away.
     fn check_attendance(&self, reversal: &Reversal) -> Result<()> {
-        let (mut present, mut absent) = self.disks.quorum_counts();
+        let mut quorum = self.disks.quorum();
         for old in reversal.kept.iter().filter(|old| old.online().is_none() && old.standing() == Standing::Vacated) {
             if old.successor().and_then(|id| self.disks.get(id)).is_some_and(|new| new.online().is_some()) {
-                (present, absent) = (present.saturating_sub(1), absent + 1);
-                if present <= absent || absent > self.disks.tolerance() {
+                quorum = quorum.without_one();
+                if !quorum.may_begin() {
                     let path = shown(&old.path());
                     fail!(
                         "too few disks would be left to write to the pool; bring back {path} first, or let the replace end"
@@ -161,7 +161,7 @@ impl Canceller {
             .collect();
         // Nothing is known of the room on a disk that is away.
         rooms.resize(rooms.len().max(layout.width()), rooms.iter().copied().max().unwrap_or(0));
-        let (room, used) = (self.space.fit_with(layout, &rooms), self.catalog.used_bytes());
+        let (room, used) = (self.space.fit_with(layout, &rooms), self.catalog.sums().used_bytes());
         if room < used {
             fail!(
                 "the pool as it was holds {}, and {} is in use; delete files first, or let the change end",

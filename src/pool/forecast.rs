@@ -43,13 +43,13 @@ impl Forecast {
     /// What the pool holds and what it would under `layout`, if that is less and still enough for its data.
     pub fn shrinkage(&self, layout: &Layout) -> Option<(u64, u64)> {
         let (now, then) = (self.capacity(&self.config.layout(), None), self.capacity(layout, None));
-        (then < now - now / 1000 && then >= self.catalog.used_bytes()).then_some((now, then))
+        (then < now - now / 1000 && then >= self.catalog.sums().used_bytes()).then_some((now, then))
     }
 
     /// The layout with the most tolerance up to `t`, and at least 1, that holds the data on `disks` disks.
     pub fn fitting_layout(&self, disks: usize, t: usize, without: Option<DiskId>) -> Option<Layout> {
         let mut layouts = (1..=t.min(disks)).rev().filter_map(|t| Layout::for_disks(disks, Some(t), None).ok());
-        layouts.find(|layout| self.capacity(layout, without) >= self.catalog.used_bytes())
+        layouts.find(|layout| self.capacity(layout, without) >= self.catalog.sums().used_bytes())
     }
 
     /// The end of a refusal to reshape to the tolerance `t`, if there is a choice that would be granted.
@@ -61,7 +61,7 @@ impl Forecast {
     /// The layout that `create` would give the disks that work. Without `tolerate`, the tolerance stays as it is.
     pub fn choose_layout(&self, tolerate: Option<usize>, locality: Option<usize>) -> Result<Layout> {
         let (disks, t) = (self.space.candidates().len(), tolerate.unwrap_or(self.config.t()));
-        if locality.is_none() && self.disks.quorum_counts().1 > 0 {
+        if locality.is_none() && self.disks.quorum().absent > 0 {
             fail!(
                 "some disks are away, so the layout would be chosen for only {disks}; reconnect or replace them, or give --locality"
             );

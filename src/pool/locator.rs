@@ -4,14 +4,12 @@
 
 use std::collections::BTreeMap;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use crate::disk::{Disk, DiskId, Label, PoolId};
-
-/// How long a place is given to answer. It may be a drive that hangs.
-const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
+use crate::timeouts::PROBE_TIMEOUT;
 
 #[derive(Default)]
 pub struct Locator {

@@ -237,7 +237,7 @@ impl Membership {
                 others.len()
             );
         }
-        let (room, used) = (self.forecast.capacity(&layout, Some(id)), self.catalog.used_bytes());
+        let (room, used) = (self.forecast.capacity(&layout, Some(id)), self.catalog.sums().used_bytes());
         if held > 0 && room < used {
             fail!(
                 "without {path} the pool holds {}, and {} is in use; delete files, add a disk, or use `peelfs disk replace`",
@@ -276,7 +276,7 @@ impl Membership {
         layout.verify().map_err(|error| Error::Failed(error.to_string()))?;
         let unwell =
             self.disks.all().into_iter().find(|disk| disk.standing() == Standing::Active && disk.online().is_none());
-        let (room, used) = (self.forecast.capacity(layout, None), self.catalog.used_bytes());
+        let (room, used) = (self.forecast.capacity(layout, None), self.catalog.sums().used_bytes());
         if self.space.candidates().len() < layout.width() {
             fail!("this layout needs {} that work", count(layout.width(), "disk"));
         } else if room < used {
@@ -286,7 +286,7 @@ impl Membership {
                 size(used),
                 self.forecast.other_choice(layout.t())
             );
-        } else if let Some(disk) = unwell.filter(|_| self.disks.quorum_counts().1 > layout.t()) {
+        } else if let Some(disk) = unwell.filter(|_| self.disks.quorum().absent > layout.t()) {
             fail!(
                 "more disks are away than the new layout tolerates; reconnect or replace {} first",
                 shown(&disk.path())

@@ -29,7 +29,6 @@ mod vetting;
 mod watcher;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub use advice::{Action, ActionKind, actions};
 pub use attendant::Attendant;
@@ -57,11 +56,9 @@ use crate::disk::{Absence, Medium, PoolId, Standing, Timing};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Relocator};
 use crate::store::{Configuration, Store, StoreOptions};
+use crate::timeouts::WATCH_PERIOD;
 use crate::upkeep::{EventSink, Policy, Upkeep};
 use crate::wakeup::{Due, Threads};
-
-/// How often the disks are looked at. Nothing tells of a directory that has gone, so this is all that an idle pool does.
-const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// How a pool is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -148,7 +145,7 @@ impl Pool {
         let unsettled = offline::restore(&store, options.access);
         let read_only = begin::grant(&store, options.access, verdict)?;
 
-        if !store.epoch.has_begun() && !disks.may_begin() {
+        if !store.epoch.has_begun() && !disks.quorum().may_begin() {
             // The machine that has the other disks may be writing, and must be able to get these back.
             disks
                 .all()
@@ -233,7 +230,7 @@ impl Pool {
         self.threads.spawn("watch", Arc::default(), move || {
             watcher.look(false);
             inventory.update();
-            Ok(Due::after(clock, LOOK_EVERY))
+            Ok(Due::after(clock, WATCH_PERIOD))
         })?;
         let (fs, epoch) = (self.fs.clone(), self.store.epoch.clone());
         let free_orphans = move || if epoch.is_writable() { fs.free_unreferenced_orphans() } else { Ok(()) };

@@ -8,6 +8,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::Mutex;
 
 use super::resolve;
+use crate::timeouts::GLOB_TIMEOUT;
 
 /// Lists the absolute paths that the mount's arguments stand for now.
 pub type Names = Arc<dyn Fn() -> Vec<PathBuf> + Send + Sync>;
@@ -38,9 +39,8 @@ impl Naming {
 
     /// Whether the same arguments are known to find a disk at `path` at the next mount.
     pub fn covers(&self, path: &Path) -> bool {
-        const TIMEOUT: Duration = Duration::from_secs(10);
         let path = resolve(path);
         // The first listing may have begun before the directory was made.
-        (0..2).any(|_| self.list(TIMEOUT).is_some_and(|paths| paths.iter().any(|named| resolve(named) == path)))
+        (0..2).any(|_| self.list(GLOB_TIMEOUT).is_some_and(|paths| paths.iter().any(|named| resolve(named) == path)))
     }
 }

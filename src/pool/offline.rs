@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use super::Access;
-use super::attendant::stripes_put_at_risk;
 use crate::disk::{Absence, Disk, DiskId, Disks, Standing};
 use crate::error::Result;
 use crate::meta::Table;
+use crate::store::stripes_put_at_risk;
 use crate::store::{Need, Store, Transactions};
 
 /// Records that `disk` went offline in an epoch, or without one, that it is back.
@@ -38,9 +38,8 @@ fn recorded(store: &Store) -> Vec<(Arc<Disk>, bool)> {
 }
 
 fn may_begin_without(disks: &Disks, disk: &Disk) -> bool {
-    let (present, absent) = disks.quorum_counts();
-    let counts = usize::from(disk.online().is_some() && disk.standing() == Standing::Active);
-    present > absent + 2 * counts && absent + counts <= disks.tolerance()
+    let counts = disk.online().is_some() && disk.standing() == Standing::Active;
+    if counts { disks.quorum().without_one() } else { disks.quorum() }.may_begin()
 }
 
 /// What is left to do about the records once writing has begun.

@@ -7,7 +7,10 @@ use std::time::Instant;
 use super::begin::ReadOnly;
 use super::inventory::Inventory;
 use super::locator::Locator;
-use super::status::{self, DiskStatus, ReadOnlyCause, Scrub, Shape, State, Status, Tolerance};
+use super::status::{
+    Compression, DiskStatus, ReadOnlyCause, Scrub, Shape, SnapshotsStatus, SpaceStatus, State, Status, Tolerance,
+    WidthStatus,
+};
 use super::{FailureDomain, Forecast, HistoryEntry, report, shared_devices};
 use crate::bucket::is_bucket;
 use crate::disk::{Condition, Disk, Disks, Health, Hindrance, Link, Standing, Traffic};
@@ -187,22 +190,22 @@ impl Reporter {
         })
     }
 
-    fn snapshots(&self) -> Result<status::Snapshots> {
+    fn snapshots(&self) -> Result<SnapshotsStatus> {
         let view = self.transactions.view();
         let (count, freeing) = (view.tree().timeline().all().len(), view.tree().has_any(&Table::Deleted.key())?);
         let held = view.held();
-        Ok(status::Snapshots { count, held_bytes: held.written, held_stored_bytes: Some(held.stored), freeing })
+        Ok(SnapshotsStatus { count, held_bytes: held.written, held_stored_bytes: Some(held.stored), freeing })
     }
 
-    fn compression(&self) -> status::Compression {
-        let (written, used) = (self.catalog.live_bytes(), self.catalog.used_bytes());
+    fn compression(&self) -> Compression {
+        let (written, used) = (self.catalog.sums().live_bytes(), self.catalog.sums().used_bytes());
         let ratio = (written as f64 / used.max(1) as f64).max(1.0);
-        status::Compression { codec: self.codec.map(|codec| codec.to_string()), uncompressed_bytes: written, ratio }
+        Compression { codec: self.codec.map(|codec| codec.to_string()), uncompressed_bytes: written, ratio }
     }
 
-    fn widths(&self) -> Vec<status::Width> {
-        let written = self.catalog.layouts();
-        let describe = |(width, free_bytes): (Width, u64)| status::Width {
+    fn widths(&self) -> Vec<WidthStatus> {
+        let written = self.catalog.sums().layouts();
+        let describe = |(width, free_bytes): (Width, u64)| WidthStatus {
             layout: Shape::from(&width.geometry.layout),
             written_bytes: written.get(&width.geometry.id).copied().unwrap_or(0),
             free_bytes,
@@ -292,14 +295,6 @@ impl Reporter {
         Some(Traffic { requests, fetched_bytes, sent_bytes })
     }
 
-    /// How many more disks may fail.
-    fn remaining(&self, redundancy: &Redundancy) -> usize {
-        // The journal, and the next stripe, are as safe as the disks that are left make them.
-        let unplaced = self.config.width().saturating_sub(self.disks.receivers().len());
-        let remaining = self.disks.tolerance().saturating_sub(self.disks.quorum_counts().1.max(unplaced));
-        redundancy.remaining.map_or(remaining, |least| least.min(remaining))
-    }
-
     pub fn status(&self) -> Result<Status> {
         let unnamed = Vec::from_iter(self.disks.all().iter().filter(|disk| self.is_unnamed(disk)).map(|disk| disk.id));
         // No data is lost by leaving disks out of a command. A mount that lacks them does fail to read it.
@@ -329,13 +324,16 @@ impl Reporter {
             writable: self.epoch.is_writable(),
             read_only_reason,
             read_only_cause,
-            tolerance: Tolerance { configured: layout.t(), remaining: self.remaining(&redundancy) },
+            tolerance: Tolerance {
+                configured: layout.t(),
+                remaining: redundancy.remaining_tolerance(&self.disks, self.config.width()),
+            },
             layout: Shape::from(&layout),
             widths: self.widths(),
             disks: self.disks.all().iter().map(describe).collect(),
             traffic_per_day: self.traffic_per_day(),
             traffic_seconds: self.traffic_per_day().map(|_| self.disks.clock.since(self.opened.0).as_secs()),
-            capacity: status::Space {
+            capacity: SpaceStatus {
                 total_bytes: capacity.used + capacity.free,
                 used_bytes: capacity.used,
                 metadata_bytes: capacity.metadata,

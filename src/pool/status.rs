@@ -50,7 +50,7 @@ pub struct Status {
     pub layout: Shape,
     /// The layouts that new stripes may get, the widest first.
     #[serde(default)]
-    pub widths: Vec<Width>,
+    pub widths: Vec<WidthStatus>,
     pub disks: Vec<DiskStatus>,
     /// The traffic of all buckets in a day, at the average rate since the mount. Absent unless some are mounted.
     #[serde(default)]
@@ -58,9 +58,9 @@ pub struct Status {
     /// The time over which that rate was taken.
     #[serde(default)]
     pub traffic_seconds: Option<u64>,
-    pub capacity: Space,
+    pub capacity: SpaceStatus,
     #[serde(default)]
-    pub snapshots: Snapshots,
+    pub snapshots: SnapshotsStatus,
     #[serde(default)]
     pub compression: Compression,
     #[serde(default)]
@@ -105,7 +105,7 @@ impl From<&Layout> for Shape {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Width {
+pub struct WidthStatus {
     #[serde(flatten)]
     pub layout: Shape,
     /// The file data that has gone into such stripes, before compression and with what has been deleted since.
@@ -115,7 +115,7 @@ pub struct Width {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Space {
+pub struct SpaceStatus {
     pub total_bytes: u64,
     pub used_bytes: u64,
     /// The file data that would fit in place of the metadata. It is no part of the total.
@@ -127,7 +127,7 @@ pub struct Space {
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Snapshots {
+pub struct SnapshotsStatus {
     pub count: usize,
     /// The bytes that no file has any more: as they were written, and as a part of the used bytes.
     pub held_bytes: u64,

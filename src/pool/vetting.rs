@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::disk::{Disk, DiskId, Disks, Label, Position, Serial, Standing};
+use crate::disk::{Disk, DiskId, Disks, Label, Position, Quorum, Serial, Standing};
 use crate::error::{Error, Result, fail};
 use crate::meta::{Recovered, recover_from};
 use crate::store::{Configuration, Labels, Lineage, Store};
@@ -221,7 +221,7 @@ impl Judge<'_> {
         let (past, within): (Vec<_>, Vec<_>) =
             possible.into_iter().partition(|one| one.label.floor > self.evidence.position);
         let deniers = Vec::from_iter(within.iter().filter(|one| self.is_active(one) && !one.label.is_blank()));
-        let (present, absent) = self.disks.quorum_counts();
+        let Quorum { present, absent, .. } = self.disks.quorum();
         // A disk that this history does not count on may have joined in a later one.
         let outsiders = past.iter().filter(|one| !self.is_active(one)).count();
         let others = (present + absent).saturating_sub(deniers.len()) + outsiders;

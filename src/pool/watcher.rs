@@ -27,15 +27,9 @@ use crate::error::{Result, fail};
 use crate::fs::Relocator;
 use crate::store::{Committer, Epoch, Space, Store, Surveyor};
 use crate::text::shown;
+use crate::timeouts::{FIRST_DISK_RETRY, MAX_DISK_RETRY, STRANGER_RETRY, WATCH_TIMEOUT};
 use crate::upkeep::{Event, EventSink, Upkeep};
 
-/// How long one look waits for the disks. Those that take longer are heard at a later look.
-const GLANCE: Duration = Duration::from_millis(500);
-/// A faulted disk is first tried again after this long, and then after twice as long each time.
-const FIRST_RETRY: Duration = Duration::from_secs(10);
-const LAST_RETRY: Duration = Duration::from_secs(3600);
-/// How long a labelled disk that the pool will not take is left alone.
-const STRANGER_RETRY: Duration = Duration::from_secs(60);
 /// A glob that keeps matching new directories adds no more places than this.
 const MAX_PLACES: usize = 1024;
 
@@ -129,7 +123,7 @@ impl Watch {
             probe: None,
             health: Health::Online,
             tried: self.clock.now(),
-            retry: FIRST_RETRY,
+            retry: FIRST_DISK_RETRY,
             bucket: BucketWatch::default(),
         };
         self.disks.entry(disk).or_insert(new)
@@ -166,7 +160,7 @@ impl Watcher {
             events: options.events.clone(),
             timing: options.timing,
             exclusive: options.access != Access::Inspect,
-            leases: options.access != Access::Inspect && (store.epoch.has_begun() || store.disks.may_begin()),
+            leases: options.access != Access::Inspect && (store.epoch.has_begun() || store.disks.quorum().may_begin()),
             naming: Naming::new(options.names.clone()),
             watch: Mutex::new(Watch::new(media, &store.disks, options.timing)),
         }
@@ -222,7 +216,7 @@ impl Watcher {
                     shown(&disk.path())
                 );
             }
-            self.timing.clock.sleep(GLANCE / 100);
+            self.timing.clock.sleep(WATCH_TIMEOUT / 100);
         }
         Ok(())
     }
@@ -307,7 +301,7 @@ impl Watcher {
     /// Looks at every disk and named place once. If `eager`, it tries faulted disks again whether or not that is due.
     pub fn look(&self, eager: bool) {
         // Another look may be waiting for a disk that hangs.
-        let timeout = if eager { self.timing.timeout } else { 4 * GLANCE };
+        let timeout = if eager { self.timing.timeout } else { 4 * WATCH_TIMEOUT };
         let Some(mut watch) = self.watch.try_lock_for(timeout) else { return };
         self.probe_disks(&mut watch);
         let mut returned = self.retry_faulted(&mut watch, eager);
@@ -360,7 +354,7 @@ impl Watcher {
             let probe = move |link: &Link| Label::probe(link, pool, id).and_then(|()| link.measure());
             watch.of(id).probe.get_or_insert_with(|| link.submit(Lane::Watch, probe));
         }
-        let deadline = self.timing.clock.now() + GLANCE;
+        let deadline = self.timing.clock.now() + WATCH_TIMEOUT;
         for disk in &disks {
             let watched = watch.of(disk.id);
             let Some(probe) = watched.probe.clone().filter(|probe| !probe.link().is_hung()) else { continue };
@@ -415,7 +409,7 @@ impl Watcher {
             for (disk, link) in disks.iter().filter_map(|disk| Some((disk, disk.link()?))) {
                 while link.fault().is_some() && !link.is_idle() && !link.is_hung() && self.timing.clock.now() < deadline
                 {
-                    self.timing.clock.sleep(GLANCE / 100);
+                    self.timing.clock.sleep(WATCH_TIMEOUT / 100);
                 }
                 watch.of(disk.id).probe.take_if(|_| link.fault().is_some() && link.is_idle());
             }
@@ -426,9 +420,10 @@ impl Watcher {
             let eager = eager || old.hindrance().is_some_and(|cause| cause.is_shortage());
             let retry = if old.profile().is_billed {
                 // A full quota takes a label, and then refuses the whole commit that is sent again. So it is never urgent.
-                watched
-                    .bucket
-                    .pause(self.timing, !self.disks.may_continue() && old.hindrance() != Some(Hindrance::Quota))
+                watched.bucket.pause(
+                    self.timing,
+                    !self.disks.quorum().may_continue() && old.hindrance() != Some(Hindrance::Quota),
+                )
             } else {
                 watched.retry
             };
@@ -438,7 +433,7 @@ impl Watcher {
             {
                 return false;
             }
-            (watched.tried, watched.retry) = (self.timing.clock.now(), (watched.retry * 2).min(LAST_RETRY));
+            (watched.tried, watched.retry) = (self.timing.clock.now(), (watched.retry * 2).min(MAX_DISK_RETRY));
             self.connect(disk, old.medium())
         });
         disks
@@ -452,7 +447,7 @@ impl Watcher {
             let is_free = |path: &Path| settled.iter().all(|disk| disk.path() != path);
             // Nothing would ever lift a barrier from a place that another disk has now.
             settled.iter().for_each(|disk| note_barrier(&sought, &disk.path(), None));
-            for name in self.naming.list(GLANCE).unwrap_or_default() {
+            for name in self.naming.list(WATCH_TIMEOUT).unwrap_or_default() {
                 let path = disk_path(&name);
                 if is_free(&path) && !watch.has(&path) && watch.places.len() < MAX_PLACES {
                     // A bucket whose keys have been taken away stays missing.
@@ -465,7 +460,7 @@ impl Watcher {
                 place.inspection.get_or_insert_with(|| self.inspect(&place.link));
             }
         }
-        let (deadline, mut returned) = (self.timing.clock.now() + GLANCE, Vec::new());
+        let (deadline, mut returned) = (self.timing.clock.now() + WATCH_TIMEOUT, Vec::new());
         watch.places.retain_mut(|place| {
             let Some(found) = place.inspection.as_ref().and_then(|inspection| inspection.wait_until(deadline)) else {
                 return true;

@@ -203,7 +203,7 @@ impl Committer {
             let version = self.versions.latest();
             tree.capture();
             let to_seal = self.writer.capture(tree, most_carried);
-            self.catalog.save_counts(tree, version);
+            self.catalog.changes().save_counts(tree, version);
             (version, to_seal)
         };
         self.writer.seal_due();
@@ -215,7 +215,7 @@ impl Committer {
                 self.writer.carry(&mut self.metadata.tree.write(), closed.id);
             }
         }
-        self.catalog.save_records(&mut self.metadata.tree.write());
+        self.catalog.changes().save_records(&mut self.metadata.tree.write());
         Ok(version)
     }
 
@@ -298,7 +298,7 @@ impl Committer {
 
     /// The journal is on every disk, so it is kept small beside the data as well as beside the disks.
     fn journal_budget(&self) -> u64 {
-        let share = self.catalog.live_bytes() / 64 + self.metadata.journal.checkpoint_len() / 8;
+        let share = self.catalog.sums().live_bytes() / 64 + self.metadata.journal.checkpoint_len() / 8;
         share.max(2 << 20).min(self.space.limits().journal)
     }
 
@@ -372,7 +372,7 @@ impl Committer {
         self.throttle()?;
         let _committing = self.committing.lock();
         self.epoch.check_writable()?;
-        self.catalog.upgrade_page(&mut self.metadata.tree.write())
+        self.catalog.changes().upgrade_page(&mut self.metadata.tree.write())
     }
 
     /// Brings the metadata on every disk that works up to date. Returns false if that failed, but all users' changes

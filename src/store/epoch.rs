@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::Lineage;
 use crate::crypto::KeyRing;
-use crate::disk::{DiskId, DiskResult, Disks, Found, Label, Lane, Link, Position, Serial, Serials, Ticket};
+use crate::disk::{DiskId, DiskResult, Disks, Found, Label, Lane, Link, Position, Quorum, Serial, Serials, Ticket};
 use crate::error::{Error, Result, fail};
 
 /// What every label of the pool says.
@@ -67,7 +67,7 @@ impl Epoch {
         let origin = Serial::origin(epoch, fastrand::Rng::with_seed(self.seed).u64(..));
         *self.labels.lock() = Labels { epoch, origin, ..last };
         self.write_labels(|_| true);
-        if !self.disks.may_begin() {
+        if !self.disks.quorum().may_begin() {
             fail!("too few disks can be written; `peelfs status` of a mount without `force` says why");
         }
         let mut lineage = self.lineage();
@@ -100,7 +100,7 @@ impl Epoch {
     }
 
     pub fn is_writable(&self) -> bool {
-        self.has_begun() && self.disks.may_continue()
+        self.has_begun() && self.disks.quorum().may_continue()
     }
 
     pub fn check_writable(&self) -> Result<()> {
@@ -167,7 +167,7 @@ impl Epoch {
         let Labels { epoch, floor, expelled, origin } = self.labels.lock().clone();
         let label =
             Label { epoch, floor, expelled, origin, ring: self.disks.ring(), ..Label::new(self.disks.pool, disk) };
-        let (present, absent) = self.disks.quorum_counts();
+        let Quorum { present, absent, .. } = self.disks.quorum();
         match self.disks.keys.cipher() {
             Some(master) => label.signed(master, (present + absent) as u32),
             None => label,

@@ -33,7 +33,7 @@ use parking_lot::RwLock;
 
 pub use admission::{Caller, Demand, Reservation};
 pub use catalog::groups::{Group, Members};
-pub use catalog::redundancy::{Reach, Redundancy};
+pub use catalog::redundancy::{Reach, Redundancy, stripes_put_at_risk};
 pub use catalog::sharing::Shared;
 pub use catalog::{Catalog, Walk};
 pub use committer::Committer;
@@ -115,7 +115,7 @@ impl Store {
         let (tree, records) =
             (Arc::new(RwLock::new(tree)), Records::new(config.clone(), epoch.clone(), disks.keys.clone(), last_epoch));
         let catalog = Arc::new(Catalog::load(tree.clone(), records, versions.clone(), options.page)?);
-        config.load_shaping(catalog.layouts().into_keys().any(|layout| layout != config.get().layout));
+        config.load_shaping(catalog.sums().layouts().into_keys().any(|layout| layout != config.get().layout));
         let space = Space::new(disks.clone(), config.clone(), catalog.clone(), journal.clone(), &tree.read(), &options);
         let space = Arc::new(space);
         let reader = Arc::new(Reader::new(disks.clone(), suspects.clone(), costs.clone(), options.cache as usize));

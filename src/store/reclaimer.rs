@@ -12,7 +12,9 @@ use super::catalog::obsolete::{Obsolete, ShardVerdict};
 use super::stripe::geometry::Geometry;
 use super::stripe::{Stripe, shard_name};
 use super::{Catalog, Configuration, Damage, Epoch, Group, Pinned, Place, Space};
-use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Name, Serial, Standing, Ticket, Wipe};
+use crate::disk::{
+    Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Name, Quorum, Serial, Standing, Ticket, Wipe,
+};
 
 /// What came of reading a slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,7 +98,7 @@ impl Reclaimer {
     /// Whether the pool is as safe and as writable without a disk that is leaving. If it is known on which disks the
     /// shards belong that it has copies of, they are its `heirs`.
     pub fn may_drop(&self, disk: &Disk, heirs: Option<&BTreeSet<DiskId>>) -> bool {
-        let (present, absent) = self.disks.quorum_counts();
+        let Quorum { present, absent, .. } = self.disks.quorum();
         let is_writable_without = || match disk.successor().and_then(|id| self.disks.get(id)) {
             Some(successor) => successor.online().is_some(),
             None if disk.standing() != Standing::Active => true,
@@ -133,7 +135,7 @@ impl Reclaimer {
     /// Removes the obsolete shards that may go. Says whether there were any.
     pub fn reclaim(&self) -> bool {
         let _removing = self.removing.lock();
-        let mut due = self.catalog.durably_obsolete();
+        let mut due = self.catalog.shards().durably_obsolete();
         due.retain(|(old, has_gone)| self.may_remove(old, *has_gone));
         if due.is_empty() || !self.epoch.is_writable() {
             return false;
@@ -146,7 +148,7 @@ impl Reclaimer {
             due.iter().filter(|(old, gone)| claims.contains_key(&old.stripe.serial) && self.may_remove(old, *gone));
         let mut taken: Vec<_> = claimed.map(|(old, _)| old.clone()).collect();
         self.space.begin_removal(|| {
-            taken.retain(|old| self.catalog.take_obsolete(old));
+            taken.retain(|old| self.catalog.shards().take_obsolete(old));
             taken.iter().map(Obsolete::data_len).sum()
         });
 
@@ -186,7 +188,7 @@ impl Reclaimer {
         if !self.epoch.is_writable() || (stripe.is_some() && self.keeps_old_copies(disk.id)) {
             return Ok(ShardVerdict::Left);
         }
-        let found = self.catalog.account_for(disk.id, serial, slot, stripe);
+        let found = self.catalog.shards().account_for(disk.id, serial, slot, stripe);
         if found == ShardVerdict::Garbage {
             self.discard(&disk.online().ok_or(DiskError::Failed)?, serial, slot).wait()?;
             self.space.recount();

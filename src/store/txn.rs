@@ -109,7 +109,7 @@ impl Transactions {
             Ok(if is_admitted { Ok(value) } else { Err(Demand { growth, ..demand }) })
         });
         if tree.end_transaction(matches!(result, Ok(Ok(_)))) {
-            self.catalog.adjust(&counts);
+            self.catalog.changes().adjust(&counts);
             if need.is_users() { self.versions.advance_for_user() } else { _ = self.versions.advance() }
         }
         if has_sorted {
@@ -162,7 +162,7 @@ impl Transactions {
     }
 
     fn throttle(&self, need: Need) -> Result<()> {
-        if self.catalog.has_many_obsolete() {
+        if self.catalog.shards().has_many_obsolete() {
             self.reclaimer.reclaim();
         }
         match self.committer.throttle() {
@@ -302,7 +302,7 @@ impl Txn<'_> {
 
     /// The bytes that files refer to, as the transaction began.
     pub fn bytes_of_files(&self) -> Weight {
-        self.catalog.of_files()
+        self.catalog.sums().of_files()
     }
 
     /// Saves old values for the snapshots, and lets go of what was released. Returns what the change needs after all.
@@ -349,12 +349,12 @@ impl View<'_> {
     }
 
     pub fn bytes_of_files(&self) -> Weight {
-        self.catalog.of_files()
+        self.catalog.sums().of_files()
     }
 
     /// The bytes that only snapshots refer to.
     pub fn held(&self) -> Weight {
-        self.catalog.held()
+        self.catalog.sums().held()
     }
 
     /// What the bytes at `place` take.

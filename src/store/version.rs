@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
-use std::time::Duration;
 
 use crate::wakeup::Notifier;
 
@@ -65,9 +64,6 @@ impl Versions {
 pub struct Activity(AtomicU64);
 
 impl Activity {
-    /// A pool that nobody has used for this long is idle.
-    pub const IDLE: Duration = Duration::from_millis(500);
-
     pub fn note(&self) {
         self.0.fetch_add(1, Relaxed);
     }

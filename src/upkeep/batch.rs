@@ -11,13 +11,11 @@ use super::job::Jobs;
 use crate::clock::Clock;
 use crate::error::Result;
 use crate::store::Activity;
+use crate::timeouts::{MAX_REST, REST_CHECK_PERIOD};
 use crate::wakeup::Due;
 
 /// The most stripes in a batch. That is the most work that a crash undoes, or that a more urgent task waits for.
 pub const BATCH: usize = 64;
-const MAX_REST: Duration = Duration::from_secs(10);
-/// How often a resting job looks whether users are still at work.
-const GLANCE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub struct Batches {
@@ -101,7 +99,7 @@ impl Batches {
     pub fn rest(&self, rest: &mut Rest, began: Instant, manner: Manner) {
         if std::mem::replace(&mut rest.seen, self.activity.count()) != rest.seen {
             rest.until = self.clock.now() + (self.clock.since(began) * manner.rest).min(MAX_REST);
-            rest.next_glance = self.clock.now() + GLANCE;
+            rest.next_glance = self.clock.now() + REST_CHECK_PERIOD;
         }
     }
 
@@ -110,7 +108,7 @@ impl Batches {
         let now = self.clock.now();
         if now < rest.until && now >= rest.next_glance {
             let is_busy = std::mem::replace(&mut rest.seen, self.activity.count()) != rest.seen;
-            (rest.until, rest.next_glance) = (if is_busy { rest.until } else { now }, now + GLANCE);
+            (rest.until, rest.next_glance) = (if is_busy { rest.until } else { now }, now + REST_CHECK_PERIOD);
         }
         if now < rest.until { Due::At(rest.until.min(rest.next_glance)) } else { Due::Now }
     }

@@ -12,12 +12,11 @@ use crate::fs::Relocator;
 use crate::store::{
     Activity, Catalog, Committer, Configuration, Epoch, Need, Space, Store, Transactions, Usage, Versions, Writer,
 };
+use crate::timeouts::{COMPACTION_PAUSE, IDLE};
 use crate::wakeup::{Due, Unchanged};
 
 /// Small stripes are merged once there are this many.
 const MANY_SMALL: usize = 8;
-/// The pause between two stripes while the pool is in use.
-const PAUSE: std::time::Duration = std::time::Duration::from_millis(200);
 
 pub struct Compactor {
     clock: Clock,
@@ -68,7 +67,7 @@ impl Compactor {
         let (segment, short_of_inodes) = (self.space.segment_len(), self.space.is_short_of_inodes());
         let is_small =
             move |usage: &Usage| (usage.len as usize) < segment / 16 || (short_of_inodes && usage.is_short(segment));
-        let are_many = wanted && self.catalog.emptiest(is_small)?.len() >= MANY_SMALL;
+        let are_many = wanted && self.catalog.victims().emptiest(is_small)?.len() >= MANY_SMALL;
         Ok(move |usage: &Usage| are_many && is_small(usage))
     }
 
@@ -94,16 +93,16 @@ impl Compactor {
             return Ok(false);
         }
         let (is_to_merge, is_rewritable) = (self.is_to_merge(true)?, self.writer.rewritable());
-        let victims = self.catalog.emptiest(|usage| usage.reclaimable() > 0 || is_to_merge(usage))?;
+        let victims = self.catalog.victims().emptiest(|usage| usage.reclaimable() > 0 || is_to_merge(usage))?;
         Ok(victims.iter().any(|usage| !is_rewritable(usage.segment)))
     }
 
     /// The last commit, whether the pool is idle, and if not, when it may be.
     fn look(&self, pace: &mut CompactorState) -> ((Position, bool), Due) {
         let since = pace.activity.since(self.activity.count());
-        let has_rested = self.clock.since(since) >= Activity::IDLE;
+        let has_rested = self.clock.since(since) >= IDLE;
         let idle = has_rested && self.versions.oldest_uncommitted().is_none();
-        ((self.committer.position(), idle), if has_rested { Due::Never } else { Due::At(since + Activity::IDLE) })
+        ((self.committer.position(), idle), if has_rested { Due::Never } else { Due::At(since + IDLE) })
     }
 }
 
@@ -122,7 +121,7 @@ impl Task for Compactor {
         let pace = &mut *self.pace.lock();
         let (now @ (_, idle), _) = self.look(pace);
         pace.examined = (!self.compact(idle)?).then_some(now);
-        pace.not_before = Due::after(self.clock, PAUSE);
+        pace.not_before = Due::after(self.clock, COMPACTION_PAUSE);
         Ok(())
     }
 }

@@ -32,7 +32,7 @@ impl Confirmer {
 
     /// Checks a few, and says whether there were any.
     pub fn confirm_some(&self) -> bool {
-        let shards: Vec<_> = std::iter::from_fn(|| self.catalog.take_shard_to_confirm()).take(BATCH).collect();
+        let shards: Vec<_> = std::iter::from_fn(|| self.catalog.shards().take_shard_to_confirm()).take(BATCH).collect();
         // The old copy of a shard that cannot be looked up stays.
         let find = |(segment, slot): &(_, usize)| Some((self.catalog.stripe(*segment).ok()??, *slot));
         for (stripe, slot) in shards.iter().filter_map(find) {
@@ -45,7 +45,7 @@ impl Confirmer {
 
 impl Task for Confirmer {
     fn due(&self) -> Due {
-        let has_work = self.epoch.is_writable() && self.catalog.has_shards_to_confirm();
+        let has_work = self.epoch.is_writable() && self.catalog.shards().has_shards_to_confirm();
         if has_work { self.batches.due(&mut self.rest.lock()) } else { Due::Never }
     }
 

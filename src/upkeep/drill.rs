@@ -79,8 +79,8 @@ impl Driller {
     }
 
     fn rehearse_all(&self, lose: &[DiskId], job: &Job) -> Result<Rehearsed> {
-        let (mut walk, mut found) = (Walk::of(Members::All).until(self.catalog.newest()), Rehearsed::default());
-        job.expect(self.catalog.sealed_bytes());
+        let (mut walk, mut found) = (Walk::of(Members::All).until(self.catalog.sums().newest()), Rehearsed::default());
+        job.expect(self.catalog.sums().sealed_bytes());
         let mut queue = VecDeque::new();
         while !walk.is_over() || !queue.is_empty() {
             self.jobs.check_running()?;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,7 @@ use crate::disk::{Disk, DiskId, Disks, Health};
 use crate::error::Result;
 use crate::meta::Table;
 use crate::store::{Catalog, Costs, Need, Redundancy, Store, Suspects, Tally, Transactions};
+use crate::timeouts::HISTORY_SAVE_PERIOD;
 
 /// The oldest incidents go when there are more.
 const MAX_INCIDENTS: usize = 1000;
@@ -21,8 +22,6 @@ const MAX_INCIDENTS: usize = 1000;
 const MAX_FILES: usize = 100;
 /// Rot that is found this soon after the last belongs to the same incident.
 const SAME_ROT: i64 = 600;
-/// Costs that reads add to an incident are saved no more often, so that reading does not keep the disks writing.
-const SAVE_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Cause {
@@ -164,7 +163,8 @@ impl History {
         book.excused.retain(|disk| behind.as_ref().is_none_or(|behind| behind.contains_key(disk)));
         self.add_charges(book, charges);
         let closed = self.close_incidents(book, now);
-        if !book.unsaved.is_empty() && (save || opened || closed || self.clock.since(book.saved) > SAVE_EVERY) {
+        if !book.unsaved.is_empty() && (save || opened || closed || self.clock.since(book.saved) > HISTORY_SAVE_PERIOD)
+        {
             self.save(book);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -12,10 +12,8 @@ use crate::clock::Clock;
 use crate::disk::{Buf, Position};
 use crate::error::Result;
 use crate::store::{Activity, Catalog, Committer, Epoch, Reader, Reclaimer, Space, Store};
-use crate::wakeup::{DEBOUNCE, Due, Unchanged};
-
-/// Buffers are given back to the kernel when the pool has been idle for this long.
-const LONG_IDLE: Duration = Duration::from_secs(5);
+use crate::timeouts::{DEBOUNCE, LONG_IDLE};
+use crate::wakeup::{Due, Unchanged};
 
 pub struct Housekeeping {
     clock: Clock,
@@ -60,7 +58,7 @@ impl Housekeeping {
 impl Task for Housekeeping {
     fn due(&self) -> Due {
         let (position, time) = *self.reclaimed.lock();
-        match self.catalog.has_obsolete() && self.committer.position() != position {
+        match self.catalog.shards().has_obsolete() && self.committer.position() != position {
             _ if self.requested.load(Relaxed) => Due::Now,
             true if self.clock.since(time) < DEBOUNCE => Due::At(time + DEBOUNCE),
             may_reclaim => Due::now_if(may_reclaim),

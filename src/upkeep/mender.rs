@@ -1,7 +1,6 @@
 //! Mending: carrying out an order for any job, and putting right the damage that reads have met.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -12,12 +11,8 @@ use crate::error::{Error, Result};
 use crate::fs::{Parity, Paths, Relocator};
 use crate::meta::MetadataScrub;
 use crate::store::{Catalog, Committer, Epoch, Order, Outcome, Pinned, Restorer, Store, Suspects};
+use crate::timeouts::{LAST_MENDING_TIMEOUT, MAX_BILLED_RETRY, MAX_RETRY};
 use crate::wakeup::{Backoff, Due};
-
-/// Metadata that could not be mended is first tried again after this long.
-const METADATA_RETRY: Duration = Duration::from_secs(60);
-/// How long closing goes on mending. What is left is recorded, for the next mount.
-const LAST_MENDING: Duration = Duration::from_secs(20);
 
 pub struct Mender {
     disks: Arc<Disks>,
@@ -125,11 +120,11 @@ impl Mender {
         });
         let mended = self.committer.scrub_metadata(&mut scrub);
         *current = (mended.is_ok() && !scrub.is_over()).then_some(scrub);
-        let max_pause = if self.disks.is_billed() { Backoff::MAX_BILLED } else { METADATA_RETRY };
+        let max_pause = if self.disks.is_billed() { MAX_BILLED_RETRY } else { MAX_RETRY };
         if !self.has_damaged_metadata() {
             *self.metadata_backoff.lock() = Backoff::default();
         } else if current.is_none() {
-            self.metadata_backoff.lock().fail(self.disks.clock, METADATA_RETRY, max_pause);
+            self.metadata_backoff.lock().fail(self.disks.clock, MAX_RETRY, max_pause);
         }
         mended
     }
@@ -137,7 +132,7 @@ impl Mender {
     /// Mends for a while as the pool closes, and records the damage that is left.
     pub(super) fn finish(&self) {
         let began = self.disks.clock.now();
-        while self.disks.clock.since(began) < LAST_MENDING && self.mend() == Ok(true) {}
+        while self.disks.clock.since(began) < LAST_MENDING_TIMEOUT && self.mend() == Ok(true) {}
         let left =
             std::iter::from_fn(|| self.suspects.take()).filter_map(|segment| self.catalog.stripe(segment).ok()?);
         left.for_each(|stripe| self.restorer.record_flaw(&stripe));

@@ -26,7 +26,7 @@ const WORK: &str = "the rebalance";
 pub struct Rebalance {
     /// Whether `rebalance` or `reshape` has asked for it, and not only a new disk.
     is_for_room: bool,
-    step: Step,
+    step: RebalanceStage,
     /// The room that was stranded when this round of moving and rewriting began.
     stranded: u64,
     /// The layouts that have yet to be rewritten in this round.
@@ -34,7 +34,7 @@ pub struct Rebalance {
     wait: Option<Wait>,
 }
 
-enum Step {
+enum RebalanceStage {
     Moving(Moves),
     Rewriting(LayoutId, Rewrite),
     Over,
@@ -42,7 +42,7 @@ enum Step {
 
 impl Rebalance {
     pub fn is_over(&self) -> bool {
-        matches!(self.step, Step::Over)
+        matches!(self.step, RebalanceStage::Over)
     }
 }
 
@@ -149,8 +149,13 @@ impl Rebalancer {
 
     pub fn begin(&self, job: &Job) -> Result<Rebalance> {
         let (is_for_room, evens_out) = (self.is_for_room(), self.config.get().rebalance);
-        let mut rebalance =
-            Rebalance { is_for_room, step: Step::Over, stranded: u64::MAX, layouts: VecDeque::new(), wait: None };
+        let mut rebalance = Rebalance {
+            is_for_room,
+            step: RebalanceStage::Over,
+            stranded: u64::MAX,
+            layouts: VecDeque::new(),
+            wait: None,
+        };
         self.begin_round(&mut rebalance, evens_out, job)?;
         Ok(rebalance)
     }
@@ -162,7 +167,7 @@ impl Rebalancer {
         let stranded = balance.ideal().saturating_sub(balance.now());
         let has_gained = stranded.saturating_add(self.space.shard_len()) < rebalance.stranded;
         if !(evens_out || (rebalance.is_for_room && has_gained && stranded > balance.negligible())) {
-            rebalance.step = Step::Over;
+            rebalance.step = RebalanceStage::Over;
             return Ok(());
         }
         // After moves that even out, a whole round is due whatever they have gained.
@@ -171,8 +176,8 @@ impl Rebalancer {
         let goal = (!evens_out).then(|| balance.after_moves().saturating_sub(balance.negligible() / 2));
         let left = goal.map_or_else(|| self.bytes_to_even_out(&balance), |goal| goal.saturating_sub(balance.now()));
         job.expect(left);
-        let walk = (goal.is_none() || left > 0).then(|| Walk::of(Members::All).until(self.catalog.newest()));
-        rebalance.step = Step::Moving(Moves { walk, balance, goal, queue: VecDeque::new() });
+        let walk = (goal.is_none() || left > 0).then(|| Walk::of(Members::All).until(self.catalog.sums().newest()));
+        rebalance.step = RebalanceStage::Moving(Moves { walk, balance, goal, queue: VecDeque::new() });
         Ok(())
     }
 
@@ -195,14 +200,14 @@ impl Rebalancer {
     /// Does one batch.
     pub fn advance(&self, rebalance: &mut Rebalance, job: &Job) -> Result<()> {
         let goes_on = match &mut rebalance.step {
-            Step::Moving(moves) => self.move_some(moves, job)?,
-            Step::Rewriting(layout, rewrite) => {
+            RebalanceStage::Moving(moves) => self.move_some(moves, job)?,
+            RebalanceStage::Rewriting(layout, rewrite) => {
                 let goes_on = self.left_to_rewrite(*layout).is_some() && self.rewriter.advance(rewrite, job)?;
                 // Stripes that have lost bytes, or no room to be rewritten in, may as well stay as they are.
                 rebalance.wait = rebalance.wait.or(rewrite.wait.filter(|wait| matches!(wait, Wait::Disks(_))));
                 goes_on
             }
-            Step::Over => true,
+            RebalanceStage::Over => true,
         };
         if goes_on {
             return Ok(());
@@ -211,7 +216,7 @@ impl Rebalancer {
             if let Some(left) = self.left_to_rewrite(layout) {
                 job.expect(left);
                 let selection = Selection { to_change: [layout].into(), ..Selection::default() };
-                rebalance.step = Step::Rewriting(layout, self.rewriter.begin(WORK, selection));
+                rebalance.step = RebalanceStage::Rewriting(layout, self.rewriter.begin(WORK, selection));
                 return Ok(());
             }
         }

@@ -22,7 +22,8 @@ use crate::disk::{DiskId, Disks};
 use crate::error::{Error, Result};
 use crate::fs::Relocator;
 use crate::store::{Epoch, Store, Surveyor};
-use crate::wakeup::{DEBOUNCE, Due};
+use crate::timeouts::DEBOUNCE;
+use crate::wakeup::Due;
 
 /// The jobs that have done what they are for once the rebuild is over and no disk is leaving.
 const RETIRING: [&str; 3] = ["replace", "remove", "online"];

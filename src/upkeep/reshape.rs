@@ -56,13 +56,13 @@ impl Reshaper {
     }
 
     fn has_foreign_stripes(&self) -> bool {
-        self.catalog.layouts().into_keys().any(|layout| self.is_foreign(layout))
+        self.catalog.sums().layouts().into_keys().any(|layout| self.is_foreign(layout))
     }
 
     /// Whether narrow stripes are to be widened, as they also are once a pool has disks enough to leave an interim layout.
     fn widens(&self, config: &Config) -> bool {
         config.shaping.widening == Widening::All
-            || config.interim.is_some_and(|interim| self.catalog.layouts().contains_key(&interim))
+            || config.interim.is_some_and(|interim| self.catalog.sums().layouts().contains_key(&interim))
     }
 
     pub fn is_unfinished(&self) -> bool {
@@ -79,9 +79,11 @@ impl Reshaper {
         }
         let config = self.config.get();
         self.rewriter.settle()?;
-        let (mut layouts, widens) = (self.catalog.layouts(), self.widens(&config));
+        let (mut layouts, widens) = (self.catalog.sums().layouts(), self.widens(&config));
         layouts.retain(|layout, _| self.is_foreign(*layout) || (widens && *layout != config.layout));
-        job.expect(layouts.values().fold(0, |sum: u64, len| sum.saturating_add(*len)).min(self.catalog.live_bytes()));
+        job.expect(
+            layouts.values().fold(0, |sum: u64, len| sum.saturating_add(*len)).min(self.catalog.sums().live_bytes()),
+        );
         let (all_of, to_widen) = layouts.into_keys().partition(|layout| self.is_foreign(*layout));
 
         let is_in_replace = |disk: &Disk| disk.successor().is_some() || self.disks.predecessor(disk.id).is_some();

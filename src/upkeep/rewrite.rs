@@ -94,9 +94,9 @@ impl Rewriter {
 
     /// Begins a pass over the stripes that there are now.
     pub fn begin(&self, work: &'static str, selection: Selection) -> Rewrite {
-        let is_wanted = self.catalog.layouts().into_keys().any(|layout| selection.has_layout(layout))
+        let is_wanted = self.catalog.sums().layouts().into_keys().any(|layout| selection.has_layout(layout))
             || !(selection.overfull.is_empty() && selection.undrained.is_empty());
-        let walk = is_wanted.then(|| Walk::of(Members::All).until(self.catalog.newest()));
+        let walk = is_wanted.then(|| Walk::of(Members::All).until(self.catalog.sums().newest()));
         Rewrite { work, selection, walk, queue: VecDeque::new(), wait: None, has_written: false }
     }
 

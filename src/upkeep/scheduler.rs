@@ -5,20 +5,14 @@
 //! there is no such thread.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::job::{JobRequest, Jobs, Report};
 use crate::disk::Disks;
 use crate::error::{Error, Result};
+use crate::timeouts::{FIRST_RETRY, JOB_CHECK_PERIOD, MAX_BILLED_RETRY, MAX_RETRY};
 use crate::wakeup::{Backoff, Due};
-
-/// How long a task whose batch failed is passed over at first, and at most unless its requests may be billed.
-const FIRST_RETRY: Duration = Duration::from_secs(5);
-const MAX_RETRY: Duration = Duration::from_secs(60);
-/// How often somebody who waits for a job looks whether it has ended.
-const GLANCE: Duration = Duration::from_millis(10);
 
 /// The most urgent comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -96,7 +90,7 @@ impl Scheduler {
                         _ = entry.backoff.fail(
                             self.disks.clock,
                             FIRST_RETRY,
-                            if is_billed { Backoff::MAX_BILLED } else { MAX_RETRY },
+                            if is_billed { MAX_BILLED_RETRY } else { MAX_RETRY },
                         )
                     }
                     None => entry.backoff = Backoff::default(),
@@ -112,7 +106,7 @@ impl Scheduler {
     pub fn wait_for(&self, request: &JobRequest) -> Result<Report> {
         let mut is_new = true;
         loop {
-            let mut turn = self.tasks.try_lock_for(GLANCE);
+            let mut turn = self.tasks.try_lock_for(JOB_CHECK_PERIOD);
             if let Some(tasks) = turn.as_mut().filter(|_| std::mem::take(&mut is_new)) {
                 tasks.iter_mut().for_each(|entry| entry.backoff = Backoff::default());
             }
@@ -121,7 +115,7 @@ impl Scheduler {
             }
             self.jobs.check_running()?;
             if turn.is_some_and(|tasks| self.run_batch(tasks) != Due::Now) {
-                self.disks.clock.sleep(GLANCE);
+                self.disks.clock.sleep(JOB_CHECK_PERIOD);
             }
         }
     }

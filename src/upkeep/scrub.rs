@@ -17,12 +17,11 @@ use crate::disk::{Disk, DiskId, Disks, SECTOR};
 use crate::error::{Error, Result};
 use crate::meta::{MetadataScrub, Table};
 use crate::store::{Catalog, Committer, Epoch, Members, Need, Order, SegmentId, Store, Surveyor, Transactions, Walk};
+use crate::timeouts::{SCRUB_SAVE_PERIOD, SCRUB_STATE_TIMEOUT};
 use crate::wakeup::Due;
 
 /// A busy pool gives the scrub about a tenth of its time.
 const MANNER: Manner = Manner { width: 2, rest: 16, longest: Duration::from_secs(3) };
-const SAVE_EVERY: Duration = Duration::from_secs(5);
-const STATE_TIMEOUT: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubState {
@@ -150,7 +149,7 @@ impl Scrubber {
 
     /// The state, unless it is being saved, which may wait for a disk.
     pub(super) fn try_state(&self) -> Option<ScrubState> {
-        self.state.try_lock_for(STATE_TIMEOUT).map(|state| state.clone())
+        self.state.try_lock_for(SCRUB_STATE_TIMEOUT).map(|state| state.clone())
     }
 
     fn save(&self, change: impl FnOnce(&mut ScrubState)) -> Result<()> {
@@ -170,7 +169,7 @@ impl Scrubber {
     }
 
     fn beginning(&self) -> Unfinished {
-        Unfinished { after: SegmentId(0), until: self.catalog.newest(), checked_bytes: 0, mended_bytes: 0 }
+        Unfinished { after: SegmentId(0), until: self.catalog.sums().newest(), checked_bytes: 0, mended_bytes: 0 }
     }
 
     /// Records that a scrub of every disk is to run: the unfinished one if it is such, or else a new one.
@@ -230,7 +229,7 @@ impl Scrubber {
 
     fn begin(&self) -> ScrubRun {
         let start = *self.state.lock().unfinished.get_or_insert(self.beginning());
-        let (job, all) = (self.jobs.start("scrub"), self.catalog.sealed_bytes());
+        let (job, all) = (self.jobs.start("scrub"), self.catalog.sums().sealed_bytes());
         let stored: u128 = self.disks.all().iter().map(|disk| u128::from(self.catalog.share(disk.id).total())).sum();
         let done = (u128::from(start.checked_bytes) * u128::from(all) / stored.max(1)).min(all.into()) as u64;
         job.inherit(done);
@@ -278,7 +277,7 @@ impl Scrubber {
                 let skipped = &mut *self.skipped.lock();
                 skipped.last = std::mem::take(&mut skipped.unfinished);
             })?;
-        } else if self.clock.since(run.saved) >= SAVE_EVERY {
+        } else if self.clock.since(run.saved) >= SCRUB_SAVE_PERIOD {
             run.saved = self.clock.now();
             self.save(|state| state.unfinished = Some(at))?;
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -12,10 +12,8 @@ use super::rebalance::MANNER;
 use super::scheduler::Task;
 use crate::error::Result;
 use crate::store::{Catalog, Store, Surveyor};
+use crate::timeouts::SURVEY_PAUSE;
 use crate::wakeup::Due;
-
-/// The pause after each batch, in which a less urgent task gets a turn.
-const PAUSE: Duration = Duration::from_millis(5);
 
 pub struct Surveys {
     catalog: Arc<Catalog>,
@@ -42,7 +40,7 @@ impl Surveys {
 
     /// Old copies are held in memory until their shards have been checked, so the search for more waits for that.
     fn has_work(&self) -> bool {
-        self.surveyor.is_due() && !self.catalog.has_shards_to_confirm()
+        self.surveyor.is_due() && !self.catalog.shards().has_shards_to_confirm()
     }
 }
 
@@ -66,7 +64,7 @@ impl Task for Surveys {
         }
         let (rest, not_before) = &mut *self.pace.lock();
         self.batches.rest(rest, began, MANNER);
-        *not_before = self.batches.clock.now() + PAUSE;
+        *not_before = self.batches.clock.now() + SURVEY_PAUSE;
         Ok(())
     }
 }

@@ -15,6 +15,7 @@ use crate::clock::Clock;
 use crate::disk::{Condition, DiskId, Disks, Health};
 use crate::error::Result;
 use crate::store::{Catalog, Epoch, Store};
+use crate::timeouts::{FIRST_RETRY, MAX_BILLED_RETRY, MAX_JOB_RETRY};
 use crate::wakeup::{Backoff, Due};
 
 /// What a mounted pool does unasked.
@@ -29,8 +30,6 @@ pub struct Policy {
     pub keep: Keep,
 }
 
-/// A job that left work undone is first run again after this long, and then after twice as long each time.
-const FIRST_RETRY: Duration = Duration::from_secs(5);
 /// Deleting files shortens the pause before a retry that may be billed, but by no more than this factor.
 const MAX_SHORTENING: u32 = 16;
 /// The seconds by which a clock may be set back without making a scrub due.
@@ -49,7 +48,7 @@ struct Retry {
 }
 
 fn max_pause(disks: &Disks) -> Duration {
-    if disks.is_billed() { Backoff::MAX_BILLED } else { Backoff::MAX_FREE }
+    if disks.is_billed() { MAX_BILLED_RETRY } else { MAX_JOB_RETRY }
 }
 
 impl Retry {
@@ -117,7 +116,7 @@ impl RepairTrigger {
         if self.repairer.is_under_way() {
             return false;
         }
-        let used = self.catalog.live_bytes();
+        let used = self.catalog.sums().live_bytes();
         if let Some((request, made, used)) = memory.request.take() {
             let is_done = request.answer().is_some_and(|answer| answer.is_ok_and(|report| report.waiting.is_empty()));
             memory.retry =
@@ -147,12 +146,15 @@ impl Task for RepairTrigger {
         let evacuate = Evacuate::Only([memory.evacuated.clone(), unmet].concat());
         let (is_needed, waits) = self.repairer.outlook(&evacuate);
         if self.repairer.has_unfinished_change() || (is_wanted && is_needed) {
-            memory.request =
-                Some((self.repairer.request("repair", evacuate)?, self.disks.clock.now(), self.catalog.live_bytes()));
+            memory.request = Some((
+                self.repairer.request("repair", evacuate)?,
+                self.disks.clock.now(),
+                self.catalog.sums().live_bytes(),
+            ));
         } else {
             let is_waiting = self.repairer.review_waits(waits);
-            memory.retry =
-                is_waiting.then(|| Retry::after(memory.retry, Duration::ZERO, self.catalog.live_bytes(), &self.disks));
+            memory.retry = is_waiting
+                .then(|| Retry::after(memory.retry, Duration::ZERO, self.catalog.sums().live_bytes(), &self.disks));
         }
         Ok(())
     }
@@ -224,7 +226,7 @@ impl Task for ScrubTrigger {
 
     fn run_batch(&self) -> Result<()> {
         let mut backoff = self.backoff_after_failure().unwrap_or_default();
-        backoff.fail(self.disks.clock, Backoff::MAX_FREE, max_pause(&self.disks));
+        backoff.fail(self.disks.clock, MAX_JOB_RETRY, max_pause(&self.disks));
         *self.request.lock() = Some((self.scrubber.request_unasked(self.scrubs_buckets)?, backoff));
         Ok(())
     }

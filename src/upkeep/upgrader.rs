@@ -56,7 +56,7 @@ impl Task for Upgrader {
         let (mut run, began) = (self.run.lock(), self.batches.clock.now());
         let (job, mut rest) = run.take().unwrap_or_else(|| {
             let job = self.jobs.start("upgrade");
-            job.expect(self.catalog.sealed_bytes());
+            job.expect(self.catalog.sums().sealed_bytes());
             (job, self.batches.no_rest())
         });
         let listed = if self.can_go_on() { self.committer.upgrade_page() } else { Ok(0) };

@@ -253,7 +253,7 @@ fn a_mounted_pool_does_not_take_back_a_disk_from_an_older_copy() -> Result<()> {
     rig.machine.with(0, |bay, _| bay.drive = twin.0[0].drive.clone());
     rig.reconnect();
     ensure!(
-        rig.pool.store().disks.quorum_counts() == (2, 1)
+        matches!(rig.pool.store().disks.quorum(), peelfs::disk::Quorum { present: 2, absent: 1, .. })
             && Arc::ptr_eq(&rig.machine.image().0[0].drive, &twin.0[0].drive)
     );
     Ok(())

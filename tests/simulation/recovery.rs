@@ -76,7 +76,8 @@ impl Recovery<'_> {
     fn mount(&mut self, machine: &Machine) -> Result<(Arc<Pool>, Picture)> {
         let pool = self.setup.open(machine, self.rng)?;
         let found = self.promise.check(&pool)?;
-        let members = pool.store().disks.quorum_counts();
+        let quorum = pool.store().disks.quorum();
+        let members = (quorum.present, quorum.absent);
         // A disk that was offline helps the mount to begin if it must, and is then taken offline again.
         let offline = plugged_but_offline(&pool, machine).len();
         let majority = members.0 + offline > members.1 - offline;
@@ -122,7 +123,7 @@ impl Recovery<'_> {
         let scrub = pool.upkeep().scrub()?;
         let unknown = !scrub.tally.is_empty() && !self.promise.rotten;
         ensure!(!unknown, "a scrub found damage that the pool did not know of: {:?}", scrub.tally);
-        if pool.store().disks.quorum_counts().1 == 0 { ensure_healthy(pool) } else { Ok(()) }
+        if pool.store().disks.quorum().absent == 0 { ensure_healthy(pool) } else { Ok(()) }
     }
 }
 

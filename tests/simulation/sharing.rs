@@ -85,7 +85,7 @@ pub fn audit(pool: &Pool) -> Result<()> {
         held += if counts[0] == 0 && counts[1] > 0 { end - start } else { 0 };
         (counts, start) = (std::array::from_fn(|which| counts[which] + change[which]), end);
     }
-    let totals = (pool.store().catalog.live_bytes(), view.held().written);
+    let totals = (pool.store().catalog.sums().live_bytes(), view.held().written);
     ensure!(totals == (live, held), "{totals:?} are counted as live and as held, and {:?} are", (live, held));
     Ok(())
 }

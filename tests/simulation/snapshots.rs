@@ -159,7 +159,7 @@ fn shared_bytes_move_once_and_stay_shared() -> Result<()> {
     }
     rig.seal()?;
     rig.compact()?;
-    let sizes = |rig: &Rig| (rig.pool.fs.capacity().used, rig.pool.store().catalog.sealed_bytes());
+    let sizes = |rig: &Rig| (rig.pool.fs.capacity().used, rig.pool.store().catalog.sums().sealed_bytes());
     ensure!(sizes(rig).0 == 100_000 && sizes(rig).1 < 110_000, "{:?} after compaction", sizes(rig));
     rig.ask_to_reshape(5, 2)?;
     rig.repair().context("reshaping")?;

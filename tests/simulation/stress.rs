@@ -162,7 +162,7 @@ impl Stress {
                 pool.watcher.look(true);
                 thread::sleep(10 * PAUSE);
                 machine.with(bay, |bay, _| bay.plugged = true);
-                while pool.store().disks.quorum_counts().1 > 0 {
+                while pool.store().disks.quorum().absent > 0 {
                     pool.watcher.look(true);
                 }
             }

@@ -49,7 +49,7 @@ fn upgrade(old: &Image, seed: u64) -> Result<()> {
     let machine = Machine::new(image, seed);
     let reading = Pool::open(&machine.media, setup.options(Access::Read, 0))?;
     let model = Model::new(picture::take(&reading.fs)?);
-    ensure!(reading.store().catalog.stripe_count() > 8, "the upgrade would be one step");
+    ensure!(reading.store().catalog.sums().stripe_count() > 8, "the upgrade would be one step");
     reading.close()?;
     ensure!(machine.lock().calls.changing == 0, "reading format 1 wrote to it");
 

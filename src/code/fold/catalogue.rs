@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 
-use super::cyclic::{Orbit, Shape};
+use super::cyclic::{CyclicShape, Orbit};
 use super::search::search;
 use crate::code::construct::skeleton::fewest_roots;
 use crate::code::layout::Layout;
@@ -35,10 +35,10 @@ pub fn discover(recipe: &str) -> Option<String> {
     found.min_by_key(|(_, orbits)| shape.reads(orbits)).map(|(seed, orbits)| format_line(shape, seed, &orbits))
 }
 
-fn parse_recipe(recipe: &str) -> Option<(Shape, u64)> {
+fn parse_recipe(recipe: &str) -> Option<(CyclicShape, u64)> {
     let numbers: Vec<u16> = recipe.split_whitespace().map(|number| number.parse().ok()).collect::<Option<_>>()?;
     let [t, r, width, order, roots, seed] = numbers[..] else { return None };
-    let shape = Shape { t: t.into(), r: r.into(), width: width.into(), order: order.into(), roots: roots.into() };
+    let shape = CyclicShape { t: t.into(), r: r.into(), width: width.into(), order: order.into(), roots: roots.into() };
     let divisible = order.is_multiple_of(width) && shape.roots.is_multiple_of(fewest_roots(shape.r, shape.t));
     (divisible && t >= 2 && width > t && ![r, order, roots].contains(&0)).then_some((shape, seed.into()))
 }
@@ -49,7 +49,7 @@ fn parse_orbit(text: &str) -> Option<Orbit> {
     Some(Orbit { ends: (next()?, next()?), shift: next()?, slot: next()? })
 }
 
-fn format_line(Shape { t, r, width, order, roots }: Shape, seed: u64, orbits: &[Orbit]) -> String {
+fn format_line(CyclicShape { t, r, width, order, roots }: CyclicShape, seed: u64, orbits: &[Orbit]) -> String {
     let mut line = format!("{t} {r} {width} {order} {roots} {seed}:");
     for Orbit { ends: (from, to), shift, slot } in orbits {
         _ = write!(line, " {from}-{to}+{shift}@{slot}");

@@ -11,7 +11,7 @@ use crate::code::layout::Layout;
 
 /// The parameters of a cyclic layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Shape {
+pub struct CyclicShape {
     pub t: usize,
     pub r: usize,
     pub width: u32,
@@ -29,11 +29,11 @@ pub struct Orbit {
     pub slot: u32,
 }
 
-impl Shape {
+impl CyclicShape {
     /// The cells of an orbit, each with its slot.
     pub fn cells(self, orbit: Orbit) -> impl Iterator<Item = (Edge, u32)> {
         let Orbit { ends: (a, b), shift, slot } = orbit;
-        let Shape { order, width, .. } = self;
+        let CyclicShape { order, width, .. } = self;
         (0..order).map(move |i| ((copy_of(a, i, order), copy_of(b, (i + shift) % order, order)), (i + slot) % width))
     }
 

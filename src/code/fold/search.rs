@@ -5,7 +5,7 @@
 
 use fastrand::Rng;
 
-use super::cyclic::{Orbit, Shape};
+use super::cyclic::{CyclicShape, Orbit};
 use crate::code::construct::skeleton::Skeleton;
 use crate::code::forest::Forest;
 use crate::code::graph::Edge;
@@ -19,8 +19,8 @@ const HOT: f64 = 0.02;
 const COLD: f64 = 0.002;
 
 /// The orbits of a layout of this shape, if this seed finds one.
-pub fn search(shape: Shape, seed: u64) -> Option<Vec<Orbit>> {
-    let mut search = Search::new(shape, seed);
+pub fn search(shape: CyclicShape, seed: u64) -> Option<Vec<Orbit>> {
+    let mut search = FoldSearch::new(shape, seed);
     let moves = ANNEALING * search.orbits.len();
     for step in 0..moves {
         if search.energy == 0 {
@@ -36,8 +36,8 @@ pub fn search(shape: Shape, seed: u64) -> Option<Vec<Orbit>> {
     None
 }
 
-struct Search {
-    shape: Shape,
+struct FoldSearch {
+    shape: CyclicShape,
     rng: Rng,
     orbits: Vec<Orbit>,
     /// The orbits from this one on are the wiring. Those before are the trees, which need no shifts.
@@ -50,8 +50,8 @@ struct Search {
     forest: Forest,
 }
 
-impl Search {
-    fn new(shape: Shape, seed: u64) -> Search {
+impl FoldSearch {
+    fn new(shape: CyclicShape, seed: u64) -> FoldSearch {
         let mut rng = Rng::with_seed(seed);
         let Skeleton { tree, wiring, vertices } = Skeleton::new(shape.r, shape.t, shape.roots);
         let first_wire = tree.len();
@@ -61,7 +61,7 @@ impl Search {
         let slots = vec![vec![(0, 0); orbits.len() * (shape.order / shape.width) as usize]; shape.width as usize];
         let losses = rotation_classes(shape.width, shape.t).into_iter().map(|set| (set, 0)).collect();
         let forest = Forest::new(vertices * shape.order as usize);
-        let mut search = Search { shape, rng, orbits, first_wire, slots, losses, energy: 0, forest };
+        let mut search = FoldSearch { shape, rng, orbits, first_wire, slots, losses, energy: 0, forest };
         for index in 0..search.orbits.len() {
             search.set(index, search.orbits[index]);
         }

@@ -4,25 +4,22 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::disk::{Disk, Disks, Health, Hindrance, Lane, Link, Service, Ticket, Timing};
+use crate::timeouts::{FIRST_DISK_RETRY, MAX_BILLED_RETRY, MAX_BUCKET_RETRY};
 use crate::wakeup::Backoff;
 
-/// A bucket that is missed or faulted is first asked for this often, or three times within `io_timeout` if that is more.
-const FIRST_RETRY: Duration = Duration::from_secs(10);
-/// The longest pause between tries of a bucket that stays away. Such a try fetches nothing.
-const MAX_RETRY: Duration = Duration::from_secs(300);
 /// A bucket that fails within so many times `io_timeout` of its return has relapsed.
 const RELAPSE_TIMEOUTS: u32 = 10;
 /// A pool that has lacked its quorum for so many times `io_timeout` offers its leases to others.
 const QUORUM_TIMEOUTS: u32 = 10;
 
 fn first_retry(timing: Timing) -> Duration {
-    FIRST_RETRY.min(timing.timeout / 3)
+    FIRST_DISK_RETRY.min(timing.timeout / 3)
 }
 
 /// The pause before the next try of a bucket that has been away `since` then. It grows slowly, so that an outage is made
 /// at most a tenth longer.
 pub(super) fn retry_pause(timing: Timing, since: Instant) -> Duration {
-    (timing.clock.since(since) / 10).clamp(first_retry(timing), MAX_RETRY)
+    (timing.clock.since(since) / 10).clamp(first_retry(timing), MAX_BUCKET_RETRY)
 }
 
 #[derive(Default)]
@@ -41,7 +38,7 @@ impl BucketWatch {
     pub fn note_health(&mut self, was: Health, health: Health, timing: Timing) {
         if was == Health::Online {
             if self.changed.is_some_and(|returned| timing.clock.since(returned) < RELAPSE_TIMEOUTS * timing.timeout) {
-                self.pause_for_relapse = self.relapses.fail(timing.clock, 2 * first_retry(timing), Backoff::MAX_BILLED);
+                self.pause_for_relapse = self.relapses.fail(timing.clock, 2 * first_retry(timing), MAX_BILLED_RETRY);
             } else {
                 (self.relapses, self.pause_for_relapse) = Default::default();
             }
@@ -54,7 +51,7 @@ impl BucketWatch {
     /// How long a faulted bucket is left alone. One that `is_urgent` does not wait for hours.
     pub fn pause(&self, timing: Timing, is_urgent: bool) -> Duration {
         let pause = retry_pause(timing, self.changed.unwrap_or_else(|| timing.clock.now())).max(self.pause_for_relapse);
-        if is_urgent { pause.min(MAX_RETRY) } else { pause }
+        if is_urgent { pause.min(MAX_BUCKET_RETRY) } else { pause }
     }
 
     /// Says whether its quota has become full, or has ceased to be.
@@ -65,7 +62,7 @@ impl BucketWatch {
         }
         if is_full {
             // The pauses go on growing, since a server may take the trial write and still refuse the next.
-            self.quota_tries.fail(link.timing().clock, first_retry(link.timing()), Backoff::MAX_BILLED);
+            self.quota_tries.fail(link.timing().clock, first_retry(link.timing()), MAX_BILLED_RETRY);
         }
         true
     }
@@ -84,9 +81,7 @@ impl BucketWatch {
             // If it fails, the quota still counts as full.
             match eager {
                 true => _ = ticket.wait(),
-                false => {
-                    _ = self.quota_tries.fail(link.timing().clock, first_retry(link.timing()), Backoff::MAX_BILLED)
-                }
+                false => _ = self.quota_tries.fail(link.timing().clock, first_retry(link.timing()), MAX_BILLED_RETRY),
             }
         }
     }
@@ -100,7 +95,8 @@ pub(super) struct LeaseWatch {
 impl LeaseWatch {
     /// A pool that cannot write offers the leases that it still has, since the machine with its other buckets needs them.
     pub fn review(&mut self, disks: &Disks, timing: Timing) {
-        let since = (!disks.may_continue()).then(|| self.without_quorum_since.unwrap_or_else(|| timing.clock.now()));
+        let since =
+            (!disks.quorum().may_continue()).then(|| self.without_quorum_since.unwrap_or_else(|| timing.clock.now()));
         self.without_quorum_since = since;
         let all = disks.all();
         let is_taken = |disk: &Arc<Disk>| disk.condition().hindrance == Some(Hindrance::TakenOver);
@@ -128,6 +124,6 @@ mod tests {
             pause.as_secs()
         });
         assert_eq!((&pauses[..4], pauses[13]), (&[10, 20, 40, 80][..], 6 * 3600));
-        assert_eq!(watch.pause(timing, true), MAX_RETRY);
+        assert_eq!(watch.pause(timing, true), MAX_BUCKET_RETRY);
     }
 }

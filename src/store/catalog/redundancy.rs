@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::Catalog;
 use super::groups::{Group, Members};
-use crate::disk::{DiskId, Disks};
+use crate::disk::{Disk, DiskId, Disks};
 use crate::store::stripe::Stripe;
 use crate::store::stripe::geometry::Role;
 use crate::store::{Damage, Place};
@@ -80,7 +80,7 @@ impl Reach {
 pub struct Redundancy {
     pub reach: Reach,
     /// How many more disks the weakest stripe may lose, if there is a stripe.
-    pub remaining: Option<usize>,
+    remaining: Option<usize>,
     /// Whether a stripe lacks a shard, or has a damaged one.
     pub is_degraded: bool,
     /// For each disk, the bytes of its shards that have to be rebuilt or mended.
@@ -113,4 +113,24 @@ impl Redundancy {
         }
         Redundancy { reach, remaining, is_degraded, behind, endangered }
     }
+
+    /// How many more disks the pool may lose: the least that its stripes, its journal and a new stripe of `width` allow.
+    pub fn remaining_tolerance(&self, disks: &Disks, width: usize) -> usize {
+        let (quorum, unplaced) = (disks.quorum(), width.saturating_sub(disks.receivers().len()));
+        let of_new_data = quorum.tolerance.saturating_sub(quorum.absent.max(unplaced));
+        self.remaining.map_or(of_new_data, |of_stripes| of_stripes.min(of_new_data))
+    }
+}
+
+/// How many stripes would pass their tolerance without `disk`. A stripe may lack shards on disks that work, and a faulted
+/// disk may still be read, so counting disks is not enough.
+pub fn stripes_put_at_risk(catalog: &Catalog, disks: &Disks, disk: &Disk) -> usize {
+    let (now, then) = (Reach::of(disks, &[]), Reach::of(disks, &[disk.id]));
+    let is_put_at_risk = |group: &Group| {
+        let t = catalog.t_of(group.layout);
+        let passes = then.margin(group, t) < now.margin(group, t).min(0);
+        passes || then.unreadable(group) > now.unreadable(group).max(t)
+    };
+    let at_risk = catalog.census().into_iter().filter(|(_, group)| is_put_at_risk(group));
+    at_risk.fold(0, |sum: usize, (_, group)| sum.saturating_add(group.stripes as usize))
 }

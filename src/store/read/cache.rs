@@ -8,7 +8,7 @@ use std::hash::{Hash, RandomState};
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use clru::{CLruCache, WeightScale};
 use parking_lot::Mutex;
@@ -16,17 +16,12 @@ use parking_lot::Mutex;
 use crate::clock::Clock;
 use crate::disk::{DiskResult, Link, Serial, Ticket};
 use crate::store::stripe::shard::{Checksums, Part};
+use crate::timeouts::{CACHE_HELPER_TTL, CACHE_UNUSED_TTL, CACHE_USED_TTL, READAHEAD_TTL};
 
 /// The most blocks of a small read.
 const SMALL: usize = 3;
 /// It may be widened to this many times its capacity.
 const MAX_WIDENING: usize = 3;
-const KEPT_AFTER_USE: Duration = Duration::from_secs(1);
-/// How long used blocks are kept while the cache is widened, and how long it stays so.
-const KEPT_AS_HELPER: Duration = Duration::from_secs(4);
-const KEPT_UNUSED: Duration = Duration::from_secs(60);
-/// What has waited this long for its reader gives way to new readahead.
-const ABANDONED: Duration = Duration::from_secs(3);
 
 /// A stripe, a cell, and blocks of it.
 pub type BlockKey = (Serial, u32, Range<usize>);
@@ -167,7 +162,7 @@ impl BlockCache {
         let most = *limit - if widened.is_some() { *limit / 4 } else { reserve.min(*limit / 4) };
         let is_full = |ahead: &Fifo<BlockKey, CacheEntry>| bytes_in(ahead) > most;
         while is_full(ahead)
-            && ahead.back().is_some_and(|(_, oldest)| self.clock.since(oldest.value.1.get()) > ABANDONED)
+            && ahead.back().is_some_and(|(_, oldest)| self.clock.since(oldest.value.1.get()) > READAHEAD_TTL)
         {
             ahead.pop_back();
         }
@@ -219,12 +214,12 @@ impl BlockCache {
 
     pub fn expire(&self) {
         let parts = &mut *self.parts.lock();
-        if parts.widened.take_if(|since| self.clock.since(since) > KEPT_AS_HELPER).is_some() {
+        if parts.widened.take_if(|since| self.clock.since(since) > CACHE_HELPER_TTL).is_some() {
             parts.limit = self.capacity;
             parts.trim();
         }
-        let used = if parts.widened.is_some() { KEPT_AS_HELPER } else { KEPT_AFTER_USE };
-        for (parts, kept) in parts.all().into_iter().zip([KEPT_UNUSED, used, KEPT_AFTER_USE]) {
+        let used = if parts.widened.is_some() { CACHE_HELPER_TTL } else { CACHE_USED_TTL };
+        for (parts, kept) in parts.all().into_iter().zip([CACHE_UNUSED_TTL, used, CACHE_USED_TTL]) {
             parts.retain(|_, entry| self.clock.since(entry.value.1.get()) < kept);
         }
     }

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::cache::{BlockCache, PendingRead};
 use super::solve::{self, BlockSource};
@@ -11,9 +10,7 @@ use crate::disk::{Disks, Lane, Link};
 use crate::store::stripe::Stripe;
 use crate::store::stripe::geometry::{BLOCK, PIECE, Role};
 use crate::store::stripe::shard::{self, Part};
-
-/// How long a read waits for a disk before it is hedged: worked out from helpers.
-pub const HEDGE_DELAY: Duration = Duration::from_millis(400);
+use crate::timeouts::READ_HEDGE_DELAY;
 
 #[derive(Clone, Copy)]
 pub struct Cached<'a> {
@@ -119,7 +116,7 @@ impl Cached<'_> {
 impl BlockSource for Cached<'_> {
     fn load(&mut self, cells: &[(u32, Arc<Link>)], blocks: &Range<usize>, patient: bool) -> Vec<Option<(Part, bool)>> {
         let started: Vec<_> = cells.iter().map(|(cell, link)| self.start(*cell, link, blocks, Lane::Read)).collect();
-        let deadline = self.disks.clock.now() + HEDGE_DELAY;
+        let deadline = self.disks.clock.now() + READ_HEDGE_DELAY;
         let finish = |(reading, fresh): (PendingRead, bool)| {
             let outcome = reading.wait((!patient).then_some(deadline))?;
             Some((outcome.unwrap_or_else(|error| Part::unread(blocks.clone(), &error)), fresh))

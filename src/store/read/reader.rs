@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cache::{BlockCache, PendingRead};
-use super::cached::{Cached, HEDGE_DELAY};
+use super::cached::Cached;
 use super::solve::{self, BlockSource, Solver};
 use super::suspects::Suspects;
 use super::tally::{Costs, Tally};
@@ -18,6 +18,7 @@ use crate::store::stripe::Stripe;
 use crate::store::stripe::geometry::{BLOCK, PIECE, STRIP};
 use crate::store::stripe::shard::Part;
 use crate::store::{Pinned, Slice, Span};
+use crate::timeouts::READ_HEDGE_DELAY;
 
 /// Bytes of a segment that can be read after the view has gone.
 pub enum Located {
@@ -120,7 +121,7 @@ impl Reader {
             portions(stripe, range.clone()).map(start).collect()
         };
         let started: Vec<Vec<_>> = located.iter().map(start).collect();
-        let deadline = self.disks.clock.now() + HEDGE_DELAY;
+        let deadline = self.disks.clock.now() + READ_HEDGE_DELAY;
         let finish = |(located, started): (&Located, Vec<_>)| match located {
             Located::Memory(slice) => Ok(vec![slice.clone()]),
             Located::Striped(stripe, range) => {

@@ -6,7 +6,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::tally::Tally;
 use crate::code::{Plan, xor};
@@ -14,9 +13,7 @@ use crate::disk::{Buf, DiskResult, Disks, Lane, Link};
 use crate::store::stripe::geometry::{BLOCK, Geometry};
 use crate::store::stripe::shard::Part;
 use crate::store::stripe::{Place, Stripe, shard_name};
-
-/// How long to wait before each new try of a read that failed on a disk that still counts as working.
-const PAUSES: [Duration; 3] = [Duration::from_millis(100), Duration::from_millis(300), Duration::from_millis(900)];
+use crate::timeouts::READ_RETRIES;
 
 /// How the solver gets at blocks.
 pub trait BlockSource {
@@ -141,7 +138,7 @@ impl<'a, S: BlockSource> Solver<'a, S> {
     pub fn await_retry(&self, tries: usize) -> bool {
         let working = |slot: usize| self.links[slot].as_ref().filter(|link| link.fault().is_none());
         let failing = (0..self.links.len()).filter(|slot| self.has_failed(*slot)).find_map(working);
-        failing.zip(PAUSES.get(tries - 1)).map(|(link, pause)| link.timing().clock.sleep(*pause)).is_some()
+        failing.zip(READ_RETRIES.get(tries - 1)).map(|(link, pause)| link.timing().clock.sleep(*pause)).is_some()
     }
 
     /// Reads all that has not been read of every slot that can be.

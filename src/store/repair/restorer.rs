@@ -141,7 +141,7 @@ impl Restorer {
                 outcome.checked += if target.is_none() { stripe.shard_len(slot) } else { 0 };
                 stripe.set_suspect(slot, examination.is_damaged(slot));
                 if !examination.is_damaged(slot) {
-                    self.catalog.confirm(stripe, slot);
+                    self.catalog.shards().confirm(stripe, slot);
                 }
             } else if examination.is_borrowed(slot) {
                 stripe.set_suspect(slot, true);
@@ -154,7 +154,7 @@ impl Restorer {
             }
         }
         let salvaging = writes.iter().any(|write| write.place.suspect);
-        self.catalog.set_holes(stripe, examination.lasting_holes(salvaging, outcome.inconsistent));
+        self.catalog.shards().set_holes(stripe, examination.lasting_holes(salvaging, outcome.inconsistent));
         writes.retain(|write| {
             let written = write.ticket.wait().inspect(|()| count(examination, write, outcome));
             let is_unsynced = written.is_ok() && !write.is_synced;
@@ -186,7 +186,7 @@ impl Restorer {
         }
         if has_vanished {
             self.disks.get(old.disk).inspect(|disk| _ = disk.counters.checksum_errors.fetch_add(1, Relaxed));
-            self.catalog.set_place(stripe, slot, Place { stored: false, ..old }, false);
+            self.catalog.shards().set_place(stripe, slot, Place { stored: false, ..old }, false);
         }
         // Since the order was made, that disk may have been given a shard of this stripe, or have begun to leave.
         let is_taken =
@@ -196,7 +196,7 @@ impl Restorer {
             return Ok(None);
         }
         // If the power fails while the file is half written, the record must not say that it is whole.
-        if disk.id == old.disk && self.catalog.has_uncommitted_loss() {
+        if disk.id == old.disk && self.catalog.shards().has_uncommitted_loss() {
             self.committer.commit()?;
         }
         let name = shard_name(stripe.serial, slot);
@@ -224,9 +224,9 @@ impl Restorer {
         }
         durable?;
         let keep_old = self.reclaimer.keeps_old_copies(stripe.place(write.slot).disk);
-        self.catalog.set_place(stripe, write.slot, write.place, keep_old);
+        self.catalog.shards().set_place(stripe, write.slot, write.place, keep_old);
         if !write.place.suspect {
-            self.catalog.confirm(stripe, write.slot);
+            self.catalog.shards().confirm(stripe, write.slot);
         }
         Ok(())
     }
@@ -257,7 +257,7 @@ impl Restorer {
     /// Records that a stripe has damage which nobody has had time to mend.
     pub fn record_flaw(&self, stripe: &Stripe) {
         if !stripe.has_holes() {
-            self.catalog.set_holes(stripe, vec![FLAW]);
+            self.catalog.shards().set_holes(stripe, vec![FLAW]);
         }
     }
 }

@@ -79,7 +79,7 @@ impl Round {
             Survey { disk, link, listing: Some(0), files, outcome: SurveyOutcome::Tidy, heirs, has_found_loss: false }
         };
         let surveys = disks.into_iter().map(survey).collect();
-        Round { surveys, walk: Walk::of(Members::All), last_move: catalog.last_move() }
+        Round { surveys, walk: Walk::of(Members::All), last_move: catalog.shards().last_move() }
     }
 }
 
@@ -123,7 +123,7 @@ impl Surveyor {
 
     /// Whether the pool has so few stripes that visiting them all is no long job.
     pub fn is_small(&self) -> bool {
-        self.catalog.stripe_count() <= self.small
+        self.catalog.sums().stripe_count() <= self.small
     }
 
     /// What a mount does: it surveys a small pool, and of a large one looks for a few shards on each disk.
@@ -132,7 +132,7 @@ impl Surveyor {
             self.survey_if_small();
             return Ok(());
         }
-        let (census, newest) = (self.catalog.census(), self.catalog.newest());
+        let (census, newest) = (self.catalog.census(), self.catalog.sums().newest());
         for (disk, link) in self.disks.online() {
             let is_here = |place: &Place| place.disk == disk.id && place.stored;
             let groups = census.iter().filter(|(_, group)| group.shards.iter().any(|(place, _)| is_here(place)));
@@ -188,7 +188,7 @@ impl Surveyor {
     fn outcome(&self, disk: DiskId, link: &Arc<Link>) -> Option<SurveyOutcome> {
         let surveyed = self.surveyed.lock();
         let known = surveyed.get(&disk).filter(|known| known.link.as_ptr() == Arc::as_ptr(link))?;
-        Some(known.outcome).filter(|_| !self.catalog.has_lost_shards(disk))
+        Some(known.outcome).filter(|_| !self.catalog.shards().has_lost_shards(disk))
     }
 
     fn unsurveyed(&self) -> impl Iterator<Item = (Arc<Disk>, Arc<Link>)> {
@@ -212,7 +212,7 @@ impl Surveyor {
     pub fn heirs(&self, disk: &Disk) -> Option<BTreeSet<DiskId>> {
         self.outcome(disk.id, &disk.online()?).filter(|outcome| *outcome >= SurveyOutcome::Complete)?;
         let (last_move, heirs) = self.surveyed.lock().get(&disk.id)?.heirs.clone()?;
-        (last_move == self.catalog.last_move()).then_some(heirs)
+        (last_move == self.catalog.shards().last_move()).then_some(heirs)
     }
 
     /// What a survey finds is held in memory until it is committed, so none goes on while the pool cannot be written.
@@ -233,7 +233,7 @@ impl Surveyor {
 
     /// The disks that hold what the catalog says, and nothing else.
     pub(in crate::store) fn tidy(&self) -> BTreeSet<DiskId> {
-        let online = self.disks.online().into_iter().filter(|_| !self.catalog.has_obsolete());
+        let online = self.disks.online().into_iter().filter(|_| !self.catalog.shards().has_obsolete());
         online
             .filter(|(disk, link)| self.outcome(disk.id, link) == Some(SurveyOutcome::Tidy))
             .map(|(disk, _)| disk.id)
@@ -260,7 +260,7 @@ impl Surveyor {
                 return true;
             }
             let (link, heirs) = (Arc::downgrade(&survey.link), Some((*last_move, std::mem::take(&mut survey.heirs))));
-            self.catalog.note_surveyed(survey.disk.id);
+            self.catalog.shards().note_surveyed(survey.disk.id);
             self.surveyed.lock().insert(survey.disk.id, Surveyed { link, outcome: survey.outcome, heirs });
             false
         });
@@ -307,7 +307,7 @@ impl Surveyor {
         }
         match link.submit(Lane::Upkeep, move |link| link.len(&name)).wait() {
             Err(DiskError::NotFound) => {
-                self.catalog.set_place(stripe, slot, Place { stored: false, suspect: false, ..place }, false)
+                self.catalog.shards().set_place(stripe, slot, Place { stored: false, suspect: false, ..place }, false)
             }
             len => return Ok(len.map(|_| false)?),
         }

@@ -11,7 +11,7 @@ pub(super) mod limits;
 pub(super) mod widths;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -22,6 +22,7 @@ use super::{Catalog, Configuration, LayoutId, StoreOptions};
 use crate::code::Layout;
 use crate::disk::{Disk, DiskId, Disks, Lane, Link};
 use crate::meta::{Journal, Tree};
+use crate::timeouts::FREEING_TIMEOUT;
 use candidates::{Candidate, Candidates, Reserve};
 use limits::{Capacity, Limits, MAX_SHARD, Pending, WORKING_SHARDS, scale};
 use widths::{Width, Widths};
@@ -33,8 +34,6 @@ const PLENTY: u64 = 2 << 30;
 /// Disks whose room differs by no more than this many shards count as equal, until there are this many placement groups.
 const SLACK_SHARDS: i128 = 16;
 const MAX_GROUPS: usize = 2048;
-/// How long a writer waits for a filesystem to give back the space of removed files.
-const FREEING_TIMEOUT: Duration = Duration::from_secs(60);
 /// The least share of the data yet to come that its metadata is expected to take.
 const MIN_METADATA_SHARE: f64 = 1.0 / 256.0;
 
@@ -196,13 +195,13 @@ impl Space {
     /// The bytes that each disk needs for the metadata of a byte of data. The checkpoint is in the reserve again, and
     /// the data to come is allowed twice as much as there has been.
     pub(super) fn holdback(&self) -> f64 {
-        let data = self.catalog.used_bytes().saturating_add(self.fit() / 16).max(1);
+        let data = self.catalog.sums().used_bytes().saturating_add(self.fit() / 16).max(1);
         2.0 * (2.0 * self.checkpoint_len() as f64 / data as f64).max(MIN_METADATA_SHARE)
     }
 
     pub(super) fn capacity(&self, pending: Pending) -> Capacity {
         let (freeing, limits) = (self.freeing.lock(), self.limits());
-        let (used, reclaimable, dropped) = self.catalog.usage();
+        let (used, reclaimable, dropped) = self.catalog.sums().usage();
         // Compaction waits while disks are away.
         let scattered = if limits.margin < limits.t { 0 } else { reclaimable };
         let expected =
@@ -273,7 +272,7 @@ impl Space {
     /// the same few would always share their stripes, and a rebuild would wait for them.
     pub fn shuffled_candidates(&self, seed: u64) -> Vec<Candidate> {
         let (mut candidates, mut random) = (self.candidates(), fastrand::Rng::with_seed(seed));
-        if candidates.len() > self.config.width() && self.catalog.group_count() < MAX_GROUPS {
+        if candidates.len() > self.config.width() && self.catalog.sums().group_count() < MAX_GROUPS {
             let most = SLACK_SHARDS * i128::from(self.shard_len());
             candidates.iter_mut().for_each(|one| one.rank += random.i128(0..=(one.room / 256).clamp(0, most)));
             candidates.sort_by_key(|one| -one.rank);

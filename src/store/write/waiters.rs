@@ -1,11 +1,10 @@
 //! The users who wait for a commit. A commit seals everybody's bytes, so slow compression has to make way for them.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
-/// How long a user waits for the compression of other files before it is hurried.
-const TIMEOUT: Duration = Duration::from_millis(500);
+use crate::timeouts::COMPRESSION_TIMEOUT;
 
 /// The inode that a user syncs, and since when.
 type SyncWaiter = (u64, Instant);
@@ -27,7 +26,8 @@ impl Waiters {
     /// Whether anybody has waited too long for a segment. Whoever syncs its `main_file` waits for their own bytes, and
     /// gets them compressed as the pool was told to.
     pub fn has_overdue(&self, main_file: impl Fn() -> Option<u64>) -> bool {
-        let overdue: Vec<_> = self.0.lock().iter().filter(|(_, since)| since.elapsed() > TIMEOUT).copied().collect();
+        let overdue: Vec<_> =
+            self.0.lock().iter().filter(|(_, since)| since.elapsed() > COMPRESSION_TIMEOUT).copied().collect();
         overdue.into_iter().any(|(file, _)| Some(file) != main_file())
     }
 }
@@ -38,10 +38,10 @@ mod tests {
 
     #[test]
     fn only_a_long_wait_for_the_bytes_of_another_file_hurries_a_segment() {
-        let waiters = Waiters(Mutex::new(vec![(7, Instant::now() - 2 * TIMEOUT)]));
+        let waiters = Waiters(Mutex::new(vec![(7, Instant::now() - 2 * COMPRESSION_TIMEOUT)]));
         assert!(!waiters.has_overdue(|| Some(7)));
         assert!(waiters.has_overdue(|| Some(8)) && waiters.has_overdue(|| None));
-        waiters.0.lock()[0].1 = Instant::now() + 100 * TIMEOUT;
+        waiters.0.lock()[0].1 = Instant::now() + 100 * COMPRESSION_TIMEOUT;
         assert!(!waiters.has_overdue(|| Some(8)));
         assert_eq!((waiters.during(8, || waiters.0.lock().len()), waiters.0.lock().len()), (2, 1));
     }

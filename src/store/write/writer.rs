@@ -75,7 +75,7 @@ pub struct Successor<'a> {
 
 impl Drop for Successor<'_> {
     fn drop(&mut self) {
-        self.catalog.let_go(self.segment);
+        self.catalog.changes().let_go(self.segment);
     }
 }
 
@@ -164,7 +164,7 @@ impl Writer {
     /// What the segments and the changes in `tree` will need on the disks.
     pub(in crate::store) fn pending(&self, tree: &Tree) -> Pending {
         let Pending { data, metadata } = self.unsealed.read().pending();
-        Pending { data, metadata: metadata + (tree.growth() + self.catalog.unsaved_len()) as u64 }
+        Pending { data, metadata: metadata + (tree.growth() + self.catalog.sums().unsaved_len()) as u64 }
     }
 
     /// Starts to seal the segments that are due.
@@ -216,7 +216,7 @@ impl Writer {
         let (stripe, _output) = self.sealer.seal(&draft)?;
         // It changes hands under the lock, so that a reader or a commit finds it in one place or the other.
         let mut unsealed = self.unsealed.write();
-        self.catalog.insert(stripe, unsealed.remove(closed.id).unwrap_or_default(), false);
+        self.catalog.changes().insert(stripe, unsealed.remove(closed.id).unwrap_or_default(), false);
         *done = true;
         Ok(())
     }
@@ -337,7 +337,7 @@ impl Writer {
         let draft =
             Draft { segment, packed, owner_lists: summary.owner_lists(), accept: &accept, replaces: Some(&freed) };
         let (stripe, _output) = self.sealer.seal(&draft)?;
-        self.catalog.insert(stripe, summary, true);
+        self.catalog.changes().insert(stripe, summary, true);
         Ok(Successor { catalog: &self.catalog, segment })
     }
 }
