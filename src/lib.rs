@@ -41,6 +41,7 @@ mod damage;
 mod fuse;
 mod import;
 mod mountinfo;
+mod streams;
 mod text;
 mod timed;
 mod timeouts;

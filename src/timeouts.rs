@@ -48,6 +48,22 @@ pub const MAX_BUCKET_RETRY: Duration = Duration::from_secs(300);
 /// How long a labelled disk that the pool will not take is left alone.
 pub const STRANGER_RETRY: Duration = Duration::from_secs(60);
 
+// Drives, and their scheduler.
+
+/// A drive that has not been read or synced for this long may have stopped.
+pub const MIN_STANDBY: Duration = Duration::from_secs(10);
+/// A drive that had stopped takes about this long to start, at least and at most.
+pub const MIN_SPIN_UP: Duration = Duration::from_secs(1);
+pub const MAX_SPIN_UP: Duration = Duration::from_secs(15);
+/// A drive with platters whose longer reads take less than this is virtual, or has a large cache in front of it.
+pub const SEEK: Duration = Duration::from_millis(6);
+/// Read errors that go on for less than this may pass, and do not fault a drive.
+pub const PASSING_ERRORS: Duration = Duration::from_secs(2);
+/// The longest that the write of a shard and the sync of others wait for each other.
+pub const SYNC_YIELD: Duration = Duration::from_secs(2);
+/// The longest that a read of scrub or repair waits for users' calls. It is about as long as such a read takes.
+pub const UPKEEP_YIELD: Duration = Duration::from_millis(40);
+
 // Reads, and the cache.
 
 /// How long a read waits for a disk before it is hedged: worked out from helpers.

@@ -17,7 +17,7 @@ mod serve;
 mod snapshots;
 
 pub use address::is_trusted;
-pub use background::{Notice, is_detached, open_log, spawn};
+pub use background::{Notice, is_detached, spawn};
 pub use client::Client;
 pub use held::HeldMount;
 pub use mounts::Mount;

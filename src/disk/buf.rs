@@ -10,18 +10,30 @@ pub const SECTOR: usize = 4096;
 
 /// Buffers up to this size come from the allocator.
 const SMALL: usize = 32 << 10;
-/// The most bytes that wait to be used again.
-const MAX_SPARE_BYTES: usize = 96 << 20;
+/// Larger buffers are rounded up to a multiple of this, and smaller ones to a power of two.
+const STEP: usize = 8 << 20;
+/// Buffers wait to be used again while they and those in use take less than the first of these, or they alone the second.
+const MAX_MAPPED_BYTES: usize = 384 << 20;
+const MIN_SPARE_BYTES: usize = 32 << 20;
 /// The size of a random read, and how many buffers of it wait to be used again.
 const BLOCK: usize = 16 << 10;
 const MAX_SPARE_BLOCKS: usize = 32;
 
 static SPARE_BLOCKS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
-static SPARE: Mutex<Spare> = Mutex::new(Spare { maps: Vec::new(), bytes: 0 });
+static SPARE: Mutex<Spare> = Mutex::new(Spare { maps: Vec::new(), bytes: 0, in_use: 0 });
 
 struct Spare {
     maps: Vec<MmapMut>,
     bytes: usize,
+    in_use: usize,
+}
+
+impl Spare {
+    fn trim(&mut self) {
+        while self.bytes > MAX_MAPPED_BYTES.saturating_sub(self.in_use).max(MIN_SPARE_BYTES) {
+            self.bytes -= self.maps.remove(0).len();
+        }
+    }
 }
 
 /// A buffer that starts on a sector boundary.
@@ -38,7 +50,7 @@ enum Allocation {
 impl Buf {
     /// A buffer that may hold anything from an earlier use.
     pub fn dirty(len: usize) -> Buf {
-        let mapped = if len > SMALL { map(len.next_power_of_two()) } else { None };
+        let mapped = if len > SMALL { map(len.next_power_of_two().min(len.next_multiple_of(STEP))) } else { None };
         let memory = mapped.map(Allocation::Mapped).unwrap_or_else(|| {
             let spare = if len == BLOCK { SPARE_BLOCKS.lock().pop() } else { None };
             let bytes = spare.unwrap_or_else(|| vec![0; len + SECTOR]);
@@ -65,6 +77,11 @@ impl Buf {
         self.len = self.len.min(len);
     }
 
+    /// The bytes of all the large buffers that are in use.
+    pub fn bytes_in_use() -> usize {
+        SPARE.lock().in_use
+    }
+
     /// Gives the spare buffers back to the kernel.
     pub fn release_spare() {
         let mut spare = SPARE.lock();
@@ -76,11 +93,13 @@ impl Buf {
 fn map(capacity: usize) -> Option<MmapMut> {
     let mut spare = SPARE.lock();
     if let Some(found) = spare.maps.iter().rposition(|map| map.len() == capacity) {
-        spare.bytes -= capacity;
+        (spare.bytes, spare.in_use) = (spare.bytes - capacity, spare.in_use + capacity);
         return Some(spare.maps.remove(found));
     }
-    drop(spare);
     let map = MmapMut::map_anon(capacity).ok()?;
+    spare.in_use += capacity;
+    spare.trim();
+    drop(spare);
     // Huge pages are only faster: without them everything works the same.
     let _ = map.advise(Advice::HugePage);
     Some(map)
@@ -99,11 +118,9 @@ impl Drop for Buf {
             Allocation::Heap { .. } => {}
             Allocation::Mapped(map) => {
                 let mut spare = SPARE.lock();
-                spare.bytes += map.len();
+                (spare.bytes, spare.in_use) = (spare.bytes + map.len(), spare.in_use - map.len());
                 spare.maps.push(map);
-                while spare.bytes > MAX_SPARE_BYTES {
-                    spare.bytes -= spare.maps.remove(0).len();
-                }
+                spare.trim();
             }
         }
     }

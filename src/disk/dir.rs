@@ -13,9 +13,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, PosixFadviseAdvice, openat, posix_fadvise};
+use nix::fcntl::{FallocateFlags, OFlag, PosixFadviseAdvice, fallocate, openat, posix_fadvise};
 use nix::sys::stat::{Mode, mkdirat};
-use nix::sys::statfs::{BTRFS_SUPER_MAGIC, fstatfs};
+use nix::sys::statfs::{BTRFS_SUPER_MAGIC, EXT4_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::sys::uio::pwritev;
 use nix::unistd::{UnlinkatFlags, unlinkat};
@@ -45,6 +45,9 @@ struct Root {
     witness: Mutex<Option<File>>,
     /// Whether the filesystem takes `O_DIRECT`.
     direct: AtomicBool,
+    /// Whether the filesystem leaves gaps between files whose length it is not told first. ext4 rounds each up to a power
+    /// of two, which costs a hard drive a seek for every shard.
+    leaves_gaps: bool,
     /// On a filesystem that counts new blocks as used only later, the bytes written since it last had to.
     unbooked: Option<AtomicU64>,
 }
@@ -250,7 +253,7 @@ impl Medium for Directory {
         self.detach();
         let directory = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(&self.path)?;
         let lock = DiskLock::take(&directory, exclusive)?;
-        let books_late = fstatfs(&directory).is_ok_and(|stat| stat.filesystem_type() == BTRFS_SUPER_MAGIC);
+        let kind = fstatfs(&directory).ok().map(|stat| stat.filesystem_type());
         *self.root.lock() = Some(Arc::new(Root {
             volume: Volume::of(&directory)?,
             directory,
@@ -259,7 +262,8 @@ impl Medium for Directory {
             durable_subdirectory: Mutex::default(),
             witness: Mutex::default(),
             direct: AtomicBool::new(true),
-            unbooked: books_late.then(AtomicU64::default),
+            leaves_gaps: kind == Some(EXT4_SUPER_MAGIC),
+            unbooked: (kind == Some(BTRFS_SUPER_MAGIC)).then(AtomicU64::default),
         }));
         Ok(())
     }
@@ -335,9 +339,14 @@ impl Medium for Directory {
     fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
         let flags = if offset == 0 { OFlag::O_WRONLY | OFlag::O_CREAT } else { OFlag::O_WRONLY };
         let root = self.root()?;
-        root.note_written(parts.iter().map(|part| part.len() as u64).sum());
+        let len: u64 = parts.iter().map(|part| part.len() as u64).sum();
+        root.note_written(len);
         root.with_file(name, flags, |Opened { file, unsynced, .. }| {
             unsynced.store(name.area == Area::Shards, Ordering::Relaxed);
+            if root.leaves_gaps && name.area == Area::Shards && offset == 0 {
+                // If this fails, the write either does without it or meets the same error.
+                let _ = fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, len as i64);
+            }
             let mut slices: Vec<_> =
                 parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
             let (mut rest, mut offset) = (&mut slices[..], offset);

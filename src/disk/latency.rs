@@ -6,12 +6,8 @@ use parking_lot::Mutex;
 
 use super::Profile;
 use crate::clock::Clock;
+use crate::timeouts::{self, MAX_SPIN_UP, MIN_SPIN_UP, MIN_STANDBY};
 
-/// A drive that has not been read or synced for this long may have stopped.
-const MIN_STANDBY: Duration = Duration::from_secs(10);
-/// A drive that had stopped takes about this long to start, at least and at most.
-const MIN_SPIN_UP: Duration = Duration::from_secs(1);
-const MAX_SPIN_UP: Duration = Duration::from_secs(15);
 /// While other drives keep starting, a call waits for its own drive's turn for at most this many timeouts.
 const MAX_TURN_TIMEOUTS: u32 = 8;
 
@@ -30,7 +26,12 @@ pub struct Timing {
 impl Default for Timing {
     fn default() -> Timing {
         static LAST_SPIN_UP: Mutex<Option<Instant>> = Mutex::new(None);
-        Timing { clock: Clock::default(), timeout: Duration::from_secs(30), lease: None, last_spin_up: &LAST_SPIN_UP }
+        Timing {
+            clock: Clock::default(),
+            timeout: timeouts::DEFAULT_IO_TIMEOUT,
+            lease: None,
+            last_spin_up: &LAST_SPIN_UP,
+        }
     }
 }
 
@@ -121,6 +122,20 @@ impl Latency {
         self.calls
             .iter()
             .any(|call| call.is_read && self.own_time(call) > if call.may_wake { MAX_SPIN_UP } else { slow })
+    }
+
+    /// Virtual drives claim to have platters too, so the time of its reads has the last word.
+    pub fn seeks(&self) -> bool {
+        self.can_sleep && self.usual_read >= timeouts::SEEK
+    }
+
+    /// Just after the first moment at which a call may have outlasted `timeout`.
+    pub fn first_to_outlast(&self, timeout: Duration) -> Instant {
+        let left = |call: &Call| {
+            let in_all = (timeout * MAX_TURN_TIMEOUTS).saturating_sub(self.timing.clock.since(call.began));
+            timeout.saturating_sub(self.own_time(call)).min(in_all)
+        };
+        self.timing.clock.now() + self.calls.iter().map(left).min().unwrap_or(timeout) + Duration::from_millis(1)
     }
 
     pub fn has_outlasted(&self, timeout: Duration) -> bool {

@@ -1,27 +1,30 @@
-//! A link is one session with a disk or bucket: its I/O threads, timeouts and counters.
+//! A link is one session with a disk or bucket: its scheduler, timeouts and counters.
 //!
 //! A link that has failed never works again. A disk that comes back gets a new one, so a job that was queued before
 //! the failure cannot write afterwards, and what was known about the old link's files is not trusted.
+
+mod reserve;
+mod ticket;
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
-use super::latency::Latency;
-use super::{Area, DiskSpace, Drive, Hindrance, Lessee, Medium, Name, NamePage, Profile, Service, Timing, Workers};
+use self::reserve::{RESERVE, ReserveFile};
+pub use self::ticket::Ticket;
+use super::scheduler::Scheduler;
+use super::{Area, DiskSpace, Drive, Hindrance, Lane, Lessee, Medium, Name, NamePage, Profile, Service, Timing};
 use crate::text::shown;
+use crate::timeouts::PASSING_ERRORS;
 
 /// The files that one call removes from a bucket.
 const REMOVED_TOGETHER: usize = 32;
-/// This many read errors in a row, over at least `PASSING`, fail the link. A bucket retries by itself, so one error
+/// This many read errors in a row, over at least `PASSING_ERRORS`, fail the link. A bucket retries by itself, so one error
 /// fails it unless that concerns a single file.
 const MAX_READ_ERRORS: u32 = 16;
-const PASSING: Duration = Duration::from_secs(2);
-/// A file that only holds space. It is given up when the filesystem fills, so that accepted writes still fit.
-const RESERVE: &str = "reserve";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DiskError {
@@ -74,32 +77,12 @@ impl Counters {
     }
 }
 
-/// Kinds of work that never wait for each other.
-#[derive(Clone, Copy)]
-pub enum Lane {
-    /// Reads that somebody is waiting for.
-    Read,
-    /// Readahead, in order, so that a drive streams.
-    Ahead,
-    /// Shards and checkpoints.
-    Write,
-    /// The journal, in order.
-    Journal,
-    /// Reads of scrub and repair.
-    Upkeep,
-    /// Labels and probes.
-    Watch,
-    /// The caller's own thread, which is quickest, and hangs if the disk does.
-    Here,
-}
-
 pub struct Link {
     medium: Arc<dyn Medium>,
     profile: &'static Profile,
     counters: Arc<Counters>,
     timing: Timing,
-    lanes: [Workers; 7],
-    latency: Mutex<Latency>,
+    scheduler: Scheduler,
     fault: OnceLock<Fault>,
     drives: OnceLock<Vec<Drive>>,
     read_errors_in_a_row: AtomicU32,
@@ -115,39 +98,19 @@ struct Fault {
     hindrance: Option<Hindrance>,
 }
 
-#[derive(Default)]
-struct ReserveFile {
-    /// Unknown until the disk is first measured.
-    len: Option<u64>,
-    /// The free space that there was when it last could not be grown.
-    refused_at: Option<u64>,
-    /// Meanwhile the disk's free space is left as it was measured before, so that `df` does not dip.
-    is_growing: bool,
-}
-
 impl Link {
     /// A bucket gives up by itself on a call that does not move. One that does may take this many timeouts.
     pub const MAX_REMOTE_TIMEOUTS: u32 = 40;
 
     pub fn new(medium: Arc<dyn Medium>, counters: Arc<Counters>, timing: Timing) -> Arc<Link> {
         let profile = medium.profile();
-        let lanes = [
-            ("read", profile.depths.read),
-            ("ahead", profile.depths.ahead),
-            ("write", profile.depths.write),
-            ("journal", 1),
-            ("upkeep", profile.depths.upkeep),
-            ("watch", 1),
-            ("here", 0),
-        ];
         medium.service().inspect(|service| service.set_timing(timing));
         Arc::new(Link {
             medium,
             profile,
             counters,
             timing,
-            lanes: lanes.map(|(name, threads)| Workers::on(timing.clock, name, threads)),
-            latency: Mutex::new(Latency::new(profile, timing)),
+            scheduler: Scheduler::new(profile, timing),
             fault: OnceLock::new(),
             drives: OnceLock::new(),
             read_errors_in_a_row: AtomicU32::new(0),
@@ -184,13 +147,8 @@ impl Link {
         lane: Lane,
         job: impl FnOnce(&Link) -> DiskResult<T> + Send + 'static,
     ) -> Ticket<T> {
-        let ticket = Ticket { link: self.clone(), outcome: Arc::new((Mutex::new(None), Condvar::new())) };
-        let Ticket { link, outcome } = ticket.clone();
-        self.lanes[lane as usize].run(move || {
-            let result = job(&link);
-            *outcome.0.lock() = Some(result);
-            outcome.1.notify_all();
-        });
+        let (ticket, link) = (Ticket::new(self.clone()), self.clone());
+        self.scheduler.run(lane, move || job(&link), ticket.finisher());
         ticket
     }
 
@@ -216,12 +174,12 @@ impl Link {
 
     /// Whether a read has taken so long that others should be hedged.
     pub fn is_slow(&self) -> bool {
-        self.latency.lock().is_slow()
+        self.scheduler.latency().is_slow()
     }
 
     /// Whether the next call may have to wait seconds for the drive to start.
     pub fn may_be_asleep(&self) -> bool {
-        self.latency.lock().may_be_asleep()
+        self.scheduler.latency().may_be_asleep()
     }
 
     /// Whether reads can be expected to work, as they do on a disk that has only turned read-only.
@@ -230,18 +188,44 @@ impl Link {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.latency.lock().is_idle()
+        self.scheduler.latency().is_idle()
     }
 
-    /// Whether a call has run too long, which also fails the link. The limit is the timeout for a drive,
-    /// `MAX_REMOTE_TIMEOUTS` of them for a bucket, and a third of one for a bucket that has already failed.
-    pub fn is_hung(&self) -> bool {
-        let longest = match (self.profile.retries_calls, self.fault()) {
+    /// Waits until its jobs have ended, one hangs, or `deadline`. Says whether they have ended.
+    pub fn await_idle(&self, deadline: Option<Instant>) -> bool {
+        while !self.scheduler.await_idle(deadline.into_iter().fold(self.next_timeout(), Instant::min)) {
+            if self.is_hung() || deadline.is_some_and(|deadline| self.timing.clock.now() >= deadline) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Whether it is a hard drive, by its own word and by how long its reads take.
+    pub fn seeks(&self) -> bool {
+        self.scheduler.latency().seeks()
+    }
+
+    /// How long a call may take: the timeout for a drive, `MAX_REMOTE_TIMEOUTS` of them for a bucket, and a third of one
+    /// for a bucket that has already failed.
+    fn longest_call(&self) -> Duration {
+        match (self.profile.retries_calls, self.fault()) {
             (false, _) => self.timing.timeout,
             (true, None) => self.timing.timeout * Link::MAX_REMOTE_TIMEOUTS,
             (true, Some(_)) => self.timing.timeout / 3,
-        };
-        let hung = self.latency.lock().has_outlasted(longest);
+        }
+    }
+
+    /// When to ask next whether it hangs. The limit of a bucket's calls may fall meanwhile.
+    fn next_timeout(&self) -> Instant {
+        let soonest = self.scheduler.latency().first_to_outlast(self.longest_call());
+        soonest.min(self.timing.clock.now() + self.timing.timeout / 3)
+    }
+
+    /// Whether a call has run too long, which also fails the link.
+    pub fn is_hung(&self) -> bool {
+        let longest = self.longest_call();
+        let hung = self.scheduler.latency().has_outlasted(longest);
         if hung {
             self.fail(format!("no answer within {}", humantime::format_duration(longest)));
         }
@@ -251,9 +235,9 @@ impl Link {
     /// Runs any call of the medium under the timeout. An error that need not be the drive's fault (a [`Hindrance`],
     /// such as denied permission) fails the link at once, so that unread data is never taken for damaged data.
     pub fn timed<T>(&self, read: bool, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
-        let begun = self.latency.lock().begin(read);
+        let begun = self.scheduler.latency().begin(read);
         let result = call(&*self.medium);
-        self.latency.lock().end(begun, result.is_ok());
+        self.scheduler.latency().end(begun, result.is_ok());
         let result = result.map_err(DiskError::from);
         if let Err(DiskError::Hindered(hindrance)) = result {
             self.counters.write_errors.fetch_add((!hindrance.is_machines()).into(), Relaxed);
@@ -274,7 +258,7 @@ impl Link {
             if in_a_row == 1 {
                 *first = self.timing.clock.now();
             }
-            let has_lasted = in_a_row >= MAX_READ_ERRORS && self.timing.clock.since(*first) >= PASSING;
+            let has_lasted = in_a_row >= MAX_READ_ERRORS && self.timing.clock.since(*first) >= PASSING_ERRORS;
             if has_lasted || !is_one_file {
                 self.fail(format!("reads fail: {cause}"));
             }
@@ -314,7 +298,7 @@ impl Link {
     /// Fills `buf`, with zeros past the end of the file, and returns how much of it the file had.
     pub fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> DiskResult<usize> {
         let read = self.reading(|medium| medium.read(name, offset, buf))?;
-        self.latency.lock().note_spinning();
+        self.scheduler.latency().note_spinning();
         self.read_errors_in_a_row.store(0, Relaxed);
         self.counters.read_bytes.fetch_add(read as u64, Relaxed);
         buf[read..].fill(0);
@@ -332,7 +316,7 @@ impl Link {
     }
 
     pub fn sync(&self, name: &Name) -> DiskResult<()> {
-        self.changing(|medium| medium.sync(name)).inspect(|()| self.latency.lock().note_spinning())
+        self.changing(|medium| medium.sync(name)).inspect(|()| self.scheduler.latency().note_spinning())
     }
 
     /// Makes a file that may be new durable: its bytes, then its name.
@@ -404,7 +388,7 @@ impl Link {
         if self.drives.get().is_none() {
             let drives = self.timed(false, |medium| Ok(medium.drives()))?;
             if !self.drives.get_or_init(|| drives).iter().any(|drive| drive.is_rotational) {
-                self.latency.lock().rule_out_sleep();
+                self.scheduler.latency().rule_out_sleep();
             }
         }
         // No other program takes from an allowance, so that needs no reserve file.
@@ -417,103 +401,5 @@ impl Link {
             *self.space.lock() = space;
         }
         Ok(())
-    }
-
-    /// The length of the reserve file.
-    pub fn reserve_len(&self) -> u64 {
-        // A sparse file can claim any length.
-        let DiskSpace { total, free, .. } = self.space();
-        self.reserve.lock().len.unwrap_or(0).min(total.saturating_sub(free))
-    }
-
-    /// Whether it is worth trying to grow the reserve file to `len`. A disk that refused is left in peace until it has
-    /// more room.
-    pub fn can_grow_reserve(&self, len: u64) -> bool {
-        let (DiskSpace { free, inodes, .. }, reserve) = (self.space(), self.reserve.lock());
-        let held = reserve.len.unwrap_or(0);
-        let has_inode = held > 0 || inodes.is_none_or(|inodes| inodes.free > 0);
-        let fits = held < len && free > len - held && has_inode;
-        fits && !self.profile.has_allowance && reserve.refused_at.is_none_or(|then| free > then + len)
-    }
-
-    /// Grows the reserve file to `len` if there is room.
-    pub fn grow_reserve(&self, len: u64) -> DiskResult<()> {
-        self.measure()?;
-        if !self.can_grow_reserve(len) || self.fault().is_some() {
-            return Ok(());
-        }
-        let name = Area::Root.file(RESERVE);
-        self.reserve.lock().is_growing = true;
-        let grown = self.timed(false, |medium| medium.allocate(&name, len));
-        let (len, space) = (self.timed(false, |medium| medium.len(&name)), self.timed(false, |medium| medium.space()));
-        let refused_at = grown.is_err().then(|| self.space().free);
-        let mut reserve = self.reserve.lock();
-        *reserve = ReserveFile { len: Some(len.unwrap_or(0)), refused_at, is_growing: false };
-        *self.space.lock() = space?;
-        grown
-    }
-
-    pub fn release_reserve(&self) -> DiskResult<()> {
-        self.reserve.lock().len = Some(0);
-        if self.profile.has_allowance { Ok(()) } else { self.remove(&Area::Root.file(RESERVE)) }
-    }
-}
-
-/// The outcome of a job, once it has one.
-pub struct Ticket<T> {
-    link: Arc<Link>,
-    outcome: Arc<(Mutex<Option<DiskResult<T>>>, Condvar)>,
-}
-
-impl<T> Clone for Ticket<T> {
-    fn clone(&self) -> Self {
-        Ticket { link: self.link.clone(), outcome: self.outcome.clone() }
-    }
-}
-
-impl<T: Clone> Ticket<T> {
-    pub fn link(&self) -> &Arc<Link> {
-        &self.link
-    }
-
-    /// The outcome, or `None` if there is none by `deadline`. A job on a hung disk has failed.
-    pub fn wait_until(&self, deadline: Instant) -> Option<DiskResult<T>> {
-        self.link.timing.clock.wait(deadline, |time| {
-            let mut outcome = self.outcome.0.lock();
-            if outcome.is_none() && !time.is_zero() {
-                self.outcome.1.wait_for(&mut outcome, time);
-            }
-            outcome.is_some()
-        });
-        let outcome = self.outcome.0.lock().clone();
-        outcome.or_else(|| self.link.is_hung().then_some(Err(DiskError::Failed)))
-    }
-
-    /// Like [`Ticket::wait_until`], for a read that others could stand in for. A disk that is only busy or
-    /// starting is waited for longer.
-    pub fn wait_unless_slow(&self, deadline: Instant) -> Option<DiskResult<T>> {
-        let mut outcome = self.wait_until(deadline);
-        let mut queued_since = self.link.timing.clock.now();
-        while outcome.is_none() && !self.link.is_slow() {
-            if self.link.latency.lock().is_starting() {
-                queued_since = self.link.timing.clock.now();
-            } else if self.link.timing.clock.since(queued_since) >= self.link.profile.max_queue_wait {
-                break;
-            }
-            outcome = self.wait_until(self.link.timing.clock.now() + Duration::from_millis(50));
-        }
-        outcome
-    }
-
-    pub fn poll(&self) -> Option<DiskResult<T>> {
-        self.wait_until(self.link.timing.clock.now())
-    }
-
-    pub fn wait(&self) -> DiskResult<T> {
-        loop {
-            if let Some(outcome) = self.wait_until(self.link.timing.clock.now() + Duration::from_millis(50)) {
-                return outcome;
-            }
-        }
     }
 }

@@ -50,19 +50,16 @@ impl Fs {
 
     fn read_through(&self, lane: Lane, ino: Ino, offset: u64, len: usize) -> Result<Slice> {
         self.activity.note();
-        self.readahead.follow(ino, offset, len);
-        let (range, extents, located) = {
+        let (size, range, extents, located) = {
             let view = self.transactions.view();
             let (Shown { files, ino }, size) = Shown::file(view.tree(), ino)?;
             let range = offset.min(size)..offset.saturating_add(len as u64).min(size);
             let extents = extent::places(&view, &files, ino, &range)?;
             let located = extents.iter().map(|extent| view.locate(extent.span)).collect::<Result<Vec<_>>>()?;
-            (range, extents, located)
+            (size, range, extents, located)
         };
         let len = (range.end - range.start) as usize;
-        if self.reader.may_be_asleep(&located) {
-            self.readahead.wake(ino, offset, len);
-        }
+        self.readahead.follow((ino, size), &range, &located);
         let slices = self.reader.read(lane, &located)?;
         if let [only] = &slices[..]
             && let [whole] = &only[..]

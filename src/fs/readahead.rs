@@ -10,10 +10,11 @@ use super::shown::Shown;
 use super::{Ino, extent};
 use crate::clock::Clock;
 use crate::store::{Located, Reader, Transactions};
+use crate::streams::{Stream, Streams};
 use crate::timeouts::{STREAM_ACTIVE, STREAM_TTL};
 
 /// The kernel asks for at least this much at a time when it reads ahead itself.
-const SEQUENTIAL: usize = 64 << 10;
+const SEQUENTIAL: u64 = 64 << 10;
 /// The kernel's requests reach different threads, and so arrive a little out of order.
 const SLACK: u64 = 4 << 20;
 /// A stream is followed once it has read this much.
@@ -21,50 +22,24 @@ const PROVEN: u64 = 1 << 20;
 /// Two segments, which between them have data on nearly every disk.
 const WAKE_AHEAD: u64 = 64 << 20;
 const MAX_STREAMS: usize = 32;
-
-#[derive(Default)]
-struct ReadStreams(Vec<ReadStream>);
+/// On hard drives, a file of up to this length is read whole as soon as its start is, so that its seeks overlap.
+const SHORT_FILE: u64 = 8 << 20;
 
 struct ReadStream {
-    ino: Ino,
-    next: u64,
-    read: u64,
     /// Where readahead has got to.
     ahead: u64,
     used: Instant,
+    /// Whether it has come to the end of its file.
+    has_ended: bool,
 }
 
-impl ReadStreams {
-    /// Notes a read, and returns what to read ahead for it, and how many streams are active.
-    fn follow(&mut self, ino: Ino, offset: u64, len: u64, budget: u64, now: Instant) -> Option<(Range<u64>, usize)> {
-        self.0.retain(|stream| now - stream.used < STREAM_TTL);
-        let found = self
-            .0
-            .iter()
-            .position(|stream| stream.ino == ino && stream.next.abs_diff(offset) <= SLACK.min(stream.read));
-        let mut stream =
-            found.map_or(ReadStream { ino, next: offset, read: 0, ahead: offset, used: now }, |at| self.0.remove(at));
-        (stream.next, stream.read, stream.used) = (stream.next.max(offset.saturating_add(len)), stream.read + len, now);
-        let others = self.0.iter().filter(|other| other.read > PROVEN && now - other.used < STREAM_ACTIVE).count();
-        let window = (stream.read * 4).min(budget / (others as u64 + 1));
-        let wanted = stream.ahead.max(offset)..stream.next.saturating_add(window);
-        // It goes in long steps, so that what lies together is asked for together.
-        let due = stream.read > PROVEN && wanted.end >= wanted.start.saturating_add(PROVEN.max(window / 4));
-        if due {
-            stream.ahead = wanted.end;
-        }
-        if self.0.len() == MAX_STREAMS {
-            self.0.remove(0);
-        }
-        self.0.push(stream);
-        due.then_some((wanted, others + 1))
-    }
-}
+type ReadStreams = Streams<Ino, ReadStream, MAX_STREAMS>;
 
 pub struct Readahead {
     clock: Clock,
     transactions: Arc<Transactions>,
     reader: Arc<Reader>,
+    /// It is locked before the tree.
     streams: Mutex<ReadStreams>,
 }
 
@@ -73,28 +48,62 @@ impl Readahead {
         Readahead { clock, transactions, reader, streams: Mutex::default() }
     }
 
-    /// Notes a read, and starts to read what is likely to follow it.
-    pub fn follow(&self, ino: Ino, offset: u64, len: usize) {
-        if len < SEQUENTIAL {
+    /// Notes a read of a file of `size` bytes, which begins with `located`, and starts to read what is likely to follow.
+    /// A short read may be a mere look at the file's type, and starts nothing.
+    pub fn follow(&self, (ino, size): (Ino, u64), read: &Range<u64>, located: &[Located]) {
+        if read.end - read.start < SEQUENTIAL {
             return;
         }
-        let Some((range, streams)) =
-            self.streams.lock().follow(ino, offset, len as u64, self.reader.readahead_budget(), self.clock.now())
-        else {
-            return;
-        };
-        self.reader.read_ahead(&self.locate(ino, &range), streams);
+        {
+            // The kernel asks for several pieces at once. The others wait here, and then find theirs on the way.
+            let streams = &mut *self.streams.lock();
+            if let Some((range, streams)) = self.next_step(streams, (ino, size), read) {
+                let mut ahead = self.locate(ino, &range);
+                // A step that ended within a shard would cost its drive another seek for the rest.
+                let rest = ahead.last().map_or(0, |last| self.reader.rest_of_shard(last));
+                ahead.extend(self.locate(ino, &(range.end..size.min(range.end + rest))));
+                self.reader.read_ahead(&ahead, streams);
+            }
+        }
+        // The drives that hold the file start together. Otherwise its reader would wait for each in turn.
+        if self.reader.may_be_asleep(located) {
+            self.reader.wake(&self.locate(ino, &(read.start..read.start.saturating_add(WAKE_AHEAD))));
+        }
     }
 
-    /// Starts together the drives that hold a file from `offset` on. Otherwise its reader would wait for each in turn.
-    /// A short read may be a mere look at the file's type, and starts no others.
-    pub fn wake(&self, ino: Ino, offset: u64, len: usize) {
-        if len >= SEQUENTIAL {
-            self.reader.wake(&self.locate(ino, &(offset..offset.saturating_add(WAKE_AHEAD))));
-        }
+    /// What to read ahead for a read, if anything is due, and how many streams are active.
+    fn next_step(
+        &self,
+        streams: &mut ReadStreams,
+        (ino, size): (Ino, u64),
+        read: &Range<u64>,
+    ) -> Option<(Range<u64>, usize)> {
+        let now = self.clock.now();
+        streams.0.retain(|stream| now - stream.state.used < STREAM_TTL);
+        let new = ReadStream { ahead: read.start, used: now, has_ended: false };
+        let (Stream { next, len, state, .. }, others) =
+            streams.follow((ino, read.clone()), |stream| SLACK.min(stream.len), new);
+        (state.used, state.has_ended) = (now, *next >= size);
+        let is_active = |other: &&Stream<_, ReadStream>| {
+            other.len > PROVEN && !other.state.has_ended && now - other.state.used < STREAM_ACTIVE
+        };
+        let active = 1 + others.iter().filter(is_active).count();
+        let wanted = if size <= SHORT_FILE && state.ahead < size.min(PROVEN / 2) && self.reader.has_hard_drives() {
+            0..size
+        } else {
+            let window = (*len > PROVEN && state.ahead < size).then(|| self.reader.readahead_window(*len, active))?;
+            let (start, end) = (state.ahead.max(read.start), next.saturating_add(window));
+            // It goes in long steps, so that what lies together is asked for together.
+            (end >= start.saturating_add(PROVEN.max(window / 4))).then_some(start..end.min(size))?
+        };
+        state.ahead = wanted.end;
+        Some((wanted, active))
     }
 
     fn locate(&self, ino: Ino, range: &Range<u64>) -> Vec<Located> {
+        if range.is_empty() {
+            return Vec::new();
+        }
         let view = self.transactions.view();
         // An error here is met again, and reported, by the read itself.
         let places = |(Shown { files, ino }, _)| extent::places(&view, &files, ino, range);

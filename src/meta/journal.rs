@@ -6,7 +6,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -261,11 +260,14 @@ impl Journal {
             }
         }
         pushes.extend(waiting.iter().filter(|replica| replica.has_runs(&log.runs)).map(|replica| replica.push(log)));
-        while let Some(push) = pushes.iter().find(|push| push.poll().is_none()) {
-            push.wait_until(self.disks.clock.now() + Duration::from_millis(2));
+        loop {
+            let pending = Vec::from_iter(pushes.iter().filter(|push| push.poll().is_none()).cloned());
             if reach == CommitReach::Enough && enough() {
                 return Ok(());
+            } else if pending.is_empty() {
+                break;
             }
+            Ticket::await_any(&pending);
         }
         let mut full = pushes.iter().any(|push| push.wait() == Err(DiskError::Full));
         // What is left are disks that came back or lost their files, and need the runs first.

@@ -18,7 +18,6 @@ mod locator;
 mod membership;
 mod naming;
 mod offline;
-mod options;
 mod places;
 mod remount;
 mod report;
@@ -31,7 +30,7 @@ mod watcher;
 
 use std::sync::Arc;
 
-pub use advice::actions;
+pub use advice::{Action, ActionKind, actions};
 pub use attendant::Attendant;
 pub use background::Schedule;
 pub use backing::{is_stored_in, unmounted_drives};
@@ -44,22 +43,68 @@ pub use forecast::{Forecast, flags_for};
 pub use jobs::JobRequests;
 pub use key_manager::{KeyManager, KeySource, RingChange};
 pub use membership::{DiskName, Membership};
-pub use options::{Access, Names, PoolOptions};
+pub use naming::Names;
 pub use places::{MAX_DISKS, NewDisks, absolute, enclosing_disk, media, medium, resolve};
 pub use report::{DiskTraffic, DrillReport, HistoryEntry, RebalanceReport, RepairReport};
 pub use reporter::Reporter;
 pub use saved_keys::restore_keys;
 pub use sharing::{FailureDomain, shared_devices};
-pub use status::{Action, ActionKind, DiskStatus, Shape, State, Status};
+pub use status::{DiskStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
-use crate::disk::{Absence, Medium, PoolId, Standing};
+use crate::disk::{Absence, Medium, PoolId, Standing, Timing};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Relocator};
 use crate::store::{Configuration, Store, StoreOptions};
 use crate::timeouts::WATCH_PERIOD;
-use crate::upkeep::{Policy, Upkeep};
+use crate::upkeep::{EventSink, Policy, Upkeep};
 use crate::wakeup::{Due, Threads};
+
+/// How a pool is opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// For reading, beside others who do the same.
+    Inspect,
+    /// For reading, alone.
+    Read,
+    /// For writing if there are enough disks, and otherwise for reading.
+    Write,
+    /// Like `Write`, but a pool of format 1 is only read. It is for work that such a pool does not have, since writing would
+    /// upgrade it for nothing.
+    WriteIfUpgraded,
+    /// For writing, declaring the missing disks gone for good if that is the only way.
+    Force,
+}
+
+#[derive(Clone)]
+pub struct PoolOptions {
+    pub access: Access,
+    pub key: KeySource,
+    pub timing: Timing,
+    pub store: StoreOptions,
+    /// Where new ids come from.
+    pub seed: u64,
+    pub events: EventSink,
+    /// Where else to look for a disk that is missing.
+    pub names: Option<Names>,
+    /// Whether the locality of a new pool was chosen, so that a rebalance may not raise it.
+    pub is_locality_fixed: bool,
+}
+
+impl PoolOptions {
+    pub fn new(access: Access) -> PoolOptions {
+        PoolOptions {
+            access,
+            key: KeySource::default(),
+            timing: Timing::default(),
+            store: StoreOptions::default(),
+            seed: fastrand::u64(..),
+            events: Arc::new(|_| ()),
+            names: None,
+            is_locality_fixed: false,
+        }
+    }
+}
 
 /// An open pool. It assembles its parts, starts them and closes them, and they do the rest.
 pub struct Pool {

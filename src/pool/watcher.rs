@@ -209,14 +209,11 @@ impl Watcher {
         }
         self.conclude(watch, &[]);
         // A call that is under way keeps its file open.
-        while let Some(busy) = link.as_ref().filter(|link| !link.is_idle()) {
-            if busy.is_hung() {
-                fail!(
-                    "{} is offline, but a call to its drive hangs and keeps it busy; unmount it with `umount -l`",
-                    shown(&disk.path())
-                );
-            }
-            self.timing.clock.sleep(WATCH_TIMEOUT / 100);
+        if link.is_some_and(|link| !link.await_idle(None)) {
+            fail!(
+                "{} is offline, but a call to its drive hangs and keeps it busy; unmount it with `umount -l`",
+                shown(&disk.path())
+            );
         }
         Ok(())
     }
@@ -407,11 +404,9 @@ impl Watcher {
             self.announce_changes(watch);
             let deadline = self.timing.clock.now() + self.timing.timeout / 3;
             for (disk, link) in disks.iter().filter_map(|disk| Some((disk, disk.link()?))) {
-                while link.fault().is_some() && !link.is_idle() && !link.is_hung() && self.timing.clock.now() < deadline
-                {
-                    self.timing.clock.sleep(WATCH_TIMEOUT / 100);
+                if link.fault().is_some() && !link.is_hung() && link.await_idle(Some(deadline)) {
+                    watch.of(disk.id).probe = None;
                 }
-                watch.of(disk.id).probe.take_if(|_| link.fault().is_some() && link.is_idle());
             }
         }
         disks.retain(|disk| {

@@ -14,13 +14,13 @@ mod catalog;
 mod committer;
 mod config;
 mod epoch;
+mod heads;
 mod lineage;
 mod options;
 mod read;
 mod reclaimer;
 mod repair;
 mod space;
-mod streams;
 pub(crate) mod stripe;
 mod txn;
 mod version;
@@ -140,7 +140,7 @@ impl Store {
             options.codec,
         );
         let sealing =
-            (sealer, Workers::new("seal", if disks.clock.has_threads() { write::writer::MAX_CLOSED } else { 0 }));
+            (sealer, Workers::new("seal", if disks.clock.has_threads() { write::writer::MAX_UNWRITTEN } else { 0 }));
         let unsealed = {
             let tree = tree.read();
             let unsealed =

@@ -185,7 +185,8 @@ impl Upkeep {
 
     /// Starts the thread that runs the tasks.
     pub fn start(&self, threads: &Threads) -> Result<()> {
-        self.scheduler.clone().start(threads, self.waiter.clone())
+        let scheduler = self.scheduler.clone();
+        threads.spawn("scheduler", self.waiter.clone(), move || Ok(scheduler.take_turn()))
     }
 
     /// Whether the pool does things unasked, as one that is mounted does.

@@ -75,6 +75,7 @@ fn a_shard_on_a_disk_that_the_pool_does_not_list_is_rebuilt() -> Result<()> {
 fn a_scrub_goes_on_when_a_disk_fails_under_it() -> Result<()> {
     let mut rig = Rig::new(Setup::tiny(3, 1), 0)?;
     rig.file("file", 100_000)?;
+    rig.sync()?;
     rig.unplug(0);
     ensure!(rig.pool.upkeep().scrub()?.checked > 100_000, "the other disks were not scrubbed");
     Ok(())

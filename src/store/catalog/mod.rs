@@ -76,7 +76,7 @@ pub struct Catalog {
     ledger: RwLock<Ledger>,
     /// This is locked after the ledger, by whoever moves shards between the two.
     obsolete: Mutex<ObsoleteShards>,
-    pub(super) outputs: Outputs,
+    pub(super) outputs: Arc<Outputs>,
     news: Mutex<News>,
 }
 

@@ -1,6 +1,7 @@
 //! The stripes that are being written, whose shards must not be taken for garbage.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -14,9 +15,9 @@ pub struct Outputs {
 }
 
 /// Lists a stripe among the outputs until it is dropped.
-pub struct Output<'a>(&'a Outputs, Serial);
+pub struct Output(Arc<Outputs>, Serial);
 
-impl Drop for Output<'_> {
+impl Drop for Output {
     fn drop(&mut self) {
         self.0.serials.lock().remove(&self.1);
         self.0.ended.notify_all();
@@ -24,20 +25,18 @@ impl Drop for Output<'_> {
 }
 
 impl Outputs {
-    pub fn begin(&self, serial: Serial) -> Output<'_> {
+    pub fn begin(self: &Arc<Self>, serial: Serial) -> Output {
         let is_new = self.serials.lock().insert(serial);
         debug_assert!(is_new, "no serial is used twice");
-        Output(self, serial)
+        Output(self.clone(), serial)
     }
 
     pub fn all(&self) -> BTreeSet<Serial> {
         self.serials.lock().clone()
     }
 
-    /// Waits until those that are being written now have ended.
-    pub fn await_begun(&self) {
-        let mut serials = self.serials.lock();
-        let begun = serials.clone();
-        self.ended.wait_while(&mut serials, |serials| !serials.is_disjoint(&begun));
+    /// Waits until none of `serials` is being written.
+    pub fn await_ended(&self, serials: &BTreeSet<Serial>) {
+        self.ended.wait_while(&mut self.serials.lock(), |outputs| !outputs.is_disjoint(serials));
     }
 }

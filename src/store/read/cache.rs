@@ -14,14 +14,17 @@ use clru::{CLruCache, WeightScale};
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
-use crate::disk::{DiskResult, Link, Serial, Ticket};
+use crate::disk::{Buf, DiskResult, Link, Serial, Ticket};
 use crate::store::stripe::shard::{Checksums, Part};
+use crate::streams::Streams;
 use crate::timeouts::{CACHE_HELPER_TTL, CACHE_UNUSED_TTL, CACHE_USED_TTL, READAHEAD_TTL};
 
 /// The most blocks of a small read.
 const SMALL: usize = 3;
 /// It may be widened to this many times its capacity.
 const MAX_WIDENING: usize = 3;
+/// With all other large buffers of the process, it takes at most this much more than its capacity.
+const SHARED_BYTES: usize = 288 << 20;
 
 /// A stripe, a cell, and blocks of it.
 pub type BlockKey = (Serial, u32, Range<usize>);
@@ -51,7 +54,7 @@ pub struct BlockCache {
     parts: Mutex<Parts>,
     tables: Mutex<Fifo<(Serial, usize), Checksums>>,
     /// The last blocks that a read had to wait for.
-    last_miss: Mutex<Option<BlockKey>>,
+    last_miss: Mutex<Streams<(Serial, u32), (), 1>>,
 }
 
 struct Parts {
@@ -60,6 +63,7 @@ struct Parts {
     used: Fifo<BlockKey, CacheEntry>,
     /// These are kept apart, and few, so that random reads use the same warm memory again and again.
     small: Fifo<BlockKey, CacheEntry>,
+    capacity: usize,
     limit: usize,
     /// While that is more than usual, when it last had to be.
     widened: Option<Instant>,
@@ -94,9 +98,15 @@ impl Parts {
         [&mut self.ahead, &mut self.used, &mut self.small]
     }
 
+    /// What it may hold now. It gives way, by up to half, to the buffers of writes and upkeep.
+    fn room(&self) -> usize {
+        let others = Buf::bytes_in_use().saturating_sub(bytes_in(&self.ahead) + bytes_in(&self.used));
+        (self.capacity + SHARED_BYTES).saturating_sub(others).max(self.capacity / 2).min(self.limit)
+    }
+
     fn trim(&mut self) {
-        let Parts { ahead, used, limit, .. } = self;
-        while bytes_in(ahead) + bytes_in(used) > *limit && used.pop_back().or_else(|| ahead.pop_back()).is_some() {}
+        let (room, Parts { ahead, used, .. }) = (self.room(), self);
+        while bytes_in(ahead) + bytes_in(used) > room && used.pop_back().or_else(|| ahead.pop_back()).is_some() {}
     }
 
     fn get(&mut self, key: BlockKey, link: &Arc<Link>, using: bool) -> Option<PendingRead> {
@@ -119,7 +129,7 @@ impl BlockCache {
         let capacity = bytes - bytes / 8;
         let widest = capacity.saturating_mul(MAX_WIDENING);
         let [ahead, used, small] = [widest, widest, bytes / 128].map(fifo);
-        let parts = Parts { ahead, used, small, limit: capacity, widened: None };
+        let parts = Parts { ahead, used, small, capacity, limit: capacity, widened: None };
         BlockCache {
             clock,
             capacity,
@@ -157,9 +167,10 @@ impl BlockCache {
     /// Whether more may be read ahead, and leave `reserve` bytes or a quarter of the cache for what is in use. Beyond this
     /// it would be dropped before its turn, and read twice.
     pub fn has_room_ahead(&self, reserve: usize) -> bool {
-        let Parts { ahead, limit, widened, .. } = &mut *self.parts.lock();
+        let parts = &mut *self.parts.lock();
+        let (room, Parts { ahead, widened, .. }) = (parts.room(), parts);
         // It is widened for helpers, which need their room while other streams read cells that are not lost.
-        let most = *limit - if widened.is_some() { *limit / 4 } else { reserve.min(*limit / 4) };
+        let most = room - if widened.is_some() { room / 4 } else { reserve.min(room / 4) };
         let is_full = |ahead: &Fifo<BlockKey, CacheEntry>| bytes_in(ahead) > most;
         while is_full(ahead)
             && ahead.back().is_some_and(|(_, oldest)| self.clock.since(oldest.value.1.get()) > READAHEAD_TTL)
@@ -183,14 +194,9 @@ impl BlockCache {
     }
 
     /// Notes a miss, and says whether it takes up where the last one ended, as when packed small files are read in turn.
-    pub fn follows_last_miss(&self, key: &BlockKey) -> bool {
-        let last = self.last_miss.lock().replace(key.clone());
-        last.is_some_and(|last| {
-            // A read that is made again, because it was slow, follows nothing.
-            last != *key
-                && (last.0, last.1) == (key.0, key.1)
-                && (last.2.end - 1..=last.2.end + 1).contains(&key.2.start)
-        })
+    pub fn follows_last_miss(&self, (serial, cell, blocks): &BlockKey) -> bool {
+        let miss = ((*serial, *cell), blocks.start as u64..blocks.end as u64);
+        self.last_miss.lock().follow(miss, |_| 1, ()).0.len > blocks.len() as u64
     }
 
     pub fn table(&self, serial: Serial, slot: usize) -> Option<Checksums> {

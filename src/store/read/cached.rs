@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::cache::{BlockCache, PendingRead};
 use super::solve::{self, BlockSource};
 use super::suspects::Suspects;
-use crate::disk::{Disks, Lane, Link};
+use crate::disk::{DiskResult, Disks, Lane, Link};
 use crate::store::stripe::Stripe;
 use crate::store::stripe::geometry::{BLOCK, PIECE, Role};
-use crate::store::stripe::shard::{self, Part};
+use crate::store::stripe::shard::{self, Checksums, Part};
 use crate::timeouts::READ_HEDGE_DELAY;
 
 #[derive(Clone, Copy)]
@@ -18,6 +18,12 @@ pub struct Cached<'a> {
     pub cache: &'a Arc<BlockCache>,
     pub suspects: &'a Arc<Suspects>,
     pub stripe: &'a Arc<Stripe>,
+}
+
+/// The checksums of a shard, from the cache or else through `link`.
+fn table(cache: &BlockCache, link: &Link, stripe: &Stripe, slot: usize) -> DiskResult<Checksums> {
+    let read = || shard::read_table(link, stripe, slot).inspect(|table| cache.keep_table(stripe.serial, slot, table));
+    cache.table(stripe.serial, slot).map_or_else(read, Ok)
 }
 
 impl Cached<'_> {
@@ -42,10 +48,11 @@ impl Cached<'_> {
         let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
         let in_place = self.link(cells[0]).is_some_and(|own| Arc::ptr_eq(&own, link));
         let suspects = in_place.then(|| self.suspects.clone());
+        if lane != Lane::Ahead && link.seeks() && cache.table(stripe.serial, slot).is_none() {
+            self.start_other_tables(slot);
+        }
         let ticket = link.submit(lane, move |link| {
-            let read_table =
-                || shard::read_table(link, &stripe, slot).inspect(|table| cache.keep_table(stripe.serial, slot, table));
-            let table = cache.table(stripe.serial, slot).map_or_else(read_table, Ok)?;
+            let table = table(&cache, link, &stripe, slot)?;
             let parts = shard::read_cells(link, &stripe, &table.bytes, &wanted.0, &wanted.1);
             // Nobody may ever ask for the blocks that are damaged, so the damage is reported here.
             let is_damaged = |part: &Part| !part.bad.is_empty() && !part.buf.is_empty();
@@ -61,6 +68,20 @@ impl Cached<'_> {
             self.cache.keep((self.stripe.serial, *cell, blocks.clone()), reading, bytes, !matches!(lane, Lane::Ahead));
         }
         PendingRead { ticket, index: 0 }
+    }
+
+    /// Starts to read the checksums of the stripe's other data, on those hard drives that spin and have nothing to do.
+    /// That takes no longer than the read of `own` slot, and saves each later read in the stripe one of its two seeks.
+    fn start_other_tables(&self, own: usize) {
+        let geometry = &self.stripe.geometry;
+        for (slot, cells) in geometry.shards.iter().enumerate() {
+            let is_wanted = slot != own && matches!(geometry.role(cells[0]), Role::Data(_));
+            let is_free = |link: &Arc<Link>| link.seeks() && link.is_idle() && !link.may_be_asleep();
+            if let Some(link) = self.link(cells[0]).filter(|link| is_wanted && is_free(link)) {
+                let (stripe, cache) = (self.stripe.clone(), self.cache.clone());
+                link.submit(Lane::Ahead, move |link| table(&cache, link, &stripe, slot).map(drop));
+            }
+        }
     }
 
     /// Starts to read a piece ahead. Short cells are read with the data cells after them, up to the size of a piece.

@@ -3,13 +3,12 @@
 //! Scrub, rebuild, replace, rebalance and drill are all one [`Order`]. These reads bypass the cache, so what is checked
 //! is the medium, and what is counted is what the repair really costs.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::examine::{Examination, FLAW, Order};
-use crate::disk::{Disk, DiskError, DiskId, DiskResult, Disks, Lane, Link, Ticket};
+use crate::disk::{Disk, DiskError, DiskResult, Disks, Lane, Link, Ticket};
 use crate::error::{Error, Result};
 use crate::store::reclaimer::Seen;
 use crate::store::stripe::encode::ShardPiece;
@@ -233,25 +232,12 @@ impl Restorer {
 
     /// Syncs what orders have left unsynced, on all disks at once, and records it. Returns what became of each shard.
     pub fn sync(&self, stripes: Vec<Unsynced>) -> Vec<Result<()>> {
-        // A disk that has come back meanwhile has another link, which cannot vouch for what the first one wrote.
-        let mut by_link: BTreeMap<(DiskId, *const Link), Vec<(&Pinned, &ShardWrite)>> = BTreeMap::new();
-        for Unsynced { stripe, writes, .. } in &stripes {
-            for write in writes {
-                by_link.entry((write.place.disk, Arc::as_ptr(write.ticket.link()))).or_default().push((stripe, write));
-            }
-        }
-        let start = |writes: &Vec<(&Pinned, &ShardWrite)>| {
-            let names: Vec<_> = writes.iter().map(|(stripe, write)| shard_name(stripe.serial, write.slot)).collect();
-            writes[0].1.ticket.link().submit(Lane::Write, move |link| Ok(sync_shards(link, &names)))
+        let writes = || stripes.iter().flat_map(|one| one.writes.iter().map(|write| (&one.stripe, write)));
+        let shard = |(stripe, write): (&Pinned, &ShardWrite)| {
+            (write.ticket.link().clone(), shard_name(stripe.serial, write.slot))
         };
-        let (syncs, mut results): (Vec<_>, _) = (by_link.values().map(start).collect(), Vec::new());
-        for (writes, sync) in by_link.values().zip(syncs) {
-            let synced = sync.wait().unwrap_or_else(|error| vec![Err(error); writes.len()]);
-            results.extend(
-                writes.iter().zip(synced).map(|((stripe, write), synced)| self.conclude(stripe, write, synced)),
-            );
-        }
-        results
+        let synced = sync_shards(&Vec::from_iter(writes().map(shard)));
+        writes().zip(synced).map(|((stripe, write), synced)| self.conclude(stripe, write, synced)).collect()
     }
 
     /// Records that a stripe has damage which nobody has had time to mend.

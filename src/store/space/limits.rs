@@ -1,7 +1,7 @@
 //! What fits: the figures that follow from the disks' sizes, and admitting a change against them.
 
 use crate::disk::{DiskId, SECTOR};
-use crate::store::streams::Head;
+use crate::store::heads::Head;
 use crate::store::stripe::geometry::{BLOCK, Cell, Geometry, PIECE};
 
 /// What a transaction asks of the pool's space.

@@ -15,7 +15,7 @@ use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::streams::Head;
+use super::heads::Head;
 use super::stripe::MAX_SEGMENT_LEN;
 use super::stripe::geometry::Geometry;
 use super::{Catalog, Configuration, LayoutId, StoreOptions};

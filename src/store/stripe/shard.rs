@@ -8,7 +8,7 @@ use super::encode::ShardPiece;
 use super::geometry::{BLOCK, Cell};
 use super::slice::Slice;
 use super::{Stripe, block_checksum, shard_name};
-use crate::disk::{Area, Buf, CHECKSUM, DiskError, DiskResult, Link, Name};
+use crate::disk::{Area, Buf, CHECKSUM, DiskError, DiskResult, Lane, Link, Name};
 
 /// Some blocks of a cell.
 #[derive(Clone)]
@@ -78,11 +78,34 @@ pub fn write_shard(link: &Link, name: &Name, pieces: &[ShardPiece], sync: bool) 
     Ok(())
 }
 
-/// Makes new shards durable together, which costs a drive little more than one does. Returns what became of each.
-pub fn sync_shards(link: &Link, names: &[Name]) -> Vec<DiskResult<()>> {
-    let synced: Vec<_> = names.iter().map(|name| link.sync(name)).collect();
-    let named = link.sync_names(Area::Shards, names);
-    synced.into_iter().map(|synced| synced.and(named.clone())).collect()
+/// Makes new shards durable, with one job for each disk, which costs it little more than one shard would. Returns what
+/// became of each. Only the link that wrote a shard can vouch for it, even if its disk has a newer one.
+pub fn sync_shards(shards: &[(Arc<Link>, Name)]) -> Vec<DiskResult<()>> {
+    let mut by_link: Vec<(&Arc<Link>, Vec<usize>)> = Vec::new();
+    for (at, (link, _)) in shards.iter().enumerate() {
+        match by_link.iter_mut().find(|(other, _)| Arc::ptr_eq(other, link)) {
+            Some((_, places)) => places.push(at),
+            None => by_link.push((link, vec![at])),
+        }
+    }
+    let start = |(link, places): &(&Arc<Link>, Vec<usize>)| {
+        let names = Vec::from_iter(places.iter().map(|at| shards[*at].1.clone()));
+        link.submit(Lane::Sync, move |link| {
+            // On ext4 the names take a commit of its journal, which then serves the files too. The other order may take two.
+            let named = link.sync_names(Area::Shards, &names);
+            let synced = Vec::from_iter(names.iter().map(|name| link.sync(name).and(named.clone())));
+            // The shards are durable, whatever becomes of this.
+            let _ = link.measure();
+            Ok(synced)
+        })
+    };
+    let syncs: Vec<_> = by_link.iter().map(start).collect();
+    let mut results = vec![Err(DiskError::Failed); shards.len()];
+    for ((_, places), sync) in by_link.iter().zip(syncs) {
+        let synced = sync.wait().unwrap_or_else(|error| vec![Err(error); places.len()]);
+        places.iter().zip(synced).for_each(|(at, synced)| results[*at] = synced);
+    }
+    results
 }
 
 pub fn read_table(link: &Link, stripe: &Stripe, slot: usize) -> Result<Checksums, DiskError> {

@@ -6,27 +6,29 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
-use crate::disk::{Buf, Disk, DiskError, DiskId, Disks, Lane, Link, Serial};
+use crate::disk::{Buf, Disk, DiskError, DiskId, DiskResult, Disks, Keys, Lane, Link, Serial, Ticket};
 use crate::error::{Error, Result, fail};
 use crate::store::catalog::outputs::Output;
 use crate::store::space::rooms;
-use crate::store::stripe::encode::encode;
-use crate::store::stripe::geometry::Geometry;
+use crate::store::stripe::encode::{Encoded, encode};
+use crate::store::stripe::geometry::{Geometry, Role};
 use crate::store::stripe::packing::Packed;
-use crate::store::stripe::shard::write_shard;
+use crate::store::stripe::shard::{sync_shards, write_shard};
 use crate::store::stripe::{Stripe, StripeRecord, shard_name};
 use crate::store::{Candidate, Catalog, Codec, Configuration, Epoch, Place, Reclaimer, SegmentId, Space};
 
 /// How often a stripe is placed anew because a disk failed or filled under it.
 const ATTEMPTS: usize = 3;
 
+/// Says whether a stripe of a layout will do if it lacks the shards of these disks.
+pub type Accept<'a> = &'a dyn Fn(&Geometry, &[DiskId]) -> bool;
+
 /// A segment to be sealed.
 pub struct Draft<'a> {
     pub segment: SegmentId,
     pub packed: Packed,
     pub owner_lists: u32,
-    /// Says whether a stripe of a layout will do if it lacks the shards of these disks.
-    pub accept: &'a dyn Fn(&Geometry, &[DiskId]) -> bool,
+    pub accept: Accept<'a>,
     /// If it takes over the bytes of older stripes, what that frees.
     pub replaces: Option<&'a Freed>,
 }
@@ -38,6 +40,37 @@ pub struct Freed {
     pub credit: BTreeMap<DiskId, u64>,
     /// The bytes of the shards that go. The new stripe may use the floor of the reserve only if it takes no more.
     pub bytes: u64,
+}
+
+/// A stripe whose shards have been written, or have failed to be. Nothing names it yet.
+pub struct WrittenStripe {
+    segment: SegmentId,
+    geometry: Arc<Geometry>,
+    record: StripeRecord,
+    keys: Keys,
+    /// By slot: the link that was given the shard, and what has become of that.
+    links: Vec<Option<Arc<Link>>>,
+    results: Vec<DiskResult<()>>,
+    is_synced: bool,
+    output: Output,
+}
+
+impl WrittenStripe {
+    pub fn is_synced(&self) -> bool {
+        self.is_synced
+    }
+
+    fn has_failed_writes(&self) -> bool {
+        self.links.iter().zip(&self.results).any(|(link, result)| link.is_some() && result.is_err())
+    }
+
+    /// The caller holds the output until the stripe is in the catalog.
+    pub fn into_stripe(self) -> (Stripe, Output) {
+        let WrittenStripe { segment, geometry, mut record, keys, results, is_synced, output, .. } = self;
+        debug_assert!(is_synced, "shards are durable before a commit names them (invariant 2)");
+        record.shards.iter_mut().zip(results).for_each(|((place, _), result)| place.stored = result.is_ok());
+        (Stripe::new(segment, geometry, record, keys), output)
+    }
 }
 
 /// Where a new stripe goes.
@@ -101,38 +134,49 @@ impl Sealer {
         Packed::new(segment, len, compression, &self.disks.keys, expected)
     }
 
-    /// Writes a stripe and makes it durable. The caller holds the output until the stripe is in the catalog.
-    pub fn seal(&self, draft: &Draft) -> Result<(Stripe, Output<'_>)> {
+    /// Writes a stripe, and makes it durable. If it `may_defer` the syncs of its shards, it does so where that
+    /// is safe, and the caller keeps the bytes until [`Sealer::sync`] has shown whether they are needed again.
+    pub fn write(&self, draft: &Draft, may_defer: bool) -> Result<WrittenStripe> {
         let mut attempt = 1;
         loop {
-            self.epoch.check_writable()?;
-            let serial = self.epoch.next_serial();
-            let output = self.catalog.outputs.begin(serial);
-            let written = self.write(draft, serial, attempt == ATTEMPTS);
-            written.iter().for_each(|stripe| self.space.note_stripe(stripe.padded_len()));
-            self.space.recount();
-            match written {
-                Ok(stripe) => return Ok((stripe, output)),
-                Err(error) if attempt == ATTEMPTS || error == Error::Weaker => return Err(error),
-                Err(_) => attempt += 1,
+            let judge = |mut written: WrittenStripe| {
+                if written.is_synced || written.has_failed_writes() {
+                    self.sync([&mut written]);
+                    self.judge(&written, draft.accept, attempt == ATTEMPTS)?;
+                }
+                Ok(written)
+            };
+            match self.write_once(draft, may_defer && attempt == 1).and_then(judge) {
+                Err(error) if attempt < ATTEMPTS && !matches!(error, Error::Weaker | Error::ReadOnly) => attempt += 1,
+                written => return written,
             }
         }
     }
 
-    fn write(&self, draft: &Draft, serial: Serial, last_attempt: bool) -> Result<Stripe> {
+    fn write_once(&self, draft: &Draft, may_defer: bool) -> Result<WrittenStripe> {
+        self.epoch.check_writable()?;
+        let serial = self.epoch.next_serial();
+        let output = self.catalog.outputs.begin(serial);
         let (turn, shared) = (self.turn.fetch_add(1, Relaxed), self.writing.read());
-        match self.place(draft, turn)? {
-            Placed { is_close: true, .. } => {
+        let written = match self.place(draft, turn) {
+            Ok(Placed { is_close: true, .. }) => {
                 drop(shared);
                 let _alone = self.writing.write();
-                self.write_to(self.place(draft, turn)?, draft, serial, last_attempt)
+                self.place(draft, turn).and_then(|placed| self.write_to(placed, draft, (serial, output), false))
             }
-            placed => self.write_to(placed, draft, serial, last_attempt),
-        }
+            placed => placed.and_then(|placed| self.write_to(placed, draft, (serial, output), may_defer)),
+        };
+        self.space.recount();
+        written
     }
 
-    fn write_to(&self, placed: Placed, draft: &Draft, serial: Serial, last_attempt: bool) -> Result<Stripe> {
-        let Placed { geometry, disks, .. } = placed;
+    fn write_to(
+        &self,
+        Placed { geometry, disks, .. }: Placed,
+        draft: &Draft,
+        (serial, output): (Serial, Output),
+        may_defer: bool,
+    ) -> Result<WrittenStripe> {
         let (layout, cell) = (&geometry.layout, geometry.cell_for(draft.packed.packed_len()));
         let away: Vec<_> = disks.iter().filter(|disk| disk.online().is_none()).map(|disk| disk.id).collect();
         if !(draft.accept)(&geometry, &away) {
@@ -141,45 +185,73 @@ impl Sealer {
         let padded = layout.k() * cell.0;
         let Packed { bytes, len, packing, keys } = &draft.packed;
         let data = if bytes.len() >= padded { bytes.clone() } else { Arc::new(Buf::padded(bytes, padded)) };
-        let shards = encode(keys, serial, &geometry, cell, &data);
+        let encoded = encode(keys, serial, &geometry, cell, &data);
 
-        let mut writes = Vec::new();
-        for (slot, (disk, shard)) in disks.iter().zip(&shards).enumerate() {
+        // Some filesystems count a file's room only once it is synced, so a pool that is nearly full defers nothing.
+        let is_synced = !may_defer || self.disks.is_billed() || !self.space.limits().has_plenty();
+        let start = |(slot, (disk, shard)): (usize, (&Arc<Disk>, &Encoded))| {
             let pieces = shard.pieces.clone();
-            let write = move |link: &Link| write_shard(link, &shard_name(serial, slot), &pieces, true);
-            writes.push(disk.online().map(|link| link.submit(Lane::Write, write)));
+            let write = move |link: &Link| write_shard(link, &shard_name(serial, slot), &pieces, is_synced);
+            disk.online().map(|link| link.submit(Lane::Write, write))
+        };
+        let writes: Vec<_> = disks.iter().zip(&encoded).enumerate().map(start).collect();
+        let finish = |write: Option<Ticket<()>>| {
+            (
+                write.as_ref().map(|write| write.link().clone()),
+                write.map_or(Err(DiskError::Failed), |write| write.wait()),
+            )
+        };
+        let (links, results): (_, Vec<_>) = writes.into_iter().map(finish).unzip();
+        if results.iter().any(DiskResult::is_ok) {
+            self.space.note_stripe(padded as u64);
         }
-        let results: Vec<_> =
-            writes.iter().map(|write| write.as_ref().map_or(Err(DiskError::Failed), |write| write.wait())).collect();
-        let places: Vec<_> = disks
-            .iter()
-            .zip(&results)
-            .map(|(disk, result)| Place { disk: disk.id, stored: result.is_ok(), suspect: false })
-            .collect();
+        let place = |disk: &Arc<Disk>| Place { disk: disk.id, stored: false, suspect: false };
+        let shards = disks.iter().map(place).zip(encoded.iter().map(|shard| shard.digest)).collect();
+        let (len, owner_lists, packing) = (*len as u32, draft.owner_lists, packing.clone());
+        let record = StripeRecord { serial, layout: geometry.id, len, shards, owner_lists, holes: Vec::new(), packing };
+        let (segment, keys) = (draft.segment, keys.clone());
+        Ok(WrittenStripe { segment, geometry, record, keys, links, results, is_synced, output })
+    }
 
+    /// Syncs the shards of these stripes, with one job for each disk.
+    pub fn sync<'a>(&self, stripes: impl IntoIterator<Item = &'a mut WrittenStripe>) {
+        let (mut shards, mut results) = (Vec::new(), Vec::new());
+        for stripe in stripes.into_iter().filter(|stripe| !stripe.is_synced) {
+            stripe.is_synced = true;
+            for (slot, (link, result)) in stripe.links.iter().zip(&mut stripe.results).enumerate() {
+                if let Some(link) = link.clone().filter(|_| result.is_ok()) {
+                    shards.push((link, shard_name(stripe.record.serial, slot)));
+                    results.push(result);
+                }
+            }
+        }
+        results.into_iter().zip(sync_shards(&shards)).for_each(|(result, synced)| *result = synced);
+    }
+
+    /// Removes the shards of a stripe that has been synced, and fails, if it lacks too many to be `accept`ed.
+    pub fn judge(&self, written: &WrittenStripe, accept: Accept, last_attempt: bool) -> Result<()> {
+        let WrittenStripe { geometry, record, links, results, .. } = written;
+        let failed = record.shards.iter().zip(results).filter(|(_, result)| result.is_err());
+        let absent = Vec::from_iter(failed.map(|((place, _), _)| place.disk));
         // A full disk is no reason to store less, and nor is a failed one while another could stand in for it.
-        let absent: Vec<_> = places.iter().filter(|place| !place.stored).map(|place| place.disk).collect();
         let widest = self.config.widest_geometry().layout.width();
         let avoidable = absent.len() > widest.saturating_sub(self.disks.receivers().len());
         let refusal = if results.contains(&Err(DiskError::Full)) {
             Error::NoSpace
-        } else if absent.len() > layout.t() || (avoidable && !last_attempt) {
+        } else if absent.len() > geometry.layout.t() || (avoidable && !last_attempt) {
             DiskError::Failed.into()
-        } else if !(draft.accept)(&geometry, &absent) {
+        } else if !accept(geometry, &absent) {
             Error::Weaker
         } else {
-            let shards = places.into_iter().zip(shards.iter().map(|shard| shard.digest)).collect();
-            let (len, owner_lists, packing) = (*len as u32, draft.owner_lists, packing.clone());
-            let record =
-                StripeRecord { serial, layout: geometry.id, len, shards, owner_lists, holes: Vec::new(), packing };
-            return Ok(Stripe::new(draft.segment, geometry, record, keys.clone()));
+            return Ok(());
         };
-        let discard = |(slot, write): (usize, Option<crate::disk::Ticket<()>>)| {
-            Some(self.reclaimer.discard(write?.link(), serial, slot))
+        let discard = |(slot, link): (usize, &Option<Arc<Link>>)| {
+            Some(self.reclaimer.discard(link.as_ref()?, record.serial, slot))
         };
-        let removals: Vec<_> = writes.into_iter().enumerate().filter_map(discard).collect();
+        let removals: Vec<_> = links.iter().enumerate().filter_map(discard).collect();
         // What a failing disk keeps goes with the next sweep.
         removals.iter().for_each(|removal| _ = removal.wait());
+        self.space.recount();
         Err(refusal)
     }
 
@@ -224,9 +296,12 @@ fn by_slot(geometry: &Geometry, targets: Vec<Candidate>, turn: usize) -> Vec<Arc
     let (width, has_absent) = (targets.len(), targets.iter().any(|target| target.is_away));
     let mut disks: Vec<_> = targets.into_iter().map(|target| target.disk).collect();
     if geometry.shards.iter().all(|cells| cells.len() == geometry.depth()) || has_absent {
-        // Slots differ in how much of them is data, so they take turns on the disks.
+        // Slots differ in how much of them is data, so they take turns on the disks. Those with none move on together,
+        // so that a few stripes in a row keep all the drives equally busy.
+        let is_parity = |cells: &&Vec<u32>| matches!(geometry.role(cells[0]), Role::Parity(_));
+        let step = geometry.shards.iter().filter(is_parity).count().max(1);
         disks.sort_by_key(|disk| disk.id);
-        disks.rotate_left(turn % width);
+        disks.rotate_left(turn % width * step % width);
         return disks;
     }
     let mut slots: Vec<usize> = (0..width).collect();

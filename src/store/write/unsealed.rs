@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
@@ -9,8 +10,8 @@ use crate::disk::{Buf, Serial};
 use crate::error::Result;
 use crate::meta::{Key, Table, Tree, decode};
 use crate::store::catalog::records::DAMAGED;
+use crate::store::heads::Head;
 use crate::store::space::limits::Pending;
-use crate::store::streams::Head;
 use crate::store::stripe::MAX_SEGMENT_LEN;
 use crate::store::stripe::geometry::Geometry;
 use crate::store::stripe::segment::Summary;
@@ -48,8 +49,22 @@ pub struct Closed {
     /// The bytes, and zeros after them.
     pub buf: Arc<Buf>,
     pub len: usize,
-    /// Held while it is sealed, and set once there is no more need to.
-    pub done: Mutex<bool>,
+    /// Held while its shards are written, and while it becomes a stripe.
+    pub sealing: Mutex<Sealing>,
+    /// Whether that is [`Sealing::Unsynced`], for those who cannot wait for the lock.
+    pub is_unsynced: AtomicBool,
+}
+
+/// How far a closed segment has got towards being a stripe.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sealing {
+    NotBegun,
+    /// Its shards are written, and wait for a sync that they share with others.
+    Unsynced,
+    /// That sync has failed, so it is written again, and synced at once.
+    Failed,
+    /// It is a stripe, or is needed no more.
+    Done,
 }
 
 #[derive(Default)]
@@ -87,7 +102,13 @@ impl Unsealed {
     }
 
     fn add_closed(&mut self, id: SegmentId, buf: Buf, len: usize, summary: Summary) -> Arc<Closed> {
-        let closed = Arc::new(Closed { id, buf: Arc::new(buf), len, done: Mutex::new(false) });
+        let closed = Arc::new(Closed {
+            id,
+            buf: Arc::new(buf),
+            len,
+            sealing: Mutex::new(Sealing::NotBegun),
+            is_unsynced: false.into(),
+        });
         self.closed.insert(id, (closed.clone(), summary));
         closed
     }
@@ -163,6 +184,11 @@ impl Unsealed {
         self.open.get(&head)
     }
 
+    /// The memory that the open segments take once they are full.
+    pub fn open_capacity(&self) -> usize {
+        self.open.values().map(|open| open.buf.len()).sum()
+    }
+
     /// The closed segments, the oldest first.
     pub fn closed(&self) -> impl Iterator<Item = (&Arc<Closed>, &Summary)> {
         self.closed.values().map(|(closed, summary)| (closed, summary))
@@ -187,7 +213,9 @@ impl Unsealed {
 
     pub fn pending(&self) -> Pending {
         let open = self.open.values().map(|open| (open.len, &open.summary));
-        let all = self.closed().map(|(closed, summary)| (closed.len, summary)).chain(open);
+        // Shards that are written have taken their room already.
+        let unwritten = |closed: &Closed| if closed.is_unsynced.load(Relaxed) { 0 } else { closed.len };
+        let all = self.closed().map(|(closed, summary)| (unwritten(closed), summary)).chain(open);
         all.fold(Pending::default(), |sum, (len, summary)| Pending {
             data: sum.data + len as u64,
             metadata: sum.metadata + summary.metadata_len() as u64,

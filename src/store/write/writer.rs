@@ -2,30 +2,28 @@
 //!
 //! Bytes that are already durable, in the journal or in another stripe, go only into a stripe that is no weaker.
 
-use std::cell::OnceCell;
+mod sealing;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::sealer::{Draft, Freed, Sealer};
-use super::unsealed::{Closed, Unsealed};
+pub use self::sealing::MAX_UNWRITTEN;
+use super::sealer::{Draft, Freed, Sealer, WrittenStripe};
+use super::unsealed::{Closed, Sealing, Unsealed};
 use super::waiters::Waiters;
 use crate::disk::{Buf, DiskId, SECTOR, Workers};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::meta::Tree;
+use crate::store::heads::{Head, Heads};
 use crate::store::space::limits::{Limits, Pending};
 use crate::store::space::rooms;
-use crate::store::streams::{Head, Streams};
 use crate::store::stripe::geometry::Geometry;
 use crate::store::stripe::segment::Summary;
 use crate::store::{
     Catalog, Codec, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span, Width,
 };
-
-/// A writer waits while this many segments are closed and not sealed.
-pub const MAX_CLOSED: usize = 3;
-const SMALL_WRITE: usize = 4096;
 
 pub struct Writer {
     epoch: Arc<Epoch>,
@@ -34,9 +32,13 @@ pub struct Writer {
     space: Arc<Space>,
     reclaimer: Arc<Reclaimer>,
     sealer: Sealer,
-    streams: Mutex<Streams>,
+    heads: Mutex<Heads>,
     unsealed: RwLock<Unsealed>,
     sealing: Workers,
+    /// The segments whose shards wait for a sync. No lock is taken while this is held.
+    unsynced: Mutex<Vec<(Arc<Closed>, WrittenStripe)>>,
+    /// Held for the length of that sync. It is locked before any closed segment.
+    syncing: Mutex<()>,
     pub(in crate::store) waiters: Waiters,
 }
 
@@ -89,7 +91,7 @@ impl Writer {
         (sealer, sealing): (Sealer, Workers),
         unsealed: Unsealed,
     ) -> Writer {
-        let (streams, unsealed) = (Mutex::default(), RwLock::new(unsealed));
+        let (heads, unsealed) = (Mutex::default(), RwLock::new(unsealed));
         Writer {
             epoch,
             config,
@@ -97,9 +99,11 @@ impl Writer {
             space,
             reclaimer,
             sealer,
-            streams,
+            heads,
             unsealed,
             sealing,
+            unsynced: Mutex::default(),
+            syncing: Mutex::default(),
             waiters: Waiters::default(),
         }
     }
@@ -107,7 +111,7 @@ impl Writer {
     /// Adds as much of `bytes` as an open segment takes, which is at least one, as `offset` onwards of `inode`.
     pub(in crate::store) fn append(&self, inode: u64, offset: u64, bytes: &[u8]) -> Span {
         let (limits, owner) = (self.space.limits(), (inode, offset));
-        let route = || self.streams.lock().route(owner, bytes.len() as u64, limits.segment);
+        let route = || self.heads.lock().route(owner, bytes.len() as u64, limits.segment);
         let head = if limits.has_plenty() { route() } else { Head::COMMON };
         self.append_at(&mut self.unsealed.write(), head, owner, bytes)
     }
@@ -167,64 +171,10 @@ impl Writer {
         Pending { data, metadata: metadata + (tree.growth() + self.catalog.sums().unsaved_len()) as u64 }
     }
 
-    /// Starts to seal the segments that are due.
-    pub(in crate::store) fn seal_due(self: &Arc<Self>) {
-        let due = self.unsealed.write().take_due();
-        for closed in due {
-            let writer = Arc::downgrade(self);
-            // Whoever needs the segment sealed tries again, and gets the error.
-            self.sealing.run(move || _ = writer.upgrade().map(|writer| writer.seal(&closed)));
-        }
-    }
-
-    /// Makes the caller wait for the oldest segment while too many wait to be sealed, which bounds memory. It is
-    /// about to add `len` bytes, and a few are not made to wait for another's that take long to compress.
-    pub(in crate::store) fn throttle(&self, len: usize) -> Result<()> {
-        let most = MAX_CLOSED + usize::from(len <= SMALL_WRITE && self.codec().is_some_and(Codec::is_slow));
-        let oldest = {
-            let (Limits { margin, t, .. }, unsealed) = (self.space.limits(), self.unsealed.read());
-            let due = || unsealed.closed().filter(|(_, summary)| !summary.must_wait(margin, t));
-            due().next().filter(|_| due().count() >= most).map(|(closed, _)| closed.clone())
-        };
-        match oldest.map(|closed| self.seal(&closed)) {
-            Some(Err(Error::Weaker)) | None => Ok(()),
-            Some(sealed) => sealed,
-        }
-    }
-
-    /// Turns `closed` into a stripe, or waits for the thread that is doing so.
-    pub(in crate::store) fn seal(&self, closed: &Closed) -> Result<()> {
-        let mut done = closed.done.lock();
-        if *done {
-            return Ok(());
-        }
-        let accept = |geometry: &Geometry, absent: &[DiskId]| {
-            let (margin, t) = (geometry.layout.t().saturating_sub(absent.len()), self.config.t());
-            !self.unsealed.read().summary(closed.id).is_some_and(|summary| summary.must_wait(margin, t))
-        };
-        let owner_lists = self.unsealed.read().summary(closed.id).map_or(0, Summary::owner_lists);
-        let main_file = OnceCell::new();
-        let find_main_file = || self.unsealed.read().summary(closed.id).and_then(Summary::main_file);
-        let is_hurried = || self.waiters.has_overdue(|| *main_file.get_or_init(find_main_file));
-        let draft = Draft {
-            segment: closed.id,
-            packed: self.sealer.pack((&closed.buf, closed.len), &self.space.next_width().geometry, None, &is_hurried),
-            owner_lists,
-            accept: &accept,
-            replaces: None,
-        };
-        let (stripe, _output) = self.sealer.seal(&draft)?;
-        // It changes hands under the lock, so that a reader or a commit finds it in one place or the other.
-        let mut unsealed = self.unsealed.write();
-        self.catalog.changes().insert(stripe, unsealed.remove(closed.id).unwrap_or_default(), false);
-        *done = true;
-        Ok(())
-    }
-
     /// Does the writer's part as a commit captures the changes. Up to `most_carried` new bytes of the common segment go
     /// into the commit itself, and without that, all is to be sealed. Returns the segments to seal for it.
     pub(in crate::store) fn capture(&self, tree: &mut Tree, most_carried: Option<u64>) -> Vec<Arc<Closed>> {
-        self.streams.lock().begin_anew(self.space.limits().segment);
+        self.heads.lock().begin_anew(self.space.limits().segment);
         let (margin, mut unsealed) = (self.config.margin(), self.unsealed.write());
         unsealed.raise_margins(margin);
         let ended = unsealed.carry_or_close(tree, most_carried, margin);
@@ -232,8 +182,8 @@ impl Writer {
         let dead: Vec<_> = closed.filter(|closed| self.is_dead(tree, closed.id)).collect();
         for closed in dead {
             // One that is being sealed is dropped as a stripe, by the next commit.
-            if let Some(mut done) = closed.done.try_lock() {
-                *done = true;
+            if let Some(mut sealing) = closed.sealing.try_lock().filter(|sealing| **sealing != Sealing::Unsynced) {
+                *sealing = Sealing::Done;
                 unsealed.remove(closed.id).inspect(|summary| summary.delete_tails(tree, closed.id));
             }
         }
@@ -259,11 +209,6 @@ impl Writer {
     pub fn has_waiting_segments(&self) -> bool {
         let Limits { margin, t, .. } = self.space.limits();
         self.unsealed.read().closed().any(|(_, summary)| summary.must_wait(margin, t))
-    }
-
-    /// Waits for the stripes that are being written, which were placed by the disks as they were then.
-    pub fn await_seals(&self) {
-        self.catalog.outputs.await_begun();
     }
 
     /// Tells whether the bytes of a segment's stripe are known to be no less safe in one that was written now.
@@ -336,7 +281,7 @@ impl Writer {
         };
         let draft =
             Draft { segment, packed, owner_lists: summary.owner_lists(), accept: &accept, replaces: Some(&freed) };
-        let (stripe, _output) = self.sealer.seal(&draft)?;
+        let (stripe, _output) = self.sealer.write(&draft, false)?.into_stripe();
         self.catalog.changes().insert(stripe, summary, true);
         Ok(Successor { catalog: &self.catalog, segment })
     }

@@ -1,0 +1,142 @@
+//! When closed segments are sealed.
+//!
+//! Syncing a new file costs a hard drive three seeks, and syncing several costs no more. So segments that fill between two
+//! commits are written at once, and synced in groups. Each stays in memory until then, so a sync that fails loses nothing.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Writer;
+use crate::disk::DiskId;
+use crate::error::{Error, Result};
+use crate::store::Codec;
+use crate::store::space::limits::Limits;
+use crate::store::stripe::geometry::Geometry;
+use crate::store::stripe::segment::Summary;
+use crate::store::write::sealer::{Draft, WrittenStripe};
+use crate::store::write::unsealed::{Closed, Sealing};
+
+/// A writer waits while this many segments are closed and not written.
+pub const MAX_UNWRITTEN: usize = 3;
+/// A group is synced once it has this many segments, or it and the open segments take this many bytes.
+const GROUP: usize = 10;
+const GROUP_LEN: usize = 240 << 20;
+const SMALL_WRITE: usize = 4096;
+
+impl Writer {
+    /// Whether a whole group is in memory, and `beyond` further closed segments.
+    fn has_full_group(&self, beyond: usize) -> bool {
+        let unsealed = self.unsealed.read();
+        let closed = || unsealed.closed().map(|(closed, _)| closed);
+        let group = || closed().filter(|closed| closed.is_unsynced.load(Relaxed));
+        let count = group().count().min(closed().count().saturating_sub(beyond));
+        let len = group().take(count).map(|closed| closed.len).sum::<usize>() + unsealed.open_capacity();
+        count >= GROUP || (count > 0 && len >= GROUP_LEN)
+    }
+
+    /// Starts to seal the segments that are due.
+    pub(in crate::store) fn seal_due(self: &Arc<Self>) {
+        let due = self.unsealed.write().take_due();
+        for closed in due {
+            let writer = Arc::downgrade(self);
+            self.sealing.run(move || {
+                let Some(writer) = writer.upgrade() else { return };
+                // Whoever needs the segment sealed tries again, and gets the error.
+                let _ = writer.write(&closed, true);
+                writer.sync_group_if(|| writer.has_full_group(0));
+            });
+        }
+    }
+
+    /// Makes the caller wait while too many segments wait to be sealed, which bounds memory. It is about to add `len`
+    /// bytes, and a few are not made to wait for another's that take long to compress.
+    pub(in crate::store) fn throttle(&self, len: usize) -> Result<()> {
+        let most = MAX_UNWRITTEN + usize::from(len <= SMALL_WRITE && self.codec().is_some_and(Codec::is_slow));
+        self.sync_group_if(|| self.has_full_group(most - 1));
+        let oldest = {
+            let (Limits { margin, t, .. }, unsealed) = (self.space.limits(), self.unsealed.read());
+            let due =
+                || unsealed.closed().filter(|(_, summary)| !summary.must_wait(margin, t)).map(|(closed, _)| closed);
+            let unwritten = || due().filter(|closed| !closed.is_unsynced.load(Relaxed));
+            unwritten().next().filter(|_| unwritten().count() >= most).cloned()
+        };
+        match oldest.map(|closed| self.write(&closed, true)) {
+            Some(Err(Error::Weaker)) | None => Ok(()),
+            Some(written) => written.map(drop),
+        }
+    }
+
+    /// Turns `closed` into a stripe, or waits for the thread that is doing so.
+    pub(in crate::store) fn seal(&self, closed: &Arc<Closed>) -> Result<()> {
+        while self.write(closed, false)? == Sealing::Unsynced {
+            self.sync_group_if(|| closed.is_unsynced.load(Relaxed));
+        }
+        Ok(())
+    }
+
+    /// Waits for the stripes that are being written, which were placed by the disks as they were then.
+    pub fn await_seals(&self) {
+        let begun = self.catalog.outputs.all();
+        let closed = Vec::from_iter(self.unsealed.read().closed().map(|(closed, _)| closed.clone()));
+        closed.iter().for_each(|closed| drop(closed.sealing.lock()));
+        self.sync_group_if(|| true);
+        self.catalog.outputs.await_ended(&begun);
+    }
+
+    /// Whether a stripe that lacks the shards of `absent` is as safe as the bytes of `closed` have been.
+    fn accepts(&self, closed: &Closed, geometry: &Geometry, absent: &[DiskId]) -> bool {
+        let (margin, t) = (geometry.layout.t().saturating_sub(absent.len()), self.config.t());
+        !self.unsealed.read().summary(closed.id).is_some_and(|summary| summary.must_wait(margin, t))
+    }
+
+    /// Writes the shards of `closed`, unless that has been done. If it `may_defer` their sync, they may join the group.
+    fn write(&self, closed: &Arc<Closed>, may_defer: bool) -> Result<Sealing> {
+        let sealing = &mut *closed.sealing.lock();
+        if matches!(sealing, Sealing::Unsynced | Sealing::Done) {
+            return Ok(*sealing);
+        }
+        let owner_lists = self.unsealed.read().summary(closed.id).map_or(0, Summary::owner_lists);
+        let main_file = OnceCell::new();
+        let find_main_file = || self.unsealed.read().summary(closed.id).and_then(Summary::main_file);
+        let is_hurried = || self.waiters.has_overdue(|| *main_file.get_or_init(find_main_file));
+        let draft = Draft {
+            segment: closed.id,
+            packed: self.sealer.pack((&closed.buf, closed.len), &self.space.next_width().geometry, None, &is_hurried),
+            owner_lists,
+            accept: &|geometry, absent| self.accepts(closed, geometry, absent),
+            replaces: None,
+        };
+        let written = self.sealer.write(&draft, may_defer && *sealing == Sealing::NotBegun)?;
+        if written.is_synced() {
+            *sealing = self.hand_over(closed, written);
+        } else {
+            *sealing = Sealing::Unsynced;
+            closed.is_unsynced.store(true, Relaxed);
+            self.unsynced.lock().push((closed.clone(), written));
+        }
+        Ok(*sealing)
+    }
+
+    /// Syncs the shards that wait for that, if that `is_due` even after any sync that is under way.
+    fn sync_group_if(&self, is_due: impl Fn() -> bool) {
+        let Some(_syncing) = is_due().then(|| self.syncing.lock()).filter(|_| is_due()) else { return };
+        let mut group = std::mem::take(&mut *self.unsynced.lock());
+        self.sealer.sync(group.iter_mut().map(|(_, written)| written));
+        for (closed, written) in group {
+            let sealing = &mut *closed.sealing.lock();
+            let verdict =
+                self.sealer.judge(&written, &|geometry, absent| self.accepts(&closed, geometry, absent), false);
+            *sealing = verdict.map_or(Sealing::Failed, |()| self.hand_over(&closed, written));
+            closed.is_unsynced.store(false, Relaxed);
+        }
+    }
+
+    fn hand_over(&self, closed: &Closed, written: WrittenStripe) -> Sealing {
+        let (stripe, _output) = written.into_stripe();
+        // It changes hands under the lock, so that a reader or a commit finds it in one place or the other.
+        let mut unsealed = self.unsealed.write();
+        self.catalog.changes().insert(stripe, unsealed.remove(closed.id).unwrap_or_default(), false);
+        Sealing::Done
+    }
+}
