@@ -105,6 +105,8 @@ pub const CLOSE_DELAY: Duration = Duration::from_millis(30);
 
 /// The longest that a job rests after a batch while users are at work.
 pub const MAX_REST: Duration = Duration::from_secs(10);
+/// The longest batch of a rebuild on hard drives.
+pub const HARD_DRIVE_BATCH: Duration = Duration::from_secs(8);
 /// How often a resting job looks whether users are still at work.
 pub const REST_CHECK_PERIOD: Duration = Duration::from_millis(100);
 /// The pause between two stripes that are compacted while the pool is in use.

@@ -9,7 +9,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -85,9 +85,21 @@ def loads(system: OnDrives, directory: Path) -> Iterator[Load]:
     yield "write headers by tar, files a second", lambda: rate(entries, lambda: (run("tar", "-xf", tar, "-C", system.mnt), system.sync()))
     yield "read headers by tar, files a second", lambda: rate(entries, lambda: run("sh", "-c", 'tar -c -C "$0" include | wc -c', system.mnt))
 
+    steady: list[float] = []
+
     def rebuild(job: Callable[[], None]) -> float:
-        before, per_second = system.drives.counts(), rate(1 / MB, job)
-        return per_second * sum(after.written - then.written for then, after in zip(before, system.drives.counts()))
+        """The MB/s of the whole command. Those of its middle four fifths, which a large pool would see, go into `steady`."""
+        samples = [(time.monotonic(), sum(drive.written for drive in system.drives.counts()))]
+        with ThreadPoolExecutor(1) as beside:
+            running = beside.submit(job)
+            while not running.done():
+                wait([running], 0.02)
+                samples.append((time.monotonic(), sum(drive.written for drive in system.drives.counts())))
+            running.result()
+        first, last = samples[0], samples[-1]
+        start, end = (next(one for one in samples if one[1] - first[1] >= share * (last[1] - first[1])) for share in (0.1, 0.9))
+        steady.append((end[1] - start[1]) / (end[0] - start[0]) * SLOWER / MB)
+        return (last[1] - first[1]) / (last[0] - first[0]) * SLOWER / MB
 
     stored = sum(path.lstat().st_size for path in system.mnt.rglob("*"))
     yield "scrub, MB/s of files", lambda: rate(stored / MB, system.scrub)
@@ -98,8 +110,10 @@ def loads(system: OnDrives, directory: Path) -> Iterator[Load]:
     system.mount()
     if isinstance(system, Pool) and len(system.disks) > 8:
         yield "rebuild into free space, MB/s", lambda: rebuild(system.rebuild_into_free_space)
+        yield "the middle of that rebuild into free space", steady.pop
         return
     yield "rebuild, MB/s onto the new drive", lambda: rebuild(system.rebuild)
+    yield "the middle of that rebuild onto the new drive", steady.pop
     if isinstance(system, Pool) and system.spare in system.disks:
         system.unmount()
         system.spare = system.dead

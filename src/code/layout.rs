@@ -115,6 +115,21 @@ impl Layout {
         Layout::assemble(r, t, graph, slots, turns.into_iter().map(|(_, _, cell)| cell).collect())
     }
 
+    /// The same code with its parity in as few slots as can be, which are the last. A hard drive then reads a shard's
+    /// data in one pass, and a short file lies on fewer drives.
+    pub(crate) fn with_parity_last(&self) -> Layout {
+        let (mut forest, slots) = (Forest::new(self.graph.vertices()), (0..self.width()).rev());
+        let mut data: Vec<u32> = slots.flat_map(|slot| self.cells_in_slot(slot)).copied().collect();
+        data.retain(|cell| !forest.add(self.edges()[*cell as usize]));
+        data.reverse();
+        Layout::assemble(self.r, self.t, self.graph.clone(), self.slots.clone(), data).unwrap_or_else(|_| self.clone())
+    }
+
+    /// Whether it differs from `other` at most in which cells hold the data.
+    pub(crate) fn is_same_code(&self, other: &Layout) -> bool {
+        (self.r, self.t, &self.graph, &self.slots) == (other.r, other.t, &other.graph, &other.slots)
+    }
+
     /// A layout with a slot for each cell.
     pub(super) fn unfolded(r: usize, t: usize, edges: Vec<Edge>) -> Result<Layout, Error> {
         let slots: Vec<u32> = (0..edges.len() as u32).collect();

@@ -248,6 +248,15 @@ impl Disks {
         Quorum { present, absent, tolerance: self.tolerance() }
     }
 
+    /// Whether it pays to spare seeks: some disk has a hard drive to itself, and none bills what is read unasked.
+    pub fn has_hard_drives(&self) -> bool {
+        let online = self.online();
+        let is_alone = |link: &Link| {
+            online.iter().filter(|(_, other)| other.space().filesystem == link.space().filesystem).count() == 1
+        };
+        online.iter().any(|(_, link)| link.seeks() && is_alone(link)) && !self.is_billed()
+    }
+
     /// Whether what is tried again may cost money.
     pub fn is_billed(&self) -> bool {
         self.profiles().iter().any(|profile| profile.is_billed)

@@ -112,13 +112,14 @@ struct Layouts {
 }
 
 impl Layouts {
+    /// A pool keeps the choice of data cells that it has for a code, so that no stripe is rewritten only for that.
     fn find_or_add(&mut self, layout: &Layout) -> Arc<Geometry> {
-        if let Some(known) = self.all.values().find(|known| known.layout == *layout) {
+        if let Some(known) = self.all.values().find(|known| known.layout.is_same_code(layout)) {
             return known.clone();
         }
         let mut ids = (0..=u32::MAX).map(LayoutId);
         let id = ids.find(|id| !self.all.contains_key(id)).expect("memory holds fewer layouts than there are ids");
-        let geometry = Arc::new(Geometry::new(id, layout.clone()));
+        let geometry = Arc::new(Geometry::new(id, layout.with_parity_last()));
         self.all.insert(id, geometry.clone());
         self.unsaved.push(geometry.clone());
         geometry
@@ -159,7 +160,7 @@ fn save(tree: &mut Tree, config: &Config, disks: &Disks) {
 impl Configuration {
     /// Puts the record of a new pool into `tree`.
     pub(super) fn format(tree: &mut Tree, disks: &Disks, layout: &Layout) {
-        tree.put(Table::Layout.at(0), &StoredLayout::from(layout));
+        tree.put(Table::Layout.at(0), &StoredLayout::from(&layout.with_parity_last()));
         save(
             tree,
             &Config {

@@ -14,7 +14,7 @@ use crate::store::Activity;
 use crate::timeouts::{MAX_REST, REST_CHECK_PERIOD};
 use crate::wakeup::Due;
 
-/// The most stripes in a batch. That is the most work that a crash undoes, or that a more urgent task waits for.
+/// The usual number of stripes in a batch. That is the most work that a crash undoes, or that a more urgent task waits for.
 pub const BATCH: usize = 64;
 
 #[derive(Clone)]
@@ -31,6 +31,8 @@ pub struct Manner {
     pub width: usize,
     /// While users are at work, a batch ends early and is followed by a rest this many times as long.
     pub rest: u32,
+    /// The most stripes in a batch.
+    pub stripes: usize,
     /// A batch that has taken this long ends early too.
     pub longest: Duration,
 }
@@ -65,13 +67,15 @@ impl Batches {
         let take = || {
             let (queue, taken) = &mut *shared.lock();
             *taken += 1;
-            let may =
-                *taken <= BATCH && (*taken <= manner.width || !is_due_to_end()) && go_on() && !self.jobs.is_stopping();
+            let may = *taken <= manner.stripes
+                && (*taken <= manner.width || !is_due_to_end())
+                && go_on()
+                && !self.jobs.is_stopping();
             if may { queue.pop_front() } else { None }
         };
         let work = || {
             while let Some(item) = take() {
-                let result = step(item).inspect_err(|_| shared.lock().1 = BATCH);
+                let result = step(item).inspect_err(|_| shared.lock().1 = manner.stripes);
                 results.lock().push(result);
             }
         };

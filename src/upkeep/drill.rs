@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::batch::{Batches, Manner};
+use super::batch::{BATCH, Batches, Manner};
 use super::job::Job;
 use super::{Assessor, Jobs, Report};
 use crate::disk::{DiskId, Disks};
@@ -12,7 +12,7 @@ use crate::error::{Result, fail};
 use crate::fs::{Harm, Paths};
 use crate::store::{Catalog, Members, Order, Redundancy, Restorer, SegmentId, Store, Walk};
 
-const MANNER: Manner = Manner { width: 3, rest: 0, longest: Duration::MAX };
+const MANNER: Manner = Manner { width: 3, rest: 0, stripes: BATCH, longest: Duration::MAX };
 
 pub struct Drill {
     pub report: Report,

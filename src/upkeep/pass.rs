@@ -27,9 +27,9 @@ impl Pass {
         self.walks.is_empty() && self.queue.is_empty()
     }
 
-    pub fn fill_queue(&mut self, catalog: &Catalog) -> Result<()> {
+    pub fn fill_queue(&mut self, catalog: &Catalog, len: usize) -> Result<()> {
         for _ in 0..MAX_TRIES {
-            let next = if self.queue.len() < BATCH { self.walks.pop_first() } else { None };
+            let next = if self.queue.len() < len { self.walks.pop_first() } else { None };
             let Some((margin, turns, mut walk)) = next else { break };
             let segment = catalog.next(&mut walk, 1)?.pop().map(|stripe| stripe.segment);
             self.queue.extend(segment.filter(|segment| !self.queue.contains(segment)));

@@ -19,7 +19,7 @@ use crate::store::{Balance, Catalog, Committer, Configuration, Epoch, LayoutId, 
 use crate::store::{SegmentId, Space, Store, Walk, Widening};
 
 /// A busy pool gives the moving of healthy data about half of its time.
-pub const MANNER: Manner = Manner { width: 1, rest: 1, longest: Duration::from_secs(1) };
+pub const MANNER: Manner = Manner { width: 1, rest: 1, stripes: BATCH, longest: Duration::from_secs(1) };
 const WORK: &str = "the rebalance";
 
 /// A rebalance that is under way.

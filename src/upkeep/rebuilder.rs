@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use roaring::RoaringTreemap;
 
-use super::batch::{Batches, Manner};
+use super::batch::{BATCH, Batches, Manner};
 use super::job::Job;
 use super::pass::Pass;
 use super::wait::Wait;
@@ -16,11 +16,14 @@ use crate::disk::{Disk, DiskId, Disks, Health};
 use crate::error::{Error, Result};
 use crate::store::{Candidate, Catalog, Committer, Configuration, Damage, Epoch, Order, Place, Reach, Reclaimer};
 use crate::store::{Restorer, SegmentId, Space, Store, Unsynced, Writer};
+use crate::timeouts::HARD_DRIVE_BATCH;
 
 /// Redundancy comes before users' speed.
-const MANNER: Manner = Manner { width: 3, rest: 0, longest: Duration::MAX };
+const MANNER: Manner = Manner { width: 3, rest: 0, stripes: BATCH, longest: Duration::MAX };
+/// Each end of a batch leaves hard drives idle for about 0.1 s.
+const ON_HARD_DRIVES: Manner = Manner { stripes: 4 * BATCH, longest: HARD_DRIVE_BATCH, ..MANNER };
 /// More disks take more stripes at once to be kept busy, and each stripe takes about a segment of memory.
-const MAX_CONCURRENT_STRIPES: usize = 8;
+const MAX_CONCURRENT_STRIPES: usize = 12;
 /// Passes that got nowhere before the job gives up. A pass can fail for a reason that the next one avoids.
 const MAX_IDLE_PASSES: usize = 2;
 const NO_ROOM: Wait = Wait::Room("the rebuild");
@@ -98,8 +101,13 @@ impl Rebuilder {
             }
         }
         let Rebuild { pass, hopeless, unverifiable, online, .. } = rebuild;
-        let manner = Manner { width: (online.len() * 3 / 4).clamp(MANNER.width, MAX_CONCURRENT_STRIPES), ..MANNER };
-        pass.fill_queue(&self.catalog)?;
+        let (manner, width) = if self.disks.has_hard_drives() {
+            (ON_HARD_DRIVES, online.len() + 1)
+        } else {
+            (MANNER, online.len() * 3 / 4)
+        };
+        let manner = Manner { width: width.clamp(MANNER.width, MAX_CONCURRENT_STRIPES), ..manner };
+        pass.fill_queue(&self.catalog, manner.stripes)?;
         let written = Mutex::new(Vec::new());
         let restore = |segment: SegmentId| match segment {
             _ if hopeless.contains(segment.0) => Ok(Fate::Hopeless(segment)),

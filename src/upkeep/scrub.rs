@@ -21,7 +21,7 @@ use crate::timeouts::{SCRUB_SAVE_PERIOD, SCRUB_STATE_TIMEOUT};
 use crate::wakeup::Due;
 
 /// A busy pool gives the scrub about a tenth of its time.
-const MANNER: Manner = Manner { width: 2, rest: 16, longest: Duration::from_secs(3) };
+const MANNER: Manner = Manner { width: 2, rest: 16, stripes: BATCH, longest: Duration::from_secs(3) };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubState {

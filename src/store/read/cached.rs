@@ -48,7 +48,11 @@ impl Cached<'_> {
         let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
         let in_place = self.link(cells[0]).is_some_and(|own| Arc::ptr_eq(&own, link));
         let suspects = in_place.then(|| self.suspects.clone());
-        if lane != Lane::Ahead && link.seeks() && cache.table(stripe.serial, slot).is_none() {
+        if lane != Lane::Ahead
+            && link.seeks()
+            && cache.table(stripe.serial, slot).is_none()
+            && self.disks.has_hard_drives()
+        {
             self.start_other_tables(slot);
         }
         let ticket = link.submit(lane, move |link| {

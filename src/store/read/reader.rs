@@ -273,9 +273,8 @@ impl Reader {
         }
     }
 
-    /// Whether any of the disks is a hard drive, and none is billed for what is read unasked.
     pub fn has_hard_drives(&self) -> bool {
-        self.disks.online().iter().any(|(_, link)| link.seeks()) && !self.disks.is_billed()
+        self.disks.has_hard_drives()
     }
 
     /// How far to read ahead of a stream that has read `len` bytes, and is one of so many `streams`.
@@ -288,19 +287,21 @@ impl Reader {
         // A hard drive streams only while it has whole shards of several stripes in its queue.
         let budget = budget * (streams + 2).min(6) / 2;
         let window = (16 * len).min(budget / streams);
-        self.cache.widen((window * streams * 3 / 2) as usize);
+        self.cache.widen((2 * window * streams) as usize);
         window
     }
 
-    /// How many bytes of its segment follow `located` in the same shard, if that is on a hard drive and not compressed.
+    /// How many bytes of its segment follow `located` in the same shard, if that is on hard drives and not compressed.
     pub fn rest_of_shard(&self, located: &Located) -> u64 {
         let Located::Striped(stripe, range) = located else { return 0 };
         let (geometry, last) = (&stripe.geometry, range.end.saturating_sub(1) / stripe.cell.0);
-        let Some(&cell) = geometry.data.get(last).filter(|_| stripe.codec().is_none()) else { return 0 };
+        let Some(&cell) = geometry.data.get(last).filter(|_| stripe.codec().is_none() && self.has_hard_drives()) else {
+            return 0;
+        };
         let cells =
             geometry.data[last..].iter().take_while(|other| geometry.slot(**other) == geometry.slot(cell)).count();
         let end = ((last + cells) * stripe.cell.0).min(stripe.len as usize);
-        self.cached(stripe).link(cell).filter(|link| link.seeks()).map_or(0, |_| end.saturating_sub(range.end) as u64)
+        end.saturating_sub(range.end) as u64
     }
 
     /// Frees cached blocks that have had their time.
