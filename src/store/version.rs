@@ -49,7 +49,8 @@ impl Versions {
     }
 
     pub(super) fn mark_durable(&self, version: Version) {
-        self.durable.store(version.0, SeqCst);
+        let before = self.durable.swap(version.0, SeqCst);
+        debug_assert!((before..=self.latest().0).contains(&version.0), "commits become durable in order");
         self.notifier.notify();
     }
 

@@ -88,8 +88,10 @@ fn scrub_names_the_files_that_rot_has_destroyed() {
         garble(&rig.shards(disk)[1], 100 * KIB as u64, 1);
     }
     let report = rig.peelfs(["scrub", "mnt", "--json"]).exits(4).json();
-    assert_eq!(report["damaged_files"], serde_json::json!(["/file1"]));
-    assert_eq!(fs::read(rig.file("file1")).unwrap_err().raw_os_error(), Some(libc::EIO));
+    // Segments are sealed side by side, so the second stripe need not be the second file's.
+    let [lost] = &report["damaged_files"].as_array().unwrap()[..] else { panic!("{report}") };
+    let lost = rig.file(lost.as_str().unwrap().trim_start_matches('/'));
+    assert_eq!(fs::read(&lost).unwrap_err().raw_os_error(), Some(libc::EIO));
     rig.remount("");
     rig.peelfs(["status", "mnt"]).exits(4);
 
@@ -99,7 +101,7 @@ fn scrub_names_the_files_that_rot_has_destroyed() {
         rig.peelfs(["disk", "replace", "mnt", "d0", "d0", "--json"]).exits(4).json()["damaged_files"],
         report["damaged_files"]
     );
-    fs::remove_file(rig.file("file1")).unwrap();
+    fs::remove_file(&lost).unwrap();
     eventually("the pool is healthy", || rig.status()["state"] == "healthy");
     survives(&rig, &[1, 2]);
 }

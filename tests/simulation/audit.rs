@@ -22,6 +22,7 @@ pub fn keys(tree: &Tree, table: Table) -> Result<BTreeSet<Vec<u64>>> {
 }
 
 pub fn audit(pool: &Pool) -> Result<()> {
+    ensure!(!pool.store().catalog.sums().has_underflowed(), "a count has gone below zero");
     crate::sharing::audit(pool)?;
     let view = pool.store().transactions.view();
     let tree = view.tree();

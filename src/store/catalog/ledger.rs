@@ -44,6 +44,9 @@ pub struct Ledger {
     /// The stripes whose compaction would add more metadata than it frees, with their dead bytes, and the sum of those.
     costly: BTreeMap<SegmentId, u32>,
     costly_bytes: u64,
+    /// Whether more was taken from a count than it had. The counts come from the disks, so they stop at zero instead of
+    /// asserting. On honest disks it is a bug, and the simulator checks for it.
+    pub has_underflowed: bool,
 }
 
 impl Ledger {
@@ -179,6 +182,8 @@ impl Ledger {
         let change = if is_added { u32::saturating_add } else { u32::saturating_sub };
         let (weight, packed_len) =
             (stripe.map_or(place.len, |stripe| stripe.weight(place.range())), stripe.map(|stripe| stripe.packed_len));
+        let had = if is_held { self.held.weight(0).written } else { self.totals.live.min(count.now.bytes.into()) };
+        self.has_underflowed |= !is_added && had < place.len.into();
         if is_held {
             return self.held.change(Weight { written: place.len.into(), stored: weight.into() }, is_added);
         }
@@ -199,7 +204,8 @@ impl Ledger {
         self.totals.add_stripe(stripe.packed_len, *count);
         self.totals.newest = self.totals.newest.max(segment);
         self.stripes.insert(segment, Arc::new(stripe));
-        self.summaries.insert(segment, summary);
+        let earlier = self.summaries.insert(segment, summary);
+        debug_assert!(earlier.is_none(), "a segment is sealed once");
         self.changed.insert(segment, None);
         self.kept.extend(keep.then_some(segment));
     }
@@ -221,10 +227,16 @@ impl Ledger {
         if !self.stripes.contains_key(&stripe.segment) {
             return change();
         }
-        let listed = self.groups.count(stripe, -1);
+        let listed = self.uncount(stripe);
         self.changed.entry(stripe.segment).or_insert(Some(listed));
         change();
         self.groups.count(stripe, 1);
+    }
+
+    fn uncount(&mut self, stripe: &Stripe) -> GroupId {
+        let before = self.groups.id_of(stripe).and_then(|id| self.groups.all().get(&id));
+        self.has_underflowed |= before.is_none_or(|group| group.stripes == 0 || group.len < stripe.len.into());
+        self.groups.count(stripe, -1)
     }
 
     /// Saves the counts of live bytes. Drops the stripes that are dead, and returns them.
@@ -259,7 +271,7 @@ impl Ledger {
     }
 
     fn remove(&mut self, tree: &mut Tree, stripe: &Stripe) {
-        let (segment, group) = (stripe.segment, self.groups.count(stripe, -1));
+        let (segment, group) = (stripe.segment, self.uncount(stripe));
         self.stripes.remove(&segment);
         self.totals.remove_stripe(stripe.packed_len, Count::default());
         self.summaries.remove(&segment).inspect(|summary| summary.delete_tails(tree, segment));

@@ -21,6 +21,7 @@ impl Catalog {
 impl ShardBooks<'_> {
     /// Records where a shard of a claimed stripe now is. A copy on another disk becomes obsolete, unless `keep_old`.
     pub(in crate::store) fn set_place(&self, stripe: &Arc<Stripe>, slot: usize, place: Place, keep_old: bool) {
+        debug_assert!(stripe.try_claim().is_none(), "only one job at a time moves the shards of a stripe");
         let (mut ledger, old) = (self.0.ledger.write(), stripe.place(slot));
         if (old.disk, old.stored) == (place.disk, place.stored) {
             return stripe.replace_place(slot, place);
@@ -128,6 +129,7 @@ impl ShardBooks<'_> {
 
     /// Takes an obsolete shard off the books, for the caller to remove. Says whether it still was obsolete.
     pub(in crate::store) fn take_obsolete(&self, Obsolete { stripe, copy, version, .. }: &Obsolete) -> bool {
+        debug_assert!(self.0.versions.is_durable(*version), "space is freed only after the commit that drops it");
         self.0.obsolete.lock().take(stripe.serial, |old| (old.copy, old.version) == (*copy, *version))
     }
 }

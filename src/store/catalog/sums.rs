@@ -78,6 +78,11 @@ impl CatalogSums<'_> {
         self.0.ledger.read().unsaved_len()
     }
 
+    /// Whether a count has had to stop at zero.
+    pub fn has_underflowed(&self) -> bool {
+        self.0.ledger.read().has_underflowed
+    }
+
     /// Whether the next commit will drop a stripe.
     pub fn has_dead(&self) -> bool {
         self.0.ledger.read().recounted().any(|(_, live)| live.bytes == 0)
