@@ -4,6 +4,9 @@ use std::ffi::OsString;
 use std::fmt::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
+use std::time::Duration;
+
+use crate::timeouts::MAX_OPTION_DURATION;
 
 /// Text for JSON and other quoted places. A byte that is not UTF-8 becomes `\xNN`, and so does a backslash before an
 /// `x`, so that two names never look alike.
@@ -86,10 +89,20 @@ pub fn parse_size(text: &str) -> Option<u64> {
     Some(if binary { format!("{text}iB") } else { text.into() }.parse::<bytesize::ByteSize>().ok()?.0)
 }
 
+/// A duration with a unit, or a number of seconds.
+pub fn parse_duration(text: &str) -> Option<Duration> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    // humantime panics on a sum at the very end of what a `Duration` holds, which so few digits cannot reach.
+    let is_short = text.len() <= 64 && text.split(|c: char| !c.is_ascii_digit()).all(|digits| digits.len() <= 11);
+    seconds
+        .or_else(|| is_short.then(|| humantime::parse_duration(text).ok())?)
+        .filter(|duration| *duration <= MAX_OPTION_DURATION)
+}
+
 /// A time, given in seconds from 1970, as it appears in a message.
 pub fn date(seconds: i64) -> String {
     // humantime prints the years 1970 to 9999.
-    let since = std::time::Duration::from_secs(seconds.clamp(0, 253_402_300_799) as u64);
+    let since = Duration::from_secs(seconds.clamp(0, 253_402_300_799) as u64);
     humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + since).to_string()
 }
 

@@ -103,6 +103,38 @@ fn that_reader_finds_snapshots_and_shared_bytes_that_have_moved() {
 }
 
 #[test]
+fn that_reader_knows_folders_and_only_they_or_a_hold_make_a_pool_one_of_format_3() {
+    for upgrade in [&["set", "mnt/a", "quota=1M"][..], &["snapshot", "hold", "mnt", "first"]] {
+        let rig = Rig::mounted(3);
+        sh(&rig.mnt, "mkdir -p a/b");
+        write_synced(&rig.file("a/b/file"), &text(5000));
+        rig.peelfs(["snapshot", "create", "mnt", "first"]).ok();
+        rig.peelfs(["set", "mnt", "compress=lz4", "snapshot_access=owner"]).ok();
+        rig.peelfs(["set", "mnt/a", "quota=off", "compress=inherit"]).ok();
+        rig.peelfs(["set", "mnt", "snapshots=off"]).refused(&["whole pool"]);
+        rig.unmount();
+        let pool = reader::Pool::open(&rig.disks);
+        assert_eq!((pool.format(), pool.flagged), (2, 0));
+
+        rig.mount("");
+        rig.peelfs(upgrade).ok();
+        rig.kill(nix::sys::signal::Signal::SIGKILL);
+        let pool = reader::Pool::open(&rig.disks);
+        assert_eq!((pool.format(), pool.flagged), (3, 3));
+
+        rig.mount("");
+        rig.peelfs(["set", "mnt/a", "quota=1M", "snapshots=off"]).ok();
+        rig.peelfs(["snapshot", "create", "mnt", "second"]).ok();
+        write_synced(&rig.file("a/b/file"), &text(7000));
+        rig.unmount();
+        let pool = reader::Pool::open(&rig.disks);
+        assert_eq!((pool.flagged, pool.folder("a")), (3, (vec!["quota=1M".into(), "snapshots=off".into()], 7000)));
+        assert!(pool.read("a/b/file") == text(7000) && pool.in_snapshot("first").read("a/b/file") == text(5000));
+        assert_eq!(["a", "a/b"].map(|path| pool.in_snapshot("second").find(path).is_some()), [true, false]);
+    }
+}
+
+#[test]
 fn that_reader_decompresses_and_decrypts() {
     let bytes = [text(MIB), noise(1, MIB), text(100)].concat();
     for key in [None, Some(&b"secret"[..])] {

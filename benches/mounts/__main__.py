@@ -13,6 +13,7 @@ sys.dont_write_bytecode = True
 import aged  # noqa: E402
 import buckets  # noqa: E402
 import builds  # noqa: E402
+import folders  # noqa: E402
 import growth  # noqa: E402
 import hard_drives  # noqa: E402
 import moving  # noqa: E402
@@ -28,14 +29,14 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, aged, files, size, wide, scrub, snapshots, packing, buckets, growth, import")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, aged, files, size, wide, scrub, snapshots, folders, packing, buckets, growth, import")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
     parser.add_argument("--systems", type=lambda names: names.split(","), help=f"of {', '.join(peers.SYSTEMS)}; for `aged` also {', '.join(aged.LIMITS)}")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
-    parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots` has, and `files` beside a baseline; how many extents `growth` has")
+    parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots` and `folders` have, and `files` beside a baseline; how many extents `growth` has")
     parser.add_argument("--bucket-mib", type=int, default=256, help="the size of the large file on buckets")
     parser.add_argument("--bucket-files", type=int, default=200, help="how many small files go to buckets")
     parser.add_argument("--import-files", type=int, default=20_000, help="how many small files `import` has")
@@ -54,6 +55,7 @@ def main() -> None:
         "scrub": lambda directory: scale.scrub(directory, options.rounds, options.mib),
         "packing": lambda directory: packing.compare(directory, options.rounds, options.mib),
         "snapshots": lambda directory: snapshots.compare(directory, options.rounds, options.files),
+        "folders": lambda directory: folders.compare(directory, options.rounds, options.files),
         "buckets": lambda directory: buckets.measure(directory, options.rounds, options.bucket_mib, options.bucket_files),
     }
     known = set(peers.SYSTEMS) if "peers" in options.suites else {*peers.SYSTEMS, *aged.LIMITS}

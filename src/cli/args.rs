@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 
 use super::pool::PoolArgs;
 use super::secret::KeyFile;
+use crate::daemon::UsageBy;
 
 const MOUNT_HELP: &str = "\
 Mount options:
@@ -27,10 +28,16 @@ Mount options:
   keep_hourly=N, keep_daily=N, keep_weekly=N, keep_monthly=N
                      take a snapshot that often if anything has changed, and keep the last N;
                      a lower count than before takes effect after a day
+  timezone=UTC       where the days, weeks and months of those snapshots begin
+  snapshot_access=all
+                     with owner, only root and the user who mounted the pool may enter .peelfs
   wait=0s            how long to wait for disks that are not there yet
   on_event=PROGRAM   run when a disk goes or returns, rot is found, data is lost or a job ends
   force              declare the missing disks gone for good, and write without them
   remount            change ro, nosuid, nodev or noexec of a pool that is mounted
+
+`peelfs set` stores compress, commit, io_timeout, scrub, rebuild_after and the options for
+snapshots in the pool. An option overrides the stored value for this mount.
 
 Example:
   peelfs mount -o allow_other '/mnt/disk*' /srv/pool";
@@ -174,9 +181,39 @@ pub enum CliCommand {
         /// Where the pool is mounted
         mountpoint: PathBuf,
     },
-    /// Take, list, compare and delete snapshots, or go back to one
+    /// Take, list, compare, hold and delete snapshots, or go back to one
     #[command(subcommand, after_help = "Example:\n  peelfs snapshot create /srv/pool before-upgrade")]
     Snapshot(super::snapshot::SnapshotCommand),
+    /// Store settings of a mounted pool, or of a directory in it
+    #[command(after_help = super::settings::SET_HELP)]
+    Set {
+        /// The mount point, or a directory in the pool
+        path: PathBuf,
+        /// A setting and its new value
+        #[arg(value_name = "NAME=VALUE", required = true)]
+        assignments: Vec<OsString>,
+    },
+    /// Show the settings that hold in a directory, and where each comes from
+    #[command(after_help = "Example:\n  peelfs get /srv/pool/films")]
+    Get {
+        /// The mount point, or a directory in the pool
+        path: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show what takes the space
+    #[command(after_help = "Example:\n  peelfs usage /srv/pool --by snapshot")]
+    Usage {
+        /// The mount point, or a directory in the pool
+        path: PathBuf,
+        /// What each row is; snapshots are always those of the whole pool
+        #[arg(long, value_enum, default_value = "folder")]
+        by: UsageBy,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Copy or move directories into a mounted pool, even from the drives that it lies on
     #[command(
         after_help = "Exits 1 if anything is left out. After an interruption, the same command goes on.\n\nExample:\n  peelfs import --move /mnt/disk{1..4} --to /srv/pool"

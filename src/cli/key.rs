@@ -218,7 +218,7 @@ fn peek_ring(names: &[OsString]) -> Result<Option<KeyRing>> {
     if names.iter().any(|name| Mount::at(name.as_ref()).is_some()) {
         return Ok(None);
     }
-    let labels: Vec<_> = disks::labels(names, MountOptions::default().io_timeout)?.collect();
+    let labels: Vec<_> = disks::labels(names, MountOptions::default().values.io_timeout)?.collect();
     let agree = labels.iter().all(|label| label.pool == labels[0].pool && label.ring.is_some());
     Ok(labels.into_iter().filter_map(|label| label.ring).max_by_key(|ring| ring.revision).filter(|_| agree))
 }

@@ -25,9 +25,11 @@ mod pool;
 mod relist;
 mod report;
 mod secret;
+mod settings;
 mod snapshot;
 mod status;
 mod terminal;
+mod usage;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -90,6 +92,9 @@ fn run(command: CliCommand) -> Result<Exit> {
         CliCommand::Rebalance { mountpoint, detach, json } => jobs::rebalance(&mountpoint, detach, json),
         CliCommand::Cancel { mountpoint } => jobs::cancel(&mountpoint),
         CliCommand::Snapshot(command) => snapshot::run(command).map(done),
+        CliCommand::Set { path, assignments } => settings::set(&path, &assignments).map(done),
+        CliCommand::Get { path, json } => settings::get(&path, json).map(done),
+        CliCommand::Usage { path, by, json } => usage::run(&path, by, json).map(done),
         CliCommand::Import(arguments) => import::run(arguments),
         CliCommand::Extract(arguments) => extract::run(arguments),
         CliCommand::Manuals { directory } => manuals::run(&directory).map(done),

@@ -64,7 +64,7 @@ pub fn mount(arguments: args::MountArgs) -> Result<()> {
     let bar = Bar::default();
     if arguments.foreground {
         // Until the daemon takes over the signals, one of them ends a wait for the passphrase.
-        disks::look_encrypted(names, options.io_timeout).then(&*key.ask).transpose()?;
+        disks::look_encrypted(names, options.values.io_timeout).then(&*key.ask).transpose()?;
         serve(key, Arc::new(move |notice| show(&bar, notice)))
     } else if daemon::is_detached() {
         // Without a terminal, it outlives the one that it was started from.

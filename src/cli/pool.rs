@@ -1,6 +1,7 @@
 //! Reaching the pool that a command names: through its daemon if it is mounted, and otherwise by opening it.
 
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -61,6 +62,24 @@ impl PoolHandle {
     /// The pool that is mounted at `mountpoint`.
     pub fn mounted(mountpoint: &Path) -> Result<PoolHandle> {
         Ok(PoolHandle::Mounted(Client::of_mount(Mount::expected_at(mountpoint)?)?))
+    }
+
+    /// The mounted pool that a directory lies in, and the directory's inode number.
+    pub fn of_directory(path: &Path) -> Result<(PoolHandle, u64)> {
+        // A mount whose daemon has died is explained, where `stat` would only fail.
+        let resolved = resolve(path);
+        resolved.ancestors().find_map(Mount::at).map(Client::of_mount).transpose()?;
+        let found = match path.metadata() {
+            Ok(stat) if stat.is_dir() => {
+                Mount::of_device(stat.dev()).map(|mount| (mount, stat.ino())).ok_or("it is in no mounted pool".into())
+            }
+            Ok(_) => Err("it is no directory".into()),
+            Err(error) => Err(error.to_string()),
+        };
+        match found {
+            Ok((mount, ino)) => Ok((PoolHandle::Mounted(Client::of_mount(mount)?), ino)),
+            Err(cause) => bail!("{}: {cause}; name the mount point of a pool, or a directory in it", shown(path)),
+        }
     }
 
     /// The pool at a mount point or on some disks. One that is not mounted is opened with its index in memory.

@@ -1,6 +1,7 @@
 //! `peelfs snapshot`.
 
 use std::ffi::OsString;
+use std::io::IsTerminal;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -33,10 +34,12 @@ pub enum SnapshotCommand {
     #[command(after_help = "Example:\n  peelfs snapshot list /srv/pool")]
     List(PoolArgs),
     /// Delete snapshots, and free their space in the background
-    #[command(after_help = "Example:\n  peelfs snapshot delete /srv/pool monday tuesday --dry-run")]
+    #[command(after_help = "Example:\n  peelfs snapshot delete /srv/pool monday tuesday --dry-run\n  \
+        peelfs snapshot delete /srv/pool ..friday")]
     Delete {
         /// Where the pool is mounted
         mountpoint: PathBuf,
+        /// A name, or OLD..NEW for those two and all between them; one end may be left out
         #[arg(value_name = "NAME", required = true)]
         names: Vec<OsString>,
         /// Only say how much they would free together
@@ -46,6 +49,12 @@ pub enum SnapshotCommand {
         #[arg(long, requires = "dry_run")]
         json: bool,
     },
+    /// Keep snapshots from being deleted, by hand or by the schedule
+    #[command(after_help = "Example:\n  peelfs snapshot hold /srv/pool before-upgrade")]
+    Hold(HoldArgs),
+    /// Let snapshots that are held be deleted again
+    #[command(after_help = "Example:\n  peelfs snapshot release /srv/pool before-upgrade")]
+    Release(HoldArgs),
     /// List what was added, removed, modified or renamed since a snapshot
     #[command(after_help = "Example:\n  peelfs snapshot diff /srv/pool monday")]
     Diff {
@@ -55,6 +64,9 @@ pub enum SnapshotCommand {
         old: OsString,
         /// The snapshot to compare it with [default: the files as they are now]
         new: Option<OsString>,
+        /// Give the size of each file even in a pipe, as on a terminal
+        #[arg(long)]
+        sizes: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -76,6 +88,15 @@ pub enum SnapshotCommand {
     },
 }
 
+#[derive(clap::Args)]
+pub struct HoldArgs {
+    /// Where the pool is mounted
+    mountpoint: PathBuf,
+    /// A name, or a range OLD..NEW
+    #[arg(value_name = "NAME", required = true)]
+    names: Vec<OsString>,
+}
+
 pub fn run(command: SnapshotCommand) -> Result<()> {
     match command {
         SnapshotCommand::Create { mountpoint, name } => create(&mountpoint, name),
@@ -84,7 +105,13 @@ pub fn run(command: SnapshotCommand) -> Result<()> {
             PoolHandle::mounted(&mountpoint)?.call(Request::Snapshot(SnapshotRequest::Delete(names)))
         }
         SnapshotCommand::Delete { mountpoint, names, dry_run: true, json } => would_free(&mountpoint, names, json),
-        SnapshotCommand::Diff { mountpoint, old, new, json } => diff(&mountpoint, old, new, json),
+        SnapshotCommand::Hold(HoldArgs { mountpoint, names }) => {
+            PoolHandle::mounted(&mountpoint)?.call(Request::Snapshot(SnapshotRequest::Hold(names)))
+        }
+        SnapshotCommand::Release(HoldArgs { mountpoint, names }) => {
+            PoolHandle::mounted(&mountpoint)?.call(Request::Snapshot(SnapshotRequest::Release(names)))
+        }
+        SnapshotCommand::Diff { mountpoint, old, new, sizes, json } => diff(&mountpoint, old, new, sizes, json),
         SnapshotCommand::Rollback { disks, to, key } => rollback(&disks, &to, &key),
     }
 }
@@ -103,7 +130,11 @@ fn list(target: &PoolArgs) -> Result<()> {
     let all: Vec<SnapshotEntry> = PoolHandle::reach(&target.pool, Access::Inspect, target.key.source())?
         .call(Request::Snapshot(SnapshotRequest::List))?;
     let row = |one: &SnapshotEntry| {
-        let kept = if one.scheduled { "by schedule" } else { "until deleted" };
+        let kept = match (one.held, one.scheduled) {
+            (true, _) => "held",
+            (_, true) => "by schedule",
+            _ => "until deleted",
+        };
         vec![
             one.name.clone(),
             date(one.created),
@@ -122,10 +153,11 @@ fn list(target: &PoolArgs) -> Result<()> {
 fn would_free(mountpoint: &Path, mut names: Vec<OsString>, json: bool) -> Result<()> {
     names.sort();
     names.dedup();
-    let snapshots = count(names.len(), "snapshot");
     let pool = PoolHandle::mounted(mountpoint)?;
     let written: u64 = pool.call(Request::Snapshot(SnapshotRequest::WouldFree(names.clone())))?;
-    // A daemon of release 0.2 does not know the question.
+    // A daemon of release 0.2 does not know these two questions.
+    let snapshots = pool.call(Request::Snapshot(SnapshotRequest::Count(names.clone()))).unwrap_or(names.len());
+    let snapshots = count(snapshots, "snapshot");
     let bytes = pool.call(Request::Snapshot(SnapshotRequest::WouldFreeStored(names))).unwrap_or(written);
     match json {
         true => print_json(&serde_json::json!({ "freed_bytes": written, "freed_stored_bytes": bytes })),
@@ -133,19 +165,23 @@ fn would_free(mountpoint: &Path, mut names: Vec<OsString>, json: bool) -> Result
     }
 }
 
-fn diff(mountpoint: &Path, old: OsString, new: Option<OsString>, json: bool) -> Result<()> {
+fn diff(mountpoint: &Path, old: OsString, new: Option<OsString>, sizes: bool, json: bool) -> Result<()> {
     let mut entries: Vec<DiffEntry> = Client::of_mount(Mount::expected_at(mountpoint)?)?.diff(old, new)?;
     entries.sort();
     // Most programs save a file by putting a new one in its place.
     entries.dedup_by(|next, entry| {
         let is_replaced = entry.path == next.path && (entry.change, next.change) == (Change::Removed, Change::Added);
-        entry.change = if is_replaced { Change::Modified } else { entry.change };
+        if is_replaced {
+            (entry.change, entry.new_bytes) = (Change::Modified, next.new_bytes);
+        }
         is_replaced
     });
     if json {
         return print_json(&entries);
     }
-    entries.iter().try_for_each(|DiffEntry { path, change, from }| {
+    // A script takes the rest of a line for the path.
+    let has_sizes = sizes || std::io::stdout().is_terminal();
+    entries.iter().try_for_each(|DiffEntry { path, change, from, old_bytes, new_bytes }| {
         let word = match change {
             Change::Added => "added",
             Change::Removed => "removed",
@@ -153,7 +189,12 @@ fn diff(mountpoint: &Path, old: OsString, new: Option<OsString>, json: bool) -> 
             Change::Renamed => "renamed",
         };
         let from = from.as_ref().map(|from| format!("{from} -> ")).unwrap_or_default();
-        print(printable(&format!("{word:<9}{from}{path}")))
+        let sizes = match (*old_bytes, *new_bytes) {
+            _ if !has_sizes => String::new(),
+            (Some(old), Some(new)) if old != new => format!("  ({} -> {})", size(old), size(new)),
+            (old, new) => old.or(new).map(|bytes| format!("  ({})", size(bytes))).unwrap_or_default(),
+        };
+        print(printable(&format!("{word:<9}{from}{path}{sizes}")))
     })
 }
 

@@ -17,7 +17,7 @@ use super::{Exit, metrics, report};
 use crate::clock::Clock;
 use crate::daemon::{Client, Mount, Request, is_trusted};
 use crate::disk::Hindrance;
-use crate::pool::{Access, DiskStatus, Shape, State, Status, actions};
+use crate::pool::{Access, DiskStatus, ScheduleStatus, Shape, State, Status, actions};
 use crate::text::{count, date, printable, quoted, shown, size};
 use crate::timeouts::FOREIGN_POOLS_TIMEOUT;
 
@@ -208,6 +208,21 @@ fn scrub(status: &Status) -> String {
     }
 }
 
+/// The schedule, and the age of the newest snapshot.
+fn snapshots(Status { schedule, snapshots, .. }: &Status) -> Option<String> {
+    let ScheduleStatus { keep_hourly, keep_daily, keep_weekly, keep_monthly, timezone } = schedule.as_ref()?;
+    let rules = [(keep_hourly, "hourly"), (keep_daily, "daily"), (keep_weekly, "weekly"), (keep_monthly, "monthly")];
+    let kept =
+        Vec::from_iter(rules.iter().filter(|(count, _)| **count > 0).map(|(count, name)| format!("{count} {name}")));
+    let schedule =
+        if kept.is_empty() { "no schedule".into() } else { format!("keeps {} ({timezone})", kept.join(", ")) };
+    let age = |created: i64| match u64::try_from(Clock::default().wall().seconds.saturating_sub(created)) {
+        Ok(seconds) => format!("the newest is {} old", roughly(seconds)),
+        Err(_) => format!("the newest is dated {}, which is in the future", date(created)),
+    };
+    Some(format!("{schedule}, {}", snapshots.newest_created.map_or("none taken".into(), age)))
+}
+
 /// A disk's state in a word or two. Only an error of its drive is called a fault.
 fn condition(disk: &DiskStatus) -> String {
     let state = match disk.hindrance {
@@ -269,6 +284,8 @@ pub fn render(status: &Status, colour: bool) -> String {
         line("access", "read-only");
     }
     line("scrub", &scrub(status));
+    snapshots(status).inspect(|snapshots| line("snapshot", snapshots));
+    status.version.as_ref().inspect(|version| line("daemon", &printable(&format!("peelfs {version}"))));
     if let Some(time) = status.traffic_seconds.map(roughly) {
         let [requests, fetched, sent] = report::traffic(status.traffic_per_day);
         line(

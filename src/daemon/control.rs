@@ -199,7 +199,7 @@ impl Control {
     }
 
     fn prepare_remount(&self, lists: &[OsString]) -> Result<(), String> {
-        self.options.check_remount(lists)?;
+        self.options.check_remount(self.pool.settings.in_force(), lists)?;
         if MountOptions::parse(lists)?.kernel.read_only {
             return Ok(());
         }

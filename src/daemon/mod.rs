@@ -14,7 +14,9 @@ mod remount;
 mod replies;
 mod requests;
 mod serve;
+mod settings;
 mod snapshots;
+mod usage;
 
 pub use address::is_trusted;
 pub use background::{Notice, is_detached, spawn};
@@ -26,4 +28,6 @@ pub use owner::BusyDisks;
 pub use remount::remount;
 pub use requests::{Request, ScrubAction, execute};
 pub use serve::{open_when_free, serve};
+pub use settings::SettingEntry;
 pub use snapshots::{DiffEntry, SnapshotEntry, SnapshotRequest, roll_back};
+pub use usage::{FilesUsage, FolderUsage, SnapshotUsage, UsageBy, UsageReport, UserUsage};

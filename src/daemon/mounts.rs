@@ -54,6 +54,12 @@ impl Mount {
         Mount::all().into_iter().rfind(|mount| mount.point == path)
     }
 
+    /// The pool whose files have this device number.
+    pub fn of_device(device: u64) -> Option<Mount> {
+        let device = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+        Mount::all().into_iter().find(|mount| mount.device == device)
+    }
+
     /// Like [`Mount::at`], where there has to be one.
     pub fn expected_at(path: &Path) -> Result<Mount> {
         if let Some(mount) = Mount::at(path) {

@@ -1,5 +1,6 @@
 //! Mount options.
 
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -9,10 +10,9 @@ use nix::unistd::geteuid;
 
 use crate::fuse::KernelOptions;
 use crate::meta::IndexOptions;
-use crate::pool::{Access, PoolOptions, Schedule};
-use crate::store::Codec;
-use crate::text::{parse_size, shown_bytes};
-use crate::timeouts::{DEFAULT_IO_TIMEOUT, MAX_IMPLIED_LEASE, MAX_LEASE, MAX_OPTION_DURATION, MIN_LEASE};
+use crate::pool::{Access, PoolOptions, PoolSetting, SettingValues};
+use crate::text::{parse_duration, parse_size, shown_bytes};
+use crate::timeouts::{MAX_IMPLIED_LEASE, MAX_LEASE, MIN_LEASE};
 
 const MIN_CACHE_LEN: u64 = 1 << 20;
 /// Options that are meant for `mount` or systemd, or that ask for what is done anyway.
@@ -47,13 +47,13 @@ pub struct MountOptions {
     pub kernel: KernelOptions,
     pub index: Option<PathBuf>,
     pub cache: u64,
-    pub codec: Option<Codec>,
+    /// The options that override settings of the pool: as they were typed, by name, and laid over the defaults.
+    pub overrides: BTreeMap<String, String>,
+    pub values: SettingValues,
     pub key_file: Option<PathBuf>,
-    pub io_timeout: Duration,
     /// The length of a bucket's lease, as `lease` gives it and as an `io_timeout` that was named implies it.
     pub lease: Option<Duration>,
     pub implied_lease: Option<Duration>,
-    pub schedule: Schedule,
     pub on_event: Option<PathBuf>,
     pub force: bool,
     /// Whether a mount that exists is to be changed.
@@ -70,12 +70,11 @@ impl Default for MountOptions {
             kernel: KernelOptions { dev: root, suid: root, ..KernelOptions::default() },
             index: None,
             cache: 256 << 20,
-            codec: None,
+            overrides: BTreeMap::new(),
+            values: SettingValues::default(),
             key_file: None,
-            io_timeout: DEFAULT_IO_TIMEOUT,
             lease: None,
             implied_lease: None,
-            schedule: Schedule::default(),
             on_event: None,
             force: false,
             remount: false,
@@ -94,16 +93,6 @@ pub fn state_directory() -> Option<PathBuf> {
         ),
     };
     variable("PEELFS_STATE_DIR").or_else(usual).and_then(|path| std::path::absolute(path).ok())
-}
-
-/// A duration with a unit, or a number of seconds.
-fn duration(text: &str) -> Option<Duration> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    // humantime panics on a sum at the very end of what a `Duration` holds, which so few digits cannot reach.
-    let is_short = text.len() <= 64 && text.split(|c: char| !c.is_ascii_digit()).all(|digits| digits.len() <= 11);
-    seconds
-        .or_else(|| is_short.then(|| humantime::parse_duration(text).ok())?)
-        .filter(|duration| *duration <= MAX_OPTION_DURATION)
 }
 
 fn split(lists: &[OsString]) -> impl Iterator<Item = &[u8]> {
@@ -126,16 +115,19 @@ impl MountOptions {
         Ok(options)
     }
 
-    /// Refuses a remount with `lists` that would change what a daemon with these options cannot.
-    pub fn check_remount(&self, lists: &[OsString]) -> Result<(), String> {
+    /// Refuses a remount with `lists` that would change what a daemon with these options cannot. The pool's settings
+    /// have the values `in_force`.
+    pub fn check_remount(&self, in_force: SettingValues, lists: &[OsString]) -> Result<(), String> {
+        let present = MountOptions { values: in_force, ..self.clone() };
         for option in split(lists) {
-            let mut changed = self.clone();
+            let mut changed = present.clone();
             changed.apply(option)?;
             let KernelOptions { read_only, dev, suid, noexec, .. } = self.kernel;
             changed.kernel = KernelOptions { read_only, dev, suid, noexec, ..changed.kernel };
             (changed.remount, changed.wait, changed.implied_lease) = (self.remount, self.wait, self.implied_lease);
+            changed.overrides.clone_from(&self.overrides);
             // `mount` repeats what the table of mounts shows, and there `allow_root` is `allow_other`.
-            if changed != *self && !(option == b"allow_other" && self.kernel.allow_root) {
+            if changed != present && !(option == b"allow_other" && self.kernel.allow_root) {
                 let option = shown_bytes(option);
                 return Err(format!("a remount cannot change to `{option}`; unmount the pool, and mount it with that"));
             }
@@ -152,9 +144,15 @@ impl MountOptions {
         let text = shown_bytes(value.unwrap_or_default().as_bytes());
         let wrong = |wanted: &str| format!("the mount option `{name}={text}` needs {wanted}");
         let path = |wanted| value.and_then(|path| std::path::absolute(path).ok()).ok_or_else(|| wrong(wanted));
-        let positive = |wanted| duration(&text).filter(|duration| !duration.is_zero()).ok_or_else(|| wrong(wanted));
-        let count = || text.parse().map_err(|_| wrong("a count of snapshots, from 0 to 65535"));
-        let (kernel, keep) = (&mut self.kernel, &mut self.schedule.keep);
+        if let Some(setting) = PoolSetting::named(name) {
+            (setting.apply)(&mut self.values, &text).ok_or_else(|| wrong(setting.choices))?;
+            if name == "io_timeout" {
+                self.implied_lease = Some(self.values.io_timeout.min(MAX_IMPLIED_LEASE));
+            }
+            self.overrides.insert(name.into(), text);
+            return Ok(());
+        }
+        let kernel = &mut self.kernel;
         match (name, value) {
             ("ro" | "rw", None) => kernel.read_only = name == "ro",
             ("dev" | "nodev", None) => kernel.dev = name == "dev",
@@ -169,40 +167,17 @@ impl MountOptions {
             ("force", None) => self.force = true,
             ("index", _) => self.index = Some(path("a directory")?),
             ("key_file", _) => self.key_file = Some(path("the path of a file")?),
-            ("compress", _) if text == "off" => self.codec = None,
-            ("compress", _) => {
-                self.codec = Some(Codec::parse(&text).ok_or_else(|| wrong("off, lz4, zstd, or zstd:1 to zstd:19"))?)
-            }
             ("on_event", _) => self.on_event = Some(path("the path of a program")?),
             ("cache", _) => {
                 self.cache = parse_size(&text)
                     .filter(|size| *size >= MIN_CACHE_LEN)
                     .ok_or_else(|| wrong("a size of at least 1M, such as 256M"))?
             }
-            ("commit", _) => self.schedule.commit = positive("a duration, such as 5s")?,
-            ("io_timeout", _) => {
-                self.io_timeout = positive("a duration, such as 30s")?;
-                self.implied_lease = Some(self.io_timeout.min(MAX_IMPLIED_LEASE));
-            }
             ("lease", _) => {
-                let lease = duration(&text).filter(|lease| (MIN_LEASE..=MAX_LEASE).contains(lease));
+                let lease = parse_duration(&text).filter(|lease| (MIN_LEASE..=MAX_LEASE).contains(lease));
                 self.lease = Some(lease.ok_or_else(|| wrong("a duration from 3s to 30m"))?)
             }
-            ("scrub", _) if text == "off" => self.schedule.scrub = None,
-            ("scrub", _) => {
-                self.schedule.scrub = Some(positive("a duration, such as 30d, or `off`")?);
-                self.schedule.scrubs_buckets = true;
-            }
-            ("rebuild_after", _) if text == "off" => self.schedule.rebuild_after = None,
-            ("rebuild_after", _) => {
-                self.schedule.rebuild_after =
-                    Some(duration(&text).ok_or_else(|| wrong("a duration, such as 15m, or `off`"))?)
-            }
-            ("keep_hourly", _) => keep.hourly = count()?,
-            ("keep_daily", _) => keep.daily = count()?,
-            ("keep_weekly", _) => keep.weekly = count()?,
-            ("keep_monthly", _) => keep.monthly = count()?,
-            ("wait", _) => self.wait = duration(&text).ok_or_else(|| wrong("a duration, such as 30s"))?,
+            ("wait", _) => self.wait = parse_duration(&text).ok_or_else(|| wrong("a duration, such as 30s"))?,
             ("remount", None) => self.remount = true,
             // `mount` copies these from the table of mounts for a remount.
             ("user_id" | "group_id", Some(_)) => {}
@@ -223,7 +198,7 @@ impl MountOptions {
             (false, true) => Access::Force,
             (false, false) => Access::Write,
         });
-        (options.timing.timeout, options.store.codec) = (self.io_timeout, self.codec);
+        (options.timing.timeout, options.overrides) = (self.values.io_timeout, self.overrides.clone());
         options.timing.lease = self.lease.or(self.implied_lease);
         // The rest is left for segments being written, and for sled, which takes several times what it is given.
         options.store.cache = self.cache / 2;
@@ -231,7 +206,7 @@ impl MountOptions {
             directory: self.index.clone().or_else(state_directory),
             cache: self.cache / 16,
             progress: None,
-            timeout: Some(self.io_timeout),
+            timeout: Some(self.values.io_timeout),
         };
         options
     }
@@ -243,6 +218,7 @@ mod tests {
 
     use super::*;
     use crate::damage::{damaged, seeded};
+    use crate::timeouts::MAX_OPTION_DURATION;
 
     fn parse(list: &str) -> Result<MountOptions, String> {
         MountOptions::parse(&[list.into()])
@@ -254,12 +230,12 @@ mod tests {
             assert_eq!(parse(&format!("cache={text}")).unwrap().cache, bytes);
         }
         for (text, millis) in [("5", 5000), ("500ms", 500), ("1m30s", 90_000), ("2 hours", 7_200_000), ("0.5", 500)] {
-            assert_eq!(parse(&format!("commit={text}")).unwrap().schedule.commit, Duration::from_millis(millis));
+            assert_eq!(parse(&format!("commit={text}")).unwrap().values.schedule.commit, Duration::from_millis(millis));
         }
         for name in ["commit", "io_timeout", "scrub", "rebuild_after", "wait"] {
             assert!(parse(&format!("{name}=100years")).is_ok() && parse(&format!("{name}=100years 1s")).is_err());
         }
-        assert_eq!(parse("scrub=off").unwrap().schedule.scrub, None);
+        assert_eq!(parse("scrub=off").unwrap().values.schedule.scrub, None);
         assert_eq!(parse("defaults,nofail,x-systemd.after=a.mount,ro,rw"), Ok(MountOptions::default()));
     }
 
@@ -295,11 +271,11 @@ mod tests {
             let lists = [OsStr::from_bytes(&list).to_owned()];
             match MountOptions::parse(&lists) {
                 Err(refusal) => prop_assert!(!refusal.contains(char::is_control)),
-                Ok(options @ MountOptions { schedule, io_timeout, wait, cache, .. }) => {
+                Ok(ref options @ MountOptions { values: SettingValues { schedule, io_timeout, .. }, wait, cache, .. }) => {
                     let times = [schedule.commit, io_timeout, schedule.scrub.unwrap_or(MAX_OPTION_DURATION)];
                     prop_assert!(times.iter().all(|time| !time.is_zero() && *time <= MAX_OPTION_DURATION));
                     prop_assert!(wait <= MAX_OPTION_DURATION && cache >= MIN_CACHE_LEN);
-                    prop_assert_eq!(options.check_remount(&lists), Ok(()));
+                    prop_assert_eq!(options.check_remount(options.values.clone(), &lists), Ok(()));
                 }
             }
         }

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::snapshots::{self, SnapshotRequest};
+use super::{UsageBy, settings, usage};
 use crate::bucket::is_bucket;
 use crate::crypto::KeyRing;
 use crate::error::{Error, Result, fail};
@@ -57,6 +58,18 @@ pub enum Request {
     Online(OsString),
     Cancel,
     Snapshot(SnapshotRequest),
+    /// Gives settings of the directory with this inode number these values, by name. Answered with warnings.
+    Set {
+        directory: u64,
+        assignments: Vec<(String, String)>,
+    },
+    Get {
+        directory: u64,
+    },
+    Usage {
+        directory: u64,
+        by: UsageBy,
+    },
     /// Answered with the pool's id and its ring.
     KeyRing,
     SetKeyRing {
@@ -89,6 +102,7 @@ impl Request {
             Request::Online(_) => "online",
             Request::Cancel => "cancel",
             Request::Snapshot(_) | Request::ReadBack(_) | Request::KeyRing | Request::SetKeyRing { .. } => "none",
+            Request::Set { .. } | Request::Get { .. } | Request::Usage { .. } => "none",
             _ => "repair",
         }
     }
@@ -200,6 +214,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             status.pid = mountpoint.map(|_| std::process::id());
             status.mountpoint = mountpoint.map(|point| crate::text::lossless(point.as_os_str().as_encoded_bytes()));
             status.warnings.extend(unmounted_drives(&membership.online_paths()));
+            status.warnings.extend(pool.settings.alerts_warning());
+            status.version = mountpoint.map(|_| env!("CARGO_PKG_VERSION").into());
             Ok(json!(status))
         }
         Request::History => Ok(json!(pool.reporter.history())),
@@ -264,6 +280,9 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             }
         }
         Request::Snapshot(request) => snapshots::answer(&pool.fs, request),
+        Request::Set { directory, assignments } => Ok(json!(settings::set(pool, Ino(*directory), assignments)?)),
+        Request::Get { directory } => Ok(json!(settings::get(pool, mountpoint, Ino(*directory))?)),
+        Request::Usage { directory, by } => Ok(json!(usage::report(&pool.fs, Ino(*directory), *by)?)),
         Request::KeyRing => Ok(json!((pool.id(), pool.key_manager.ring()?))),
         Request::SetKeyRing { replaces, ring } => Ok(json!(pool.key_manager.set_ring(*replaces, ring)?)),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref())?)),

@@ -21,7 +21,7 @@ use super::{BusyDisks, Client, Mount, MountOptions, Notice};
 
 use crate::disk::{Lessee, Medium};
 use crate::error::Error;
-use crate::pool::{KeySource, Names, Pool, PoolOptions, enclosing_disk, media, resolve};
+use crate::pool::{KeySource, Names, Pool, PoolOptions, Schedule, enclosing_disk, media, resolve};
 use crate::text::shown;
 use crate::timeouts::{
     ARRIVAL_CHECK_PERIOD, BUSY_DISK_TIMEOUT, BUSY_NOTICE_DELAY, MAX_LEASE, MAX_LEASE_RETRY, UNMOUNT_TIMEOUT,
@@ -227,6 +227,7 @@ fn warnings(pool: &Pool, options: &MountOptions) -> Vec<String> {
     }
     warnings.extend(pool.reporter.index_warning());
     warnings.extend(pool.reporter.schedule_warnings());
+    warnings.extend(pool.settings.alerts_warning());
     warnings
 }
 
@@ -305,7 +306,7 @@ fn run(
         .context("the control socket cannot be opened")?;
     // Only root may, and without it reads are merely slower.
     let _ = std::fs::write(mount.in_sysfs().join("read_ahead_kb"), READAHEAD_KIB);
-    pool.start(options.schedule)?;
+    pool.start(Schedule::default())?;
     crate::bucket::remember_working_directory();
     std::env::set_current_dir("/")?;
     let mappings = session.mappings.clone();
@@ -318,6 +319,7 @@ fn run(
         sender.send(ExitCause::Unmounted)
     })?;
     mountpoint.metadata().context("the mount does not answer")?;
+    pool.settings.note_alerts(options.on_event.is_some());
     tracing::info!("{} is mounted", shown(mountpoint));
     let _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status("mounted")]);
     ready(control.clone());

@@ -23,6 +23,10 @@ pub enum SnapshotRequest {
     WouldFree(Vec<OsString>),
     /// Answered with what those bytes take once compressed.
     WouldFreeStored(Vec<OsString>),
+    /// Answered with how many snapshots these names and ranges stand for.
+    Count(Vec<OsString>),
+    Hold(Vec<OsString>),
+    Release(Vec<OsString>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -36,6 +40,8 @@ pub struct SnapshotEntry {
     /// The unique and the total bytes once compressed, as `df` counts. A daemon of release 0.2 does not say.
     pub unique_stored_bytes: Option<u64>,
     pub total_stored_bytes: Option<u64>,
+    #[serde(default)]
+    pub held: bool,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -44,9 +50,14 @@ pub struct DiffEntry {
     pub change: Change,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
+    /// The size of a regular file at the first moment and at the second, where it has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub old_bytes: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub new_bytes: Option<u64>,
 }
 
-fn explain_room(error: Error) -> Error {
+pub(super) fn explain_room(error: Error) -> Error {
     match error {
         Error::NoSpace => {
             Error::Failed("the pool has no room to record that; delete a snapshot or files, or add a disk".into())
@@ -63,7 +74,7 @@ pub fn roll_back(pool: &Pool, to: &[u8]) -> Result<Vec<u8>> {
     }
     let present = pool.fs.snapshots().begin_rollback(to).map_err(explain_room)?;
     pool.fs.sync()?;
-    if let Err(error) = pool.fs.rollback.finish() {
+    if let Err(error) = pool.fs.rollback.finish().and_then(|()| pool.fs.finish_retagging()) {
         tracing::warn!("the next mount does what is left of the rollback: {error}");
     }
     Ok(present)
@@ -78,7 +89,10 @@ fn is_covered(fs: &Fs) -> bool {
 
 pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
     let snapshots = fs.snapshots();
-    let find = |names: &[OsString]| names.iter().map(|name| snapshots.find(name.as_bytes())).collect::<Result<_>>();
+    let find = |words: &[OsString]| -> Result<BTreeSet<_>> {
+        let selected = words.iter().map(|word| snapshots.select(word.as_bytes())).collect::<Result<Vec<_>>>()?;
+        Ok(selected.into_iter().flatten().collect())
+    };
     let describe = |(id, snapshot): (SnapshotId, Snapshot)| {
         let unique = snapshots.would_free(&BTreeSet::from([id]))?;
         Ok(SnapshotEntry {
@@ -89,6 +103,7 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
             total_stored_bytes: Some(snapshots.stored_bytes_in(&snapshot)),
             total_bytes: snapshot.bytes,
             scheduled: snapshot.is_scheduled,
+            held: snapshots.is_held(id)?,
         })
     };
     Ok(match request {
@@ -102,6 +117,13 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
         SnapshotRequest::Delete(names) => {
             snapshots.delete(&find(names)?).and_then(|()| fs.sync()).map(|()| Value::Null)?
         }
+        SnapshotRequest::Hold(names) => {
+            snapshots.hold(&find(names)?).map_err(explain_room).and_then(|()| fs.sync()).map(|()| Value::Null)?
+        }
+        SnapshotRequest::Release(names) => {
+            snapshots.release(&find(names)?).and_then(|()| fs.sync()).map(|()| Value::Null)?
+        }
+        SnapshotRequest::Count(names) => json!(find(names)?.len()),
         SnapshotRequest::WouldFree(names) => json!(snapshots.would_free(&find(names)?)?.written),
         SnapshotRequest::WouldFreeStored(names) => json!(snapshots.would_free(&find(names)?)?.stored),
     })
@@ -110,10 +132,12 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
 /// Gives `part` the differences some at a time, since all of them might not fit in the daemon's memory.
 pub(super) fn diff(fs: &Fs, old: &OsString, new: Option<&OsString>, part: impl Fn(Value) -> Result<()>) -> Result<()> {
     let find = |name: &OsString| fs.snapshots().find(name.as_bytes());
-    let describe = |Difference { path, change, from }| DiffEntry {
+    let describe = |Difference { path, change, from, sizes: [old_bytes, new_bytes] }| DiffEntry {
         path: lossless(&path),
         change,
         from: from.as_deref().map(lossless),
+        old_bytes,
+        new_bytes,
     };
     fs.diff(find(old)?, new.map(find).transpose()?, |some| part(json!(Vec::from_iter(some.into_iter().map(describe)))))
 }

@@ -17,8 +17,10 @@ use crate::crypto::{Cipher, KeyRing};
 const MAGIC: &[u8; 8] = b"peelfs\0\0";
 /// The version of everything on the disks. A label of any version up to this one is read, and only this one is written.
 const VERSION: u32 = 2;
-/// The one feature flag that this program understands: the body ends with a key ring.
+/// The feature flag for a body that ends with a key ring.
 const ENCRYPTED: u64 = 1;
+/// The feature flag for a pool that may have folders with settings, or held snapshots.
+const FORMAT_3: u64 = 2;
 const HEADER: usize = 24;
 /// A label fits in a sector. Release 0.2 could be led to write far longer ones, whose keys must still be read.
 const MAX_LEN: usize = 1 << 20;
@@ -47,6 +49,9 @@ pub struct Label {
     /// Only a label with a ring has one, and none that release 0.2 wrote.
     #[serde(skip)]
     pub signature: Option<Signature>,
+    /// Whether release 0.2 has to be kept out. The metadata says so too, so this is never believed or copied.
+    #[serde(skip)]
+    pub is_of_format_3: bool,
 }
 
 /// What shows that a holder of the master key wrote a label.
@@ -89,6 +94,7 @@ impl Label {
             origin: Serial::default(),
             ring: None,
             signature: None,
+            is_of_format_3: false,
         }
     }
 
@@ -168,6 +174,7 @@ impl Label {
             Some(ring) => (postcard::to_stdvec(&(self, ring, self.signature)), ENCRYPTED),
             None => (postcard::to_stdvec(self), 0),
         };
+        let features = features | if self.is_of_format_3 { FORMAT_3 } else { 0 };
         let body = body.expect("a label has nothing that cannot be encoded");
         let length = (body.len() as u32).to_le_bytes();
         let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &length, &features.to_le_bytes(), &body].concat();
@@ -186,9 +193,11 @@ impl Label {
                 return None;
             }
             let (version, features) = (u32::from_le_bytes(*version), u64::from_le_bytes(*features));
-            if !matches!((version, features), (1..=VERSION, 0) | (2.., ENCRYPTED)) || version > VERSION {
+            let known = if version == 1 { 0 } else { ENCRYPTED | FORMAT_3 };
+            if !(1..=VERSION).contains(&version) || features & !known != 0 {
                 return Some(Found::Newer { version, features });
             }
+            let (is_of_format_3, features) = (features & FORMAT_3 != 0, features & ENCRYPTED);
             // What an earlier release left out reads as zeros: the origin, or the ring's notes and the signature.
             let left_out: &[u8] = match (version, features) {
                 (1, _) => &[0],
@@ -199,7 +208,10 @@ impl Label {
             let (label, rest) = postcard::take_from_bytes(&body).ok()?;
             let (ring, signature) =
                 if features == ENCRYPTED { Some(postcard::from_bytes(rest).ok()?) } else { None }.unzip();
-            Some(Found::Disk { label: Label { ring, signature: signature.flatten(), ..label }, intact: true })
+            Some(Found::Disk {
+                label: Label { ring, signature: signature.flatten(), is_of_format_3, ..label },
+                intact: true,
+            })
         };
         parse().unwrap_or(Found::Nothing)
     }

@@ -81,6 +81,8 @@ pub struct Link {
     medium: Arc<dyn Medium>,
     profile: &'static Profile,
     counters: Arc<Counters>,
+    /// It starts as `timing` has it, and follows the pool's setting.
+    timeout: Mutex<Duration>,
     timing: Timing,
     scheduler: Scheduler,
     fault: OnceLock<Fault>,
@@ -109,6 +111,7 @@ impl Link {
             medium,
             profile,
             counters,
+            timeout: Mutex::new(timing.timeout),
             timing,
             scheduler: Scheduler::new(profile, timing),
             fault: OnceLock::new(),
@@ -134,7 +137,13 @@ impl Link {
     }
 
     pub fn timing(&self) -> Timing {
-        self.timing
+        Timing { timeout: *self.timeout.lock(), ..self.timing }
+    }
+
+    /// Changes how long a call may take, also one that is under way.
+    pub fn set_timeout(&self, timeout: Duration) {
+        *self.timeout.lock() = timeout;
+        self.medium.service().inspect(|service| service.set_timing(self.timing()));
     }
 
     pub fn counters(&self) -> &Counters {
@@ -210,9 +219,9 @@ impl Link {
     /// for a bucket that has already failed.
     fn longest_call(&self) -> Duration {
         match (self.profile.retries_calls, self.fault()) {
-            (false, _) => self.timing.timeout,
-            (true, None) => self.timing.timeout * Link::MAX_REMOTE_TIMEOUTS,
-            (true, Some(_)) => self.timing.timeout / 3,
+            (false, _) => self.timing().timeout,
+            (true, None) => self.timing().timeout * Link::MAX_REMOTE_TIMEOUTS,
+            (true, Some(_)) => self.timing().timeout / 3,
         }
     }
 

@@ -8,7 +8,7 @@ use super::extent::{Extent, Load};
 use super::inode::MAX_FILE_LEN;
 use super::punching::Punching;
 use super::shown::Shown;
-use super::{Fs, Ino, Inode, extent, sorter};
+use super::{Fs, Ino, Inode, extent, quota, sorter};
 use crate::disk::{Buf, Lane};
 use crate::error::{Error, Result};
 use crate::store::{Need, Slice, Txn};
@@ -82,10 +82,11 @@ impl Fs {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool) -> Result<()> {
-        self.write_with(Need::Room(bytes.len()), ino, offset, bytes, drop_privileges)
+        self.within_quota(|| self.write_with(Need::Room(bytes.len()), ino, offset, bytes, drop_privileges))
     }
 
-    /// Writes pages of a mapping. The program has been told that they are written, so they may use part of the reserve.
+    /// Writes pages of a mapping. The program has been told that they are written, so they may use part of the reserve,
+    /// and no quota refuses them.
     pub fn write_back(&self, ino: Ino, offset: u64, bytes: &[u8]) -> Result<()> {
         self.write_with(Need::Accepted(bytes.len()), ino, offset, bytes, false)
     }
@@ -106,12 +107,15 @@ impl Fs {
 
     fn write_with(&self, need: Need, ino: Ino, offset: u64, bytes: &[u8], drop_privileges: bool) -> Result<()> {
         self.prepare_change(&[ino])?;
-        range(offset, bytes.len() as u64)?;
+        let (range, len) = (range(offset, bytes.len() as u64)?, bytes.len() as u64);
         if bytes.is_empty() {
             return Ok(());
         }
         let is_scattered = self.room.run(need, |txn| {
             let mut inode = Inode::load_file(txn.tree(), ino)?;
+            if let (Need::Room(_), tree) = (need, &*txn.tree()) {
+                quota::check(tree, inode.tag, len, || Ok(len.saturating_sub(extent::stored_in(tree, ino, &range)?)))?;
+            }
             extent::write(txn, ino, &mut inode, offset, bytes)?;
             inode.modified(self.now());
             if drop_privileges {
@@ -134,10 +138,11 @@ impl Fs {
         if how.check_room {
             let mut stored = 0;
             for step in self.steps(ino, &range)? {
-                let extents = extent::map(self.transactions.view().tree(), ino, &step)?;
-                stored += extents.iter().map(|extent| u64::from(extent.span.len)).sum::<u64>();
+                stored += extent::stored_in(self.transactions.view().tree(), ino, &step)?;
             }
-            self.room.check(len.saturating_sub(stored))?;
+            let (tag, growth) = (self.inode(ino)?.tag, len.saturating_sub(stored));
+            self.within_quota(|| quota::check(self.transactions.view().tree(), tag, growth, || Ok(growth)))?;
+            self.room.check(growth)?;
         }
         let mut steps = if how.clear { self.steps(ino, &range)? } else { Vec::new() };
         let mut punching = Punching::admit(self, ino, &steps, Need::Metadata)?;
@@ -230,7 +235,7 @@ impl Fs {
         for _ in 0..COPY_STEPS {
             let step =
                 |txn: &mut Txn| self.share_some(txn, (from, from_offset + done), (to, to_offset + done), len - done);
-            match if done < len { self.room.run(Need::Metadata, step) } else { Ok(0) } {
+            match if done < len { self.within_quota(|| self.room.run(Need::Metadata, step)) } else { Ok(0) } {
                 Err(error) if done == 0 => return Err(error),
                 Ok(0) | Err(_) => break,
                 Ok(shared) => done += shared,
@@ -247,6 +252,9 @@ impl Fs {
         let (extents, len) = (extent::map(&files, ino, &(start..end))?, end - start);
         if len > 0 {
             let mut inode = Inode::load_file(txn.tree(), to)?;
+            let (tree, shared) = (&*txn.tree(), extents.iter().map(|extent| u64::from(extent.span.len)).sum::<u64>());
+            let growth = || Ok(shared.saturating_sub(extent::stored_in(tree, to, &(offset..offset + len))?));
+            quota::check(tree, inode.tag, shared, growth)?;
             extent::punch(txn, to, &mut inode, offset..offset + len)?;
             for extent in extents {
                 extent::share(txn, to, &mut inode, Extent { start: extent.start - start + offset, ..extent })?;

@@ -27,6 +27,8 @@ pub struct Difference {
     pub change: Change,
     /// The path that it was renamed from.
     pub from: Option<Vec<u8>>,
+    /// The size of a regular file at each of the two moments, if it has this name then.
+    pub sizes: [Option<u64>; 2],
 }
 
 /// Two snapshots, of which either may be now.
@@ -78,6 +80,12 @@ impl Pair {
 
     fn compare(self, tree: &Tree, ino: Ino, is_rewritten: bool) -> Result<Vec<Difference>> {
         let [old, new] = &self.moments(tree)?;
+        let inodes: [Option<Inode>; 2] = [old.get(&Table::Inode.at(ino.0))?, new.get(&Table::Inode.at(ino.0))?];
+        // No snapshot will have what is in such a folder now.
+        if !new.is_past() && inodes[1].as_ref().is_some_and(|inode| inode.tag.is_excluded()) {
+            return Ok(Vec::new());
+        }
+        let sizes = inodes.map(|inode| inode.filter(|inode| inode.kind == Kind::File).map(|inode| inode.size));
         let (before, after) = (links::names(old, ino)?, links::names(new, ino)?);
         let paths = |files, names: &[LinkName], except: &[LinkName]| -> Result<Vec<Vec<u8>>> {
             let except: std::collections::BTreeSet<_> = except.iter().collect();
@@ -85,14 +93,21 @@ impl Pair {
         };
         let (mut gone, mut found) = (paths(old, &before, &after)?.into_iter(), Vec::new());
         for (path, from) in paths(new, &after, &before)?.into_iter().map(|path| (path, gone.next())) {
-            found.push(Difference { path, change: if from.is_some() { Change::Renamed } else { Change::Added }, from });
+            let (change, sizes) =
+                if from.is_some() { (Change::Renamed, sizes) } else { (Change::Added, [None, sizes[1]]) };
+            found.push(Difference { path, change, from, sizes });
         }
-        found.extend(gone.map(|path| Difference { path, change: Change::Removed, from: None }));
+        found.extend(gone.map(|path| Difference {
+            path,
+            change: Change::Removed,
+            from: None,
+            sizes: [sizes[0], None],
+        }));
 
         let is_in_both = ino == Ino::ROOT || !(before.is_empty() || after.is_empty());
         if is_in_both && (is_rewritten || traits(&Inode::load(old, ino)?) != traits(&Inode::load(new, ino)?)) {
             let all = if ino == Ino::ROOT { vec![b"/".into()] } else { paths(new, &after, &[])? };
-            found.extend(all.into_iter().map(|path| Difference { path, change: Change::Modified, from: None }));
+            found.extend(all.into_iter().map(|path| Difference { path, change: Change::Modified, from: None, sizes }));
         }
         Ok(found)
     }

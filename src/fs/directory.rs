@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Ino, Kind, links};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Map, Table, Tree, decode};
+use crate::meta::{Key, Map, Table, Tree, decode, encode};
 
 pub const MAX_NAME_LEN: usize = 255;
 
@@ -40,10 +40,17 @@ pub(super) fn find(tree: &impl Map, directory: Ino, name: &[u8]) -> Result<Optio
     }
 }
 
+/// The keys and values that make up a name.
+pub(super) fn entries(directory: Ino, name: &[u8], entry: NameEntry, kind: Kind) -> [(Key, Vec<u8>); 3] {
+    [
+        (Table::Entry.at(directory.0).name(name), encode(&entry)),
+        (Table::Listing.at(directory.0).number(entry.position), encode(&(entry.ino, kind, name))),
+        (links::key(entry.ino, directory, entry.position), Vec::new()),
+    ]
+}
+
 pub(super) fn put(tree: &mut Tree, directory: Ino, name: &[u8], entry: NameEntry, kind: Kind) {
-    tree.put(Table::Entry.at(directory.0).name(name), &entry);
-    tree.put(Table::Listing.at(directory.0).number(entry.position), &(entry.ino, kind, name));
-    tree.put(links::key(entry.ino, directory, entry.position), &());
+    entries(directory, name, entry, kind).into_iter().for_each(|(key, value)| tree.set(key, Some(value)));
 }
 
 pub(super) fn delete(tree: &mut Tree, directory: Ino, name: &[u8], entry: NameEntry) {

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::{Ino, Inode};
+use super::{Ino, Inode, folders};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Lifetime, Map, Table, Tree};
 use crate::store::{Span, Txn, View};
@@ -119,6 +119,11 @@ pub fn map(tree: &impl Map, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>>
     Ok(overlapping(tree, ino, range)?.iter().filter_map(|extent| extent.within(range)).collect())
 }
 
+/// The bytes of data in `range`.
+pub fn stored_in(tree: &impl Map, ino: Ino, range: &Range<u64>) -> Result<u64> {
+    Ok(map(tree, ino, range)?.iter().map(|extent| u64::from(extent.span.len)).sum())
+}
+
 /// The extents in `range`, cut to it, with the places of their bytes for spans.
 pub fn places(view: &View, files: &impl Map, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
     let (extents, mut places) = (map(files, ino, range)?, Vec::<Extent>::new());
@@ -214,8 +219,9 @@ pub fn share(txn: &mut Txn, ino: Ino, inode: &mut Inode, extent: Extent) -> Resu
 /// Puts `bytes` at `offset`, in place of whatever was there.
 pub fn write(txn: &mut Txn, ino: Ino, inode: &mut Inode, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
     punch(txn, ino, inode, offset..offset + bytes.len() as u64)?;
+    let codec = folders::codec(txn.tree(), inode.tag).unwrap_or_else(|| txn.codec());
     while !bytes.is_empty() {
-        let extent = Extent { start: offset, span: txn.append(ino.0, offset, bytes) };
+        let extent = Extent { start: offset, span: txn.append((ino.0, offset), bytes, codec) };
         let len = extent.span.len;
         insert(txn.tree(), ino, extent)?;
         inode.stored = inode.stored.saturating_add(len.into());

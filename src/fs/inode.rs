@@ -4,8 +4,8 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Time;
-use crate::error::Result;
-use crate::meta::{Map, SnapshotId, Table, Tree};
+use crate::error::{Error, Result};
+use crate::meta::{FolderTag, Map, SnapshotId, Table, Tree};
 
 /// An inode's number. It stays the same across mounts, and one that was committed is never used again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -62,6 +62,9 @@ pub struct Inode {
     pub parent: Ino,
     /// Of a directory: the last position that was given to an entry.
     pub last_position: u64,
+    /// The folder that it lies in. `meta/folders.rs` finds this and `stored` by their places among the fields.
+    #[serde(skip_serializing_if = "FolderTag::is_default", deserialize_with = "FolderTag::or_default")]
+    pub tag: FolderTag,
 }
 
 const SETUID: u16 = 0o4000;
@@ -89,6 +92,7 @@ impl Inode {
             xattrs: 0,
             parent: Ino::default(),
             last_position: 0,
+            tag: FolderTag::default(),
         }
     }
 
@@ -108,6 +112,17 @@ impl Inode {
 
     pub(super) fn save(&self, tree: &mut Tree, ino: Ino) {
         tree.put(Table::Inode.at(ino.0), self);
+    }
+
+    /// This directory without any names or extended attributes.
+    pub(super) fn emptied(self) -> Inode {
+        Inode { links: 2, xattrs: 0, ..self }
+    }
+
+    /// Gives out the position of a new entry of this directory.
+    pub(super) fn next_position(&mut self) -> Result<u64> {
+        self.last_position = self.last_position.checked_add(1).ok_or(Error::Damaged("a directory"))?;
+        Ok(self.last_position)
     }
 
     pub(super) fn modified(&mut self, now: Time) {

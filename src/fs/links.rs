@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Ino, Kind, Stepwise};
+use super::{Ino, Inode, Kind, Stepwise};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Map, Table, Tree, decode};
+use crate::meta::{Key, Map, SnapshotView, Table, Tree, decode};
 use crate::store::{Need, Transactions};
 
 /// Far deeper than any path, but finite if the parents on the disks form a loop.
@@ -18,10 +18,20 @@ pub(super) fn key(ino: Ino, directory: Ino, position: u64) -> Key {
     Table::Link.at(ino.0).number(directory.0).number(position)
 }
 
-pub(super) fn names(files: &impl Map, ino: Ino) -> Result<Vec<LinkName>> {
+/// Visits the directory of each name of an inode, until `visit` returns false.
+pub(super) fn directories(files: &impl Map, ino: Ino, mut visit: impl FnMut(Ino) -> Result<bool>) -> Result<()> {
+    files.scan(&Table::Link.at(ino.0), &Table::Link.at(ino.0), |mut rest, _| visit(Ino(Key::take_number(&mut rest)?)))
+}
+
+/// The names of an inode. A snapshot has none in the directories that it leaves out.
+pub(super) fn names(files: &SnapshotView, ino: Ino) -> Result<Vec<LinkName>> {
     let mut listings = Vec::new();
     files.scan(&Table::Link.at(ino.0), &Table::Link.at(ino.0), |mut rest, _| {
-        listings.push((Key::take_number(&mut rest)?, Key::take_number(&mut rest)?));
+        let (directory, position) = (Key::take_number(&mut rest)?, Key::take_number(&mut rest)?);
+        let is_included = |inode: Inode| !inode.tag.is_excluded();
+        if !files.may_exclude() || files.get(&Table::Inode.at(directory))?.is_some_and(is_included) {
+            listings.push((directory, position));
+        }
         Ok(true)
     })?;
     let name = |(directory, position): (u64, u64)| {
@@ -32,7 +42,7 @@ pub(super) fn names(files: &impl Map, ino: Ino) -> Result<Vec<LinkName>> {
 }
 
 /// The path of a name from the root.
-pub(super) fn path(files: &impl Map, (mut directory, name): LinkName) -> Result<Vec<u8>> {
+pub(super) fn path(files: &SnapshotView, (mut directory, name): LinkName) -> Result<Vec<u8>> {
     let mut parts = vec![name];
     while directory != Ino::ROOT {
         let (parent, name) = names(files, directory)?.pop().filter(|_| parts.len() < MAX_DEPTH).ok_or(DAMAGED)?;
@@ -40,6 +50,12 @@ pub(super) fn path(files: &impl Map, (mut directory, name): LinkName) -> Result<
         directory = parent;
     }
     Ok(parts.iter().rev().flat_map(|part| [b"/", &part[..]]).flatten().copied().collect())
+}
+
+/// The path of a directory of now from the root, whose own is empty.
+pub(super) fn path_of_directory(tree: &Tree, directory: Ino) -> Result<Vec<u8>> {
+    let files = SnapshotView::of(tree, None)?;
+    names(&files, directory)?.pop().map_or(Ok(Vec::new()), |name| path(&files, name))
 }
 
 /// The directory and the position from which on names may not be linked yet, as none is in format 1.

@@ -9,6 +9,7 @@ mod diff;
 mod digest;
 mod directory;
 mod extent;
+mod folders;
 mod freed;
 mod inode;
 mod links;
@@ -18,6 +19,7 @@ mod orphans;
 mod paths;
 mod pruner;
 mod punching;
+mod quota;
 mod read_back;
 mod readahead;
 mod references;
@@ -28,11 +30,15 @@ mod room;
 mod shown;
 mod snapshots;
 mod sorter;
+mod spared;
 mod stepwise;
+mod tags;
+mod usage;
 mod xattr;
 mod xattr_table;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::errno::Errno;
 
@@ -43,12 +49,14 @@ pub use data::{Allocate, Seek};
 pub use diff::{Change, Difference};
 pub use digest::{Digester, FileDigest};
 pub use directory::{DirEntry, MAX_NAME_LEN};
+pub use folders::{FOLDER_SETTINGS, SettingChanges};
 pub use inode::{Ino, Inode, Kind};
 pub use links::Linker;
 pub use names::NewNode;
 pub use orphans::Orphans;
 pub use paths::{Harm, Paths};
 pub use pruner::Pruner;
+pub use quota::EXCEEDED as QUOTA_EXCEEDED;
 pub use read_back::ReadBack;
 pub use relocator::{Parity, Relocator};
 pub use rename::Rename;
@@ -56,6 +64,8 @@ pub use rollback::Rollback;
 pub use shown::{HIDDEN_NAME, may_appear, path_of_snapshot};
 pub use snapshots::{Snapshots, Title};
 pub use stepwise::Stepwise;
+pub use tags::Retagger;
+pub use usage::Footprint;
 pub use xattr::SetXattr;
 
 use crate::clock::Clock;
@@ -81,6 +91,9 @@ pub struct Fs {
     pub rollback: Arc<Rollback>,
     pub pruner: Arc<Pruner>,
     pub linker: Arc<Linker>,
+    pub retagger: Arc<Retagger>,
+    /// Whether only the pool's owner may enter `.peelfs`.
+    are_snapshots_private: Arc<AtomicBool>,
     clock: Clock,
 }
 
@@ -99,6 +112,8 @@ impl Fs {
             room: Arc::new(Room::new(store, relocator, orphans.clone(), pruner.clone())),
             rollback: Arc::new(Rollback::new(store.transactions.clone())),
             linker: Arc::new(Linker::new(store.transactions.clone())),
+            retagger: Arc::new(Retagger::new(store.transactions.clone())),
+            are_snapshots_private: Arc::default(),
             pruner,
             orphans,
             clock: store.disks.clock,
@@ -120,6 +135,16 @@ impl Fs {
             return Err(Errno::EROFS.into());
         }
         self.rollback.finish()
+    }
+
+    /// Closes `.peelfs` to all but the pool's owner, or opens it.
+    pub fn set_snapshots_private(&self, are_private: bool) {
+        self.are_snapshots_private.store(are_private, Relaxed);
+    }
+
+    /// Whether an inode is to be shown as one that only the pool's owner may enter.
+    pub fn is_private(&self, ino: Ino) -> bool {
+        shown::is_made_up(ino) && self.are_snapshots_private.load(Relaxed)
     }
 
     /// Makes the root directory of a new pool.
@@ -146,6 +171,11 @@ impl Fs {
 
     pub fn capacity(&self) -> Capacity {
         self.room.capacity()
+    }
+
+    /// The bytes of file data that a byte of metadata takes the room of.
+    pub fn metadata_cost(&self) -> u64 {
+        self.room.metadata_cost()
     }
 
     /// Like [`Fs::capacity`], for one who has just freed space on the drives, and cannot wait until that is noticed.

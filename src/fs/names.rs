@@ -5,7 +5,7 @@ use nix::errno::Errno;
 use super::directory::{DirEntry, NameEntry, delete, find, list, put};
 use super::inode::SETGID;
 use super::shown::{self, Shown};
-use super::{Fs, Ino, Inode, Kind, Time, acl, xattr_table};
+use super::{Fs, Ino, Inode, Kind, Time, acl, quota, tags, xattr_table};
 use crate::error::{Error, Result};
 use crate::meta::{Map, Table, Tree};
 use crate::store::{Need, Transactions};
@@ -60,18 +60,13 @@ pub(super) fn edit_directory<T>(
     Ok(result)
 }
 
-pub(super) fn next_position(directory: &mut Inode) -> Result<u64> {
-    directory.last_position = directory.last_position.checked_add(1).ok_or(Error::Damaged("a directory"))?;
-    Ok(directory.last_position)
-}
-
 fn attach(tree: &mut Tree, parent: Ino, name: &[u8], ino: Ino, kind: Kind, now: Time) -> Result<()> {
     if find(tree, parent, name)?.is_some() {
         return Err(Errno::EEXIST.into());
     }
     let position = edit_directory(tree, parent, now, |directory| {
         directory.links = directory.links.saturating_add((kind == Kind::Directory).into());
-        next_position(directory)
+        directory.next_position()
     })??;
     put(tree, parent, name, NameEntry { ino, position }, kind);
     Ok(())
@@ -145,7 +140,7 @@ impl Fs {
         }
         tree.put(Table::NextInode.key(), &(ino.0 + 1));
         let mut inode = Inode::new(node.kind, node.mode & 0o7777, node.uid, node.gid, now);
-        (inode.device, inode.generation) = (node.device, self.epoch.number());
+        (inode.device, inode.generation, inode.tag) = (node.device, self.epoch.number(), directory.tag);
         if directory.mode & SETGID != 0 {
             inode.gid = directory.gid;
             inode.mode |= if node.kind == Kind::Directory { SETGID } else { 0 };
@@ -198,10 +193,18 @@ impl Fs {
             if inode.kind == Kind::Directory {
                 return Err(Errno::EPERM.into());
             }
+            if inode.links > 0 {
+                tags::check_link(tree, ino, parent)?;
+            } else if let tag = Inode::load(tree, parent)?.tag
+                && tag.folder != inode.tag.folder
+            {
+                quota::check(tree, tag, inode.stored, || Ok(inode.stored))?;
+            }
             inode.links = inode.links.checked_add(1).ok_or(Errno::EMLINK)?;
             inode.ctime = self.now();
             attach(tree, parent, name, ino, inode.kind, inode.ctime)?;
             inode.save(tree, ino);
+            tags::name_added(tree, ino, parent)?;
             if inode.links == 1 {
                 tree.delete(Table::Orphan.at(ino.0));
                 self.orphans.note(ino, false);
@@ -219,6 +222,9 @@ impl Fs {
             let entry = find(tree, parent, name)?.ok_or_else(|| shown::absence(tree, parent, name))?;
             let last = unlink(tree, entry.ino, directory, now)?;
             delete(tree, parent, name, entry);
+            if !last {
+                tags::name_removed(tree, entry.ino)?;
+            }
             edit_directory(tree, parent, now, |parent| parent.links -= u32::from(directory))?;
             Ok(last.then_some(entry.ino))
         })?;

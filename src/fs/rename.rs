@@ -4,7 +4,7 @@ use nix::errno::Errno;
 
 use super::directory::{self, NameEntry};
 use super::names::{self, NAME_ROOM};
-use super::{Fs, Ino, Inode, Kind, NewNode, Time, links, shown};
+use super::{Fs, Ino, Inode, Kind, NewNode, Time, links, shown, tags};
 use crate::error::Result;
 use crate::meta::Tree;
 use crate::store::Need;
@@ -70,6 +70,7 @@ impl Fs {
                 (Some(target), _) if target.ino == source.ino => return Ok((None, None)),
                 (target, _) => target,
             };
+            tags::check_move(tree, from, to)?;
             let kind = carry(tree, source.ino, from, to, now)?;
             // A name that is reused keeps its position, so a listing in progress meets it once.
             let (position, orphan) = match target {
@@ -85,7 +86,7 @@ impl Fs {
                     (target.position, last.then_some(target.ino))
                 }
                 None if from == to && !leaves_whiteout => (source.position, None),
-                None => (names::edit_directory(tree, to, now, names::next_position)??, None),
+                None => (names::edit_directory(tree, to, now, Inode::next_position)??, None),
             };
             // The old name goes only now, so that its own directory cannot pass for an empty one that may be replaced.
             if how != Rename::Exchange {
@@ -93,6 +94,13 @@ impl Fs {
             }
             target.inspect(|target| directory::delete(tree, to, new, *target));
             directory::put(tree, to, new, NameEntry { ino: source.ino, position }, kind);
+            // Even within one directory, the new position may be one that retagging has passed.
+            tags::name_added(tree, source.ino, to)?;
+            match target {
+                Some(target) if how == Rename::Exchange => tags::name_added(tree, target.ino, from)?,
+                Some(target) if orphan.is_none() => tags::name_removed(tree, target.ino)?,
+                _ => {}
+            }
             let Rename::Whiteout { uid, gid, .. } = how else { return Ok((orphan, None)) };
             let node = NewNode { kind: Kind::CharDevice, mode: 0, umask: 0, uid, gid, device: 0, target: b"" };
             let (ino, inode) = self.new_inode(tree, from, node, now)?;

@@ -3,15 +3,19 @@
 //! One transaction takes a snapshot of the present and records where to go back to. From then on reads are answered
 //! from there, and no file changes until every key has been given its old value. That goes in steps, and any may be
 //! repeated, so a crash leaves the rollback either not begun or as good as done.
+//!
+//! Folders that snapshots leave out are [`Spared`]. Folders' settings do not go back, so what is restored is retagged.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use roaring::RoaringTreemap;
 
-use super::Stepwise;
 use super::extent::Load;
+use super::spared::{Patches, Spared};
+use super::{Ino, Inode, Kind, Stepwise, links, tags};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Search, SnapshotId, SnapshotView, Table, Tree};
+use crate::meta::{Key, Search, SnapshotId, SnapshotView, Table, Tree, decode};
 use crate::store::{Need, Span, Transactions, Txn};
 
 /// The keys that are looked for at a time.
@@ -54,13 +58,22 @@ impl ChangedInode {
         let mut load = Load::of_page(txn);
         while !load.is_full() {
             let Some(keys) = self.next(txn.tree())? else {
+                apply_patches(txn.tree())?;
                 txn.tree().delete(Table::Rollback.key());
                 return Ok(true);
             };
             load.add(0);
             for key in keys {
-                let (then, now) = (SnapshotView::of(txn.tree(), Some(self.to))?.bytes(&key)?, txn.tree().bytes(&key)?);
+                let tree = &*txn.tree();
+                let files = SnapshotView::of(tree, Some(self.to))?;
+                let then = match Spared::under_way(tree)? {
+                    Some(spared) if spared.has(Ino(key.owner().unwrap_or_default()))? => continue,
+                    Some(_) => files.patched().bytes(&key)?,
+                    None => files.bytes(&key)?,
+                };
+                let now = txn.tree().bytes(&key)?;
                 if then != now {
+                    request_retag(txn.tree(), self.to, &key, then.as_deref())?;
                     let (gained, lost) =
                         (Span::of_entry(&key, then.as_deref())?, Span::of_entry(&key, now.as_deref())?);
                     gained.into_iter().try_for_each(|span| txn.share(span))?;
@@ -74,6 +87,42 @@ impl ChangedInode {
     }
 }
 
+/// Queues the directories in which a tag may be wrong once `key` has the `value` that snapshot `to` has.
+fn request_retag(tree: &mut Tree, to: SnapshotId, key: &Key, value: Option<&[u8]>) -> Result<()> {
+    let Some((ino, value)) = key.inode().map(Ino).zip(value).filter(|_| tree.folders().is_used()) else {
+        return Ok(());
+    };
+    let mut directories = Vec::new();
+    match key.after(Table::Inode).map(|_| decode::<Inode>(value)).transpose()? {
+        Some(Inode { kind: Kind::Directory, .. }) => directories.push(ino),
+        Some(_) => links::directories(&SnapshotView::of(tree, Some(to))?, ino, |directory| {
+            directories.push(directory);
+            Ok(true)
+        })?,
+        None => directories.extend(key.after(Table::Listing).map(|_| ino)),
+    }
+    directories.into_iter().for_each(|directory| tags::enqueue(tree, directory));
+    Ok(())
+}
+
+/// Gives the keys that have patches those values, and drops the patches.
+fn apply_patches(tree: &mut Tree) -> Result<()> {
+    let mut patches = Patches::new();
+    tree.scan(&Table::Patch.key(), &Table::Patch.key(), |key, value| {
+        patches.insert(key.into(), decode(value)?);
+        Ok(true)
+    })?;
+    for (key, value) in patches {
+        let ino = key.inode().filter(|_| key.after(Table::Extent).is_none()).ok_or(Error::Damaged("a rollback"))?;
+        if key.after(Table::Inode).is_some() {
+            tags::enqueue(tree, Ino(ino));
+        }
+        tree.delete(Table::Patch.key().name(&key));
+        tree.set(key, value);
+    }
+    Ok(())
+}
+
 pub struct Rollback {
     transactions: Arc<Transactions>,
     left: Mutex<Option<ChangedInode>>,
@@ -84,13 +133,23 @@ impl Rollback {
         Rollback { transactions, left: Mutex::default() }
     }
 
-    /// About the most bytes by which going back to `to` makes the metadata grow.
-    pub(super) fn growth(&self, to: SnapshotId) -> Result<u64> {
+    /// About the most bytes by which going back to `to` makes the metadata grow, and the patches that it needs.
+    pub(super) fn plan(&self, to: SnapshotId) -> Result<(u64, Patches)> {
         let (mut changed, mut bytes) = (ChangedInode::since(self.transactions.view().tree(), to)?, 0);
+        let (mut patches, mut checked) = (Patches::new(), RoaringTreemap::new());
         loop {
             let view = self.transactions.view();
-            let Some(keys) = changed.next(view.tree())? else { return Ok(bytes) };
+            let Some(keys) = changed.next(view.tree())? else { return Ok((bytes, patches)) };
             for key in keys {
+                if let Some((ino, owner)) = key.inode().zip(key.owner()).filter(|_| view.tree().folders().is_used()) {
+                    let spared = Spared::planned(view.tree(), to)?;
+                    if checked.insert(ino) {
+                        spared.check(Ino(ino), &mut patches)?;
+                    }
+                    if spared.has(Ino(owner))? {
+                        continue;
+                    }
+                }
                 let values = [SnapshotView::of(view.tree(), Some(to))?.bytes(&key)?, view.tree().bytes(&key)?];
                 bytes += (3 * key.len() + values.iter().flatten().map(Vec::len).sum::<usize>() + OVERHEAD) as u64;
             }

@@ -59,6 +59,10 @@ impl Room {
         self.transactions.capacity_for(self.caller)
     }
 
+    pub fn metadata_cost(&self) -> u64 {
+        self.space.metadata_cost()
+    }
+
     /// Like [`Room::capacity`], once the disks have been asked what they have free now.
     pub fn measure(&self) -> Capacity {
         self.space.measure();

@@ -6,6 +6,7 @@
 use nix::errno::Errno;
 
 use super::directory::{self, DirEntry};
+use super::spared::Spared;
 use super::{Ino, Inode, Kind, Time};
 use crate::error::Result;
 use crate::meta::{SnapshotId, SnapshotView, Table, Tree};
@@ -41,12 +42,29 @@ pub(super) struct Shown<'a> {
 }
 
 impl Shown<'_> {
-    /// Until a rollback has ended, the files of now are those of its snapshot.
+    /// Until a rollback has ended, the files of now are those of its snapshot, apart from those that it spares.
     pub fn of(tree: &Tree, ino: Ino) -> Result<Shown<'_>> {
-        Ok(Shown {
-            files: SnapshotView::of(tree, ino.snapshot().or(tree.timeline().rollback()))?,
-            ino: ino.in_snapshot(None),
-        })
+        let (snapshot, rollback) = (ino.snapshot(), tree.timeline().rollback());
+        let files = match if snapshot.is_none() { Spared::under_way(tree)? } else { None } {
+            Some(spared) if spared.has(ino)? => SnapshotView::of(tree, None)?.patched(),
+            Some(_) => SnapshotView::of(tree, rollback)?.patched(),
+            None => SnapshotView::of(tree, snapshot.or(rollback))?,
+        };
+        Ok(Shown { files, ino: ino.in_snapshot(None) })
+    }
+
+    /// A directory that the snapshot leaves out is empty there, and any other such inode is not there at all.
+    pub fn inode(&self) -> Result<Inode> {
+        let inode = Inode::load(&self.files, self.ino)?;
+        match inode.kind {
+            _ if !(self.files.is_past() && inode.tag.is_excluded()) => Ok(inode),
+            Kind::Directory => Ok(inode.emptied()),
+            _ => Err(Errno::ENOENT.into()),
+        }
+    }
+
+    fn is_excluded(&self) -> Result<bool> {
+        Ok(self.files.may_exclude() && Inode::load(&self.files, self.ino)?.tag.is_excluded())
     }
 
     /// With its size, and the tables for finding its extents.
@@ -79,8 +97,7 @@ pub(super) fn inode(tree: &Tree, shown: Ino) -> Result<Inode> {
     if is_made_up(shown) {
         return made_up(tree, shown);
     }
-    let Shown { files, ino } = Shown::of(tree, shown)?;
-    let mut inode = Inode::load(&files, ino)?;
+    let (mut inode, ino) = (Shown::of(tree, shown)?.inode()?, shown.in_snapshot(None));
     if shown != ino && inode.kind == Kind::Directory {
         inode.parent = if ino == Ino::ROOT { SNAPSHOTS } else { inode.parent.in_snapshot(shown.snapshot()) };
     }
@@ -92,8 +109,9 @@ pub(super) fn find(tree: &Tree, parent: Ino, name: &[u8]) -> Result<Option<Ino>>
         HIDDEN => Ok((name == SNAPSHOTS_NAME).then_some(SNAPSHOTS)),
         SNAPSHOTS => Ok(tree.timeline().named(name).map(|id| Ino::ROOT.in_snapshot(Some(id)))),
         _ => {
-            let Shown { files, ino } = Shown::of(tree, parent)?;
-            match directory::find(&files, ino, name)? {
+            let shown = Shown::of(tree, parent)?;
+            match directory::find(&shown.files, shown.ino, name)? {
+                Some(_) if shown.is_excluded()? => Ok(None),
                 Some(entry) => Ok(Some(entry.ino.in_snapshot(parent.snapshot()))),
                 None if may_appear(parent, name) => Ok(tree.bytes(&Table::NextSnapshot.key())?.map(|_| HIDDEN)),
                 None => Ok(None),
@@ -130,7 +148,10 @@ pub(super) fn list(
         _ => {
             let Shown { mut files, ino } = Shown::of(tree, directory)?;
             if files.is_past() {
-                let last = Inode::load(&files, ino)?.last_position;
+                let Inode { last_position: last, tag, .. } = Inode::load(&files, ino)?;
+                if tag.is_excluded() {
+                    return Ok(());
+                }
                 files = files.ending_at(Table::Listing.at(ino.0).number(last.saturating_add(1)));
             }
             directory::list(&files, ino, after, |entry| {

@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use nix::errno::Errno;
+
 use super::room::Room;
-use super::{Fs, Linker, MAX_NAME_LEN, Rollback, Stepwise, freed};
+use super::{Fs, Linker, MAX_NAME_LEN, Retagger, Rollback, Stepwise, folders, freed, tags};
 use crate::clock::Clock;
 use crate::error::{Error, Result, fail};
-use crate::meta::{Snapshot, SnapshotId, Table, Timeline};
+use crate::meta::{Snapshot, SnapshotId, Table, Timeline, Tree};
 use crate::store::{Committer, Need, Transactions, Txn, Weight};
 use crate::text::{date, shown_bytes, unescaped};
 
@@ -29,6 +31,7 @@ pub struct Snapshots {
     room: Arc<Room>,
     linker: Arc<Linker>,
     rollback: Arc<Rollback>,
+    retagger: Arc<Retagger>,
     clock: Clock,
 }
 
@@ -51,6 +54,33 @@ fn find(timeline: &Timeline, name: &[u8]) -> Result<SnapshotId> {
         (Some(id), _) | (_, Some(id)) => Ok(id),
         (None, None) => fail!("there is no snapshot `{}`; `peelfs snapshot list` names them", shown(name)),
     }
+}
+
+/// The snapshot that `word` names, or else those from OLD to NEW if it is `OLD..NEW`. One end may be left out.
+fn select(timeline: &Timeline, word: &[u8]) -> Result<Vec<SnapshotId>> {
+    let mut failure = match find(timeline, word) {
+        Ok(id) => return Ok(vec![id]),
+        Err(error) => error,
+    };
+    let end = |name: &[u8], open| if name.is_empty() { Ok(open) } else { find(timeline, name) };
+    // A name may hold two dots itself, so each pair of them is tried.
+    for at in (0..word.len()).filter(|at| word != b".." && word[*at..].starts_with(b"..")) {
+        match (end(&word[..at], SnapshotId::BEGINNING), end(&word[at + 2..], SnapshotId::END)) {
+            (Ok(first), Ok(last)) if first > last => {
+                fail!("the range `{}` runs backwards; name the older snapshot first", shown(word))
+            }
+            (Ok(first), Ok(last)) => {
+                return Ok(timeline.all().iter().map(|(id, _)| *id).filter(|id| (first..=last).contains(id)).collect());
+            }
+            (Err(error), _) | (_, Err(error)) => failure = error,
+        }
+    }
+    Err(failure)
+}
+
+/// The key of a hold may go on with the name of a holder other than the operator.
+fn is_held(tree: &Tree, id: SnapshotId) -> Result<bool> {
+    tree.has_any(&Table::Hold.at(id.0.into()))
 }
 
 fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
@@ -84,6 +114,7 @@ impl Fs {
             room: self.room.clone(),
             linker: self.linker.clone(),
             rollback: self.rollback.clone(),
+            retagger: self.retagger.clone(),
             clock: self.clock,
         }
     }
@@ -97,6 +128,11 @@ impl Snapshots {
 
     pub fn find(&self, name: &[u8]) -> Result<SnapshotId> {
         find(self.transactions.view().tree().timeline(), name)
+    }
+
+    /// The snapshots that a name or a range `OLD..NEW` stands for.
+    pub fn select(&self, word: &[u8]) -> Result<Vec<SnapshotId>> {
+        select(self.transactions.view().tree().timeline(), word)
     }
 
     /// The bytes that the files of a snapshot refer to, or those of now.
@@ -117,9 +153,14 @@ impl Snapshots {
         })
     }
 
+    /// The bytes that snapshots refer to, and no file does.
+    pub fn bytes_of_all(&self) -> Weight {
+        self.transactions.view().held()
+    }
+
     /// Whether a snapshot would be taken without first doing long work.
     pub fn is_ready(&self) -> bool {
-        self.linker.is_done() && !self.rollback.is_due()
+        self.linker.is_done() && !self.rollback.is_due() && !self.retagger.is_due()
     }
 
     pub fn is_pool_full(&self) -> bool {
@@ -136,12 +177,16 @@ impl Snapshots {
         while !self.linker.is_done() {
             self.linker.step()?;
         }
+        while self.retagger.is_due() {
+            self.room.run(Need::Metadata, tags::advance)?;
+        }
         Ok(())
     }
 
     fn add(&self, txn: &mut Txn, title: Title) -> Result<Vec<u8>> {
-        let (Weight { written: bytes, stored }, created) = (txn.bytes_of_files(), self.clock.wall().seconds);
-        let tree = txn.tree();
+        let (all, created, tree) = (txn.bytes_of_files(), self.clock.wall().seconds, txn.tree());
+        let bytes = all.written.saturating_sub(folders::excluded_bytes(tree));
+        let stored = (u128::from(all.stored) * u128::from(bytes) / u128::from(all.written.max(1))) as u64;
         let (name, id) = (choose_name(tree.timeline(), title, created)?, tree.get(&Table::NextSnapshot.key())?);
         let id: SnapshotId = id.unwrap_or(SnapshotId::BEGINNING.next());
         if tree.timeline().all().len() >= MAX_SNAPSHOTS {
@@ -163,22 +208,61 @@ impl Snapshots {
 
     /// Returns its name.
     pub fn create(&self, title: Title) -> Result<Vec<u8>> {
-        self.prepare()?;
-        if self.transactions.compresses() {
-            // What the bytes in memory take is known only once they are sealed.
-            self.committer.sync()?;
+        loop {
+            self.prepare()?;
+            if self.transactions.compresses() || folders::any_compresses(self.transactions.view().tree()) {
+                // What the bytes in memory take is known only once they are sealed.
+                self.committer.sync()?;
+            }
+            // A snapshot goes by the tags, and a folder's settings may have changed again meanwhile.
+            let add = |txn: &mut Txn| (!tags::is_pending(txn.tree())?).then(|| self.add(txn, title)).transpose();
+            if let Some(name) = self.room.run(Need::Metadata, add)? {
+                return Ok(name);
+            }
         }
-        self.room.run(Need::Metadata, |txn| self.add(txn, title))
+    }
+
+    /// Keeps snapshots from being deleted, by hand or by the schedule, until they are released.
+    pub fn hold(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<()> {
+        self.committer.upgrade_to_format_3()?;
+        self.room.run(Need::Metadata, |txn| {
+            for id in snapshots {
+                txn.tree().timeline().get(*id).ok_or(Errno::ENOENT)?;
+                txn.tree().put(Table::Hold.at(id.0.into()), &());
+            }
+            Ok(())
+        })
+    }
+
+    /// Ends holds. It works on a full pool, since deleting the snapshots may be the way back.
+    pub fn release(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<()> {
+        self.transactions.run(Need::Nothing, |txn| {
+            snapshots.iter().for_each(|id| txn.tree().delete(Table::Hold.at(id.0.into())));
+            Ok(())
+        })
+    }
+
+    pub fn is_held(&self, id: SnapshotId) -> Result<bool> {
+        is_held(self.transactions.view().tree(), id)
     }
 
     /// Deletes all of them or none. Their space comes free as the pruner works.
     pub fn delete(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<()> {
-        if self.transactions.view().tree().timeline().rollback().is_some_and(|to| snapshots.contains(&to)) {
+        // A rollback reads its own snapshot, and the newest, which it took as it began.
+        let is_read = |timeline: &Timeline| {
+            let both = timeline.rollback().zip(timeline.all().last());
+            both.is_some_and(|(to, (newest, _))| snapshots.contains(&to) || snapshots.contains(newest))
+        };
+        if is_read(self.transactions.view().tree().timeline()) {
             self.rollback.finish()?;
         }
         self.transactions.run(Need::Nothing, |txn| {
             let tree = txn.tree();
             for id in snapshots {
+                if is_held(tree, *id)? {
+                    let name = tree.timeline().get(*id).map(|snapshot| shown(&snapshot.name)).unwrap_or_default();
+                    fail!("the snapshot `{name}` is held, so none was deleted; `peelfs snapshot release` ends a hold");
+                }
                 tree.delete(Table::Snapshot.at(id.0.into()));
                 tree.put(Table::Deleted.at(id.0.into()), &());
             }
@@ -188,15 +272,33 @@ impl Snapshots {
 
     /// The bytes that deleting all of these would free.
     pub fn would_free(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<Weight> {
-        freed::by(&self.transactions, snapshots)
+        let mut sum = Weight::default();
+        freed::by(&self.transactions, snapshots)?.into_values().for_each(|bytes| sum += bytes);
+        Ok(sum)
+    }
+
+    /// For each of `snapshots`, which are all of them, what deleting it with the older ones would free: the bytes of data, and
+    /// those of one copy of the metadata.
+    pub fn would_free_in_turn(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<Vec<(Weight, u64)>> {
+        let (mut data, mut metadata) =
+            (freed::by(&self.transactions, snapshots)?, freed::metadata(&self.transactions)?);
+        let (mut sum, ends) = ((Weight::default(), 0), snapshots.iter().skip(1).chain([&SnapshotId::END]));
+        let add_up_to = |end: &SnapshotId| {
+            let (later_data, later_metadata) = (data.split_off(end), metadata.split_off(end));
+            std::mem::replace(&mut data, later_data).into_values().for_each(|bytes| sum.0 += bytes);
+            sum.1 += std::mem::replace(&mut metadata, later_metadata).into_values().sum::<u64>();
+            sum
+        };
+        Ok(ends.take(snapshots.len()).map(add_up_to).collect())
     }
 
     /// Begins to go back to `to`, and returns the name of the snapshot of the present. Nothing may have a file open.
     pub fn begin_rollback(&self, to: SnapshotId) -> Result<Vec<u8>> {
         self.prepare()?;
-        let growth = self.rollback.growth(to)?;
+        let (growth, patches) = self.rollback.plan(to)?;
         let begin = |txn: &mut Txn| {
             txn.expect_growth(growth);
+            patches.iter().for_each(|(key, value)| txn.tree().put(Table::Patch.key().name(key), value));
             txn.tree().put(Table::Rollback.key(), &to);
             self.add(txn, Title::Dated("before-rollback-"))
         };

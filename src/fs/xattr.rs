@@ -37,8 +37,8 @@ impl Fs {
             return Err(Errno::ENODATA.into());
         }
         let view = self.transactions.view();
-        let Shown { files, ino } = Shown::of(view.tree(), ino)?;
-        Ok(get(&files, ino, &Inode::load(&files, ino)?, name)?.ok_or(Errno::ENODATA)?)
+        let shown = Shown::of(view.tree(), ino)?;
+        Ok(get(&shown.files, shown.ino, &shown.inode()?, name)?.ok_or(Errno::ENODATA)?)
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
@@ -46,8 +46,8 @@ impl Fs {
             return Ok(Vec::new());
         }
         let view = self.transactions.view();
-        let Shown { files, ino } = Shown::of(view.tree(), ino)?;
-        names(&files, ino, &Inode::load(&files, ino)?)
+        let shown = Shown::of(view.tree(), ino)?;
+        names(&shown.files, shown.ino, &shown.inode()?)
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {

@@ -21,6 +21,7 @@ use fuser::{KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, Request, Tim
 use fuser::{ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry};
 use fuser::{ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr};
 use nix::errno::Errno as Posix;
+use nix::unistd::geteuid;
 
 use super::busy_poll::BusyPoll;
 use super::cache::{KernelCache, warn_if_failed};
@@ -130,6 +131,9 @@ impl Handlers {
         // Programs such as tar do not look into a file without blocks.
         if self.mappings.may_hide_data(file, inode) {
             attributes.blocks = 1;
+        }
+        if self.fs.is_private(file) {
+            (attributes.uid, attributes.perm) = (geteuid().as_raw(), 0o500);
         }
         // The kernel knows `allow_root` as `allow_other`. Others are refused only when it has to ask, so it must ask
         // at every directory of a path.
@@ -528,9 +532,12 @@ impl Filesystem for Handlers {
         answer!(reply, listed);
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, file: INodeNo, reply: ReplyStatfs) {
         const BLOCK: u64 = 4096;
-        let capacity = self.fs_of(request).capacity();
+        let capacity = match self.fs_of(request).capacity_at(ino(file)) {
+            Ok(capacity) => capacity,
+            Err(error) => return reply.error(errno(error)),
+        };
         let (used, free, available) =
             (capacity.used.div_ceil(BLOCK), capacity.free / BLOCK, capacity.available / BLOCK);
         // Inodes have no limit of their own. A total of 0 tells `df -i` so.

@@ -20,7 +20,7 @@ use super::mappings::Mappings;
 use super::pages;
 use crate::disk::Workers;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Ino};
+use crate::fs::{Fs, Ino, QUOTA_EXCEEDED};
 use crate::timeouts::{EVICTION_CHECK_PERIOD, PARTIAL_PAGE_TIMEOUT, WHOLE_PAGES_TIMEOUT};
 
 const THREADS: usize = 16;
@@ -95,9 +95,10 @@ impl Writes {
         if len == 0 {
             return Err(refusal);
         }
-        let result = match refusal {
-            Error::NoSpace => self.fs.finish_write(file, offset, &bytes[..len], drop_privileges, leaked.is_some()),
-            _ => Err(refusal),
+        let result = if refusal == Error::NoSpace || refusal == QUOTA_EXCEEDED {
+            self.fs.finish_write(file, offset, &bytes[..len], drop_privileges, leaked.is_some())
+        } else {
+            Err(refusal)
         };
         if let Err(cause) = &result {
             self.mappings.lift_shield(file, true);

@@ -5,7 +5,6 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
-use rustix::fs::{major, minor};
 
 use super::failure::{Attempt, ImportFailure};
 use super::tree::SourceTree;
@@ -33,10 +32,8 @@ impl Target {
             let cause = stat.map_or_else(|error| error.to_string(), |_| "it is no directory".into());
             bail!("{name} cannot be imported into: {cause}; name a directory, or a new name in one");
         };
-        let device = format!("{}:{}", major(stat.dev()), minor(stat.dev()));
-        let mount = Mount::all().into_iter().find(|mount| mount.device == device);
-        let mount =
-            mount.ok_or_else(|| anyhow!("{name} is in no mounted pool; mount the pool, and name a directory in it"))?;
+        let mount = Mount::of_device(stat.dev())
+            .ok_or_else(|| anyhow!("{name} is in no mounted pool; mount the pool, and name a directory in it"))?;
         if mount.is_read_only {
             bail!(Error::ReadOnly);
         }

@@ -55,7 +55,7 @@ pub struct Index {
     trouble: Mutex<Option<String>>,
     /// The thread that writes to the index's drive, so that its caller can walk away.
     writer: Workers,
-    timeout: Duration,
+    timeout: Mutex<Duration>,
 }
 
 /// Cuts a stream of entries into pages.
@@ -145,7 +145,7 @@ impl Index {
             is_unflushed: AtomicBool::new(false),
             trouble: Mutex::new(None),
             writer: Workers::new("index", options.timeout.map_or(0, |_| 1)),
-            timeout: options.timeout.unwrap_or_default(),
+            timeout: Mutex::new(options.timeout.unwrap_or_default()),
         };
         let journal = &*index.journal;
         let on_drive = options.directory.as_ref().and_then(|directory| {
@@ -175,6 +175,12 @@ impl Index {
     fn report(&self, cause: String) {
         tracing::warn!("the index cannot be kept on its drive ({cause}), so it is held in memory");
         *self.trouble.lock() = Some(cause);
+    }
+
+    /// Changes how long its drive may take to answer, if it was opened with such a limit.
+    pub fn set_timeout(&self, timeout: Duration) {
+        let mut own = self.timeout.lock();
+        *own = if own.is_zero() { *own } else { timeout };
     }
 
     /// Why the index is in memory instead of where it was meant to be.
@@ -275,8 +281,10 @@ impl Index {
         }
         let (sender, outcome) = crossbeam_channel::bounded(1);
         self.writer.run(move || _ = sender.send(work(pages)));
-        let timeout = humantime::format_duration(self.timeout);
-        outcome.recv_timeout(self.timeout).unwrap_or_else(|_| Err(Error::Failed(format!("no answer within {timeout}"))))
+        let timeout = humantime::format_duration(*self.timeout.lock());
+        outcome
+            .recv_timeout(*timeout.get_ref())
+            .unwrap_or_else(|_| Err(Error::Failed(format!("no answer within {timeout}"))))
     }
 
     /// Closes the index. If it is `current`, the next mount may use it.

@@ -51,6 +51,14 @@ pub enum Table {
     Keep = 41,
     Offline = 42,
     OfflineIncident = 43,
+    Setting = 48,
+    Alerts = 49,
+    Hold = 50,
+    HasFolders = 51,
+    Folder = 52,
+    FolderBytes = 53,
+    Retag = 54,
+    Patch = 55,
 }
 
 /// The most bytes that a key holds in itself. Only one with a long name has more.
@@ -167,6 +175,13 @@ impl Key {
     /// The inode that it belongs to, if it is in one of [`Table::OF_FILES`].
     pub fn inode(&self) -> Option<u64> {
         Key::take_number(&mut Table::OF_FILES.into_iter().find_map(|table| self.after(table))?).ok()
+    }
+
+    /// The inode whose folder decides whether snapshots have this key. That is [`Key::inode`], except that a link goes with
+    /// the other two entries of its name, and so with the directory.
+    pub fn owner(&self) -> Option<u64> {
+        let Some(mut rest) = self.after(Table::Link) else { return self.inode() };
+        Key::take_number(&mut rest).and_then(|_| Key::take_number(&mut rest)).ok()
     }
 
     /// Takes a number from the front of what is left of a key.

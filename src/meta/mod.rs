@@ -7,6 +7,7 @@
 mod cache;
 mod directory;
 mod entries;
+mod folders;
 mod index;
 mod journal;
 mod key;
@@ -23,6 +24,7 @@ mod timeline;
 mod tree;
 
 pub use entries::{Changes, Entries, decode, encode};
+pub use folders::{Folder, FolderId, FolderTag, Folders, Quota, count};
 pub use index::{Index, IndexOptions};
 pub use journal::{CommitReach, Journal, Merge};
 pub use key::{Key, Table};
@@ -31,4 +33,4 @@ pub use record::{Recovered, recover, recover_from};
 pub use scrub::MetadataScrub;
 pub use snapshot_view::{Map, SnapshotView};
 pub use timeline::{Snapshot, SnapshotId, Timeline};
-pub use tree::Tree;
+pub use tree::{Tree, entry_len};

@@ -2,7 +2,8 @@
 //!
 //! The first change to a key after a snapshot saves its value, or its absence, with the first and the last snapshot
 //! that it is for. The lifetimes of a key's old values follow each other, and the present value is for all snapshots
-//! after them. Keys of inodes that are newer than every snapshot are left alone.
+//! after them. Keys of inodes that are newer than every snapshot are left alone, and nothing is saved for a snapshot that
+//! leaves an inode out.
 //!
 //! Each old value is listed twice: by key, the newest first, for reading; and by lifetime, for finding what changed
 //! between two snapshots, and what only a deleted one had.
@@ -10,9 +11,10 @@
 use std::ops::Range;
 
 use super::entries::decode;
+use super::folders::{FolderId, TaggedInode};
 use super::key::{Key, Table};
 use super::timeline::SnapshotId;
-use super::tree::Tree;
+use super::tree::{Changed, Tree};
 use crate::error::{Error, Result};
 
 const DAMAGED: Error = Error::Damaged("an old value");
@@ -91,20 +93,50 @@ impl Lifetime {
     }
 }
 
+/// The first snapshot that leaves out a key which the open transaction has changed. `all` are those keys, in order.
+///
+/// A snapshot tells by the inode whether it has the rest. So it does get the inode of a folder's own directory, which it
+/// shows empty, and that of any inode which later snapshots are to have again.
+fn excluded_since(tree: &Tree, all: &[Changed], key: &Key) -> Result<Option<SnapshotId>> {
+    let Some(owner) = key.owner().filter(|_| tree.folders().is_used()) else { return Ok(None) };
+    let inode = Table::Inode.at(owner);
+    let before = match all.binary_search_by(|changed| changed.key.cmp(&inode)) {
+        Ok(at) => tree.value_before(&all[at])?,
+        Err(_) => tree.bytes(&inode)?,
+    };
+    let tag = TaggedInode::of(before.as_deref())?.tag;
+    if *key == inode && tag.is_excluded() {
+        let after = tree.bytes(key)?;
+        if tag.folder == FolderId(owner) || (after.is_some() && !TaggedInode::of(after.as_deref())?.tag.is_excluded()) {
+            return Ok(None);
+        }
+    }
+    Ok(tag.excluded_since)
+}
+
+/// Whether a key is that of an inode which snapshots left out until now. Its earlier changes have then saved nothing for those.
+fn was_excluded_inode(tree: &Tree, changed: &Changed) -> Result<bool> {
+    let is_inode = tree.folders().is_used() && changed.key.after(Table::Inode).is_some();
+    Ok(is_inode && TaggedInode::of(tree.value_before(changed)?.as_deref())?.tag.is_excluded())
+}
+
 /// Saves what the open transaction has changed that a snapshot has. Returns those keys with their old values.
 pub fn preserve(tree: &mut Tree) -> Result<Vec<(Key, Option<Vec<u8>>)>> {
     let mut saved = Vec::new();
     if tree.timeline().all().is_empty() {
         return Ok(saved);
     }
-    for changed in tree.changed_keys() {
+    let all = tree.changed_keys();
+    for changed in &all {
         let Some(inode) = changed.key.inode() else { continue };
         let Some(last) = tree.timeline().newest_with(inode) else { continue };
         let (key, is_absent) = (changed.key.clone(), changed.is_absent);
         // The transaction that put it there saved what the snapshots have.
-        if !is_absent && tree.was_put_lately(&changed) {
+        if !is_absent && tree.was_put_lately(changed) && !was_excluded_inode(tree, changed)? {
             continue;
         }
+        let excluded = excluded_since(tree, &all, &key)?;
+        let Some(last) = excluded.map_or(Some(last), |end| tree.timeline().newest_before(end, inode)) else { continue };
         let newest = find(tree, &key, SnapshotId::END, |old| (old.first, old.last, old.value.is_none()))?;
         match newest {
             // Otherwise each write that lengthens a file would leave an entry behind.
@@ -113,7 +145,7 @@ pub fn preserve(tree: &mut Tree) -> Result<Vec<(Key, Option<Vec<u8>>)>> {
             }
             Some((_, saved, _)) if saved >= last => {}
             _ => {
-                let value = tree.value_before(&changed)?;
+                let value = tree.value_before(changed)?;
                 if value.is_some() || !is_absent {
                     let after = newest.map_or(SnapshotId::BEGINNING, |(_, saved, _)| saved.next());
                     let lifetime = Lifetime { key, first: tree.timeline().birth(inode).max(after), last };

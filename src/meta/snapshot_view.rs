@@ -1,10 +1,13 @@
 //! Reading the tables of the filesystem as they are now, or as a snapshot has them.
 
+use std::iter::Peekable;
+use std::slice;
+
 use nix::errno::Errno;
 use serde::de::DeserializeOwned;
 
 use super::entries::decode;
-use super::key::Key;
+use super::key::{Key, Table};
 use super::old::{self, Old};
 use super::timeline::SnapshotId;
 use super::tree::Tree;
@@ -37,6 +40,8 @@ pub struct SnapshotView<'a> {
     /// With the first inode that it does not have.
     snapshot: Option<(SnapshotId, u64)>,
     end: Option<Key>,
+    /// Whether the patches of the rollback under way lie over it.
+    is_patched: bool,
 }
 
 /// The ends of some keys with the old values that a snapshot has of them, and the key at which the look stopped.
@@ -50,11 +55,21 @@ impl<'a> SnapshotView<'a> {
     /// Without a snapshot it is now. One that was deleted is an error, since its old values may have gone.
     pub fn of(tree: &'a Tree, snapshot: Option<SnapshotId>) -> Result<SnapshotView<'a>> {
         let find = |id| tree.timeline().get(id).map(|snapshot| (id, snapshot.next_inode)).ok_or(Errno::ESTALE);
-        Ok(SnapshotView { tree, snapshot: snapshot.map(find).transpose()?, end: None })
+        Ok(SnapshotView { tree, snapshot: snapshot.map(find).transpose()?, end: None, is_patched: false })
+    }
+
+    /// This view under the patches of the rollback that is under way: values of keys that come before any others.
+    pub fn patched(self) -> SnapshotView<'a> {
+        SnapshotView { is_patched: true, ..self }
     }
 
     pub fn is_past(&self) -> bool {
         self.snapshot.is_some()
+    }
+
+    /// Whether this is a snapshot that may leave some folders out. What it reads of their keys means nothing.
+    pub fn may_exclude(&self) -> bool {
+        self.is_past() && self.tree.folders().is_used()
     }
 
     /// Tells a scan that the snapshot has no key from `end` on, which spares it passing over all that came later.
@@ -64,6 +79,11 @@ impl<'a> SnapshotView<'a> {
 
     /// The bytes of a value.
     pub fn bytes(&self, key: &Key) -> Result<Option<Vec<u8>>> {
+        if self.is_patched
+            && let Some(value) = self.tree.get(&Table::Patch.key().name(key))?
+        {
+            return Ok(value);
+        }
         let old = match self.snapshot {
             Some((_, next_inode)) if key.inode().is_none_or(|inode| inode >= next_inode) => return Ok(None),
             Some((id, _)) => old::find(self.tree, key, id, |old| (old.last >= id).then(|| old.value.map(Vec::from)))?,
@@ -100,10 +120,49 @@ impl<'a> SnapshotView<'a> {
 
 impl Map for SnapshotView<'_> {
     fn get<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
-        if self.is_past() { self.bytes(key)?.map(|bytes| decode(&bytes)).transpose() } else { self.tree.get(key) }
+        let is_plain = !self.is_past() && !self.is_patched;
+        if is_plain { self.tree.get(key) } else { self.bytes(key)?.map(|bytes| decode(&bytes)).transpose() }
     }
 
     fn scan(&self, prefix: &Key, from: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>) -> Result<()> {
+        if !self.is_patched {
+            return self.scan_unpatched(prefix, from, visit);
+        }
+        let mut patches = Vec::<(Vec<u8>, Option<Vec<u8>>)>::new();
+        self.tree.scan(&Table::Patch.key().name(prefix), &Table::Patch.key().name(from), |rest, value| {
+            patches.push((rest.into(), decode(value)?));
+            Ok(true)
+        })?;
+        let (mut patches, mut goes_on) = (patches.iter().peekable(), true);
+        let mut give = |rest: &[u8], value: Option<&[u8]>| -> Result<bool> {
+            goes_on = goes_on && value.map_or(Ok(true), |value| visit(rest, value))?;
+            Ok(goes_on)
+        };
+        self.scan_unpatched(prefix, from, |rest, value| overlay(&mut patches, rest, value, &mut give))?;
+        patches.try_for_each(|(rest, value)| give(rest, value.as_deref()).map(drop))
+    }
+}
+
+/// Gives an entry of a scan to `give`, after the entries of `over` that come before it. One with its key takes its place.
+fn overlay(
+    over: &mut Peekable<slice::Iter<(Vec<u8>, Option<Vec<u8>>)>>,
+    rest: &[u8],
+    value: &[u8],
+    give: &mut impl FnMut(&[u8], Option<&[u8]>) -> Result<bool>,
+) -> Result<bool> {
+    while let Some((earlier, value)) = over.next_if(|(key, _)| &key[..] < rest) {
+        give(earlier, value.as_deref())?;
+    }
+    give(rest, over.next_if(|(key, _)| key == rest).map_or(Some(value), |(_, own)| own.as_deref()))
+}
+
+impl SnapshotView<'_> {
+    fn scan_unpatched(
+        &self,
+        prefix: &Key,
+        from: &Key,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
+    ) -> Result<()> {
         let Some((id, next_inode)) = self.snapshot else { return self.tree.scan(prefix, from, visit) };
         let newer = Key::from(&prefix[..1]).number(next_inode);
         let end = self.end.as_ref().map_or(&newer, |end| end.min(&newer));
@@ -120,10 +179,7 @@ impl Map for SnapshotView<'_> {
                 if !is_in(rest) || stop.as_deref().is_some_and(|stop| rest >= stop) {
                     return Ok(false);
                 }
-                while let Some((earlier, value)) = old.next_if(|(key, _)| &key[..] < rest) {
-                    give(earlier, value.as_deref())?;
-                }
-                give(rest, old.next_if(|(key, _)| key == rest).map_or(Some(value), |(_, old)| old.as_deref()))
+                overlay(&mut old, rest, value, &mut give)
             })?;
             old.try_for_each(|(rest, value)| give(rest, value.as_deref()).map(drop))?;
             match stop.map(|stop| prefix.clone().name(&stop)) {

@@ -93,6 +93,12 @@ impl Timeline {
         self.snapshots.last().filter(|(_, newest)| inode < newest.next_inode).map(|(id, _)| *id)
     }
 
+    /// Like [`Timeline::newest_with`], among the snapshots before `end`.
+    pub(super) fn newest_before(&self, end: SnapshotId, inode: u64) -> Option<SnapshotId> {
+        let before = &self.snapshots[..self.search(end).unwrap_or_else(|at| at)];
+        before.last().filter(|(_, newest)| inode < newest.next_inode).map(|(id, _)| *id)
+    }
+
     /// No snapshot before this number has `inode`, and it is older than all from there on.
     pub(super) fn birth(&self, inode: u64) -> SnapshotId {
         let without = self.snapshots.partition_point(|(_, snapshot)| snapshot.next_inode <= inode);

@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 
 use self::gaps::Gaps;
 use super::entries::{Changes, Unindexed, decode, encode};
+use super::folders::Folders;
 use super::index::Index;
 use super::key::{Key, Table};
 use super::timeline::Timeline;
@@ -39,6 +40,7 @@ pub struct Tree {
     timeline: Timeline,
     /// Whether the timeline has changed since `dirty` was last empty.
     is_timeline_dirty: bool,
+    folders: Folders,
     gaps: RwLock<Gaps>,
 }
 
@@ -85,9 +87,13 @@ fn lasting_weight(key: &[u8], value: &Option<Vec<u8>>) -> usize {
     if key.starts_with(&Table::Tail.key()) { 0 } else { weight(key, value) }
 }
 
-/// About the bytes of an entry on the disks, where it has its two lengths too.
 fn weight(key: &[u8], value: &Option<Vec<u8>>) -> usize {
-    key.len() + value.as_ref().map_or(0, Vec::len) + 3
+    entry_len(key.len(), value.as_ref().map_or(0, Vec::len))
+}
+
+/// About the bytes of an entry on the disks, where it has its two lengths too.
+pub fn entry_len(key_len: usize, value_len: usize) -> usize {
+    key_len + value_len + 3
 }
 
 impl Tree {
@@ -105,6 +111,7 @@ impl Tree {
             index,
             timeline: Timeline::default(),
             is_timeline_dirty: false,
+            folders: Folders::default(),
             gaps: RwLock::default(),
         };
         for table in Timeline::TABLES.map(Table::key) {
@@ -112,7 +119,19 @@ impl Tree {
                 timeline.follow(&table.clone().name(rest), Some(value)).map(|()| true)
             })?;
         }
-        Ok(Tree { timeline, ..tree })
+        let mut folders = Folders::default();
+        for table in Folders::TABLES.map(Table::key) {
+            tree.scan(&table, &table, |rest, value| {
+                folders.follow(&table.clone().name(rest), Some(value)).map(|()| true)
+            })?;
+        }
+        folders.sum_up();
+        Ok(Tree { timeline, folders, ..tree })
+    }
+
+    /// The folders, as they were when the last transaction ended.
+    pub fn folders(&self) -> &Folders {
+        &self.folders
     }
 
     /// The snapshots, as they were when the last transaction ended.
@@ -159,9 +178,19 @@ impl Tree {
 
     /// The keys that the open transaction has changed, in order.
     pub(super) fn changed_keys(&self) -> Vec<Changed> {
+        self.changed_keys_where(|_| true)
+    }
+
+    /// The keys of one table that the open transaction has changed, in order.
+    pub(super) fn changed_keys_in(&self, table: Table) -> Vec<Changed> {
+        self.changed_keys_where(|key| key[0] == table as u8)
+    }
+
+    fn changed_keys_where(&self, is_wanted: impl Fn(&Key) -> bool) -> Vec<Changed> {
         let changed =
             |(first, undo): (usize, &UndoEntry)| Changed { key: undo.key.clone(), is_absent: undo.deletes, first };
-        let mut all: Vec<_> = self.undo.iter().enumerate().map(changed).collect();
+        let mut all: Vec<_> =
+            self.undo.iter().enumerate().filter(|(_, undo)| is_wanted(&undo.key)).map(changed).collect();
         all.sort_by(|one, other| one.key.cmp(&other.key));
         all.dedup_by(|later, first| {
             later.key == first.key && {
@@ -188,7 +217,7 @@ impl Tree {
     pub fn net_growth(&self) -> Result<i64> {
         let (mut before, mut after) = (0, 0);
         for changed in self.changed_keys() {
-            let size = |value: KeyChange| value.map_or(0, |value| changed.key.len() + value.len() + 3);
+            let size = |value: KeyChange| value.map_or(0, |value| entry_len(changed.key.len(), value.len()));
             (before, after) = (before + size(self.value_before(&changed)?), after + size(self.bytes(&changed.key)?));
         }
         Ok(after as i64 - before as i64)
@@ -318,12 +347,18 @@ impl Tree {
                 self.dirty_bytes -= undone.map_or(0, |undone| weight(&key, &undone));
             }
         }
-        let is_of_timeline = |key: &&Key| Timeline::TABLES.iter().any(|table| key[0] == *table as u8);
-        for key in self.undo.iter().map(|undo| &undo.key).filter(is_of_timeline) {
-            self.is_timeline_dirty = true;
-            // The value was encoded a moment ago.
-            let _ = self.timeline.follow(key, self.dirty.get(key).and_then(Option::as_deref));
+        for key in self.undo.iter().map(|undo| &undo.key) {
+            let is_in = |tables: &[Table]| tables.iter().any(|table| key[0] == *table as u8);
+            // The value was encoded a moment ago, so it cannot be damaged.
+            let value = || self.dirty.get(key).and_then(Option::as_deref);
+            if is_in(&Timeline::TABLES) {
+                self.is_timeline_dirty = true;
+                let _ = self.timeline.follow(key, value());
+            } else if is_in(&Folders::TABLES) {
+                let _ = self.folders.follow(key, value());
+            }
         }
+        self.folders.sum_up();
         self.undo.clear();
         self.undo.shrink_to(64);
         changed

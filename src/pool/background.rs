@@ -48,7 +48,7 @@ struct CommitTimer {
     versions: Arc<Versions>,
     epoch: Arc<Epoch>,
     committer: Arc<Committer>,
-    interval: Duration,
+    interval: Box<dyn Fn() -> Duration + Send>,
     oldest: Unchanged<Option<Version>>,
     position: Unchanged<Position>,
     /// The commit that the other disks were last sent once commits had paused, and when they were last sent any.
@@ -59,7 +59,7 @@ impl CommitTimer {
     fn commit_if_due(&mut self) -> Result<Due> {
         let oldest = self.versions.oldest_uncommitted();
         // A change may have waited for this thread to wake.
-        let deadline = self.oldest.since(oldest) + self.interval.saturating_sub(2 * DEBOUNCE);
+        let deadline = self.oldest.since(oldest) + (self.interval)().saturating_sub(2 * DEBOUNCE);
         if oldest.is_none() || !self.epoch.is_writable() {
             return Ok(Due::Never);
         }
@@ -85,13 +85,18 @@ impl CommitTimer {
     }
 }
 
-pub(super) fn start_commits(store: &Store, interval: Duration, threads: &Threads) -> Result<()> {
+/// `interval` gives the longest that a change may wait, which is a setting.
+pub(super) fn start_commits(
+    store: &Store,
+    interval: impl Fn() -> Duration + Send + 'static,
+    threads: &Threads,
+) -> Result<()> {
     let mut timer = CommitTimer {
         clock: store.disks.clock,
         versions: store.versions.clone(),
         epoch: store.epoch.clone(),
         committer: store.committer.clone(),
-        interval,
+        interval: Box::new(interval),
         oldest: Unchanged::new(store.disks.clock, None),
         position: Unchanged::new(store.disks.clock, store.committer.position()),
         caught_up: (None, store.disks.clock.now()),

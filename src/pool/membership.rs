@@ -14,7 +14,7 @@ use super::discover::unusable;
 use super::places::MAX_DISKS;
 use super::{Forecast, NewDisks, PoolOptions, Watcher, absolute, flags_for, medium, resolve};
 use crate::code::Layout;
-use crate::disk::{Absence, Disk, DiskError, DiskId, Disks, Label, Medium, Standing, Timing, Transition, Wipe};
+use crate::disk::{Absence, Disk, DiskError, DiskId, Disks, Label, Medium, Standing, Transition, Wipe};
 use crate::error::{Error, Result, fail};
 use crate::store::{Catalog, Committer, Configuration, Epoch, Reclaimer, Shaping, Space, Store, Widening};
 use crate::text::{count, shown, size, unescaped};
@@ -45,7 +45,6 @@ pub struct Membership {
     repairer: Arc<Repairer>,
     watcher: Arc<Watcher>,
     forecast: Forecast,
-    timing: Timing,
     /// Held while the pool's disks or layout are changed. It keeps the source of new ids.
     changing: Mutex<fastrand::Rng>,
 }
@@ -68,7 +67,6 @@ impl Membership {
             repairer,
             watcher,
             forecast: Forecast::new(store),
-            timing: options.timing,
             changing: Mutex::new(fastrand::Rng::with_seed(options.seed)),
         }
     }
@@ -138,7 +136,7 @@ impl Membership {
             fail!("a pool has at most {MAX_DISKS} disks; remove one first");
         }
         let (disk, link) =
-            self.watcher.hand_over(&**medium, || enlist(medium, &self.disks.all(), random, self.timing))?;
+            self.watcher.hand_over(&**medium, || enlist(medium, &self.disks.all(), random, self.watcher.timing()))?;
         let (path, free) = (shown(medium.path()), link.space().free);
         let labelled = if free < least {
             Err(Error::Failed(format!(

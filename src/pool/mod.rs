@@ -23,11 +23,14 @@ mod remount;
 mod report;
 mod reporter;
 mod saved_keys;
+mod setting_values;
+mod settings;
 mod sharing;
 mod status;
 mod vetting;
 mod watcher;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use advice::{Action, ActionKind, actions};
@@ -48,16 +51,18 @@ pub use places::{MAX_DISKS, NewDisks, absolute, enclosing_disk, media, medium, r
 pub use report::{DiskTraffic, DrillReport, HistoryEntry, RebalanceReport, RepairReport};
 pub use reporter::Reporter;
 pub use saved_keys::restore_keys;
+pub use setting_values::{POOL_SETTINGS, PoolSetting, SettingValues};
+pub use settings::{SettingSource, Settings};
 pub use sharing::{FailureDomain, shared_devices};
-pub use status::{DiskStatus, Shape, State, Status};
+pub use status::{DiskStatus, ScheduleStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
 use crate::disk::{Absence, Medium, PoolId, Standing, Timing};
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Ino, Relocator};
+use crate::fs::{Fs, Relocator};
 use crate::store::{Configuration, Store, StoreOptions};
 use crate::timeouts::WATCH_PERIOD;
-use crate::upkeep::{EventSink, Policy, Upkeep};
+use crate::upkeep::{EventSink, Upkeep};
 use crate::wakeup::{Due, Threads};
 
 /// How a pool is opened.
@@ -89,6 +94,8 @@ pub struct PoolOptions {
     pub names: Option<Names>,
     /// Whether the locality of a new pool was chosen, so that a rebalance may not raise it.
     pub is_locality_fixed: bool,
+    /// Values of [`POOL_SETTINGS`] that come before those which the pool has stored, by name.
+    pub overrides: BTreeMap<String, String>,
 }
 
 impl PoolOptions {
@@ -102,6 +109,7 @@ impl PoolOptions {
             events: Arc::new(|_| ()),
             names: None,
             is_locality_fixed: false,
+            overrides: BTreeMap::new(),
         }
     }
 }
@@ -117,6 +125,7 @@ pub struct Pool {
     pub key_manager: KeyManager,
     pub jobs: JobRequests,
     pub reporter: Reporter,
+    pub settings: Arc<Settings>,
     store: Store,
     relocator: Arc<Relocator>,
     upkeep: Arc<Upkeep>,
@@ -159,6 +168,7 @@ impl Pool {
         let upkeep = Upkeep::new(&store, &fs, relocator.clone(), options.events.clone())?;
         let upkeep = Arc::new(upkeep);
         let watcher = Arc::new(Watcher::new(&store, relocator.clone(), upkeep.clone(), media, &options));
+        let settings = Arc::new(Settings::load(&store, fs.clone(), upkeep.clone(), watcher.clone(), &options)?);
         let membership = Membership::new(&store, upkeep.repairer.clone(), watcher.clone(), &options);
         let attendant = Attendant::new(&store, upkeep.repairer.clone(), watcher.clone());
         let canceller = Canceller::new(&store, upkeep.repairer.clone());
@@ -183,6 +193,7 @@ impl Pool {
             key_manager: KeyManager::new(&store),
             jobs,
             reporter,
+            settings,
             store,
             relocator,
             upkeep,
@@ -216,11 +227,11 @@ impl Pool {
         self.store.epoch.has_begun()
     }
 
-    /// Gives upkeep the tasks of a mounted pool. A simulation then takes their turns itself.
+    /// Gives upkeep the tasks of a mounted pool. A simulation then takes their turns itself. The pool's settings come
+    /// before `schedule`.
     pub fn schedule(&self, schedule: Schedule) -> Result<()> {
-        let born = self.fs.inode(Ino::ROOT).ok().map(|root| root.born.seconds);
-        let Schedule { scrub, scrubs_buckets, rebuild_after, keep, .. } = schedule;
-        self.upkeep.schedule(&self.store, &self.fs, Policy { scrub, scrubs_buckets, born, rebuild_after, keep })
+        self.settings.set_default_schedule(schedule)?;
+        self.upkeep.schedule(&self.store, &self.fs)
     }
 
     /// Starts the threads that a mounted pool needs.
@@ -235,9 +246,11 @@ impl Pool {
         let (fs, epoch) = (self.fs.clone(), self.store.epoch.clone());
         let free_orphans = move || if epoch.is_writable() { fs.free_unreferenced_orphans() } else { Ok(()) };
         self.threads.spawn("orphans", Arc::default(), move || free_orphans().map(|()| Due::Never))?;
-        background::start_commits(&self.store, schedule.commit, &self.threads)?;
+        self.settings.set_default_schedule(schedule)?;
+        let settings = self.settings.clone();
+        background::start_commits(&self.store, move || settings.commit_interval(), &self.threads)?;
         background::start_checkpoints(&self.store, &self.threads)?;
-        self.schedule(schedule)?;
+        self.upkeep.schedule(&self.store, &self.fs)?;
         self.upkeep.start(&self.threads)
     }
 

@@ -8,8 +8,8 @@ use super::begin::ReadOnly;
 use super::inventory::Inventory;
 use super::locator::Locator;
 use super::status::{
-    Compression, DiskStatus, ReadOnlyCause, Scrub, Shape, SnapshotsStatus, SpaceStatus, State, Status, Tolerance,
-    WidthStatus,
+    Compression, DiskStatus, ReadOnlyCause, ScheduleStatus, Scrub, Shape, SnapshotsStatus, SpaceStatus, State, Status,
+    Tolerance, WidthStatus,
 };
 use super::{FailureDomain, Forecast, HistoryEntry, report, shared_devices};
 use crate::bucket::is_bucket;
@@ -17,11 +17,11 @@ use crate::disk::{Condition, Disk, Disks, Health, Hindrance, Link, Standing, Tra
 use crate::error::{Error, Result};
 use crate::meta::Table;
 use crate::store::{
-    Catalog, Codec, Committer, Configuration, Costs, Epoch, Reach, Redundancy, Space, Store, Surveyor, Transactions,
-    Width,
+    Catalog, Committer, Configuration, Costs, Epoch, Reach, Redundancy, Space, Store, Surveyor, Transactions, Width,
+    Writer,
 };
 use crate::text::{lossless, shown, size};
-use crate::upkeep::{Duty, Upkeep};
+use crate::upkeep::{Duty, Policy, Upkeep};
 
 pub struct Reporter {
     disks: Arc<Disks>,
@@ -37,7 +37,7 @@ pub struct Reporter {
     pub(super) inventory: Arc<Inventory>,
     forecast: Forecast,
     locator: Locator,
-    codec: Option<Codec>,
+    writer: Arc<Writer>,
     /// When the pool had been opened, and the traffic of its buckets until then.
     opened: (Instant, Traffic),
     /// Why the pool could not be opened for writing.
@@ -99,7 +99,7 @@ impl Reporter {
             committer: store.committer.clone(),
             transactions: store.transactions.clone(),
             upkeep,
-            codec: store.writer.codec(),
+            writer: store.writer.clone(),
             inventory: Arc::new(Inventory::load(store)),
             forecast: Forecast::new(store),
             locator: Locator::default(),
@@ -193,14 +193,32 @@ impl Reporter {
     fn snapshots(&self) -> Result<SnapshotsStatus> {
         let view = self.transactions.view();
         let (count, freeing) = (view.tree().timeline().all().len(), view.tree().has_any(&Table::Deleted.key())?);
-        let held = view.held();
-        Ok(SnapshotsStatus { count, held_bytes: held.written, held_stored_bytes: Some(held.stored), freeing })
+        let (held, newest_created) =
+            (view.held(), view.tree().timeline().all().last().map(|(_, newest)| newest.created));
+        Ok(SnapshotsStatus {
+            count,
+            held_bytes: held.written,
+            held_stored_bytes: Some(held.stored),
+            freeing,
+            newest_created,
+        })
+    }
+
+    fn schedule(&self) -> ScheduleStatus {
+        let Policy { keep, timezone, .. } = self.upkeep.policy();
+        ScheduleStatus {
+            keep_hourly: keep.hourly,
+            keep_daily: keep.daily,
+            keep_weekly: keep.weekly,
+            keep_monthly: keep.monthly,
+            timezone: timezone.iana_name().unwrap_or("UTC").into(),
+        }
     }
 
     fn compression(&self) -> Compression {
         let (written, used) = (self.catalog.sums().live_bytes(), self.catalog.sums().used_bytes());
         let ratio = (written as f64 / used.max(1) as f64).max(1.0);
-        Compression { codec: self.codec.map(|codec| codec.to_string()), uncompressed_bytes: written, ratio }
+        Compression { codec: self.writer.codec().map(|codec| codec.to_string()), uncompressed_bytes: written, ratio }
     }
 
     fn widths(&self) -> Vec<WidthStatus> {
@@ -320,6 +338,7 @@ impl Reporter {
             state,
             is_sound: damaged.is_empty() && !is_degraded,
             pid: None,
+            version: None,
             mountpoint: None,
             writable: self.epoch.is_writable(),
             read_only_reason,
@@ -340,6 +359,7 @@ impl Reporter {
                 stranded_bytes: self.stranded_bytes(),
             },
             snapshots: self.snapshots()?,
+            schedule: Some(self.schedule()),
             compression: self.compression(),
             encrypted: self.is_encrypted(),
             scrub: Scrub {

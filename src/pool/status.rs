@@ -39,6 +39,9 @@ pub struct Status {
     #[serde(default, rename = "sound")]
     pub is_sound: bool,
     pub pid: Option<u32>,
+    /// The daemon's release. One of release 0.2 does not say.
+    #[serde(default)]
+    pub version: Option<String>,
     pub mountpoint: Option<String>,
     pub writable: bool,
     /// Why the pool cannot be written, unless that is only because it is mounted `ro`.
@@ -61,6 +64,9 @@ pub struct Status {
     pub capacity: SpaceStatus,
     #[serde(default)]
     pub snapshots: SnapshotsStatus,
+    /// A daemon of release 0.2 does not say.
+    #[serde(default)]
+    pub schedule: Option<ScheduleStatus>,
     #[serde(default)]
     pub compression: Compression,
     #[serde(default)]
@@ -134,6 +140,19 @@ pub struct SnapshotsStatus {
     pub held_stored_bytes: Option<u64>,
     /// Whether deleted ones have yet to give up some of those.
     pub freeing: bool,
+    /// When the last of them was taken, in seconds from 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub newest_created: Option<i64>,
+}
+
+/// The settings by which snapshots are taken and kept.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ScheduleStatus {
+    pub keep_hourly: u16,
+    pub keep_daily: u16,
+    pub keep_weekly: u16,
+    pub keep_monthly: u16,
+    pub timezone: String,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

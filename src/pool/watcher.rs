@@ -42,7 +42,8 @@ pub struct Watcher {
     relocator: Arc<Relocator>,
     upkeep: Arc<Upkeep>,
     events: EventSink,
-    timing: Timing,
+    /// It is locked last.
+    timing: Mutex<Timing>,
     /// Whether a disk that comes back is locked against other processes.
     exclusive: bool,
     /// Whether a bucket that comes back is leased. A pool that had too few disks to begin leaves it to other machines.
@@ -158,12 +159,23 @@ impl Watcher {
             relocator,
             upkeep,
             events: options.events.clone(),
-            timing: options.timing,
+            timing: Mutex::new(options.timing),
             exclusive: options.access != Access::Inspect,
             leases: options.access != Access::Inspect && (store.epoch.has_begun() || store.disks.quorum().may_begin()),
             naming: Naming::new(options.names.clone()),
             watch: Mutex::new(Watch::new(media, &store.disks, options.timing)),
         }
+    }
+
+    /// What a new link to a disk goes by.
+    pub(super) fn timing(&self) -> Timing {
+        *self.timing.lock()
+    }
+
+    /// Changes how long a call to any disk may take.
+    pub(super) fn set_timeout(&self, timeout: Duration) {
+        self.timing.lock().timeout = timeout;
+        self.disks.all().iter().filter_map(|disk| disk.link()).for_each(|link| link.set_timeout(timeout));
     }
 
     /// Runs `work` while no disk is taken back.
@@ -205,7 +217,7 @@ impl Watcher {
         watch.of(disk.id).probe = None;
         // The place stays named, for whichever disk is missed later.
         for medium in watch.vacate(&disk.path()).iter().chain(link.as_ref().map(|link| link.medium())) {
-            watch.add(medium, self.timing);
+            watch.add(medium, self.timing());
         }
         self.conclude(watch, &[]);
         // A call that is under way keeps its file open.
@@ -233,7 +245,7 @@ impl Watcher {
                 let places = watch.vacate(medium.path());
                 let found = self.identify(medium).inspect_err(|_| {
                     medium.detach();
-                    places.iter().for_each(|place| watch.add(place, self.timing));
+                    places.iter().for_each(|place| watch.add(place, self.timing()));
                 });
                 let is_connected = |disk: &Arc<Disk>| {
                     // A link that has failed may still hold the place where the disk was.
@@ -260,7 +272,7 @@ impl Watcher {
     /// Attaches `medium`, and returns the member that it holds if the pool lacks that one.
     fn identify(&self, medium: &Arc<dyn Medium>) -> Result<Arc<Disk>> {
         let path = shown(medium.path());
-        let label = match self.inspect(&probe_link(medium, self.timing)).wait() {
+        let label = match self.inspect(&probe_link(medium, self.timing())).wait() {
             Ok(Found::Disk { label, .. }) if label.pool == self.disks.pool => label,
             Ok(Found::Disk { .. } | Found::Newer { .. }) => {
                 fail!("{path} is a disk of another pool; check which drive is mounted there")
@@ -298,7 +310,7 @@ impl Watcher {
     /// Looks at every disk and named place once. If `eager`, it tries faulted disks again whether or not that is due.
     pub fn look(&self, eager: bool) {
         // Another look may be waiting for a disk that hangs.
-        let timeout = if eager { self.timing.timeout } else { 4 * WATCH_TIMEOUT };
+        let timeout = if eager { self.timing().timeout } else { 4 * WATCH_TIMEOUT };
         let Some(mut watch) = self.watch.try_lock_for(timeout) else { return };
         self.probe_disks(&mut watch);
         let mut returned = self.retry_faulted(&mut watch, eager);
@@ -313,7 +325,7 @@ impl Watcher {
     fn conclude(&self, mut watch: MutexGuard<Watch>, returned: &[Arc<Disk>]) {
         self.announce_changes(&mut watch);
         let changed = std::mem::take(&mut watch.has_changed);
-        watch.leases.review(&self.disks, self.timing);
+        watch.leases.review(&self.disks, self.timing());
         drop(watch);
         for disk in returned {
             let path = shown(&disk.path());
@@ -351,7 +363,7 @@ impl Watcher {
             let probe = move |link: &Link| Label::probe(link, pool, id).and_then(|()| link.measure());
             watch.of(id).probe.get_or_insert_with(|| link.submit(Lane::Watch, probe));
         }
-        let deadline = self.timing.clock.now() + WATCH_TIMEOUT;
+        let deadline = self.disks.clock.now() + WATCH_TIMEOUT;
         for disk in &disks {
             let watched = watch.of(disk.id);
             let Some(probe) = watched.probe.clone().filter(|probe| !probe.link().is_hung()) else { continue };
@@ -364,11 +376,11 @@ impl Watcher {
                     let failing = error != DiskError::NotFound;
                     disk.counters.read_errors.fetch_add(failing.into(), Relaxed);
                     disk.disconnect(Absence { fault: failing.then(|| error.to_string()), ..Absence::default() });
-                    watch.add(probe.link().medium(), self.timing);
+                    watch.add(probe.link().medium(), self.timing());
                 }
                 Err(DiskError::Hindered(cause @ Hindrance::NoBucket)) if current => {
                     disk.disconnect(Absence { barrier: Some(cause), ..Absence::default() });
-                    watch.add(probe.link().medium(), self.timing);
+                    watch.add(probe.link().medium(), self.timing());
                 }
                 _ => {}
             }
@@ -378,7 +390,7 @@ impl Watcher {
 
     /// Gives a disk a new link, if it takes a label through it.
     fn connect(&self, disk: &Disk, medium: &Arc<dyn Medium>) -> bool {
-        let link = Link::new(medium.clone(), disk.counters.clone(), self.timing);
+        let link = Link::new(medium.clone(), disk.counters.clone(), self.timing());
         let ids = (self.disks.pool, disk.id);
         let check = move |link: &Link| match Label::read(link)? {
             Found::Disk { label, .. } if label.ids() == ids => link.measure(),
@@ -402,7 +414,7 @@ impl Watcher {
             // A disk is tried again only once its fault has been announced and its calls have ended. The operator may
             // have seen the fault in status before either.
             self.announce_changes(watch);
-            let deadline = self.timing.clock.now() + self.timing.timeout / 3;
+            let deadline = self.disks.clock.now() + self.timing().timeout / 3;
             for (disk, link) in disks.iter().filter_map(|disk| Some((disk, disk.link()?))) {
                 if link.fault().is_some() && !link.is_hung() && link.await_idle(Some(deadline)) {
                     watch.of(disk.id).probe = None;
@@ -416,7 +428,7 @@ impl Watcher {
             let retry = if old.profile().is_billed {
                 // A full quota takes a label, and then refuses the whole commit that is sent again. So it is never urgent.
                 watched.bucket.pause(
-                    self.timing,
+                    self.timing(),
                     !self.disks.quorum().may_continue() && old.hindrance() != Some(Hindrance::Quota),
                 )
             } else {
@@ -424,11 +436,11 @@ impl Watcher {
             };
             if watched.probe.is_some()
                 || watched.health == Health::Online
-                || (!eager && self.timing.clock.since(watched.tried) < retry)
+                || (!eager && self.disks.clock.since(watched.tried) < retry)
             {
                 return false;
             }
-            (watched.tried, watched.retry) = (self.timing.clock.now(), (watched.retry * 2).min(MAX_DISK_RETRY));
+            (watched.tried, watched.retry) = (self.disks.clock.now(), (watched.retry * 2).min(MAX_DISK_RETRY));
             self.connect(disk, old.medium())
         });
         disks
@@ -446,23 +458,23 @@ impl Watcher {
                 let path = disk_path(&name);
                 if is_free(&path) && !watch.has(&path) && watch.places.len() < MAX_PLACES {
                     // A bucket whose keys have been taken away stays missing.
-                    medium(&name).iter().for_each(|medium| watch.add(medium, self.timing));
+                    medium(&name).iter().for_each(|medium| watch.add(medium, self.timing()));
                 }
             }
             let is_due =
-                |place: &WatchedPath| (eager || place.not_before <= self.timing.clock.now()) && place.link.is_idle();
+                |place: &WatchedPath| (eager || place.not_before <= self.disks.clock.now()) && place.link.is_idle();
             for place in watch.places.iter_mut().filter(|place| is_due(place) && is_free(place.link.medium().path())) {
                 place.inspection.get_or_insert_with(|| self.inspect(&place.link));
             }
         }
-        let (deadline, mut returned) = (self.timing.clock.now() + WATCH_TIMEOUT, Vec::new());
+        let (deadline, mut returned) = (self.disks.clock.now() + WATCH_TIMEOUT, Vec::new());
         watch.places.retain_mut(|place| {
             let Some(found) = place.inspection.as_ref().and_then(|inspection| inspection.wait_until(deadline)) else {
                 return true;
             };
             place.inspection = None;
             if place.link.profile().is_billed {
-                place.not_before = self.timing.clock.now() + retry_pause(self.timing, place.added);
+                place.not_before = self.disks.clock.now() + retry_pause(self.timing(), place.added);
             }
             let label = if let Ok(Found::Disk { label, .. }) = &found { Some(label) } else { None };
             let wanted = |disk: &Arc<Disk>| is_sought(disk) && disk.standing() != Standing::Expelled;
@@ -487,7 +499,7 @@ impl Watcher {
                 None => {
                     tracing::debug!("{} is not a disk that the pool is missing", shown(place.link.medium().path()));
                     place.link.medium().detach();
-                    place.not_before = self.timing.clock.now() + STRANGER_RETRY;
+                    place.not_before = self.disks.clock.now() + STRANGER_RETRY;
                     true
                 }
             }
@@ -504,9 +516,9 @@ impl Watcher {
             if was == health {
                 continue;
             }
-            watched.bucket.note_health(was, health, self.timing);
+            watched.bucket.note_health(was, health, self.timing());
             changed = true;
-            watched.tried = self.timing.clock.now();
+            watched.tried = self.disks.clock.now();
             (self.events)(match (health, fault) {
                 (Health::Online, _) => Event::disk_returned(&disk),
                 _ if is_offline => Event::disk_offline(&disk),

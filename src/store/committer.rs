@@ -5,6 +5,7 @@
 //! names it, and only then tells the index.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
@@ -93,6 +94,9 @@ impl Committer {
 
     /// Starts to write, in the epoch after that of `last`.
     pub fn begin(&self, last: Labels) -> Result<()> {
+        if self.config.get().is_of_format_3 {
+            self.epoch.flag_format_3();
+        }
         self.epoch
             .begin(last, |lineage, origin| lineage.extend(&mut self.metadata.tree.write(), self.position(), origin))?;
         self.configure_promptly(|_| ()).inspect_err(|_| self.epoch.end())?;
@@ -118,6 +122,10 @@ impl Committer {
     /// Why the index is in memory instead of where it was meant to be.
     pub fn index_trouble(&self) -> Option<String> {
         self.metadata.index.trouble()
+    }
+
+    pub fn set_index_timeout(&self, timeout: Duration) {
+        self.metadata.index.set_timeout(timeout);
     }
 
     /// Makes every transaction that has ended durable. Callers that wait together share one commit.
@@ -166,6 +174,17 @@ impl Committer {
         self.space.recount();
         self.space.save_sizes(&mut self.metadata.tree.write());
         self.commit_or_rewrite(committing, Seal::IfMany, CommitReach::All)
+    }
+
+    /// Keeps release 0.2 from opening the pool from now on. It comes before any change that this release would misread or
+    /// undo, so no commit has such a change without the record that keeps it out.
+    pub fn upgrade_to_format_3(&self) -> Result<()> {
+        if self.config.get().is_of_format_3 {
+            return Ok(());
+        }
+        self.epoch.check_writable()?;
+        self.epoch.flag_format_3();
+        self.configure_promptly(|config| config.is_of_format_3 = true)
     }
 
     /// The id of `layout`, which is saved with the next commit if it is new.

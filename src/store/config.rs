@@ -31,6 +31,9 @@ pub struct Config {
     /// It has an entry of its own too.
     #[serde(skip)]
     pub shaping: Shaping,
+    /// Whether the pool has used a feature that release 0.2 must be kept from. The record's key tells.
+    #[serde(skip)]
+    pub is_of_format_3: bool,
 }
 
 /// What the operator has asked of the stripes' widths.
@@ -140,10 +143,10 @@ impl Layouts {
     }
 }
 
-/// The record's key names the format. A program of format 1 finds no record, and so refuses the pool even if every
+/// The record's key names the format. A program of an earlier format finds no record, and so refuses the pool even if every
 /// label that would have told it is gone.
-fn key() -> Key {
-    Table::Config.at(2)
+fn key(format: u64) -> Key {
+    Table::Config.at(format)
 }
 
 fn key_of_format_1() -> Key {
@@ -152,7 +155,10 @@ fn key_of_format_1() -> Key {
 
 fn save(tree: &mut Tree, config: &Config, disks: &Disks) {
     let members: Vec<Member> = disks.all().iter().map(|disk| disk.member()).collect();
-    tree.put(key(), &(config, members));
+    tree.put(key(if config.is_of_format_3 { 3 } else { 2 }), &(config, members));
+    if config.is_of_format_3 {
+        tree.delete(key(2));
+    }
     tree.delete(key_of_format_1());
     tree.end_transaction(true);
 }
@@ -170,6 +176,7 @@ impl Configuration {
                 rebalance: false,
                 undo: Undo::default(),
                 shaping: Shaping::default(),
+                is_of_format_3: false,
             },
             disks,
         );
@@ -177,9 +184,11 @@ impl Configuration {
 
     /// Reads the record, and makes `disks` the disks that it lists: those not found are missing, and others are dropped.
     pub(super) fn load(tree: &Tree, disks: Arc<Disks>) -> Result<Configuration> {
-        let of_format_1 = tree.get(&key_of_format_1())?;
-        let (was_of_format_1, record) = (of_format_1.is_some(), of_format_1.or(tree.get(&key())?));
+        let (of_format_1, of_format_3) = (tree.get(&key_of_format_1())?, tree.get(&key(3))?);
+        let (was_of_format_1, is_of_format_3) = (of_format_1.is_some(), of_format_3.is_some());
+        let record = of_format_1.or(of_format_3).or(tree.get(&key(2))?);
         let (mut config, members): (Config, Vec<Member>) = record.ok_or(DAMAGED)?;
+        config.is_of_format_3 = is_of_format_3;
         config.undo = tree.get(&Table::Undo.key())?.unwrap_or_default();
         let mut layouts = Layouts::default();
         for (id, stored) in tree.numbered::<StoredLayout>(&Table::Layout.key())? {

@@ -42,6 +42,8 @@ pub struct Epoch {
     /// Held while labels are written, so that none is overwritten by an older one.
     labelling: Mutex<()>,
     begun: AtomicBool,
+    /// Whether the labels keep release 0.2 out.
+    is_of_format_3: AtomicBool,
     seed: u64,
 }
 
@@ -54,6 +56,7 @@ impl Epoch {
             lineage: Mutex::new(lineage),
             labelling: Mutex::default(),
             begun: AtomicBool::new(false),
+            is_of_format_3: AtomicBool::new(false),
             seed,
         }
     }
@@ -113,6 +116,13 @@ impl Epoch {
         self.write_labels(|_| true);
     }
 
+    /// Gives every label from now on the flag of format 3, and if the pool is being written, those of now.
+    pub(super) fn flag_format_3(&self) {
+        if !self.is_of_format_3.swap(true, Relaxed) && self.has_begun() {
+            self.write_labels(|_| true);
+        }
+    }
+
     /// Has the next labels outrank any key ring that a crash has left on a disk which is away. Only an epoch that has
     /// its journal may, since only that is sure to have met the newest.
     pub(super) fn renew_ring(&self) {
@@ -165,8 +175,8 @@ impl Epoch {
 
     fn label(&self, disk: DiskId) -> Label {
         let Labels { epoch, floor, expelled, origin } = self.labels.lock().clone();
-        let label =
-            Label { epoch, floor, expelled, origin, ring: self.disks.ring(), ..Label::new(self.disks.pool, disk) };
+        let (ring, is_of_format_3) = (self.disks.ring(), self.is_of_format_3.load(Relaxed));
+        let label = Label { epoch, floor, expelled, origin, ring, is_of_format_3, ..Label::new(self.disks.pool, disk) };
         let Quorum { present, absent, .. } = self.disks.quorum();
         match self.disks.keys.cipher() {
             Some(master) => label.signed(master, (present + absent) as u32),

@@ -12,9 +12,11 @@ use super::admission::{Admission, Caller, Demand, Reservation};
 use super::catalog::sharing::{Recount, Shared, Sharing, sum_up};
 use super::stripe::weight::{Turned, Weight};
 use super::version::Versions;
-use super::{Capacity, Catalog, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer};
+use super::{
+    Capacity, Catalog, Codec, Committer, Epoch, Located, Need, Owner, Reclaimer, SegmentId, Space, Span, Writer,
+};
 use crate::error::{Error, Result};
-use crate::meta::{Tree, preserve};
+use crate::meta::{Tree, count, preserve};
 
 pub struct Transactions {
     tree: Arc<RwLock<Tree>>,
@@ -213,11 +215,16 @@ impl Txn<'_> {
         self.tree
     }
 
-    /// Adds as much of `bytes` as an open segment takes, which is at least one, as `offset` onwards of `inode`.
-    pub fn append(&mut self, inode: u64, offset: u64, bytes: &[u8]) -> Span {
-        let span = self.writer.append(inode, offset, bytes);
+    /// Adds as much of `bytes` as an open segment takes, which is at least one, for this inode and offset.
+    pub fn append(&mut self, owner: (u64, u64), bytes: &[u8], codec: Option<Codec>) -> Span {
+        let span = self.writer.append(owner, bytes, codec);
         self.retain(span);
         span
+    }
+
+    /// How the pool compresses new bytes.
+    pub fn codec(&self) -> Option<Codec> {
+        self.writer.codec()
     }
 
     /// Asks for room for `bytes` of metadata that later transactions will add.
@@ -305,8 +312,10 @@ impl Txn<'_> {
         self.catalog.sums().of_files()
     }
 
-    /// Saves old values for the snapshots, and lets go of what was released. Returns what the change needs after all.
+    /// Counts the folders' bytes, saves old values for the snapshots, and lets go of what was released. Returns what the
+    /// change needs after all.
     fn settle(&mut self, need: Need) -> Result<Need> {
+        count(self.tree)?;
         let saved = preserve(self.tree)?;
         for (key, value) in &saved {
             let span = Span::of_entry(key, value.as_deref())?;

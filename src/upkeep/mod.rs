@@ -35,6 +35,8 @@ mod wait;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::RwLock;
+
 pub use assessor::Assessor;
 pub use compactor::Compactor;
 pub use confirmer::Confirmer;
@@ -51,7 +53,7 @@ pub use scrub::{LastScrub, ScrubState, Scrubber};
 pub use wait::Wait;
 
 use crate::disk::Disks;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{Fs, Relocator};
 use crate::store::{Store, Writer};
 use crate::wakeup::{Due, Threads, Waiter};
@@ -67,6 +69,9 @@ pub use triggers::Policy;
 use triggers::{RepairTrigger, ScrubTrigger};
 use upgrader::Upgrader;
 
+/// What the operator is told while a full pool keeps a folder's settings from reaching all its files.
+pub const RETAG_WAITS: &str = "a folder's settings do not hold for all its files yet, and no snapshot can be taken, since the pool is full; delete snapshots or files, or add a disk";
+
 /// The parts of upkeep, and the way to ask the scheduler for a job.
 pub struct Upkeep {
     pub jobs: Arc<Jobs>,
@@ -79,8 +84,10 @@ pub struct Upkeep {
     pub confirmer: Arc<Confirmer>,
     pub driller: Driller,
     pub duties: Duties,
-    /// Set once the pool is mounted, to its schedule of snapshots if it has one.
-    retention: OnceLock<Option<Arc<Retention>>>,
+    /// It is locked last.
+    policy: Arc<RwLock<Policy>>,
+    /// Set once the pool is mounted.
+    retention: OnceLock<Arc<Retention>>,
     disks: Arc<Disks>,
     writer: Arc<Writer>,
     housekeeping: Arc<Housekeeping>,
@@ -120,6 +127,13 @@ impl Upkeep {
         );
         scheduler.add(Urgency::Prune, Arc::new(Chore::new(store.epoch.clone(), fs.orphans.clone(), batches.clone())));
         scheduler.add(Urgency::Link, Arc::new(Chore::new(store.epoch.clone(), fs.linker.clone(), batches.clone())));
+        let retagging = Arc::new(Chore::new(store.epoch.clone(), fs.retagger.clone(), batches.clone()));
+        scheduler.add(Urgency::Retag, retagging.clone());
+        let explain = |error| match error {
+            Error::NoSpace => RETAG_WAITS.into(),
+            error => format!("a folder's settings cannot be applied to all its files: {error}"),
+        };
+        duties.add("folder", Arc::new(move || retagging.failure().map(explain)));
         let disks_changed = Arc::new(AtomicBool::new(true));
         scheduler.add(Urgency::Upgrade, Arc::new(Upgrader::new(store, jobs.clone(), batches.clone())));
         scheduler.add(
@@ -135,6 +149,7 @@ impl Upkeep {
             writer: store.writer.clone(),
             housekeeping: Arc::new(Housekeeping::new(store, history.clone())),
             waiter: store.notifier.subscribe(),
+            policy: Arc::new(RwLock::new(Policy::NOTHING)),
             retention: OnceLock::new(),
             duties,
             disks_changed,
@@ -150,7 +165,7 @@ impl Upkeep {
 
     /// Adds the tasks that a mounted pool does unasked. A snapshot that is due is taken at once, while the files are
     /// still as they were during the time that the pool was not mounted.
-    pub fn schedule(&self, store: &Store, fs: &Fs, policy: Policy) -> Result<()> {
+    pub fn schedule(&self, store: &Store, fs: &Fs) -> Result<()> {
         let (scheduler, repairer, epoch) = (self.scheduler.clone(), &self.repairer, &store.epoch);
         let changed = self.disks_changed.clone();
         let repair = RepairTrigger::new(
@@ -158,29 +173,41 @@ impl Upkeep {
             epoch.clone(),
             store.catalog.clone(),
             repairer.clone(),
-            policy.rebuild_after,
+            self.policy.clone(),
             changed,
         );
-        let scrub = Arc::new(ScrubTrigger::new(store, repairer.clone(), self.scrubber.clone(), &policy));
+        let scrub = Arc::new(ScrubTrigger::new(store, repairer.clone(), self.scrubber.clone(), self.policy.clone()));
         scheduler.add(Urgency::Housekeeping, self.housekeeping.clone());
         scheduler.add(Urgency::Housekeeping, self.assessor.clone());
         scheduler.add(Urgency::Housekeeping, Arc::new(repair));
         scheduler.add(Urgency::Housekeeping, scrub.clone());
         self.duties.add("scrub", scrub);
         self.duties.add("change", repairer.clone());
-        let retention = || Retention::new(store, fs.snapshots(), policy.keep).map(Arc::new);
-        if let Some(retention) = self.retention.get_or_init(retention) {
-            if retention.due() == Due::Now {
-                retention.run_batch()?;
-            }
-            scheduler.add(Urgency::Housekeeping, retention.clone());
-            self.duties.add("snapshot", retention.clone());
+        let retention =
+            self.retention.get_or_init(|| Arc::new(Retention::new(store, fs.snapshots(), self.policy.clone())));
+        if retention.due() == Due::Now {
+            retention.run_batch()?;
         }
+        scheduler.add(Urgency::Housekeeping, retention.clone());
+        self.duties.add("snapshot", retention.clone());
         scheduler.add(Urgency::Mend, self.mender.clone());
         scheduler.add(Urgency::Prune, self.relief.clone());
         scheduler.add(Urgency::Confirm, self.confirmer.clone());
         scheduler.add(Urgency::Compaction, self.compactor.clone());
         Ok(())
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.policy.read().clone()
+    }
+
+    /// Has the tasks go by `policy` from their next turn on.
+    pub fn set_policy(&self, policy: Policy) {
+        let rebuild_after = policy.rebuild_after;
+        if std::mem::replace(&mut *self.policy.write(), policy).rebuild_after != rebuild_after {
+            self.disks_changed.store(true, Relaxed);
+        }
+        self.waiter.notify();
     }
 
     /// Starts the thread that runs the tasks.
@@ -196,7 +223,7 @@ impl Upkeep {
 
     /// What the operator should know while lower counts of scheduled snapshots wait to take effect.
     pub fn retention_warning(&self) -> Option<String> {
-        self.retention.get()?.as_ref()?.warning()
+        self.retention.get()?.warning()
     }
 
     /// Tells the scheduler that the disks have been looked at, and whether one has come or gone.
@@ -264,7 +291,7 @@ impl Upkeep {
     /// Leaves a record of all that is known, as a pool that can be written closes.
     pub fn finish(&self) {
         self.mender.finish();
-        self.retention.get().into_iter().flatten().for_each(|retention| retention.finish());
+        self.retention.get().inspect(|retention| retention.finish());
         self.history.update(true);
     }
 }

@@ -29,6 +29,8 @@ pub enum Urgency {
     Repair,
     /// Checking the shards of which a disk that came back has old copies.
     Confirm,
+    /// Applying a folder's settings to the files that it has, which snapshots and its quota wait for.
+    Retag,
     /// The part of the upgrade that only snapshots wait for.
     Link,
     Survey,

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use jiff::tz::TimeZone;
+use parking_lot::{Mutex, RwLock};
 
 use super::duties::{Duty, Lateness};
 use super::job::JobRequest;
@@ -18,7 +19,8 @@ use crate::store::{Catalog, Epoch, Store};
 use crate::timeouts::{FIRST_RETRY, MAX_BILLED_RETRY, MAX_JOB_RETRY};
 use crate::wakeup::{Backoff, Due};
 
-/// What a mounted pool does unasked.
+/// What a mounted pool does unasked. It follows the pool's settings, so tasks read it afresh each time.
+#[derive(Clone)]
 pub struct Policy {
     /// The time between scrubs, and when the pool was made, in seconds from 1970.
     pub scrub: Option<Duration>,
@@ -28,6 +30,19 @@ pub struct Policy {
     /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
     pub rebuild_after: Option<Duration>,
     pub keep: Keep,
+    /// Where the days, weeks and months of `keep` begin.
+    pub timezone: TimeZone,
+}
+
+impl Policy {
+    pub(super) const NOTHING: Policy = Policy {
+        scrub: None,
+        born: None,
+        scrubs_buckets: false,
+        rebuild_after: None,
+        keep: Keep::NONE,
+        timezone: TimeZone::UTC,
+    };
 }
 
 /// Deleting files shortens the pause before a retry that may be billed, but by no more than this factor.
@@ -71,8 +86,7 @@ pub struct RepairTrigger {
     epoch: Arc<Epoch>,
     catalog: Arc<Catalog>,
     repairer: Arc<Repairer>,
-    /// How long a disk is away before its shards are rebuilt on others. Without it, nothing is rebuilt unasked.
-    rebuild_after: Option<Duration>,
+    policy: Arc<RwLock<Policy>>,
     disks_changed: Arc<AtomicBool>,
     memory: Mutex<TriggerState>,
 }
@@ -94,10 +108,10 @@ impl RepairTrigger {
         epoch: Arc<Epoch>,
         catalog: Arc<Catalog>,
         repairer: Arc<Repairer>,
-        rebuild_after: Option<Duration>,
+        policy: Arc<RwLock<Policy>>,
         disks_changed: Arc<AtomicBool>,
     ) -> RepairTrigger {
-        RepairTrigger { disks, epoch, catalog, repairer, rebuild_after, disks_changed, memory: Mutex::default() }
+        RepairTrigger { disks, epoch, catalog, repairer, policy, disks_changed, memory: Mutex::default() }
     }
 
     /// The disks that have been away for long enough to be rebuilt on the others. One that is offline is expected back.
@@ -107,7 +121,8 @@ impl RepairTrigger {
         memory.away = away
             .map(|disk| (disk.id, memory.away.get(&disk.id).copied().unwrap_or_else(|| self.disks.clock.now())))
             .collect();
-        let is_overdue = |since: &Instant| self.rebuild_after.is_some_and(|time| self.disks.clock.since(since) >= time);
+        let rebuild_after = self.policy.read().rebuild_after;
+        let is_overdue = |since: &Instant| rebuild_after.is_some_and(|time| self.disks.clock.since(since) >= time);
         memory.away.iter().filter(|(_, since)| is_overdue(since)).map(|(id, _)| *id).collect()
     }
 
@@ -142,7 +157,7 @@ impl Task for RepairTrigger {
         // A rebuild that the operator asked for goes on when it can, however lately its disk went.
         let mut unmet = self.repairer.unmet().unwrap_or_default();
         unmet.retain(|disk| memory.away.contains_key(disk));
-        let is_wanted = self.rebuild_after.is_some() || !unmet.is_empty();
+        let is_wanted = self.policy.read().rebuild_after.is_some() || !unmet.is_empty();
         let evacuate = Evacuate::Only([memory.evacuated.clone(), unmet].concat());
         let (is_needed, waits) = self.repairer.outlook(&evacuate);
         if self.repairer.has_unfinished_change() || (is_wanted && is_needed) {
@@ -166,10 +181,7 @@ pub struct ScrubTrigger {
     epoch: Arc<Epoch>,
     repairer: Arc<Repairer>,
     scrubber: Arc<Scrubber>,
-    interval: Option<Duration>,
-    scrubs_buckets: bool,
-    /// When the pool was made, in seconds from 1970.
-    born: Option<i64>,
+    policy: Arc<RwLock<Policy>>,
     clock: Clock,
     /// The last request, and the pause that follows if it fails.
     request: Mutex<Option<(JobRequest, Backoff)>>,
@@ -177,17 +189,19 @@ pub struct ScrubTrigger {
 }
 
 impl ScrubTrigger {
-    pub fn new(store: &Store, repairer: Arc<Repairer>, scrubber: Arc<Scrubber>, policy: &Policy) -> ScrubTrigger {
+    pub fn new(
+        store: &Store,
+        repairer: Arc<Repairer>,
+        scrubber: Arc<Scrubber>,
+        policy: Arc<RwLock<Policy>>,
+    ) -> ScrubTrigger {
         let (disks, epoch, request) = (store.disks.clone(), store.epoch.clone(), Mutex::default());
-        let Policy { scrub: interval, scrubs_buckets, born, .. } = *policy;
         ScrubTrigger {
             disks,
             epoch,
             repairer,
             scrubber,
-            interval,
-            scrubs_buckets,
-            born,
+            policy,
             clock: store.disks.clock,
             request,
             lateness: Lateness::default(),
@@ -196,8 +210,9 @@ impl ScrubTrigger {
 
     /// The seconds since the last scrub and those that are wanted between two, if there is anything to scrub.
     fn age_and_interval(&self, state: &ScrubState) -> Option<(i64, i64)> {
-        let (interval, since) = self.interval.zip(state.last.map(|last| last.ended).or(self.born))?;
-        let has_work = self.scrubs_buckets || self.disks.online().iter().any(|(_, link)| !link.profile().is_billed);
+        let Policy { scrub, scrubs_buckets, born, .. } = *self.policy.read();
+        let (interval, since) = scrub.zip(state.last.map(|last| last.ended).or(born))?;
+        let has_work = scrubs_buckets || self.disks.online().iter().any(|(_, link)| !link.profile().is_billed);
         has_work.then(|| (self.clock.wall().seconds.saturating_sub(since), interval.as_secs().max(1) as i64))
     }
 
@@ -227,7 +242,8 @@ impl Task for ScrubTrigger {
     fn run_batch(&self) -> Result<()> {
         let mut backoff = self.backoff_after_failure().unwrap_or_default();
         backoff.fail(self.disks.clock, MAX_JOB_RETRY, max_pause(&self.disks));
-        *self.request.lock() = Some((self.scrubber.request_unasked(self.scrubs_buckets)?, backoff));
+        let scrubs_buckets = self.policy.read().scrubs_buckets;
+        *self.request.lock() = Some((self.scrubber.request_unasked(scrubs_buckets)?, backoff));
         Ok(())
     }
 }

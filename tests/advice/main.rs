@@ -18,6 +18,7 @@ mod operator;
 mod overview;
 mod remedies;
 mod script;
+mod settings;
 mod snapshots;
 mod strangers;
 mod waits;

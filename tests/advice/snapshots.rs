@@ -72,26 +72,34 @@ fn of_damaged_files_that_snapshots_have() {
     );
 }
 
-#[test]
-fn samba_shows_them_as_previous_versions() {
+/// Lines of a script that serve a share of a page of the manual on loopback, and define `ask` to send it commands.
+pub fn samba(page: &str, share: &str) -> String {
     let project = env!("CARGO_MANIFEST_DIR");
-    follow(&format!(
-        r#"pool 3; echo old > mnt/note; peelfs unmount mnt; mounts allow_other,keep_daily=7
-        eventually bash -c "grep old mnt/.peelfs/snapshots/*/note"
-        echo newer > mnt/note; peelfs snapshot create mnt; echo newest > mnt/note
-        mkdir samba
+    format!(
+        r#"mkdir samba
         {{
             printf '%s\n' [global] "interfaces = 127.0.0.1" "bind interfaces only = yes" "map to guest = bad user" \
                 "guest ok = yes" "load printers = no" "disable netbios = yes" "log file = $PWD/samba/log" \
                 {{lock\ directory,state\ directory,cache\ directory,pid\ directory,private\ dir,ncalrpc\ dir}}" = $PWD/samba"
-            sed -n '/^\[pool\]/,/^```/p' '{project}/docs/snapshots.md' | grep -v '```' | sed "s|/srv/pool|$PWD/mnt|"
+            sed -n '/^\[{share}\]/,/^```/p' '{project}/docs/{page}' | grep -v '```' | sed "s|/srv/pool|$PWD/mnt|"
         }} > smb.conf
         ip link set lo up
         PATH=$PATH:'{project}/target/tools' smbd --configfile smb.conf
-        ask() {{ smbclient --configfile smb.conf -N -I 127.0.0.1 //127.0.0.1/pool -c "$1"; }}
-        eventually ask ls
+        ask() {{ smbclient --configfile smb.conf -N -I 127.0.0.1 //127.0.0.1/{share} -c "$1"; }}
+        eventually ask ls"#
+    )
+}
+
+#[test]
+fn samba_shows_them_as_previous_versions() {
+    follow(&format!(
+        r#"pool 3; echo old > mnt/note; peelfs unmount mnt; mounts allow_other,keep_daily=7
+        eventually bash -c "grep old mnt/.peelfs/snapshots/*/note"
+        echo newer > mnt/note; peelfs snapshot create mnt; echo newest > mnt/note
+        {}
         for version in $(ask "allinfo note" | grep ^@GMT- | sort) .; do ask "get $version/note got"; cat got; done > all
-        [[ $(< all) == $'old\nnewer\nnewest' ]]"#
+        [[ $(< all) == $'old\nnewer\nnewest' ]]"#,
+        samba("snapshots.md", "pool")
     ));
 }
 

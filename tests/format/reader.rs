@@ -56,7 +56,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 42] = [
+const TABLES: [(u8, &str); 50] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     // It goes on, as `packing` says.
@@ -100,6 +100,14 @@ const TABLES: [(u8, &str); 42] = [
     (41, "uuuu(uuuuu)u"),
     (42, "u"),
     (43, ""),
+    (48, "b"),
+    (49, ""),
+    (50, ""),
+    (51, ""),
+    (52, "u(bb)"),
+    (53, "u"),
+    (54, "u"),
+    (55, "(b)"),
 ];
 
 fn key(table: u8, number: usize) -> Vec<u8> {
@@ -199,6 +207,8 @@ pub struct Pool {
     master: Option<Key>,
     /// Those of the journal's records, the runs and the stripes.
     pub salts: Vec<Vec<u8>>,
+    /// How many labels have the flag of format 3.
+    pub flagged: usize,
     disks: BTreeMap<usize, PathBuf>,
     map: BTreeMap<Vec<u8>, Vec<u8>>,
 }
@@ -235,10 +245,9 @@ impl Pool {
         let mut pool = Pool::default();
         for disk in disks {
             let label = fs::read(disk.join("label.a")).unwrap();
-            assert_eq!(
-                (&label[..8], &label[16..24]),
-                (&b"peelfs\0\0"[..], &u64::from(passphrase.is_some()).to_le_bytes()[..])
-            );
+            let flags = u64::from_le_bytes(label[16..24].try_into().unwrap());
+            assert_eq!((&label[..8], flags & !2), (&b"peelfs\0\0"[..], passphrase.is_some().into()));
+            pool.flagged += usize::from(flags & 2 != 0);
             assert!(matches!(label[8..12], [1 | 2, 0, 0, 0]));
             let end = 24 + u32::from_le_bytes(label[12..16].try_into().unwrap()) as usize;
             assert_eq!(blake3::hash(&label[..end]).as_bytes(), &label[end..end + 32]);
@@ -282,6 +291,8 @@ impl Pool {
             value.skip(TABLES.iter().find(|(table, _)| *table == key[0]).unwrap().1);
             if key[0] == 4 && !value.0.is_empty() {
                 value.skip("u");
+            } else if key[0] == 17 && !value.0.is_empty() {
+                value.skip("u(u)");
             } else if key[0] == 27 && !value.0.is_empty() {
                 value.skip("(u)");
             } else if key[0] == 3 {
@@ -362,7 +373,38 @@ impl Pool {
                 };
             }
         }
-        Pool { map, ..self.clone() }
+        let pool = Pool { map: map.clone(), ..self.clone() };
+        for (ino, _) in pool.under(vec![17]).filter(|(ino, _)| pool.tag(*ino).1) {
+            map.retain(|other, _| !other.starts_with(&key(18, ino)));
+        }
+        Pool { map, ..pool }
+    }
+
+    /// The folder of an inode, and whether snapshots leave it out.
+    fn tag(&self, ino: usize) -> (usize, bool) {
+        let mut inode = Cursor(&self.map[&key(17, ino)]);
+        inode.skip(&"u".repeat(20));
+        if inode.0.is_empty() { (0, false) } else { (inode.uint(), inode.uint() == 1) }
+    }
+
+    /// The number that the key of the config names.
+    pub fn format(&self) -> usize {
+        self.under(vec![1]).map(|(format, _)| format).sum()
+    }
+
+    /// The settings of a directory as `NAME=VALUE`, and the bytes that are counted in the folder that it lies in, or is.
+    pub fn folder(&self, path: &str) -> (Vec<String>, usize) {
+        let ino = self.find(path).unwrap();
+        let mut record = Cursor(self.map.get(&key(52, ino)).map_or(&[0, 0], |record| record));
+        record.skip("u");
+        let settings = record.list(|one| String::from_utf8([one.bytes(), one.bytes()].join(&b'=')).unwrap());
+        (settings, self.map.get(&key(53, self.tag(ino).0)).map_or(0, |count| Cursor(count).uint()))
+    }
+
+    pub fn find(&self, path: &str) -> Option<usize> {
+        let step =
+            |directory, name: &str| Some(Cursor(self.map.get(&[key(18, directory), name.into()].concat())?).uint());
+        path.split('/').try_fold(1, step)
     }
 
     /// The bytes that an extent names, wherever they now lie.
@@ -387,9 +429,7 @@ impl Pool {
     }
 
     pub fn read(&self, path: &str) -> Vec<u8> {
-        let ino = path
-            .split('/')
-            .fold(1, |directory, name| Cursor(&self.map[&[key(18, directory), name.into()].concat()]).uint());
+        let ino = self.find(path).unwrap();
         let mut inode = Cursor(&self.map[&key(17, ino)]);
         inode.skip("uuuuu");
         let mut file = vec![0; inode.uint()];

@@ -87,12 +87,13 @@ fn a_write_to_a_drive_that_turned_read_only_never_counts() {
 #[test]
 #[ignore = "needs root: run tests/full"]
 fn a_drive_whose_writes_hang_is_faulted_and_everything_carries_on() {
-    let rig = on_drives(4, "io_timeout=2s");
+    let rig = on_drives(4, "");
+    rig.peelfs(["set", "mnt", "io_timeout=2s"]).ok();
     write_synced(&rig.file("before"), &noise(1, 4 * MIB));
     let frozen = Frozen::new(&rig, &rig.disks[0]);
     write_synced(&rig.file("small"), b"small");
     write_synced(&rig.file("after"), &noise(2, 9 * MIB));
-    assert!(rig.disk_status(0)["fault"].as_str().unwrap().contains("no answer"));
+    assert!(rig.disk_status(0)["fault"].as_str().unwrap().contains("no answer within 2s"));
     let expected = snapshot(&rig.mnt);
     rig.remount("io_timeout=2s");
     assert_same(&snapshot(&rig.mnt), &expected);

@@ -181,7 +181,13 @@ fn diff_names_each_change() {
         one("modified", "/sparse"),
         one("removed", "/symlink"),
     ]);
-    let diff = |names: &[&str]| rig.peelfs([&["snapshot", "diff", "mnt", "--json"], names].concat()).ok().json();
+    let diff = |names: &[&str]| {
+        let mut all = rig.peelfs([&["snapshot", "diff", "mnt", "--json"], names].concat()).ok().json();
+        for one in all.as_array_mut().unwrap() {
+            one.as_object_mut().unwrap().retain(|field, _| !field.ends_with("_bytes"));
+        }
+        all
+    };
     assert_eq!(diff(&["old"]), expected);
     take(&rig, "new");
     assert_eq!(diff(&["new"]), json!([]));

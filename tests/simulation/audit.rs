@@ -24,6 +24,7 @@ pub fn keys(tree: &Tree, table: Table) -> Result<BTreeSet<Vec<u64>>> {
 pub fn audit(pool: &Pool) -> Result<()> {
     ensure!(!pool.store().catalog.sums().has_underflowed(), "a count has gone below zero");
     crate::sharing::audit(pool)?;
+    crate::folders::audit(pool)?;
     let view = pool.store().transactions.view();
     let tree = view.tree();
     let Some((live, reclaimable, newest, unlisted, saved)) =

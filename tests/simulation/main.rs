@@ -20,6 +20,8 @@ mod damage;
 mod drive;
 mod election;
 mod filling;
+mod folder_model;
+mod folders;
 mod forge;
 mod guard;
 mod jobs;

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use nix::errno::Errno;
+use peelfs::error::Error;
 use peelfs::fs::{Ino, Kind, Rename};
 
+use crate::folder_model::{as_snapshot, folder_of, may_have_crossed, rolled_back};
 use crate::operation::{MODE, Operation, Place, TARGET};
 use crate::picture::{self, Node, Picture};
 
@@ -41,6 +43,25 @@ impl Model {
         outer == inner || self.nodes[&outer].entries.values().any(|child| self.contains(*child, inner))
     }
 
+    /// Whether a name cannot go from one directory to the other. One that has been removed lies in no folder for sure.
+    fn is_border(&self, from: Ino, to: Ino) -> bool {
+        self.nodes[&to].links == 0 || folder_of(&self.nodes, from) != folder_of(&self.nodes, to)
+    }
+
+    /// Whether `operation` may meet `error`, although it need not. `folders.rs` checks when exactly a quota refuses.
+    pub fn allows(&self, operation: &Operation, error: &Error) -> bool {
+        match (operation, error) {
+            (Operation::Write(..) | Operation::Copy(..) | Operation::Link(..), Error::Posix(Errno::EDQUOT)) => {
+                self.nodes.values().any(|node| node.settings.contains_key("quota"))
+            }
+            (Operation::Rollback(root), Error::Failed(text)) if text.contains("across the border") => {
+                let [now, then] = [None, root.snapshot()].map(|at| picture::carried(&self.nodes, at, None));
+                may_have_crossed(&now, &then)
+            }
+            _ => false,
+        }
+    }
+
     /// The rules that `operation` breaks. POSIX lets a filesystem name any of them.
     pub fn refusals(&self, operation: &Operation) -> Vec<Errno> {
         let gone = |place: &Place| (self.nodes[&place.0].links == 0, Errno::ENOENT);
@@ -55,7 +76,13 @@ impl Model {
         let absent = vec![(true, Errno::ENOENT)];
         let rules = match operation {
             Operation::Create(place, _) => vec![gone(place), taken(place)],
-            Operation::Link(ino, place) => vec![gone(place), taken(place), (self.is_directory(*ino), Errno::EPERM)],
+            Operation::Link(ino, place) => {
+                let has_name = |(directory, node): (&Ino, &Node)| {
+                    node.entries.values().any(|child| child == ino) && !self.is_border(*directory, place.0)
+                };
+                let crosses = self.nodes[ino].links > 0 && !self.nodes.iter().any(has_name);
+                vec![gone(place), taken(place), (self.is_directory(*ino), Errno::EPERM), (crosses, Errno::EXDEV)]
+            }
             Operation::Remove(place, directory) => self.find(place).map_or(absent, |ino| removal(ino, *directory)),
             Operation::Rename(from, to, how) => match (self.find(from), self.find(to), how) {
                 (None, ..) | (_, None, Rename::Exchange) => absent,
@@ -63,6 +90,7 @@ impl Model {
                 (Some(source), Some(target), _) if source == target => Vec::new(),
                 (Some(source), target, _) => {
                     let mut rules = vec![gone(to), (self.contains(source, to.0), Errno::EINVAL)];
+                    rules.push((self.is_border(from.0, to.0), Errno::EXDEV));
                     rules.extend(target.into_iter().flat_map(|target| match how {
                         Rename::Exchange => vec![(self.contains(target, from.0), Errno::EINVAL)],
                         _ => removal(target, self.is_directory(source)),
@@ -112,8 +140,19 @@ impl Model {
             Kind::CharDevice => (0, Vec::new()),
             _ => (MODE, Vec::new()),
         };
-        let (xattrs, entries, parent) = Default::default();
-        let node = Node { kind, mode, links: 0, data: Arc::new(data), stored: 0, xattrs, entries, parent };
+        let (xattrs, entries, parent, settings, is_left_out) = Default::default();
+        let node = Node {
+            kind,
+            mode,
+            links: 0,
+            data: Arc::new(data),
+            stored: 0,
+            xattrs,
+            entries,
+            parent,
+            settings,
+            is_left_out,
+        };
         assert!(self.nodes.insert(ino, node).is_none(), "{ino:?} was handed out while it was in use");
         ino
     }
@@ -164,13 +203,20 @@ impl Model {
                     data.iter_mut().skip(*offset).zip(bytes).for_each(|(old, new)| *old = new);
                 });
             }
-            Operation::Snapshot => self.nodes.extend(picture::carried(&self.nodes, None, made.and_then(Ino::snapshot))),
+            Operation::Snapshot => {
+                self.nodes.extend(picture::carried(&as_snapshot(&self.nodes), None, made.and_then(Ino::snapshot)))
+            }
             Operation::DeleteSnapshot(root) => self.nodes.retain(|ino, _| ino.snapshot() != root.snapshot()),
             Operation::Rollback(root) => {
                 self.apply(&Operation::Snapshot, made);
+                let [now, then] = [None, root.snapshot()].map(|at| picture::carried(&self.nodes, at, None));
                 self.nodes.retain(|ino, _| ino.snapshot().is_some());
-                self.nodes.extend(picture::carried(&self.nodes, root.snapshot(), None));
+                self.nodes.extend(rolled_back(&now, &then));
             }
+            Operation::Set(ino, name, Some(value)) => {
+                drop(self.node(*ino).settings.insert(name.to_string(), value.clone()))
+            }
+            Operation::Set(ino, name, None) => drop(self.node(*ino).settings.remove(*name)),
             Operation::Step => {}
         }
         self.nodes.retain(|ino, node| node.links > 0 || self.open.contains(ino));

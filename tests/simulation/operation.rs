@@ -6,7 +6,7 @@ use peelfs::fs::{Allocate, Attributes, Fs, Ino, Kind, NewNode, Rename, SetXattr,
 
 use peelfs::meta::SnapshotId;
 
-use crate::picture::{self, Picture};
+use crate::picture::{self, Node, Picture};
 
 pub const MODE: u16 = 0o750;
 pub const TARGET: &[u8] = b"../elsewhere";
@@ -63,7 +63,9 @@ pub enum Operation {
     /// These name a snapshot by its root. A rollback is only begun, and the next change ends it.
     DeleteSnapshot(Ino),
     Rollback(Ino),
-    /// A step of the work that those two leave.
+    /// Changes a setting of a directory. Retagging its files is only begun.
+    Set(Ino, &'static str, Option<String>),
+    /// A step of the work that those three leave.
     Step,
 }
 
@@ -71,6 +73,24 @@ pub enum Operation {
 const MAX_SNAPSHOTS: usize = 3;
 
 impl Operation {
+    /// Changes a folder's setting, or makes or fills a directory, so that there are some to change.
+    pub fn random_of_folders(rng: &mut Rng, nodes: &Picture, longest: usize) -> Operation {
+        let is_directory =
+            |(ino, node): &(&Ino, &Node)| ino.snapshot().is_none() && node.kind == Kind::Directory && node.links > 0;
+        let (&directory, node) =
+            rng.choice(nodes.iter().filter(is_directory).collect::<Vec<_>>()).expect("there is a root");
+        let (name, value) = match rng.u8(..10) {
+            kind if kind < 3 || directory == Ino::ROOT => {
+                let kind = if kind == 0 || directory == Ino::ROOT { Kind::Directory } else { Kind::File };
+                return Operation::Create((directory, format!("n{}", rng.u8(..12))), kind);
+            }
+            3..6 => ("quota", rng.usize(1..3 * longest).to_string()),
+            6 => ("compress", ["off", "lz4", "zstd:2"][rng.usize(..3)].into()),
+            _ => ("snapshots", "off".into()),
+        };
+        Operation::Set(directory, name, Some(value).filter(|_| !node.settings.contains_key(name) || rng.u8(..4) == 0))
+    }
+
     /// Like [`Operation::random`], with snapshots and shared bytes.
     pub fn random_sharing(rng: &mut Rng, nodes: &Picture, open: &[Ino], longest: usize) -> Operation {
         let files = nodes.iter().filter(|(_, node)| node.kind == Kind::File);
@@ -183,7 +203,13 @@ impl Operation {
             Operation::Rollback(root) => {
                 return root_of(fs, &fs.snapshots().begin_rollback(root.snapshot().unwrap_or(SnapshotId::END))?);
             }
-            Operation::Step => fs.pruner.step().and_then(|()| fs.rollback.step())?,
+            Operation::Set(directory, name, value) => {
+                fs.set_folder(*directory, &[(name.to_string(), value.clone())].into())?
+            }
+            Operation::Step => {
+                fs.pruner.step().and_then(|()| fs.rollback.step())?;
+                fs.retagger.is_due().then(|| fs.retagger.step()).transpose()?;
+            }
         }
         Ok(None)
     }

@@ -21,6 +21,10 @@ pub struct Node {
     pub entries: BTreeMap<Vec<u8>, Ino>,
     /// Of a directory.
     pub parent: Ino,
+    /// Those that a directory of now has of its own.
+    pub settings: BTreeMap<String, String>,
+    /// Whether it is a directory whose contents its snapshot leaves out.
+    pub is_left_out: bool,
 }
 
 /// Every inode that has a name, now or in a snapshot.
@@ -82,7 +86,8 @@ fn read_node_with(fs: &Fs, ino: Ino, reader: Reader) -> Result<Node> {
         ensure!(entries.insert(name, child).is_none(), "a name is listed twice");
     }
     let (kind, mode, links, stored, parent) = (inode.kind, inode.mode, inode.links, inode.stored, inode.parent);
-    Ok(Node { kind, mode, links, data: Arc::new(data), stored, xattrs, entries, parent })
+    let (settings, is_left_out) = (fs.own_settings(ino), ino.snapshot().is_some() && inode.tag.is_excluded());
+    Ok(Node { kind, mode, links, data: Arc::new(data), stored, xattrs, entries, parent, settings, is_left_out })
 }
 
 pub fn take(fs: &Fs) -> Result<Picture> {

@@ -33,7 +33,14 @@ impl Run {
         // The larger segments have cells of several blocks.
         let (segment, longest) = if seed % 5 < 3 { (48 << 10, 20_000) } else { (512 << 10, 90_000) };
         let rig = Rig::new(
-            Setup { disks, segment, index, sharing: seed % 7 < 3, ..Setup::tiny(width, t).packed(seed / 2) },
+            Setup {
+                disks,
+                segment,
+                index,
+                sharing: seed % 7 < 3,
+                folders: seed % 4 == 1,
+                ..Setup::tiny(width, t).packed(seed / 2)
+            },
             seed,
         )?;
         Ok(Run { past: rig.machine.image(), rig, longest, unreadable: 0 })

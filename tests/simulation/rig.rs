@@ -46,6 +46,8 @@ pub struct Setup {
     pub timeout: Duration,
     /// Whether its users take snapshots and share bytes.
     pub sharing: bool,
+    /// Whether they give directories settings of their own.
+    pub folders: bool,
     pub codec: Option<Codec>,
     /// What opens it, if it is encrypted.
     pub key: Option<&'static str>,
@@ -70,6 +72,7 @@ impl Setup {
             // A stall that is staged lasts until its job ends, and is not meant to fault the disk.
             timeout: Duration::from_secs(3600),
             sharing: false,
+            folders: false,
             codec: None,
             key: None,
         }
@@ -188,6 +191,7 @@ impl Rig {
             }
             Err(Error::Posix(errno)) if refusals.contains(&errno) => Ok(None),
             Err(Error::NoSpace) if self.cramped => Ok(None),
+            Err(error) if self.model.allows(operation, &error) => Ok(None),
             outcome => bail!("{operation:?} gave {outcome:?}, and the model's refusals are {refusals:?}"),
         }
     }
@@ -195,7 +199,10 @@ impl Rig {
     /// Does `count` random operations that write up to `longest` bytes.
     pub fn churn(&mut self, count: usize, longest: usize) -> Result<()> {
         for _ in 0..count {
-            let operation = self.model.random(&mut self.rng, self.setup.sharing, longest);
+            let operation = match self.setup.folders && self.rng.u8(..4) == 0 {
+                true => Operation::random_of_folders(&mut self.rng, &self.model.nodes, longest),
+                false => self.model.random(&mut self.rng, self.setup.sharing, longest),
+            };
             self.perform(&operation)?;
         }
         Ok(())

@@ -304,3 +304,27 @@ fn a_scrub_or_a_pruning_that_fails_is_a_lapse() -> Result<()> {
     pool.rig.pool.jobs.scrub()?;
     pool.ensure_lapses(NEW_YEAR, &["prune"])
 }
+
+#[test]
+fn a_schedule_follows_the_pools_settings_at_once_and_expires_no_held_snapshot() -> Result<()> {
+    let mut pool = Scheduled::new(Filesystem::ROOMY, 0)?;
+    pool.mount(NEW_YEAR, Keep::default())?;
+    let settings = pool.rig.pool.settings.clone();
+    let set = |name: &str, value: &str| settings.set(&[(name.into(), Some(value.into()))].into());
+    let hours = |hours: std::ops::Range<i64>| hours.map(|hour| NEW_YEAR + hour * HOUR);
+    pool.work(hours(0..2))?;
+    ensure!(pool.kept()?.is_empty());
+    set("keep_hourly", "2")?;
+    pool.work(hours(2..3))?;
+    let snapshots = pool.rig.pool.fs.snapshots();
+    let first = [snapshots.all()[0].0].into();
+    snapshots.hold(&first)?;
+    pool.work(hours(3..8))?;
+    ensure!(pool.kept()? == [3, 7, 8], "{:?}", pool.kept()?);
+    snapshots.release(&first)?;
+    pool.work(hours(8..9))?;
+    set("keep_hourly", "0")?;
+    pool.work(hours(9..12))?;
+    ensure!(pool.kept()? == [8, 9], "{:?}", pool.kept()?);
+    Ok(())
+}

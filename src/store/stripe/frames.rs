@@ -30,6 +30,8 @@ pub enum Codec {
 }
 
 impl Codec {
+    /// The values of the setting `compress`, in words.
+    pub const CHOICES: &str = "off, lz4, zstd, or zstd:1 to zstd:19";
     pub const LEVELS: std::ops::RangeInclusive<u8> = 1..=19;
 
     /// The codec that takes the place of a slow one while a commit is kept waiting.
@@ -56,6 +58,32 @@ impl fmt::Display for Codec {
             Codec::Lz4 => f.write_str("lz4"),
             Codec::Zstd(level) => write!(f, "zstd:{level}"),
         }
+    }
+}
+
+/// How each frame of a segment is to be compressed. Folders with different settings share segments, and so can share a
+/// frame, which then gets the strongest codec that any of its bytes asks for.
+#[derive(Default)]
+pub struct FrameCodecs(Vec<Option<Codec>>);
+
+impl FrameCodecs {
+    /// One codec for all of a segment of `len` bytes.
+    pub fn all(codec: Option<Codec>, len: usize) -> FrameCodecs {
+        FrameCodecs(vec![codec; len.div_ceil(FRAME)])
+    }
+
+    /// Asks for `codec` for a range of the segment.
+    pub fn ask(&mut self, range: Range<usize>, codec: Option<Codec>) {
+        if codec.is_some() {
+            let frames = range.start / FRAME..range.end.div_ceil(FRAME);
+            self.0.resize(self.0.len().max(frames.end), None);
+            self.0[frames].iter_mut().for_each(|own| *own = codec.max(*own));
+        }
+    }
+
+    /// That of the frame with the byte at `offset`.
+    pub fn at(&self, offset: usize) -> Option<Codec> {
+        self.0.get(offset / FRAME).copied().flatten()
     }
 }
 
@@ -96,17 +124,29 @@ fn is_like_noise(sample: &[u8]) -> bool {
 impl Frames {
     /// Compresses `segment`, unless no frame of it gets shorter. The buffer has `room` bytes, and zeros after the frames
     /// are left to the caller. Once it `is_hurried`, the remaining frames get a quick level in place of a slow one.
-    pub fn compress(codec: Codec, segment: &[u8], room: usize, is_hurried: &dyn Fn() -> bool) -> Option<(Frames, Buf)> {
+    pub fn compress(
+        codecs: &FrameCodecs,
+        segment: &[u8],
+        room: usize,
+        is_hurried: &dyn Fn() -> bool,
+    ) -> Option<(Frames, Buf)> {
+        let codec = codecs.0.iter().copied().max().flatten()?;
         let (mut encode, mut scratch) = (encoder(codec)?, vec![0; 2 * FRAME]);
         let (mut sizes, mut packed, mut done) = (Vec::new(), None::<Buf>, 0);
-        let mut is_slow = codec.is_slow();
+        let (mut in_use, mut strongest) = (codec, codec);
         for frame in segment.chunks(FRAME) {
-            if is_slow && is_hurried() {
-                (encode, is_slow) = (encoder(Codec::HURRIED)?, false);
+            if strongest.is_slow() && is_hurried() {
+                strongest = Codec::HURRIED;
+            }
+            // The frames of a stripe may differ in their level, but not in their format.
+            let wanted = codecs.at(sizes.len() * FRAME).map(|own| own.max(Codec::Zstd(1)).min(strongest));
+            if let Some(wanted) = wanted.filter(|wanted| *wanted != in_use) {
+                (encode, in_use) = (encoder(wanted)?, wanted);
             }
             let sample = &frame[frame.len().saturating_sub(SAMPLE)..];
-            let is_promising = sizes.last() != Some(&RAW)
-                || (!is_like_noise(sample) && encode(sample, &mut scratch).is_some_and(|len| len < sample.len()));
+            let is_promising = wanted.is_some()
+                && (sizes.last() != Some(&RAW)
+                    || (!is_like_noise(sample) && encode(sample, &mut scratch).is_some_and(|len| len < sample.len())));
             let len = if is_promising { encode(frame, &mut scratch[PREFIX..]) } else { None };
             let padded = |len: usize| (PREFIX + len).next_multiple_of(UNIT);
             let stored = match len.filter(|len| padded(*len) < frame.len() - frame.len() / 32) {
@@ -262,7 +302,11 @@ mod tests {
         let (mut rng, mut compressed) = (fastrand::Rng::with_seed(1), 0);
         for codec in [Codec::Lz4, Codec::Zstd(1)].repeat(20) {
             let segment = sample(&mut rng);
-            let Some((frames, packed)) = Frames::compress(codec, &segment, segment.len(), &|| false) else { continue };
+            let Some((frames, packed)) =
+                Frames::compress(&FrameCodecs::all(Some(codec), segment.len()), &segment, segment.len(), &|| false)
+            else {
+                continue;
+            };
             assert!(frames.fit(segment.len()) && frames.packed_len(segment.len()) < segment.len());
             compressed += 1;
             for _ in 0..50 {
@@ -283,7 +327,11 @@ mod tests {
         let (mut rng, mut outcomes) = (fastrand::Rng::with_seed(4), std::collections::BTreeSet::new());
         for codec in [Codec::Lz4, Codec::Zstd(1)].repeat(10) {
             let segment = sample(&mut rng);
-            let Some((sound, packed)) = Frames::compress(codec, &segment, segment.len(), &|| false) else { continue };
+            let Some((sound, packed)) =
+                Frames::compress(&FrameCodecs::all(Some(codec), segment.len()), &segment, segment.len(), &|| false)
+            else {
+                continue;
+            };
             for _ in 0..50 {
                 let (mut frames, mut len, at) = (sound.clone(), segment.len(), rng.usize(..sound.sizes.len()));
                 match rng.u8(..4) {
@@ -310,7 +358,10 @@ mod tests {
         let segment: Vec<u8> = (0..).flat_map(line).take(4 * FRAME).collect();
         let compress = |codec, calm_frames: usize| {
             let asked = std::cell::Cell::new(0);
-            Frames::compress(codec, &segment, segment.len(), &|| asked.replace(asked.get() + 1) >= calm_frames).unwrap()
+            Frames::compress(&FrameCodecs::all(Some(codec), segment.len()), &segment, segment.len(), &|| {
+                asked.replace(asked.get() + 1) >= calm_frames
+            })
+            .unwrap()
         };
         let [(slow, _), (quick, _), (mixed, packed)] =
             [compress(Codec::Zstd(19), 4), compress(Codec::HURRIED, 4), compress(Codec::Zstd(19), 2)];

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::frames::{Codec, Frames};
+use super::frames::{FrameCodecs, Frames};
 use super::geometry::Geometry;
 use crate::crypto::Salt;
 use crate::disk::{Buf, Keys};
@@ -36,17 +36,16 @@ pub struct Packed {
 }
 
 impl Packed {
-    /// `segment` has zeros after its `len` bytes. `compression` is as [`Frames::compress`] takes it.
+    /// `segment` has zeros after its `len` bytes. `codecs` and `is_hurried` are as [`Frames::compress`] takes them.
     pub fn new(
         segment: &Arc<Buf>,
         len: usize,
-        compression: Option<(Codec, &dyn Fn() -> bool)>,
+        (codecs, is_hurried): (&FrameCodecs, &dyn Fn() -> bool),
         keys: &Keys,
         geometry: &Geometry,
     ) -> Packed {
         let ((salt, keys), padded) = (keys.fresh(), |len| geometry.layout.k() * geometry.cell_for(len).0);
-        let compress = |(codec, is_hurried)| Frames::compress(codec, &segment[..len], padded(len), is_hurried);
-        let (frames, bytes) = match compression.and_then(compress) {
+        let (frames, bytes) = match Frames::compress(codecs, &segment[..len], padded(len), is_hurried) {
             Some((frames, mut bytes)) => {
                 bytes.truncate(padded(frames.packed_len(len)));
                 bytes[frames.packed_len(len)..].fill(0);

@@ -11,6 +11,7 @@ use crate::error::{Error, Result, fail};
 use crate::store::catalog::outputs::Output;
 use crate::store::space::rooms;
 use crate::store::stripe::encode::{Encoded, encode};
+use crate::store::stripe::frames::FrameCodecs;
 use crate::store::stripe::geometry::{Geometry, Role};
 use crate::store::stripe::packing::Packed;
 use crate::store::stripe::shard::{sync_shards, write_shard};
@@ -89,8 +90,8 @@ pub struct Sealer {
     catalog: Arc<Catalog>,
     space: Arc<Space>,
     reclaimer: Arc<Reclaimer>,
-    /// How new bytes are compressed.
-    pub codec: Option<Codec>,
+    /// How new bytes are compressed, unless their folder says otherwise.
+    pub codec: RwLock<Option<Codec>>,
     /// Counts stripes, so that slots take turns on the disks.
     turn: AtomicUsize,
     /// Shared while a stripe is written. One that may take the last room of a disk holds it alone, since the disks show
@@ -115,23 +116,21 @@ impl Sealer {
             catalog,
             space,
             reclaimer,
-            codec,
+            codec: RwLock::new(codec),
             turn: AtomicUsize::new(0),
             writing: RwLock::default(),
         }
     }
 
-    /// Prepares a segment, which has zeros after its `len` bytes, and pads it for the `expected` layout. It is compressed
-    /// no less than some of those bytes `were`.
+    /// Prepares a segment, which has zeros after its `len` bytes, and pads it for the `expected` layout.
     pub fn pack(
         &self,
         (segment, len): (&Arc<Buf>, usize),
         expected: &Geometry,
-        were: Option<Codec>,
+        codecs: &FrameCodecs,
         is_hurried: &dyn Fn() -> bool,
     ) -> Packed {
-        let compression = self.codec.max(were).map(|codec| (codec, is_hurried));
-        Packed::new(segment, len, compression, &self.disks.keys, expected)
+        Packed::new(segment, len, (codecs, is_hurried), &self.disks.keys, expected)
     }
 
     /// Writes a stripe, and makes it durable. If it `may_defer` the syncs of its shards, it does so where that

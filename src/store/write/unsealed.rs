@@ -13,9 +13,10 @@ use crate::store::catalog::records::DAMAGED;
 use crate::store::heads::Head;
 use crate::store::space::limits::Pending;
 use crate::store::stripe::MAX_SEGMENT_LEN;
+use crate::store::stripe::frames::FrameCodecs;
 use crate::store::stripe::geometry::Geometry;
 use crate::store::stripe::segment::Summary;
-use crate::store::{Owner, SegmentId, Slice, Span};
+use crate::store::{Codec, Owner, SegmentId, Slice, Span};
 
 /// A segment is closed at this many owners, which bounds the memory and the metadata that one needs.
 const MAX_OWNERS: usize = 1 << 18;
@@ -26,6 +27,7 @@ pub struct Open {
     buf: Buf,
     len: usize,
     pub summary: Summary,
+    codecs: FrameCodecs,
     /// The writes that neither began a file nor followed the one before.
     scraps: usize,
 }
@@ -49,6 +51,8 @@ pub struct Closed {
     /// The bytes, and zeros after them.
     pub buf: Arc<Buf>,
     pub len: usize,
+    /// How its writers want it compressed. That is not known of one that an earlier mount left in the journal.
+    pub codecs: Option<FrameCodecs>,
     /// Held while its shards are written, and while it becomes a stripe.
     pub sealing: Mutex<Sealing>,
     /// Whether that is [`Sealing::Unsynced`], for those who cannot wait for the lock.
@@ -95,17 +99,24 @@ impl Unsealed {
             Ok(true)
         })?;
         let mut unsealed = Unsealed::default();
-        found
-            .into_iter()
-            .for_each(|(id, (bytes, summary))| _ = unsealed.add_closed(id, Buf::sectors(&bytes), bytes.len(), summary));
+        found.into_iter().for_each(|(id, (bytes, summary))| {
+            _ = unsealed.add_closed(id, (Buf::sectors(&bytes), bytes.len()), summary, None)
+        });
         Ok(unsealed)
     }
 
-    fn add_closed(&mut self, id: SegmentId, buf: Buf, len: usize, summary: Summary) -> Arc<Closed> {
+    fn add_closed(
+        &mut self,
+        id: SegmentId,
+        (buf, len): (Buf, usize),
+        summary: Summary,
+        codecs: Option<FrameCodecs>,
+    ) -> Arc<Closed> {
         let closed = Arc::new(Closed {
             id,
             buf: Arc::new(buf),
             len,
+            codecs,
             sealing: Mutex::new(Sealing::NotBegun),
             is_unsynced: false.into(),
         });
@@ -119,17 +130,26 @@ impl Unsealed {
         &mut self,
         head: Head,
         owner: (u64, u64),
-        bytes: &[u8],
+        (bytes, codec): (&[u8], Option<Codec>),
         new: impl FnOnce() -> (SegmentId, Arc<Geometry>, usize),
     ) -> Span {
         let open = self.open.entry(head).or_insert_with(|| {
             let (id, geometry, len) = new();
-            Open { id, geometry, buf: Buf::dirty(len), len: 0, summary: Summary::default(), scraps: 0 }
+            Open {
+                id,
+                geometry,
+                buf: Buf::dirty(len),
+                len: 0,
+                summary: Summary::default(),
+                codecs: FrameCodecs::default(),
+                scraps: 0,
+            }
         });
         let len = bytes.len().min(open.buf.len() - open.len);
         let span = Span { segment: open.id, offset: open.len as u32, len: len as u32 };
         open.buf[open.len..][..len].copy_from_slice(&bytes[..len]);
         open.len += len;
+        open.codecs.ask(span.range(), codec);
         let before = open.summary.owners().len();
         open.summary.own(Owner { inode: owner.0, offset: owner.1, len: span.len });
         open.scraps += usize::from(owner.1 > 0 && open.summary.owners().len() > before);
@@ -140,20 +160,24 @@ impl Unsealed {
         span
     }
 
-    /// Lends `visit` the bytes of `span`, if they are in the common segment, which it must leave alone.
-    pub fn with_common<T>(&mut self, span: Span, visit: impl FnOnce(&mut Unsealed, &[u8]) -> T) -> Option<T> {
+    /// Lends `visit` the bytes of `span` and their codec, if they are in the common segment, which it must leave alone.
+    pub fn with_common<T>(
+        &mut self,
+        span: Span,
+        visit: impl FnOnce(&mut Unsealed, (&[u8], Option<Codec>)) -> T,
+    ) -> Option<T> {
         let common = self.open.remove(&Head::COMMON)?;
-        let result = common.bytes(span).map(|bytes| visit(self, bytes));
+        let result = common.bytes(span).map(|bytes| visit(self, (bytes, common.codecs.at(span.offset as usize))));
         self.open.insert(Head::COMMON, common);
         result
     }
 
     /// Closes the segment at `head`, if there is one.
     pub fn close(&mut self, head: Head) -> Option<Arc<Closed>> {
-        let Open { id, geometry, mut buf, len, summary, .. } = self.open.remove(&head)?;
+        let Open { id, geometry, mut buf, len, summary, codecs, .. } = self.open.remove(&head)?;
         buf.truncate(geometry.cell_for(len).0 * geometry.layout.k());
         buf[len..].fill(0);
-        Some(self.add_closed(id, buf, len, summary))
+        Some(self.add_closed(id, (buf, len), summary, Some(codecs)))
     }
 
     /// Lets the commit in progress carry the new bytes of the common segment, if they are at `most` so many. Closes the

@@ -19,6 +19,7 @@ use crate::meta::Tree;
 use crate::store::heads::{Head, Heads};
 use crate::store::space::limits::{Limits, Pending};
 use crate::store::space::rooms;
+use crate::store::stripe::frames::FrameCodecs;
 use crate::store::stripe::geometry::Geometry;
 use crate::store::stripe::segment::Summary;
 use crate::store::{
@@ -108,15 +109,15 @@ impl Writer {
         }
     }
 
-    /// Adds as much of `bytes` as an open segment takes, which is at least one, as `offset` onwards of `inode`.
-    pub(in crate::store) fn append(&self, inode: u64, offset: u64, bytes: &[u8]) -> Span {
-        let (limits, owner) = (self.space.limits(), (inode, offset));
+    /// Adds as much of `bytes` as an open segment takes, which is at least one, for this inode and offset.
+    pub(in crate::store) fn append(&self, owner: (u64, u64), bytes: &[u8], codec: Option<Codec>) -> Span {
+        let limits = self.space.limits();
         let route = || self.heads.lock().route(owner, bytes.len() as u64, limits.segment);
         let head = if limits.has_plenty() { route() } else { Head::COMMON };
-        self.append_at(&mut self.unsealed.write(), head, owner, bytes)
+        self.append_at(&mut self.unsealed.write(), head, owner, (bytes, codec))
     }
 
-    fn append_at(&self, unsealed: &mut Unsealed, head: Head, owner: (u64, u64), bytes: &[u8]) -> Span {
+    fn append_at(&self, unsealed: &mut Unsealed, head: Head, owner: (u64, u64), bytes: (&[u8], Option<Codec>)) -> Span {
         let Limits { margin, t, .. } = self.space.limits();
         // New bytes are not made to wait in the journal with those that cannot be sealed yet.
         if unsealed.open(head).is_some_and(|open| open.summary.must_wait(margin, t)) {
@@ -200,9 +201,13 @@ impl Writer {
         self.unsealed.write().save_tails(tree, segment, margin);
     }
 
-    /// How new bytes are compressed.
+    /// How new bytes are compressed, unless their folder says otherwise.
     pub fn codec(&self) -> Option<Codec> {
-        self.sealer.codec
+        *self.sealer.codec.read()
+    }
+
+    pub fn set_codec(&self, codec: Option<Codec>) {
+        *self.sealer.codec.write() = codec;
     }
 
     /// Whether some bytes stay in the journal until a stripe can be as safe.
@@ -267,8 +272,9 @@ impl Writer {
         let Gathered { mut bytes, len, owners, from, width: Width { geometry, .. }, credit } = gathered;
         bytes.truncate(geometry.cell_for(len).0 * geometry.layout.k());
         bytes[len..].fill(0);
-        let codec = from.iter().filter_map(|(old, _)| old.codec()).max();
-        let packed = self.sealer.pack((&Arc::new(bytes), len), &geometry, codec, &|| false);
+        // The bytes are compressed no less than any of them were.
+        let codecs = FrameCodecs::all(from.iter().filter_map(|(old, _)| old.codec()).max().max(self.codec()), len);
+        let packed = self.sealer.pack((&Arc::new(bytes), len), &geometry, &codecs, &|| false);
         let share = |old: &Pinned, taken: Option<usize>| taken.map_or(1.0, |taken| taken as f64 / f64::from(old.len));
         let freed = Freed {
             credit: self.credit(&Vec::from_iter(from.iter().map(|(old, taken)| (old, share(old, *taken)))), credit),

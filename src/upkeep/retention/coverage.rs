@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 
+use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
 use super::keep::{DAY, Keep, Period};
@@ -59,26 +60,26 @@ pub struct Coverage {
     steady_before: [u32; 4],
 }
 
-fn is_on_time(period: Period, time: i64) -> bool {
-    period.number(time.saturating_sub(ON_TIME)) != period.number(time)
+fn is_on_time(period: Period, time: i64, zone: &TimeZone) -> bool {
+    period.number(time.saturating_sub(ON_TIME), zone) != period.number(time, zone)
 }
 
 impl Coverage {
     /// For the oldest snapshot, which stands for the periods that it was taken in.
-    pub fn first(created: i64) -> Coverage {
+    pub fn first(created: i64, zone: &TimeZone) -> Coverage {
         let mark = |period: Period| {
-            let number = period.number(created);
-            Some(Mark { low: number, high: number, is_steady: is_on_time(period, created), has_jump: false })
+            let number = period.number(created, zone);
+            Some(Mark { low: number, high: number, is_steady: is_on_time(period, created, zone), has_jump: false })
         };
         Coverage { marks: Period::ALL.map(mark), checked: created, is_closed: false, steady_before: [0; 4] }
     }
 
     /// Notes that the files are still as in the snapshot at `now`, in a schedule of `keep`.
-    pub fn extend(&mut self, now: i64, keep: Keep) {
-        let step = |period: Period| period.number(now) - period.number(self.checked);
+    pub fn extend(&mut self, now: i64, keep: Keep, zone: &TimeZone) {
+        let step = |period: Period| period.number(now, zone) - period.number(self.checked, zone);
         let has_leapt = now.saturating_sub(self.checked) > MAX_STEP && keep.rules().any(|(period, _)| step(period) > 1);
         for (period, slot) in Period::ALL.into_iter().zip(&mut self.marks).filter(|(period, _)| step(*period) != 0) {
-            let (number, is_steady) = (period.number(now), step(period) == 1);
+            let (number, is_steady) = (period.number(now, zone), step(period) == 1);
             Mark { low: number, high: number, is_steady, has_jump: has_leapt || !is_steady }.add_to(slot);
             if step(period) < 0 {
                 self.steady_before[period as usize] = 0;
@@ -88,15 +89,16 @@ impl Coverage {
     }
 
     /// Closes it, and returns the record of the next snapshot, which was taken at `created`.
-    pub fn succeed(&mut self, created: i64, keep: Keep) -> Coverage {
+    pub fn succeed(&mut self, created: i64, keep: Keep, zone: &TimeZone) -> Coverage {
         let is_steady = self.marks.map(|mark| mark.is_some_and(|mark| mark.is_steady));
         let steady_before = std::array::from_fn(|at| self.steady_before[at].saturating_add(is_steady[at].into()));
         let mut next = Coverage { marks: [None; 4], checked: self.checked, is_closed: false, steady_before };
-        next.extend(created, keep);
+        next.extend(created, keep, zone);
         if !std::mem::replace(&mut self.is_closed, true) {
             // Nobody knows when the files changed, so either of the two may have the state at the start of a period.
             for ((period, own), mark) in Period::ALL.into_iter().zip(&mut self.marks).zip(next.marks) {
-                mark.filter(|mark| !(mark.is_steady && is_on_time(period, created))).inspect(|mark| mark.add_to(own));
+                mark.filter(|mark| !(mark.is_steady && is_on_time(period, created, zone)))
+                    .inspect(|mark| mark.add_to(own));
             }
         }
         next
@@ -154,13 +156,17 @@ mod tests {
 
     /// What is left after a snapshot at each of `times`.
     fn left(keep: Keep, times: impl IntoIterator<Item = i64>) -> Vec<String> {
+        left_in(&TimeZone::UTC, keep, times)
+    }
+
+    fn left_in(zone: &TimeZone, keep: Keep, times: impl IntoIterator<Item = i64>) -> Vec<String> {
         let mut taken: Vec<((usize, i64), Coverage)> = Vec::new();
         for id in times.into_iter().enumerate() {
             let next = taken.last_mut().map(|(_, last)| {
                 last.is_closed = true;
-                last.succeed(id.1, keep)
+                last.succeed(id.1, keep, zone)
             });
-            taken.push((id, next.unwrap_or_else(|| Coverage::first(id.1))));
+            taken.push((id, next.unwrap_or_else(|| Coverage::first(id.1, zone))));
             let expired = expired(&Vec::from_iter(taken.iter().map(|(id, record)| (*id, record))), keep);
             taken.retain(|(id, _)| !expired.contains(id));
         }
@@ -175,6 +181,16 @@ mod tests {
             left(Keep { hourly: 2, daily: 2, weekly: 2, monthly: 2 }, hours),
             ["02-01T00", "03-01T00", "03-09T00", "03-16T00", "03-17T00", "03-18T00", "03-18T04", "03-18T05"]
                 .map(|time| format!("2026-{time}"))
+        );
+    }
+
+    #[test]
+    fn days_and_months_begin_at_local_midnight_across_the_change_to_summer_time() {
+        // That of New York, whose clocks go forward on 8 March. The hours run to 9 March.
+        let (zone, hours) = (TimeZone::posix("EST5EDT,M3.2.0,M11.1.0").unwrap(), 0..67 * 24 + 12);
+        assert_eq!(
+            left_in(&zone, Keep { daily: 3, monthly: 2, ..Keep::NONE }, hours.map(|hour| NEW_YEAR + hour * 3600)),
+            ["02-01T05", "03-01T05", "03-07T05", "03-08T05", "03-09T04", "03-09T11"].map(|time| format!("2026-{time}"))
         );
     }
 

@@ -1,5 +1,7 @@
 //! The periods of a schedule, how many of each it keeps, and the delay before a lower count takes effect.
 
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
 use crate::text::date;
@@ -8,7 +10,7 @@ pub const DAY: i64 = 86_400;
 /// A clock that says a lowering has waited longer than this was wrong at one end, so the wait starts again.
 const MAX_WAIT: i64 = 366 * DAY;
 
-/// Periods are those of UTC, and a week starts on Monday.
+/// A week starts on Monday. Hours are those of UTC in every zone, so that none is skipped or repeated as summer time changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Period {
     Hour,
@@ -21,9 +23,11 @@ impl Period {
     pub const ALL: [Period; 4] = [Period::Hour, Period::Day, Period::Week, Period::Month];
 
     /// The number of the period that a time is in. The next period has the next number.
-    pub fn number(self, seconds: i64) -> i64 {
+    pub fn number(self, utc: i64, zone: &TimeZone) -> i64 {
+        let offset = Timestamp::from_second(utc).map_or(0, |time| zone.to_offset(time).seconds());
+        let seconds = utc.saturating_add(offset.into());
         match self {
-            Period::Hour => seconds.div_euclid(3600),
+            Period::Hour => utc.div_euclid(3600),
             Period::Day => seconds.div_euclid(DAY),
             // 1970 began on a Thursday.
             Period::Week => (seconds.div_euclid(DAY) + 3).div_euclid(7),
@@ -46,6 +50,7 @@ pub struct Keep {
 }
 
 impl Keep {
+    pub const NONE: Keep = Keep::of([0; 4]);
     const ALL: Keep = Keep::of([u16::MAX; 4]);
 
     const fn of([hourly, daily, weekly, monthly]: [u16; 4]) -> Keep {
@@ -67,8 +72,8 @@ impl Keep {
     }
 
     /// Whether two times are in different periods of a length that it names.
-    pub(super) fn separates(self, one: i64, other: i64) -> bool {
-        self.rules().any(|(period, _)| period.number(one) != period.number(other))
+    pub(super) fn separates(self, one: i64, other: i64, zone: &TimeZone) -> bool {
+        self.rules().any(|(period, _)| period.number(one, zone) != period.number(other, zone))
     }
 }
 
@@ -119,7 +124,7 @@ impl Counts {
             _ => lower.collect::<Vec<_>>().join(","),
         };
         Some(format!(
-            "this mount keeps fewer scheduled snapshots than the last, and deletes the others at {}; to keep them, mount the pool with {former} before then",
+            "this mount keeps fewer scheduled snapshots than the last, and deletes the others at {}; to keep them, mount the pool with {former} before then, or set that",
             date(since.saturating_add(DAY))
         ))
     }

@@ -6,10 +6,12 @@ mod keep;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use jiff::tz::TimeZone;
+use parking_lot::{Mutex, RwLock};
 
 pub use keep::Keep;
 
+use super::Policy;
 use super::duties::{Duty, Lateness};
 use super::scheduler::Task;
 use crate::clock::Clock;
@@ -33,7 +35,7 @@ pub struct Retention {
     epoch: Arc<Epoch>,
     transactions: Arc<Transactions>,
     snapshots: Snapshots,
-    keep: Keep,
+    policy: Arc<RwLock<Policy>>,
     clock: Clock,
     /// Held for the length of a turn. The first turn reads them from the tree.
     records: Mutex<Option<RetentionRecords>>,
@@ -42,9 +44,17 @@ pub struct Retention {
     lateness: Lateness,
 }
 
+/// The settings that one turn goes by.
+#[derive(Clone, PartialEq)]
+struct RetentionRules {
+    keep: Keep,
+    zone: TimeZone,
+}
+
 #[derive(Clone)]
 struct RetentionTurn {
     time: i64,
+    rules: RetentionRules,
     failure: Option<Error>,
     warning: Option<String>,
 }
@@ -65,23 +75,19 @@ impl RetentionRecords {
 }
 
 impl Retention {
-    /// Without any rule there is none, so nothing expires.
-    pub(super) fn new(store: &Store, snapshots: Snapshots, keep: Keep) -> Option<Retention> {
+    pub(super) fn new(store: &Store, snapshots: Snapshots, policy: Arc<RwLock<Policy>>) -> Retention {
         let (epoch, transactions) = (store.epoch.clone(), store.transactions.clone());
         let (records, last_turn, lateness) = Default::default();
-        keep.rules().next().map(|_| Retention {
-            epoch,
-            transactions,
-            snapshots,
-            keep,
-            clock: store.disks.clock,
-            records,
-            last_turn,
-            lateness,
-        })
+        Retention { epoch, transactions, snapshots, policy, clock: store.disks.clock, records, last_turn, lateness }
     }
 
-    fn load(&self) -> Result<RetentionRecords> {
+    /// Without any count there is no schedule, so nothing expires.
+    fn rules(&self) -> Option<RetentionRules> {
+        let policy = self.policy.read();
+        (policy.keep != Keep::NONE).then(|| RetentionRules { keep: policy.keep, zone: policy.timezone.clone() })
+    }
+
+    fn load(&self, rules: &RetentionRules) -> Result<RetentionRecords> {
         let (listed, counts) = {
             let view = self.transactions.view();
             (view.tree().numbered(&Table::Coverage.key())?, view.tree().get::<Counts>(&Table::Keep.key())?)
@@ -90,14 +96,18 @@ impl Retention {
         let (coverage, counts) = (coverage.collect(), counts.unwrap_or_default());
         let mut records = RetentionRecords { coverage, counts, unsaved: BTreeSet::new(), watched: None };
         // Release 0.2 keeps no records, so its counts may have been higher than those in the tree.
-        if self.follow_snapshots(&mut records) && !records.expired(counts.in_force.or(self.keep)).is_empty() {
+        if self.follow_snapshots(&mut records, rules) && !records.expired(counts.in_force.or(rules.keep)).is_empty() {
             records.counts = Counts::UNKNOWN;
         }
         Ok(records)
     }
 
     /// Gives each scheduled snapshot a record, and drops those of deleted ones. Says whether one was without.
-    fn follow_snapshots(&self, RetentionRecords { coverage, unsaved, .. }: &mut RetentionRecords) -> bool {
+    fn follow_snapshots(
+        &self,
+        RetentionRecords { coverage, unsaved, .. }: &mut RetentionRecords,
+        rules: &RetentionRules,
+    ) -> bool {
         let scheduled = self.snapshots.all().into_iter().filter(|(_, snapshot)| snapshot.is_scheduled);
         let mut taken: BTreeMap<_, _> = scheduled.map(|(id, snapshot)| (id, snapshot.created)).collect();
         unsaved.extend(coverage.keys().filter(|id| !taken.contains_key(id)));
@@ -105,40 +115,43 @@ impl Retention {
         for (&id, &created) in &taken {
             let before = coverage.range_mut(..id).next_back();
             unsaved.extend(before.iter().map(|(before, _)| **before).chain([id]));
-            let record =
-                before.map_or_else(|| Coverage::first(created), |(_, record)| record.succeed(created, self.keep));
+            let record = before.map_or_else(
+                || Coverage::first(created, &rules.zone),
+                |(_, record)| record.succeed(created, rules.keep, &rules.zone),
+            );
             coverage.insert(id, record);
         }
         !taken.is_empty()
     }
 
     /// Marks the newest snapshot if the files are still as it has them. Says whether a new one is wanted.
-    fn check_newest(&self, records: &mut RetentionRecords, now: i64) -> Result<bool> {
+    fn check_newest(&self, records: &mut RetentionRecords, rules: &RetentionRules, now: i64) -> Result<bool> {
         let Some((&id, newest)) = records.coverage.iter_mut().next_back() else { return Ok(true) };
         if self.snapshots.has_changed_since(id)? {
             newest.is_closed |= records.watched == Some(id);
         } else {
-            newest.extend(now, self.keep);
+            newest.extend(now, rules.keep, &rules.zone);
             records.watched = Some(id);
         }
         records.unsaved.insert(id);
-        Ok(self.keep.separates(newest.checked, now))
+        Ok(rules.keep.separates(newest.checked, now, &rules.zone))
     }
 
-    fn take(&self, records: &mut RetentionRecords) -> Result<()> {
+    fn take(&self, records: &mut RetentionRecords, rules: &RetentionRules) -> Result<()> {
         // It would keep whatever has filled the pool from being deleted.
         if self.snapshots.is_pool_full() {
             return Err(Error::NoSpace);
         }
         self.snapshots.create(Title::Scheduled)?;
-        self.follow_snapshots(records);
+        self.follow_snapshots(records, rules);
         records.watched = records.coverage.last_key_value().map(|(id, _)| *id);
         Ok(())
     }
 
-    /// Says whether any snapshot has expired.
-    fn expire(&self, records: &mut RetentionRecords) -> Result<bool> {
-        let expired = records.expired(records.counts.in_force);
+    /// Says whether any snapshot has expired. One that is held goes at the first turn after its release.
+    fn expire(&self, records: &mut RetentionRecords, rules: &RetentionRules) -> Result<bool> {
+        let mut expired = records.expired(records.counts.in_force);
+        expired.retain(|id| self.snapshots.is_held(*id) == Ok(false));
         if expired.is_empty() {
             return Ok(false);
         }
@@ -147,7 +160,7 @@ impl Retention {
         for (_, snapshot) in all.iter().filter(|(id, _)| expired.contains(id)) {
             tracing::info!("the scheduled snapshot {} has expired", shown_bytes(&snapshot.name));
         }
-        self.follow_snapshots(records);
+        self.follow_snapshots(records, rules);
         Ok(true)
     }
 
@@ -168,21 +181,21 @@ impl Retention {
         }
     }
 
-    fn take_turn(&self, slot: &mut Option<RetentionRecords>, now: i64) -> Result<()> {
+    fn take_turn(&self, slot: &mut Option<RetentionRecords>, rules: &RetentionRules, now: i64) -> Result<()> {
         let is_first = slot.is_none();
         let records = match slot {
             Some(records) => records,
-            None => slot.insert(self.load()?),
+            None => slot.insert(self.load(rules)?),
         };
         let counts = records.counts;
         if self.last_turn.lock().as_ref().is_some_and(|last| now.saturating_sub(last.time) > MAX_TURN_GAP) {
             records.counts.restart_wait();
         }
-        records.counts.follow(self.keep, self.epoch.number(), now);
-        self.follow_snapshots(records);
-        let taken = self.check_newest(records, now)?.then(|| self.take(records));
+        records.counts.follow(rules.keep, self.epoch.number(), now);
+        self.follow_snapshots(records, rules);
+        let taken = self.check_newest(records, rules, now)?.then(|| self.take(records, rules));
         // A turn that has only added a mark writes nothing, so that idle drives sleep on.
-        if self.expire(records)? || is_first || taken == Some(Ok(())) || records.counts != counts {
+        if self.expire(records, rules)? || is_first || taken == Some(Ok(())) || records.counts != counts {
             self.save(records);
         }
         taken.unwrap_or(Ok(()))
@@ -190,22 +203,27 @@ impl Retention {
 
     /// What the operator should know while lower counts wait to take effect.
     pub fn warning(&self) -> Option<String> {
+        self.rules()?;
         self.last_turn.lock().as_ref()?.warning.clone()
     }
 
     /// Saves the marks of an idle spell, and whether it has ended, as the pool closes.
     pub(super) fn finish(&self) {
-        if let Some(records) = &mut *self.records.lock()
-            && self.check_newest(records, self.clock.wall().seconds).is_ok()
+        if let Some((records, rules)) = self.records.lock().as_mut().zip(self.rules())
+            && self.check_newest(records, &rules, self.clock.wall().seconds).is_ok()
         {
             self.save(records);
         }
     }
 
+    /// Whether a turn is due. One that finds the schedule switched off forgets the last.
     fn is_time(&self, now: i64) -> bool {
+        let Some(rules) = self.rules() else { return self.last_turn.lock().is_some() };
         self.last_turn.lock().as_ref().is_none_or(|last| {
             let is_unfinished = last.failure.is_some() || last.warning.is_some();
-            self.keep.separates(last.time, now) || (is_unfinished && now.abs_diff(last.time) >= RETRY_INTERVAL)
+            last.rules != rules
+                || rules.keep.separates(last.time, now, &rules.zone)
+                || (is_unfinished && now.abs_diff(last.time) >= RETRY_INTERVAL)
         })
     }
 }
@@ -219,12 +237,18 @@ impl Task for Retention {
     /// A failure is a lapse, and is tried again.
     fn run_batch(&self) -> Result<()> {
         let (mut records, time) = (self.records.lock(), self.clock.wall().seconds);
-        let failure = self.take_turn(&mut records, time).err();
+        let Some(rules) = self.rules() else {
+            // Lower counts wait a whole day again, if they come back.
+            records.iter_mut().for_each(|records| records.counts.restart_wait());
+            *self.last_turn.lock() = None;
+            return Ok(());
+        };
+        let failure = self.take_turn(&mut records, &rules, time).err();
         let warning = records.as_ref().and_then(|records| records.counts.warning());
         if let Some(warning) = warning.as_ref().filter(|new| self.warning().as_ref() != Some(new)) {
             tracing::warn!("{warning}");
         }
-        *self.last_turn.lock() = Some(RetentionTurn { time, failure, warning });
+        *self.last_turn.lock() = Some(RetentionTurn { time, rules, failure, warning });
         self.lateness.reset();
         Ok(())
     }
@@ -232,6 +256,7 @@ impl Task for Retention {
 
 impl Duty for Retention {
     fn lapse(&self) -> Option<String> {
+        self.rules()?;
         let (now, last) = (self.clock.wall().seconds, self.last_turn.lock().clone());
         // Nothing changes in a pool that was mounted read-only.
         let is_late = self.lateness.seconds(self.epoch.has_begun() && self.is_time(now), now) >= MAX_DELAY;

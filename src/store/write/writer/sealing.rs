@@ -12,6 +12,7 @@ use crate::disk::DiskId;
 use crate::error::{Error, Result};
 use crate::store::Codec;
 use crate::store::space::limits::Limits;
+use crate::store::stripe::frames::FrameCodecs;
 use crate::store::stripe::geometry::Geometry;
 use crate::store::stripe::segment::Summary;
 use crate::store::write::sealer::{Draft, WrittenStripe};
@@ -100,9 +101,11 @@ impl Writer {
         let main_file = OnceCell::new();
         let find_main_file = || self.unsealed.read().summary(closed.id).and_then(Summary::main_file);
         let is_hurried = || self.waiters.has_overdue(|| *main_file.get_or_init(find_main_file));
+        let of_pool = FrameCodecs::all(self.codec(), closed.len);
+        let codecs = closed.codecs.as_ref().unwrap_or(&of_pool);
         let draft = Draft {
             segment: closed.id,
-            packed: self.sealer.pack((&closed.buf, closed.len), &self.space.next_width().geometry, None, &is_hurried),
+            packed: self.sealer.pack((&closed.buf, closed.len), &self.space.next_width().geometry, codecs, &is_hurried),
             owner_lists,
             accept: &|geometry, absent| self.accepts(closed, geometry, absent),
             replaces: None,

@@ -1,0 +1,131 @@
+//! Users who set and change folders' settings among their other work, through snapshots, rollbacks and power cuts.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use peelfs::fs::{Ino, Inode, Kind, Stepwise};
+use peelfs::meta::{FolderId, Quota, Table, Tree};
+use peelfs::pool::Pool;
+
+use crate::audit::keys;
+use crate::folder_model::{below, left_alone};
+use crate::operation::{Noise, Operation};
+use crate::recovery::ensure_no_leak;
+use crate::rig::{Rig, Setup};
+use crate::{picture, seeds};
+
+/// Works the folders' counts out afresh, and once no retagging is left, checks each tag, as docs/format.md describes them.
+pub fn audit(pool: &Pool) -> Result<()> {
+    let view = pool.store().transactions.view();
+    let tree = view.tree();
+    let inodes = BTreeMap::from_iter(tree.numbered::<Inode>(&Table::Inode.key())?);
+    let mut counts = BTreeMap::<u64, u64>::new();
+    inodes.values().for_each(|inode| *counts.entry(inode.tag.folder.0).or_default() += inode.stored);
+    counts.retain(|folder, bytes| *folder > 0 && *bytes > 0);
+    let stored = BTreeMap::from_iter(tree.numbered::<u64>(&Table::FolderBytes.key())?);
+    ensure!(counts == stored, "the folders hold {counts:?}, and are counted as {stored:?}");
+    if !tree.folders().is_used() || tree.timeline().rollback().is_some() {
+        return Ok(());
+    }
+    ensure!(!tree.has_any(&Table::Patch.key())?, "a rollback has left patches behind");
+    if tree.has_any(&Table::Retag.key())? { Ok(()) } else { audit_tags(tree, &inodes) }
+}
+
+fn audit_tags(tree: &Tree, inodes: &BTreeMap<u64, Inode>) -> Result<()> {
+    let mut around = BTreeMap::<u64, Vec<_>>::new();
+    keys(tree, Table::Link)?.iter().for_each(|link| around.entry(link[0]).or_default().push(inodes[&link[1]].tag));
+    for (ino, around) in around {
+        let (Inode { tag, kind, links, .. }, id) = (inodes[&ino].clone(), FolderId(ino));
+        let (record, is_excluded) = (tree.folders().get(id), around.iter().all(|tag| tag.is_excluded()));
+        let is_right = match record {
+            Some(record) => {
+                (tag.folder, record.outer) == (id, around[0].folder)
+                    && tag.is_excluded() == (is_excluded || record.settings.contains_key("snapshots"))
+            }
+            None => tag.is_excluded() == is_excluded && around.iter().any(|outer| outer.folder == tag.folder),
+        };
+        ensure!(is_right, "inode {ino} has {tag:?} and {record:?}, in directories with {around:?}");
+        ensure!(kind == Kind::Directory || links as usize == around.len(), "inode {ino} miscounts its names");
+    }
+    ensure!(tree.folders().all().all(|(id, _)| inodes.contains_key(&id.0)), "a folder has no directory");
+    Ok(())
+}
+
+fn quotas(rig: &Rig, file: Ino) -> Result<Vec<Quota>> {
+    let folder = rig.pool.fs.inode(file)?.tag.folder;
+    Ok(rig.pool.store().transactions.view().tree().folders().quotas(folder).collect())
+}
+
+/// Appends to a file, which must be refused exactly if a quota has too little left. Says whether it was.
+fn check_append(rig: &mut Rig) -> Result<bool> {
+    let files = rig.model.nodes.iter().filter(|(ino, node)| ino.snapshot().is_none() && node.kind == Kind::File);
+    let Some((&file, node)) = rig.rng.choice(files.collect::<Vec<_>>()) else { return Ok(false) };
+    let end = node.data.len();
+    rig.pool.fs.rollback.finish()?;
+    let left = quotas(rig, file)?.into_iter().map(Quota::left).min().map(|left| left as usize);
+    let len = (left.unwrap_or(0).min(20_000) + rig.rng.usize(..2)).max(1);
+    let noise = Noise::new(&mut rig.rng, len);
+    rig.perform(&Operation::Write(file, end, noise))?;
+    let is_refused = rig.model.nodes[&file].data.len() == end;
+    ensure!(is_refused == left.is_some_and(|left| len > left), "{len} bytes, with {left:?} left: {is_refused}");
+    Ok(is_refused)
+}
+
+/// Compares what each quota counts with the files below it. One with a name elsewhere, or with none, may count or not.
+fn check_counts(rig: &Rig) -> Result<()> {
+    rig.pool.fs.rollback.finish()?;
+    rig.pool.fs.finish_retagging()?;
+    let now = picture::of_moment(&rig.model.nodes, None);
+    for (top, _) in now.iter().filter(|(_, node)| node.links > 0 && node.settings.contains_key("quota")) {
+        let (inside, outside) = (below(&now, *top, |_| false), below(&now, Ino::ROOT, |ino| ino == *top));
+        let sum =
+            |is_in: &dyn Fn(&Ino) -> bool| now.iter().filter(|(ino, _)| is_in(ino)).map(|(_, it)| it.stored).sum();
+        let least: u64 = sum(&|ino| inside.contains(ino) && !outside.contains(ino));
+        let most: u64 = sum(&|ino| inside.contains(ino) || !outside.contains(ino));
+        let used = rig.pool.fs.capacity_at(*top)?.used;
+        ensure!((least..=most).contains(&used), "{top:?} counts {used} bytes, and has {least} to {most}");
+    }
+    Ok(())
+}
+
+#[test]
+fn folders_match_the_model_through_rollbacks_and_power_cuts() {
+    let (mut refused, mut spared, mut cut_short) = (0, 0, 0);
+    seeds::each(16, |seed| {
+        let mut rig = Rig::new(Setup { sharing: true, folders: true, ..Setup::tiny(3, 1).packed(seed) }, seed)?;
+        for _ in 0..100 {
+            rig.churn(5, 3000)?;
+            let roots = picture::snapshots(&rig.model.nodes);
+            match (rig.rng.u8(..10), rig.rng.choice(&roots).copied()) {
+                (0, _) => rig.sync()?,
+                (1, _) => {
+                    if rig.rng.bool() {
+                        rig.sync()?;
+                    }
+                    rig.crash()?;
+                    cut_short += usize::from(rig.pool.fs.retagger.is_due());
+                }
+                (2, _) => check_counts(&rig)?,
+                (3 | 4, _) => refused += usize::from(check_append(&mut rig)?),
+                (5, Some(root)) if roots.len() <= 3 => {
+                    rig.model
+                        .open
+                        .clone()
+                        .into_iter()
+                        .try_for_each(|ino| rig.perform(&Operation::Close(ino)).map(drop))?;
+                    let [now, then] = [None, root.snapshot()].map(|at| picture::carried(&rig.model.nodes, at, None));
+                    let is_done = rig.perform(&Operation::Rollback(root))?.is_some();
+                    spared += usize::from(is_done && !left_alone(&now, &then).is_empty());
+                }
+                (6, _) => _ = rig.pool.relocator().compact(|usage| usage.reclaimable() > 0)?,
+                _ => {}
+            }
+            rig.verify()?;
+        }
+        check_counts(&rig)?;
+        rig.remount()?;
+        ensure_no_leak(&rig.pool, &rig.machine, &rig.model.picture())
+    });
+    let reached = [refused, spared, cut_short];
+    assert!(reached.iter().all(|count| *count >= 5) || seeds::replayed().is_some(), "only {reached:?} were reached");
+}
