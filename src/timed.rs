@@ -1,4 +1,4 @@
-//! Reading from a socket, a pipe or a device whose other end may never write.
+//! Waiting for what may never end: a call that hangs, or a socket, pipe or device whose other end never writes.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -9,32 +9,43 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-/// A source whose reads together wait for no longer than `patience`.
+/// Runs `work` on a thread called `name`, and leaves it behind after `timeout`.
+pub fn within<T: Send + 'static>(
+    name: &str,
+    timeout: Duration,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    let (sender, answer) = crossbeam_channel::bounded(1);
+    std::thread::Builder::new().name(name.into()).spawn(move || _ = sender.send(work())).ok()?;
+    answer.recv_timeout(timeout).ok()
+}
+
+/// A source whose reads together wait for no longer than `timeout`.
 pub struct Timed<R> {
     source: R,
     began: Instant,
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl<R> Timed<R> {
-    pub fn new(source: R, patience: Duration) -> Timed<R> {
-        Timed { source, began: Instant::now(), patience }
+    pub fn new(source: R, timeout: Duration) -> Timed<R> {
+        Timed { source, began: Instant::now(), timeout }
     }
 }
 
 impl Timed<File> {
-    pub fn open(path: &Path, patience: Duration) -> io::Result<Timed<File>> {
+    pub fn open(path: &Path, timeout: Duration) -> io::Result<Timed<File>> {
         // Without the flag, opening a named pipe would itself wait for a writer.
-        Ok(Timed::new(File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?, patience))
+        Ok(Timed::new(File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?, timeout))
     }
 }
 
 impl<R: Read + AsFd> Read for Timed<R> {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        let left = self.patience.saturating_sub(self.began.elapsed()).try_into().unwrap_or(PollTimeout::MAX);
+        let left = self.timeout.saturating_sub(self.began.elapsed()).try_into().unwrap_or(PollTimeout::MAX);
         if poll(&mut [PollFd::new(self.source.as_fd(), PollFlags::POLLIN)], left)? == 0 {
-            let patience = humantime::format_duration(self.patience);
-            return Err(io::Error::new(io::ErrorKind::TimedOut, format!("it did not end within {patience}")));
+            let timeout = humantime::format_duration(self.timeout);
+            return Err(io::Error::new(io::ErrorKind::TimedOut, format!("it did not end within {timeout}")));
         }
         self.source.read(buf)
     }
@@ -55,7 +66,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("pipe");
         nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
-        let read = |patience| io::read_to_string(Timed::open(&path, patience)?);
+        let read = |timeout| io::read_to_string(Timed::open(&path, timeout)?);
         assert_eq!(read(SHORT).unwrap_err().to_string(), "it did not end within 100ms");
         thread::scope(|scope| {
             scope.spawn(|| {

@@ -18,6 +18,7 @@ use super::piece::{Piece, file_len};
 use super::usage::BucketUsage;
 use super::{Address, Objects, record};
 use crate::disk::{Area, DiskSpace, Label, Medium, Name, NamePage, Profile, Service, Timing, Traffic};
+use crate::timed::within;
 use crate::timeouts::RELEASE_TIMEOUT;
 
 /// The frames of a checkpoint are gathered into pieces of this size.
@@ -261,13 +262,8 @@ impl Service for Bucket {
         if !self.has_threads.load(Relaxed) {
             return release();
         }
-        let (sender, ended) = crossbeam_channel::bounded::<()>(0);
-        let release = move || {
-            release();
-            drop(sender);
-        };
         // Without a thread, or without an answer, the lease runs out instead.
-        let _ = thread::Builder::new().name("lease".into()).spawn(release).map(|_| ended.recv_timeout(RELEASE_TIMEOUT));
+        within("lease", RELEASE_TIMEOUT, release);
     }
 
     fn is_shared(&self) -> bool {

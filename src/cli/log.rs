@@ -9,6 +9,7 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::writer::MakeWriterExt;
 
 use super::output::wants_colour;
+use crate::daemon;
 use crate::disk::Workers;
 use crate::timeouts::LOG_TIMEOUT;
 
@@ -21,6 +22,21 @@ static IS_STUCK: AtomicBool = AtomicBool::new(false);
 static QUEUED: AtomicUsize = AtomicUsize::new(0);
 static DROPPED: AtomicUsize = AtomicUsize::new(0);
 
+/// Runs `job` on the log's thread, and waits a little for it unless the log is stuck.
+fn on_writer(job: impl FnOnce() + Send + 'static) {
+    let (sender, done) = crossbeam_channel::bounded::<()>(0);
+    WRITER.run(move || {
+        // Signals are for the daemon's own thread.
+        let _ = SigSet::all().thread_block();
+        job();
+        IS_STUCK.store(false, Relaxed);
+        drop(sender);
+    });
+    if !IS_STUCK.load(Relaxed) && done.recv_timeout(LOG_TIMEOUT).is_err_and(|error| error.is_timeout()) {
+        IS_STUCK.store(true, Relaxed);
+    }
+}
+
 /// Hands each write, which is one line, to a thread of its own.
 struct Queued;
 
@@ -30,25 +46,19 @@ impl Write for Queued {
             DROPPED.fetch_add(1, Relaxed);
             return Ok(line.len());
         }
-        let (mut text, (sender, written)) = (line.to_vec(), crossbeam_channel::bounded::<()>(0));
+        let mut text = line.to_vec();
         if let dropped @ 1.. = DROPPED.swap(0, Relaxed) {
             text.splice(..0, format!("{dropped} lines were dropped while the log was stuck\n").into_bytes());
         }
         QUEUED.fetch_add(1, Relaxed);
-        WRITER.run(move || {
-            // Signals are for the daemon's own thread. The lock of `io::stderr` is left free for its last words.
-            let _ = SigSet::all().thread_block();
+        on_writer(move || {
+            // The lock of `io::stderr` is left free for the daemon's last words.
             let mut rest = &text[..];
             while let Ok(len @ 1..) = nix::unistd::write(io::stderr(), rest) {
                 rest = &rest[len..];
             }
             QUEUED.fetch_sub(1, Relaxed);
-            IS_STUCK.store(false, Relaxed);
-            drop(sender);
         });
-        if !IS_STUCK.load(Relaxed) && written.recv_timeout(LOG_TIMEOUT).is_err_and(|error| error.is_timeout()) {
-            IS_STUCK.store(true, Relaxed);
-        }
         Ok(line.len())
     }
 
@@ -74,6 +84,9 @@ pub fn as_messages() {
 
 /// Logs as a daemon. systemd's journal adds the time itself.
 pub fn as_daemon() {
+    if daemon::is_detached() {
+        on_writer(|| _ = daemon::open_log().map(nix::unistd::dup2_stderr));
+    }
     start("info", std::env::var_os("JOURNAL_STREAM").is_none(), || Queued);
 }
 

@@ -6,14 +6,16 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
+use nix::errno::Errno;
 use nix::sys::signal::{SigSet, Signal, killpg};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 use parking_lot::Mutex;
 
 use crate::text::shown;
+use crate::timed::within;
 use crate::timeouts::{HOOK_TIMEOUT, LAST_ALERT_TIMEOUT};
 use crate::upkeep::{Duty, Event, EventSink};
 
@@ -147,15 +149,15 @@ fn run(program: &Path, mountpoint: &str, event: &Event) -> std::io::Result<()> {
     // SAFETY: setting the signal mask is safe between fork and exec. The program would inherit the daemon's.
     unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
     let mut child = command.stdin(Stdio::null()).stdout(std::io::stderr()).process_group(0).spawn()?;
-    let began = Instant::now();
-    while began.elapsed() < HOOK_TIMEOUT {
-        match child.try_wait()? {
-            Some(status) if status.success() => return Ok(()),
-            Some(status) => return Err(std::io::Error::other(status.to_string())),
-            None => thread::sleep(Duration::from_millis(10)),
-        }
+    let pid = Pid::from_raw(child.id() as i32);
+    // It is not reaped yet, so its id cannot become another process's before it is killed.
+    let await_exit =
+        move || while waitid(Id::Pid(pid), WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT) == Err(Errno::EINTR) {};
+    if within("hook", HOOK_TIMEOUT, await_exit).is_none() {
+        killpg(pid, Signal::SIGKILL)?;
+        child.wait()?;
+        return Err(std::io::ErrorKind::TimedOut.into());
     }
-    killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL)?;
-    child.wait()?;
-    Err(std::io::ErrorKind::TimedOut.into())
+    let status = child.wait()?;
+    if status.success() { Ok(()) } else { Err(std::io::Error::other(status.to_string())) }
 }

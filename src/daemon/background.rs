@@ -6,7 +6,7 @@
 use std::fs::{self, DirBuilder, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
-use std::process::{ChildStdin, Command, Stdio};
+use std::process::{Child, ChildStdin, Command, Stdio};
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
@@ -36,7 +36,8 @@ pub fn is_detached() -> bool {
     std::env::var_os(DETACHED).is_some()
 }
 
-fn open_log() -> Option<File> {
+/// Opening it can hang, and a process cannot end while one of its threads does. So only the daemon does that.
+pub fn open_log() -> Option<File> {
     let directory = state_directory()?;
     DirBuilder::new().recursive(true).mode(0o700).create(&directory).ok()?;
     let path = directory.join("peelfs.log");
@@ -49,15 +50,17 @@ fn open_log() -> Option<File> {
     log.metadata().is_ok_and(|stat| stat.is_file() && super::is_trusted(stat.uid())).then_some(log)
 }
 
+fn reap(daemon: &mut Child) {
+    super::process::await_exit(daemon.id() as i32);
+    let _ = daemon.try_wait();
+}
+
 /// Runs this same command as a daemon, and returns once it is ready.
 pub fn spawn(key: &KeySource, mut notice: impl FnMut(Notice)) -> Result<()> {
     let mut command =
         Command::new(std::env::current_exe().context("the program cannot find itself; is /proc mounted?")?);
     command.args(std::env::args_os().skip(1)).env(DETACHED, "1").stdin(Stdio::piped()).stdout(Stdio::piped());
-    let mut daemon = command
-        .stderr(open_log().map_or_else(Stdio::null, Stdio::from))
-        .spawn()
-        .context("the daemon cannot be started")?;
+    let mut daemon = command.stderr(Stdio::null()).spawn().context("the daemon cannot be started")?;
     for line in daemon.stdout.take().into_iter().flat_map(|pipe| BufReader::new(pipe).lines()) {
         match serde_json::from_str(&line?)? {
             Notice::Ready => return Ok(()),
@@ -68,10 +71,10 @@ pub fn spawn(key: &KeySource, mut notice: impl FnMut(Notice)) -> Result<()> {
                     pipe.write_all(&[key.is_typed.into()]).and_then(|()| pipe.write_all(&key.given))
                 };
                 pipe.zip(key.as_ref().ok()).map(send).transpose()?;
-                key.inspect_err(|_| drop(daemon.wait()))?;
+                key.inspect_err(|_| reap(&mut daemon))?;
             }
             Notice::Failed(message) => {
-                daemon.wait()?;
+                reap(&mut daemon);
                 bail!(message);
             }
             other => notice(other),

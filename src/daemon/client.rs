@@ -18,7 +18,7 @@ use super::replies::{OTHER_VERSION, Replies, Timeouts};
 use super::{DiffEntry, Mount, Request, SnapshotRequest, process};
 use crate::disk::PoolId;
 use crate::text::shown;
-use crate::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, EXIT_TIMEOUT, QUERY_TIMEOUT, SILENCE_TIMEOUT};
+use crate::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, QUERY_TIMEOUT, SILENCE_TIMEOUT};
 use crate::upkeep::Progress;
 
 pub struct Client {
@@ -227,10 +227,7 @@ impl Client {
             let _ = kill(pid, Signal::SIGTERM);
         }
         let ended = replies.outcome(|_| ());
-        let began = Instant::now();
-        while process::state(self.pid).is_some_and(|state| state != 'Z') && began.elapsed() < EXIT_TIMEOUT {
-            std::thread::sleep(Duration::from_millis(2));
-        }
+        process::await_exit(self.pid);
         ended.map(drop)
     }
 }

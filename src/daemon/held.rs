@@ -74,6 +74,17 @@ impl HeldMount {
     }
 }
 
+impl Mount {
+    /// Like [`Mount::at`], where there has to be one.
+    pub fn expected_at(path: &Path) -> Result<Mount> {
+        if let Some(mount) = Mount::at(path) {
+            return Ok(mount);
+        }
+        HeldMount::refuse_at(path)?;
+        bail!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(path))
+    }
+}
+
 impl fmt::Display for HeldMount {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let Mount { point, device, .. } = &self.client.mount;

@@ -19,7 +19,7 @@ mod snapshots;
 mod usage;
 
 pub use address::is_trusted;
-pub use background::{Notice, is_detached, spawn};
+pub use background::{Notice, is_detached, open_log, spawn};
 pub use client::Client;
 pub use held::HeldMount;
 pub use mounts::Mount;

@@ -5,17 +5,16 @@ use std::fs::File;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::thread;
 
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use procfs_core::process::MountInfo;
 
-use super::HeldMount;
 use crate::mountinfo::{mounts_of, unescape};
 use crate::pool::resolve;
 use crate::text::shown;
+use crate::timed::within;
 use crate::timeouts::MOUNT_PROBE_TIMEOUT;
 
 /// A mounted pool.
@@ -60,14 +59,6 @@ impl Mount {
         Mount::all().into_iter().find(|mount| mount.device == device)
     }
 
-    /// Like [`Mount::at`], where there has to be one.
-    pub fn expected_at(path: &Path) -> Result<Mount> {
-        if let Some(mount) = Mount::at(path) {
-            return Ok(mount);
-        }
-        HeldMount::refuse_at(path)?;
-        bail!("no pool is mounted at {}; name a mount point that `findmnt -t fuse.peelfs` lists", shown(path))
-    }
 
     /// Its directory in sysfs, which the kernel makes when it mounts and removes with the last copy of the mount.
     pub(super) fn in_sysfs(&self) -> PathBuf {
@@ -91,9 +82,8 @@ impl Mount {
     /// Like [`Mount::is_disconnected`], where a daemon may hang. The kernel answers for a dead one at once, so silence
     /// counts as no.
     pub(super) fn is_plainly_disconnected(&self) -> bool {
-        let (mount, (sender, answer)) = (self.clone(), crossbeam_channel::bounded(1));
-        let asking = thread::Builder::new().name("probe".into()).spawn(move || sender.send(mount.is_disconnected()));
-        asking.is_ok() && answer.recv_timeout(MOUNT_PROBE_TIMEOUT) == Ok(true)
+        let mount = self.clone();
+        within("probe", MOUNT_PROBE_TIMEOUT, move || mount.is_disconnected()) == Some(true)
     }
 
     /// Waits for the pages that are on their way from a mapping that has ended. Older kernels drop them at an unmount.

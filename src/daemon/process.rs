@@ -1,14 +1,26 @@
 //! What the kernel tells of a daemon's process, for when the daemon itself cannot say.
 
+use std::time::Instant;
+
 use procfs_core::FromRead;
 use procfs_core::process::{LimitValue, Limits};
 
 use crate::disk::Hindrance;
+use crate::timeouts::{EXIT_TIMEOUT, LOCK_RETRY};
 
 /// The letter that `ps` shows for a process's state, if the process exists.
 pub fn state(pid: i32) -> Option<char> {
     let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
     String::from_utf8_lossy(&stat).rsplit(')').next()?.trim_start().chars().next()
+}
+
+/// Gives a process time to exit. This polls, since neither `wait` nor a pidfd tells of a process that has ended but for a
+/// thread which hangs on a drive.
+pub fn await_exit(pid: i32) {
+    let began = Instant::now();
+    while state(pid).is_some_and(|state| state != 'Z') && began.elapsed() < EXIT_TIMEOUT {
+        std::thread::sleep(LOCK_RETRY);
+    }
 }
 
 /// If a process has no descriptor left for a connection, that cause and its remedy.

@@ -23,9 +23,10 @@ use crate::disk::{Lessee, Medium};
 use crate::error::Error;
 use crate::pool::{KeySource, Names, Pool, PoolOptions, Schedule, enclosing_disk, media, resolve};
 use crate::text::shown;
+use crate::timed::within;
 use crate::timeouts::{
-    ARRIVAL_CHECK_PERIOD, BUSY_DISK_TIMEOUT, BUSY_NOTICE_DELAY, MAX_LEASE, MAX_LEASE_RETRY, UNMOUNT_TIMEOUT,
-    WAIT_NOTICE_DELAY,
+    ARRIVAL_CHECK_PERIOD, BUSY_DISK_TIMEOUT, BUSY_NOTICE_DELAY, MAX_LEASE, MAX_LEASE_RETRY, PROBE_TIMEOUT,
+    UNMOUNT_TIMEOUT, WAIT_NOTICE_DELAY,
 };
 
 /// How far the kernel reads ahead in a file. Its default of 128 KiB makes for many small requests.
@@ -86,6 +87,7 @@ fn open_or_wait(
                 }
             });
         }
+        // Waiting in `flock` would hold some disks while waiting for others, and could not be ended by a signal.
         let is_billed = media.iter().any(|medium| medium.profile().is_billed);
         pause(signals, if is_billed { remote_pause() } else { Duration::from_millis(fastrand::u64(10..60)) })?;
     }
@@ -135,7 +137,9 @@ fn prepare_mountpoint(mountpoint: &Path, media: &[Arc<dyn Medium>], index: Optio
             bail!("the disk {name} is inside the mount point {point}, which would hide it; choose another mount point");
         }
     }
-    if let Some(index) = index.filter(|index| resolve(index).starts_with(mountpoint)) {
+    // Its drive may hang.
+    let resolved = |index: PathBuf| within("probe", PROBE_TIMEOUT, move || resolve(&index));
+    if let Some(index) = index.filter(|index| resolved(index.into()).unwrap_or(index.into()).starts_with(mountpoint)) {
         bail!("the index {} would be inside the mount point; give another with -o index=DIR", shown(index));
     }
     Ok(())

@@ -132,6 +132,7 @@ impl DiskLock {
         if !has_directory && lock.state.lock().retry(exclusive) {
             let state = lock.state.clone();
             thread::Builder::new().name("lock".into()).spawn(move || {
+                // A `flock` that waits could not be called off when the disk is closed, so this polls.
                 while state.lock().retry(exclusive) {
                     thread::sleep(LOCK_RETRY);
                 }

@@ -37,8 +37,7 @@ const MAX_RELIEVED: usize = 64;
 const NEGLIGIBLE: u64 = 256;
 
 /// Segments with live bytes that could not be read, and since when.
-#[derive(Default)]
-struct Unmovable(BTreeMap<SegmentId, Instant>);
+type Unmovable = BTreeMap<SegmentId, Instant>;
 
 /// Whether blocks that cannot be read may be worked out from their helpers.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -221,7 +220,7 @@ impl Relocator {
                 Some(Ok(_) | Err(Error::Lost | Error::Damaged(_))) => {
                     batch.len = before.0;
                     batch.pieces.truncate(before.1);
-                    unmovable.0.insert(segment, self.clock.now());
+                    unmovable.insert(segment, self.clock.now());
                 }
                 Some(Err(error)) => return Err(error),
                 None => {}
@@ -288,8 +287,8 @@ impl Relocator {
     pub fn compact(&self, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
         let unmovable = &mut *self.moving.lock();
         let (mut victims, is_rewritable) = (self.catalog.victims().emptiest(choose)?, self.writer.rewritable());
-        unmovable.0.retain(|_, since| self.clock.since(since) < RELOCATION_RETRY);
-        victims.retain(|usage| !unmovable.0.contains_key(&usage.segment) && is_rewritable(usage.segment));
+        unmovable.retain(|_, since| self.clock.since(since) < RELOCATION_RETRY);
+        victims.retain(|usage| !unmovable.contains_key(&usage.segment) && is_rewritable(usage.segment));
         let mut may_top_up = true;
         loop {
             let mut queue = self.plan(&victims, may_top_up)?;
@@ -305,7 +304,7 @@ impl Relocator {
                 Ok(0) => victims.retain(|usage| {
                     let is_there = matches!(self.catalog.stripe(usage.segment), Ok(Some(_)));
                     is_there
-                        && !unmovable.0.contains_key(&usage.segment)
+                        && !unmovable.contains_key(&usage.segment)
                         && !self.catalog.victims().is_costly(usage.segment)
                 }),
                 Ok(_) => break,
@@ -414,6 +413,6 @@ impl Relocator {
 
     /// Lets compaction try again where it could not read, as it may after a disk has come back.
     pub fn retry_unmovable(&self) {
-        self.moving.lock().0.clear();
+        self.moving.lock().clear();
     }
 }

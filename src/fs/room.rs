@@ -1,7 +1,7 @@
 //! Finding room for a user's change on a pool that has none.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -152,9 +152,9 @@ impl Room {
     fn free_patiently(&self, demand: Demand, began: Instant) -> Result<bool> {
         self.orphans.await_freeing(began);
         self.committer.flush()?;
-        let mut freed = self.reclaimer.reclaim();
-        while !freed && self.catalog.shards().has_obsolete() && self.clock.since(began) < LAST_READER_TIMEOUT {
-            self.clock.sleep(Duration::from_millis(2));
+        let (mut freed, mut has_readers) = (self.reclaimer.reclaim(), self.catalog.shards().has_obsolete());
+        while !freed && has_readers && self.clock.since(began) < LAST_READER_TIMEOUT {
+            has_readers = self.reclaimer.await_readers(began + LAST_READER_TIMEOUT);
             self.committer.commit()?;
             freed = self.reclaimer.reclaim();
         }

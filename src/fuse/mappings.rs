@@ -116,6 +116,7 @@ impl Mappings {
             Some(mappable) if mappable.handles > 1 => mappable.handles -= 1,
             _ => {
                 state.files.remove(&file);
+                self.written.notify_all();
                 drop(state);
                 self.refresh_blocks(file);
             }
@@ -236,13 +237,15 @@ impl Mappings {
     /// Waits up to `limit` for the pages that the kernel has queued. Older kernels write back copies of pages, and
     /// wait for those only in `fsync` and `close` of their file.
     pub(super) fn await_queued(&self, limit: Duration) {
-        let began = Instant::now();
-        let busy = |state: &MappingState| {
-            let recent = state.written.map_or(began, |written| written.max(began)).elapsed() < WRITE_BACK_GAP;
-            state.writing > 0 || (recent && !state.files.is_empty())
-        };
-        while began.elapsed() < limit && busy(&self.state.lock()) {
-            std::thread::sleep(Duration::from_millis(5));
+        let (began, mut state) = (Instant::now(), self.state.lock());
+        loop {
+            let quiet = state.written.map_or(began, |written| written.max(began)).elapsed();
+            let gap = if state.files.is_empty() { Duration::ZERO } else { WRITE_BACK_GAP.saturating_sub(quiet) };
+            let left = limit.saturating_sub(began.elapsed());
+            match if state.writing > 0 { left } else { left.min(gap) } {
+                Duration::ZERO => return,
+                time => _ = self.written.wait_for(&mut state, time),
+            }
         }
     }
 

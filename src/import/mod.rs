@@ -31,6 +31,7 @@ use anyhow::{Result, bail};
 use nix::sys::stat::{Mode, umask};
 
 pub use report::ImportReport;
+pub use source::Transfer;
 
 use crate::pool::Status;
 use batch::Places;
@@ -41,13 +42,6 @@ use source::Source;
 use staging::Staging;
 use survey::SourceSurvey;
 use target::{Target, commit};
-
-/// What becomes of the originals.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Transfer {
-    Copy,
-    Move,
-}
 
 /// Hears how many bytes are done, and of how many.
 pub type ImportProgress<'a> = &'a dyn Fn(u64, u64);

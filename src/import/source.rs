@@ -9,13 +9,19 @@ use anyhow::{Context, Result, bail};
 use procfs_core::process::MountInfo;
 use rustix::fs::{StatVfsMountFlags, fstatvfs};
 
-use super::Transfer;
 use super::exclusions::{ExcludedListing, TreePosition, is_disk, is_part_of_disk};
 use super::staging;
 use super::target::Target;
 use super::tree::{Node, SourceTree, list};
 use crate::mountinfo::{mounts_of, unescape};
 use crate::text::shown;
+
+/// What becomes of the originals.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Transfer {
+    Copy,
+    Move,
+}
 
 /// Filesystems that merge directories. They show one file of a name, and may delete all that have it.
 const UNIONS: [&str; 8] =

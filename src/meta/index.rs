@@ -4,6 +4,8 @@
 //! key that is not before any in it. If sled fails or hangs, the index is rebuilt in memory from the disks and the pool
 //! goes on.
 
+mod threads;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::path::PathBuf;
@@ -20,9 +22,10 @@ use super::key::Key;
 use super::page::Page;
 use super::pages::{Home, PageBytes, Pages};
 use super::run;
-use crate::disk::{Checksum, Workers};
+use crate::disk::Checksum;
 use crate::error::{Error, Result};
 use crate::text::shown;
+use threads::IndexThreads;
 
 const PAGE: usize = 2048;
 const PAGES_A_BATCH: usize = 256;
@@ -38,24 +41,20 @@ pub struct IndexOptions {
     pub cache: u64,
     /// Told the bytes done and the bytes in all, while the index is rebuilt.
     pub progress: Option<Arc<dyn Fn(u64, u64) + Send + Sync>>,
-    /// How long a write to the index's drive may take. Without one, writes run on the caller's thread.
+    /// How long a call to the index's drive may take.
     pub timeout: Option<Duration>,
 }
 
 pub struct Index {
     journal: Arc<Journal>,
-    /// `None` once closed, and after a change has failed.
-    pages: RwLock<Option<Pages>>,
+    /// `None` once closed, and after a change has failed. Only a search that hangs keeps a clone past its read lock.
+    pages: RwLock<Option<Arc<Pages>>>,
     /// It is filled under the read lock of `pages`, and a page that changes is taken out under the write lock.
     cache: Mutex<PageCache>,
     /// Set while `pages` are lost to a change that failed, and so must be rebuilt.
     is_torn: AtomicBool,
-    /// Set while sled has writes that are not on its drive. A search may then wait for them, so it too goes to `writer`.
-    is_unflushed: AtomicBool,
     trouble: Mutex<Option<String>>,
-    /// The thread that writes to the index's drive, so that its caller can walk away.
-    writer: Workers,
-    timeout: Mutex<Duration>,
+    threads: IndexThreads,
 }
 
 /// Cuts a stream of entries into pages.
@@ -90,26 +89,6 @@ fn unusable(error: io::Error) -> Error {
     Error::Failed(if error.kind() == io::ErrorKind::StorageFull { "no space left".into() } else { error.to_string() })
 }
 
-/// Loads the checkpoint into an empty store of pages. Storing them takes as long as reading it, so both go on at once.
-fn fill(journal: &Journal, pages: &mut Pages, progress: &dyn Fn(u64, u64)) -> Result<()> {
-    if matches!(pages, Pages::Memory(_)) {
-        return cut_into_pages(journal, progress, |key, page| pages.put(key, page));
-    }
-    let (sender, batches) = crossbeam_channel::bounded(4);
-    std::thread::scope(|scope| {
-        let store = move || batches.into_iter().try_for_each(|batch| pages.load(batch));
-        let storing = std::thread::Builder::new().name("index".into()).spawn_scoped(scope, store).map_err(unusable)?;
-        let mut batch = Vec::new();
-        let read = cut_into_pages(journal, progress, move |key, page| {
-            batch.push((key.to_vec(), page.to_vec()));
-            let is_due = batch.len() == PAGES_A_BATCH || key == LAST;
-            if is_due { sender.send(std::mem::take(&mut batch)).map_err(io::Error::other) } else { Ok(()) }
-        });
-        // If storing has failed, that is why the reading has.
-        storing.join().unwrap_or_else(|_| Err(io::Error::other("it could not be filled"))).map_err(unusable).and(read)
-    })
-}
-
 fn cut_into_pages(
     journal: &Journal,
     progress: &dyn Fn(u64, u64),
@@ -142,33 +121,52 @@ impl Index {
             pages: RwLock::new(None),
             cache,
             is_torn: AtomicBool::new(false),
-            is_unflushed: AtomicBool::new(false),
             trouble: Mutex::new(None),
-            writer: Workers::new("index", options.timeout.map_or(0, |_| 1)),
-            timeout: Mutex::new(options.timeout.unwrap_or_default()),
+            threads: IndexThreads::new(options.timeout.unwrap_or(Duration::MAX)),
         };
-        let journal = &*index.journal;
         let on_drive = options.directory.as_ref().and_then(|directory| {
-            let path = directory.join(journal.disks().pool.to_string());
-            let claimed = Home::claim(&path, options.cache)
-                .and_then(|home| home.into_pages(&digest(journal), &journal.disks().keys));
-            let filled = claimed.map_err(unusable).and_then(|(mut pages, current)| {
-                if !current {
-                    tracing::debug!("rebuilding the index in {}", shown(&path));
-                    fill(journal, &mut pages, &progress)?;
-                }
-                pages.flush().map(|()| pages).map_err(unusable)
-            });
-            filled.inspect_err(|error| index.report(format!("{}: {error}", shown(&path)))).ok()
+            let path = directory.join(index.journal.disks().pool.to_string());
+            let opened = index.on_drive(path.clone(), options.cache, &progress);
+            opened.inspect_err(|error| index.report(format!("{}: {error}", shown(&path)))).ok()
         });
         let pages = on_drive.map_or_else(|| index.in_memory(&progress), Ok)?;
-        *index.pages.write() = Some(pages);
+        *index.pages.write() = Some(Arc::new(pages));
         Ok(index)
+    }
+
+    fn on_drive(&self, path: PathBuf, cache: u64, progress: &dyn Fn(u64, u64)) -> Result<Pages> {
+        let (threads, checkpoint, keys) = (&self.threads, digest(&self.journal), self.journal.disks().keys.clone());
+        let open = move || Home::claim(&path, cache).and_then(|home| home.into_pages(&checkpoint, &keys));
+        let (pages, is_current) = threads.wait(&threads.begin(move || open().map_err(unusable)))?;
+        let store = |mut pages: Pages, batch, is_last: bool| {
+            threads.begin(move || {
+                pages.load(batch).and_then(|()| if is_last { pages.flush() } else { Ok(()) }).map_err(unusable)?;
+                Ok(pages)
+            })
+        };
+        let (mut storing, mut batch) = (store(pages, Vec::new(), is_current), Vec::new());
+        if !is_current {
+            tracing::debug!("rebuilding the index");
+            // Storing pages takes as long as reading them, so each batch is stored while the next is read.
+            let filled = cut_into_pages(&self.journal, progress, |key, page| {
+                batch.push((key.to_vec(), page.to_vec()));
+                if batch.len() == PAGES_A_BATCH || key == LAST {
+                    let pages = threads.wait(&storing).map_err(io::Error::other)?;
+                    storing = store(pages, std::mem::take(&mut batch), key == LAST);
+                }
+                Ok(())
+            });
+            if let Err(error) = filled {
+                threads.begin(move || drop(storing));
+                return Err(error);
+            }
+        }
+        threads.wait(&storing)
     }
 
     fn in_memory(&self, progress: &dyn Fn(u64, u64)) -> Result<Pages> {
         let mut pages = Pages::Memory(BTreeMap::new());
-        fill(&self.journal, &mut pages, progress)?;
+        cut_into_pages(&self.journal, progress, |key, page| pages.put(key, page))?;
         Ok(pages)
     }
 
@@ -179,8 +177,7 @@ impl Index {
 
     /// Changes how long its drive may take to answer, if it was opened with such a limit.
     pub fn set_timeout(&self, timeout: Duration) {
-        let mut own = self.timeout.lock();
-        *own = if own.is_zero() { *own } else { timeout };
+        self.threads.set_timeout(timeout);
     }
 
     /// Why the index is in memory instead of where it was meant to be.
@@ -190,16 +187,14 @@ impl Index {
 
     /// Replaces a store of pages that failed. Changes that were being applied still lie over the index, so it does not matter
     /// whether the checkpoint that is loaded has them.
-    fn rescue(&self, pages: &mut Option<Pages>, cause: &Error) -> Result<()> {
-        if matches!(pages, Some(Pages::Sled { .. })) || self.is_torn.load(Relaxed) {
+    fn rescue(&self, pages: &mut Option<Arc<Pages>>, cause: &Error) -> Result<()> {
+        if matches!(pages.as_deref(), Some(Pages::Sled { .. })) || self.is_torn.load(Relaxed) {
             self.report(cause.to_string());
             // A checkpoint that ends meanwhile removes the runs that are being read.
             let rebuilt = self.in_memory(&|_, _| ()).or_else(|_| self.in_memory(&|_, _| ()))?;
             self.cache.lock().clear();
-            self.is_unflushed.store(false, Relaxed);
             // sled writes as it is dropped.
-            let old = pages.replace(rebuilt);
-            self.writer.run(move || drop(old));
+            pages.replace(Arc::new(rebuilt)).map(|old| self.threads.begin(move || drop(old)));
         }
         self.is_torn.store(false, Relaxed);
         Ok(())
@@ -221,18 +216,14 @@ impl Index {
     }
 
     fn load(&self, key: &Key) -> Result<Option<Arc<Page>>> {
-        let keep = |found: Option<(PageBytes, PageBytes)>| {
-            let page = found.map(|(bound, bytes)| Page::new(&bound, &bytes)).transpose()?.map(Arc::new);
-            Ok(page.inspect(|page| self.cache.lock().keep(key, page.clone())))
-        };
-        let pages = self.pages.read();
+        let guard = self.pages.read();
         self.check_whole()?;
-        if !self.is_unflushed.load(Relaxed) {
-            return keep(pages.as_ref().ok_or_else(closed)?.seek(key).map_err(unusable)?);
-        }
-        drop(pages);
-        let (mut pages, from) = (self.pages.write(), key.clone());
-        keep(self.lend(&mut pages, move |pages| pages.seek(&from).map_err(unusable))?)
+        let (pages, from) = (guard.clone().ok_or_else(closed)?, key.clone());
+        let is_in_memory = matches!(*pages, Pages::Memory(_));
+        let seek = move || pages.seek(&from).map_err(unusable);
+        let found = if is_in_memory { seek() } else { self.threads.search(seek) }?;
+        let page = found.map(|(bound, bytes)| Page::new(&bound, &bytes)).transpose()?.map(Arc::new);
+        Ok(page.inspect(|page| self.cache.lock().keep(key, page.clone())))
     }
 
     /// Brings the index from the previous checkpoint to the journal's present one, which differs by `changes`.
@@ -247,7 +238,6 @@ impl Index {
                 Ok((changed, left)) => {
                     let mut cache = self.cache.lock();
                     changed.iter().for_each(|key| cache.forget(key));
-                    self.is_unflushed.store(left.is_some(), Relaxed);
                     next = left;
                 }
                 Err(cause) => return self.rescue(&mut pages, &cause),
@@ -260,31 +250,25 @@ impl Index {
     /// Hands `pages` to `work` for as long as it may take. If it fails, they are gone, and have to be rebuilt.
     fn lend<T: Send + 'static>(
         &self,
-        pages: &mut Option<Pages>,
+        pages: &mut Option<Arc<Pages>>,
         work: impl FnOnce(&mut Pages) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.check_whole()?;
-        let done = self.on_drive(pages.take().ok_or_else(closed)?, |mut pages| Ok((work(&mut pages)?, pages)));
+        let done = self.hand_over(pages.take().ok_or_else(closed)?, |mut pages| Ok((work(&mut pages)?, pages)));
         let (result, returned) = done.inspect_err(|_| self.is_torn.store(true, Relaxed))?;
-        *pages = Some(returned);
+        *pages = Some(Arc::new(returned));
         Ok(result)
     }
 
     /// Runs `work`, which may write to the drive of `pages`. If that takes too long, they are left to it.
-    fn on_drive<T: Send + 'static>(
+    fn hand_over<T: Send + 'static>(
         &self,
-        pages: Pages,
+        pages: Arc<Pages>,
         work: impl FnOnce(Pages) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        if matches!(pages, Pages::Memory(_)) {
-            return work(pages);
-        }
-        let (sender, outcome) = crossbeam_channel::bounded(1);
-        self.writer.run(move || _ = sender.send(work(pages)));
-        let timeout = humantime::format_duration(*self.timeout.lock());
-        outcome
-            .recv_timeout(*timeout.get_ref())
-            .unwrap_or_else(|_| Err(Error::Failed(format!("no answer within {timeout}"))))
+        let is_in_memory = matches!(*pages, Pages::Memory(_));
+        let work = move || work(Arc::into_inner(pages).ok_or_else(|| Error::Failed("a search of it hangs".into()))?);
+        if is_in_memory { work() } else { self.threads.wait(&self.threads.begin(work)) }
     }
 
     /// Closes the index. If it is `current`, the next mount may use it.
@@ -293,7 +277,7 @@ impl Index {
         self.cache.lock().clear();
         self.is_torn.store(false, Relaxed);
         let close = move |pages: Pages| if current { pages.close(&checkpoint).map_err(unusable) } else { Ok(()) };
-        if let Some(Err(error)) = pages.take().map(|pages| self.on_drive(pages, close)) {
+        if let Some(Err(error)) = pages.take().map(|pages| self.hand_over(pages, close)) {
             tracing::warn!("the index could not be saved ({error}); the next mount rebuilds it");
         }
     }

@@ -12,7 +12,6 @@ use std::io::{self, Seek, Write};
 use std::ops::Bound;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use sled::IVec;
 
@@ -62,16 +61,16 @@ impl Home {
 
     fn open(&self) -> io::Result<sled::Db> {
         let config = sled::Config::new().path(self.path.join("sled")).cache_capacity(self.cache).flush_every_ms(None);
-        // The file lock of an earlier `Db` can outlive it for a moment.
-        for _ in 0..100 {
-            match config.open() {
-                Err(sled::Error::Io(error)) if error.to_string().contains("could not acquire lock") => {
-                    std::thread::sleep(Duration::from_millis(10));
-                }
-                opened => return Ok(opened?),
-            }
-        }
+        self.await_unlocked()?;
         Ok(config.open()?)
+    }
+
+    /// The file lock of a `Db` outlives it for a moment. Once that is free, sled has no thread left that could write.
+    fn await_unlocked(&self) -> io::Result<()> {
+        match File::open(self.path.join("sled/db")) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            db => db.and_then(|db| db.lock().and_then(|()| db.unlock())),
+        }
     }
 
     fn with(self, db: sled::Db, directory: Option<PageDirectory>) -> io::Result<Pages> {
@@ -202,8 +201,7 @@ impl Pages {
         drop(db);
         // sled replays its log when it opens. Doing that now keeps the next mount short.
         drop(home.open()?);
-        // Once its file lock is free, sled has no thread left that could write.
-        File::open(home.path.join("sled/db"))?.lock()?;
+        home.await_unlocked()?;
         fs::write(home.path.join("stamp"), home.stamp(checkpoint, true)?)?;
         home.lock.unlock()
     }

@@ -4,50 +4,11 @@
 //! - An action is offered only if the pool can carry it out now, or after the actions before it.
 //! - The gentlest way comes first. Nothing that cannot be undone is offered while a disk is known to be within reach.
 
-use serde::{Deserialize, Serialize};
-
-use super::status::{DiskStatus, ReadOnlyCause, Status};
+use super::status::{Action, ActionKind, DiskStatus, ReadOnlyCause, Status};
 use crate::bucket::is_bucket;
 use crate::disk::Hindrance;
 use crate::fs::path_of_snapshot;
 use crate::text::{quoted, size};
-
-/// `tests/advice` follows each of these to a healthy pool, and does not compile without a scenario for it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum ActionKind {
-    Mount,
-    MountAgain,
-    RelieveMachine,
-    GrantAccess,
-    MakeWritable,
-    NameDisk,
-    BringOnline,
-    Reconnect,
-    ReconnectOrReplace,
-    ReconnectOrRebuild,
-    ReconnectOrRemove,
-    CheckDrive,
-    ReplaceExpelled,
-    Repair,
-    FinishChange,
-    CancelChange,
-    FreeRoom,
-    CopyOut,
-    AwaitDisks,
-    GiveUpDisks,
-    GiveUpChanges,
-    KeepDamaged,
-    DeleteDamaged,
-    CheckBucket,
-    Yield,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Action {
-    pub kind: ActionKind,
-    pub text: String,
-}
 
 /// Stands for the mount point of a pool that has none.
 const MOUNTPOINT: &str = "MOUNTPOINT";

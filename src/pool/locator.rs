@@ -4,7 +4,6 @@
 
 use std::collections::BTreeMap;
 use std::thread::{self, JoinHandle};
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -28,7 +27,6 @@ impl Locator {
         // Nobody hears an answer that comes late.
         let look = move || _ = sender.send(Label::of_directory(&path).is_some_and(|label| label.ids() == ids));
         let Ok(look) = thread::Builder::new().name("locator".into()).spawn(look) else { return false };
-        answer.recv_deadline(Instant::now() + PROBE_TIMEOUT).inspect_err(|_| _ = stuck.insert(disk.id, look))
-            == Ok(true)
+        answer.recv_timeout(PROBE_TIMEOUT).inspect_err(|_| _ = stuck.insert(disk.id, look)) == Ok(true)
     }
 }

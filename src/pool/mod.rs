@@ -18,6 +18,7 @@ mod locator;
 mod membership;
 mod naming;
 mod offline;
+mod options;
 mod places;
 mod remount;
 mod report;
@@ -30,10 +31,9 @@ mod status;
 mod vetting;
 mod watcher;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use advice::{Action, ActionKind, actions};
+pub use advice::actions;
 pub use attendant::Attendant;
 pub use background::Schedule;
 pub use backing::{is_stored_in, unmounted_drives};
@@ -46,7 +46,7 @@ pub use forecast::{Forecast, flags_for};
 pub use jobs::JobRequests;
 pub use key_manager::{KeyManager, KeySource, RingChange};
 pub use membership::{DiskName, Membership};
-pub use naming::Names;
+pub use options::{Access, Names, PoolOptions};
 pub use places::{MAX_DISKS, NewDisks, absolute, enclosing_disk, media, medium, resolve};
 pub use report::{DiskTraffic, DrillReport, HistoryEntry, RebalanceReport, RepairReport};
 pub use reporter::Reporter;
@@ -54,65 +54,16 @@ pub use saved_keys::restore_keys;
 pub use setting_values::{POOL_SETTINGS, PoolSetting, SettingValues};
 pub use settings::{SettingSource, Settings};
 pub use sharing::{FailureDomain, shared_devices};
-pub use status::{DiskStatus, ScheduleStatus, Shape, State, Status};
+pub use status::{Action, ActionKind, DiskStatus, ScheduleStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
-use crate::disk::{Absence, Medium, PoolId, Standing, Timing};
+use crate::disk::{Absence, Medium, PoolId, Standing};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Relocator};
 use crate::store::{Configuration, Store, StoreOptions};
 use crate::timeouts::WATCH_PERIOD;
-use crate::upkeep::{EventSink, Upkeep};
+use crate::upkeep::Upkeep;
 use crate::wakeup::{Due, Threads};
-
-/// How a pool is opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// For reading, beside others who do the same.
-    Inspect,
-    /// For reading, alone.
-    Read,
-    /// For writing if there are enough disks, and otherwise for reading.
-    Write,
-    /// Like `Write`, but a pool of format 1 is only read. It is for work that such a pool does not have, since writing would
-    /// upgrade it for nothing.
-    WriteIfUpgraded,
-    /// For writing, declaring the missing disks gone for good if that is the only way.
-    Force,
-}
-
-#[derive(Clone)]
-pub struct PoolOptions {
-    pub access: Access,
-    pub key: KeySource,
-    pub timing: Timing,
-    pub store: StoreOptions,
-    /// Where new ids come from.
-    pub seed: u64,
-    pub events: EventSink,
-    /// Where else to look for a disk that is missing.
-    pub names: Option<Names>,
-    /// Whether the locality of a new pool was chosen, so that a rebalance may not raise it.
-    pub is_locality_fixed: bool,
-    /// Values of [`POOL_SETTINGS`] that come before those which the pool has stored, by name.
-    pub overrides: BTreeMap<String, String>,
-}
-
-impl PoolOptions {
-    pub fn new(access: Access) -> PoolOptions {
-        PoolOptions {
-            access,
-            key: KeySource::default(),
-            timing: Timing::default(),
-            store: StoreOptions::default(),
-            seed: fastrand::u64(..),
-            events: Arc::new(|_| ()),
-            names: None,
-            is_locality_fixed: false,
-            overrides: BTreeMap::new(),
-        }
-    }
-}
 
 /// An open pool. It assembles its parts, starts them and closes them, and they do the rest.
 pub struct Pool {

@@ -1,17 +1,14 @@
 //! The places that a mount names. A glob may match more of them later than it did at first.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 use parking_lot::Mutex;
 
+use super::options::Names;
 use super::resolve;
 use crate::timeouts::GLOB_TIMEOUT;
-
-/// Lists the absolute paths that the mount's arguments stand for now.
-pub type Names = Arc<dyn Fn() -> Vec<PathBuf> + Send + Sync>;
 
 pub(super) struct Naming {
     names: Option<Names>,

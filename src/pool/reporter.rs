@@ -319,7 +319,7 @@ impl Reporter {
         let reach = Reach::of(&self.disks, &[]).also_reading(if self.upkeep.is_scheduled() { &[] } else { &unnamed });
         let (layout, redundancy) = (self.config.layout(), Redundancy::within(&self.catalog, reach));
         let (damaged, lapses) = (self.upkeep.assessor.damaged_files(&redundancy)?, self.upkeep.duties.lapses());
-        let is_degraded = self.is_degraded(&redundancy);
+        let (is_degraded, traffic_per_day) = (self.is_degraded(&redundancy), self.traffic_per_day());
         let state = match (damaged.is_empty(), is_degraded || !lapses.is_empty()) {
             (false, _) => State::DataLoss,
             (true, true) => State::Degraded,
@@ -350,8 +350,8 @@ impl Reporter {
             layout: Shape::from(&layout),
             widths: self.widths(),
             disks: self.disks.all().iter().map(describe).collect(),
-            traffic_per_day: self.traffic_per_day(),
-            traffic_seconds: self.traffic_per_day().map(|_| self.disks.clock.since(self.opened.0).as_secs()),
+            traffic_per_day,
+            traffic_seconds: traffic_per_day.map(|_| self.disks.clock.since(self.opened.0).as_secs()),
             capacity: SpaceStatus {
                 total_bytes: capacity.used + capacity.free,
                 used_bytes: capacity.used,

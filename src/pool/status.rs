@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Action, RepairReport};
+use super::RepairReport;
 use crate::code::Layout;
 use crate::disk::{Hindrance, Nameplate, Traffic};
 use crate::upkeep::{Lapse, Progress};
@@ -222,4 +222,41 @@ impl DiskStatus {
     pub fn is_online(&self) -> bool {
         self.state == "online"
     }
+}
+
+/// `tests/advice` follows each of these to a healthy pool, and does not compile without a scenario for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ActionKind {
+    Mount,
+    MountAgain,
+    RelieveMachine,
+    GrantAccess,
+    MakeWritable,
+    NameDisk,
+    BringOnline,
+    Reconnect,
+    ReconnectOrReplace,
+    ReconnectOrRebuild,
+    ReconnectOrRemove,
+    CheckDrive,
+    ReplaceExpelled,
+    Repair,
+    FinishChange,
+    CancelChange,
+    FreeRoom,
+    CopyOut,
+    AwaitDisks,
+    GiveUpDisks,
+    GiveUpChanges,
+    KeepDamaged,
+    DeleteDamaged,
+    CheckBucket,
+    Yield,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Action {
+    pub kind: ActionKind,
+    pub text: String,
 }

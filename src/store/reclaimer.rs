@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -93,6 +94,12 @@ impl Reclaimer {
     fn may_remove(&self, Obsolete { stripe, copy, is_confirmed, .. }: &Obsolete, stripe_has_gone: bool) -> bool {
         let is_superseded = |(slot, _)| stripe_has_gone || (*is_confirmed && self.is_sound(stripe, slot));
         !stripe.is_pinned() && copy.is_none_or(is_superseded)
+    }
+
+    /// Waits until `deadline` for the readers of one obsolete stripe. Says whether any has readers.
+    pub fn await_readers(&self, deadline: Instant) -> bool {
+        let read = self.catalog.shards().durably_obsolete().into_iter().find(|(old, _)| old.stripe.is_pinned());
+        read.map(|(old, _)| self.disks.clock.wait(deadline, |time| old.stripe.await_unpinned(time))).is_some()
     }
 
     /// Whether the pool is as safe and as writable without a disk that is leaving. If it is known on which disks the

@@ -129,12 +129,14 @@ pub struct Jobs {
     stopping: AtomicBool,
     /// How many commands wait for the batch of the repair to end.
     interruptions: AtomicU64,
+    /// The requests that somebody sleeps on. No other lock is taken while this is held.
+    awaited: Mutex<Vec<JobRequest>>,
 }
 
 impl Jobs {
     pub(super) fn new(disks: Arc<Disks>) -> Jobs {
-        let (list, running, stopping, interruptions) = Default::default();
-        Jobs { disks, list, running, stopping, interruptions }
+        let (list, running, stopping, interruptions, awaited) = Default::default();
+        Jobs { disks, list, running, stopping, interruptions, awaited }
     }
 
     pub fn progress(&self) -> Vec<Progress> {
@@ -200,9 +202,21 @@ impl Jobs {
         Ok(())
     }
 
+    /// Sleeps until `request` has been answered, or the jobs have been stopped.
+    pub(super) fn await_answer(&self, request: &JobRequest) -> Result<Report> {
+        let mut awaited = self.awaited.lock();
+        awaited.retain(|other| other.0.get().is_none());
+        awaited.push(request.clone());
+        drop(awaited);
+        request.answer().unwrap_or_else(|| self.check_running().and_then(|()| request.0.wait().clone()))
+    }
+
     /// Ends every job at its next stripe, and waits for that.
     pub(super) fn stop(&self) {
         self.stopping.store(true, Relaxed);
         drop(self.running.write());
+        if let Err(stopped) = self.check_running() {
+            self.awaited.lock().drain(..).for_each(|request| request.finish(Err(stopped.clone())));
+        }
     }
 }

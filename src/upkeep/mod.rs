@@ -212,8 +212,7 @@ impl Upkeep {
 
     /// Starts the thread that runs the tasks.
     pub fn start(&self, threads: &Threads) -> Result<()> {
-        let scheduler = self.scheduler.clone();
-        threads.spawn("scheduler", self.waiter.clone(), move || Ok(scheduler.take_turn()))
+        self.scheduler.clone().start(threads, self.waiter.clone())
     }
 
     /// Whether the pool does things unasked, as one that is mounted does.

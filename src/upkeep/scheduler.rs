@@ -1,18 +1,19 @@
 //! The scheduler: it runs all upkeep, one batch at a time, always of the most urgent task that is due.
 //!
 //! A task keeps its place between batches, so any can be overtaken, paused or stopped there. On a mounted pool a thread
-//! takes the turns, and sleeps until something happens. Whoever waits for a job takes turns too, so jobs also run where
-//! there is no such thread.
+//! takes the turns, and sleeps until something happens. Where there is no such thread, whoever waits for a job takes
+//! the turns.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::job::{JobRequest, Jobs, Report};
 use crate::disk::Disks;
 use crate::error::{Error, Result};
 use crate::timeouts::{FIRST_RETRY, JOB_CHECK_PERIOD, MAX_BILLED_RETRY, MAX_RETRY};
-use crate::wakeup::{Backoff, Due};
+use crate::wakeup::{Backoff, Due, Threads, Waiter};
 
 /// The most urgent comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,11 +59,23 @@ pub struct Scheduler {
     jobs: Arc<Jobs>,
     /// Held for the length of a batch.
     tasks: Mutex<Vec<ScheduledTask>>,
+    /// Set when the tasks that have been failing are to get a new try at once.
+    is_retry_due: AtomicBool,
+    /// What wakes the thread that takes the turns, once there is one.
+    thread: OnceLock<Arc<Waiter>>,
 }
 
 impl Scheduler {
     pub fn new(disks: Arc<Disks>, jobs: Arc<Jobs>) -> Scheduler {
-        Scheduler { disks, jobs, tasks: Mutex::default() }
+        Scheduler { disks, jobs, tasks: Mutex::default(), is_retry_due: false.into(), thread: OnceLock::new() }
+    }
+
+    /// Starts the thread that takes the turns, whenever a task is due or `waiter` is notified.
+    pub fn start(self: Arc<Self>, threads: &Threads, waiter: Arc<Waiter>) -> Result<()> {
+        let scheduler = self.clone();
+        threads.spawn("scheduler", waiter.clone(), move || Ok(scheduler.take_turn()))?;
+        self.thread.get_or_init(|| waiter);
+        Ok(())
     }
 
     pub fn add(&self, urgency: Urgency, task: Arc<dyn Task>) {
@@ -73,10 +86,10 @@ impl Scheduler {
 
     /// Runs one batch if any is due, and says when the next may be.
     pub fn take_turn(&self) -> Due {
-        self.run_batch(self.tasks.lock())
-    }
-
-    fn run_batch(&self, mut tasks: MutexGuard<Vec<ScheduledTask>>) -> Due {
+        let mut tasks = self.tasks.lock();
+        if self.is_retry_due.swap(false, SeqCst) {
+            tasks.iter_mut().for_each(|entry| entry.backoff = Backoff::default());
+        }
         let Ok(_running) = self.jobs.enter() else { return Due::Never };
         let mut next = Due::Never;
         for entry in tasks.iter_mut() {
@@ -87,14 +100,9 @@ impl Scheduler {
                     tracing::warn!("upkeep: {error}");
                 }
                 let is_billed = entry.urgency != Urgency::Housekeeping && self.disks.is_billed();
+                let max_pause = if is_billed { MAX_BILLED_RETRY } else { MAX_RETRY };
                 match error {
-                    Some(_) => {
-                        _ = entry.backoff.fail(
-                            self.disks.clock,
-                            FIRST_RETRY,
-                            if is_billed { MAX_BILLED_RETRY } else { MAX_RETRY },
-                        )
-                    }
+                    Some(_) => _ = entry.backoff.fail(self.disks.clock, FIRST_RETRY, max_pause),
                     None => entry.backoff = Backoff::default(),
                 }
                 entry.failure = error;
@@ -104,19 +112,20 @@ impl Scheduler {
         next
     }
 
-    /// Takes turns until `request` has been answered. A task that has been failing gets a new try for it.
+    /// Waits until `request` has been answered. A task that has been failing gets a new try for it.
     pub fn wait_for(&self, request: &JobRequest) -> Result<Report> {
-        let mut is_new = true;
+        self.is_retry_due.store(true, SeqCst);
+        if let Some(thread) = self.thread.get() {
+            thread.notify();
+            return self.jobs.await_answer(request);
+        }
         loop {
-            let mut turn = self.tasks.try_lock_for(JOB_CHECK_PERIOD);
-            if let Some(tasks) = turn.as_mut().filter(|_| std::mem::take(&mut is_new)) {
-                tasks.iter_mut().for_each(|entry| entry.backoff = Backoff::default());
-            }
             if let Some(answer) = request.answer() {
                 return answer;
             }
             self.jobs.check_running()?;
-            if turn.is_some_and(|tasks| self.run_batch(tasks) != Due::Now) {
+            // A pool without threads has nothing that would tell of a change.
+            if self.take_turn() != Due::Now {
                 self.disks.clock.sleep(JOB_CHECK_PERIOD);
             }
         }

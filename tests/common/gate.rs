@@ -38,11 +38,21 @@ pub struct Gate {
 }
 
 impl Gate {
-    pub fn new(rig: &Rig, drive: &Path, mut rule: impl FnMut(Call) -> Verdict + Send + 'static) -> Gate {
+    pub fn new(rig: &Rig, drive: &Path, rule: impl FnMut(Call) -> Verdict + Send + 'static) -> Gate {
+        Gate::under(rig, drive, "shards", rule)
+    }
+
+    /// Takes every file under `directory` of the drive for a shard.
+    pub fn under(
+        rig: &Rig,
+        drive: &Path,
+        directory: &str,
+        mut rule: impl FnMut(Call) -> Verdict + Send + 'static,
+    ) -> Gate {
         rig.assert_own_drive(drive);
         let group = watch(drive);
         let mut gate = Gate { hindered: Arc::default(), stop: Arc::default(), thread: None };
-        let (hindered, stop, shards) = (gate.hindered.clone(), gate.stop.clone(), drive.join("shards"));
+        let (hindered, stop, shards) = (gate.hindered.clone(), gate.stop.clone(), drive.join(directory));
         // Closing the group lets every call that waits go on, so nothing hangs after a panic either.
         gate.thread = Some(thread::spawn(move || {
             let (mut seen, mut delayed, mut held) = (Vec::<PathBuf>::new(), Vec::new(), Vec::new());

@@ -2,6 +2,8 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -66,6 +68,61 @@ fn lost_disks_are_noticed_while_the_log_hangs() {
     drop(frozen);
     let log = || fs::read_to_string(rig.path("state/peelfs.log")).unwrap();
     eventually("the log has both", || log().contains("d1") && log().contains("d2"));
+}
+
+#[test]
+#[ignore = "needs root: run tests/full"]
+fn a_pool_mounts_while_the_drive_of_its_index_and_log_is_frozen() {
+    let rig = with_state_drive();
+    rig.mount("");
+    write_synced(&rig.file("before"), &noise(1, MIB));
+    rig.unmount();
+    let (frozen, is_done) = (Frozen::new(&rig, &rig.path("state")), Arc::new(AtomicBool::new(false)));
+    let done = is_done.clone();
+    // This thread thaws the drive also if the test hangs.
+    let thawing = thread::spawn(move || {
+        eventually("the pool is mounted and used", || done.load(Relaxed));
+        drop(frozen);
+    });
+    let used = catch_unwind(AssertUnwindSafe(|| {
+        rig.mount("io_timeout=3s");
+        assert!(rig.sentences("warnings").contains("no answer within 3s"));
+        assert!(fs::read(rig.file("before")).unwrap() == noise(1, MIB));
+        write_synced(&rig.file("during"), &noise(2, MIB));
+    }));
+    is_done.store(true, Relaxed);
+    thawing.join().and(used).unwrap();
+    let log = || fs::read_to_string(rig.path("state/peelfs.log")).unwrap();
+    eventually("the log has caught up", || log().contains("no answer within 3s"));
+    rig.remount("");
+    assert!(fs::read(rig.file("during")).unwrap() == noise(2, MIB));
+    assert!(!rig.sentences("warnings").contains("index"));
+}
+
+#[test]
+#[ignore = "needs root: run tests/full"]
+fn the_pool_goes_on_while_reads_of_its_index_hang() {
+    let rig = with_state_drive();
+    rig.mount("");
+    for name in (0..3000_u64).map(|number| blake3::hash(&number.to_le_bytes()).to_hex().repeat(3)) {
+        std::os::unix::fs::symlink(&name, rig.file(&name)).unwrap();
+    }
+    let expected = snapshot(&rig.mnt);
+    rig.unmount();
+    // The pages are in sled at first. The second mount rebuilds the index, which puts them into a plain file.
+    for _ in 0..2 {
+        let hangs = Arc::new(AtomicBool::new(false));
+        let switch = hangs.clone();
+        let rule = move |_| if hangs.load(Relaxed) { Verdict::Hold } else { Verdict::Pass };
+        let gate = Gate::under(&rig, &rig.path("state"), "", rule);
+        rig.mount("io_timeout=5s");
+        switch.store(true, Relaxed);
+        let (directory, expected) = (rig.mnt.clone(), expected.clone());
+        ends("every name is read", move || assert_same(&snapshot(&directory), &expected));
+        assert!(gate.hindered() > 0 && rig.sentences("warnings").contains("no answer within 5s"));
+        drop(gate);
+        rig.unmount();
+    }
 }
 
 /// Lets the drives stop. They start again when a shard is wanted, one after another. Returns when each has, so far.

@@ -14,8 +14,9 @@ pub(super) mod weight;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
-use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
+use parking_lot::{ArcMutexGuard, Condvar, Mutex, RawMutex};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::{Area, Checksum, DiskId, Keys, Name, Serial};
@@ -90,6 +91,8 @@ pub struct Stripe {
     holes: Mutex<Vec<Range<u32>>>,
     claim: Arc<Mutex<()>>,
     pins: AtomicUsize,
+    /// Tells that the last pin has gone. No other lock is taken while this is held.
+    unpinned: (Mutex<()>, Condvar),
 }
 
 impl Stripe {
@@ -111,6 +114,7 @@ impl Stripe {
             holes: Mutex::new(record.holes),
             claim: Arc::default(),
             pins: AtomicUsize::new(0),
+            unpinned: Default::default(),
         }
     }
 
@@ -221,6 +225,12 @@ impl Stripe {
     pub fn is_pinned(&self) -> bool {
         self.pins.load(Ordering::Acquire) > 0
     }
+
+    /// Waits up to `time` for the last pin to go, and says whether it has.
+    pub fn await_unpinned(&self, time: Duration) -> bool {
+        self.unpinned.1.wait_while_for(&mut self.unpinned.0.lock(), |()| self.is_pinned(), time);
+        !self.is_pinned()
+    }
 }
 
 pub fn shard_name(serial: Serial, slot: usize) -> Name {
@@ -264,6 +274,9 @@ impl Deref for Pinned {
 
 impl Drop for Pinned {
     fn drop(&mut self) {
-        self.0.pins.fetch_sub(1, Ordering::Release);
+        if self.0.pins.fetch_sub(1, Ordering::Release) == 1 {
+            let _waiting = self.0.unpinned.0.lock();
+            self.0.unpinned.1.notify_all();
+        }
     }
 }
