@@ -103,6 +103,9 @@ pub const CLOSE_DELAY: Duration = Duration::from_millis(30);
 
 // Upkeep.
 
+/// The longest batches of a scrub and of a rebalance, while users are at work.
+pub const MAX_SCRUB_BATCH: Duration = Duration::from_secs(3);
+pub const MAX_REBALANCE_BATCH: Duration = Duration::from_secs(1);
 /// The longest that a job rests after a batch while users are at work.
 pub const MAX_REST: Duration = Duration::from_secs(10);
 /// The longest batch of a rebuild on hard drives.
@@ -123,7 +126,7 @@ pub const HISTORY_SAVE_PERIOD: Duration = Duration::from_secs(30);
 pub const SCRUB_SAVE_PERIOD: Duration = Duration::from_secs(5);
 /// How long `status` waits for the lock on a scrub's state.
 pub const SCRUB_STATE_TIMEOUT: Duration = Duration::from_millis(100);
-/// How often somebody who waits for a job looks whether it has ended.
+/// How often a pool without threads asks its tasks whether they are due, while somebody waits for a job.
 pub const JOB_CHECK_PERIOD: Duration = Duration::from_millis(10);
 
 // Requests to a bucket.
@@ -228,6 +231,8 @@ pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
 pub const QUERY_TIMEOUT: Duration = Duration::from_secs(600);
 /// How long a daemon that has closed its pool is given to leave the process table.
 pub const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How often a daemon that starts or ends is looked at.
+pub const PROCESS_CHECK_PERIOD: Duration = Duration::from_millis(5);
 /// How long a mount point is given to show that its daemon has gone.
 pub const MOUNT_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long the list of every pool waits for those of other users, all together.

@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 use std::thread::sleep;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{SigSet, Signal, kill};
@@ -23,6 +22,7 @@ use crate::daemon::{Client, Mount, Request, SnapshotRequest};
 use crate::disk::Area;
 use crate::pool::{Access, DiskName, NewDisks, PoolOptions, RepairReport, State, Status, create, resolve};
 use crate::text::{count, size};
+use crate::timeouts::PROCESS_CHECK_PERIOD;
 
 const LARGE_FILES: usize = 3;
 const LARGE: usize = 32 << 20;
@@ -232,7 +232,8 @@ impl Demo {
                 let log = fs::read_to_string(log)?;
                 bail!("{}", log.lines().last().unwrap_or("the daemon ended").trim_start_matches("peelfs: "));
             }
-            sleep(Duration::from_millis(10));
+            // A daemon in the foreground tells only systemd that it is ready.
+            sleep(PROCESS_CHECK_PERIOD);
         }
         Ok(())
     }

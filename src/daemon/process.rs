@@ -6,7 +6,7 @@ use procfs_core::FromRead;
 use procfs_core::process::{LimitValue, Limits};
 
 use crate::disk::Hindrance;
-use crate::timeouts::{EXIT_TIMEOUT, LOCK_RETRY};
+use crate::timeouts::{EXIT_TIMEOUT, PROCESS_CHECK_PERIOD};
 
 /// The letter that `ps` shows for a process's state, if the process exists.
 pub fn state(pid: i32) -> Option<char> {
@@ -19,7 +19,7 @@ pub fn state(pid: i32) -> Option<char> {
 pub fn await_exit(pid: i32) {
     let began = Instant::now();
     while state(pid).is_some_and(|state| state != 'Z') && began.elapsed() < EXIT_TIMEOUT {
-        std::thread::sleep(LOCK_RETRY);
+        std::thread::sleep(PROCESS_CHECK_PERIOD);
     }
 }
 

@@ -38,13 +38,18 @@ impl Workers {
     }
 
     pub fn run(&self, job: impl FnOnce() + Send + 'static) {
+        self.run_boxed(Box::new(job));
+    }
+
+    /// It is not generic, so that starting a thread is compiled once and not for each caller.
+    fn run_boxed(&self, job: Work) {
         if self.most == 0 {
             return job();
         } else if let Some(simulation) = self.clock.simulation() {
-            return simulation.run(Arc::as_ptr(&self.queue).addr(), self.most, Box::new(job));
+            return simulation.run(Arc::as_ptr(&self.queue).addr(), self.most, job);
         }
         let mut queue = self.queue.lock();
-        queue.jobs.push_back(Box::new(job));
+        queue.jobs.push_back(job);
         if let Some(thread) = queue.idle.pop() {
             drop(queue);
             thread.unpark();

@@ -9,8 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::entries::Unindexed;
-use super::entries::{self, Changes, encode};
+use super::entries::{self, Changes, Unindexed, encode};
 use super::record::{self, Record, Recovered};
 use super::replica::{Log, Replica};
 use super::rewrite::MetadataRewrite;

@@ -84,6 +84,7 @@ pub enum RingChange {
 pub struct KeyManager {
     disks: Arc<Disks>,
     epoch: Arc<Epoch>,
+    /// Held from reading the key ring until the changed one is in the labels.
     changing: Mutex<()>,
 }
 

@@ -101,7 +101,7 @@ pub struct Configuration {
     was_of_format_1: bool,
     /// The entry of [`Config::shaping`] as the tree has it, with the layout that it holds for. It is locked after the record.
     saved_shaping: Mutex<Option<(LayoutId, Shaping)>>,
-    /// It is locked last.
+    /// It is locked after the other two.
     layouts: RwLock<Layouts>,
 }
 

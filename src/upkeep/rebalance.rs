@@ -6,7 +6,6 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::Mender;
 use super::batch::{BATCH, Batches, Manner};
@@ -17,9 +16,10 @@ use crate::disk::{Disk, DiskId};
 use crate::error::Result;
 use crate::store::{Balance, Catalog, Committer, Configuration, Epoch, LayoutId, Members, Order, Pinned, Reclaimer};
 use crate::store::{SegmentId, Space, Store, Walk, Widening};
+use crate::timeouts::MAX_REBALANCE_BATCH;
 
 /// A busy pool gives the moving of healthy data about half of its time.
-pub const MANNER: Manner = Manner { width: 1, rest: 1, stripes: BATCH, longest: Duration::from_secs(1) };
+pub const MANNER: Manner = Manner { width: 1, rest: 1, stripes: BATCH, longest: MAX_REBALANCE_BATCH };
 const WORK: &str = "the rebalance";
 
 /// A rebalance that is under way.

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -17,11 +17,11 @@ use crate::disk::{Disk, DiskId, Disks, SECTOR};
 use crate::error::{Error, Result};
 use crate::meta::{MetadataScrub, Table};
 use crate::store::{Catalog, Committer, Epoch, Members, Need, Order, SegmentId, Store, Surveyor, Transactions, Walk};
-use crate::timeouts::{SCRUB_SAVE_PERIOD, SCRUB_STATE_TIMEOUT};
+use crate::timeouts::{MAX_SCRUB_BATCH, SCRUB_SAVE_PERIOD, SCRUB_STATE_TIMEOUT};
 use crate::wakeup::Due;
 
 /// A busy pool gives the scrub about a tenth of its time.
-const MANNER: Manner = Manner { width: 2, rest: 16, stripes: BATCH, longest: Duration::from_secs(3) };
+const MANNER: Manner = Manner { width: 2, rest: 16, stripes: BATCH, longest: MAX_SCRUB_BATCH };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScrubState {

@@ -54,13 +54,16 @@ impl IndexThreads {
     pub fn search<T: Send + 'static>(&self, search: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
         thread_local!(static CORE: Cell<Option<usize>> = const { Cell::new(None) });
         let (core, caller) = (sched_getcpu().unwrap_or(0), std::thread::current().id());
-        self.wait(&submit(&self.searchers[core % SEARCH_QUEUES], move || {
+        let outcome = submit(&self.searchers[core % SEARCH_QUEUES], move || {
             // The job runs on its caller's thread if no other can be started.
             if std::thread::current().id() != caller && CORE.replace(Some(core)) != Some(core) {
                 let mut cores = CpuSet::new();
                 let _ = cores.set(core).and_then(|()| sched_setaffinity(Pid::from_raw(0), &cores));
             }
             search()
-        }))
+        });
+        // The channel would first spin, and keep that thread from the core.
+        std::thread::yield_now();
+        self.wait(&outcome)
     }
 }

@@ -89,6 +89,7 @@ pub struct Stripe {
     pub owner_lists: u32,
     places: Mutex<Vec<Place>>,
     holes: Mutex<Vec<Range<u32>>>,
+    /// Held by whoever writes, moves or removes its shards.
     claim: Arc<Mutex<()>>,
     pins: AtomicUsize,
     /// Tells that the last pin has gone. No other lock is taken while this is held.
