@@ -103,7 +103,7 @@ pub const CLOSE_DELAY: Duration = Duration::from_millis(30);
 
 // Upkeep.
 
-/// The longest batches of a scrub and of a rebalance, while users are at work.
+/// A batch of a scrub, or of a rebalance, ends early once it has taken this long.
 pub const MAX_SCRUB_BATCH: Duration = Duration::from_secs(3);
 pub const MAX_REBALANCE_BATCH: Duration = Duration::from_secs(1);
 /// The longest that a job rests after a batch while users are at work.

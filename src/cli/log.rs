@@ -5,8 +5,9 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use nix::sys::signal::SigSet;
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::fmt::writer::MakeWriterExt;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use super::output::wants_colour;
 use crate::daemon;
@@ -68,18 +69,19 @@ impl Write for Queued {
 }
 
 /// Without `timed`, whoever takes the lines adds the time, or has no use for it.
-fn start<W: Write + 'static>(level: &str, timed: bool, writer: fn() -> W) {
-    let asked = EnvFilter::try_from_env("PEELFS_LOG").or_else(|_| EnvFilter::try_from_default_env());
-    let filter = asked.unwrap_or_else(|_| EnvFilter::new(format!("peelfs={level}")));
-    let builder = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
+fn start<W: Write + 'static>(level: Level, timed: bool, writer: fn() -> W) {
+    let read = |name| std::env::var(name).ok().filter(|value| !value.is_empty())?.parse().ok();
+    let asked = read("PEELFS_LOG").or_else(|| read("RUST_LOG"));
+    let log = tracing_subscriber::registry().with(asked.unwrap_or_else(|| Targets::new().with_target("peelfs", level)));
     let writer = writer.with_filter(|event| event.target().starts_with("peelfs") || !HAS_SECRETS.load(Relaxed));
-    let builder = builder.with_ansi(wants_colour(&io::stderr())).with_writer(writer);
-    if timed { builder.init() } else { builder.without_time().init() }
+    let lines = tracing_subscriber::fmt::layer().with_target(false).log_internal_errors(false);
+    let lines = lines.with_ansi(wants_colour(&io::stderr())).with_writer(writer);
+    if timed { log.with(lines).init() } else { log.with(lines.without_time()).init() }
 }
 
 /// Shows the engine's warnings as a command's messages.
 pub fn as_messages() {
-    start("warn", false, io::stderr);
+    start(Level::WARN, false, io::stderr);
 }
 
 /// Logs as a daemon. systemd's journal adds the time itself.
@@ -87,7 +89,7 @@ pub fn as_daemon() {
     if daemon::is_detached() {
         on_writer(|| _ = daemon::open_log().map(nix::unistd::dup2_stderr));
     }
-    start("info", std::env::var_os("JOURNAL_STREAM").is_none(), || Queued);
+    start(Level::INFO, std::env::var_os("JOURNAL_STREAM").is_none(), || Queued);
 }
 
 /// Keeps other crates' messages out of the log from now on. When asked to, they log requests and keys of the index,

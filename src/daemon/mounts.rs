@@ -59,7 +59,6 @@ impl Mount {
         Mount::all().into_iter().find(|mount| mount.device == device)
     }
 
-
     /// Its directory in sysfs, which the kernel makes when it mounts and removes with the last copy of the mount.
     pub(super) fn in_sysfs(&self) -> PathBuf {
         Path::new("/sys/class/bdi").join(&self.device)

@@ -24,6 +24,7 @@ const MANY_TOMBSTONES: usize = 8;
 
 /// A value, or `None` for a delete.
 type KeyChange = Option<Vec<u8>>;
+type Visitor<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
 
 pub struct Tree {
     dirty: Changes,
@@ -226,6 +227,11 @@ impl Tree {
     /// Visits in order the keys that start with `prefix` and are not before `from`, until `visit` returns false. It
     /// is given the rest of the key, and the value.
     pub fn scan(&self, prefix: &Key, from: &Key, mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>) -> Result<()> {
+        self.scan_dyn(prefix, from, &mut visit)
+    }
+
+    /// It is not generic, so that it is compiled once and not for each of some forty callers.
+    fn scan_dyn(&self, prefix: &Key, from: &Key, visit: Visitor) -> Result<()> {
         // The first of the tombstones that are being passed, and how many they are.
         let (mut run, mut from): (Option<(Key, usize)>, _) = (None, from.clone());
         let end_run = |run: Option<(Key, usize)>, end: &[u8]| {
