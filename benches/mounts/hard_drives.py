@@ -79,6 +79,10 @@ def loads(system: OnDrives, directory: Path) -> Iterator[Load]:
     shuffled = random.Random(1).sample(photos, PHOTOS // 2)
     yield "read photos in any order, a second", lambda: rate(len(shuffled), lambda: [path.read_bytes() for path in shuffled])
 
+    long = ("--size=3G", "--filename=long", "--unlink=1", "--rw=write", "--bs=1M", "--end_fsync=1")
+    if shutil.disk_usage(system.mnt).free > 4 << 30:
+        yield "a file of 3 GiB written, MB/s", lambda: fio(system, "write", "bw_bytes", *long)
+
     tar = directory / "headers.tar"
     run("tar", "-cf", tar, "-C", "/usr", "include/linux", "include/c++")
     entries = len(run("tar", "-tf", tar).splitlines())

@@ -111,7 +111,7 @@ class OnDrives:
         with self.drives.instant():
             self.unmount()
             drop_caches()
-            self.mount()
+        self.mount()
 
 
 class Pool(OnDrives):

@@ -247,3 +247,19 @@ impl Step {
         Step { cell, helpers: graph.at(vertex).iter().copied().filter(|&other| other != cell).collect() }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parity_moves_into_the_last_slots_and_the_code_stays() {
+        for (disks, t) in [(2, 1), (6, 1), (6, 2), (8, 2), (8, 3), (14, 4)] {
+            let spread = Layout::for_disks(disks, Some(t), None).unwrap();
+            let layout = spread.with_parity_last();
+            assert!(layout.is_same_code(&spread) && layout.k() == spread.k() && layout.verify().is_ok());
+            let last_with_data = layout.data_cells().iter().map(|cell| layout.slots()[*cell as usize]).max();
+            assert!(last_with_data < Some((layout.width() - t) as u32), "{disks} disks at t={t}");
+        }
+    }
+}

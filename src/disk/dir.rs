@@ -343,7 +343,8 @@ impl Medium for Directory {
         root.note_written(len);
         root.with_file(name, flags, |Opened { file, unsynced, .. }| {
             unsynced.store(name.area == Area::Shards, Ordering::Relaxed);
-            if root.leaves_gaps && name.area == Area::Shards && offset == 0 {
+            if root.leaves_gaps && name.area == Area::Shards && offset == 0 && len.next_power_of_two() - len > len / 64
+            {
                 // If this fails, the write either does without it or meets the same error.
                 let _ = fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, len as i64);
             }

@@ -61,7 +61,7 @@ impl Latency {
             profile,
             timing,
             calls: Vec::new(),
-            usual_read: Duration::ZERO,
+            usual_read: 2 * timeouts::SEEK,
             can_sleep: profile.may_sleep,
             last_spun: None,
         }

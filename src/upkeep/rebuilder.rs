@@ -23,7 +23,7 @@ const MANNER: Manner = Manner { width: 3, rest: 0, stripes: BATCH, longest: Dura
 /// Each end of a batch leaves hard drives idle for about 0.1 s.
 const ON_HARD_DRIVES: Manner = Manner { stripes: 4 * BATCH, longest: HARD_DRIVE_BATCH, ..MANNER };
 /// More disks take more stripes at once to be kept busy, and each stripe takes about a segment of memory.
-const MAX_CONCURRENT_STRIPES: usize = 12;
+const MAX_CONCURRENT_STRIPES: usize = 8;
 /// Passes that got nowhere before the job gives up. A pass can fail for a reason that the next one avoids.
 const MAX_IDLE_PASSES: usize = 2;
 const NO_ROOM: Wait = Wait::Room("the rebuild");
@@ -101,21 +101,21 @@ impl Rebuilder {
             }
         }
         let Rebuild { pass, hopeless, unverifiable, online, .. } = rebuild;
-        let (manner, width) = if self.disks.has_hard_drives() {
-            (ON_HARD_DRIVES, online.len() + 1)
-        } else {
-            (MANNER, online.len() * 3 / 4)
-        };
-        let manner = Manner { width: width.clamp(MANNER.width, MAX_CONCURRENT_STRIPES), ..manner };
+        let manner = if self.disks.has_hard_drives() { ON_HARD_DRIVES } else { MANNER };
+        let manner = Manner { width: (online.len() * 3 / 4).clamp(MANNER.width, MAX_CONCURRENT_STRIPES), ..manner };
         pass.fill_queue(&self.catalog, manner.stripes)?;
-        let written = Mutex::new(Vec::new());
+        let (written, synced) = (Mutex::new(Vec::new()), Mutex::new(Vec::new()));
         let restore = |segment: SegmentId| match segment {
             _ if hopeless.contains(segment.0) => Ok(Fate::Hopeless(segment)),
             _ if unverifiable.contains(segment.0) => Ok(Fate::Unchanged),
-            _ => self.restore(segment, job, evacuate, &written),
+            _ => self.restore(segment, job, evacuate, &written).inspect(|_| {
+                let due = Some(written.lock()).filter(|written| self.restorer.is_sync_due(written));
+                let results = self.restorer.sync(due.map(|mut due| std::mem::take(&mut *due)).unwrap_or_default());
+                synced.lock().extend(results);
+            }),
         };
         let fates = self.batches.run(&mut pass.queue, manner, || !self.batches.is_interrupted(), restore);
-        let synced = self.restorer.sync(written.into_inner()).into_iter();
+        let synced = synced.into_inner().into_iter().chain(self.restorer.sync(written.into_inner()));
         let synced =
             synced.map(|synced| synced.map_or_else(|error| Fate::HeldUp(obstacle(&error)), |()| Fate::Restored));
         for fate in fates?.into_iter().chain(synced) {

@@ -222,6 +222,16 @@ impl ScrubTrigger {
         !state.paused && (state.unfinished.is_some() || self.age_and_interval(state).is_some_and(is_overdue))
     }
 
+    /// Whether a scrub that is due waits for drives that may sleep to be started by somebody else.
+    fn lets_drives_sleep(&self, state: &ScrubState) -> bool {
+        let is_in_time = |(age, interval): (i64, i64)| {
+            (interval..interval + (interval / 30).min(MAX_SCRUB_DELAY / 2)).contains(&age)
+        };
+        self.age_and_interval(state).is_some_and(is_in_time)
+            && state.unfinished.is_none()
+            && self.disks.online().iter().any(|(_, link)| link.may_be_asleep())
+    }
+
     fn has_just_failed(&self) -> bool {
         self.backoff_after_failure().is_some_and(|backoff| backoff.paused_until(self.disks.clock).is_some())
     }
@@ -234,7 +244,8 @@ impl ScrubTrigger {
 
 impl Task for ScrubTrigger {
     fn due(&self) -> Due {
-        let is_wanted = self.is_wanted(&self.scrubber.state());
+        let state = self.scrubber.state();
+        let is_wanted = self.is_wanted(&state) && !self.lets_drives_sleep(&state);
         let is_held_up = || self.scrubber.is_requested() || self.repairer.is_under_way() || self.has_just_failed();
         Due::now_if(is_wanted && self.epoch.is_writable() && !is_held_up())
     }

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use peelfs::clock::Clock;
-use peelfs::disk::Timing;
+use peelfs::disk::{Area, Lane, Timing};
 use peelfs::fs::Ino;
+use peelfs::pool::Schedule;
 
 use crate::clock::MadeUpTime;
 use crate::cuts::cut_everywhere;
@@ -31,6 +32,11 @@ struct Drives {
 
 impl Drives {
     fn new() -> Result<Drives> {
+        Drives::starting(true)
+    }
+
+    /// Unless they start `in_turn`, they can start all at once.
+    fn starting(in_turn: bool) -> Result<Drives> {
         let (time, setup) = (MadeUpTime::own(), Setup { timeout: Timing::default().timeout, ..Setup::tiny(6, 2) });
         let (mut rig, clock) = (Rig::new(setup, 0)?, time.clock());
         let (small, large) = (rig.file("small", 1000)?, rig.file("large", LARGE)?);
@@ -39,7 +45,7 @@ impl Drives {
         let (shared, mut last_start) = (ready.clone(), clock.now());
         rig.machine.lock().delay = Some(Box::new(move |bay| {
             let start = || {
-                last_start = last_start.max(clock.now()) + 10 * SECOND;
+                last_start = if in_turn { last_start.max(clock.now()) } else { clock.now() } + 10 * SECOND;
                 last_start
             };
             shared.lock().get_mut(bay).map_or(clock.now(), |ready| *ready.get_or_insert_with(start))
@@ -146,5 +152,69 @@ fn repair_takes_back_a_disk_whose_fault_no_look_has_seen_yet() -> Result<()> {
     ensure!(drives.rig.working().len() == 5);
     drives.rig.pool.watcher.look(true);
     ensure!(drives.rig.working().len() == 6);
+    Ok(())
+}
+
+#[test]
+fn a_large_read_and_a_write_start_their_drives_together() -> Result<()> {
+    let mut drives = Drives::starting(false)?;
+    let mut one_start = |what: &str, work: &dyn Fn(&mut Drives) -> Result<()>| {
+        drives.stop_all();
+        let began = drives.clock.now();
+        work(&mut drives)?;
+        let took = drives.clock.since(began);
+        ensure!(took >= 10 * SECOND && took < 11 * SECOND, "{what} took {took:?}");
+        Ok(())
+    };
+    one_start("a read", &|Drives { rig, large, .. }| {
+        (0..LARGE)
+            .step_by(64 << 10)
+            .try_for_each(|offset| Ok(drop(rig.pool.fs.read(*large, offset as u64, 64 << 10)?)))
+    })?;
+    one_start("a small write", &|drives| drives.rig.file("note", 100).and_then(|_| drives.rig.sync()))?;
+    one_start("a large write", &|drives| drives.rig.file("film", 3 * LARGE).and_then(|_| drives.rig.sync()))
+}
+
+#[test]
+fn a_scrub_that_is_due_waits_half_a_day_for_the_drives_to_spin() -> Result<()> {
+    const MONTH: i64 = 30 * 86_400;
+    let drives = Drives::starting(false)?;
+    let pool = &drives.rig.pool;
+    pool.schedule(Schedule::default())?;
+    pool.jobs.scrub()?;
+    let last = || pool.upkeep().scrubber.state().last.map_or(0, |last| last.ended);
+    let has_scrubbed_at = |date: i64| {
+        MadeUpTime::own().set_date(date);
+        (0..64).take_while(|_| pool.upkeep().take_turn()).for_each(drop);
+        last() == date
+    };
+    let sleep = || {
+        pool.fs.sync().map(|()| has_scrubbed_at(last()))?;
+        drives.clock.sleep(600 * SECOND);
+        anyhow::Ok(())
+    };
+    sleep()?;
+    ensure!(!has_scrubbed_at(last() + MONTH + 11 * 3600));
+    ensure!(has_scrubbed_at(last() + MONTH + 12 * 3600), "it waits for ever");
+    sleep()?;
+    ensure!(!has_scrubbed_at(last() + MONTH + 60));
+    drives.read(drives.large)?;
+    ensure!(has_scrubbed_at(last() + MONTH + 60), "it lets a chance go by");
+    Ok(())
+}
+
+#[test]
+fn upkeep_gives_way_to_a_read_for_a_while_and_a_write_waits_for_a_sync() -> Result<()> {
+    let drives = Drives::new()?;
+    let (link, clock) = (drives.rig.pool.store().disks.all()[0].link().expect("every disk works"), drives.clock);
+    let waits = |first: Lane, takes: Duration, second: Lane| {
+        let (began, first) = (clock.now(), link.submit(first, move |_| Ok(clock.sleep(takes))));
+        let waited = link.submit(second, move |link| link.list(Area::Root).map(|_| clock.since(began))).wait()?;
+        first.wait().map(|()| waited.as_millis())
+    };
+    ensure!(waits(Lane::Read, SECOND / 50, Lane::Upkeep)? == 20);
+    ensure!(waits(Lane::Read, SECOND, Lane::Upkeep)? == 40);
+    ensure!(waits(Lane::Upkeep, SECOND, Lane::Read)? == 0);
+    ensure!(waits(Lane::Sync, SECOND, Lane::Write)? == 1000 && waits(Lane::Write, SECOND, Lane::Sync)? == 1000);
     Ok(())
 }

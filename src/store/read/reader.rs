@@ -285,8 +285,8 @@ impl Reader {
             return (4 * len).min(budget / streams);
         }
         // A hard drive streams only while it has whole shards of several stripes in its queue.
-        let budget = budget * (streams + 2).min(6) / 2;
-        let window = (16 * len).min(budget / streams);
+        let budget = budget * (streams + 3).min(7) / 2;
+        let window = (32 * len).min(budget / streams);
         self.cache.widen((2 * window * streams) as usize);
         window
     }

@@ -3,6 +3,7 @@
 //! Scrub, rebuild, replace, rebalance and drill are all one [`Order`]. These reads bypass the cache, so what is checked
 //! is the medium, and what is counted is what the repair really costs.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,8 +18,8 @@ use crate::store::stripe::{Claim, Stripe, shard_name};
 use crate::store::{Catalog, Committer, Epoch, Pinned, Place, Reader, Reclaimer, Space, Tally};
 
 /// A shard that is not synced takes its room twice, as a file and as a debt. So that is left to disks with room for this
-/// many more.
-const PLENTY: u64 = 256;
+/// many more, and they are synced before they take a quarter of it.
+const PLENTY: u64 = 12;
 
 #[derive(Default)]
 pub struct Outcome {
@@ -228,6 +229,18 @@ impl Restorer {
             self.catalog.shards().confirm(stripe, write.slot);
         }
         Ok(())
+    }
+
+    /// Whether so much is unsynced on some disk that `df` would show it.
+    pub fn is_sync_due(&self, stripes: &[Unsynced]) -> bool {
+        let mut bytes = BTreeMap::<_, u64>::new();
+        stripes
+            .iter()
+            .flat_map(|one| &one.writes)
+            .for_each(|write| *bytes.entry(write.place.disk).or_default() += write.bytes);
+        bytes
+            .into_iter()
+            .any(|(id, bytes)| self.disks.get(id).is_none_or(|disk| !self.space.has_unclaimed_on(&disk, 4 * bytes)))
     }
 
     /// Syncs what orders have left unsynced, on all disks at once, and records it. Returns what became of each shard.

@@ -2,7 +2,7 @@
 
 use crate::disk::{DiskId, SECTOR};
 use crate::store::heads::Head;
-use crate::store::stripe::geometry::{BLOCK, Cell, Geometry, PIECE};
+use crate::store::stripe::geometry::{BLOCK, Cell, Geometry};
 
 /// What a transaction asks of the pool's space.
 #[derive(Clone, Copy)]
@@ -82,7 +82,8 @@ pub struct Capacity {
 /// The full shards of each disk's working room.
 pub const WORKING_SHARDS: u64 = 3;
 const MIN_SHARD: u64 = 64 << 10;
-pub const MAX_SHARD: u64 = 8 << 20;
+/// With its checksums such a shard just fits in 8 MiB, so ext4 lays one right behind the other, and reuses their holes.
+pub const MAX_SHARD: u64 = (8 << 20) - (32 << 10);
 const MIN_JOURNAL: u64 = 256 << 10;
 /// Less than this could be lost in the padding of stripes and checkpoints.
 const MIN_OWNERS_ROOM: u64 = 512 << 10;
@@ -124,7 +125,7 @@ pub fn scale(smallest: u64) -> (u64, u64) {
 /// The cell of the longest stripe that keeps within these lengths of a shard and a segment.
 pub fn full_cell(geometry: &Geometry, shard: u64, segment: usize) -> Cell {
     let most = (shard as usize / geometry.depth()).min(segment / geometry.layout.k());
-    let unit = [PIECE * BLOCK, BLOCK].into_iter().find(|unit| most >= *unit).unwrap_or(SECTOR);
+    let unit = if most >= BLOCK { BLOCK } else { SECTOR };
     Cell((most - most % unit).max(SECTOR))
 }
 

@@ -212,6 +212,10 @@ impl Sealer {
         Ok(WrittenStripe { segment, geometry, record, keys, links, results, is_synced, output })
     }
 
+    pub fn has_hard_drives(&self) -> bool {
+        self.disks.has_hard_drives()
+    }
+
     /// Syncs the shards of these stripes, with one job for each disk.
     pub fn sync<'a>(&self, stripes: impl IntoIterator<Item = &'a mut WrittenStripe>) {
         let (mut shards, mut results) = (Vec::new(), Vec::new());

@@ -6,6 +6,7 @@ mod sealing;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -40,6 +41,9 @@ pub struct Writer {
     unsynced: Mutex<Vec<(Arc<Closed>, WrittenStripe)>>,
     /// Held for the length of that sync. It is locked before any closed segment.
     syncing: Mutex<()>,
+    /// How many segments of the next group have been begun, and a lock that its last holds. That is taken before all others.
+    group_begun: AtomicUsize,
+    group_turn: Mutex<()>,
     pub(in crate::store) waiters: Waiters,
 }
 
@@ -105,6 +109,8 @@ impl Writer {
             sealing,
             unsynced: Mutex::default(),
             syncing: Mutex::default(),
+            group_begun: AtomicUsize::new(0),
+            group_turn: Mutex::default(),
             waiters: Waiters::default(),
         }
     }

@@ -22,18 +22,14 @@ use crate::store::write::unsealed::{Closed, Sealing};
 pub const MAX_UNWRITTEN: usize = 3;
 /// A group is synced once it has this many segments, or it and the open segments take this many bytes.
 const GROUP: usize = 10;
-const GROUP_LEN: usize = 240 << 20;
+const GROUP_LEN: usize = 256 << 20;
 const SMALL_WRITE: usize = 4096;
 
 impl Writer {
-    /// Whether a whole group is in memory, and `beyond` further closed segments.
-    fn has_full_group(&self, beyond: usize) -> bool {
-        let unsealed = self.unsealed.read();
-        let closed = || unsealed.closed().map(|(closed, _)| closed);
-        let group = || closed().filter(|closed| closed.is_unsynced.load(Relaxed));
-        let count = group().count().min(closed().count().saturating_sub(beyond));
-        let len = group().take(count).map(|closed| closed.len).sum::<usize>() + unsealed.open_capacity();
-        count >= GROUP || (count > 0 && len >= GROUP_LEN)
+    /// How many segments make a group.
+    fn group_size(&self) -> usize {
+        let room = GROUP_LEN.saturating_sub(self.unsealed.read().open_capacity());
+        room.div_ceil(self.space.segment_len().max(1)).clamp(1, GROUP)
     }
 
     /// Starts to seal the segments that are due.
@@ -41,20 +37,43 @@ impl Writer {
         let due = self.unsealed.write().take_due();
         for closed in due {
             let writer = Arc::downgrade(self);
-            self.sealing.run(move || {
-                let Some(writer) = writer.upgrade() else { return };
-                // Whoever needs the segment sealed tries again, and gets the error.
-                let _ = writer.write(&closed, true);
-                writer.sync_group_if(|| writer.has_full_group(0));
-            });
+            self.sealing.run(move || _ = writer.upgrade().map(|writer| writer.write_into_group(&closed)));
         }
+    }
+
+    /// Writes `closed`, and syncs the group if that has filled it.
+    fn write_into_group(&self, closed: &Arc<Closed>) {
+        let turn = self.group_turn.lock();
+        let is_last = self.group_begun.fetch_add(1, Relaxed) + 1 >= self.group_size();
+        // On hard drives the next segments wait, so that the drives have them to go on with right after the sync.
+        let turn = (is_last && self.sealer.has_hard_drives()).then_some(turn);
+        // Whoever needs the segment sealed tries again, and gets the error.
+        let _ = self.write(closed, true);
+        if is_last {
+            self.group_begun.store(0, Relaxed);
+            if turn.is_some() {
+                self.await_writes();
+            }
+            drop(turn);
+            self.sync_group_if(|| true);
+        }
+    }
+
+    /// Waits for the segments whose shards are being written.
+    fn await_writes(&self) {
+        let closed = Vec::from_iter(self.unsealed.read().closed().map(|(closed, _)| closed.clone()));
+        closed.iter().for_each(|closed| drop(closed.sealing.lock()));
     }
 
     /// Makes the caller wait while too many segments wait to be sealed, which bounds memory. It is about to add `len`
     /// bytes, and a few are not made to wait for another's that take long to compress.
     pub(in crate::store) fn throttle(&self, len: usize) -> Result<()> {
         let most = MAX_UNWRITTEN + usize::from(len <= SMALL_WRITE && self.codec().is_some_and(Codec::is_slow));
-        self.sync_group_if(|| self.has_full_group(most - 1));
+        // This matters only while a slow sync holds up the threads that would start the next.
+        let too_many = self.group_size() + most;
+        self.sync_group_if(|| {
+            self.unsealed.read().closed().filter(|(closed, _)| closed.is_unsynced.load(Relaxed)).count() >= too_many
+        });
         let oldest = {
             let (Limits { margin, t, .. }, unsealed) = (self.space.limits(), self.unsealed.read());
             let due =
@@ -71,6 +90,7 @@ impl Writer {
     /// Turns `closed` into a stripe, or waits for the thread that is doing so.
     pub(in crate::store) fn seal(&self, closed: &Arc<Closed>) -> Result<()> {
         while self.write(closed, false)? == Sealing::Unsynced {
+            self.group_begun.store(0, Relaxed);
             self.sync_group_if(|| closed.is_unsynced.load(Relaxed));
         }
         Ok(())
@@ -79,8 +99,7 @@ impl Writer {
     /// Waits for the stripes that are being written, which were placed by the disks as they were then.
     pub fn await_seals(&self) {
         let begun = self.catalog.outputs.all();
-        let closed = Vec::from_iter(self.unsealed.read().closed().map(|(closed, _)| closed.clone()));
-        closed.iter().for_each(|closed| drop(closed.sealing.lock()));
+        self.await_writes();
         self.sync_group_if(|| true);
         self.catalog.outputs.await_ended(&begun);
     }
