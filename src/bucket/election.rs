@@ -11,6 +11,7 @@
 
 use std::io;
 
+use super::objects::pages;
 use super::piece::Term;
 use super::record::{self, BARRIER, LeaseRecord, Newest, key};
 use super::{Object, Objects};
@@ -43,16 +44,11 @@ impl TermClaim {
 }
 
 fn list_claims(objects: &dyn Objects) -> io::Result<Vec<TermClaim>> {
-    let (mut claims, mut after) = (Vec::new(), String::new());
-    for _ in 0..MAX_PAGES {
-        let listing = objects.list(CLAIMS, &after, CLAIMS_PER_PAGE)?;
-        after = listing.objects.last().map_or(after, |last| last.key.clone());
-        claims.extend(listing.objects.into_iter().take(10 * CLAIMS_PER_PAGE).filter_map(TermClaim::parse));
-        if listing.is_last {
-            return Ok(claims);
-        }
+    let mut claims = Vec::new();
+    for page in pages(objects, CLAIMS, String::new(), [CLAIMS_PER_PAGE; MAX_PAGES].into_iter()) {
+        claims.extend(page?.into_iter().take(10 * CLAIMS_PER_PAGE).filter_map(TermClaim::parse));
     }
-    Err(io::Error::other(format!("too many objects start with {CLAIMS}, and they have to be deleted")))
+    Ok(claims)
 }
 
 fn lost() -> io::Error {

@@ -61,3 +61,23 @@ pub trait Objects: Send + Sync {
         false
     }
 }
+
+/// The pages of `prefix` from `after` on, of the given lengths. If the lengths run out first, it ends with an error.
+pub fn pages(
+    objects: &dyn Objects,
+    prefix: &str,
+    after: String,
+    mut lens: impl Iterator<Item = usize>,
+) -> impl Iterator<Item = io::Result<Vec<Object>>> {
+    let too_many =
+        move || io::Error::other(format!("too many objects start with {prefix}, and they have to be deleted"));
+    let mut next = Some(after);
+    std::iter::from_fn(move || {
+        let after = next.take()?;
+        let listing = lens.next().ok_or_else(too_many).and_then(|len| objects.list(prefix, &after, len));
+        Some(listing.map(|Listing { objects, is_last }| {
+            next = (!is_last).then(|| objects.last().map_or(after, |last| last.key.clone()));
+            objects
+        }))
+    })
+}

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::holder::Holder;
+use super::objects::pages;
 use super::piece::Term;
 use super::usage::BucketTotals;
 use super::{Object, ObjectRange, Objects};
@@ -78,16 +79,12 @@ impl LeaseRecord {
 }
 
 fn list_newest(objects: &dyn Objects) -> io::Result<Option<(Term, Object)>> {
-    let mut after = key(BARRIER);
-    for page in 0..MAX_PAGES {
-        let listing = objects.list(FOLDER, &after, if page == 0 { FIRST_PAGE } else { LATER_PAGE })?;
-        after = listing.objects.last().map_or(after, |last| last.key.clone());
-        let newest = listing.objects.into_iter().find_map(|object| Some((term_of(&object)?, object)));
-        if newest.is_some() || listing.is_last {
-            return Ok(newest);
+    for page in pages(objects, FOLDER, key(BARRIER), [FIRST_PAGE].into_iter().chain([LATER_PAGE; MAX_PAGES - 1])) {
+        if let Some(newest) = page?.into_iter().find_map(|object| Some((term_of(&object)?, object))) {
+            return Ok(Some(newest));
         }
     }
-    Err(io::Error::other(format!("{FOLDER} holds too many objects of other programs, and they have to be deleted")))
+    Ok(None)
 }
 
 pub fn newest_term(objects: &dyn Objects) -> io::Result<Option<Term>> {

@@ -4,10 +4,10 @@
 
 use std::ops::Range;
 
-use super::{Ino, Inode, folders};
+use super::{Ino, Inode};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Lifetime, Map, Table, Tree};
-use crate::store::{Span, Txn, View};
+use crate::meta::{FolderTag, Key, Lifetime, Map, Table, Tree};
+use crate::store::{Codec, Span, Txn, View};
 
 /// The extents that one transaction changes, so that a file of very many neither stalls others nor outgrows a commit.
 pub const AT_A_TIME: usize = 2048;
@@ -219,7 +219,7 @@ pub fn share(txn: &mut Txn, ino: Ino, inode: &mut Inode, extent: Extent) -> Resu
 /// Puts `bytes` at `offset`, in place of whatever was there.
 pub fn write(txn: &mut Txn, ino: Ino, inode: &mut Inode, mut offset: u64, mut bytes: &[u8]) -> Result<()> {
     punch(txn, ino, inode, offset..offset + bytes.len() as u64)?;
-    let codec = folders::codec(txn.tree(), inode.tag).unwrap_or_else(|| txn.codec());
+    let codec = folder_codec(txn.tree(), inode.tag).unwrap_or_else(|| txn.codec());
     while !bytes.is_empty() {
         let extent = Extent { start: offset, span: txn.append((ino.0, offset), bytes, codec) };
         let len = extent.span.len;
@@ -229,4 +229,12 @@ pub fn write(txn: &mut Txn, ino: Ino, inode: &mut Inode, mut offset: u64, mut by
     }
     inode.size = inode.size.max(offset);
     Ok(())
+}
+
+/// The name of the folder setting that chooses a codec.
+pub(super) const COMPRESS: &str = "compress";
+
+/// How the folder of an inode wants its bytes compressed, if it says.
+fn folder_codec(tree: &Tree, tag: FolderTag) -> Option<Option<Codec>> {
+    tree.folders().setting(tag.folder, COMPRESS).map(Codec::parse)
 }

@@ -6,14 +6,13 @@ use std::collections::BTreeMap;
 
 use nix::errno::Errno;
 
+use super::extent::COMPRESS;
 use super::tags::{self, SNAPSHOTS};
 use super::{Fs, Ino, Inode, Kind, Stepwise, links};
 use crate::error::{Result, fail};
-use crate::meta::{FolderId, FolderTag, Quota, Table, Tree};
+use crate::meta::{FolderId, Quota, Table, Tree};
 use crate::store::{Codec, Need};
 use crate::text::{parse_size, shown_bytes};
-
-const COMPRESS: &str = "compress";
 
 pub struct FolderSetting {
     pub name: &'static str,
@@ -48,11 +47,6 @@ pub const FOLDER_SETTINGS: [FolderSetting; 3] = [
 
 /// New values of some settings, by name. One without a value is to be inherited.
 pub type SettingChanges = BTreeMap<String, Option<String>>;
-
-/// How the folder of an inode wants its bytes compressed, if it says.
-pub(super) fn codec(tree: &Tree, tag: FolderTag) -> Option<Option<Codec>> {
-    tree.folders().setting(tag.folder, COMPRESS).map(Codec::parse)
-}
 
 /// Whether any folder has its bytes compressed.
 pub(super) fn any_compresses(tree: &Tree) -> bool {

@@ -1,7 +1,7 @@
 //! Folders: directories with settings of their own, and the bytes that are counted in each.
 //!
 //! Every inode has a [`FolderTag`], which names the innermost folder that it lies in. A folder's count is the sum of the
-//! stored bytes of the inodes with its tag. [`count`] keeps that true in every transaction, whatever it does to inodes.
+//! stored bytes of the inodes with its tag. `folder_counts.rs` keeps that true in every transaction, whatever it does to inodes.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,6 @@ use serde::{Deserialize, Deserializer, Serialize};
 use super::entries::decode;
 use super::key::{Key, Table};
 use super::timeline::SnapshotId;
-use super::tree::Tree;
 use crate::error::{Error, Result};
 use crate::text::parse_size;
 
@@ -47,7 +46,7 @@ impl FolderTag {
 #[derive(Default, Deserialize)]
 pub(super) struct TaggedInode {
     _before: [u64; 6],
-    stored: u64,
+    pub(super) stored: u64,
     _after: [u64; 13],
     #[serde(deserialize_with = "FolderTag::or_default")]
     pub tag: FolderTag,
@@ -176,33 +175,4 @@ impl Folders {
     pub fn quotas(&self, id: FolderId) -> impl Iterator<Item = Quota> {
         self.outwards(id).filter_map(|folder| Some(Quota { limit: folder.limit?, used: folder.total }))
     }
-}
-
-/// Brings the counts up to date with what the open transaction has done to inodes, and drops the folders of those that it
-/// has deleted.
-pub fn count(tree: &mut Tree) -> Result<()> {
-    if !tree.folders().is_used() {
-        return Ok(());
-    }
-    let mut growths = BTreeMap::<FolderId, i128>::new();
-    for changed in tree.changed_keys_in(Table::Inode) {
-        let before = TaggedInode::of(tree.value_before(&changed)?.as_deref())?;
-        let after = TaggedInode::of(tree.bytes(&changed.key)?.as_deref())?;
-        if (before.tag.folder, before.stored) != (after.tag.folder, after.stored) {
-            *growths.entry(before.tag.folder).or_default() -= i128::from(before.stored);
-            *growths.entry(after.tag.folder).or_default() += i128::from(after.stored);
-        }
-        let deleted = changed.is_absent.then(|| changed.key.inode()).flatten();
-        if let Some(inode) = deleted.filter(|inode| tree.folders().get(FolderId(*inode)).is_some()) {
-            tree.delete(Table::Folder.at(inode));
-        }
-    }
-    for (id, growth) in growths.into_iter().filter(|(id, growth)| id.0 > 0 && *growth != 0) {
-        // A count that is damaged must not keep files from being deleted.
-        match (i128::from(tree.folders().own_bytes(id)) + growth).clamp(0, u64::MAX.into()) as u64 {
-            0 => tree.delete(Table::FolderBytes.at(id.0)),
-            bytes => tree.put(Table::FolderBytes.at(id.0), &bytes),
-        }
-    }
-    Ok(())
 }

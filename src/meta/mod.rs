@@ -7,6 +7,7 @@
 mod cache;
 mod directory;
 mod entries;
+mod folder_counts;
 mod folders;
 mod index;
 mod journal;
@@ -24,7 +25,8 @@ mod timeline;
 mod tree;
 
 pub use entries::{Changes, Entries, decode, encode};
-pub use folders::{Folder, FolderId, FolderTag, Folders, Quota, count};
+pub use folder_counts::count;
+pub use folders::{Folder, FolderId, FolderTag, Folders, Quota};
 pub use index::{Index, IndexOptions};
 pub use journal::{CommitReach, Journal, Merge};
 pub use key::{Key, Table};
