@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
+use crate::clock::Clock;
 use crate::disk::{Buf, Disk, DiskError, DiskId, DiskResult, Disks, Keys, Lane, Link, Serial, Ticket};
 use crate::error::{Error, Result, fail};
 use crate::store::catalog::outputs::Output;
@@ -100,6 +101,10 @@ pub struct Sealer {
 }
 
 impl Sealer {
+    pub(super) fn clock(&self) -> Clock {
+        self.disks.clock
+    }
+
     pub fn new(
         disks: Arc<Disks>,
         epoch: Arc<Epoch>,

@@ -4,18 +4,22 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use crate::clock::Clock;
 use crate::timeouts::COMPRESSION_TIMEOUT;
 
 /// The inode that a user syncs, and since when.
 type SyncWaiter = (u64, Instant);
 
-#[derive(Default)]
-pub struct Waiters(Mutex<Vec<SyncWaiter>>);
+pub struct Waiters(Mutex<Vec<SyncWaiter>>, Clock);
 
 impl Waiters {
+    pub fn new(clock: Clock) -> Waiters {
+        Waiters(Mutex::default(), clock)
+    }
+
     /// Runs `wait` for a user who syncs `file`.
     pub fn during<T>(&self, file: u64, wait: impl FnOnce() -> T) -> T {
-        let waiter = (file, Instant::now());
+        let waiter = (file, self.1.now());
         self.0.lock().push(waiter);
         let result = wait();
         let mut waiters = self.0.lock();
@@ -27,7 +31,7 @@ impl Waiters {
     /// gets them compressed as the pool was told to.
     pub fn has_overdue(&self, main_file: impl Fn() -> Option<u64>) -> bool {
         let overdue: Vec<_> =
-            self.0.lock().iter().filter(|(_, since)| since.elapsed() > COMPRESSION_TIMEOUT).copied().collect();
+            self.0.lock().iter().filter(|(_, since)| self.1.since(since) > COMPRESSION_TIMEOUT).copied().collect();
         overdue.into_iter().any(|(file, _)| Some(file) != main_file())
     }
 }
@@ -38,7 +42,7 @@ mod tests {
 
     #[test]
     fn only_a_long_wait_for_the_bytes_of_another_file_hurries_a_segment() {
-        let waiters = Waiters(Mutex::new(vec![(7, Instant::now() - 2 * COMPRESSION_TIMEOUT)]));
+        let waiters = Waiters(Mutex::new(vec![(7, Instant::now() - 2 * COMPRESSION_TIMEOUT)]), Clock::default());
         assert!(!waiters.has_overdue(|| Some(7)));
         assert!(waiters.has_overdue(|| Some(8)) && waiters.has_overdue(|| None));
         waiters.0.lock()[0].1 = Instant::now() + 100 * COMPRESSION_TIMEOUT;

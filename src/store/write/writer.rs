@@ -96,7 +96,7 @@ impl Writer {
         (sealer, sealing): (Sealer, Workers),
         unsealed: Unsealed,
     ) -> Writer {
-        let (heads, unsealed) = (Mutex::default(), RwLock::new(unsealed));
+        let (heads, unsealed, waiters) = (Mutex::default(), RwLock::new(unsealed), Waiters::new(sealer.clock()));
         Writer {
             epoch,
             config,
@@ -111,7 +111,7 @@ impl Writer {
             syncing: Mutex::default(),
             group_begun: AtomicUsize::new(0),
             group_turn: Mutex::default(),
-            waiters: Waiters::default(),
+            waiters,
         }
     }
 
