@@ -7,6 +7,8 @@ use std::time::Duration;
 
 /// `io_timeout`: how long a call to a device may take.
 pub const DEFAULT_IO_TIMEOUT: Duration = Duration::from_secs(30);
+/// A shorter stored `io_timeout` could fault every disk at each mount, also the one that is to put it right.
+pub const MIN_STORED_TIMEOUT: Duration = Duration::from_secs(1);
 pub const DEFAULT_COMMIT_PERIOD: Duration = Duration::from_secs(5);
 pub const DEFAULT_SCRUB_PERIOD: Duration = Duration::from_secs(30 * 86_400);
 pub const DEFAULT_REBUILD_DELAY: Duration = Duration::from_secs(15 * 60);

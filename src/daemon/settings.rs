@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -10,11 +9,10 @@ use crate::error::{Error, Result, fail};
 use crate::fs::{FOLDER_SETTINGS, Ino, SettingChanges};
 use crate::pool::{POOL_SETTINGS, Pool, PoolSetting, SettingSource, SettingValues};
 use crate::text::{lossless, printable, size};
+use crate::timeouts::MIN_STORED_TIMEOUT;
 
 /// The value that removes a setting.
 const INHERIT: &str = "inherit";
-/// A shorter timeout could fault every disk at each mount, also the one that is to put it right.
-const MIN_STORED_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Serialize, Deserialize)]
 pub struct SettingEntry {

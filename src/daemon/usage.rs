@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
-use crate::fs::{Footprint, Fs, Ino};
+use crate::fs::{FileFootprint, Fs, Ino};
 use crate::text::lossless;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -79,9 +79,9 @@ pub struct PoolUsage {
     pub free_bytes: u64,
 }
 
-fn largest_first<K>(fs: &Fs, sums: BTreeMap<K, Footprint>) -> impl Iterator<Item = (K, FilesUsage)> {
+fn largest_first<K>(fs: &Fs, sums: BTreeMap<K, FileFootprint>) -> impl Iterator<Item = (K, FilesUsage)> {
     let cost = fs.metadata_cost();
-    let describe = |Footprint { inodes, data, metadata }| FilesUsage {
+    let describe = |FileFootprint { inodes, data, metadata }| FilesUsage {
         files: inodes,
         bytes: data,
         metadata_bytes: metadata.saturating_mul(cost),
@@ -92,7 +92,7 @@ fn largest_first<K>(fs: &Fs, sums: BTreeMap<K, Footprint>) -> impl Iterator<Item
 }
 
 fn by_folder(fs: &Fs, top: Ino) -> Result<Vec<FolderUsage>> {
-    let (mut sums, mut names) = (BTreeMap::<Ino, Footprint>::new(), BTreeMap::new());
+    let (mut sums, mut names) = (BTreeMap::<Ino, FileFootprint>::new(), BTreeMap::new());
     fs.measure(top, |subdirectory, _, footprint| {
         let (name, ino) = subdirectory.unwrap_or((b".", top));
         names.entry(ino).or_insert_with(|| lossless(name));
@@ -107,7 +107,7 @@ fn by_folder(fs: &Fs, top: Ino) -> Result<Vec<FolderUsage>> {
 }
 
 fn by_user(fs: &Fs, top: Ino) -> Result<Vec<UserUsage>> {
-    let mut sums = BTreeMap::<u32, Footprint>::new();
+    let mut sums = BTreeMap::<u32, FileFootprint>::new();
     fs.measure(top, |_, inode, footprint| *sums.entry(inode.uid).or_default() += footprint)?;
     Ok(largest_first(fs, sums).map(|(uid, usage)| UserUsage { uid, usage }).collect())
 }

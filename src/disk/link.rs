@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use self::reserve::{RESERVE, ReserveFile};
 pub use self::ticket::Ticket;
-use super::scheduler::Scheduler;
+use super::scheduler::IoScheduler;
 use super::{Area, DiskSpace, Drive, Hindrance, Lane, Lessee, Medium, Name, NamePage, Profile, Service, Timing};
 use crate::text::shown;
 use crate::timeouts::PASSING_ERRORS;
@@ -84,7 +84,7 @@ pub struct Link {
     /// It starts as `timing` has it, and follows the pool's setting.
     timeout: Mutex<Duration>,
     timing: Timing,
-    scheduler: Scheduler,
+    scheduler: IoScheduler,
     fault: OnceLock<Fault>,
     drives: OnceLock<Vec<Drive>>,
     read_errors_in_a_row: AtomicU32,
@@ -113,7 +113,7 @@ impl Link {
             counters,
             timeout: Mutex::new(timing.timeout),
             timing,
-            scheduler: Scheduler::new(profile, timing),
+            scheduler: IoScheduler::new(profile, timing),
             fault: OnceLock::new(),
             drives: OnceLock::new(),
             read_errors_in_a_row: AtomicU32::new(0),

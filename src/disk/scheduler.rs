@@ -62,7 +62,7 @@ impl Lane {
     }
 }
 
-pub(super) struct Scheduler {
+pub(super) struct IoScheduler {
     profile: &'static Profile,
     clock: Clock,
     lanes: [Workers; Lane::ALL.len()],
@@ -73,18 +73,18 @@ pub(super) struct Scheduler {
 /// No other lock is taken while this one is held.
 #[derive(Default)]
 struct Backlog {
-    jobs: Mutex<Jobs>,
+    jobs: Mutex<PendingCalls>,
     drained: Condvar,
 }
 
 /// How many jobs of each lane have not ended, and how many of those have begun.
 #[derive(Default)]
-struct Jobs {
+struct PendingCalls {
     queued: [usize; Lane::ALL.len()],
     running: [usize; Lane::ALL.len()],
 }
 
-impl Jobs {
+impl PendingCalls {
     /// A sync waits only for the writes that have begun, since the others wait for it.
     fn holds_up(&self, lane: Lane) -> bool {
         let counts = if lane == Lane::Sync { self.running } else { self.queued };
@@ -94,7 +94,7 @@ impl Jobs {
 
 impl Backlog {
     /// Waits until `deadline` at most, and says whether the jobs are no longer `is_busy`.
-    fn wait_while(&self, is_busy: impl Fn(&Jobs) -> bool, clock: Clock, deadline: Instant) -> bool {
+    fn wait_while(&self, is_busy: impl Fn(&PendingCalls) -> bool, clock: Clock, deadline: Instant) -> bool {
         clock.wait(deadline, |time| {
             let mut jobs = self.jobs.lock();
             self.drained.wait_while_for(&mut jobs, |jobs| is_busy(jobs), time);
@@ -104,9 +104,9 @@ impl Backlog {
     }
 }
 
-impl Scheduler {
-    pub fn new(profile: &'static Profile, timing: Timing) -> Scheduler {
-        Scheduler {
+impl IoScheduler {
+    pub fn new(profile: &'static Profile, timing: Timing) -> IoScheduler {
+        IoScheduler {
             profile,
             clock: timing.clock,
             lanes: Lane::ALL.map(|lane| lane.workers(profile, timing.clock)),
@@ -132,7 +132,7 @@ impl Scheduler {
             backlog.jobs.lock().running[lane as usize] += 1;
             let result = job();
             {
-                let Jobs { queued, running } = &mut *backlog.jobs.lock();
+                let PendingCalls { queued, running } = &mut *backlog.jobs.lock();
                 [queued, running].into_iter().for_each(|jobs| jobs[lane as usize] -= 1);
             }
             backlog.drained.notify_all();

@@ -65,7 +65,7 @@ pub use shown::{HIDDEN_NAME, may_appear, path_of_snapshot};
 pub use snapshots::{Snapshots, Title};
 pub use stepwise::Stepwise;
 pub use tags::Retagger;
-pub use usage::Footprint;
+pub use usage::FileFootprint;
 pub use xattr::SetXattr;
 
 use crate::clock::Clock;

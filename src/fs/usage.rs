@@ -14,7 +14,7 @@ const AT_A_TIME: usize = 1024;
 
 /// What some inodes take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Footprint {
+pub struct FileFootprint {
     pub inodes: u64,
     /// The bytes of their data, as a quota counts them.
     pub data: u64,
@@ -22,8 +22,8 @@ pub struct Footprint {
     pub metadata: u64,
 }
 
-impl AddAssign for Footprint {
-    fn add_assign(&mut self, other: Footprint) {
+impl AddAssign for FileFootprint {
+    fn add_assign(&mut self, other: FileFootprint) {
         self.inodes += other.inodes;
         self.data = self.data.saturating_add(other.data);
         self.metadata += other.metadata;
@@ -57,7 +57,7 @@ impl Fs {
         Ok(bytes)
     }
 
-    fn footprint(&self, ino: Ino, inode: &Inode) -> Result<Footprint> {
+    fn footprint(&self, ino: Ino, inode: &Inode) -> Result<FileFootprint> {
         // A snapshot has no entries of a folder that it leaves out.
         let has_names = inode.kind == Kind::Directory && !(ino.snapshot().is_some() && inode.tag.is_excluded());
         let tables = [
@@ -71,11 +71,11 @@ impl Fs {
         ];
         let used = tables.into_iter().filter(|(_, is_used)| *is_used && !shown::is_made_up(ino));
         let metadata = used.map(|(table, _)| self.entries_len(ino, table)).sum::<Result<_>>()?;
-        Ok(Footprint { inodes: 1, data: inode.stored, metadata })
+        Ok(FileFootprint { inodes: 1, data: inode.stored, metadata })
     }
 
     /// Visits `top` and every inode below it once. `visit` also gets the subdirectory of `top` that the inode is, or lies in.
-    pub fn measure(&self, top: Ino, mut visit: impl FnMut(Option<(&[u8], Ino)>, &Inode, Footprint)) -> Result<()> {
+    pub fn measure(&self, top: Ino, mut visit: impl FnMut(Option<(&[u8], Ino)>, &Inode, FileFootprint)) -> Result<()> {
         let (mut subdirectories, mut seen) = (Vec::<(Vec<u8>, Ino)>::new(), RoaringTreemap::from([top.0]));
         let (inode, mut directories) = (self.inode(top)?, vec![(top, None)]);
         visit(None, &inode, self.footprint(top, &inode)?);

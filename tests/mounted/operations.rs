@@ -85,13 +85,15 @@ fn scrub_names_the_files_that_rot_has_destroyed() {
     let rig = filled(6, &[], "commit=1h", 96);
     rig.remount("");
     for disk in 0..6 {
-        garble(&rig.shards(disk)[1], 100 * KIB as u64, 1);
+        // One byte of each could still be worked out, since a shard has several cells.
+        garble(&rig.shards(disk)[1], 100 * KIB as u64, 4 * MIB);
     }
     let report = rig.peelfs(["scrub", "mnt", "--json"]).exits(4).json();
-    // Segments are sealed side by side, so the second stripe need not be the second file's.
-    let [lost] = &report["damaged_files"].as_array().unwrap()[..] else { panic!("{report}") };
-    let lost = rig.file(lost.as_str().unwrap().trim_start_matches('/'));
-    assert_eq!(fs::read(&lost).unwrap_err().raw_os_error(), Some(libc::EIO));
+    // A stripe has parts of one or two files. Which they are depends on the order in which segments were sealed.
+    let is_lost = |name: &String| fs::read(rig.file(name)).is_err_and(|error| error.raw_os_error() == Some(libc::EIO));
+    let lost = Vec::from_iter((0..4).map(|file| format!("file{file}")).filter(is_lost));
+    assert!((1..=2).contains(&lost.len()), "{lost:?}");
+    assert_eq!(report["damaged_files"], serde_json::Value::from_iter(lost.iter().map(|name| format!("/{name}"))));
     rig.remount("");
     rig.peelfs(["status", "mnt"]).exits(4);
 
@@ -101,7 +103,7 @@ fn scrub_names_the_files_that_rot_has_destroyed() {
         rig.peelfs(["disk", "replace", "mnt", "d0", "d0", "--json"]).exits(4).json()["damaged_files"],
         report["damaged_files"]
     );
-    fs::remove_file(&lost).unwrap();
+    lost.iter().for_each(|name| fs::remove_file(rig.file(name)).unwrap());
     eventually("the pool is healthy", || rig.status()["state"] == "healthy");
     survives(&rig, &[1, 2]);
 }
