@@ -248,13 +248,23 @@ impl Disks {
         Quorum { present, absent, tolerance: self.tolerance() }
     }
 
-    /// Whether it pays to spare seeks: some disk has a hard drive to itself, and none bills what is read unasked.
-    pub fn has_hard_drives(&self) -> bool {
+    /// Whether some disk has a drive to itself that `is_so`, and none bills what is read unasked.
+    fn has_own_drive(&self, is_so: impl Fn(&Link) -> bool) -> bool {
         let online = self.online();
-        let is_alone = |link: &Link| {
-            online.iter().filter(|(_, other)| other.space().filesystem == link.space().filesystem).count() == 1
+        let sharers = |link: &Link| {
+            online.iter().filter(|(_, other)| other.space().filesystem == link.space().filesystem).count()
         };
-        online.iter().any(|(_, link)| link.seeks() && is_alone(link)) && !self.is_billed()
+        online.iter().any(|(_, link)| is_so(link) && sharers(link) == 1) && !self.is_billed()
+    }
+
+    /// Whether it pays to spare seeks.
+    pub fn has_hard_drives(&self) -> bool {
+        self.has_own_drive(Link::seeks)
+    }
+
+    /// Like [`Disks::has_hard_drives`], by the drives' own word alone, for a choice that lasts.
+    pub fn has_platters(&self) -> bool {
+        self.has_own_drive(|link| link.drives().is_some_and(|drives| drives.iter().any(|drive| drive.is_rotational)))
     }
 
     /// Whether what is tried again may cost money.

@@ -114,25 +114,31 @@ struct Layouts {
     unsaved: Vec<Arc<Geometry>>,
 }
 
+/// `layout` with the data cells that suit these disks. With data in every slot, one stripe keeps all of them busy.
+fn arranged(layout: &Layout, disks: &Disks) -> Layout {
+    if disks.has_platters() { layout.with_parity_last() } else { layout.clone() }
+}
+
 impl Layouts {
     /// A pool keeps the choice of data cells that it has for a code, so that no stripe is rewritten only for that.
-    fn find_or_add(&mut self, layout: &Layout) -> Arc<Geometry> {
+    fn find_or_add(&mut self, layout: &Layout, disks: &Disks) -> Arc<Geometry> {
         if let Some(known) = self.all.values().find(|known| known.layout.is_same_code(layout)) {
             return known.clone();
         }
         let mut ids = (0..=u32::MAX).map(LayoutId);
         let id = ids.find(|id| !self.all.contains_key(id)).expect("memory holds fewer layouts than there are ids");
-        let geometry = Arc::new(Geometry::new(id, layout.with_parity_last()));
+        let geometry = Arc::new(Geometry::new(id, arranged(layout, disks)));
         self.all.insert(id, geometry.clone());
         self.unsaved.push(geometry.clone());
         geometry
     }
 
-    fn set_own(&mut self, id: LayoutId) {
+    fn set_own(&mut self, id: LayoutId, disks: &Disks) {
         if self.family.first().is_none_or(|own| own.id != id) {
             let own = self.all[&id].clone();
             let narrower = own.layout.and_narrower().split_off(1);
-            self.family = [own].into_iter().chain(narrower.iter().map(|layout| self.find_or_add(layout))).collect();
+            self.family =
+                [own].into_iter().chain(narrower.iter().map(|layout| self.find_or_add(layout, disks))).collect();
         }
     }
 
@@ -166,7 +172,7 @@ fn save(tree: &mut Tree, config: &Config, disks: &Disks) {
 impl Configuration {
     /// Puts the record of a new pool into `tree`.
     pub(super) fn format(tree: &mut Tree, disks: &Disks, layout: &Layout) {
-        tree.put(Table::Layout.at(0), &StoredLayout::from(&layout.with_parity_last()));
+        tree.put(Table::Layout.at(0), &StoredLayout::from(&arranged(layout, disks)));
         save(
             tree,
             &Config {
@@ -199,7 +205,7 @@ impl Configuration {
             return Err(DAMAGED);
         }
         config.undo.layout.take_if(|id| !layouts.all.contains_key(id));
-        layouts.set_own(config.layout);
+        layouts.set_own(config.layout, &disks);
         let saved_shaping = Mutex::new(tree.get(&Table::Shaping.key())?);
         disks.set_tolerance(config.tolerance as usize);
         disks.edit(|list| {
@@ -263,7 +269,7 @@ impl Configuration {
             tree.put(Table::Shaping.key(), &shaping);
         }
         let layouts = &mut *self.layouts.write();
-        layouts.set_own(config.layout);
+        layouts.set_own(config.layout, &self.disks);
         layouts.save(tree);
         self.disks.set_tolerance(config.tolerance as usize);
         save(tree, &config, &self.disks);
@@ -272,7 +278,7 @@ impl Configuration {
     /// The id of `layout`, which is put into `tree` if it is new.
     pub(super) fn add_layout(&self, tree: &mut Tree, layout: &Layout) -> LayoutId {
         let mut layouts = self.layouts.write();
-        let id = layouts.find_or_add(layout).id;
+        let id = layouts.find_or_add(layout, &self.disks).id;
         layouts.save(tree);
         tree.end_transaction(true);
         id

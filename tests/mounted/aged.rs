@@ -67,7 +67,8 @@ fn a_file_that_was_written_beside_others_is_read_without_theirs() {
 
 #[test]
 fn a_file_that_was_overwritten_in_scattered_pages_is_read_with_little_more() {
-    let (rig, mut bytes, new) = (pool(), noise(1, 128 * MIB), noise(2, 32 * MIB));
+    let (rig, mut bytes, new) = (pool(), noise(1, 130 * MIB), noise(2, 32 * MIB));
+    // Its end is too long for the journal, whose segment would not be sorted.
     write_synced(&rig.file("a"), &bytes);
     let (file, mut random) = (File::options().write(true).open(rig.file("a")).unwrap(), fastrand::Rng::with_seed(3));
     for page in new.chunks(PAGE) {
@@ -78,7 +79,7 @@ fn a_file_that_was_overwritten_in_scattered_pages_is_read_with_little_more() {
     file.sync_all().unwrap();
     drop(file);
     // Nothing was written twice for it.
-    assert!(total(&rig, "shard_bytes") < 1.52 * (160 * MIB) as f64);
+    assert!(total(&rig, "shard_bytes") < 1.52 * (162 * MIB) as f64);
     rig.kill(Signal::SIGKILL);
     rig.mount(OPTIONS);
     // A block for each page would make it 1.9.

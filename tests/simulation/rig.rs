@@ -161,7 +161,11 @@ impl Rig {
         let machine = Machine::new(image, rng.u64(..));
         let layout =
             if setup.t == 0 { Layout::unprotected() } else { Layout::for_disks(setup.width, Some(setup.t), None)? };
+        // A pool that is made on hard drives has its parity in the last slots.
+        let now = MadeUpTime::own().clock().now();
+        machine.lock().delay = (seed % 2 == 1).then(|| Box::new(move |_| now) as _);
         pool::create(&machine.media[..setup.disks], &layout, &setup.options(Access::Write, rng.u64(..)))?;
+        machine.lock().delay = None;
         let pool = setup.open(&machine, &mut rng)?;
         let model = Model::new(picture::take(&pool.fs)?);
         let promise = Promise { pictures: vec![Arc::new(model.picture())], tolerance: setup.t, ..Promise::default() };

@@ -1,11 +1,13 @@
 //! Drives that hang, are slow or sleep, under the timeouts that ship.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use peelfs::clock::Clock;
+use peelfs::code::Layout;
 use peelfs::disk::{Area, Lane, Timing};
 use peelfs::fs::Ino;
 use peelfs::pool::Schedule;
@@ -38,7 +40,7 @@ impl Drives {
     /// Unless they start `in_turn`, they can start all at once.
     fn starting(in_turn: bool) -> Result<Drives> {
         let (time, setup) = (MadeUpTime::own(), Setup { timeout: Timing::default().timeout, ..Setup::tiny(6, 2) });
-        let (mut rig, clock) = (Rig::new(setup, 0)?, time.clock());
+        let (mut rig, clock) = (Rig::new(setup, 1)?, time.clock());
         let (small, large) = (rig.file("small", 1000)?, rig.file("large", LARGE)?);
         rig.unmount()?;
         let ready = Arc::new(Mutex::new([Some(clock.now()); 6]));
@@ -167,9 +169,7 @@ fn a_large_read_and_a_write_start_their_drives_together() -> Result<()> {
         Ok(())
     };
     one_start("a read", &|Drives { rig, large, .. }| {
-        (0..LARGE)
-            .step_by(64 << 10)
-            .try_for_each(|offset| Ok(drop(rig.pool.fs.read(*large, offset as u64, 64 << 10)?)))
+        Ok((0..LARGE as u64).step_by(64 << 10).try_for_each(|at| rig.pool.fs.read(*large, at, 64 << 10).map(drop))?)
     })?;
     one_start("a small write", &|drives| drives.rig.file("note", 100).and_then(|_| drives.rig.sync()))?;
     one_start("a large write", &|drives| drives.rig.file("film", 3 * LARGE).and_then(|_| drives.rig.sync()))
@@ -208,7 +208,13 @@ fn upkeep_gives_way_to_a_read_for_a_while_and_a_write_waits_for_a_sync() -> Resu
     let drives = Drives::new()?;
     let (link, clock) = (drives.rig.pool.store().disks.all()[0].link().expect("every disk works"), drives.clock);
     let waits = |first: Lane, takes: Duration, second: Lane| {
-        let (began, first) = (clock.now(), link.submit(first, move |_| Ok(clock.sleep(takes))));
+        let (began, first) = (
+            clock.now(),
+            link.submit(first, move |_| {
+                clock.sleep(takes);
+                Ok(())
+            }),
+        );
         let waited = link.submit(second, move |link| link.list(Area::Root).map(|_| clock.since(began))).wait()?;
         first.wait().map(|()| waited.as_millis())
     };
@@ -216,5 +222,20 @@ fn upkeep_gives_way_to_a_read_for_a_while_and_a_write_waits_for_a_sync() -> Resu
     ensure!(waits(Lane::Read, SECOND, Lane::Upkeep)? == 40);
     ensure!(waits(Lane::Upkeep, SECOND, Lane::Read)? == 0);
     ensure!(waits(Lane::Sync, SECOND, Lane::Write)? == 1000 && waits(Lane::Write, SECOND, Lane::Sync)? == 1000);
+    Ok(())
+}
+
+#[test]
+fn a_short_file_lies_on_four_hard_drives_and_a_reshape_keeps_either_order_of_cells() -> Result<()> {
+    for (seed, slots_with_data) in [(0, 6), (1, 4)] {
+        let mut rig = Rig::new(Setup::tiny(6, 2), seed)?;
+        rig.file("file", 48 << 10)?;
+        rig.remount()?;
+        let layout = rig.pool.store().config.layout();
+        let slots = BTreeSet::from_iter(layout.data_cells().iter().map(|cell| layout.slots()[*cell as usize]));
+        ensure!(slots.len() == slots_with_data, "{slots:?}");
+        let own = rig.pool.store().config.get().layout;
+        ensure!(rig.pool.store().committer.add_layout(&Layout::for_disks(6, None, None)?) == own);
+    }
     Ok(())
 }
