@@ -63,6 +63,15 @@ def longest_wait_of_film(system: OnDrives, job: Callable[[], None]) -> float:
     return 1000 * longest / SLOWER
 
 
+def copy_after_many_files(system: OnDrives) -> float:
+    """Metadata, readahead and writes all take memory at once."""
+    for folder in (system.mnt / f"folder{at}" for at in range(500)):
+        folder.mkdir()
+        for name in range(1000):
+            (folder / str(name)).touch()
+    return rate(LARGE / MB, lambda: run("dd", f"if={system.mnt}/large", f"of={system.mnt}/copy", "bs=1M", "conv=fsync"))
+
+
 def loads(system: OnDrives, directory: Path) -> Iterator[Load]:
     """Each is run cold. Later ones use the files of those that begin with `write`."""
     one, four = (f"--size={LARGE}", "--filename=large"), (f"--size={LARGE // 4}", "--numjobs=4", "--bs=1M")
@@ -125,6 +134,7 @@ def loads(system: OnDrives, directory: Path) -> Iterator[Load]:
         system.pull()
         system.mount()
         yield "longest wait of a film in a rebuild, ms", lambda: longest_wait_of_film(system, system.rebuild)
+        yield "a copy after 500,000 new files, MB/s", lambda: copy_after_many_files(system)
 
 
 def refill(system: OnDrives) -> None:
@@ -159,7 +169,7 @@ def measure(name: str, make: Callable[[Drives], OnDrives], directory: Path, opti
             if options.refilled:
                 refill(system)
         for load, action in loads(system, drives.root):
-            if not any(word in load for word in options.loads):
+            if not any(word in load for word in options.loads) or (options.refilled and "copy" in load):
                 if load.startswith("write"):
                     with drives.instant():
                         action()

@@ -19,7 +19,7 @@ use super::control::Control;
 use super::mounts::unmount;
 use super::{BusyDisks, Client, Mount, MountOptions, Notice};
 
-use crate::disk::{Lessee, Medium};
+use crate::disk::{Buf, Lessee, Medium};
 use crate::error::Error;
 use crate::pool::{KeySource, Names, Pool, PoolOptions, Schedule, enclosing_disk, media, resolve};
 use crate::text::shown;
@@ -310,6 +310,7 @@ fn run(
         .context("the control socket cannot be opened")?;
     // Only root may, and without it reads are merely slower.
     let _ = std::fs::write(mount.in_sysfs().join("read_ahead_kb"), READAHEAD_KIB);
+    Buf::give_way_beyond(options.cache.saturating_sub(MountOptions::default().cache) as usize);
     pool.start(Schedule::default())?;
     crate::bucket::remember_working_directory();
     std::env::set_current_dir("/")?;

@@ -4,6 +4,8 @@ use std::ops::{Deref, DerefMut};
 
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
+use procfs_core::FromRead;
+use procfs_core::process::StatM;
 
 /// Every read and write of a disk starts and ends on a multiple of this, in the file and in memory.
 pub const SECTOR: usize = 4096;
@@ -15,22 +17,28 @@ const STEP: usize = 8 << 20;
 /// Buffers wait to be used again while they and those in use take less than the first of these, or they alone the second.
 const MAX_MAPPED_BYTES: usize = 384 << 20;
 const MIN_SPARE_BYTES: usize = 32 << 20;
+/// What a daemon takes beside these buffers while little metadata is in memory.
+const USUAL_OTHER_BYTES: usize = 48 << 20;
 /// The size of a random read, and how many buffers of it wait to be used again.
 const BLOCK: usize = 16 << 10;
 const MAX_SPARE_BLOCKS: usize = 32;
 
 static SPARE_BLOCKS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
-static SPARE: Mutex<Spare> = Mutex::new(Spare { maps: Vec::new(), bytes: 0, in_use: 0 });
+static SPARE: Mutex<Spare> =
+    Mutex::new(Spare { maps: Vec::new(), bytes: 0, in_use: 0, usual_other: None, displaced: 0 });
 
 struct Spare {
     maps: Vec<MmapMut>,
     bytes: usize,
     in_use: usize,
+    /// What the rest of the process may take, if that is limited, and by how much it has outgrown that.
+    usual_other: Option<usize>,
+    displaced: usize,
 }
 
 impl Spare {
     fn trim(&mut self) {
-        while self.bytes > MAX_MAPPED_BYTES.saturating_sub(self.in_use).max(MIN_SPARE_BYTES) {
+        while self.bytes > MAX_MAPPED_BYTES.saturating_sub(self.in_use + self.displaced).max(MIN_SPARE_BYTES) {
             self.bytes -= self.maps.remove(0).len();
         }
     }
@@ -80,6 +88,28 @@ impl Buf {
     /// The bytes of all the large buffers that are in use.
     pub fn bytes_in_use() -> usize {
         SPARE.lock().in_use
+    }
+
+    /// The bytes by which large buffers should take less than usual, so that the process keeps its size.
+    pub fn bytes_displaced() -> usize {
+        SPARE.lock().displaced
+    }
+
+    /// Has large buffers give way from now on, whenever the rest of the process takes over `extra` bytes more than usual.
+    pub fn give_way_beyond(extra: usize) {
+        SPARE.lock().usual_other = Some(USUAL_OTHER_BYTES.saturating_add(extra));
+    }
+
+    /// Measures the memory of the rest of the process, which is mostly metadata.
+    pub fn measure_other_memory() {
+        let Some(usual) = SPARE.lock().usual_other else { return };
+        let Ok(statm) = StatM::from_file("/proc/self/statm") else { return };
+        let page =
+            nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE).ok().flatten().map_or(SECTOR, |len| len as usize);
+        let spare = &mut *SPARE.lock();
+        let accounted = usual.saturating_add(spare.bytes + spare.in_use);
+        spare.displaced = (statm.resident as usize * page).saturating_sub(accounted);
+        spare.trim();
     }
 
     /// Gives the spare buffers back to the kernel.

@@ -57,7 +57,7 @@ pub use sharing::{FailureDomain, shared_devices};
 pub use status::{Action, ActionKind, DiskStatus, ScheduleStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
-use crate::disk::{Absence, Medium, PoolId, Standing};
+use crate::disk::{Absence, Buf, Medium, PoolId, Standing};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Relocator};
 use crate::store::{Configuration, Store, StoreOptions};
@@ -192,6 +192,7 @@ impl Pool {
         self.threads.spawn("watch", Arc::default(), move || {
             watcher.look(false);
             inventory.update();
+            Buf::measure_other_memory();
             Ok(Due::after(clock, WATCH_PERIOD))
         })?;
         let (fs, epoch) = (self.fs.clone(), self.store.epoch.clone());

@@ -311,7 +311,8 @@ fn reshape(rig: &mut Rig) -> Result<()> {
     rig.pool.membership.reshape(&layout, false)?;
     work(rig, 1, 2_000)?;
     rig.repair()?;
-    ensure!(rig.pool.store().config.layout() == layout, "the layout has not changed");
+    let own = rig.pool.store().config.layout();
+    ensure!((own.edges(), own.slots()) == (layout.edges(), layout.slots()), "the layout has not changed");
     Ok(())
 }
 

@@ -100,7 +100,8 @@ impl Parts {
 
     /// What it may hold now. It gives way, by up to half, to the buffers of writes and upkeep.
     fn room(&self) -> usize {
-        let others = Buf::bytes_in_use().saturating_sub(bytes_in(&self.ahead) + bytes_in(&self.used));
+        let others =
+            (Buf::bytes_in_use() + Buf::bytes_displaced()).saturating_sub(bytes_in(&self.ahead) + bytes_in(&self.used));
         (self.capacity + SHARED_BYTES).saturating_sub(others).max(self.capacity / 2).min(self.limit)
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Writer;
-use crate::disk::DiskId;
+use crate::disk::{Buf, DiskId};
 use crate::error::{Error, Result};
 use crate::store::Codec;
 use crate::store::space::limits::Limits;
@@ -28,7 +28,7 @@ const SMALL_WRITE: usize = 4096;
 impl Writer {
     /// How many segments make a group.
     fn group_size(&self) -> usize {
-        let room = GROUP_LEN.saturating_sub(self.unsealed.read().open_capacity());
+        let room = GROUP_LEN.saturating_sub(self.unsealed.read().open_capacity() + Buf::bytes_displaced());
         room.div_ceil(self.space.segment_len().max(1)).clamp(1, GROUP)
     }
 
