@@ -140,7 +140,8 @@ impl Fs {
         }
         tree.put(Table::NextInode.key(), &(ino.0 + 1));
         let mut inode = Inode::new(node.kind, node.mode & 0o7777, node.uid, node.gid, now);
-        (inode.device, inode.generation, inode.tag) = (node.device, self.epoch.number(), directory.tag);
+        (inode.device, inode.generation) = (node.device, self.epoch.number());
+        inode.tag = tags::of_new_inode(tree, directory.tag)?;
         if directory.mode & SETGID != 0 {
             inode.gid = directory.gid;
             inode.mode |= if node.kind == Kind::Directory { SETGID } else { 0 };

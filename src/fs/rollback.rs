@@ -95,9 +95,12 @@ fn request_retag(tree: &mut Tree, to: SnapshotId, key: &Key, value: Option<&[u8]
     let mut directories = Vec::new();
     match key.after(Table::Inode).map(|_| decode::<Inode>(value)).transpose()? {
         Some(Inode { kind: Kind::Directory, .. }) => directories.push(ino),
-        Some(_) => links::directories(&SnapshotView::of(tree, Some(to))?, ino, |directory| {
-            directories.push(directory);
-            Ok(true)
+        // A file keeps its present names in the directories that are spared.
+        Some(_) => [Some(to), None].into_iter().try_for_each(|moment| {
+            links::directories(&SnapshotView::of(tree, moment)?, ino, |directory| {
+                directories.push(directory);
+                Ok(true)
+            })
         })?,
         None => directories.extend(key.after(Table::Listing).map(|_| ino)),
     }

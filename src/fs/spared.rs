@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::directory::{self, MAX_NAME_LEN, NameEntry};
 use super::{Ino, Inode, Kind, links, xattr_table};
 use crate::error::{Error, Result, fail};
-use crate::meta::{Key, Map, SnapshotId, SnapshotView, Table, Tree, decode, encode};
+use crate::meta::{FolderTag, Key, Map, SnapshotId, SnapshotView, Table, Tree, decode, encode};
 use crate::text::shown_bytes;
 
 const DAMAGED: Error = Error::Damaged("the table of links");
@@ -80,7 +80,11 @@ impl<'a> Spared<'a> {
             _ if ino == Ino::ROOT => true,
             (None | Some(Inode { links: 0, .. }), []) => true,
             (Some(Inode { kind: Kind::Directory, parent, links: 1.., .. }), [only]) if parent == only => true,
-            (Some(inode @ Inode { kind: Kind::Directory, .. }), []) if is_spared => self.graft(ino, inode, patches)?,
+            (Some(inode @ Inode { kind: Kind::Directory, .. }), []) if is_spared => {
+                // One that the snapshot left out, name and all, has been moved out of such a folder since.
+                let was_inside = load(&self.then, ino)?.is_some_and(|then| then.tag.is_excluded());
+                !was_inside && self.graft(ino, inode, patches)?
+            }
             (None | Some(Inode { kind: Kind::Directory, .. }), [only]) if is_spared && !self.has(*only)? => {
                 self.put_back(ino, inode.clone(), *only, patches)?
             }
@@ -102,7 +106,9 @@ impl<'a> Spared<'a> {
     /// Gives a spared directory the name that the snapshot has for it, in `parent`. One that has been deleted comes back
     /// empty.
     fn put_back(&self, ino: Ino, now: Option<Inode>, parent: Ino, patches: &mut Patches) -> Result<bool> {
-        let inode = now.or(load(&self.then, ino)?.map(Inode::emptied));
+        // The snapshots since its deletion lack it, and have to be kept from what it gets next. So it is not excluded.
+        let revive = |then: Inode| Inode { tag: FolderTag::default(), ..then.emptied() };
+        let inode = now.or(load(&self.then, ino)?.map(revive));
         let Some(inode) = inode.filter(|inode| inode.kind == Kind::Directory) else { return Ok(false) };
         patches.insert(Table::Orphan.at(ino.0), None);
         patch(patches, Table::Inode.at(ino.0), &Inode { parent, links: inode.links.max(2), ..inode });

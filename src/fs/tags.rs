@@ -73,6 +73,16 @@ pub(super) fn check_link(tree: &Tree, ino: Ino, to: Ino) -> Result<()> {
     Ok(())
 }
 
+fn next_snapshot(tree: &Tree) -> Result<SnapshotId> {
+    Ok(tree.get(&Table::NextSnapshot.key())?.unwrap_or(SnapshotId::BEGINNING.next()))
+}
+
+/// The tag of an inode that is made in a directory with the tag `outer`. No earlier snapshot counts as leaving it out: it lacks
+/// the inode altogether, and so must not get the links that older files come to have in it.
+pub(super) fn of_new_inode(tree: &Tree, outer: FolderTag) -> Result<FolderTag> {
+    Ok(FolderTag { excluded_since: outer.is_excluded().then(|| next_snapshot(tree)).transpose()?, ..outer })
+}
+
 /// What two tags must share for one to follow from the other. A file with names in several folders gets the greatest, so it is
 /// left out of snapshots only if all of its names are.
 fn rank(tag: FolderTag) -> (bool, FolderId) {
@@ -84,7 +94,7 @@ fn assign(tree: &mut Tree, ino: Ino, mut inode: Inode, (is_included, folder): (b
     if rank(inode.tag) == (is_included, folder) {
         return Ok(false);
     }
-    let next = tree.get(&Table::NextSnapshot.key())?.unwrap_or(SnapshotId::BEGINNING.next());
+    let next = next_snapshot(tree)?;
     inode.tag = FolderTag { folder, excluded_since: inode.tag.excluded_since.or(Some(next)).filter(|_| !is_included) };
     inode.save(tree, ino);
     Ok(true)

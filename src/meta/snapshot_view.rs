@@ -44,10 +44,13 @@ pub struct SnapshotView<'a> {
     is_patched: bool,
 }
 
+/// The end of a key, and the value or absence that takes the place of its present one.
+type Overlaid = (Vec<u8>, Option<Vec<u8>>);
+
 /// The ends of some keys with the old values that a snapshot has of them, and the key at which the look stopped.
 #[derive(Default)]
 struct Look {
-    values: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+    values: Vec<Overlaid>,
     stop: Option<Vec<u8>>,
 }
 
@@ -128,7 +131,7 @@ impl Map for SnapshotView<'_> {
         if !self.is_patched {
             return self.scan_unpatched(prefix, from, visit);
         }
-        let mut patches = Vec::<(Vec<u8>, Option<Vec<u8>>)>::new();
+        let mut patches = Vec::<Overlaid>::new();
         self.tree.scan(&Table::Patch.key().name(prefix), &Table::Patch.key().name(from), |rest, value| {
             patches.push((rest.into(), decode(value)?));
             Ok(true)
@@ -145,7 +148,7 @@ impl Map for SnapshotView<'_> {
 
 /// Gives an entry of a scan to `give`, after the entries of `over` that come before it. One with its key takes its place.
 fn overlay(
-    over: &mut Peekable<slice::Iter<(Vec<u8>, Option<Vec<u8>>)>>,
+    over: &mut Peekable<slice::Iter<Overlaid>>,
     rest: &[u8],
     value: &[u8],
     give: &mut impl FnMut(&[u8], Option<&[u8]>) -> Result<bool>,

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, ensure};
-use peelfs::fs::{Ino, Inode, Kind, Stepwise};
+use anyhow::{Context, Result, ensure};
+use peelfs::error::Error;
+use peelfs::fs::{Ino, Inode, Kind, Rename, Stepwise};
 use peelfs::meta::{FolderId, Quota, Table, Tree};
 use peelfs::pool::Pool;
 
@@ -28,6 +29,19 @@ pub fn audit(pool: &Pool) -> Result<()> {
         return Ok(());
     }
     ensure!(!tree.has_any(&Table::Patch.key())?, "a rollback has left patches behind");
+    for table in Table::OF_FILES {
+        tree.scan(&table.key(), &table.key(), |rest, _| {
+            let key = table.key().name(rest);
+            let is_there = [key.inode(), key.owner()].iter().flatten().all(|ino| inodes.contains_key(ino));
+            if is_there { Ok(true) } else { Err(Error::Failed(format!("{table:?} {rest:?} belongs to no inode"))) }
+        })?;
+    }
+    for ino in inodes.keys().filter(|ino| **ino != Ino::ROOT.0) {
+        ensure!(
+            tree.has_any(&Table::Link.at(*ino))? != tree.has_any(&Table::Orphan.at(*ino))?,
+            "inode {ino} is astray"
+        );
+    }
     if tree.has_any(&Table::Retag.key())? { Ok(()) } else { audit_tags(tree, &inodes) }
 }
 
@@ -75,6 +89,8 @@ fn check_append(rig: &mut Rig) -> Result<bool> {
 fn check_counts(rig: &Rig) -> Result<()> {
     rig.pool.fs.rollback.finish()?;
     rig.pool.fs.finish_retagging()?;
+    // A rollback brings back the files that were deleted but open, and the next mount would free them.
+    rig.pool.fs.free_unreferenced_orphans()?;
     let now = picture::of_moment(&rig.model.nodes, None);
     for (top, _) in now.iter().filter(|(_, node)| node.links > 0 && node.settings.contains_key("quota")) {
         let (inside, outside) = (below(&now, *top, |_| false), below(&now, Ino::ROOT, |ino| ino == *top));
@@ -128,4 +144,36 @@ fn folders_match_the_model_through_rollbacks_and_power_cuts() {
     });
     let reached = [refused, spared, cut_short];
     assert!(reached.iter().all(|count| *count >= 5) || seeds::replayed().is_some(), "only {reached:?} were reached");
+}
+
+/// The snapshot knows neither the file nor the directory, so it must not seem to have the one in the other.
+#[test]
+fn a_rollback_is_refused_if_a_file_that_its_snapshot_left_out_has_left_in_a_newer_directory() -> Result<()> {
+    let mut rig = Rig::new(Setup::tiny(3, 1), 0)?;
+    let mut make = |operation| rig.perform(&operation)?.context("nothing was made");
+    let films = make(Operation::Create((Ino::ROOT, "films".into()), Kind::Directory))?;
+    make(Operation::Create((films, "film".into()), Kind::File))?;
+    rig.perform(&Operation::Set(films, "snapshots", Some("off".into())))?;
+    let old = rig.perform(&Operation::Snapshot)?.context("no snapshot was taken")?;
+    let newer = rig.perform(&Operation::Create((films, "newer".into()), Kind::Directory))?.context("no directory")?;
+    rig.perform(&Operation::Rename((films, "film".into()), (newer, "film".into()), Rename::NoReplace))?;
+    rig.perform(&Operation::Set(films, "snapshots", None))?;
+    rig.perform(&Operation::Rename((films, "newer".into()), (Ino::ROOT, "newer".into()), Rename::NoReplace))?;
+    ensure!(rig.perform(&Operation::Rollback(old))?.is_none(), "the file has lost its only name");
+    rig.verify()
+}
+
+#[test]
+fn a_folder_that_a_rollback_has_brought_back_goes_whole_when_that_is_undone() -> Result<()> {
+    let mut rig = Rig::new(Setup::tiny(3, 1), 0)?;
+    let name = (Ino::ROOT, "films".to_owned());
+    let films = rig.perform(&Operation::Create(name.clone(), Kind::Directory))?.context("no directory")?;
+    rig.perform(&Operation::Set(films, "snapshots", Some("off".into())))?;
+    let old = rig.perform(&Operation::Snapshot)?.context("no snapshot was taken")?;
+    rig.perform(&Operation::Remove(name, true))?;
+    let before = rig.perform(&Operation::Rollback(old))?.context("the rollback was refused")?;
+    rig.perform(&Operation::Create((films, "film".into()), Kind::File))?;
+    rig.perform(&Operation::Rollback(before))?.context("the undoing was refused")?;
+    rig.remount()?;
+    rig.verify()
 }

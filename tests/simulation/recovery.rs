@@ -138,8 +138,10 @@ pub fn ensure_no_leak(pool: &Pool, machine: &Machine, files: &Picture) -> Result
     }
     empty(pool, files, Ino::ROOT)?;
     pool.fs.snapshots().delete(&pool.fs.snapshots().all().into_iter().map(|(id, _)| id).collect())?;
-    while pool.fs.pruner.is_due() {
-        pool.fs.pruner.step()?;
+    for job in [&*pool.fs.pruner as &dyn Stepwise, &*pool.fs.orphans] {
+        while job.is_due() {
+            job.step()?;
+        }
     }
     files[&Ino::ROOT].xattrs.keys().try_for_each(|name| pool.fs.remove_xattr(Ino::ROOT, name))?;
     pool.store().finish()?;
@@ -147,7 +149,8 @@ pub fn ensure_no_leak(pool: &Pool, machine: &Machine, files: &Picture) -> Result
     use Table::*;
     let of_stripes = [Stripe, Live, Owners, Tail, Group, GroupMember, Fullness];
     for table in
-        [&of_stripes[..], &Table::OF_FILES, &[Shared, Held, Snapshot, Old, Lifetime, Deleted, Rollback]].concat()
+        [&of_stripes[..], &Table::OF_FILES, &[Shared, Held, Snapshot, Old, Lifetime, Deleted, Rollback, FolderBytes]]
+            .concat()
     {
         let mut keys = 0;
         pool.store().transactions.view().tree().scan(&table.key(), &table.key(), |_, _| {
