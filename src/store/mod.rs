@@ -64,7 +64,7 @@ pub use version::{Activity, Version, Versions};
 pub use write::writer::{Credit, Gathered, Writer};
 
 use crate::code::Layout;
-use crate::disk::{DiskId, Disks, Serials, Workers};
+use crate::disk::{DiskId, Disks, Serials};
 use crate::error::Result;
 use crate::meta::{Index, Journal, Recovered, Table, Tree};
 use crate::wakeup::Notifier;
@@ -139,8 +139,6 @@ impl Store {
             reclaimer.clone(),
             options.codec,
         );
-        let sealing =
-            (sealer, Workers::new("seal", if disks.clock.has_threads() { write::writer::MAX_UNWRITTEN } else { 0 }));
         let unsealed = {
             let tree = tree.read();
             let unsealed =
@@ -154,7 +152,7 @@ impl Store {
             catalog.clone(),
             space.clone(),
             reclaimer.clone(),
-            sealing,
+            (sealer, options.cache),
             unsealed,
         );
         let writer = Arc::new(writer);

@@ -61,7 +61,10 @@ fn snapshots_are_taken_compared_extracted_and_gone_back_to() {
         pool.peelfs(["snapshot", "create", "mnt", "before"]).ok();
         fs::remove_file(pool.file("first")).unwrap();
         let diff = pool.peelfs(["snapshot", "diff", "mnt", "before", "--json"]).ok().json();
-        assert!(diff.as_array().unwrap().contains(&json!({"change": "removed", "path": "/first"})), "{diff}");
+        assert!(
+            diff.as_array().unwrap().iter().any(|one| one["change"] == "removed" && one["path"] == "/first"),
+            "{diff}"
+        );
         pool.unmount();
 
         assert_eq!(pool.on_disks(&["snapshot", "list", "--json"]).ok().json()[0]["name"], "before");

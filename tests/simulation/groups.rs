@@ -49,6 +49,7 @@ fn nothing_is_lost_when_every_disk_loses_power_before_the_sync() -> Result<()> {
         rig.look();
         rig.sync()?;
         ensure!(rig.is_healthy(), "{:?}", rig.status()?.state);
+        ensure!(shards(&rig) == stripes(&rig), "{} shards are left for {} stripes", shards(&rig), stripes(&rig));
         rig.crash()?;
         rig.verify()?;
     }

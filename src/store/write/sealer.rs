@@ -85,7 +85,7 @@ struct Placed {
 }
 
 pub struct Sealer {
-    disks: Arc<Disks>,
+    pub disks: Arc<Disks>,
     epoch: Arc<Epoch>,
     config: Arc<Configuration>,
     catalog: Arc<Catalog>,
@@ -217,10 +217,6 @@ impl Sealer {
         Ok(WrittenStripe { segment, geometry, record, keys, links, results, is_synced, output })
     }
 
-    pub fn has_hard_drives(&self) -> bool {
-        self.disks.has_hard_drives()
-    }
-
     /// Syncs the shards of these stripes, with one job for each disk.
     pub fn sync<'a>(&self, stripes: impl IntoIterator<Item = &'a mut WrittenStripe>) {
         let (mut shards, mut results) = (Vec::new(), Vec::new());
@@ -253,10 +249,12 @@ impl Sealer {
         } else {
             return Ok(());
         };
-        let discard = |(slot, link): (usize, &Option<Arc<Link>>)| {
-            Some(self.reclaimer.discard(link.as_ref()?, record.serial, slot))
+        // A disk that has come back since has a new link, and its survey has passed over this stripe.
+        let discard = |(slot, (link, (place, _))): (usize, (&Option<Arc<Link>>, &(Place, _)))| {
+            let link = link.as_ref().and(self.disks.get(place.disk))?.online()?;
+            Some(self.reclaimer.discard(&link, record.serial, slot))
         };
-        let removals: Vec<_> = links.iter().enumerate().filter_map(discard).collect();
+        let removals: Vec<_> = links.iter().zip(&record.shards).enumerate().filter_map(discard).collect();
         // What a failing disk keeps goes with the next sweep.
         removals.iter().for_each(|removal| _ = removal.wait());
         self.space.recount();

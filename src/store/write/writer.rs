@@ -10,7 +10,7 @@ use std::sync::atomic::AtomicUsize;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use self::sealing::MAX_UNWRITTEN;
+use self::sealing::{MAX_GROUP_LEN, MAX_UNWRITTEN};
 use super::sealer::{Draft, Freed, Sealer, WrittenStripe};
 use super::unsealed::{Closed, Sealing, Unsealed};
 use super::waiters::Waiters;
@@ -41,6 +41,8 @@ pub struct Writer {
     unsynced: Mutex<Vec<(Arc<Closed>, WrittenStripe)>>,
     /// Held for the length of that sync. It is locked before any closed segment.
     syncing: Mutex<()>,
+    /// The memory for a group and the open segments. An owner who makes the cache smaller makes this smaller too.
+    group_len: usize,
     /// How many segments of the next group have been begun, and a lock that its last holds. That is taken before all others.
     group_begun: AtomicUsize,
     group_turn: Mutex<()>,
@@ -93,10 +95,11 @@ impl Writer {
         catalog: Arc<Catalog>,
         space: Arc<Space>,
         reclaimer: Arc<Reclaimer>,
-        (sealer, sealing): (Sealer, Workers),
+        (sealer, cache): (Sealer, u64),
         unsealed: Unsealed,
     ) -> Writer {
         let (heads, unsealed, waiters) = (Mutex::default(), RwLock::new(unsealed), Waiters::new(sealer.clock()));
+        let sealing = Workers::new("seal", if sealer.disks.clock.has_threads() { MAX_UNWRITTEN } else { 0 });
         Writer {
             epoch,
             config,
@@ -109,6 +112,7 @@ impl Writer {
             sealing,
             unsynced: Mutex::default(),
             syncing: Mutex::default(),
+            group_len: cache.saturating_mul(2).min(MAX_GROUP_LEN) as usize,
             group_begun: AtomicUsize::new(0),
             group_turn: Mutex::default(),
             waiters,

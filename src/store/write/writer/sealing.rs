@@ -22,13 +22,13 @@ use crate::store::write::unsealed::{Closed, Sealing};
 pub const MAX_UNWRITTEN: usize = 3;
 /// A group is synced once it has this many segments, or it and the open segments take this many bytes.
 const GROUP: usize = 10;
-const GROUP_LEN: usize = 256 << 20;
+pub const MAX_GROUP_LEN: u64 = 256 << 20;
 const SMALL_WRITE: usize = 4096;
 
 impl Writer {
     /// How many segments make a group.
     fn group_size(&self) -> usize {
-        let room = GROUP_LEN.saturating_sub(self.unsealed.read().open_capacity() + Buf::bytes_displaced());
+        let room = self.group_len.saturating_sub(self.unsealed.read().open_capacity() + Buf::bytes_displaced());
         room.div_ceil(self.space.segment_len().max(1)).clamp(1, GROUP)
     }
 
@@ -46,7 +46,7 @@ impl Writer {
         let turn = self.group_turn.lock();
         let is_last = self.group_begun.fetch_add(1, Relaxed) + 1 >= self.group_size();
         // On hard drives the next segments wait, so that the drives have them to go on with right after the sync.
-        let turn = (is_last && self.sealer.has_hard_drives()).then_some(turn);
+        let turn = (is_last && self.sealer.disks.has_hard_drives()).then_some(turn);
         // Whoever needs the segment sealed tries again, and gets the error.
         let _ = self.write(closed, true);
         if is_last {
