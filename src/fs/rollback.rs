@@ -117,7 +117,8 @@ fn apply_patches(tree: &mut Tree) -> Result<()> {
     })?;
     for (key, value) in patches {
         let ino = key.inode().filter(|_| key.after(Table::Extent).is_none()).ok_or(Error::Damaged("a rollback"))?;
-        if key.after(Table::Inode).is_some() {
+        let inode = key.after(Table::Inode).and(value.as_deref()).map(decode::<Inode>).transpose()?;
+        if inode.is_some_and(|inode| inode.kind == Kind::Directory) {
             tags::enqueue(tree, Ino(ino));
         }
         tree.delete(Table::Patch.key().name(&key));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::room::Room;
-use super::{Fs, Linker, MAX_NAME_LEN, Retagger, Rollback, Stepwise, folders, freed, tags};
+use super::{Fs, Linker, MAX_NAME_LEN, Orphans, Retagger, Rollback, Stepwise, folders, freed, tags};
 use crate::clock::Clock;
 use crate::error::{Error, Result, fail};
 use crate::meta::{Snapshot, SnapshotId, Table, Timeline, Tree};
@@ -30,6 +30,7 @@ pub struct Snapshots {
     committer: Arc<Committer>,
     room: Arc<Room>,
     linker: Arc<Linker>,
+    orphans: Arc<Orphans>,
     rollback: Arc<Rollback>,
     retagger: Arc<Retagger>,
     clock: Clock,
@@ -113,6 +114,7 @@ impl Fs {
             committer: self.committer.clone(),
             room: self.room.clone(),
             linker: self.linker.clone(),
+            orphans: self.orphans.clone(),
             rollback: self.rollback.clone(),
             retagger: self.retagger.clone(),
             clock: self.clock,
@@ -295,6 +297,10 @@ impl Snapshots {
     /// Begins to go back to `to`, and returns the name of the snapshot of the present. Nothing may have a file open.
     pub fn begin_rollback(&self, to: SnapshotId) -> Result<Vec<u8>> {
         self.prepare()?;
+        if self.transactions.view().tree().folders().is_used() {
+            // Retagging does not reach a file without a name, so its tag would decide wrongly whether it is spared.
+            self.orphans.free_unreferenced()?;
+        }
         let (growth, patches) = self.rollback.plan(to)?;
         let begin = |txn: &mut Txn| {
             txn.expect_growth(growth);

@@ -4,7 +4,7 @@
 //! rollback also has a few **patches**, which are values of keys that neither moment has. They are worked out before it
 //! begins, and it is refused if the result would still not be a sound tree.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
@@ -42,22 +42,38 @@ impl<'a> Spared<'a> {
         Ok(Some(Spared { then: SnapshotView::of(tree, Some(to))?, now: SnapshotView::of(tree, newest)? }))
     }
 
-    /// Whether an inode stays as it is. One that only one of the two moments has goes with the directory that it is in then.
-    pub fn has(&self, mut ino: Ino) -> Result<bool> {
-        for _ in 0..links::MAX_DEPTH {
+    /// Whether an inode stays as it is. One that only one of the two moments has stays if every directory that it is in then does.
+    pub fn has(&self, ino: Ino) -> Result<bool> {
+        let (mut next, mut seen) = (vec![ino], BTreeSet::new());
+        while let Some(ino) = next.pop() {
             let inodes = [load(&self.then, ino)?, load(&self.now, ino)?];
             let files = match &inodes {
-                _ if inodes.iter().flatten().any(|inode| inode.tag.is_excluded()) => return Ok(true),
+                _ if inodes.iter().flatten().any(|inode| inode.tag.is_excluded()) => continue,
                 [Some(_), None] => &self.then,
                 [None, Some(_)] => &self.now,
                 _ => return Ok(false),
             };
-            let mut first = None;
-            links::directories(files, ino, |directory| Ok(first.replace(directory).is_some()))?;
-            let Some(directory) = first else { return Ok(false) };
-            ino = directory;
+            let mut has_name = false;
+            links::directories(files, ino, |directory| {
+                has_name = true;
+                next.extend(seen.insert(directory).then_some(directory));
+                Ok(true)
+            })?;
+            if !has_name {
+                return Ok(false);
+            }
         }
-        Err(DAMAGED)
+        Ok(true)
+    }
+
+    /// Whether the snapshot has a file with `links` names both inside and outside of what is spared.
+    fn straddles(&self, ino: Ino, links: u32) -> Result<bool> {
+        let mut outside = 0;
+        links::directories(&self.then, ino, |directory| {
+            outside += u32::from(!self.has(directory)?);
+            Ok(true)
+        })?;
+        Ok((1..links).contains(&outside))
     }
 
     /// The directories that an inode has names in after the rollback, apart from patches, once for each name.
@@ -88,15 +104,21 @@ impl<'a> Spared<'a> {
             (None | Some(Inode { kind: Kind::Directory, .. }), [only]) if is_spared && !self.has(*only)? => {
                 self.put_back(ino, inode.clone(), *only, patches)?
             }
-            (Some(inode), names) => inode.kind != Kind::Directory && inode.links as usize == names.len(),
-            (None, _) => false,
+            (None | Some(Inode { kind: Kind::Directory, .. }), _) => false,
+            (Some(inode), names) if inode.links as usize == names.len() => true,
+            // It goes back with its names outside, whichever it has gained or lost inside.
+            (Some(inode), names) if !is_spared && self.straddles(ino, inode.links)? => {
+                patch(patches, Table::Inode.at(ino.0), &Inode { links: names.len() as u32, ..inode.clone() });
+                true
+            }
+            (Some(_), _) => false,
         };
         if !is_sound {
             let mut paths = [&self.now, &self.then].into_iter().filter_map(|files| {
                 links::names(files, ino).ok()?.pop().and_then(|name| links::path(files, name).ok())
             });
             fail!(
-                "since that snapshot, {} was moved or linked across the border of a folder that a rollback leaves alone; copy what you need out of the snapshot instead",
+                "since that snapshot, {} was moved, linked or unlinked across the border of a folder that a rollback leaves alone; copy what you need out of the snapshot instead",
                 shown_bytes(&paths.next().unwrap_or("a file".into()))
             );
         }

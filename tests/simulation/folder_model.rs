@@ -93,6 +93,10 @@ pub fn rolled_back(now: &Picture, then: &Picture) -> Picture {
     let named = below(&files, Ino::ROOT, |_| false);
     files.retain(|ino, _| named.contains(ino));
     let children = files.iter().flat_map(|(ino, node)| node.entries.values().map(|child| (*child, *ino)));
+    let children = Vec::from_iter(children);
+    for (ino, node) in files.iter_mut().filter(|(_, node)| node.kind != Kind::Directory) {
+        node.links = children.iter().filter(|(child, _)| child == ino).count() as u32;
+    }
     let parents = BTreeMap::from_iter(children);
     for (ino, node) in files.iter_mut().filter(|(_, node)| node.kind == Kind::Directory) {
         node.settings = now.get(ino).map(|node| node.settings.clone()).unwrap_or_default();

@@ -177,3 +177,58 @@ fn a_folder_that_a_rollback_has_brought_back_goes_whole_when_that_is_undone() ->
     rig.remount()?;
     rig.verify()
 }
+
+#[test]
+fn a_file_with_names_on_both_sides_goes_back_whatever_became_of_those_inside() -> Result<()> {
+    for case in 0..12 {
+        let (mut rig, is_off_first) = (Rig::new(Setup::tiny(3, 1), 0)?, case % 2 == 0);
+        let mut make = |parent, name: &str, kind| {
+            rig.perform(&Operation::Create((parent, name.into()), kind))?.context("nothing was made")
+        };
+        let [one, other] = [make(Ino::ROOT, "a", Kind::Directory)?, make(Ino::ROOT, "b", Kind::Directory)?];
+        let (films, documents) = if case % 4 < 2 { (one, other) } else { (other, one) };
+        let file = make(films, "name", Kind::File)?;
+        let [inside, outside] = [films, documents].map(|directory| (directory, "name".to_owned()));
+        rig.perform(&Operation::Link(file, outside.clone()))?;
+        let off = Operation::Set(films, "snapshots", Some("off".into()));
+        if is_off_first {
+            rig.perform(&off)?;
+        }
+        let old = rig.perform(&Operation::Snapshot)?.context("no snapshot was taken")?;
+        rig.perform(&off)?;
+        let noise = Noise::new(&mut rig.rng, 100);
+        rig.perform(&Operation::Write(file, 0, noise))?;
+        let changes = match case / 4 {
+            0 => vec![Operation::Link(file, (films, "second".into()))],
+            1 => vec![Operation::Remove(inside, false)],
+            _ => vec![Operation::Remove(inside, false), Operation::Remove(outside, false)],
+        };
+        changes.iter().try_for_each(|change| rig.perform(change).map(drop))?;
+        let before = rig.perform(&Operation::Rollback(old))?.with_context(|| format!("case {case} was refused"))?;
+        rig.remount()?;
+        rig.verify()?;
+        rig.perform(&Operation::Rollback(before))?.with_context(|| format!("case {case} cannot be undone"))?;
+        rig.remount()?;
+        rig.verify()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_deleted_file_that_has_yet_to_be_freed_does_not_stop_a_rollback() -> Result<()> {
+    let mut rig = Rig::new(Setup::tiny(3, 1), 0)?;
+    let films =
+        rig.perform(&Operation::Create((Ino::ROOT, "films".into()), Kind::Directory))?.context("no directory")?;
+    let name = (films, "film".to_owned());
+    let film = rig.perform(&Operation::Create(name.clone(), Kind::File))?.context("no file")?;
+    let old = rig.perform(&Operation::Snapshot)?.context("no snapshot was taken")?;
+    rig.perform(&Operation::Open(film))?;
+    rig.perform(&Operation::Remove(name, false))?;
+    let with_orphan = rig.perform(&Operation::Snapshot)?.context("no snapshot was taken")?;
+    rig.perform(&Operation::Close(film))?;
+    rig.perform(&Operation::Rollback(with_orphan))?.context("the first rollback was refused")?;
+    rig.perform(&Operation::Set(films, "snapshots", Some("off".into())))?;
+    rig.perform(&Operation::Rollback(old))?.context("the second rollback was refused")?;
+    rig.remount()?;
+    rig.verify()
+}
