@@ -65,7 +65,7 @@ impl Places<'_> {
             Some(staged) => {
                 let first = nodes().next().expect("an original has a name")?;
                 renameat_with(&staged.directory, &staged.name, &first.directory, &first.name, RenameFlags::NOREPLACE)
-                    .map_err(ImportFailure::of_write)?;
+                    .map_err(ImportFailure::of_naming)?;
                 first
             }
             None => {
@@ -78,7 +78,7 @@ impl Places<'_> {
             let node = node?;
             if !node.stat().is_ok_and(|stat| stat.id == candidate.stat.id) {
                 linkat(&first.directory, &first.name, &node.directory, &node.name, AtFlags::empty())
-                    .map_err(ImportFailure::of_write)?;
+                    .map_err(ImportFailure::of_naming)?;
             }
         }
         Ok(())

@@ -132,7 +132,7 @@ impl<'a> Directories<'a> {
                 mkdirat(&new.directory, &new.name, Mode::RWXU).map_err(ImportFailure::of_write)?;
                 self.shape(&new, directory)?;
                 renameat_with(&new.directory, &new.name, &node.directory, &node.name, RenameFlags::NOREPLACE)
-                    .map_err(ImportFailure::of_write)?;
+                    .map_err(ImportFailure::of_naming)?;
             }
         }
         Ok(())

@@ -3,6 +3,7 @@
 use std::io;
 
 use anyhow::anyhow;
+use rustix::io::Errno;
 
 use super::report::{Reason, Stay};
 
@@ -46,6 +47,15 @@ impl ImportFailure {
     /// For an error of the pool while a copy is being made.
     pub fn of_write(error: impl Into<io::Error>) -> ImportFailure {
         ImportFailure::of_pool(error, Reason::Unwritable)
+    }
+
+    /// For an error of the pool while a copy is being renamed or linked.
+    pub fn of_naming(errno: Errno) -> ImportFailure {
+        if errno != Errno::XDEV {
+            return ImportFailure::of_write(errno);
+        }
+        let cause = "it would cross the border of a folder with settings; import into that folder by itself, or remove its settings for now";
+        Reason::Unwritable.because(cause).into()
     }
 
     /// The error that ends the import, where it cannot go on without the step that failed.

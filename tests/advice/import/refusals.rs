@@ -44,6 +44,20 @@ fn a_wrong_source_or_target_is_refused() {
 }
 
 #[test]
+fn what_belongs_in_a_folder_with_settings_stays_until_that_is_the_target() {
+    follow(
+        r#"
+        pool 3
+        mkdir -p a/films/old mnt/films expected/films/old; echo 1 | tee a/films/old/film > expected/films/old/film
+        peelfs set mnt/films snapshots=off
+        refused 'import into that folder by itself, or remove its settings for now' peelfs import --move a --to mnt
+        peelfs import --move a/films --to mnt/films
+        healthy
+        "#,
+    );
+}
+
+#[test]
 fn mergerfs_is_copied_from_without_its_disks_and_never_moved_from() {
     follow(
         r#"
