@@ -328,3 +328,38 @@ fn a_schedule_follows_the_pools_settings_at_once_and_expires_no_held_snapshot() 
     ensure!(pool.kept()? == [8, 9], "{:?}", pool.kept()?);
     Ok(())
 }
+
+#[test]
+fn a_lower_count_waits_a_whole_day_again_after_a_spell_without_a_schedule() -> Result<()> {
+    let hourly = |hourly| Keep { hourly, ..Keep::default() };
+    let set = |pool: &Scheduled, value: Option<&str>| {
+        pool.rig.pool.settings.set(&[("keep_hourly".into(), value.map(String::from))].into())
+    };
+    for case in ["unmount", "crash", "mount without"] {
+        let mut pool = Scheduled::new(Filesystem::ROOMY, 0)?;
+        pool.mount(NEW_YEAR, Keep::default())?;
+        set(&pool, Some("20"))?;
+        pool.work((0..8).map(|hour| NEW_YEAR + hour * HOUR))?;
+        set(&pool, Some("1"))?;
+        pool.run_at(NEW_YEAR + 7 * HOUR);
+        let kept = pool.kept()?;
+        set(&pool, None)?;
+        if case == "crash" {
+            pool.run_at(NEW_YEAR + 7 * HOUR);
+            pool.rig.pool.store().committer.commit()?;
+        }
+        pool.unmount(case != "crash")?;
+        if case == "mount without" {
+            pool.mount(NEW_YEAR + 7 * HOUR, hourly(1))?;
+            pool.unmount(true)?;
+            pool.mount(NEW_YEAR + 7 * HOUR, Keep::default())?;
+            pool.run_at(NEW_YEAR + 7 * DAY);
+            set(&pool, Some("1"))?;
+        } else {
+            pool.mount(NEW_YEAR + 7 * DAY, hourly(1))?;
+        }
+        pool.run_at(NEW_YEAR + 7 * DAY);
+        ensure!(pool.kept()? == kept, "{:?} are left of {kept:?} ({case})", pool.kept()?);
+    }
+    Ok(())
+}

@@ -37,6 +37,8 @@ pub struct Retention {
     snapshots: Snapshots,
     policy: Arc<RwLock<Policy>>,
     clock: Clock,
+    /// Whether the mount began without a schedule.
+    began_idle: bool,
     /// Held for the length of a turn. The first turn reads them from the tree.
     records: Mutex<Option<RetentionRecords>>,
     /// Never held for long, so that status can always have it.
@@ -78,7 +80,8 @@ impl Retention {
     pub(super) fn new(store: &Store, snapshots: Snapshots, policy: Arc<RwLock<Policy>>) -> Retention {
         let (epoch, transactions) = (store.epoch.clone(), store.transactions.clone());
         let (records, last_turn, lateness) = Default::default();
-        Retention { epoch, transactions, snapshots, policy, clock: store.disks.clock, records, last_turn, lateness }
+        let (clock, began_idle) = (store.disks.clock, policy.read().keep == Keep::NONE);
+        Retention { epoch, transactions, snapshots, policy, clock, began_idle, records, last_turn, lateness }
     }
 
     /// Without any count there is no schedule, so nothing expires.
@@ -188,7 +191,8 @@ impl Retention {
             None => slot.insert(self.load(rules)?),
         };
         let counts = records.counts;
-        if self.last_turn.lock().as_ref().is_some_and(|last| now.saturating_sub(last.time) > MAX_TURN_GAP) {
+        let has_leapt = self.last_turn.lock().as_ref().is_some_and(|last| now.saturating_sub(last.time) > MAX_TURN_GAP);
+        if has_leapt || (is_first && self.began_idle) {
             records.counts.restart_wait();
         }
         records.counts.follow(rules.keep, self.epoch.number(), now);
@@ -201,6 +205,14 @@ impl Retention {
         taken.unwrap_or(Ok(()))
     }
 
+    /// Notes that the schedule is off. Lower counts wait a whole day again if they come back, also at the next mount.
+    fn pause(&self, records: &mut RetentionRecords) {
+        if records.counts.warning().is_some() {
+            records.counts.restart_wait();
+            self.save(records);
+        }
+    }
+
     /// What the operator should know while lower counts wait to take effect.
     pub fn warning(&self) -> Option<String> {
         self.rules()?;
@@ -209,9 +221,10 @@ impl Retention {
 
     /// Saves the marks of an idle spell, and whether it has ended, as the pool closes.
     pub(super) fn finish(&self) {
-        if let Some((records, rules)) = self.records.lock().as_mut().zip(self.rules())
-            && self.check_newest(records, &rules, self.clock.wall().seconds).is_ok()
-        {
+        let mut records = self.records.lock();
+        let Some(records) = records.as_mut() else { return };
+        let Some(rules) = self.rules() else { return self.pause(records) };
+        if self.check_newest(records, &rules, self.clock.wall().seconds).is_ok() {
             self.save(records);
         }
     }
@@ -238,8 +251,7 @@ impl Task for Retention {
     fn run_batch(&self) -> Result<()> {
         let (mut records, time) = (self.records.lock(), self.clock.wall().seconds);
         let Some(rules) = self.rules() else {
-            // Lower counts wait a whole day again, if they come back.
-            records.iter_mut().for_each(|records| records.counts.restart_wait());
+            records.iter_mut().for_each(|records| self.pause(records));
             *self.last_turn.lock() = None;
             return Ok(());
         };
