@@ -2,7 +2,7 @@
 
 use crate::disk::{DiskId, SECTOR};
 use crate::store::heads::Head;
-use crate::store::stripe::geometry::{BLOCK, Cell, Geometry};
+use crate::store::stripe::geometry::{BLOCK, Cell, Geometry, PIECE};
 
 /// What a transaction asks of the pool's space.
 #[derive(Clone, Copy)]
@@ -82,8 +82,9 @@ pub struct Capacity {
 /// The full shards of each disk's working room.
 pub const WORKING_SHARDS: u64 = 3;
 const MIN_SHARD: u64 = 64 << 10;
+pub const MAX_SHARD: u64 = 8 << 20;
 /// With its checksums such a shard just fits in 8 MiB, so ext4 lays one right behind the other, and reuses their holes.
-pub const MAX_SHARD: u64 = (8 << 20) - (32 << 10);
+const HARD_DRIVE_SHARD: u64 = MAX_SHARD - (32 << 10);
 const MIN_JOURNAL: u64 = 256 << 10;
 /// Less than this could be lost in the padding of stripes and checkpoints.
 const MIN_OWNERS_ROOM: u64 = 512 << 10;
@@ -122,10 +123,13 @@ pub fn scale(smallest: u64) -> (u64, u64) {
     (shard, (smallest / 64).min(SMALL).max(smallest / 512).max(MIN_JOURNAL))
 }
 
-/// The cell of the longest stripe that keeps within these lengths of a shard and a segment.
-pub fn full_cell(geometry: &Geometry, shard: u64, segment: usize) -> Cell {
+/// The cell of the longest stripe that keeps within these lengths of a shard and a segment. Cells of whole pieces
+/// cost the least processor time, and on hard drives long shards cost the fewest seeks.
+pub fn full_cell(geometry: &Geometry, shard: u64, segment: usize, has_platters: bool) -> Cell {
+    let shard = if has_platters { shard.min(HARD_DRIVE_SHARD) } else { shard };
     let most = (shard as usize / geometry.depth()).min(segment / geometry.layout.k());
-    let unit = if most >= BLOCK { BLOCK } else { SECTOR };
+    let unit =
+        [PIECE * BLOCK, BLOCK].into_iter().skip(has_platters.into()).find(|unit| most >= *unit).unwrap_or(SECTOR);
     Cell((most - most % unit).max(SECTOR))
 }
 

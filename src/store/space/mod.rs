@@ -50,7 +50,7 @@ pub fn mix_of_new_pool(layout: &Layout, disks: &[(u64, u64)]) -> Vec<(Width, u64
 /// The widths of a layout that no pool need have.
 fn widths_of(layout: &Layout, sizes: &[u64], shard: u64, segment: usize) -> Widths {
     let geometry = |layout| Arc::new(Geometry::new(LayoutId::default(), layout));
-    Widths::new(&Vec::from_iter(layout.and_narrower().into_iter().map(geometry)), sizes, shard, segment)
+    Widths::new(&Vec::from_iter(layout.and_narrower().into_iter().map(geometry)), sizes, shard, segment, false)
 }
 
 pub(super) fn rooms(targets: &[Candidate]) -> Vec<i128> {
@@ -98,7 +98,7 @@ impl Space {
         let (longest_segment, longest_journal) = (options.segment.min(MAX_SEGMENT_LEN), options.journal);
         let (limits, freeing) = Default::default();
         let candidates = Candidates::load(disks.clone(), catalog.clone(), tree);
-        let widths = Arc::new(Widths::new(&config.writing_geometries(), &[], MAX_SHARD, longest_segment));
+        let widths = Arc::new(Widths::new(&config.writing_geometries(), &[], MAX_SHARD, longest_segment, false));
         let widths = RwLock::new((widths.clone(), widths.widest().clone()));
         Space { disks, config, catalog, journal, candidates, longest_segment, longest_journal, limits, widths, freeing }
     }
@@ -313,7 +313,13 @@ impl Space {
         let per_inode = |candidate: &Candidate| Some(candidate.size / candidate.inodes?.total.max(1));
         let per_inode = candidates.iter().filter_map(per_inode).max().unwrap_or(0);
         let shard = shard.max((2 * per_inode).min(smallest / 32)).min(MAX_SHARD);
-        let widths = Widths::new(&self.config.writing_geometries(), &sizes, shard, self.longest_segment);
+        let widths = Widths::new(
+            &self.config.writing_geometries(),
+            &sizes,
+            shard,
+            self.longest_segment,
+            self.disks.has_platters(),
+        );
         let (shard, segment) = (widths.widest().shard_len(), widths.widest().segment_len() as u64);
         let journal = journal.min(self.longest_journal);
         let journal = self.disks.profiles().iter().map(|profile| profile.max_journal_len).fold(journal, u64::min);

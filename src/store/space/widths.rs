@@ -27,8 +27,8 @@ pub struct Width {
 
 impl Width {
     /// With the longest stripes that keep within these lengths of a shard and a segment.
-    fn new(geometry: Arc<Geometry>, shard: u64, segment: usize) -> Width {
-        Width { cell: full_cell(&geometry, shard, segment), geometry }
+    fn new(geometry: Arc<Geometry>, shard: u64, segment: usize, has_platters: bool) -> Width {
+        Width { cell: full_cell(&geometry, shard, segment, has_platters), geometry }
     }
 
     pub fn segment_len(&self) -> usize {
@@ -90,12 +90,18 @@ fn descending(rooms: &[i128]) -> Vec<i128> {
 impl Widths {
     /// `geometries` come widest first, and `sizes` are those of the whole drives. No shard is longer than one of the
     /// widest layout, so the same reserve serves for all.
-    pub(in crate::store) fn new(geometries: &[Arc<Geometry>], sizes: &[u64], shard: u64, segment: usize) -> Widths {
-        let shard = Width::new(geometries[0].clone(), shard, segment).shard_len();
+    pub(in crate::store) fn new(
+        geometries: &[Arc<Geometry>],
+        sizes: &[u64],
+        shard: u64,
+        segment: usize,
+        has_platters: bool,
+    ) -> Widths {
+        let shard = Width::new(geometries[0].clone(), shard, segment, has_platters).shard_len();
         let mut sizes = sizes.to_vec();
         sizes.sort_unstable_by(|a, b| b.cmp(a));
         Widths {
-            all: geometries.iter().map(|geometry| Width::new(geometry.clone(), shard, segment)).collect(),
+            all: geometries.iter().map(|geometry| Width::new(geometry.clone(), shard, segment, has_platters)).collect(),
             mixer: Mixer::new(geometries.iter().map(|geometry| &geometry.layout), &sizes),
             sizes,
         }

@@ -23,12 +23,15 @@ pub const MAX_UNWRITTEN: usize = 3;
 /// A group is synced once it has this many segments, or it and the open segments take this many bytes.
 const GROUP: usize = 10;
 pub const MAX_GROUP_LEN: u64 = 256 << 20;
+/// Without seeks to save, the fresh memory for a long group costs more than its syncs.
+const SHORT_GROUP_LEN: usize = 64 << 20;
 const SMALL_WRITE: usize = 4096;
 
 impl Writer {
     /// How many segments make a group.
     fn group_size(&self) -> usize {
-        let room = self.group_len.saturating_sub(self.unsealed.read().open_capacity() + Buf::bytes_displaced());
+        let len = if self.sealer.disks.has_platters() { self.group_len } else { self.group_len.min(SHORT_GROUP_LEN) };
+        let room = len.saturating_sub(self.unsealed.read().open_capacity() + Buf::bytes_displaced());
         room.div_ceil(self.space.segment_len().max(1)).clamp(1, GROUP)
     }
 
@@ -70,9 +73,9 @@ impl Writer {
     pub(in crate::store) fn throttle(&self, len: usize) -> Result<()> {
         let most = MAX_UNWRITTEN + usize::from(len <= SMALL_WRITE && self.codec().is_some_and(Codec::is_slow));
         // This matters only while a slow sync holds up the threads that would start the next.
-        let too_many = self.group_size() + most;
         self.sync_group_if(|| {
-            self.unsealed.read().closed().filter(|(closed, _)| closed.is_unsynced.load(Relaxed)).count() >= too_many
+            let unsynced = self.unsealed.read().closed().filter(|(closed, _)| closed.is_unsynced.load(Relaxed)).count();
+            unsynced > most && unsynced >= self.group_size() + most
         });
         let oldest = {
             let (Limits { margin, t, .. }, unsealed) = (self.space.limits(), self.unsealed.read());
