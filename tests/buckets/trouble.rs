@@ -9,7 +9,8 @@ use crate::fixture::*;
 
 #[test]
 fn a_transfer_that_moves_may_take_longer_than_the_timeout() {
-    let pool = Pool::filled("bb", "io_timeout=6s");
+    // The two copies take 10 s. The sockets' buffers swallow each at once, after which it is given 18 s.
+    let pool = Pool::filled("bb", "io_timeout=9s");
     pool.proxy.narrow(MIB);
     write_synced(&pool.file("large"), &noise(9, 5 * MIB));
     assert_eq!(pool.peelfs(["history", "mnt", "--json"]).ok().json(), serde_json::json!([]));

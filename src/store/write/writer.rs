@@ -10,7 +10,6 @@ use std::sync::atomic::AtomicUsize;
 
 use parking_lot::{Mutex, RwLock};
 
-use self::sealing::{MAX_GROUP_LEN, MAX_UNWRITTEN};
 use super::sealer::{Draft, Freed, Sealer, WrittenStripe};
 use super::unsealed::{Closed, Sealing, Unsealed};
 use super::waiters::Waiters;
@@ -26,6 +25,11 @@ use crate::store::stripe::segment::Summary;
 use crate::store::{
     Catalog, Codec, Configuration, Epoch, Owner, Pinned, Reclaimer, SegmentId, Slice, Space, Span, Width,
 };
+
+/// A writer waits while this many segments are closed and not written.
+const MAX_UNWRITTEN: usize = 3;
+/// The most memory for the open segments and those that wait for a sync.
+const MAX_GROUP_LEN: u64 = 256 << 20;
 
 pub struct Writer {
     epoch: Arc<Epoch>,

@@ -7,7 +7,7 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Writer;
+use super::{MAX_UNWRITTEN, Writer};
 use crate::disk::{Buf, DiskId};
 use crate::error::{Error, Result};
 use crate::store::Codec;
@@ -18,11 +18,8 @@ use crate::store::stripe::segment::Summary;
 use crate::store::write::sealer::{Draft, WrittenStripe};
 use crate::store::write::unsealed::{Closed, Sealing};
 
-/// A writer waits while this many segments are closed and not written.
-pub const MAX_UNWRITTEN: usize = 3;
-/// A group is synced once it has this many segments, or it and the open segments take this many bytes.
+/// A group is synced once it has this many segments, or it and the open segments take the memory that they may.
 const GROUP: usize = 10;
-pub const MAX_GROUP_LEN: u64 = 256 << 20;
 /// Without seeks to save, the fresh memory for a long group costs more than its syncs.
 const SHORT_GROUP_LEN: usize = 64 << 20;
 const SMALL_WRITE: usize = 4096;
