@@ -66,6 +66,22 @@ pub const SYNC_YIELD: Duration = Duration::from_secs(2);
 /// The longest that a read of scrub or repair waits for users' calls. It is about as long as such a read takes.
 pub const UPKEEP_YIELD: Duration = Duration::from_millis(40);
 
+// Warnings before a failure.
+
+/// A drive that leaves a call unanswered for this long is stalled. One that may be starting is given longer.
+pub const STALL_TIME: Duration = Duration::from_secs(5);
+pub const STARTING_STALL_TIME: Duration = Duration::from_secs(25);
+/// How often the disks' speeds are compared.
+pub const SLOWNESS_PERIOD: Duration = Duration::from_secs(4);
+/// The least time between two events for one risk of one disk.
+pub const RISK_EVENT_PAUSE: Duration = Duration::from_secs(600);
+/// A drive that was read or synced this lately still spins. The shortest wait for standby that a drive can be given is 5 s.
+pub const JUST_SPUN: Duration = Duration::from_secs(3);
+/// The least time between two questions for a drive's SMART data, and after one that found the drive asleep.
+pub const SMART_PERIOD: Duration = Duration::from_secs(3600);
+pub const SMART_RETRY: Duration = Duration::from_secs(60);
+pub const SMARTCTL_TIMEOUT: Duration = Duration::from_secs(60);
+
 // Reads, and the cache.
 
 /// How long a read waits for a disk before it is hedged: worked out from helpers.

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, anyhow};
 use crossbeam_channel::Receiver;
 use nix::unistd::geteuid;
 
+use super::metrics::Scrape;
 use super::output::{print, print_json, table, tell, wants_colour};
 use super::pool::PoolHandle;
 use super::secret::KeyFile;
@@ -17,59 +18,74 @@ use super::{Exit, metrics, report};
 use crate::clock::Clock;
 use crate::daemon::{Client, Mount, Request, is_trusted};
 use crate::disk::Hindrance;
-use crate::pool::{Access, DiskStatus, ScheduleStatus, Shape, State, Status, actions};
-use crate::text::{count, date, printable, quoted, shown, size};
+use crate::pool::{Access, DiskStatus, IoSample, RiskKind, ScheduleStatus, Shape, State, Status, actions};
+use crate::text::{count, date, lossless, printable, quoted, shown, size};
 use crate::timeouts::FOREIGN_POOLS_TIMEOUT;
+use crate::upkeep::Progress;
 
 const MAX_DAMAGED_ON_TERMINAL: usize = 20;
 
+/// A pool's status, and for metrics its I/O if its daemon tells that.
+type Answer = (Status, Option<IoSample>);
+
 pub fn run(pool: &[OsString], json: bool, prometheus: bool, key: &KeyFile) -> Result<Exit> {
-    let (statuses, reached) = match pool {
-        [] => of_every_mount(),
-        names => (vec![ask(&PoolHandle::reach(names, Access::Inspect, key.source())?)?], Exit::Done),
+    let (answers, silent) = match pool {
+        [] => of_every_mount(prometheus),
+        names => (vec![ask(&PoolHandle::reach(names, Access::Inspect, key.source())?, prometheus)?], Vec::new()),
     };
+    let statuses = Vec::from_iter(answers.iter().map(|(status, _)| status));
     if json && pool.is_empty() {
         print_json(&statuses)?;
     } else if json {
         statuses.iter().try_for_each(print_json)?;
     } else if prometheus {
-        print(metrics::render(&statuses).trim_end())?;
+        let answered = answers.iter().map(|(status, io)| Scrape::Answered(status, io.as_ref()));
+        print(metrics::render(answered.chain(silent.iter().map(|point| Scrape::Silent(point)))).trim_end())?;
     } else if !statuses.is_empty() {
         let colour = wants_colour(&std::io::stdout());
         print(statuses.iter().map(|status| render(status, colour)).collect::<Vec<_>>().join("\n\n").trim_end())?;
     }
+    let reached = if silent.is_empty() { Exit::Done } else { Exit::Failed };
     Ok(statuses.iter().map(|status| exit(status.state)).fold(reached, Exit::max))
 }
 
-fn ask(pool: &PoolHandle) -> Result<Status> {
+fn ask(pool: &PoolHandle, with_io: bool) -> Result<Answer> {
     let status: Status = pool.call(Request::Status)?;
-    Ok(Status { actions: actions(&status), ..status })
+    let io = (with_io && pool.is_mounted()).then(|| pool.call(Request::Io).ok()).flatten();
+    Ok((Status { actions: actions(&status), ..status }, io))
 }
 
 /// Asks another user's daemon on a thread that can be left behind, since it may be any program.
-fn ask_foreign(mount: Mount) -> Receiver<Result<Status>> {
+fn ask_foreign(mount: Mount, with_io: bool) -> Receiver<Result<Answer>> {
     let (sender, answer) = crossbeam_channel::bounded(1);
     let work = move || {
         let client = Client::of_foreign_mount(&mount).context("its daemon has died, or cannot be reached");
-        drop(sender.send(client.and_then(|client| ask(&PoolHandle::Mounted(client)))));
+        drop(sender.send(client.and_then(|client| ask(&PoolHandle::Mounted(client), with_io))));
     };
     // Without a thread, no answer comes.
     let _ = std::thread::Builder::new().spawn(work);
     answer
 }
 
-/// The status of each pool that answers, and whether all did. One that does not must not hide the others.
-fn of_every_mount() -> (Vec<Status>, Exit) {
+/// One mount of each pool, in the order of their mount points.
+pub fn distinct_mounts() -> Vec<Mount> {
     let (mut mounts, mut devices) = (Mount::all(), BTreeSet::new());
     // A bind mount shows the same pool again.
     mounts.retain(|mount| devices.insert(mount.device.clone()));
     mounts.sort_by(|a, b| a.point.cmp(&b.point));
+    mounts
+}
+
+/// The answer of each pool that gives one, and the mount points of the rest, which must not hide the others.
+fn of_every_mount(with_io: bool) -> (Vec<Answer>, Vec<String>) {
+    let mounts = distinct_mounts();
     if mounts.is_empty() {
         tell("peelfs: no pool is mounted; to see one that is not, name its disks");
     }
-    let (mut statuses, mut exit) = (Vec::new(), Exit::Done);
+    let (mut answers, mut silent) = (Vec::new(), Vec::new());
     let is_foreign = |mount: &Mount| geteuid().is_root() && !is_trusted(mount.owner);
-    let asked = Vec::from_iter(mounts.iter().map(|mount| is_foreign(mount).then(|| ask_foreign(mount.clone()))));
+    let asked =
+        Vec::from_iter(mounts.iter().map(|mount| is_foreign(mount).then(|| ask_foreign(mount.clone(), with_io))));
     let deadline = Instant::now() + FOREIGN_POOLS_TIMEOUT;
     for (mount, answer) in mounts.into_iter().zip(asked) {
         let point = shown(&mount.point);
@@ -80,17 +96,17 @@ fn of_every_mount() -> (Vec<Status>, Exit) {
         let late = |_| Err(anyhow!("this pool of another user is slow to answer; name it to wait for it"));
         let status = match answer {
             Some(answer) => answer.recv_deadline(deadline).unwrap_or_else(late),
-            None => Client::of_mount(mount).and_then(|client| ask(&PoolHandle::Mounted(client))),
+            None => Client::of_mount(mount.clone()).and_then(|client| ask(&PoolHandle::Mounted(client), with_io)),
         };
         match status {
-            Ok(status) => statuses.push(status),
+            Ok(answer) => answers.push(answer),
             Err(error) => {
                 tell(format_args!("peelfs: {point}: {error:#}"));
-                exit = Exit::Failed;
+                silent.push(lossless(mount.point.as_os_str().as_encoded_bytes()));
             }
         }
     }
-    (statuses, exit)
+    (answers, silent)
 }
 
 pub fn exit(state: State) -> Exit {
@@ -140,6 +156,26 @@ pub fn roughly(seconds: u64) -> String {
     count((seconds / unit) as usize, name)
 }
 
+/// The risks in a few words, as they follow the state.
+fn caveat(status: &Status) -> String {
+    let describe =
+        |(kind, what): (RiskKind, &str)| match status.risks.iter().filter(|risk| risk.name == kind.name()).count() {
+            0 => None,
+            _ if RiskKind::OF_POOLS.contains(&kind) => Some(format!("the pool is {what}")),
+            1 => Some(format!("1 disk is {what}")),
+            disks => Some(format!("{disks} disks are {what}")),
+        };
+    let words = [
+        (RiskKind::DiskStalled, "stalled"),
+        (RiskKind::DiskFailing, "showing signs of failure"),
+        (RiskKind::DiskSlow, "slow"),
+        (RiskKind::PoolFull, "full"),
+        (RiskKind::PoolNearlyFull, "nearly full"),
+    ];
+    let risks = Vec::from_iter(words.into_iter().filter_map(describe)).join(" and ");
+    if risks.is_empty() { risks } else { format!(", but {risks}") }
+}
+
 pub fn headline(status: &Status) -> String {
     let margin = match (status.tolerance.remaining, status.state) {
         (0, _) if status.tolerance.configured == 0 => "no redundancy, so no disk may fail".into(),
@@ -150,7 +186,7 @@ pub fn headline(status: &Status) -> String {
     let files = count(status.damaged_files.len(), "file");
     let lapses = Vec::from_iter(status.lapses.iter().map(|lapse| &*lapse.name)).join(", ");
     match (status.state, status.disks.iter().filter(|disk| disk.unnamed).count()) {
-        (State::Healthy, _) => format!("healthy: {margin}"),
+        (State::Healthy, _) => format!("healthy: {margin}{}", caveat(status)),
         (State::Degraded, 0) if !lapses.is_empty() => format!("degraded: {margin} (not happening: {lapses})"),
         (State::Degraded, 0) => format!("degraded: {margin}"),
         (State::Degraded, unnamed) => format!("degraded: {margin}, with {} not named", count(unnamed, "disk")),
@@ -224,7 +260,7 @@ fn snapshots(Status { schedule, snapshots, .. }: &Status) -> Option<String> {
 }
 
 /// A disk's state in a word or two. Only an error of its drive is called a fault.
-fn condition(disk: &DiskStatus) -> String {
+pub fn condition(status: &Status, disk: &DiskStatus) -> String {
     let state = match disk.hindrance {
         Some(Hindrance::ReadOnly) => "read-only",
         Some(Hindrance::Permissions) => "no permission",
@@ -237,12 +273,15 @@ fn condition(disk: &DiskStatus) -> String {
         Some(Hindrance::TakenOver) => "taken over",
         None if disk.offline => "offline",
         None if disk.unnamed => "not named",
+        None if status.has_risk(RiskKind::DiskStalled, Some(disk)) => "stalled",
+        None if status.has_risk(RiskKind::DiskFailing, Some(disk)) => "online, failing",
+        None if status.has_risk(RiskKind::DiskSlow, Some(disk)) => "online, slow",
         None => &disk.state,
     };
     if disk.role == "active" { state.into() } else { format!("{state}, {}", disk.role) }
 }
 
-fn disk_table(disks: &[DiskStatus]) -> String {
+fn disk_table(status @ Status { disks, .. }: &Status) -> String {
     let has_drives = disks.iter().any(|disk| !disk.drives.is_empty());
     let mut header = vec!["disk", "id", "state"];
     header.extend(has_drives.then_some("drive"));
@@ -251,7 +290,7 @@ fn disk_table(disks: &[DiskStatus]) -> String {
     let has_buckets = disks.iter().any(|disk| disk.traffic.is_some());
     header.extend(report::TRAFFIC.iter().filter(|_| has_buckets));
     let row = |disk: &DiskStatus| {
-        let mut row = vec![disk.path.clone(), disk.id.clone(), condition(disk)];
+        let mut row = vec![disk.path.clone(), disk.id.clone(), condition(status, disk)];
         row.extend(has_drives.then(|| disk.drives.iter().map(ToString::to_string).collect::<Vec<_>>().join("; ")));
         let errors = format!("{}/{}/{}", disk.read_errors, disk.write_errors, disk.checksum_errors);
         row.extend([size(disk.shard_bytes), disk.free_bytes.map_or("-".into(), size), errors]);
@@ -261,16 +300,25 @@ fn disk_table(disks: &[DiskStatus]) -> String {
     table(&header, numbers, disks.iter().map(row))
 }
 
-pub fn render(status: &Status, colour: bool) -> String {
-    let mut text = String::new();
-    let mut line = |label: &str, value: &str| _ = writeln!(text, "{label:<9}{value}");
-    let shade = match status.state {
-        State::Healthy => 32,
-        State::Degraded => 33,
-        State::DataLoss => 31,
-    };
-    let headline = if colour { format!("\x1b[1;{shade}m{}\x1b[0m", headline(status)) } else { headline(status) };
-    line("pool", &format!("{}    {headline}", printable(status.mountpoint.as_deref().unwrap_or("(not mounted)"))));
+/// "scrub: 40% of 2.0 TiB, about 3 hours left".
+pub fn job(job: &Progress) -> String {
+    let left = job.seconds_left.map(|seconds| format!(", about {} left", roughly(seconds))).unwrap_or_default();
+    let share = u128::from(job.done_bytes) * 100 / u128::from(job.total_bytes.max(1));
+    format!("{}: {share}% of {}{left}", job.job, size(job.total_bytes))
+}
+
+fn smart(status: &Status) -> Option<String> {
+    let reports = Vec::from_iter(status.disks.iter().flat_map(|disk| &disk.smart));
+    let age = Clock::default().wall().seconds.saturating_sub(reports.iter().map(|report| report.checked).min()?);
+    let failing = reports.iter().filter(|report| report.severity() > 0).count();
+    let drives = count(reports.len(), "drive");
+    Some(format!("{failing} of {drives} with signs of failure, read at most {} ago", roughly(age.max(1) as u64)))
+}
+
+/// The lines that describe the pool, each with its label.
+pub fn facts(status: &Status) -> Vec<(&'static str, String)> {
+    let mut lines = Vec::new();
+    let mut line = |label, value: &str| lines.push((label, value.to_owned()));
     line("layout", &layout(&status.layout, status.disks.iter().filter(|disk| disk.role != "leaving").count()));
     line("space", &space(status));
     let widths = status.widths.iter().map(|one| (one.layout.clone(), one.written_bytes.saturating_add(one.free_bytes)));
@@ -295,14 +343,32 @@ pub fn render(status: &Status, colour: bool) -> String {
             ),
         );
     }
-    for job in &status.jobs {
-        let left = job.seconds_left.map(|seconds| format!(", about {} left", roughly(seconds))).unwrap_or_default();
-        let share = u128::from(job.done_bytes) * 100 / u128::from(job.total_bytes.max(1));
-        line("job", &format!("{}: {share}% of {}{left}", job.job, size(job.total_bytes)));
+    smart(status).inspect(|smart| line("smart", smart));
+    for disk in status.disks.iter().filter(|disk| disk.stalls > 0) {
+        let (path, times) = (printable(&disk.path), count(disk.stalls as usize, "time"));
+        line(
+            "stalls",
+            &format!("{path} has stalled {times} since the mount, for up to {} s", disk.longest_stall_seconds),
+        );
     }
     if status.repair.rebuilt_bytes > 0 {
         line("repairs", &format!("{} since the mount", report::cost(&status.repair)));
     }
+    lines
+}
+
+pub fn render(status: &Status, colour: bool) -> String {
+    let mut text = String::new();
+    let mut line = |label: &str, value: &str| _ = writeln!(text, "{label:<9}{value}");
+    let shade = match status.state {
+        State::Healthy if status.risks.is_empty() => 32,
+        State::Healthy | State::Degraded => 33,
+        State::DataLoss => 31,
+    };
+    let headline = if colour { format!("\x1b[1;{shade}m{}\x1b[0m", headline(status)) } else { headline(status) };
+    line("pool", &format!("{}    {headline}", printable(status.mountpoint.as_deref().unwrap_or("(not mounted)"))));
+    facts(status).iter().for_each(|(label, value)| line(label, value));
+    status.jobs.iter().for_each(|running| line("job", &job(running)));
     status.actions.iter().for_each(|action| line("action", &printable(&action.text)));
     status.waiting.iter().for_each(|wait| line("waiting", &printable(wait)));
     status.warnings.iter().for_each(|warning| line("warning", &printable(warning)));
@@ -313,5 +379,5 @@ pub fn render(status: &Status, colour: bool) -> String {
     if let Some(more @ 1..) = status.damaged_files.len().checked_sub(listed) {
         damaged += &format!("\ndamaged  and {more} more, which are listed when the output goes to a file or a pipe");
     }
-    format!("{text}\n{}{}{damaged}", disk_table(&status.disks), if damaged.is_empty() { "" } else { "\n" })
+    format!("{text}\n{}{}{damaged}", disk_table(status), if damaged.is_empty() { "" } else { "\n" })
 }

@@ -179,7 +179,10 @@ impl Client {
     }
 
     pub fn call<T: DeserializeOwned>(&self, request: &Request, mut progress: impl FnMut(Progress)) -> Result<T> {
-        let is_query = matches!(request, Request::Status | Request::History | Request::Snapshot(SnapshotRequest::List));
+        let is_query = matches!(
+            request,
+            Request::Status | Request::History | Request::Io | Request::Snapshot(SnapshotRequest::List)
+        );
         let hear = |reply| {
             if let Reply::Progress(so_far) = reply {
                 progress(so_far)

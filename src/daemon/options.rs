@@ -55,6 +55,7 @@ pub struct MountOptions {
     pub lease: Option<Duration>,
     pub implied_lease: Option<Duration>,
     pub on_event: Option<PathBuf>,
+    pub smart: bool,
     pub force: bool,
     /// Whether a mount that exists is to be changed.
     pub remount: bool,
@@ -73,6 +74,7 @@ impl Default for MountOptions {
             overrides: BTreeMap::new(),
             values: SettingValues::default(),
             key_file: None,
+            smart: true,
             lease: None,
             implied_lease: None,
             on_event: None,
@@ -163,7 +165,8 @@ impl MountOptions {
             ("allow_other", None) => kernel.allow_other = true,
             ("allow_root", None) => kernel.allow_root = true,
             ("busy_poll", _) if text == "on" || text == "off" => kernel.no_busy_poll = text == "off",
-            ("busy_poll", _) => return Err(wrong("on or off")),
+            ("smart", _) if text == "on" || text == "off" => self.smart = text == "on",
+            ("busy_poll" | "smart", _) => return Err(wrong("on or off")),
             ("force", None) => self.force = true,
             ("index", _) => self.index = Some(path("a directory")?),
             ("key_file", _) => self.key_file = Some(path("the path of a file")?),
@@ -199,6 +202,8 @@ impl MountOptions {
             (false, false) => Access::Write,
         });
         (options.timing.timeout, options.overrides) = (self.values.io_timeout, self.overrides.clone());
+        // Only root may send a drive such commands.
+        options.reads_smart = self.smart && geteuid().is_root();
         options.timing.lease = self.lease.or(self.implied_lease);
         // The rest is left for segments being written, and for sled, which takes several times what it is given.
         options.store.cache = self.cache / 2;

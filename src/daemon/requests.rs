@@ -34,6 +34,10 @@ pub enum ScrubAction {
 pub enum Request {
     Status,
     History,
+    /// Answered with the totals of each disk's I/O.
+    Io,
+    /// Answered with what the loss of the disks with these ids would mean.
+    Exposure(Vec<String>),
     Scrub(ScrubAction),
     Repair {
         detach: bool,
@@ -103,6 +107,7 @@ impl Request {
             Request::Cancel => "cancel",
             Request::Snapshot(_) | Request::ReadBack(_) | Request::KeyRing | Request::SetKeyRing { .. } => "none",
             Request::Set { .. } | Request::Get { .. } | Request::Usage { .. } => "none",
+            Request::Io | Request::Exposure(_) => "none",
             _ => "repair",
         }
     }
@@ -219,6 +224,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
             Ok(json!(status))
         }
         Request::History => Ok(json!(pool.reporter.history())),
+        Request::Io => Ok(json!(pool.gauges.io())),
+        Request::Exposure(lost) => Ok(json!(pool.gauges.exposure(lost))),
         Request::Scrub(ScrubAction::Run) => Ok(json!(jobs.scrub()?)),
         Request::Scrub(ScrubAction::Pause) => Ok(json!(jobs.pause_scrub()?)),
         Request::Scrub(ScrubAction::Detach) => jobs.start_scrub().map(|()| Value::Null),

@@ -43,6 +43,34 @@ pub struct Drive {
     pub is_rotational: bool,
 }
 
+impl Drive {
+    /// Its name under `/dev`. sysfs writes `!` for a slash.
+    pub fn name(&self) -> String {
+        self.device.file_name().unwrap_or_default().to_string_lossy().replace('!', "/")
+    }
+
+    fn attribute(&self, name: &str) -> Option<String> {
+        fs::read_to_string(self.device.join(name)).ok()
+    }
+
+    /// How many reads and writes it has completed, for any program.
+    pub fn requests(&self) -> Option<u64> {
+        let stat = self.attribute("stat")?;
+        let field = |at: usize| stat.split_whitespace().nth(at)?.parse::<u64>().ok();
+        Some(field(0)?.wrapping_add(field(4)?))
+    }
+
+    /// Whether it has a request in hand, is being powered up for one, or does not tell.
+    pub fn may_be_busy(&self) -> bool {
+        let is_counted = self.attribute("queue/iostats").is_some_and(|flag| flag.trim() == "1");
+        let has_none = self.attribute("inflight").is_some_and(|counts| counts.split_whitespace().eq(["0", "0"]));
+        let is_resuming = self
+            .attribute("device/power/runtime_status")
+            .is_some_and(|state| ["suspending", "suspended", "resuming"].contains(&state.trim()));
+        !is_counted || !has_none || is_resuming
+    }
+}
+
 /// A filesystem. The subvolumes of a btrfs have device numbers of their own, though they share its drives and space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Volume {

@@ -41,6 +41,16 @@ pub(super) struct Call {
     is_read: bool,
     /// Whether the drive may have been asleep when it began.
     may_wake: bool,
+    /// Whether the device had been idle for long enough to stop, whatever kind it is.
+    follows_rest: bool,
+}
+
+/// The ages of a device's oldest calls that are under way, without the time in which other drives have started.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct OldestCalls {
+    /// Of those that found it at work, and of those that found it idle for so long that it may have stopped.
+    pub at_work: Duration,
+    pub after_rest: Duration,
 }
 
 /// All that is known of one device's timing.
@@ -72,17 +82,26 @@ impl Latency {
         self.can_sleep = false;
     }
 
+    /// Whether no call has shown it to spin in the `time` before `now`.
+    pub fn has_rested(&self, time: Duration, now: Instant) -> bool {
+        self.last_spun.is_none_or(|spun| now.saturating_duration_since(spun) >= time)
+    }
+
     pub fn may_be_asleep(&self) -> bool {
-        self.can_sleep && self.last_spun.is_none_or(|spun| self.timing.clock.since(spun) >= MIN_STANDBY)
+        self.can_sleep && self.has_rested(MIN_STANDBY, self.timing.clock.now())
     }
 
     pub fn begin(&mut self, is_read: bool) -> Call {
-        let call = Call { began: self.timing.clock.now(), is_read, may_wake: self.may_be_asleep() };
+        let began = self.timing.clock.now();
+        let follows_rest = self.has_rested(MIN_STANDBY, began);
+        let call = Call { began, is_read, may_wake: self.can_sleep && follows_rest, follows_rest };
         self.calls.push(call);
         call
     }
 
-    pub fn end(&mut self, call: Call, succeeded: bool) {
+    /// Returns how long the call took, and unless it followed a rest, how many calls the device had with it.
+    pub fn end(&mut self, call: Call, succeeded: bool) -> (Duration, Option<usize>) {
+        let depth = (!call.follows_rest).then_some(self.calls.len());
         if let Some(at) = self.calls.iter().position(|other| *other == call) {
             self.calls.swap_remove(at);
         }
@@ -93,6 +112,7 @@ impl Latency {
         if succeeded && call.is_read {
             self.usual_read = if took > usual { (usual + took) / 2 } else { (usual * 15 + took) / 16 };
         }
+        (took, depth)
     }
 
     /// Notes the end of a call that no cache could have answered.
@@ -104,6 +124,14 @@ impl Latency {
     fn own_time(&self, call: &Call) -> Duration {
         let turn = call.may_wake.then(|| *self.timing.last_spin_up.lock()).flatten();
         self.timing.clock.since(turn.map_or(call.began, |turn| turn.max(call.began)))
+    }
+
+    pub fn oldest_calls(&self) -> OldestCalls {
+        let oldest = |follows_rest: bool| {
+            let calls = self.calls.iter().filter(|call| call.follows_rest == follows_rest);
+            calls.map(|call| self.own_time(call)).max().unwrap_or_default()
+        };
+        OldestCalls { at_work: oldest(false), after_rest: oldest(true) }
     }
 
     pub fn is_idle(&self) -> bool {

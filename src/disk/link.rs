@@ -16,9 +16,12 @@ use parking_lot::Mutex;
 use self::reserve::{RESERVE, ReserveFile};
 pub use self::ticket::Ticket;
 use super::scheduler::IoScheduler;
-use super::{Area, DiskSpace, Drive, Hindrance, Lane, Lessee, Medium, Name, NamePage, Profile, Service, Timing};
+use super::{
+    Area, DiskSpace, Drive, Hindrance, Lane, Lessee, Medium, Meter, Name, NamePage, OldestCalls, Operation, Profile,
+    Service, Timing,
+};
 use crate::text::shown;
-use crate::timeouts::PASSING_ERRORS;
+use crate::timeouts::{JUST_SPUN, PASSING_ERRORS};
 
 /// The files that one call removes from a bucket.
 const REMOVED_TOGETHER: usize = 32;
@@ -60,8 +63,7 @@ impl From<io::Error> for DiskError {
 /// What has happened on a disk since the pool was opened.
 #[derive(Default)]
 pub struct Counters {
-    pub read_bytes: AtomicU64,
-    pub written_bytes: AtomicU64,
+    pub meter: Arc<Meter>,
     pub read_errors: AtomicU64,
     pub write_errors: AtomicU64,
     pub checksum_errors: AtomicU64,
@@ -110,10 +112,10 @@ impl Link {
         Arc::new(Link {
             medium,
             profile,
-            counters,
             timeout: Mutex::new(timing.timeout),
             timing,
-            scheduler: IoScheduler::new(profile, timing),
+            scheduler: IoScheduler::new(profile, timing, counters.meter.clone()),
+            counters,
             fault: OnceLock::new(),
             drives: OnceLock::new(),
             read_errors_in_a_row: AtomicU32::new(0),
@@ -191,6 +193,15 @@ impl Link {
         self.scheduler.latency().may_be_asleep()
     }
 
+    /// Whether the drive has been used so lately that it cannot have stopped.
+    pub fn has_just_spun(&self) -> bool {
+        !self.scheduler.latency().has_rested(JUST_SPUN, self.timing.clock.now())
+    }
+
+    pub fn oldest_calls(&self) -> OldestCalls {
+        self.scheduler.latency().oldest_calls()
+    }
+
     /// Whether reads can be expected to work, as they do on a disk that has only turned read-only.
     pub fn is_readable(&self) -> bool {
         self.fault().is_none() || (self.read_errors_in_a_row.load(Relaxed) == 0 && !self.is_hung())
@@ -244,10 +255,17 @@ impl Link {
     /// Runs any call of the medium under the timeout. An error that need not be the drive's fault (a [`Hindrance`],
     /// such as denied permission) fails the link at once, so that unread data is never taken for damaged data.
     pub fn timed<T>(&self, read: bool, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
-        let begun = self.scheduler.latency().begin(read);
-        let result = call(&*self.medium);
-        self.scheduler.latency().end(begun, result.is_ok());
-        let result = result.map_err(DiskError::from);
+        self.metered(read, call, |_| None)
+    }
+
+    /// Like [`Link::timed`]. `moved` says what the call has done, if it is of a kind that is counted.
+    fn metered<T>(
+        &self,
+        read: bool,
+        call: impl FnOnce(&dyn Medium) -> io::Result<T>,
+        moved: impl FnOnce(&T) -> Option<(Operation, usize)>,
+    ) -> DiskResult<T> {
+        let result = self.scheduler.call(read, || call(&*self.medium), moved).map_err(DiskError::from);
         if let Err(DiskError::Hindered(hindrance)) = result {
             self.counters.write_errors.fetch_add((!hindrance.is_machines()).into(), Relaxed);
             self.fail_with(&hindrance.to_string(), Some(hindrance));
@@ -255,11 +273,17 @@ impl Link {
         result
     }
 
-    fn reading<T>(&self, call: impl FnOnce(&dyn Medium) -> io::Result<T>) -> DiskResult<T> {
+    /// Runs a call that reads the disk. `len` gives the bytes that it has fetched from a file, if it is such a call.
+    fn reading<T>(
+        &self,
+        call: impl FnOnce(&dyn Medium) -> io::Result<T>,
+        len: fn(&T) -> Option<usize>,
+    ) -> DiskResult<T> {
         let mut is_one_file = !self.profile.retries_calls;
-        let result = self.timed(true, |medium| {
+        let call = |medium: &dyn Medium| {
             call(medium).inspect_err(|error| is_one_file |= error.kind() == io::ErrorKind::InvalidData)
-        });
+        };
+        let result = self.metered(true, call, |done| Some((Operation::Read, len(done)?)));
         if let Err(DiskError::Io(cause)) = &result {
             self.counters.read_errors.fetch_add(1, Relaxed);
             let mut first = self.first_read_error.lock();
@@ -277,11 +301,15 @@ impl Link {
 
     /// Runs a call that changes the disk. An I/O error fails the link, since after a failed write or sync nothing is
     /// known about what the disk holds. A full filesystem or a vanished file does not.
-    fn changing(&self, call: impl FnOnce(&dyn Medium) -> io::Result<()>) -> DiskResult<()> {
+    fn changing(
+        &self,
+        moves: Option<(Operation, usize)>,
+        call: impl FnOnce(&dyn Medium) -> io::Result<()>,
+    ) -> DiskResult<()> {
         if self.fault().is_some() {
             return Err(DiskError::Failed);
         }
-        let result = self.timed(false, call);
+        let result = self.metered(false, call, |()| moves);
         if let Err(DiskError::Io(cause)) = &result {
             self.counters.write_errors.fetch_add(1, Relaxed);
             self.fail(format!("writes fail: {cause}"));
@@ -291,41 +319,40 @@ impl Link {
 
     /// The names in an area other than that of the shards, in order.
     pub fn list(&self, area: Area) -> DiskResult<Vec<String>> {
-        let mut names = self.reading(|medium| medium.list(area, 0))?.names;
+        let mut names = self.reading(|medium| medium.list(area, 0), |_| None)?.names;
         names.sort_unstable();
         Ok(names)
     }
 
     pub fn list_shards(&self, from: u64) -> DiskResult<NamePage> {
-        self.reading(|medium| medium.list(Area::Shards, from))
+        self.reading(|medium| medium.list(Area::Shards, from), |_| None)
     }
 
     pub fn len(&self, name: &Name) -> DiskResult<u64> {
-        self.reading(|medium| medium.len(name))
+        self.reading(|medium| medium.len(name), |_| None)
     }
 
     /// Fills `buf`, with zeros past the end of the file, and returns how much of it the file had.
     pub fn read(&self, name: &Name, offset: u64, buf: &mut [u8]) -> DiskResult<usize> {
-        let read = self.reading(|medium| medium.read(name, offset, buf))?;
+        let read = self.reading(|medium| medium.read(name, offset, buf), |read| Some(*read))?;
         self.scheduler.latency().note_spinning();
         self.read_errors_in_a_row.store(0, Relaxed);
-        self.counters.read_bytes.fetch_add(read as u64, Relaxed);
         buf[read..].fill(0);
         Ok(read)
     }
 
     pub fn write(&self, name: &Name, offset: u64, parts: &[&[u8]]) -> DiskResult<()> {
-        let write = || self.changing(|medium| medium.write(name, offset, parts));
+        let len = parts.iter().map(|part| part.len()).sum();
+        let write = || self.changing(Some((Operation::Write, len)), |medium| medium.write(name, offset, parts));
         match write() {
             Err(DiskError::Full) => self.release_reserve().and_then(|()| write()),
             result => result,
-        }?;
-        self.counters.written_bytes.fetch_add(parts.iter().map(|part| part.len() as u64).sum(), Relaxed);
-        Ok(())
+        }
     }
 
     pub fn sync(&self, name: &Name) -> DiskResult<()> {
-        self.changing(|medium| medium.sync(name)).inspect(|()| self.scheduler.latency().note_spinning())
+        self.changing(Some((Operation::Sync, 0)), |medium| medium.sync(name))
+            .inspect(|()| self.scheduler.latency().note_spinning())
     }
 
     /// Makes a file that may be new durable: its bytes, then its name.
@@ -335,7 +362,7 @@ impl Link {
     }
 
     pub fn sync_names(&self, area: Area, names: &[Name]) -> DiskResult<()> {
-        self.changing(|medium| medium.sync_names(area, names))
+        self.changing(Some((Operation::Sync, 0)), |medium| medium.sync_names(area, names))
     }
 
     /// Makes the removals from an area durable.
@@ -345,19 +372,19 @@ impl Link {
 
     /// Makes a shard that was found here as durable as one that has just been written.
     pub fn adopt(&self, name: &Name) -> DiskResult<()> {
-        self.service().map_or(Ok(()), |service| self.changing(|_| service.adopt(name)))?;
+        self.service().map_or(Ok(()), |service| self.changing(None, |_| service.adopt(name)))?;
         self.sync_new(name)
     }
 
     /// Removes those of these files that are there.
     pub fn remove_all(&self, names: &[Name]) -> DiskResult<()> {
         let Some(service) = self.service() else { return names.iter().try_for_each(|name| self.remove(name)) };
-        names.chunks(REMOVED_TOGETHER).try_for_each(|names| self.changing(|_| service.remove_all(names)))
+        names.chunks(REMOVED_TOGETHER).try_for_each(|names| self.changing(None, |_| service.remove_all(names)))
     }
 
     /// Removes a file if it is there.
     pub fn remove(&self, name: &Name) -> DiskResult<()> {
-        match self.changing(|medium| medium.remove(name)) {
+        match self.changing(None, |medium| medium.remove(name)) {
             Err(DiskError::NotFound) => Ok(()),
             result => result.inspect(|()| self.has_removed.store(true, Relaxed)),
         }

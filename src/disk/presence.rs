@@ -15,6 +15,17 @@ pub enum Health {
     Missing,
 }
 
+impl Health {
+    /// The word that programs get.
+    pub fn name(self) -> &'static str {
+        match self {
+            Health::Online => "online",
+            Health::Faulted => "faulted",
+            Health::Missing => "missing",
+        }
+    }
+}
+
 /// What is known of a disk that has no link.
 #[derive(Clone, Default)]
 pub struct Absence {

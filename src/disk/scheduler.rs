@@ -1,12 +1,14 @@
-//! The I/O scheduler of one device: its lanes of jobs, which lane gives way to which, and the timing of its calls.
+//! The I/O scheduler of one device: its lanes of jobs, which lane gives way to which, and the timing and counting of its calls.
 
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::latency::Latency;
-use super::{Profile, Timing, Workers};
+use super::meter::Completion;
+use super::{IoClass, Meter, Operation, Profile, Timing, Workers};
 use crate::clock::Clock;
 use crate::timeouts;
 
@@ -70,9 +72,9 @@ pub(super) struct IoScheduler {
     latency: Mutex<Latency>,
 }
 
-/// No other lock is taken while this one is held.
-#[derive(Default)]
 struct Backlog {
+    meter: Arc<Meter>,
+    /// No other lock is taken while this one is held.
     jobs: Mutex<PendingCalls>,
     drained: Condvar,
 }
@@ -105,12 +107,12 @@ impl Backlog {
 }
 
 impl IoScheduler {
-    pub fn new(profile: &'static Profile, timing: Timing) -> IoScheduler {
+    pub fn new(profile: &'static Profile, timing: Timing, meter: Arc<Meter>) -> IoScheduler {
         IoScheduler {
             profile,
             clock: timing.clock,
             lanes: Lane::ALL.map(|lane| lane.workers(profile, timing.clock)),
-            backlog: Arc::default(),
+            backlog: Arc::new(Backlog { meter, jobs: Mutex::default(), drained: Condvar::new() }),
             latency: Mutex::new(Latency::new(profile, timing)),
         }
     }
@@ -125,12 +127,21 @@ impl IoScheduler {
         let (backlog, clock, (first, longest)) = (self.backlog.clone(), self.clock, lane.yields_to());
         let yields = !first.is_empty() && !self.profile.is_costly();
         backlog.jobs.lock().queued[lane as usize] += 1;
+        // Probes come every second, and ask nothing of the drive.
+        let (class, is_metered) = (IoClass::current(), lane != Lane::Watch);
+        if is_metered {
+            backlog.meter.note_queued(class, clock.now());
+        }
         self.lanes[lane as usize].run(move || {
+            let _class = class.enter();
             if yields {
                 backlog.wait_while(|jobs| jobs.holds_up(lane), clock, clock.now() + longest);
             }
             backlog.jobs.lock().running[lane as usize] += 1;
             let result = job();
+            if is_metered {
+                backlog.meter.note_dequeued(class, clock.now());
+            }
             {
                 let PendingCalls { queued, running } = &mut *backlog.jobs.lock();
                 [queued, running].into_iter().for_each(|jobs| jobs[lane as usize] -= 1);
@@ -138,6 +149,22 @@ impl IoScheduler {
             backlog.drained.notify_all();
             finish(result);
         });
+    }
+
+    /// Makes one call of the device, inside a job. `moved` tells the meter what a call that has succeeded has done.
+    pub fn call<T>(
+        &self,
+        is_read: bool,
+        call: impl FnOnce() -> io::Result<T>,
+        moved: impl FnOnce(&T) -> Option<(Operation, usize)>,
+    ) -> io::Result<T> {
+        let begun = self.latency().begin(is_read);
+        let result = call();
+        let (took, depth) = self.latency().end(begun, result.is_ok());
+        if let Some((operation, bytes)) = result.as_ref().ok().and_then(moved) {
+            self.backlog.meter.note_call(IoClass::current(), Completion { operation, bytes, took, depth });
+        }
+        result
     }
 
     /// Waits until no job is queued or running, and says whether that came before `deadline`.

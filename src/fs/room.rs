@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::orphans::Orphans;
 use super::{Pruner, Relocator, Stepwise};
 use crate::clock::Clock;
+use crate::disk::IoClass;
 use crate::error::{Error, Result};
 use crate::store::{
     Activity, Caller, Capacity, Catalog, Committer, Demand, Need, Reclaimer, Reservation, Space, Store,
@@ -76,7 +77,7 @@ impl Room {
         loop {
             let demand = match self.transactions.attempt(self.caller, need, &body)? {
                 Ok(value) => return Ok(value),
-                Err(_) if fruitless == 2 => return Err(Error::NoSpace),
+                Err(_) if fruitless == 2 => return Err(self.refusal()),
                 Err(demand) => demand,
             };
             let (began, queued) = (self.clock.now(), self.freeing.is_locked());
@@ -87,6 +88,13 @@ impl Room {
                 fruitless = if freed { 0 } else { fruitless + 1 };
             }
         }
+    }
+
+    fn refusal(&self) -> Error {
+        if self.transactions.is_full() {
+            self.activity.note_refusal();
+        }
+        Error::NoSpace
     }
 
     /// Finds room for `bytes` of metadata that a change will add in several steps, and keeps it for them.
@@ -119,12 +127,14 @@ impl Room {
     }
 
     fn compact_for_room(&self) -> Result<bool> {
+        let _class = IoClass::Compaction.enter();
         let (merge, segment) = (self.space.is_short_of_inodes(), self.space.segment_len());
         self.relocator.compact(|usage| usage.reclaimable() > 0 || (merge && usage.is_short(segment)))
     }
 
     /// Moves stripes off a disk that has no room for more metadata while others have. Says whether it could.
     fn relieve(&self, demand: Demand) -> Result<bool> {
+        let _class = IoClass::Compaction.enter();
         let wanted = self.space.shard_len() + 2 * self.space.journal_len().saturating_add(demand.growth);
         self.space.disk_to_relieve(wanted).map_or(Ok(false), |disk| Ok(self.relocator.relieve(disk)? > 0))
     }

@@ -51,6 +51,7 @@ pub enum Table {
     Keep = 41,
     Offline = 42,
     OfflineIncident = 43,
+    Comparison = 44,
     Setting = 48,
     Alerts = 49,
     Hold = 50,

@@ -4,6 +4,7 @@
 //! - An action is offered only if the pool can carry it out now, or after the actions before it.
 //! - The gentlest way comes first. Nothing that cannot be undone is offered while a disk is known to be within reach.
 
+use super::RiskKind;
 use super::status::{Action, ActionKind, DiskStatus, ReadOnlyCause, Status};
 use crate::bucket::is_bucket;
 use crate::disk::Hindrance;
@@ -115,7 +116,7 @@ impl Adviser<'_> {
             ),
             Some(cause) if cause.is_shortage() => None,
             _ if is_bucket(path) && disk.fault.is_some() && disk.role == "active" => self.for_bucket(disk),
-            _ if disk.is_online() => self.for_damage(disk),
+            _ if disk.is_online() => self.for_damage(disk).or_else(|| self.for_risk(disk)),
             _ if disk.offline => action(
                 ActionKind::BringOnline,
                 format!(
@@ -227,6 +228,22 @@ impl Adviser<'_> {
         };
         action(ActionKind::Repair, format!("{} {damage}. Run `peelfs repair {}`", disk.path, self.pool))
             .filter(|_| self.would_repair_help())
+    }
+
+    fn for_risk(&self, disk: &DiskStatus) -> Option<Action> {
+        let has = |kind| self.status.has_risk(kind, Some(disk));
+        let advice = match disk.smart.iter().any(|smart| smart.passed == Some(false)) {
+            _ if disk.role != "active" || !self.can_be_written() => return None,
+            true => "expects to fail soon. Replace it while it can be copied",
+            false if has(RiskKind::DiskFailing) => {
+                "reports errors that often come before a failure. If they grow, replace it"
+            }
+            false if has(RiskKind::DiskSlow) => {
+                "is slow. Check its cable, and that no other program keeps it busy. If it stays slow, replace it"
+            }
+            false => return None,
+        };
+        action(ActionKind::ReplaceFailing, format!("{} {advice}: {}", described(disk), self.replace(disk)))
     }
 
     /// The commands for a mount with `force`.

@@ -11,6 +11,7 @@ mod create;
 mod discover;
 mod extract;
 mod forecast;
+mod gauges;
 mod inventory;
 mod jobs;
 mod key_manager;
@@ -23,6 +24,7 @@ mod places;
 mod remount;
 mod report;
 mod reporter;
+mod risks;
 mod saved_keys;
 mod setting_values;
 mod settings;
@@ -43,6 +45,7 @@ pub use create::create;
 pub use discover::{identify, of_different_pools};
 pub use extract::{ExtractOptions, Extracted, extract};
 pub use forecast::{Forecast, flags_for};
+pub use gauges::{DiskSample, Exposure, Gauges, IoSample};
 pub use jobs::JobRequests;
 pub use key_manager::{KeyManager, KeySource, RingChange};
 pub use membership::{DiskName, Membership};
@@ -50,6 +53,7 @@ pub use options::{Access, Names, PoolOptions};
 pub use places::{MAX_DISKS, NewDisks, absolute, enclosing_disk, media, medium, resolve};
 pub use report::{DiskTraffic, DrillReport, HistoryEntry, RebalanceReport, RepairReport};
 pub use reporter::Reporter;
+pub use risks::{Risk, RiskKind};
 pub use saved_keys::restore_keys;
 pub use setting_values::{POOL_SETTINGS, PoolSetting, SettingValues};
 pub use settings::{SettingSource, Settings};
@@ -57,6 +61,7 @@ pub use sharing::{FailureDomain, shared_devices};
 pub use status::{Action, ActionKind, DiskStatus, ScheduleStatus, Shape, State, Status};
 pub use watcher::Watcher;
 
+use self::risks::Risks;
 use crate::disk::{Absence, Buf, Medium, PoolId, Standing};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Relocator};
@@ -76,10 +81,12 @@ pub struct Pool {
     pub key_manager: KeyManager,
     pub jobs: JobRequests,
     pub reporter: Reporter,
+    pub gauges: Gauges,
     pub settings: Arc<Settings>,
     store: Store,
     relocator: Arc<Relocator>,
     upkeep: Arc<Upkeep>,
+    risks: Arc<Risks>,
     threads: Threads,
 }
 
@@ -123,8 +130,9 @@ impl Pool {
         let membership = Membership::new(&store, upkeep.repairer.clone(), watcher.clone(), &options);
         let attendant = Attendant::new(&store, upkeep.repairer.clone(), watcher.clone());
         let canceller = Canceller::new(&store, upkeep.repairer.clone());
+        let risks = Arc::new(Risks::new(&store, options.events.clone(), options.reads_smart));
         let (jobs, reporter) =
-            (JobRequests::new(disks, upkeep.clone()), Reporter::new(&store, upkeep.clone(), read_only));
+            (JobRequests::new(disks, upkeep.clone()), Reporter::new(&store, upkeep.clone(), risks.clone(), read_only));
         if store.epoch.is_writable()
             && let Err(error) = fs.prepare_change(&[]).and_then(|()| fs.free_short_orphans())
         {
@@ -144,6 +152,8 @@ impl Pool {
             key_manager: KeyManager::new(&store),
             jobs,
             reporter,
+            gauges: Gauges::new(&store, upkeep.jobs.clone(), risks.clone()),
+            risks,
             settings,
             store,
             relocator,
@@ -188,11 +198,18 @@ impl Pool {
     /// Starts the threads that a mounted pool needs.
     pub fn start(&self, schedule: Schedule) -> Result<()> {
         let (watcher, inventory) = (self.watcher.clone(), self.reporter.inventory.clone());
-        let clock = self.store.disks.clock;
+        let (clock, risks) = (self.store.disks.clock, self.risks.clone());
         self.threads.spawn("watch", Arc::default(), move || {
             watcher.look(false);
+            risks.look_at_fill();
             inventory.update();
             Buf::measure_other_memory();
+            Ok(Due::after(clock, WATCH_PERIOD))
+        })?;
+        // A disk that stalls can hold up the thread above.
+        let risks = self.risks.clone();
+        self.threads.spawn("risks", Arc::default(), move || {
+            risks.look_at_disks();
             Ok(Due::after(clock, WATCH_PERIOD))
         })?;
         let (fs, epoch) = (self.fs.clone(), self.store.epoch.clone());

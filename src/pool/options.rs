@@ -42,6 +42,8 @@ pub struct PoolOptions {
     pub is_locality_fixed: bool,
     /// Values of the pool's settings that come before those which it has stored, by name.
     pub overrides: BTreeMap<String, String>,
+    /// Whether a mounted pool asks its drives for their SMART data.
+    pub reads_smart: bool,
 }
 
 impl PoolOptions {
@@ -56,6 +58,7 @@ impl PoolOptions {
             names: None,
             is_locality_fixed: false,
             overrides: BTreeMap::new(),
+            reads_smart: false,
         }
     }
 }

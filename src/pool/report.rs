@@ -69,6 +69,9 @@ pub struct HistoryEntry {
     pub ended: Option<i64>,
     #[serde(flatten)]
     pub report: RepairReport,
+    /// A daemon of release 0.2 does not say.
+    #[serde(default)]
+    pub reed_solomon_computed: Option<Computed>,
 }
 
 fn describe(tally: &Tally, paths: &[(DiskId, Vec<u8>)], damaged: &[Vec<u8>]) -> RepairReport {
@@ -127,5 +130,9 @@ pub fn of_incident(incident: Incident) -> HistoryEntry {
         began: incident.began,
         ended: incident.ended,
         report: describe(&incident.tally, &paths, &incident.damaged),
+        reed_solomon_computed: Some(Computed {
+            read_bytes: incident.tally.reed_solomon_read,
+            rebuilt_bytes: incident.tally.rebuilt,
+        }),
     }
 }

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::begin::ReadOnly;
 use super::inventory::Inventory;
 use super::locator::Locator;
+use super::risks::Risks;
 use super::status::{
     Compression, DiskStatus, ReadOnlyCause, ScheduleStatus, Scrub, Shape, SnapshotsStatus, SpaceStatus, State, Status,
     Tolerance, WidthStatus,
@@ -34,6 +35,7 @@ pub struct Reporter {
     committer: Arc<Committer>,
     transactions: Arc<Transactions>,
     upkeep: Arc<Upkeep>,
+    risks: Arc<Risks>,
     pub(super) inventory: Arc<Inventory>,
     forecast: Forecast,
     locator: Locator,
@@ -44,14 +46,9 @@ pub struct Reporter {
     read_only: Option<ReadOnly>,
 }
 
-fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redundancy) -> DiskStatus {
-    let (member, counters) = (disk.member(), &disk.counters);
+fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redundancy, risks: &Risks) -> DiskStatus {
+    let (member, counters, stalls) = (disk.member(), &disk.counters, risks.stalls(disk.id));
     let Condition { health, fault, hindrance, is_offline } = disk.condition();
-    let state = match health {
-        Health::Online => "online",
-        Health::Faulted => "faulted",
-        Health::Missing => "missing",
-    };
     let role = match member.state.standing() {
         _ if member.state.is_leaving() => "leaving",
         Standing::Vacated if disks.is_vacated(disk) => "vacated",
@@ -61,7 +58,7 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
     DiskStatus {
         id: disk.id.to_string(),
         path: lossless(&member.path),
-        state: state.into(),
+        state: health.name().into(),
         fault,
         offline: is_offline,
         hindrance: hindrance.or_else(|| disk.online()?.space().read_only.then_some(Hindrance::ReadOnly)),
@@ -71,13 +68,17 @@ fn disk_status(disks: &Disks, disk: &Disk, shard_bytes: u64, redundancy: &Redund
         shard_bytes,
         behind_bytes: redundancy.behind.get(&disk.id).copied().unwrap_or(0),
         free_bytes: disk.online().map(|link| link.space().free),
+        size_bytes: disk.online().map(|link| link.space().total),
         free_inodes: disk.online().and_then(|link| Some(link.space().inodes?.free)),
         damaged_metadata: counters.has_damaged_metadata(),
-        read_bytes: counters.read_bytes.load(Relaxed),
-        written_bytes: counters.written_bytes.load(Relaxed),
+        read_bytes: counters.meter.read_bytes(),
+        written_bytes: counters.meter.written_bytes(),
         read_errors: counters.read_errors.load(Relaxed),
         write_errors: counters.write_errors.load(Relaxed),
         checksum_errors: counters.checksum_errors.load(Relaxed),
+        stalls: stalls.count,
+        longest_stall_seconds: stalls.longest.as_secs(),
+        smart: risks.smart(disk.id),
         traffic: disk.traffic().or_else(|| is_bucket(disk.path()).then(Traffic::default)),
     }
 }
@@ -87,7 +88,7 @@ fn traffic(disks: &Disks) -> Option<Traffic> {
 }
 
 impl Reporter {
-    pub(super) fn new(store: &Store, upkeep: Arc<Upkeep>, read_only: Option<ReadOnly>) -> Reporter {
+    pub(super) fn new(store: &Store, upkeep: Arc<Upkeep>, risks: Arc<Risks>, read_only: Option<ReadOnly>) -> Reporter {
         Reporter {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
@@ -99,6 +100,7 @@ impl Reporter {
             committer: store.committer.clone(),
             transactions: store.transactions.clone(),
             upkeep,
+            risks,
             writer: store.writer.clone(),
             inventory: Arc::new(Inventory::load(store)),
             forecast: Forecast::new(store),
@@ -330,9 +332,12 @@ impl Reporter {
         let describe = |disk: &Arc<Disk>| DiskStatus {
             unnamed: unnamed.contains(&disk.id),
             drives: self.inventory.drives(disk),
-            ..disk_status(&self.disks, disk, self.catalog.share(disk.id).total(), &redundancy)
+            ..disk_status(&self.disks, disk, self.catalog.share(disk.id).total(), &redundancy, &self.risks)
         };
         let (read_only_cause, read_only_reason) = self.read_only().map(|why| (why.cause, why.reason)).unzip();
+        self.risks.look_at_fill();
+        let risks = self.risks.all();
+        let foremost = lapses.iter().map(|lapse| &lapse.text).chain(risks.iter().map(|risk| &risk.text));
         Ok(Status {
             id: self.disks.pool.to_string(),
             state,
@@ -373,8 +378,9 @@ impl Reporter {
             changing: self.upkeep.repairer.has_unfinished_change(),
             damaged_files: repair.damaged_files.clone(),
             repair,
-            warnings: lapses.iter().map(|lapse| lapse.text.clone()).chain(self.warnings()).collect(),
+            warnings: foremost.cloned().chain(self.warnings()).collect(),
             lapses,
+            risks,
             waiting: self.upkeep.waiting()?,
             actions: Vec::new(),
         })

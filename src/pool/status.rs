@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::RepairReport;
+use super::{RepairReport, Risk, RiskKind};
 use crate::code::Layout;
-use crate::disk::{Hindrance, Nameplate, Traffic};
+use crate::disk::{Hindrance, Nameplate, Smart, Traffic};
 use crate::upkeep::{Lapse, Progress};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,12 +81,22 @@ pub struct Status {
     /// What was asked for and is not happening. The text of each is among the warnings too.
     #[serde(default)]
     pub lapses: Vec<Lapse>,
+    /// What foretells a failure. The text of each is among the warnings too.
+    #[serde(default)]
+    pub risks: Vec<Risk>,
     /// What upkeep cannot do yet, and why.
     #[serde(default)]
     pub waiting: Vec<String>,
     /// What to do. The command works these out, so that they are those of its own version.
     #[serde(default)]
     pub actions: Vec<Action>,
+}
+
+impl Status {
+    /// Whether the pool has a risk of this kind, or with a `disk`, whether that has.
+    pub fn has_risk(&self, kind: RiskKind, disk: Option<&DiskStatus>) -> bool {
+        self.risks.iter().any(|risk| risk.name == kind.name() && risk.disk.as_ref() == disk.map(|disk| &disk.id))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -202,6 +212,9 @@ pub struct DiskStatus {
     /// Those of them that are absent or damaged.
     pub behind_bytes: u64,
     pub free_bytes: Option<u64>,
+    /// The size of its filesystem, or the allowance of a bucket.
+    #[serde(default)]
+    pub size_bytes: Option<u64>,
     /// Absent unless its filesystem has a fixed number.
     #[serde(default)]
     pub free_inodes: Option<u64>,
@@ -213,6 +226,14 @@ pub struct DiskStatus {
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
+    /// How often it has stalled since the mount, and the longest that it has.
+    #[serde(default)]
+    pub stalls: u64,
+    #[serde(default)]
+    pub longest_stall_seconds: u64,
+    /// The last report of each of its drives that gives one.
+    #[serde(default)]
+    pub smart: Vec<Smart>,
     /// Only for a bucket.
     #[serde(flatten)]
     pub traffic: Option<Traffic>,
@@ -240,6 +261,7 @@ pub enum ActionKind {
     ReconnectOrRebuild,
     ReconnectOrRemove,
     CheckDrive,
+    ReplaceFailing,
     ReplaceExpelled,
     Repair,
     FinishChange,

@@ -62,15 +62,27 @@ impl Versions {
 
 /// Counts what users do, so that background work can tell when it is in their way.
 #[derive(Default)]
-pub struct Activity(AtomicU64);
+pub struct Activity {
+    count: AtomicU64,
+    refusals: AtomicU64,
+}
 
 impl Activity {
     pub fn note(&self) {
-        self.0.fetch_add(1, Relaxed);
+        self.count.fetch_add(1, Relaxed);
+    }
+
+    /// Notes a change that was refused because the pool is full.
+    pub fn note_refusal(&self) {
+        self.refusals.fetch_add(1, Relaxed);
+    }
+
+    pub fn refusals(&self) -> u64 {
+        self.refusals.load(Relaxed)
     }
 
     /// A number that changes while the pool is in use.
     pub fn count(&self) -> u64 {
-        self.0.load(Relaxed)
+        self.count.load(Relaxed)
     }
 }

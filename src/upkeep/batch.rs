@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::job::Jobs;
 use crate::clock::Clock;
+use crate::disk::IoClass;
 use crate::error::Result;
 use crate::store::Activity;
 use crate::timeouts::{MAX_REST, REST_CHECK_PERIOD};
@@ -73,7 +74,9 @@ impl Batches {
                 && !self.jobs.is_stopping();
             if may { queue.pop_front() } else { None }
         };
+        let class = IoClass::current();
         let work = || {
+            let _class = class.enter();
             while let Some(item) = take() {
                 let result = step(item).inspect_err(|_| shared.lock().1 = manner.stripes);
                 results.lock().push(result);

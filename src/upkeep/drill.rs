@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::batch::{BATCH, Batches, Manner};
 use super::job::Job;
 use super::{Assessor, Jobs, Report};
-use crate::disk::{DiskId, Disks};
+use crate::disk::{DiskId, Disks, IoClass};
 use crate::error::{Result, fail};
 use crate::fs::{Harm, Paths};
 use crate::store::{Catalog, Members, Order, Redundancy, Restorer, SegmentId, Store, Walk};
@@ -65,7 +65,7 @@ impl Driller {
 
     /// Reads the helpers, decodes, and checks the result against the stripe's record.
     pub fn drill(&self, lose: &[DiskId]) -> Result<Drill> {
-        let _running = self.jobs.enter()?;
+        let (_running, _class) = (self.jobs.enter()?, IoClass::Rebuild.enter());
         let (redundancy, job) = (Redundancy::of(&self.catalog, &self.disks, lose), self.jobs.start("drill"));
         let found = self.rehearse_all(lose, &job);
         let (mut report, Rehearsed { mut damaged, inconsistent, reed_solomon_read, reed_solomon_rebuilt }) =

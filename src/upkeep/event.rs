@@ -59,6 +59,10 @@ impl Event {
         Event { name: "data-lost", disk: None, job: None, message, alarming: true }
     }
 
+    pub fn of_risk(name: &'static str, disk: Option<&Disk>, message: String) -> Event {
+        Event { name, disk: disk.map(|disk| (disk.id, disk.path())), job: None, message, alarming: true }
+    }
+
     pub fn schedule_missed(job: &'static str, message: String) -> Event {
         Event { name: "schedule-missed", disk: None, job: Some(job), message, alarming: true }
     }

@@ -115,7 +115,16 @@ impl History {
         for (number, ()) in view.tree().numbered(&Table::OfflineIncident.key())? {
             incidents.entry(number).and_modify(|incident| incident.cause = Cause::Offline);
         }
+        let comparisons: BTreeMap<u64, (u64, u64)> =
+            view.tree().numbered(&Table::Comparison.key())?.into_iter().collect();
         drop(view);
+        let layout = store.config.layout();
+        for (number, Incident { tally, .. }) in &mut incidents {
+            // Release 0.2 records none, so its repairs are taken to have been of one disk, in the layout of now.
+            let estimate = tally.rebuilt.saturating_mul((layout.k() * layout.width()) as u64) / layout.n() as u64;
+            let recorded = comparisons.get(number).filter(|(rebuilt, _)| *rebuilt == tally.rebuilt);
+            tally.reed_solomon_read = recorded.map_or(estimate, |(_, read)| *read);
+        }
         Ok(History {
             disks: store.disks.clone(),
             catalog: store.catalog.clone(),
@@ -243,7 +252,13 @@ impl History {
         }
         let saved = self.transactions.run(Need::Record, |txn| {
             for number in &book.unsaved {
-                let note = Table::OfflineIncident.at(*number);
+                let (note, comparison) = (Table::OfflineIncident.at(*number), Table::Comparison.at(*number));
+                match book.incidents.get(number) {
+                    Some(Incident { tally, .. }) => {
+                        txn.tree().put(comparison, &(tally.rebuilt, tally.reed_solomon_read))
+                    }
+                    None => txn.tree().delete(comparison),
+                }
                 match book.incidents.get(number) {
                     Some(incident) if incident.cause == Cause::Offline => {
                         txn.tree()

@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::job::{JobRequest, Jobs, Report};
-use crate::disk::Disks;
+use crate::disk::{Disks, IoClass};
 use crate::error::{Error, Result};
 use crate::timeouts::{FIRST_RETRY, JOB_CHECK_PERIOD, MAX_BILLED_RETRY, MAX_RETRY};
 use crate::wakeup::{Backoff, Due, Threads, Waiter};
@@ -37,6 +37,20 @@ pub enum Urgency {
     Survey,
     Scrub,
     Compaction,
+}
+
+impl Urgency {
+    /// What the I/O of a task counts as.
+    fn class(self) -> IoClass {
+        match self {
+            // These change only metadata.
+            Urgency::Housekeeping | Urgency::Upgrade | Urgency::Retag | Urgency::Link => IoClass::Users,
+            Urgency::Mend | Urgency::Repair | Urgency::Confirm => IoClass::Rebuild,
+            Urgency::Survey | Urgency::Scrub => IoClass::Scrub,
+            // The rest move live bytes, or free dead ones.
+            _ => IoClass::Compaction,
+        }
+    }
 }
 
 pub trait Task: Send + Sync {
@@ -95,6 +109,7 @@ impl Scheduler {
         for entry in tasks.iter_mut() {
             next = next.min(entry.backoff.paused_until(self.disks.clock).map_or_else(|| entry.task.due(), Due::At));
             if next == Due::Now {
+                let _class = entry.urgency.class().enter();
                 let error = entry.task.run_batch().err();
                 if let Some(error) = error.as_ref().filter(|_| entry.failure != error) {
                     tracing::warn!("upkeep: {error}");

@@ -8,6 +8,7 @@ use crate::common::*;
 use crate::damage::relabel;
 use crate::machine::{a_disk_forbidden_later, a_forbidden_disk_at_the_mount, each_shortage};
 use crate::operator::{Operator, commands};
+use crate::risks::{a_drive_with_bad_sectors_is_replaced, a_slow_drive_is_replaced};
 
 crate::scenarios! { ActionKind:
     Mount => [a_dead_disk_of_a_pool_that_is_not_mounted],
@@ -22,6 +23,7 @@ crate::scenarios! { ActionKind:
     ReconnectOrRebuild => [a_dead_disk_is_rebuilt_and_dropped],
     ReconnectOrRemove => [a_rebuilt_disk_returns],
     CheckDrive => [a_faulted_drive_recovers, a_faulted_drive_is_replaced],
+    ReplaceFailing => [a_slow_drive_is_replaced, a_drive_with_bad_sectors_is_replaced],
     ReplaceExpelled => [more_than_the_tolerance_is_gone_for_good],
     Repair => [shards_are_deleted, every_label_is_deleted],
     FinishChange => [an_interrupted_replace],

@@ -17,6 +17,7 @@ mod mounting;
 mod operator;
 mod overview;
 mod remedies;
+mod risks;
 mod script;
 mod settings;
 mod snapshots;

@@ -56,7 +56,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 50] = [
+const TABLES: [(u8, &str); 51] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     // It goes on, as `packing` says.
@@ -100,6 +100,7 @@ const TABLES: [(u8, &str); 50] = [
     (41, "uuuu(uuuuu)u"),
     (42, "u"),
     (43, ""),
+    (44, "uu"),
     (48, "b"),
     (49, ""),
     (50, ""),

@@ -288,7 +288,15 @@ impl<'a, S: BlockSource> Solver<'a, S> {
                 self.tally.note_read(self.places[self.stripe.geometry.slot(helper)].disk, len);
             }
         }
-        self.tally.rebuilt += len * plan.steps.iter().filter(|step| outputs.contains_key(&step.cell)).count() as u64;
+        let (geometry, mut rebuilt) = (&self.stripe.geometry, BTreeMap::<usize, u64>::new());
+        for step in plan.steps.iter().filter(|step| outputs.contains_key(&step.cell)) {
+            *rebuilt.entry(geometry.slot(step.cell)).or_default() += len;
+        }
+        self.tally.rebuilt += rebuilt.values().sum::<u64>();
+        // To rebuild a part of any number of shards, Reed-Solomon reads that part of the whole segment once.
+        let share =
+            |(slot, bytes): (&usize, &u64)| bytes * geometry.layout.k() as u64 / geometry.shards[*slot].len() as u64;
+        self.tally.reed_solomon_read += rebuilt.iter().map(share).max().unwrap_or(0);
         self.tally.max_helpers =
             plan.steps.iter().map(|step| step.helpers.len() as u32).fold(self.tally.max_helpers, u32::max);
         self.tally.depth = self.tally.depth.max(plan.depth as u32);

@@ -18,6 +18,10 @@ pub struct Tally {
     pub micros: u64,
     /// The bytes of helpers read from each disk, and the bytes written to it.
     pub disks: BTreeMap<DiskId, (u64, u64)>,
+    /// What a Reed-Solomon code of the same width and tolerance would have read for `rebuilt`. The history stores it
+    /// apart, since the other fields are as release 0.2 has them.
+    #[serde(skip)]
+    pub reed_solomon_read: u64,
 }
 
 impl Tally {
@@ -43,6 +47,7 @@ impl Tally {
 
     fn add_share(&mut self, other: &Tally, sharers: u64) {
         self.rebuilt = self.rebuilt.saturating_add(other.rebuilt / sharers);
+        self.reed_solomon_read = self.reed_solomon_read.saturating_add(other.reed_solomon_read / sharers);
         self.micros = self.micros.saturating_add(other.micros / sharers);
         self.max_helpers = self.max_helpers.max(other.max_helpers);
         self.depth = self.depth.max(other.depth);

@@ -104,7 +104,7 @@ impl<'a> Examination<'a> {
         if parts.iter().any(|part| !part.bad.is_empty()) || stripe.has_holes() {
             slots.extend(&readable);
             solver.load_all();
-            solver.tally.rebuilt = 0;
+            (solver.tally.rebuilt, solver.tally.reed_solomon_read) = (0, 0);
             parts = solver.solve(&geometry.cells_of(slots.iter().copied()), blocks);
         }
         let thorough = readable.iter().all(|slot| slots.contains(slot) && solver.source.tables.contains_key(slot));

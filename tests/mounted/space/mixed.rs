@@ -67,7 +67,11 @@ fn mixed_drives_hold_all_but_the_two_largest_and_every_figure_says_so() {
     [df, status, planned(&sizes), said * MIB as f64].into_iter().for_each(|figure| assert_near(figure, written));
     rig.sync();
     let (status, expected) = (rig.status(), snapshot(&rig.mnt));
-    assert!(status["tolerance"]["remaining"] == 2 && status["warnings"].as_array().unwrap().is_empty(), "{status}");
+    assert!(
+        status["tolerance"]["remaining"] == 2 && status["warnings"] == serde_json::json!([status["risks"][0]["text"]]),
+        "{status}"
+    );
+    assert_eq!(status["risks"][0]["name"], "pool-full");
     let drill = rig.peelfs(["drill", "mnt", "--json", "--lose", "d2", "--lose", "d5"]).ok().json();
     assert_eq!(drill["max_helpers"], 4);
     assert_eq!(written_by(&rebalance(&rig), 1.5), 0.0);

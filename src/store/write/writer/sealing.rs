@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{MAX_UNWRITTEN, Writer};
-use crate::disk::{Buf, DiskId};
+use crate::disk::{Buf, DiskId, IoClass};
 use crate::error::{Error, Result};
 use crate::store::Codec;
 use crate::store::space::limits::Limits;
@@ -112,6 +112,8 @@ impl Writer {
 
     /// Writes the shards of `closed`, unless that has been done. If it `may_defer` their sync, they may join the group.
     fn write(&self, closed: &Arc<Closed>, may_defer: bool) -> Result<Sealing> {
+        // A job's commit seals users' bytes too.
+        let _class = IoClass::Users.enter();
         let sealing = &mut *closed.sealing.lock();
         if matches!(sealing, Sealing::Unsynced | Sealing::Done) {
             return Ok(*sealing);
