@@ -189,8 +189,16 @@ pub fn shard(input: &[u8]) -> bool {
     let encoded = encode(&keys, serial, &geometry, cell, &stored);
     let place = stripe::Place { disk: DiskId(1), stored: true, suspect: false };
     let shards = encoded.iter().map(|shard| (place, shard.digest)).collect();
-    let record =
-        stripe::StripeRecord { serial, layout: geometry.id, len, shards, owner_lists: 0, holes: Vec::new(), packing };
+    let record = stripe::StripeRecord {
+        serial,
+        layout: geometry.id,
+        len,
+        shards,
+        owner_lists: 0,
+        holes: Vec::new(),
+        packing,
+        gathered: None,
+    };
     let stripe = Stripe::new(Default::default(), geometry.clone(), record, keys.clone());
 
     let (scratch, name) = (Scratch::new(keys), stripe::shard_name(serial, slot));

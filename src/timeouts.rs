@@ -130,6 +130,13 @@ pub const MAX_REST: Duration = Duration::from_secs(10);
 pub const HARD_DRIVE_BATCH: Duration = Duration::from_secs(8);
 /// How often a resting job looks whether users are still at work.
 pub const REST_CHECK_PERIOD: Duration = Duration::from_millis(100);
+/// How long a file has to be unchanged before it is gathered, unless `gather_after` says otherwise.
+pub const DEFAULT_GATHER_DELAY: Duration = Duration::from_secs(86_400);
+/// A file that has waited this long for others to be gathered beside is gathered with padding in their place.
+pub const MAX_WAIT_FOR_PARTNERS: Duration = Duration::from_secs(7 * 86_400);
+/// The least and the most time between two searches for files to gather, in a pool that changes.
+pub const MIN_CENSUS_PAUSE: Duration = Duration::from_secs(1);
+pub const MAX_CENSUS_PAUSE: Duration = Duration::from_secs(6 * 3600);
 /// The pause between two stripes that are compacted while the pool is in use.
 pub const COMPACTION_PAUSE: Duration = Duration::from_millis(200);
 /// The pause after each batch of a survey, in which a less urgent task gets a turn.

@@ -31,13 +31,15 @@ Mount options:
   timezone=UTC       where the days, weeks and months of those snapshots begin
   snapshot_access=all
                      with owner, only root and the user who mounted the pool may enter .peelfs
+  placement=striped  with one-disk, each file is later gathered onto one disk
+  gather_after=1d    how long a file has to be unchanged for that
   wait=0s            how long to wait for disks that are not there yet
   on_event=PROGRAM   run when a disk goes or returns, rot is found, data is lost or a job ends
   force              declare the missing disks gone for good, and write without them
   remount            change ro, nosuid, nodev or noexec of a pool that is mounted
 
 `peelfs set` stores compress, commit, io_timeout, scrub, rebuild_after and the options for
-snapshots in the pool. An option overrides the stored value for this mount.
+snapshots and placement in the pool. An option overrides the stored value for this mount.
 
 Example:
   peelfs mount -o allow_other '/mnt/disk*' /srv/pool";
@@ -161,9 +163,9 @@ pub enum CliCommand {
         #[command(flatten)]
         shape: ShapeArgs,
     },
-    /// Make a mounted pool hold what a new one on the same disks would
+    /// Make a mounted pool hold what a new one on the same disks would, and gather its files now
     #[command(
-        after_help = "Run it after a disk was added, replaced by a larger one, or cleared of other files.\n\nExample:\n  peelfs rebalance /srv/pool"
+        after_help = "Run it after a disk was added, replaced by a larger one, or cleared of other files. It also gathers the files with placement=one-disk, however new they are.\n\nExample:\n  peelfs rebalance /srv/pool"
     )]
     Rebalance {
         /// Where the pool is mounted
@@ -214,11 +216,13 @@ pub enum CliCommand {
         #[arg(long)]
         json: bool,
     },
+    Where(super::whereabouts::WhereArgs),
     /// Copy or move directories into a mounted pool, even from the drives that it lies on
     #[command(
         after_help = "Exits 1 if anything is left out. After an interruption, the same command goes on.\n\nExample:\n  peelfs import --move /mnt/disk{1..4} --to /srv/pool"
     )]
     Import(super::import::ImportArgs),
+    Losses(super::losses::LossesArgs),
     /// Copy the files out of a pool, without FUSE and without writing to its disks
     #[command(
         after_help = "Exits 4 if some files cannot be recovered.\n\nExample:\n  peelfs extract '/mnt/disk*' --to /backup/rescued"

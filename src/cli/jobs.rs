@@ -206,6 +206,9 @@ pub fn rebalance(mountpoint: &Path, detach: bool, json: bool) -> Result<Exit> {
     }
     let (done, advice): (RebalanceReport, Option<String>) = pool.call(Request::Rebalance { detach })?;
     if json { print_json(&done) } else { print(report::render_rebalance(&done)) }?;
+    if !json && let Some(share) = status::gathered(&pool.call(Request::Status)?) {
+        print(format_args!("gathered {share}"))?;
+    }
     advice.inspect(|advice| tell(advice));
     Ok(loss(&done.report))
 }

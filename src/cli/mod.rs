@@ -16,6 +16,7 @@ mod interrupt;
 mod jobs;
 mod key;
 mod log;
+mod losses;
 mod manuals;
 mod metrics;
 mod mount;
@@ -30,6 +31,7 @@ mod snapshot;
 mod status;
 mod terminal;
 mod usage;
+mod whereabouts;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -95,6 +97,8 @@ fn run(command: CliCommand) -> Result<Exit> {
         CliCommand::Set { path, assignments } => settings::set(&path, &assignments).map(done),
         CliCommand::Get { path, json } => settings::get(&path, json).map(done),
         CliCommand::Usage { path, by, json } => usage::run(&path, by, json).map(done),
+        CliCommand::Where(arguments) => whereabouts::run(arguments).map(done),
+        CliCommand::Losses(arguments) => losses::run(arguments),
         CliCommand::Import(arguments) => import::run(arguments),
         CliCommand::Extract(arguments) => extract::run(arguments),
         CliCommand::Manuals { directory } => manuals::run(&directory).map(done),

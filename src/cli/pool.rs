@@ -66,11 +66,20 @@ impl PoolHandle {
 
     /// The mounted pool that a directory lies in, and the directory's inode number.
     pub fn of_directory(path: &Path) -> Result<(PoolHandle, u64)> {
+        PoolHandle::around(path, true)
+    }
+
+    /// Like [`PoolHandle::of_directory`], for a file of any kind.
+    pub fn of_file(path: &Path) -> Result<(PoolHandle, u64)> {
+        PoolHandle::around(path, false)
+    }
+
+    fn around(path: &Path, wants_directory: bool) -> Result<(PoolHandle, u64)> {
         // A mount whose daemon has died is explained, where `stat` would only fail.
         let resolved = resolve(path);
         resolved.ancestors().find_map(Mount::at).map(Client::of_mount).transpose()?;
         let found = match path.metadata() {
-            Ok(stat) if stat.is_dir() => {
+            Ok(stat) if stat.is_dir() || !wants_directory => {
                 Mount::of_device(stat.dev()).map(|mount| (mount, stat.ino())).ok_or("it is in no mounted pool".into())
             }
             Ok(_) => Err("it is no directory".into()),

@@ -16,12 +16,14 @@ use crate::text::{lossless, printable};
 pub const SET_HELP: &str = "\
 Settings of the pool, for which PATH is the mount point:
   compress, keep_hourly, keep_daily, keep_weekly, keep_monthly, timezone, snapshot_access,
-  scrub, rebuild_after, commit, io_timeout
+  placement, gather_after, scrub, rebuild_after, commit, io_timeout
                      as the mount options, which override them; see `peelfs mount --help`
 
 Settings of a directory, and of all that is below it:
   quota=SIZE|off     the most bytes of file data
   compress=CODEC     off, lz4, zstd, or zstd:LEVEL, for what is written from now on
+  placement=striped|one-disk
+                     with one-disk, each file is later gathered onto one disk
   snapshots=on|off   with off, snapshots leave it out, and a rollback leaves it alone
 
 NAME=inherit removes a setting.

@@ -213,6 +213,13 @@ fn space(Status { capacity, snapshots, .. }: &Status) -> String {
     text
 }
 
+/// How much is gathered, if any file is to be.
+pub fn gathered(status: &Status) -> Option<String> {
+    let placement = status.placement.as_ref()?;
+    let share = (u128::from(placement.gathered_bytes) * 100).checked_div(placement.wanted_bytes.into()).unwrap_or(100);
+    Some(format!("{share}% of {} is in files that lie on one disk each", size(placement.wanted_bytes)))
+}
+
 /// What is done to the data, if anything.
 fn data(Status { compression, encrypted, .. }: &Status) -> Option<String> {
     let mut facts = Vec::from_iter(encrypted.then(|| "encrypted".to_owned()));
@@ -328,6 +335,7 @@ pub fn facts(status: &Status) -> Vec<(&'static str, String)> {
         line("stranded", &format!("there is room for {} more after `peelfs rebalance {point}`", size(gain)));
     }
     data(status).inspect(|data| line("data", data));
+    gathered(status).inspect(|share| line("gathered", share));
     if status.mountpoint.is_some() && !status.writable {
         line("access", "read-only");
     }

@@ -17,6 +17,7 @@ mod serve;
 mod settings;
 mod snapshots;
 mod usage;
+mod whereabouts;
 
 pub use address::is_trusted;
 pub use background::{Notice, is_detached, open_log, spawn};
@@ -31,3 +32,4 @@ pub use serve::{open_when_free, serve};
 pub use settings::SettingEntry;
 pub use snapshots::{DiffEntry, SnapshotEntry, SnapshotRequest, roll_back};
 pub use usage::{FilesUsage, FolderUsage, SnapshotUsage, UsageBy, UsageReport, UserUsage};
+pub use whereabouts::{FileDisks, FileFate};

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::snapshots::{self, SnapshotRequest};
-use super::{UsageBy, settings, usage};
+use super::{UsageBy, settings, usage, whereabouts};
 use crate::bucket::is_bucket;
 use crate::crypto::KeyRing;
 use crate::error::{Error, Result, fail};
@@ -74,6 +74,10 @@ pub enum Request {
         directory: u64,
         by: UsageBy,
     },
+    /// Answered with the disks of the inode with this number.
+    Where(u64),
+    /// Answered with every file, and whether it is whole.
+    Fates,
     /// Answered with the pool's id and its ring.
     KeyRing,
     SetKeyRing {
@@ -107,6 +111,7 @@ impl Request {
             Request::Cancel => "cancel",
             Request::Snapshot(_) | Request::ReadBack(_) | Request::KeyRing | Request::SetKeyRing { .. } => "none",
             Request::Set { .. } | Request::Get { .. } | Request::Usage { .. } => "none",
+            Request::Where(_) | Request::Fates => "none",
             Request::Io | Request::Exposure(_) => "none",
             _ => "repair",
         }
@@ -201,6 +206,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
     if matches!(
         request,
         Request::Status
+            | Request::Fates
             | Request::Scrub(_)
             | Request::Repair { .. }
             | Request::Drill(_)
@@ -290,6 +296,8 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::Set { directory, assignments } => Ok(json!(settings::set(pool, Ino(*directory), assignments)?)),
         Request::Get { directory } => Ok(json!(settings::get(pool, mountpoint, Ino(*directory))?)),
         Request::Usage { directory, by } => Ok(json!(usage::report(&pool.fs, Ino(*directory), *by)?)),
+        Request::Where(ino) => Ok(json!(whereabouts::disks_of(pool, Ino(*ino))?)),
+        Request::Fates => Ok(json!(whereabouts::fates(pool)?)),
         Request::KeyRing => Ok(json!((pool.id(), pool.key_manager.ring()?))),
         Request::SetKeyRing { replaces, ring } => Ok(json!(pool.key_manager.set_ring(*replaces, ring)?)),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref())?)),

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use nix::errno::Errno;
 
 use super::extent::COMPRESS;
+use super::gathering::{PLACEMENT, PLACEMENT_CHOICES, parse_placement};
 use super::tags::{self, SNAPSHOTS};
 use super::{Fs, Ino, Inode, Kind, Stepwise, links};
 use crate::error::{Result, fail};
@@ -24,12 +25,18 @@ pub struct FolderSetting {
     pub accepts: fn(&str) -> bool,
 }
 
-pub const FOLDER_SETTINGS: [FolderSetting; 3] = [
+pub const FOLDER_SETTINGS: [FolderSetting; 4] = [
     FolderSetting {
         name: COMPRESS,
         default: None,
         choices: Codec::CHOICES,
         accepts: |text| text == "off" || Codec::parse(text).is_some(),
+    },
+    FolderSetting {
+        name: PLACEMENT,
+        default: None,
+        choices: PLACEMENT_CHOICES,
+        accepts: |text| parse_placement(text).is_some(),
     },
     FolderSetting {
         name: Quota::SETTING,

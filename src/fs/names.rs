@@ -41,6 +41,28 @@ pub(super) fn next(transactions: &Transactions, directory: Ino, after: &mut u64)
     Ok(names)
 }
 
+/// Visits every name below `top`, with its path from there. Changes go on meanwhile.
+pub(super) fn walk(
+    transactions: &Transactions,
+    top: Ino,
+    mut visit: impl FnMut(&[u8], Ino, Kind) -> Result<()>,
+) -> Result<()> {
+    let (mut directories, mut seen) = (vec![(top, Vec::new())], std::collections::BTreeSet::from([top]));
+    while let Some((directory, path)) = directories.pop() {
+        let mut after = 0;
+        while let names = next(transactions, directory, &mut after)?
+            && !names.is_empty()
+        {
+            for (name, ino, kind) in names {
+                let path = [&path[..], b"/", &name].concat();
+                visit(&path, ino, kind)?;
+                directories.extend((kind == Kind::Directory && seen.insert(ino)).then_some((ino, path)));
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Loads a directory that has not been removed, lets `change` work on it, and saves it as modified.
 pub(super) fn edit_directory<T>(
     tree: &mut Tree,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::shown::path_of_snapshot;
-use super::{Ino, Kind, extent, links, live, names};
+use super::{Ino, extent, links, live, names};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Lifetime, Search, SnapshotId, SnapshotView, Table, Tree};
 use crate::store::{Pinned, SegmentId, Span, Transactions};
@@ -150,23 +150,11 @@ impl Paths {
 
     /// Finds the paths of `inodes` where names are not linked, by listing every directory.
     fn walk(&self, inodes: &BTreeSet<Ino>) -> Result<Vec<Vec<u8>>> {
-        let (mut paths, mut seen) = (Vec::new(), BTreeSet::from([Ino::ROOT]));
-        let mut directories = vec![(Ino::ROOT, Vec::new())];
-        while let Some((directory, path)) = directories.pop() {
-            let mut after = 0;
-            while let names = names::next(&self.transactions, directory, &mut after)?
-                && !names.is_empty()
-            {
-                for (name, ino, kind) in names {
-                    let path = || [&path[..], b"/", &name].concat();
-                    if kind == Kind::Directory && seen.insert(ino) {
-                        directories.push((ino, path()));
-                    } else if inodes.contains(&ino) {
-                        paths.push(path());
-                    }
-                }
-            }
-        }
+        let mut paths = Vec::new();
+        names::walk(&self.transactions, Ino::ROOT, |path, ino, _| {
+            paths.extend(inodes.contains(&ino).then(|| path.to_vec()));
+            Ok(())
+        })?;
         Ok(paths)
     }
 }

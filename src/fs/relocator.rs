@@ -4,7 +4,11 @@
 //! So whatever fails on the way, no byte is ever held less safely than it was. Extents that share their bytes, or that
 //! a snapshot may have, stay as they are, and the store forwards them.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+pub(super) mod columns;
+mod compaction;
+mod regroup;
+
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -17,20 +21,14 @@ use crate::clock::Clock;
 use crate::disk::{Buf, DiskId, Lane};
 use crate::error::{Error, Result};
 use crate::store::{
-    Caller, Catalog, Committer, Demand, Gathered, Located, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space,
+    Caller, Catalog, Committer, Demand, Located, Moved, Need, Owner, Pinned, Reader, Reclaimer, SegmentId, Space,
 };
-use crate::store::{Credit, Span, Store, Transactions, Txn, Usage, Walk, Weight, Width, Writer};
-use crate::timeouts::RELOCATION_RETRY;
+use crate::store::{Credit, Span, Store, Successor, Transactions, Txn, Walk, Weight, Writer};
 
 /// The bytes that are read at a time.
 const READ: usize = 2 << 20;
-/// Compaction tries to fill the new stripe from one more victim, unless it already frees this many times the size of
-/// the smallest stripe.
-const WORTH_PADDING: u64 = 64;
-/// With room for fewer segments than this, one more stripe may fill a disk.
-const NEARLY_FULL_SEGMENTS: u64 = 8;
 
-/// The most stripes that are gathered into one to relieve a disk.
+/// The most stripes that are merged into one to relieve a disk.
 const MAX_RELIEVED: usize = 64;
 
 /// Metadata of up to this many bytes is no more than the record of the stripe that goes.
@@ -75,15 +73,14 @@ struct Batch {
 
 /// The new stripe's back-references: each file range, and each source segment, since a clone or snapshot may come to
 /// share the bytes during the move.
-fn owners(pieces: &[Live]) -> Vec<Owner> {
+fn owners<'a>(pieces: impl Iterator<Item = &'a Live> + Clone) -> Vec<Owner> {
     let mut sources = BTreeMap::new();
-    for Live { span, .. } in pieces {
+    for Live { span, .. } in pieces.clone() {
         let (start, end) = sources.entry(span.segment).or_insert((span.offset, span.end()));
         (*start, *end) = (span.offset.min(*start), span.end().max(*end));
     }
-    let files = pieces
-        .iter()
-        .filter_map(|live| live.file.map(|(ino, offset)| Owner { inode: ino.0, offset, len: live.span.len }));
+    let files =
+        pieces.filter_map(|live| live.file.map(|(ino, offset)| Owner { inode: ino.0, offset, len: live.span.len }));
     let shared = |(segment, (offset, end))| Owner::of_shared(Span { segment, offset, len: end - offset });
     files.chain(sources.into_iter().map(shared)).collect()
 }
@@ -145,9 +142,12 @@ impl Relocator {
     }
 
     /// Fills one new stripe from the front of `queue`, and returns its length. A segment leaves the queue when it is
-    /// empty, or cannot be read.
+    /// empty, or cannot be read. Gathered files stay on their disks as far as they can.
     pub fn relocate_some(&self, queue: &mut VecDeque<SegmentId>, credit: Credit) -> Result<usize> {
-        self.move_batch(&mut self.moving.lock(), queue, Purpose::Rewriting(Parity::Trusted, credit))
+        let (unmovable, purpose) = (&mut *self.moving.lock(), Purpose::Rewriting(Parity::Trusted, credit));
+        // Without credit the bytes are to leave the disks that are full, whichever files they are of.
+        let regrouped = if credit == Credit::None { None } else { self.regroup_queue(queue, credit)? };
+        regrouped.map_or_else(|| self.move_batch(unmovable, queue, purpose), Ok)
     }
 
     fn move_batch(
@@ -163,34 +163,44 @@ impl Relocator {
         let (width, credit) = (self.writer.successor_width(&first, purpose.credit()), purpose.credit());
         drop(first);
         let Batch { bytes, len, pieces, stripes, growth } =
-            self.gather(unmovable, queue, width.segment_len(), purpose)?;
+            self.collect(unmovable, queue, width.segment_len(), purpose)?;
         if len == 0 {
             return Ok(0);
         }
-        if purpose != Purpose::Compaction && growth > NEGLIGIBLE {
+        if purpose != Purpose::Compaction {
             self.admit(growth)?;
         }
-        let (owners, _reservation) = (owners(&pieces), self.transactions.reserve(growth));
-        let successor =
-            self.writer.write_successor(Gathered { bytes, len, owners: &owners, from: &stripes, width, credit })?;
-        let mut offset = 0;
-        for pieces in pieces.chunks(extent::AT_A_TIME) {
-            self.transactions.run(Need::Promised, |txn| {
-                for &Live { span, file, .. } in pieces {
-                    let place = Span { segment: successor.segment, offset, len: span.len };
-                    file.into_iter().try_for_each(|(ino, start)| repoint(txn, ino, Extent { start, span }, place))?;
-                    txn.forward(span, place)?;
-                    offset += span.len;
-                }
-                Ok(())
-            })?;
+        let (owners, _reservation) = (owners(pieces.iter()), self.transactions.reserve(growth));
+        let moved = Moved { bytes, len, owners, from: &stripes, width, credit, homes: None };
+        for successor in self.writer.adopt_successors(vec![self.writer.write_successor(moved, false)?]) {
+            let placed = pieces.iter().scan(0, |end, live| {
+                *end += live.span.len;
+                Some((*live, *end - live.span.len))
+            });
+            self.point_to(&successor?, &Vec::from_iter(placed))?;
         }
         Ok(len)
     }
 
+    /// Has whatever still refers to each of `pieces` refer to its offset in `successor`.
+    fn point_to(&self, successor: &Successor, pieces: &[(Live, u32)]) -> Result<()> {
+        pieces.chunks(extent::AT_A_TIME).try_for_each(|pieces| {
+            self.transactions.run(Need::Promised, |txn| {
+                for &(Live { span, file, .. }, offset) in pieces {
+                    let place = Span { segment: successor.segment, offset, len: span.len };
+                    file.into_iter().try_for_each(|(ino, start)| repoint(txn, ino, Extent { start, span }, place))?;
+                    txn.forward(span, place)?;
+                }
+                Ok(())
+            })
+        })
+    }
+
     /// Fails unless there is room for `growth` bytes of metadata, once the old metadata has given up its space.
     fn admit(&self, growth: u64) -> Result<()> {
-        let fits = || self.transactions.fits(Demand { need: Need::Record, caller: Caller::Owner, growth });
+        let fits = || {
+            growth <= NEGLIGIBLE || self.transactions.fits(Demand { need: Need::Record, caller: Caller::Owner, growth })
+        };
         if !fits() {
             self.committer.full_checkpoint()?;
             self.reclaimer.reclaim();
@@ -199,7 +209,7 @@ impl Relocator {
         if fits() { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    fn gather(
+    fn collect(
         &self,
         unmovable: &mut Unmovable,
         queue: &mut VecDeque<SegmentId>,
@@ -209,6 +219,10 @@ impl Relocator {
         let mut batch = Batch { bytes: Buf::dirty(most), len: 0, pieces: Vec::new(), stripes: Vec::new(), growth: 0 };
         while let Some(&segment) = queue.front().filter(|_| batch.len < batch.bytes.len()) {
             let stripe = self.catalog.stripe(segment)?;
+            // A gathered stripe gets a turn of its own, in which it may stay so.
+            if purpose != Purpose::Compaction && batch.len > 0 && stripe.as_ref().is_some_and(|it| it.is_gathered()) {
+                break;
+            }
             let before = (batch.len, batch.pieces.len());
             match stripe.map(|stripe| Ok((self.read_live(&stripe, &mut batch, purpose)?, stripe))) {
                 Some(Ok((false, stripe))) => {
@@ -283,108 +297,20 @@ impl Relocator {
         Ok(fits)
     }
 
-    /// Writes one stripe out of those that `choose` accepts, the emptiest first. Says whether it did.
-    pub fn compact(&self, choose: impl Fn(&Usage) -> bool) -> Result<bool> {
-        let unmovable = &mut *self.moving.lock();
-        let (mut victims, is_rewritable) = (self.catalog.victims().emptiest(choose)?, self.writer.rewritable());
-        unmovable.retain(|_, since| self.clock.since(since) < RELOCATION_RETRY);
-        victims.retain(|usage| !unmovable.contains_key(&usage.segment) && is_rewritable(usage.segment));
-        let mut may_top_up = true;
-        loop {
-            let mut queue = self.plan(&victims, may_top_up)?;
-            let Some(first) = victims.iter().find(|usage| queue.front() == Some(&usage.segment)).copied() else {
-                return Ok(false);
-            };
-            // Users' bytes in memory get their places first. While the old and the new stripe both take room, so few
-            // disks might have any that those bytes would go into narrow stripes, which hold less than `df` has said.
-            if self.space.fit() < NEARLY_FULL_SEGMENTS * self.space.segment_len() as u64 {
-                self.committer.commit()?;
-            }
-            match self.move_batch(unmovable, &mut queue, Purpose::Compaction) {
-                Ok(0) => victims.retain(|usage| {
-                    let is_there = matches!(self.catalog.stripe(usage.segment), Ok(Some(_)));
-                    is_there
-                        && !unmovable.contains_key(&usage.segment)
-                        && !self.catalog.victims().is_costly(usage.segment)
-                }),
-                Ok(_) => break,
-                // A disk is so full that a new stripe may take no more than the old ones free at once.
-                Err(Error::NoSpace) if may_top_up => may_top_up = false,
-                Err(Error::NoSpace) => victims.retain(|usage| usage.layout != first.layout),
-                // A disk has gone meanwhile.
-                Err(Error::Weaker) => return Ok(false),
-                Err(error) => return Err(error),
-            }
-        }
-        self.committer.commit()?;
-        self.reclaimer.reclaim();
-        Ok(true)
-    }
-
-    /// Picks the victims for one new stripe, or returns an empty queue if there is no gain. They have one layout, since
-    /// on a full pool the new stripe has to go to the disks that the old ones free. If it `may_top_up`, the new stripe
-    /// can be filled with a part of one more victim, which is freed only with the next.
-    fn plan(&self, victims: &[Usage], may_top_up: bool) -> Result<VecDeque<SegmentId>> {
-        let (mut tried, widths) = (BTreeSet::new(), self.space.widths());
-        for first in victims.iter().filter(|usage| tried.insert(usage.layout)) {
-            let mut alike = Vec::from_iter(victims.iter().filter(|usage| usage.layout == first.layout).copied());
-            let width =
-                self.catalog.stripe(first.segment)?.map(|old| self.writer.successor_width(&old, Credit::InPlace));
-            // If it has gone meanwhile, the caller finds that out and plans again.
-            let Some(width) = width else { return Ok([first.segment].into()) };
-            // A wider successor is not counted on. It may not come about, and the same stripes would be chosen for ever.
-            let own = widths.of(first.layout).filter(|own| own.geometry.layout.width() < width.geometry.layout.width());
-            let width = own.unwrap_or(&width);
-            // A stripe that is full for its width would be cut and joined again without end.
-            alike.retain(|usage| usage.reclaimable() > 0 || usage.is_short(width.segment_len()));
-            let queue = self.plan_for(&alike, width, may_top_up);
-            if !queue.is_empty() {
-                return Ok(queue);
-            }
-        }
-        Ok(VecDeque::new())
-    }
-
-    fn plan_for(&self, victims: &[Usage], width: &Width, may_top_up: bool) -> VecDeque<SegmentId> {
-        let (segment, short_of_inodes) = (width.segment_len() as u64, self.space.is_short_of_inodes());
-        let live = |victims: &[Usage]| victims.iter().map(|usage| u64::from(usage.live)).sum::<u64>();
-        let gain = |victims: &[Usage]| {
-            let stored: u64 = victims.iter().map(|usage| usage.stored).sum();
-            i128::from(stored)
-                - i128::from(width.stored_len(victims.iter().map(|usage| u64::from(usage.packed_live)).sum()))
-        };
-        let saves_inodes = live(victims).div_ceil(segment) < victims.len() as u64;
-        if gain(victims) <= 0 && !(short_of_inodes && saves_inodes) {
-            return VecDeque::new();
-        }
-        let mut room = Some(segment);
-        let fits = |usage: &&Usage| {
-            room = room.and_then(|room| room.checked_sub(usage.live.into()));
-            room.is_some()
-        };
-        let whole = victims.iter().take_while(fits).count();
-        let may_be_short = !short_of_inodes && gain(&victims[..whole]) >= (WORTH_PADDING * width.stored_len(1)).into();
-        let pays_alone = gain(&victims[..whole]) > 0 || (short_of_inodes && whole > 1);
-        let taken = match may_top_up {
-            true => whole + usize::from(!may_be_short),
-            false if pays_alone => whole,
-            false => 0,
-        };
-        victims.iter().take(taken).map(|usage| usage.segment).collect()
-    }
-
     /// Rewrites some stripes that have a shard on `disk` onto disks with more room. Returns the bytes that this frees there.
     pub fn relieve(&self, disk: DiskId) -> Result<u64> {
         let (before, is_rewritable) = (self.catalog.share(disk).stored, self.writer.rewritable());
-        let mut queue = VecDeque::new();
+        let (mut queue, mut gathered) = (VecDeque::new(), Vec::new());
         for (members, _) in self.catalog.census().into_iter().filter(|(_, group)| group.uses(disk)) {
             let stripes = self.catalog.next(&mut Walk::of(members), MAX_RELIEVED.saturating_sub(queue.len()))?;
-            let sound = stripes.iter().filter(|stripe| !stripe.has_holes() && is_rewritable(stripe.segment));
-            queue.extend(sound.map(|stripe| stripe.segment));
+            for stripe in stripes.iter().filter(|stripe| !stripe.has_holes() && is_rewritable(stripe.segment)) {
+                if stripe.is_gathered() { gathered.push(stripe.segment) } else { queue.push_back(stripe.segment) }
+            }
             if queue.len() >= MAX_RELIEVED {
                 break;
             }
         }
+        queue.extend(gathered.into_iter().take(MAX_RELIEVED));
         // A wide stripe takes several narrow ones, and frees nothing before the last.
         let first = queue.front().copied();
         while first.is_some() && queue.front().copied() == first {

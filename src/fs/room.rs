@@ -129,7 +129,7 @@ impl Room {
     fn compact_for_room(&self) -> Result<bool> {
         let _class = IoClass::Compaction.enter();
         let (merge, segment) = (self.space.is_short_of_inodes(), self.space.segment_len());
-        self.relocator.compact(|usage| usage.reclaimable() > 0 || (merge && usage.is_short(segment)))
+        self.relocator.compact_at_any_cost(|usage| usage.reclaimable() > 0 || (merge && usage.is_short(segment)))
     }
 
     /// Moves stripes off a disk that has no room for more metadata while others have. Says whether it could.

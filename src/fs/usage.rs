@@ -31,7 +31,7 @@ impl AddAssign for FileFootprint {
 }
 
 /// `None` for what has been deleted since it was listed.
-fn unless_gone<T>(result: Result<T>) -> Result<Option<T>> {
+pub(super) fn unless_gone<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Error::Posix(nix::errno::Errno::ENOENT)) => Ok(None),
         result => result.map(Some),

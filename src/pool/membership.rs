@@ -76,6 +76,11 @@ impl Membership {
         self.disks.get(id).filter(|disk| !disk.is_leaving()).map(|disk| disk.path())
     }
 
+    /// Every disk, with its last path.
+    pub fn paths(&self) -> Vec<(DiskId, PathBuf)> {
+        self.disks.all().iter().map(|disk| (disk.id, disk.path())).collect()
+    }
+
     pub fn online_paths(&self) -> Vec<PathBuf> {
         self.disks.online().iter().map(|(disk, _)| disk.path()).collect()
     }

@@ -9,8 +9,8 @@ use super::inventory::Inventory;
 use super::locator::Locator;
 use super::risks::Risks;
 use super::status::{
-    Compression, DiskStatus, ReadOnlyCause, ScheduleStatus, Scrub, Shape, SnapshotsStatus, SpaceStatus, State, Status,
-    Tolerance, WidthStatus,
+    Compression, DiskStatus, PlacementStatus, ReadOnlyCause, ScheduleStatus, Scrub, Shape, SnapshotsStatus,
+    SpaceStatus, State, Status, Tolerance, WidthStatus,
 };
 use super::{FailureDomain, Forecast, HistoryEntry, report, shared_devices};
 use crate::bucket::is_bucket;
@@ -223,6 +223,12 @@ impl Reporter {
         Compression { codec: self.writer.codec().map(|codec| codec.to_string()), uncompressed_bytes: written, ratio }
     }
 
+    /// Damage that keeps the files from being counted is reported by other means.
+    fn placement(&self) -> Option<PlacementStatus> {
+        let share = self.upkeep.gatherer.share(!self.upkeep.is_scheduled()).ok()??;
+        Some(PlacementStatus { wanted_bytes: share.wanted, gathered_bytes: share.gathered })
+    }
+
     fn widths(&self) -> Vec<WidthStatus> {
         let written = self.catalog.sums().layouts();
         let describe = |(width, free_bytes): (Width, u64)| WidthStatus {
@@ -366,6 +372,7 @@ impl Reporter {
             snapshots: self.snapshots()?,
             schedule: Some(self.schedule()),
             compression: self.compression(),
+            placement: self.placement(),
             encrypted: self.is_encrypted(),
             scrub: Scrub {
                 last_ended: scrub.last.map(|last| last.ended),
@@ -384,6 +391,11 @@ impl Reporter {
             waiting: self.upkeep.waiting()?,
             actions: Vec::new(),
         })
+    }
+
+    /// The paths of the files that the disks which are present cannot give in full.
+    pub fn unreadable_files(&self) -> Result<Vec<Vec<u8>>> {
+        self.upkeep.assessor.damaged_files(&Redundancy::of(&self.catalog, &self.disks, &[]))
     }
 
     /// Every failure, the oldest first.

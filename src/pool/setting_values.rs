@@ -8,9 +8,10 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 use super::Schedule;
+use crate::fs::{PLACEMENT, PLACEMENT_CHOICES, parse_placement};
 use crate::store::Codec;
 use crate::text::parse_duration;
-use crate::timeouts::DEFAULT_IO_TIMEOUT;
+use crate::timeouts::{DEFAULT_GATHER_DELAY, DEFAULT_IO_TIMEOUT};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SettingValues {
@@ -21,6 +22,9 @@ pub struct SettingValues {
     pub timezone: TimeZone,
     /// Whether only the pool's owner may enter `.peelfs`.
     pub are_snapshots_private: bool,
+    /// Whether each file is gathered onto one disk, once it has been unchanged for this long.
+    pub gathers_files: bool,
+    pub gather_after: Duration,
 }
 
 impl Default for SettingValues {
@@ -31,6 +35,8 @@ impl Default for SettingValues {
             schedule: Schedule::default(),
             timezone: TimeZone::UTC,
             are_snapshots_private: false,
+            gathers_files: false,
+            gather_after: DEFAULT_GATHER_DELAY,
         }
     }
 }
@@ -55,7 +61,7 @@ fn or_off<T>(text: &str, parse: fn(&str) -> Option<T>) -> Option<Option<T>> {
 
 const COUNT: &str = "a count of snapshots, from 0 to 65535";
 
-pub const POOL_SETTINGS: [PoolSetting; 11] = [
+pub const POOL_SETTINGS: [PoolSetting; 13] = [
     PoolSetting {
         name: "compress",
         default: "off",
@@ -101,6 +107,18 @@ pub const POOL_SETTINGS: [PoolSetting; 11] = [
         default: "all",
         choices: "all or owner",
         apply: |values, text| matches!(text, "all" | "owner").then(|| values.are_snapshots_private = text == "owner"),
+    },
+    PoolSetting {
+        name: PLACEMENT,
+        default: "striped",
+        choices: PLACEMENT_CHOICES,
+        apply: |values, text| parse_placement(text).map(|gathers| values.gathers_files = gathers),
+    },
+    PoolSetting {
+        name: "gather_after",
+        default: "1d",
+        choices: "a duration, such as 1d",
+        apply: |values, text| parse_duration(text).map(|time| values.gather_after = time),
     },
     PoolSetting {
         name: "scrub",

@@ -143,7 +143,17 @@ impl Settings {
         self.fs.set_snapshots_private(values.are_snapshots_private);
         let born = self.fs.inode(Ino::ROOT).ok().map(|root| root.born.seconds);
         let Schedule { scrub, scrubs_buckets, rebuild_after, keep, .. } = values.schedule;
-        self.upkeep.set_policy(Policy { scrub, scrubs_buckets, born, rebuild_after, keep, timezone: values.timezone });
+        let SettingValues { timezone, gathers_files, gather_after, .. } = values;
+        self.upkeep.set_policy(Policy {
+            scrub,
+            scrubs_buckets,
+            born,
+            rebuild_after,
+            keep,
+            timezone,
+            gathers_files,
+            gather_after,
+        });
         Ok(())
     }
 

@@ -69,6 +69,9 @@ pub struct Status {
     pub schedule: Option<ScheduleStatus>,
     #[serde(default)]
     pub compression: Compression,
+    /// Absent unless files are to be gathered, and on a large pool until they have been counted.
+    #[serde(default)]
+    pub placement: Option<PlacementStatus>,
     #[serde(default)]
     pub encrypted: bool,
     pub scrub: Scrub,
@@ -172,6 +175,13 @@ pub struct Compression {
     /// The used bytes as they were written, and how many times as many that is.
     pub uncompressed_bytes: u64,
     pub ratio: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PlacementStatus {
+    /// The bytes of the files with `placement=one-disk`, and of those among them that lie on one disk.
+    pub wanted_bytes: u64,
+    pub gathered_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::version::{Version, Versions};
 use super::write::writer::Writer;
-use super::{Catalog, Config, Configuration, Epoch, Labels, LayoutId, Space};
+use super::{Catalog, Config, Configuration, Epoch, Labels, LayoutId, Space, Width};
 use crate::code::Layout;
 use crate::disk::{DiskId, Position};
 use crate::error::{Error, Result};
@@ -190,6 +190,12 @@ impl Committer {
     /// The id of `layout`, which is saved with the next commit if it is new.
     pub fn add_layout(&self, layout: &Layout) -> LayoutId {
         self.config.add_layout(&mut self.metadata.tree.write(), layout)
+    }
+
+    /// `width` as gathered stripes have it. Their data is in the fewest slots, so that the fewest files have to be
+    /// gathered side by side. The layout is durable with the first stripe that has it.
+    pub fn for_gathering(&self, width: &Width) -> Width {
+        width.with_geometry(self.config.with_parity_last(&mut self.metadata.tree.write(), &width.geometry))
     }
 
     fn commit_or_rewrite(&self, committing: Committing, seal: Seal, reach: CommitReach) -> Result<()> {

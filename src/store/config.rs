@@ -125,9 +125,13 @@ impl Layouts {
         if let Some(known) = self.all.values().find(|known| known.layout.is_same_code(layout)) {
             return known.clone();
         }
+        self.add(arranged(layout, disks))
+    }
+
+    fn add(&mut self, layout: Layout) -> Arc<Geometry> {
         let mut ids = (0..=u32::MAX).map(LayoutId);
         let id = ids.find(|id| !self.all.contains_key(id)).expect("memory holds fewer layouts than there are ids");
-        let geometry = Arc::new(Geometry::new(id, arranged(layout, disks)));
+        let geometry = Arc::new(Geometry::new(id, layout));
         self.all.insert(id, geometry.clone());
         self.unsaved.push(geometry.clone());
         geometry
@@ -282,6 +286,26 @@ impl Configuration {
         layouts.save(tree);
         tree.end_transaction(true);
         id
+    }
+
+    /// The code of `geometry` with its data in the fewest slots, which is put into `tree` if it is new.
+    pub(super) fn with_parity_last(&self, tree: &mut Tree, geometry: &Geometry) -> Arc<Geometry> {
+        let (wanted, mut layouts) = (geometry.layout.with_parity_last(), self.layouts.write());
+        if let Some(known) = layouts.all.values().find(|known| known.layout == wanted) {
+            return known.clone();
+        }
+        let new = layouts.add(wanted);
+        layouts.save(tree);
+        tree.end_transaction(true);
+        new
+    }
+
+    /// The layout of new stripes that has the same code as `id`, or else `id`.
+    pub(super) fn counterpart(&self, id: LayoutId) -> LayoutId {
+        let Layouts { all, family, .. } = &*self.layouts.read();
+        let is_alike =
+            |own: &&Arc<Geometry>| own.id == id || all.get(&id).is_some_and(|it| it.layout.is_same_code(&own.layout));
+        family.iter().find(is_alike).map_or(id, |own| own.id)
     }
 
     pub(super) fn geometry(&self, id: LayoutId) -> Option<Arc<Geometry>> {

@@ -81,10 +81,11 @@ impl Compactor {
         }
         let is_to_merge = self.is_to_merge(idle)?;
         let is_cramped = !self.transactions.admits(Need::Room(1));
-        self.relocator.compact(|usage| {
+        let choose = |usage: &Usage| {
             let is_mostly_dead = u64::from(usage.packed_live) * 5 <= u64::from(usage.packed_len) * 3;
             is_mostly_dead || (is_cramped && usage.reclaimable() > 0) || is_to_merge(usage)
-        })
+        };
+        if is_cramped { self.relocator.compact_at_any_cost(choose) } else { self.relocator.compact(choose) }
     }
 
     /// Whether stripes that would be compacted have to stay as they are, because new ones would be weaker.

@@ -12,6 +12,8 @@ mod drill;
 mod duties;
 mod evacuate;
 mod event;
+mod gather_trigger;
+mod gatherer;
 mod history;
 mod housekeeping;
 mod job;
@@ -44,6 +46,7 @@ pub use drill::{Drill, Driller};
 pub use duties::{Duties, Duty, Lapse};
 pub use evacuate::Evacuate;
 pub use event::{Event, EventSink};
+pub use gatherer::Gatherer;
 pub use history::{Cause, History, Incident};
 pub use job::{JobRequest, Jobs, Progress, Report};
 pub use mender::Mender;
@@ -59,6 +62,7 @@ use crate::store::{Store, Writer};
 use crate::wakeup::{Due, Threads, Waiter};
 use batch::Batches;
 use chore::Chore;
+use gather_trigger::GatherTrigger;
 use housekeeping::Housekeeping;
 use relief::Relief;
 use retention::Retention;
@@ -82,6 +86,7 @@ pub struct Upkeep {
     pub scrubber: Arc<Scrubber>,
     pub compactor: Arc<Compactor>,
     pub confirmer: Arc<Confirmer>,
+    pub gatherer: Arc<Gatherer>,
     pub driller: Driller,
     pub duties: Duties,
     /// It is locked last.
@@ -92,6 +97,7 @@ pub struct Upkeep {
     writer: Arc<Writer>,
     housekeeping: Arc<Housekeeping>,
     relief: Arc<Relief>,
+    gather_trigger: Arc<GatherTrigger>,
     scheduler: Arc<Scheduler>,
     /// What the scheduler's thread sleeps on.
     waiter: Arc<Waiter>,
@@ -105,9 +111,11 @@ impl Upkeep {
         let history = Arc::new(History::load(store, jobs.clone(), events.clone())?);
         let assessor = Arc::new(Assessor::new(store, history.clone(), events.clone()));
         let mender = Arc::new(Mender::new(store, relocator.clone(), history.clone(), assessor.clone()));
+        let policy = Arc::new(RwLock::new(Policy::NOTHING));
+        let gatherer = Arc::new(Gatherer::new(store, relocator.clone(), policy.clone()));
         let repairer = Arc::new(Repairer::new(
             store,
-            relocator.clone(),
+            (relocator.clone(), gatherer.clone()),
             jobs.clone(),
             batches.clone(),
             mender.clone(),
@@ -140,7 +148,10 @@ impl Upkeep {
             Urgency::Survey,
             Arc::new(Surveys::new(store, batches.clone(), assessor.clone(), disks_changed.clone())),
         );
+        let gather_trigger =
+            GatherTrigger::new(store, (jobs.clone(), batches.clone()), gatherer.clone(), repairer.clone());
         Ok(Upkeep {
+            gather_trigger: Arc::new(gather_trigger),
             relief: Arc::new(Relief::new(store, relocator.clone())),
             compactor: Arc::new(Compactor::new(store, relocator)),
             confirmer: Arc::new(Confirmer::new(store, batches.clone(), mender.clone())),
@@ -149,8 +160,9 @@ impl Upkeep {
             writer: store.writer.clone(),
             housekeeping: Arc::new(Housekeeping::new(store, history.clone())),
             waiter: store.notifier.subscribe(),
-            policy: Arc::new(RwLock::new(Policy::NOTHING)),
             retention: OnceLock::new(),
+            policy,
+            gatherer,
             duties,
             disks_changed,
             jobs,
@@ -193,6 +205,8 @@ impl Upkeep {
         scheduler.add(Urgency::Mend, self.mender.clone());
         scheduler.add(Urgency::Prune, self.relief.clone());
         scheduler.add(Urgency::Confirm, self.confirmer.clone());
+        scheduler.add(Urgency::Gather, self.gather_trigger.clone());
+        self.duties.add("gather", self.gather_trigger.clone());
         scheduler.add(Urgency::Compaction, self.compactor.clone());
         Ok(())
     }
@@ -271,6 +285,7 @@ impl Upkeep {
     /// All that is held up now, as sentences.
     pub fn waiting(&self) -> Result<Vec<String>> {
         let mut waits = self.repairer.waits();
+        waits.extend(self.gatherer.wait());
         waits.extend(self.compactor.is_waiting()?.then_some(Wait::Disks("compaction")));
         waits.extend(
             self.writer.has_waiting_segments().then_some(Wait::Disks("moving small writes out of the journal")),

@@ -2,13 +2,14 @@
 //!
 //! Moving a shard costs less than rewriting its stripe, so moves come first. After `disk add` they go on until the disks
 //! have equal room. For `rebalance` they stop once they would gain no more. Then narrow stripes are rewritten wider as far
-//! as that gains room, and the two take turns until neither does.
+//! as that gains room, and the two take turns until neither does. Last of all, `rebalance` gathers the files that are to be.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Mender;
 use super::batch::{BATCH, Batches, Manner};
+use super::gatherer::{Gatherer, Gathering};
 use super::job::Job;
 use super::rewrite::{Rewrite, Rewriter, Selection};
 use super::wait::Wait;
@@ -32,11 +33,21 @@ pub struct Rebalance {
     /// The layouts that have yet to be rewritten in this round.
     layouts: VecDeque<LayoutId>,
     wait: Option<Wait>,
+    columns: Columns,
+}
+
+/// Whether the columns of gathered stripes may move. That takes files off their disks, so their parity moves first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Columns {
+    NoneMet,
+    Spared,
+    Movable,
 }
 
 enum RebalanceStage {
     Moving(Moves),
     Rewriting(LayoutId, Rewrite),
+    Gathering(Gathering),
     Over,
 }
 
@@ -78,11 +89,18 @@ impl Moves {
     }
 
     /// Plans the moves of one stripe.
-    fn plan(&mut self, stripe: &Pinned) {
+    fn plan(&mut self, stripe: &Pinned, columns: &mut Columns) {
+        let spares_columns = stripe.is_gathered() && *columns != Columns::Movable;
+        let may_move =
+            |slot: &usize| !spares_columns || stripe.geometry.columns.iter().all(|column| column.slot != *slot);
+        if spares_columns {
+            *columns = Columns::Spared;
+        }
         let mut holders: Vec<_> = stripe.places().iter().map(|place| place.disk).collect();
         while self.walk.is_some() {
             let rooms = &self.balance.rooms;
-            let from = holders.iter().enumerate().filter_map(|(slot, disk)| Some((rooms.get(disk)?.1, slot))).min();
+            let from =
+                (0..holders.len()).filter(may_move).filter_map(|slot| Some((rooms.get(&holders[slot])?.1, slot))).min();
             let to = rooms.values().filter(|(to, _)| !holders.contains(&to.id)).max_by_key(|(_, room)| *room);
             let (Some((least, slot)), Some((to, most))) = (from, to.cloned()) else { return };
             let len = stripe.shard_len(slot);
@@ -112,10 +130,17 @@ pub struct Rebalancer {
     batches: Batches,
     mender: Arc<Mender>,
     rewriter: Arc<Rewriter>,
+    gatherer: Arc<Gatherer>,
 }
 
 impl Rebalancer {
-    pub fn new(store: &Store, batches: Batches, mender: Arc<Mender>, rewriter: Arc<Rewriter>) -> Rebalancer {
+    pub fn new(
+        store: &Store,
+        batches: Batches,
+        mender: Arc<Mender>,
+        rewriter: Arc<Rewriter>,
+        gatherer: Arc<Gatherer>,
+    ) -> Rebalancer {
         Rebalancer {
             epoch: store.epoch.clone(),
             config: store.config.clone(),
@@ -126,6 +151,7 @@ impl Rebalancer {
             batches,
             mender,
             rewriter,
+            gatherer,
         }
     }
 
@@ -155,6 +181,7 @@ impl Rebalancer {
             stranded: u64::MAX,
             layouts: VecDeque::new(),
             wait: None,
+            columns: Columns::NoneMet,
         };
         self.begin_round(&mut rebalance, evens_out, job)?;
         Ok(rebalance)
@@ -165,9 +192,13 @@ impl Rebalancer {
         self.rewriter.settle()?;
         let balance = self.balance();
         let stranded = balance.ideal().saturating_sub(balance.now());
-        let has_gained = stranded.saturating_add(self.space.shard_len()) < rebalance.stranded;
-        if !(evens_out || (rebalance.is_for_room && has_gained && stranded > balance.negligible())) {
-            rebalance.step = RebalanceStage::Over;
+        let mut may_gain = stranded.saturating_add(self.space.shard_len()) < rebalance.stranded;
+        if !may_gain && rebalance.columns == Columns::Spared && balance.noticeable_gain(balance.ideal()) > 0 {
+            (may_gain, rebalance.columns) = (true, Columns::Movable);
+        }
+        if !(evens_out || (rebalance.is_for_room && may_gain && stranded > balance.negligible())) {
+            let gathering = (rebalance.is_for_room && self.gatherer.is_wanted()).then(|| self.gatherer.begin(true));
+            rebalance.step = gathering.map_or(RebalanceStage::Over, RebalanceStage::Gathering);
             return Ok(());
         }
         // After moves that even out, a whole round is due whatever they have gained.
@@ -200,12 +231,21 @@ impl Rebalancer {
     /// Does one batch.
     pub fn advance(&self, rebalance: &mut Rebalance, job: &Job) -> Result<()> {
         let goes_on = match &mut rebalance.step {
-            RebalanceStage::Moving(moves) => self.move_some(moves, job)?,
+            RebalanceStage::Moving(moves) => self.move_some(moves, &mut rebalance.columns, job)?,
             RebalanceStage::Rewriting(layout, rewrite) => {
                 let goes_on = self.left_to_rewrite(*layout).is_some() && self.rewriter.advance(rewrite, job)?;
                 // Stripes that have lost bytes, or no room to be rewritten in, may as well stay as they are.
                 rebalance.wait = rebalance.wait.or(rewrite.wait.filter(|wait| matches!(wait, Wait::Disks(_))));
                 goes_on
+            }
+            RebalanceStage::Gathering(gathering) => {
+                self.gatherer.advance(gathering, Some(job))?;
+                if gathering.is_over() {
+                    // Files that there is no room to gather may as well stay striped.
+                    rebalance.wait = rebalance.wait.or(gathering.wait.filter(|wait| matches!(wait, Wait::Disks(_))));
+                    rebalance.step = RebalanceStage::Over;
+                }
+                true
             }
             RebalanceStage::Over => true,
         };
@@ -224,9 +264,9 @@ impl Rebalancer {
     }
 
     /// Does one batch of moves, and says whether there may be more.
-    fn move_some(&self, moves: &mut Moves, job: &Job) -> Result<bool> {
+    fn move_some(&self, moves: &mut Moves, columns: &mut Columns, job: &Job) -> Result<bool> {
         if let Some(walk) = moves.walk.as_mut().filter(|_| moves.queue.len() < BATCH) {
-            self.catalog.next(walk, usize::MAX)?.iter().for_each(|stripe| moves.plan(stripe));
+            self.catalog.next(walk, usize::MAX)?.iter().for_each(|stripe| moves.plan(stripe, columns));
             moves.walk.take_if(|walk| walk.is_over());
         }
         if moves.walk.is_none() {

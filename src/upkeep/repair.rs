@@ -17,7 +17,7 @@ use super::reshape::{Reshape, Reshaper};
 use super::rewrite::Rewriter;
 use super::scheduler::Task;
 use super::wait::Wait;
-use super::{Assessor, Evacuate, Jobs, Mender, Retirer};
+use super::{Assessor, Evacuate, Gatherer, Jobs, Mender, Retirer};
 use crate::disk::{DiskId, Disks};
 use crate::error::{Error, Result};
 use crate::fs::Relocator;
@@ -90,7 +90,7 @@ pub struct Repairer {
 impl Repairer {
     pub(super) fn new(
         store: &Store,
-        relocator: Arc<Relocator>,
+        (relocator, gatherer): (Arc<Relocator>, Arc<Gatherer>),
         jobs: Arc<Jobs>,
         batches: Batches,
         mender: Arc<Mender>,
@@ -103,7 +103,7 @@ impl Repairer {
             surveyor: store.surveyor.clone(),
             rebuilder: Rebuilder::new(store, batches.clone(), mender.clone(), retirer.clone()),
             reshaper: Reshaper::new(store, rewriter.clone()),
-            rebalancer: Rebalancer::new(store, batches.clone(), mender.clone(), rewriter),
+            rebalancer: Rebalancer::new(store, batches.clone(), mender.clone(), rewriter, gatherer),
             jobs,
             batches,
             mender,

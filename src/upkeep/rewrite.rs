@@ -100,12 +100,16 @@ impl Rewriter {
         Rewrite { work, selection, walk, queue: VecDeque::new(), wait: None, has_written: false }
     }
 
+    fn layout_of(&self, stripe: &Pinned) -> LayoutId {
+        self.catalog.counterpart(stripe.geometry.id)
+    }
+
     /// Queues those of the next page of stripes that are selected, and can be rewritten.
     fn search(&self, rewrite: &mut Rewrite) -> Result<()> {
         let Rewrite { walk: Some(walk), selection, .. } = rewrite else { return Ok(()) };
         let is_rewritable = self.writer.rewritable();
         for stripe in self.catalog.next(walk, usize::MAX)? {
-            match (selection.has_layout(stripe.geometry.id), is_rewritable(stripe.segment)) {
+            match (selection.has_layout(self.layout_of(&stripe)), is_rewritable(stripe.segment)) {
                 (true, true) => rewrite.queue.push_back(stripe.segment),
                 (true, false) => rewrite.wait = Some(Wait::Disks(rewrite.work)),
                 (false, true) if selection.is_homeless(&stripe) => rewrite.queue.push_back(stripe.segment),
@@ -118,7 +122,7 @@ impl Rewriter {
 
     /// Whether a stripe that was selected is to go, given the room that the disks have now.
     fn is_to_go(&self, selection: &Selection, stripe: &Pinned) -> bool {
-        let (id, width) = (stripe.geometry.id, stripe.width());
+        let (id, width) = (self.layout_of(stripe), stripe.width());
         let successor = || self.writer.successor_width(stripe, Credit::OfLayout).geometry;
         selection.all_of.contains(&id)
             || (selection.is_homeless(stripe) && self.space.fit() >= stripe.padded_len())
@@ -144,7 +148,7 @@ impl Rewriter {
             rewrite.queue.pop_front();
             return Ok(true);
         };
-        let credit = if rewrite.selection.has_layout(stripe.geometry.id) { Credit::OfLayout } else { Credit::Own };
+        let credit = if rewrite.selection.has_layout(self.layout_of(&stripe)) { Credit::OfLayout } else { Credit::Own };
         drop(stripe);
         let queued = Vec::from_iter(rewrite.queue.iter().copied());
         match self.relocator.relocate_some(&mut rewrite.queue, credit) {

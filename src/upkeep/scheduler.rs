@@ -36,6 +36,8 @@ pub enum Urgency {
     Link,
     Survey,
     Scrub,
+    /// It comes before compaction, which would copy the files that it is about to move.
+    Gather,
     Compaction,
 }
 

@@ -32,6 +32,9 @@ pub struct Policy {
     pub keep: Keep,
     /// Where the days, weeks and months of `keep` begin.
     pub timezone: TimeZone,
+    /// Whether files are gathered unless their folder says otherwise, and how long they have to be unchanged for that.
+    pub gathers_files: bool,
+    pub gather_after: Duration,
 }
 
 impl Policy {
@@ -42,6 +45,8 @@ impl Policy {
         rebuild_after: None,
         keep: Keep::NONE,
         timezone: TimeZone::UTC,
+        gathers_files: false,
+        gather_after: Duration::MAX,
     };
 }
 

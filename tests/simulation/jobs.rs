@@ -28,6 +28,8 @@ pub enum Job {
     },
     /// Has the pool hold what a new one would.
     Widen,
+    /// Gathers each file onto one disk.
+    Gather,
     ReplaceLive {
         old: usize,
         new: usize,
@@ -128,6 +130,12 @@ impl Trial {
                     self.excuse("sealing", sealed)?;
                 }
             }
+            Job::Gather => {
+                for _ in 0..8 {
+                    let len = self.rig.rng.usize(20_000..60_000);
+                    self.file(len)?;
+                }
+            }
             Job::Mend => {
                 let working = self.rig.working();
                 self.rig.rng.choice(working).into_iter().for_each(|bay| self.strike(Mishap::Rot, bay));
@@ -210,6 +218,7 @@ impl Trial {
                 self.once_granted(rig.ask_to_reshape(width, t))
             }
             Job::Rebalance { new } => self.once_granted(rig.ask_to_add(new)),
+            Job::Gather => self.once_granted(rig.ask_to_gather()),
             Job::Widen => self.once_granted(rig.pool.membership.rebalance()),
             Job::ReplaceLive { old, new } | Job::ReplaceDead { old, new } => {
                 self.once_granted(rig.ask_to_replace(old, new))

@@ -23,6 +23,7 @@ mod filling;
 mod folder_model;
 mod folders;
 mod forge;
+mod gathering;
 mod groups;
 mod guard;
 mod jobs;

@@ -22,6 +22,7 @@ const POOLS: [(usize, usize, usize); 7] = [(3, 3, 1), (6, 6, 2), (4, 3, 1), (5, 
 /// The widths and tolerances that a reshape goes to.
 const SHAPES: [(usize, usize); 5] = [(3, 1), (4, 1), (5, 1), (5, 2), (6, 2)];
 const KINDS_OF_JOB: u8 = 16;
+const GATHER: u8 = KINDS_OF_JOB + 1;
 const SPARES: usize = 12;
 /// The spares that are kept for healing.
 const LAST_SPARES: usize = 5;
@@ -94,6 +95,7 @@ impl<'a> Storm<'a> {
             1 => Job::Compact,
             2 => Job::Merge,
             KINDS_OF_JOB => Job::Widen,
+            GATHER => Job::Gather,
             3 => {
                 let (width, t) = rng.choice(SHAPES).filter(|(width, t)| *width <= members.len() && *t >= harmed)?;
                 Job::Reshape { width, t }
@@ -283,6 +285,49 @@ fn disks_of_mixed_sizes_lose_nothing_amid_mishaps_and_have_a_way_back() {
     });
     println!("{:?}", marks.strikes.get("Widen"));
     assert!(marks.strikes.contains_key("Widen") || seeds::replayed().is_some(), "no mishap struck a rebalance");
+}
+
+/// Half of the jobs gather, and the others meet gathered stripes. Every third pool is small, of mixed sizes, and full.
+fn storms_of_gathering(fixed: Range<u64>) -> Marks {
+    let tallies = seeds::in_parallel(fixed, |seed, marks| {
+        let (is_small, mut rng) = (seed % 3 == 2, Rng::with_seed(seed));
+        let setup = setup(seed, if is_small { Filesystem::SMALL } else { Filesystem::ROOMY });
+        let sizes =
+            (0..setup.disks).filter(|_| is_small).map(|_| rng.usize(2 << 20..=Filesystem::SMALL.bytes)).collect();
+        Trial::run(Setup { sizes, buckets: 0, sharing: seed % 2 == 1, ..setup }, seed, |trial| {
+            trial.stock(FILES)?;
+            trial.heal()?;
+            trial.undergo(Job::Gather, &[])?;
+            if is_small {
+                trial.fill(Filling::Data).context("filling")?;
+            }
+            trial.certify()?;
+            let mut storm = Storm::new(trial, marks);
+            storm.jobs.extend(vec![GATHER; storm.jobs.len()].into_iter().chain([1, 1]));
+            storm.steps(12)?;
+            storm.finish()
+        })
+    });
+    tallies.into_iter().fold(Marks::default(), Marks::plus)
+}
+
+#[test]
+fn no_mishap_in_gathering_loses_what_was_fully_redundant() {
+    let marks = storms_of_gathering(0..POOLS.len() as u64);
+    assert!(marks.strikes.contains_key("Gather") || seeds::replayed().is_some(), "no mishap struck");
+}
+
+#[test]
+#[ignore = "slow: run tests/full"]
+fn every_mishap_strikes_gathering_and_loses_nothing() {
+    let marks = storms_of_gathering(POOLS.len() as u64..60);
+    use Mishap::*;
+    for mishap in [Leave, Destroy, ReadErrors(0), Errors(0), NoBytes, NoInodes, NoReserve, PowerCut, Kill] {
+        assert!(
+            marks.strikes["Gather"].contains_key(&mishap) || seeds::replayed().is_some(),
+            "{mishap:?} never struck"
+        );
+    }
 }
 
 #[test]

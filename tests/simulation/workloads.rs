@@ -23,7 +23,7 @@ pub const SEALS: Workload = Workload { name: "seals", spares: 0, run: seals };
 pub const CHECKPOINTS: Workload = Workload { name: "checkpoints", spares: 0, run: checkpoints };
 pub const VANISHED: Workload = Workload { name: "vanished shards", spares: 0, run: vanished_shards };
 
-pub const ALL: [Workload; 24] = [
+pub const ALL: [Workload; 25] = [
     TAILS,
     SEALS,
     CHECKPOINTS,
@@ -52,6 +52,7 @@ pub const ALL: [Workload; 24] = [
     Workload { name: "rollback", spares: 0, run: rollback },
     Workload { name: "streams", spares: 0, run: streams },
     Workload { name: "scattered writes", spares: 0, run: scattered_writes },
+    Workload { name: "gathering", spares: 0, run: gathering },
 ];
 
 impl Workload {
@@ -152,6 +153,23 @@ fn compaction(rig: &mut Rig) -> Result<()> {
     }
     ensure!(rounds > 0, "nothing was compacted");
     Ok(())
+}
+
+/// Gathers files that have a snapshot, and then regroups what is left of their stripes.
+fn gathering(rig: &mut Rig) -> Result<()> {
+    let geometry = rig.pool.store().committer.for_gathering(rig.pool.store().space.widths().widest()).geometry;
+    // Each file is one column of two stripes.
+    let len = 2 * geometry.columns[0].cells.len() * 4096;
+    let mut files = vec![rig.file("held", len)?];
+    rig.perform(&Operation::Snapshot)?;
+    for file in 1..rig.setup.disks {
+        files.push(rig.file(&format!("film{file}"), len)?);
+    }
+    rig.ask_to_gather()?;
+    rig.sync()?;
+    ensure!(rig.pool.jobs.repair()?.rewritten_bytes > 0, "nothing was gathered");
+    files.iter().skip(1).step_by(2).try_for_each(|file| rig.perform(&Operation::Truncate(*file, 0)).map(drop))?;
+    Ok(rig.compact()?)
 }
 
 /// Takes a snapshot of a file and its clone, and then punches holes into both. Returns its root.

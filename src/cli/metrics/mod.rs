@@ -90,13 +90,17 @@ fn add_layouts(metrics: &mut Exposition, status: &Status) {
     }
 }
 
-fn add_space(metrics: &mut Exposition, Status { capacity, compression, .. }: &Status) {
+fn add_space(metrics: &mut Exposition, Status { capacity, compression, placement, .. }: &Status) {
     metrics.single("capacity_bytes", "File data that the pool can hold.", capacity.total_bytes);
     metrics.single("used_bytes", "File data that the pool holds.", capacity.used_bytes);
     metrics.single("metadata_bytes", "File data that would fit in place of the metadata.", capacity.metadata_bytes);
     metrics.single("stranded_bytes", "File data that a rebalance would make room for.", capacity.stranded_bytes);
     metrics.single("uncompressed_bytes", "The used bytes as they were written.", compression.uncompressed_bytes);
     metrics.single("compression_ratio", "Those bytes over the used bytes.", compression.ratio);
+    if let Some(placement) = placement {
+        metrics.single("placement_wanted_bytes", "File data with placement=one-disk.", placement.wanted_bytes);
+        metrics.single("placement_gathered_bytes", "The part of it in files on one disk.", placement.gathered_bytes);
+    }
 }
 
 fn add_snapshots(metrics: &mut Exposition, Status { snapshots, schedule, .. }: &Status) {

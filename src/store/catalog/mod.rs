@@ -194,6 +194,12 @@ impl Catalog {
         self.records.t_of(layout)
     }
 
+    /// The layout of new stripes that has the same code as `layout`, or else `layout`. Gathered stripes may have their data in
+    /// other cells than the rest, and count as stripes of that layout all the same.
+    pub fn counterpart(&self, layout: LayoutId) -> LayoutId {
+        self.records.counterpart(layout)
+    }
+
     /// The most stripes that are read at a time.
     pub fn page(&self) -> usize {
         self.page

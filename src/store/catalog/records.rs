@@ -47,18 +47,26 @@ impl Records {
         self.config.geometry(layout).map_or(0, |geometry| geometry.layout.t())
     }
 
+    pub fn counterpart(&self, layout: LayoutId) -> LayoutId {
+        self.config.counterpart(layout)
+    }
+
     /// A serial that is yet to be handed out would come to name two things.
     fn is_past(&self, serial: u64) -> bool {
         Serial(serial).epoch() <= self.opened_in.max(self.epoch.number())
     }
 
     fn stripe(&self, segment: SegmentId, value: &[u8]) -> Result<Stripe> {
-        // What a record of format 1 lacks reads as zeros.
-        let record: StripeRecord = decode(&[value, &[0, 0]].concat())?;
+        // The fields that a record leaves out at its end read as zeros.
+        let record: StripeRecord = decode(&[value, &[0, 0, 0]].concat())?;
         let geometry = self.config.geometry(record.layout).filter(|known| known.layout.width() == record.shards.len());
         let is_sized = (1..=MAX_SEGMENT_LEN).contains(&(record.len as usize))
             && record.owner_lists <= record.len.div_ceil(OWNERS_PER_LIST as u32 / 2)
-            && record.packing.frames.as_ref().is_none_or(|frames| frames.fit(record.len as usize));
+            && record
+                .packing
+                .frames
+                .as_ref()
+                .is_none_or(|frames| frames.fit(record.len as usize) && record.gathered.is_none());
         let keys = self.keys.salted(record.packing.salt.as_ref()).ok_or(DAMAGED)?;
         let is_sound = is_sized && self.is_past(record.serial.0) && self.is_past(segment.0);
         Ok(Stripe::new(segment, geometry.filter(|_| is_sound).ok_or(DAMAGED)?, record, keys))

@@ -33,14 +33,19 @@ impl CatalogSums<'_> {
         self.0.ledger.read().totals().newest
     }
 
-    /// The layouts that have stripes, each with the bytes of their segments.
+    /// The layouts that have stripes, as [`Catalog::counterpart`] names them, each with the bytes of their segments.
     pub fn layouts(&self) -> BTreeMap<LayoutId, u64> {
         let mut layouts = BTreeMap::<_, u64>::new();
         for group in self.0.ledger.read().groups().all().values().filter(|group| group.stripes > 0) {
             let len = layouts.entry(group.layout).or_default();
             *len = len.saturating_add(group.len);
         }
-        layouts
+        let mut merged = BTreeMap::<_, u64>::new();
+        for (layout, bytes) in layouts {
+            let len = merged.entry(self.0.counterpart(layout)).or_default();
+            *len = len.saturating_add(bytes);
+        }
+        merged
     }
 
     pub fn live_bytes(&self) -> u64 {

@@ -48,7 +48,9 @@ impl Cached<'_> {
         let (slot, wanted) = (stripe.geometry.slot(cells[0]), (cells.to_vec(), blocks.clone()));
         let in_place = self.link(cells[0]).is_some_and(|own| Arc::ptr_eq(&own, link));
         let suspects = in_place.then(|| self.suspects.clone());
+        // The other drives of a gathered stripe have other files, and are left to fall asleep.
         if lane != Lane::Ahead
+            && !stripe.is_gathered()
             && link.seeks()
             && cache.table(stripe.serial, slot).is_none()
             && self.disks.has_hard_drives()

@@ -39,7 +39,7 @@ impl Balance {
         let mut empty: BTreeMap<_, _> = candidates.iter().map(|one| (one.disk.id, one.rank)).collect();
         let mut held = vec![0_u64; widths.all().len()];
         for (_, group) in catalog.census() {
-            let Some(at) = widths.position(group.layout) else { continue };
+            let Some(at) = widths.position(catalog.counterpart(group.layout)) else { continue };
             let layout = &widths.all()[at].geometry.layout;
             for (place, bytes) in group.shards {
                 held[at] =

@@ -16,19 +16,24 @@ const LOOKAHEAD_SEGMENTS: u64 = 16;
 /// A disk holds back at most one part in this many of its size.
 const MAX_HELD_BACK: u64 = 4;
 /// About as many stripes as can be written at once.
-const MAX_CONCURRENT: u64 = 6;
+pub(in crate::store) const MAX_CONCURRENT: u64 = 6;
 
 /// A layout, and the size of its full stripes.
 #[derive(Clone)]
 pub struct Width {
     pub geometry: Arc<Geometry>,
-    cell: Cell,
+    pub cell: Cell,
 }
 
 impl Width {
     /// With the longest stripes that keep within these lengths of a shard and a segment.
     fn new(geometry: Arc<Geometry>, shard: u64, segment: usize, has_platters: bool) -> Width {
         Width { cell: full_cell(&geometry, shard, segment, has_platters), geometry }
+    }
+
+    /// For a `geometry` of the same code.
+    pub(in crate::store) fn with_geometry(&self, geometry: Arc<Geometry>) -> Width {
+        Width { geometry, cell: self.cell }
     }
 
     pub fn segment_len(&self) -> usize {
@@ -120,7 +125,7 @@ impl Widths {
         self.position(layout).map(|at| &self.all[at])
     }
 
-    pub(in crate::store) fn position(&self, layout: LayoutId) -> Option<usize> {
+    pub fn position(&self, layout: LayoutId) -> Option<usize> {
         self.all.iter().position(|width| width.geometry.id == layout)
     }
 

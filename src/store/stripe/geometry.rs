@@ -1,8 +1,8 @@
 //! Where each cell of a layout lies: in the segment, and in its shard.
 //!
 //! A shard is a table of checksums, then the slot's data cells, then its parity cells. The segment is the data cells
-//! of slot 0, then those of slot 1, and so on. So a shard's data is one piece of the segment, and is written and read
-//! without being gathered.
+//! of slot 0, then those of slot 1, and so on. So a shard's data is one piece of the segment, its **column**, and is written and
+//! read without being copied.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -29,11 +29,28 @@ pub struct Geometry {
     pub data: Vec<u32>,
     /// The cells of each slot in the order of its shard.
     pub shards: Vec<Vec<u32>>,
+    /// The slots that have data, those with the most first.
+    pub columns: Vec<Column>,
     /// For each cell, its place in its shard.
     rank: Vec<usize>,
     /// For each cell, its place among the data cells, or among the parity cells taken slot by slot.
     roles: Vec<Role>,
     plans: Mutex<HashMap<[Vec<u32>; 2], Arc<Plan>>>,
+}
+
+/// The data cells of one slot.
+#[derive(Clone)]
+pub struct Column {
+    pub slot: usize,
+    /// Their places among all the data cells.
+    pub cells: Range<usize>,
+}
+
+impl Column {
+    /// The part of the packed segment that it holds.
+    pub fn bytes(&self, cell: Cell) -> Range<usize> {
+        self.cells.start * cell.0..self.cells.end * cell.0
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,8 +65,9 @@ impl Geometry {
         layout.data_cells().iter().for_each(|&cell| is_data[cell as usize] = true);
         let (mut data, mut shards, mut parity) = (Vec::new(), Vec::new(), 0);
         let (mut rank, mut roles) = (vec![0; layout.n()], vec![Role::Data(0); layout.n()]);
+        let mut columns = Vec::new();
         for slot in 0..layout.width() {
-            let mut cells = layout.cells_in_slot(slot).to_vec();
+            let (mut cells, first) = (layout.cells_in_slot(slot).to_vec(), data.len());
             cells.sort_by_key(|&cell| (!is_data[cell as usize], cell));
             for (at, &cell) in cells.iter().enumerate() {
                 rank[cell as usize] = at;
@@ -62,8 +80,10 @@ impl Geometry {
                 }
             }
             shards.push(cells);
+            columns.extend((data.len() > first).then_some(Column { slot, cells: first..data.len() }));
         }
-        Geometry { id, layout, data, shards, rank, roles, plans: Mutex::default() }
+        columns.sort_by_key(|column| std::cmp::Reverse(column.cells.len()));
+        Geometry { id, layout, data, shards, columns, rank, roles, plans: Mutex::default() }
     }
 
     pub fn slot(&self, cell: u32) -> usize {

@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::disk::{Area, Checksum, DiskId, Keys, Name, Serial};
 use frames::Codec;
-use geometry::{Cell, Geometry};
+use geometry::{Cell, Column, Geometry};
 use ids::{LayoutId, SegmentId};
 use packing::Packing;
 
@@ -69,6 +69,9 @@ pub struct StripeRecord {
     pub holes: Vec<Range<u32>>,
     /// A record of format 1 ends before this.
     pub packing: Packing,
+    /// The padding of a gathered stripe. The record of any other ends before this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gathered: Option<u32>,
 }
 
 /// Held while the shards of a stripe are written or removed.
@@ -87,6 +90,9 @@ pub struct Stripe {
     pub cell: Cell,
     pub digests: Box<[Digest]>,
     pub owner_lists: u32,
+    /// If each column holds files that are to stay on its disk, the bytes that were left empty in the columns. Such a
+    /// stripe is **gathered**, and is never compressed.
+    gathered: Option<u32>,
     places: Mutex<Vec<Place>>,
     holes: Mutex<Vec<Range<u32>>>,
     /// Held by whoever writes, moves or removes its shards.
@@ -111,6 +117,7 @@ impl Stripe {
             geometry,
             digests: digests.into(),
             owner_lists: record.owner_lists,
+            gathered: record.gathered,
             places: Mutex::new(places),
             holes: Mutex::new(record.holes),
             claim: Arc::default(),
@@ -128,11 +135,36 @@ impl Stripe {
             owner_lists: self.owner_lists,
             holes: self.holes.lock().clone(),
             packing: self.packing.clone(),
+            gathered: self.gathered,
         }
     }
 
     pub fn codec(&self) -> Option<Codec> {
         self.packing.frames.as_ref().map(|frames| frames.codec)
+    }
+
+    pub fn is_gathered(&self) -> bool {
+        self.gathered.is_some()
+    }
+
+    /// The part of a gathered stripe's padding that falls to `len` of its bytes.
+    pub fn padding_of(&self, len: u32) -> u64 {
+        let padding = self.gathered.unwrap_or(0);
+        u64::from(padding) * u64::from(len) / u64::from(self.len.saturating_sub(padding).max(1))
+    }
+
+    /// The disks that a healthy read of `range` of the segment goes to, each with the bytes of the packed segment that it
+    /// gives, in their order.
+    pub fn disks_of(&self, range: &Range<usize>) -> Vec<(DiskId, Range<usize>)> {
+        let packed = self.packed(range);
+        let within = |column: &Column| {
+            let Range { start, end } = column.bytes(self.cell);
+            let part = start.max(packed.start)..end.min(packed.end);
+            (!part.is_empty()).then(|| (self.place(column.slot).disk, part))
+        };
+        let mut parts = Vec::from_iter(self.geometry.columns.iter().filter_map(within));
+        parts.sort_by_key(|(_, part)| part.start);
+        parts
     }
 
     pub fn places(&self) -> Vec<Place> {

@@ -125,12 +125,14 @@ pub struct Usage {
     pub packed_live: u32,
     /// The bytes of its shards.
     pub stored: u64,
+    pub is_gathered: bool,
 }
 
 impl Usage {
     pub(in crate::store) fn of(stripe: &Stripe, Count { bytes: live, packed: packed_live }: Count) -> Usage {
         let (len, packed_len, stored) = (stripe.len, stripe.packed_len, stripe.stored_len());
-        Usage { segment: stripe.segment, layout: stripe.geometry.id, len, live, packed_len, packed_live, stored }
+        let (segment, layout, is_gathered) = (stripe.segment, stripe.geometry.id, stripe.is_gathered());
+        Usage { segment, layout, len, live, packed_len, packed_live, stored, is_gathered }
     }
 
     /// The bytes that compacting it would free, if that is worth doing.

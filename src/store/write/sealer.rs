@@ -11,6 +11,7 @@ use crate::disk::{Buf, Disk, DiskError, DiskId, DiskResult, Disks, Keys, Lane, L
 use crate::error::{Error, Result, fail};
 use crate::store::catalog::outputs::Output;
 use crate::store::space::rooms;
+use crate::store::space::widths::MAX_CONCURRENT;
 use crate::store::stripe::encode::{Encoded, encode};
 use crate::store::stripe::frames::FrameCodecs;
 use crate::store::stripe::geometry::{Geometry, Role};
@@ -33,6 +34,17 @@ pub struct Draft<'a> {
     pub accept: Accept<'a>,
     /// If it takes over the bytes of older stripes, what that frees.
     pub replaces: Option<&'a Freed>,
+    /// Given if the stripe is to be a gathered one.
+    pub homes: Option<&'a Homes>,
+}
+
+/// The layout of a gathered stripe, and the disks that its columns have to go to.
+pub struct Homes {
+    pub geometry: Arc<Geometry>,
+    /// By slot. The other slots may go to any disk.
+    pub disks: BTreeMap<usize, DiskId>,
+    /// The bytes of the segment that are left empty.
+    pub padding: u32,
 }
 
 /// The room that comes back once a new stripe has taken over from older ones.
@@ -40,8 +52,8 @@ pub struct Draft<'a> {
 pub struct Freed {
     /// What each disk is counted as getting back, when the new stripe's width and disks are chosen.
     pub credit: BTreeMap<DiskId, u64>,
-    /// The bytes of the shards that go. The new stripe may use the floor of the reserve only if it takes no more.
-    pub bytes: u64,
+    /// The bytes of the shards that go from each disk. The new stripe may use the floor of the reserve only if it takes no more.
+    pub shards: BTreeMap<DiskId, u64>,
 }
 
 /// A stripe whose shards have been written, or have failed to be. Nothing names it yet.
@@ -212,7 +224,8 @@ impl Sealer {
         let place = |disk: &Arc<Disk>| Place { disk: disk.id, stored: false, suspect: false };
         let shards = disks.iter().map(place).zip(encoded.iter().map(|shard| shard.digest)).collect();
         let (len, owner_lists, packing) = (*len as u32, draft.owner_lists, packing.clone());
-        let record = StripeRecord { serial, layout: geometry.id, len, shards, owner_lists, holes: Vec::new(), packing };
+        let (layout, holes, gathered) = (geometry.id, Vec::new(), draft.homes.map(|homes| homes.padding));
+        let record = StripeRecord { serial, layout, len, shards, owner_lists, holes, packing, gathered };
         let (segment, keys) = (draft.segment, keys.clone());
         Ok(WrittenStripe { segment, geometry, record, keys, links, results, is_synced, output })
     }
@@ -276,8 +289,11 @@ impl Sealer {
     /// Chooses a width, and a disk for each slot: those with the most room, which keeps the most space usable.
     fn place(&self, draft: &Draft, turn: usize) -> Result<Placed> {
         let (widths, len, nothing) = (self.space.widths(), draft.packed.packed_len(), Freed::default());
-        let credit = &draft.replaces.unwrap_or(&nothing).credit;
+        let freed @ Freed { credit, .. } = draft.replaces.unwrap_or(&nothing);
         let mut targets = self.targets(credit, Some(turn as u64));
+        if let Some(homes) = draft.homes {
+            return self.place_at_homes(homes, len, targets, freed);
+        }
         let choice = widths.choose(&rooms(&targets), len, if credit.is_empty() { self.space.holdback() } else { 0.0 });
         let geometry = choice.width.geometry.clone();
         let (width, cell) = (geometry.layout.width(), geometry.cell_for(len));
@@ -290,10 +306,36 @@ impl Sealer {
             return Err(Error::NoSpace);
         }
         let takes_floor = targets.iter().any(|target| target.spare < geometry.shard_len(0, cell) as i128);
-        if takes_floor && draft.replaces.is_some_and(|freed| freed.bytes < geometry.stripe_len(cell)) {
+        if takes_floor
+            && draft.replaces.is_some_and(|freed| freed.shards.values().sum::<u64>() < geometry.stripe_len(cell))
+        {
             return Err(Error::NoSpace);
         }
         Ok(Placed { disks: by_slot(&geometry, targets, turn), geometry, is_close: choice.is_close })
+    }
+
+    /// Gives each column its home, and the other slots the first of the other `targets`. The homes are not the roomiest
+    /// disks, so each disk has to keep a shard above its floor, or else get back what it takes.
+    fn place_at_homes(&self, homes: &Homes, len: usize, targets: Vec<Candidate>, freed: &Freed) -> Result<Placed> {
+        let (geometry, cell, shard) =
+            (&homes.geometry, homes.geometry.cell_for(len), i128::from(self.space.shard_len()));
+        let is_home = |target: &Candidate| homes.disks.values().any(|home| *home == target.disk.id);
+        let (mut others, mut disks, mut is_close) = (targets.iter().filter(|one| !is_home(one)), Vec::new(), false);
+        for slot in 0..geometry.layout.width() {
+            let target = match homes.disks.get(&slot) {
+                Some(home) => targets.iter().find(|target| target.disk.id == *home && !target.is_away),
+                None => others.next(),
+            };
+            let (target, taken) = (target.ok_or(Error::Weaker)?, geometry.shard_len(slot, cell) as u64);
+            let gain = i128::from(freed.shards.get(&target.disk.id).copied().unwrap_or(0)) - i128::from(taken);
+            if !target.can_take(taken) || (gain < 0 && target.spare + gain < shard) {
+                self.disks.each(Lane::Write, |_, link| link.measure());
+                return Err(Error::NoSpace);
+            }
+            is_close |= target.room < i128::from(MAX_CONCURRENT) * shard;
+            disks.push(target.disk.clone());
+        }
+        Ok(Placed { geometry: geometry.clone(), disks, is_close })
     }
 }
 

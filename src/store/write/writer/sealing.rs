@@ -130,6 +130,7 @@ impl Writer {
             owner_lists,
             accept: &|geometry, absent| self.accepts(closed, geometry, absent),
             replaces: None,
+            homes: None,
         };
         let written = self.sealer.write(&draft, may_defer && *sealing == Sealing::NotBegun)?;
         if written.is_synced() {
