@@ -9,6 +9,8 @@ pub mod code;
 
 // The program, its tests and its benchmarks use these. They may change in any release.
 #[doc(hidden)]
+pub mod backup;
+#[doc(hidden)]
 pub mod bucket;
 #[doc(hidden)]
 pub mod cli;

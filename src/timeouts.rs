@@ -244,6 +244,23 @@ pub const LOG_TIMEOUT: Duration = Duration::from_millis(200);
 /// A private socket that is younger may belong to a daemon which is about to listen on it.
 pub const STALE_SOCKET_AGE: Duration = Duration::from_secs(10);
 
+// Backups.
+
+/// A target is overdue this long after its last backup, unless the operator says otherwise. A nightly one may miss a night.
+pub const DEFAULT_BACKUP_OVERDUE: Duration = Duration::from_secs(2 * 86_400);
+/// How long a backup waits for the kernel to pass on that a file was closed, or for an interrupted backup to end.
+pub const LAST_CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How often it looks meanwhile.
+pub const LAST_CLOSE_CHECK_PERIOD: Duration = Duration::from_millis(20);
+/// A limit on the rate holds over spans of about this length.
+pub const THROTTLE_STEP: Duration = Duration::from_millis(50);
+/// How often ssh asks a silent server whether it is still there.
+pub const SSH_PROBE_PERIOD: Duration = Duration::from_secs(15);
+/// How long ssh is given to end once its link has been closed.
+pub const SSH_EXIT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a replica lets the kernel keep a name or attributes. It tells of each change, but a lookup may be on its way.
+pub const REPLICA_TTL: Duration = Duration::from_secs(1);
+
 // Commands.
 
 /// How long the queue of a daemon's socket may stay full, and how long one that is short of descriptors has to answer.

@@ -186,6 +186,25 @@ pub enum CliCommand {
     /// Take, list, compare, hold and delete snapshots, or go back to one
     #[command(subcommand, after_help = "Example:\n  peelfs snapshot create /srv/pool before-upgrade")]
     Snapshot(super::snapshot::SnapshotCommand),
+    /// Send what has changed since the last backup to another pool, here or over ssh
+    #[command(
+        after_help = "After an interruption, the same command goes on. To restore, run it the other way round, to an empty pool, and promote that.\n\nExample:\n  peelfs backup /srv/pool nas2:/srv/copy"
+    )]
+    Backup(super::backup::BackupArgs),
+    /// Write a snapshot, or what has changed since an older one, as a stream for `receive`
+    #[command(
+        after_help = "The stream is not encrypted.\n\nExample:\n  peelfs send /srv/pool tuesday --from monday > tuesday.stream"
+    )]
+    Send(super::backup::SendArgs),
+    /// Add the snapshot in a stream to a pool, which is then read-only until it is promoted
+    #[command(after_help = "Example:\n  peelfs receive /srv/copy < tuesday.stream")]
+    Receive(super::backup::ReceiveArgs),
+    /// Make a pool that has received backups writable
+    #[command(after_help = "Example:\n  peelfs promote /srv/copy")]
+    Promote {
+        /// Where the pool is mounted
+        mountpoint: PathBuf,
+    },
     /// Store settings of a mounted pool, or of a directory in it
     #[command(after_help = super::settings::SET_HELP)]
     Set {

@@ -3,6 +3,7 @@
 //! Results go to standard output, and messages to standard error.
 
 mod args;
+mod backup;
 mod bill;
 mod code;
 mod create;
@@ -24,6 +25,7 @@ mod output;
 mod plan;
 mod pool;
 mod relist;
+mod remote;
 mod report;
 mod secret;
 mod settings;
@@ -94,6 +96,10 @@ fn run(command: CliCommand) -> Result<Exit> {
         CliCommand::Rebalance { mountpoint, detach, json } => jobs::rebalance(&mountpoint, detach, json),
         CliCommand::Cancel { mountpoint } => jobs::cancel(&mountpoint),
         CliCommand::Snapshot(command) => snapshot::run(command).map(done),
+        CliCommand::Backup(arguments) => backup::backup(arguments),
+        CliCommand::Send(arguments) => backup::send(arguments).map(done),
+        CliCommand::Receive(arguments) => backup::receive(arguments),
+        CliCommand::Promote { mountpoint } => backup::promote(&mountpoint).map(done),
         CliCommand::Set { path, assignments } => settings::set(&path, &assignments).map(done),
         CliCommand::Get { path, json } => settings::get(&path, json).map(done),
         CliCommand::Usage { path, by, json } => usage::run(&path, by, json).map(done),

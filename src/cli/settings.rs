@@ -25,6 +25,7 @@ Settings of a directory, and of all that is below it:
   placement=striped|one-disk
                      with one-disk, each file is later gathered onto one disk
   snapshots=on|off   with off, snapshots leave it out, and a rollback leaves it alone
+  backup=on|off      with off, backups leave it out
 
 NAME=inherit removes a setting.
 

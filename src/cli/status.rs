@@ -15,6 +15,7 @@ use super::output::{print, print_json, table, tell, wants_colour};
 use super::pool::PoolHandle;
 use super::secret::KeyFile;
 use super::{Exit, metrics, report};
+use crate::backup::{BackupState, BackupStatus, ReplicaStatus};
 use crate::clock::Clock;
 use crate::daemon::{Client, Mount, Request, is_trusted};
 use crate::disk::Hindrance;
@@ -266,6 +267,34 @@ fn snapshots(Status { schedule, snapshots, .. }: &Status) -> Option<String> {
     Some(format!("{schedule}, {}", snapshots.newest_created.map_or("none taken".into(), age)))
 }
 
+/// How long ago a time was, or its date if it is in the future.
+fn ago(time: i64) -> String {
+    let seconds = u64::try_from(Clock::default().wall().seconds.saturating_sub(time));
+    seconds.map_or_else(|_| format!("at {}", date(time)), |seconds| format!("{} ago", roughly(seconds)))
+}
+
+fn backup(backup: &BackupStatus) -> String {
+    let last =
+        backup.last_success.map_or("none has ended yet".into(), |ended| format!("the last ended {}", ago(ended)));
+    let state = match backup.state {
+        BackupState::Ok => String::new(),
+        BackupState::Failed => "failed, ".into(),
+        BackupState::Overdue => "overdue, ".into(),
+        BackupState::Running => {
+            format!("at {} of {}, ", size(backup.done_bytes.unwrap_or(0)), size(backup.total_bytes.unwrap_or(0)))
+        }
+    };
+    let compared = backup.last_verified.map(|time| format!(", compared {}", ago(time))).unwrap_or_default();
+    format!("to {}: {state}{last}{compared}", printable(&backup.target))
+}
+
+fn replica(replica: &ReplicaStatus) -> String {
+    let shown = replica.snapshot.as_deref().map_or("no snapshot yet".into(), printable);
+    let arrived = replica.arrived.map(|time| format!(", which arrived {}", ago(time))).unwrap_or_default();
+    let next = if replica.unfinished { ", and has a part of the next" } else { "" };
+    format!("read-only until it is promoted: it shows {shown}{arrived}{next}")
+}
+
 /// A disk's state in a word or two. Only an error of its drive is called a fault.
 pub fn condition(status: &Status, disk: &DiskStatus) -> String {
     let state = match disk.hindrance {
@@ -339,8 +368,10 @@ pub fn facts(status: &Status) -> Vec<(&'static str, String)> {
     if status.mountpoint.is_some() && !status.writable {
         line("access", "read-only");
     }
+    status.replica.as_ref().inspect(|it| line("replica", &replica(it)));
     line("scrub", &scrub(status));
     snapshots(status).inspect(|snapshots| line("snapshot", snapshots));
+    status.backups.iter().for_each(|it| line("backup", &backup(it)));
     status.version.as_ref().inspect(|version| line("daemon", &printable(&format!("peelfs {version}"))));
     if let Some(time) = status.traffic_seconds.map(roughly) {
         let [requests, fetched, sent] = report::traffic(status.traffic_per_day);

@@ -12,10 +12,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::address::{SocketName, tag};
-use super::control::{MountRequest, Reply, send};
+use super::backups::{BackupRequest, hand_over};
+use super::control::MountRequest;
+use super::lines::{Reply, send};
 use super::mounts::unmount;
 use super::replies::{OTHER_VERSION, Replies, Timeouts};
 use super::{DiffEntry, Mount, Request, SnapshotRequest, process};
+use crate::backup::BackupReport;
 use crate::disk::PoolId;
 use crate::text::shown;
 use crate::timeouts::{ANSWER_TIMEOUT, CONNECT_TIMEOUT, QUERY_TIMEOUT, SILENCE_TIMEOUT};
@@ -190,6 +193,43 @@ impl Client {
         };
         serde_json::from_value(self.ask(request, is_query.then_some(QUERY_TIMEOUT))?.outcome(hear)?)
             .context(OTHER_VERSION)
+    }
+
+    /// Asks for the daemon's part in a backup, and waits until it is ready for that.
+    fn begin_transfer(&self, request: BackupRequest) -> Result<Replies<'_>> {
+        let mut replies = self.ask(&MountRequest::Backup(request), None)?;
+        match replies.receive()? {
+            Reply::Waiting => Ok(replies),
+            Reply::Failed(refusal) => bail!(refusal),
+            _ => bail!(OTHER_VERSION),
+        }
+    }
+
+    /// A link at whose other end the daemon receives backups.
+    pub fn open_receiver(&self) -> Result<UnixStream> {
+        let link = self.begin_transfer(BackupRequest::Receive)?.stream().try_clone()?;
+        link.set_read_timeout(None)?;
+        link.set_write_timeout(None)?;
+        Ok(link)
+    }
+
+    /// Has the daemon send through `link`, which it closes at the end.
+    pub fn transfer(
+        &self,
+        request: BackupRequest,
+        link: UnixStream,
+        mut progress: impl FnMut(Progress),
+    ) -> Result<BackupReport> {
+        let mut replies = self.begin_transfer(request)?;
+        // A daemon that has gone is noticed below, and a broken pipe would pass for a closed standard output.
+        let _ = hand_over(replies.stream(), &link);
+        drop(link);
+        let hear = |reply| {
+            if let Reply::Progress(so_far) = reply {
+                progress(so_far)
+            }
+        };
+        serde_json::from_value(replies.outcome(hear)?).context(OTHER_VERSION)
     }
 
     pub fn diff(&self, old: OsString, new: Option<OsString>) -> Result<Vec<DiffEntry>> {

@@ -1,20 +1,20 @@
 //! The daemon's end of the control socket: one request a connection, as lines of JSON.
 
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::AsFd;
+use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::address::{SocketName, is_trusted};
+use super::backups::{self, BackupRequest};
+use super::lines::{Reply, is_waiting, send};
 use super::requests::{Request, execute};
 use super::{Mount, MountOptions, snapshots};
 use crate::error::Error;
@@ -23,7 +23,6 @@ use crate::pool::Pool;
 use crate::text::shown;
 use crate::timed::Timed;
 use crate::timeouts::{ACCEPT_RETRY, REQUEST_TIMEOUT};
-use crate::upkeep::Progress;
 
 const MAX_REQUEST_LEN: u64 = 1 << 20;
 /// Each has a thread, until its request is answered.
@@ -40,6 +39,8 @@ pub enum MountRequest {
     PrepareRemount(Vec<OsString>),
     /// The differences between two snapshots, or from one to now. They come in parts.
     Diff(OsString, Option<OsString>),
+    /// Answered with [`Reply::Waiting`], and then as `backups.rs` says.
+    Backup(BackupRequest),
 }
 
 #[derive(Deserialize)]
@@ -47,21 +48,6 @@ pub enum MountRequest {
 pub(crate) enum Heard {
     Mount(MountRequest),
     Pool(Request),
-}
-
-#[derive(Serialize, Deserialize)]
-pub enum Reply {
-    Progress(Progress),
-    /// The request was heard, and its answer comes later.
-    Waiting,
-    /// Some items of a long answer.
-    Part(Value),
-    Done(Value),
-    Failed(String),
-}
-
-pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    stream.write_all(&[serde_json::to_vec(message)?, b"\n".into()].concat())
 }
 
 /// Reads a request, or gives the reason to refuse it.
@@ -78,10 +64,8 @@ fn too_many() -> Reply {
     Reply::Failed("the daemon has too many commands at once; wait for some of them, or their jobs, to end".into())
 }
 
-/// Whether a client that has sent its request is still there.
-fn is_waiting(stream: &UnixStream) -> bool {
-    // A hang-up is reported without being asked for.
-    poll(&mut [PollFd::new(stream.as_fd(), PollFlags::empty())], PollTimeout::ZERO) != Ok(1)
+fn too_late() -> Reply {
+    Reply::Failed("the daemon that was asked is ending, and has done nothing; run this again".into())
 }
 
 pub struct Control {
@@ -160,6 +144,11 @@ impl Control {
             Ok(Heard::Pool(request)) if request.adds_job() && self.clients.load(Relaxed) > MAX_JOB_CLIENTS => {
                 too_many()
             }
+            Ok(Heard::Mount(MountRequest::Backup(_))) if self.clients.load(Relaxed) > MAX_JOB_CLIENTS => too_many(),
+            Ok(Heard::Mount(MountRequest::Backup(_))) if self.connection.has_ended() => too_late(),
+            Ok(Heard::Mount(MountRequest::Backup(request))) => {
+                return backups::answer(&self.pool.backups, request, stream);
+            }
             Ok(Heard::Mount(MountRequest::Serving)) => {
                 let is_serving = !self.is_stopping.load(Relaxed) && !self.connection.has_ended();
                 Reply::Done(json!(is_serving.then_some(self.mount.point.as_os_str())))
@@ -187,7 +176,7 @@ impl Control {
             Ok(Heard::Pool(request))
                 if self.connection.has_ended() && !matches!(request, Request::Sync | Request::Status) =>
             {
-                Reply::Failed("the daemon that was asked is ending, and has done nothing; run this again".into())
+                too_late()
             }
             // A job goes on when its client has gone.
             Ok(Heard::Pool(request)) => execute(&self.pool, Some(&self.mount.point), &request, |progress| {

@@ -3,9 +3,11 @@
 mod address;
 mod alerts;
 mod background;
+mod backups;
 mod client;
 pub(crate) mod control;
 mod held;
+mod lines;
 mod mounts;
 mod options;
 mod owner;
@@ -21,6 +23,7 @@ mod whereabouts;
 
 pub use address::is_trusted;
 pub use background::{Notice, is_detached, open_log, spawn};
+pub use backups::{BackupRequest, SendOrder, send_stream, watch_over, widen};
 pub use client::Client;
 pub use held::HeldMount;
 pub use mounts::Mount;

@@ -10,7 +10,7 @@ use nix::sys::socket::sockopt::PeerCredentials;
 use nix::unistd::geteuid;
 use serde_json::Value;
 
-use super::control::Reply;
+use super::lines::Reply;
 
 /// Of a daemon that another user runs, which may be any program. One's own may have millions of damaged files to name.
 const MAX_REPLY_LEN: u64 = 64 << 20;
@@ -70,6 +70,10 @@ impl<'a> Replies<'a> {
             }
             _ => bail!("the daemon ended without an answer; mount the pool again, and see its log for why"),
         }
+    }
+
+    pub fn stream(&self) -> &UnixStream {
+        self.reader.get_ref()
     }
 
     /// The result of the request. Gives `hear` the replies before the last.

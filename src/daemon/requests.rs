@@ -78,6 +78,11 @@ pub enum Request {
     Where(u64),
     /// Answered with every file, and whether it is whole.
     Fates,
+    /// Answered with whether the pool was a replica.
+    Promote,
+    /// Answered with whether a snapshot had arrived in part.
+    AbandonArrival,
+    ForgetTarget(String),
     /// Answered with the pool's id and its ring.
     KeyRing,
     SetKeyRing {
@@ -110,6 +115,7 @@ impl Request {
             Request::Online(_) => "online",
             Request::Cancel => "cancel",
             Request::Snapshot(_) | Request::ReadBack(_) | Request::KeyRing | Request::SetKeyRing { .. } => "none",
+            Request::Promote | Request::AbandonArrival | Request::ForgetTarget(_) => "none",
             Request::Set { .. } | Request::Get { .. } | Request::Usage { .. } => "none",
             Request::Where(_) | Request::Fates => "none",
             Request::Io | Request::Exposure(_) => "none",
@@ -298,6 +304,9 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::Usage { directory, by } => Ok(json!(usage::report(&pool.fs, Ino(*directory), *by)?)),
         Request::Where(ino) => Ok(json!(whereabouts::disks_of(pool, Ino(*ino))?)),
         Request::Fates => Ok(json!(whereabouts::fates(pool)?)),
+        Request::Promote => Ok(json!(pool.backups.receiver.promote()?)),
+        Request::AbandonArrival => Ok(json!(pool.backups.receiver.abandon()?)),
+        Request::ForgetTarget(target) => pool.backups.forget(target).map(|()| Value::Null),
         Request::KeyRing => Ok(json!((pool.id(), pool.key_manager.ring()?))),
         Request::SetKeyRing { replaces, ring } => Ok(json!(pool.key_manager.set_ring(*replaces, ring)?)),
         Request::Cautions(path) => Ok(json!(cautions(pool, path.as_ref())?)),

@@ -8,8 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::error::{Error, Result, fail};
-use crate::fs::{Change, Difference, Fs, HIDDEN_NAME, Ino, Title};
-use crate::meta::{Snapshot, SnapshotId};
+use crate::fs::{Change, Difference, Fs, HIDDEN_NAME, Ino, Occasion, Title, Traced};
 use crate::pool::Pool;
 use crate::text::lossless;
 
@@ -42,6 +41,9 @@ pub struct SnapshotEntry {
     pub total_stored_bytes: Option<u64>,
     #[serde(default)]
     pub held: bool,
+    /// When it arrived, if another pool took it.
+    #[serde(default)]
+    pub received: Option<i64>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -93,7 +95,7 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
         let selected = words.iter().map(|word| snapshots.select(word.as_bytes())).collect::<Result<Vec<_>>>()?;
         Ok(selected.into_iter().flatten().collect())
     };
-    let describe = |(id, snapshot): (SnapshotId, Snapshot)| {
+    let describe = |Traced { id, snapshot, provenance }| {
         let unique = snapshots.would_free(&BTreeSet::from([id]))?;
         Ok(SnapshotEntry {
             name: lossless(&snapshot.name),
@@ -102,7 +104,8 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
             unique_stored_bytes: Some(unique.stored),
             total_stored_bytes: Some(snapshots.stored_bytes_in(&snapshot)),
             total_bytes: snapshot.bytes,
-            scheduled: snapshot.is_scheduled,
+            scheduled: provenance.occasion == Occasion::Schedule,
+            received: provenance.arrived,
             held: snapshots.is_held(id)?,
         })
     };
@@ -113,7 +116,7 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
             fs.sync()?;
             json!((lossless(&name), is_covered(fs)))
         }
-        SnapshotRequest::List => json!(snapshots.all().into_iter().map(describe).collect::<Result<Vec<_>>>()?),
+        SnapshotRequest::List => json!(snapshots.traced()?.into_iter().map(describe).collect::<Result<Vec<_>>>()?),
         SnapshotRequest::Delete(names) => {
             snapshots.delete(&find(names)?).and_then(|()| fs.sync()).map(|()| Value::Null)?
         }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::links::{self, LinkName};
 use super::{Fs, Ino, Inode, Kind};
-use crate::error::Result;
+use crate::error::{Result, fail};
 use crate::meta::{Key, Map, Search, SnapshotId, SnapshotView, Table, Tree};
 use crate::store::Transactions;
 
@@ -126,7 +126,10 @@ impl Fs {
         new: Option<SnapshotId>,
         mut found: impl FnMut(Vec<Difference>) -> Result<()>,
     ) -> Result<()> {
-        let pair = Pair([Some(old), new.or(self.transactions.view().tree().timeline().rollback())]);
+        if new.is_none() && self.transactions.view().tree().timeline().is_blank() {
+            fail!("the pool has no files to compare until its first backup is whole");
+        }
+        let pair = Pair([Some(old), new.or(self.transactions.view().tree().timeline().stand_in())]);
         let (touched, mut some) = (pair.touched(&self.transactions)?, Vec::new());
         for ino in &touched.inodes {
             some.extend(pair.compare(self.transactions.view().tree(), Ino(ino), touched.rewritten.contains(ino))?);

@@ -9,11 +9,14 @@ use nix::errno::Errno;
 use super::extent::COMPRESS;
 use super::gathering::{PLACEMENT, PLACEMENT_CHOICES, parse_placement};
 use super::tags::{self, SNAPSHOTS};
-use super::{Fs, Ino, Inode, Kind, Stepwise, links};
+use super::{Fs, Ino, Inode, Kind, LeftOut, Stepwise, links, provenance};
 use crate::error::{Result, fail};
 use crate::meta::{FolderId, Quota, Table, Tree};
 use crate::store::{Codec, Need};
 use crate::text::{parse_size, shown_bytes};
+
+/// The folder setting that keeps files out of backups. It is stored only when it is off.
+pub(super) const BACKUP: &str = "backup";
 
 pub struct FolderSetting {
     pub name: &'static str,
@@ -25,7 +28,7 @@ pub struct FolderSetting {
     pub accepts: fn(&str) -> bool,
 }
 
-pub const FOLDER_SETTINGS: [FolderSetting; 4] = [
+pub const FOLDER_SETTINGS: [FolderSetting; 5] = [
     FolderSetting {
         name: COMPRESS,
         default: None,
@@ -46,6 +49,12 @@ pub const FOLDER_SETTINGS: [FolderSetting; 4] = [
     },
     FolderSetting {
         name: SNAPSHOTS,
+        default: Some("on"),
+        choices: "on or off",
+        accepts: |text| text == "on" || text == "off",
+    },
+    FolderSetting {
+        name: BACKUP,
         default: Some("on"),
         choices: "on or off",
         accepts: |text| text == "on" || text == "off",
@@ -78,7 +87,7 @@ fn source(tree: &Tree, directory: Ino, name: &str) -> Result<Option<(Ino, String
     Ok(tags::ancestry(tree, directory)?.into_iter().find_map(own))
 }
 
-fn record(tree: &mut Tree, directory: Ino, changes: &SettingChanges) -> Result<()> {
+pub(super) fn record(tree: &mut Tree, directory: Ino, changes: &SettingChanges) -> Result<()> {
     let (inode, id) = (load_directory(tree, directory)?, FolderId(directory.0));
     match changes.get(SNAPSHOTS).and_then(Option::as_deref) {
         Some("off") if directory == Ino::ROOT => {
@@ -88,6 +97,16 @@ fn record(tree: &mut Tree, directory: Ino, changes: &SettingChanges) -> Result<(
             if let Some((outer, _)) = source(tree, inode.parent, SNAPSHOTS)? {
                 let outer = shown_bytes(&links::path_of_directory(tree, outer)?);
                 fail!("snapshots leave out all that is in the pool's {outer}; set snapshots=on there first");
+            }
+        }
+        _ => {}
+    }
+    match (changes.get(BACKUP).and_then(Option::as_deref), directory == Ino::ROOT) {
+        (Some("off"), true) => fail!("backups cannot leave out the whole pool; give the setting to a directory in it"),
+        (Some("on"), false) => {
+            if let Some((outer, _)) = source(tree, inode.parent, BACKUP)? {
+                let outer = shown_bytes(&links::path_of_directory(tree, outer)?);
+                fail!("backups leave out all that is in the pool's {outer}; set backup=on there first");
             }
         }
         _ => {}
@@ -122,6 +141,7 @@ impl Fs {
     /// Changes a directory's own settings to values that [`FOLDER_SETTINGS`] accepts. They hold for the files that it has
     /// already once [`Fs::finish_retagging`] or the [`Retagger`](super::Retagger) is done.
     pub fn set_folder(&self, directory: Ino, changes: &SettingChanges) -> Result<()> {
+        self.snapshots().refuse_replica()?;
         self.prepare_change(&[directory])?;
         // A pool that would be left as it is, or would refuse the change, stays open to release 0.2.
         if self.transactions.rehearse(|txn| record(txn.tree(), directory, changes))? > 0 {
@@ -136,7 +156,7 @@ impl Fs {
     /// Gives every inode the tag of the folder that it lies in, in steps between which others go on.
     pub fn finish_retagging(&self) -> Result<()> {
         while self.retagger.is_due() {
-            self.room.run(Need::Metadata, tags::advance)?;
+            self.room.of_the_pool().run(Need::Metadata, tags::advance_unless_receiving)?;
         }
         Ok(())
     }
@@ -144,9 +164,18 @@ impl Fs {
     /// The value that a setting has in `directory`, if a folder gives it one, and that folder's path from the root.
     pub fn folder_setting(&self, directory: Ino, name: &str) -> Result<Option<(String, Vec<u8>)>> {
         let view = self.transactions.view();
+        // A replica's folders get their settings when it is promoted.
+        if view.tree().timeline().replica().is_some() {
+            return Ok(None);
+        }
         load_directory(view.tree(), directory)?;
         let found = source(view.tree(), directory, name)?;
         found.map(|(ino, value)| Ok((value, links::path_of_directory(view.tree(), ino)?))).transpose()
+    }
+
+    /// The folders that have `backup=off`.
+    pub fn folders_without_backup(&self) -> LeftOut {
+        provenance::folders_with(self.transactions.view().tree(), &[BACKUP])
     }
 
     /// The settings that a directory has of its own.

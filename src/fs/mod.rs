@@ -12,12 +12,14 @@ mod extent;
 mod folders;
 mod freed;
 mod gathering;
+mod holds;
 mod inode;
 mod links;
 mod live;
 mod names;
 mod orphans;
 mod paths;
+mod provenance;
 mod pruner;
 mod punching;
 mod quota;
@@ -35,15 +37,17 @@ mod spared;
 mod stepwise;
 mod stretches;
 mod tags;
+mod transfer;
 mod usage;
 mod whereabouts;
 mod xattr;
 mod xattr_table;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
 use nix::errno::Errno;
+use parking_lot::Mutex;
 
 pub use crate::clock::Time;
 pub use acl::ACCESS as ACCESS_ACL;
@@ -55,11 +59,13 @@ pub use directory::{DirEntry, MAX_NAME_LEN};
 pub use folders::{FOLDER_SETTINGS, SettingChanges};
 pub use gathering::{Census, Composer, Composing, GatherRule, GatheredShare, has_gathered_folders};
 pub use gathering::{PLACEMENT, PLACEMENT_CHOICES, parse_placement};
+pub use holds::Holder;
 pub use inode::{Ino, Inode, Kind};
 pub use links::Linker;
 pub use names::NewNode;
 pub use orphans::Orphans;
 pub use paths::{Harm, Paths};
+pub use provenance::{LeftOut, MAX_LEFT_OUT, Occasion, SnapshotUid, Traced};
 pub use pruner::Pruner;
 pub use quota::EXCEEDED as QUOTA_EXCEEDED;
 pub use read_back::ReadBack;
@@ -70,6 +76,8 @@ pub use shown::{HIDDEN_NAME, may_appear, path_of_snapshot};
 pub use snapshots::{Snapshots, Title};
 pub use stepwise::Stepwise;
 pub use tags::Retagger;
+pub use transfer::{Arrival, Base, Cursor, Delta, FrontEnd, InodeDigest, InodeFields, MAX_DATA_LEN, Record};
+pub use transfer::{ReplicaState, Scope, StreamHeader};
 pub use usage::FileFootprint;
 pub use xattr::SetXattr;
 
@@ -99,6 +107,9 @@ pub struct Fs {
     pub retagger: Arc<Retagger>,
     /// Whether only the pool's owner may enter `.peelfs`.
     are_snapshots_private: Arc<AtomicBool>,
+    /// Whether users' changes are refused, because the pool is a replica or is about to become one.
+    is_replica: Arc<AtomicBool>,
+    front_end: Arc<Mutex<Option<Weak<dyn FrontEnd>>>>,
     clock: Clock,
 }
 
@@ -106,6 +117,7 @@ impl Fs {
     pub fn new(store: &Store, relocator: Arc<Relocator>) -> Fs {
         let orphans = Arc::new(Orphans::new(store.transactions.clone(), store.disks.clock));
         let pruner = Arc::new(Pruner::new(store.transactions.clone(), store.catalog.clone(), orphans.clone()));
+        let is_replica = Arc::new(AtomicBool::new(store.transactions.view().tree().timeline().replica().is_some()));
         Fs {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
@@ -114,11 +126,13 @@ impl Fs {
             reader: store.reader.clone(),
             committer: store.committer.clone(),
             readahead: Arc::new(Readahead::new(store.transactions.clone(), store.reader.clone(), store.disks.clock)),
-            room: Arc::new(Room::new(store, relocator, orphans.clone(), pruner.clone())),
+            room: Arc::new(Room::new(store, relocator, orphans.clone(), pruner.clone(), is_replica.clone())),
             rollback: Arc::new(Rollback::new(store.transactions.clone())),
             linker: Arc::new(Linker::new(store.transactions.clone())),
             retagger: Arc::new(Retagger::new(store.transactions.clone())),
             are_snapshots_private: Arc::default(),
+            is_replica,
+            front_end: Arc::default(),
             pruner,
             orphans,
             clock: store.disks.clock,
@@ -136,7 +150,7 @@ impl Fs {
 
     /// Comes before any change to these inodes.
     pub fn prepare_change(&self, inodes: &[Ino]) -> Result<()> {
-        if inodes.iter().any(|ino| ino.snapshot().is_some()) {
+        if inodes.iter().any(|ino| ino.snapshot().is_some() || self.is_replica()) {
             return Err(Errno::EROFS.into());
         }
         self.rollback.finish()

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::meta::{Map, Table, Tree};
 use crate::store::{Need, Transactions};
 
-const MAX_TARGET_LEN: usize = 4095;
+pub(super) const MAX_TARGET_LEN: usize = 4095;
 /// How many names are listed under one view.
 const AT_A_TIME: usize = 1024;
 /// The room that the pool must have for a new name.

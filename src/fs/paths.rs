@@ -124,10 +124,10 @@ impl Paths {
         } else if !harm.shared.is_empty() {
             self.find_sharers(&mut harm)?;
         }
-        let (snapshots, rollback, is_linked) = {
+        let (snapshots, stand_in, is_blank, is_linked) = {
             let view = self.transactions.view();
             let timeline = view.tree().timeline();
-            (timeline.all().to_vec(), timeline.rollback(), links::unlinked(view.tree())?.is_none())
+            (timeline.all().to_vec(), timeline.stand_in(), timeline.is_blank(), links::unlinked(view.tree())?.is_none())
         };
         let name = |snapshot: Option<SnapshotId>, most: usize| -> Result<Vec<Vec<u8>>> {
             let (mut inodes, mut paths) = (harm.inodes(snapshot.unwrap_or(SnapshotId::END)), Vec::new());
@@ -136,8 +136,11 @@ impl Paths {
             }
             Ok(paths)
         };
-        let mut paths =
-            if is_linked { name(rollback, usize::MAX)? } else { self.walk(&harm.inodes(SnapshotId::END).collect())? };
+        let mut paths = if is_linked {
+            name(stand_in, if is_blank { 0 } else { usize::MAX })?
+        } else {
+            self.walk(&harm.inodes(SnapshotId::END).collect())?
+        };
         paths.sort();
         for (id, snapshot) in &snapshots {
             let (root, mut inside) =

@@ -15,7 +15,7 @@ use super::extent::Load;
 use super::spared::{Patches, Spared};
 use super::{Ino, Inode, Kind, Stepwise, links, tags};
 use crate::error::{Error, Result};
-use crate::meta::{Key, Search, SnapshotId, SnapshotView, Table, Tree, decode};
+use crate::meta::{Key, Search, SnapshotId, SnapshotView, Table, Tree, decode, encode};
 use crate::store::{Need, Span, Transactions, Txn};
 
 /// The keys that are looked for at a time.
@@ -24,24 +24,27 @@ const LOOK: usize = 8;
 const OVERHEAD: usize = 48;
 
 /// A place in a visit to the keys that may be otherwise than in a snapshot.
-struct ChangedInode {
-    to: SnapshotId,
+#[derive(Clone)]
+pub(super) struct ChangedInode {
+    /// Without one, every key is to go but that of the root.
+    to: Option<SnapshotId>,
     /// Those that it has old values of, and then in each table, those of the inodes that are newer.
-    old: Search,
+    old: Option<Search>,
     newer: Vec<(Table, Key)>,
 }
 
 impl ChangedInode {
-    fn since(tree: &Tree, to: SnapshotId) -> Result<ChangedInode> {
-        let first = tree.timeline().get(to).ok_or(Error::Damaged("the record of a rollback"))?.next_inode;
+    pub fn since(tree: &Tree, to: Option<SnapshotId>) -> Result<ChangedInode> {
+        let first = to.map_or(Some(0), |to| Some(tree.timeline().get(to)?.next_inode));
+        let first = first.ok_or(Error::Damaged("the record of a rollback"))?;
         let newer = Table::OF_FILES.into_iter().rev().map(|table| (table, table.at(first))).collect();
-        Ok(ChangedInode { to, old: Search::between(to, SnapshotId::END), newer })
+        Ok(ChangedInode { to, old: to.map(|to| Search::between(to, SnapshotId::END)), newer })
     }
 
     /// The next few keys, or `None` at the end.
     fn next(&mut self, tree: &Tree) -> Result<Option<Vec<Key>>> {
-        if !self.old.is_over() {
-            return Ok(Some(self.old.next(tree, LOOK)?.into_iter().map(|old| old.key).collect()));
+        if let Some(old) = self.old.as_mut().filter(|old| !old.is_over()) {
+            return Ok(Some(old.next(tree, LOOK)?.into_iter().map(|old| old.key).collect()));
         }
         let Some((table, from)) = self.newer.pop() else { return Ok(None) };
         let mut keys = Vec::new();
@@ -54,7 +57,7 @@ impl ChangedInode {
     }
 
     /// Puts back some keys, and says whether that was the end.
-    fn restore_some(&mut self, txn: &mut Txn) -> Result<bool> {
+    pub fn restore_some(&mut self, txn: &mut Txn) -> Result<bool> {
         let mut load = Load::of_page(txn);
         while !load.is_full() {
             let Some(keys) = self.next(txn.tree())? else {
@@ -65,11 +68,15 @@ impl ChangedInode {
             load.add(0);
             for key in keys {
                 let tree = &*txn.tree();
-                let files = SnapshotView::of(tree, Some(self.to))?;
+                let files = SnapshotView::of(tree, self.to)?;
                 let then = match Spared::under_way(tree)? {
                     Some(spared) if spared.has(Ino(key.owner().unwrap_or_default()))? => continue,
                     Some(_) => files.patched().bytes(&key)?,
-                    None => files.bytes(&key)?,
+                    None if self.to.is_some() => files.bytes(&key)?,
+                    None if key == Table::Inode.at(Ino::ROOT.0) => {
+                        Some(encode(&Inode::load(tree, Ino::ROOT)?.emptied()))
+                    }
+                    None => None,
                 };
                 let now = txn.tree().bytes(&key)?;
                 if then != now {
@@ -88,7 +95,7 @@ impl ChangedInode {
 }
 
 /// Queues the directories in which a tag may be wrong once `key` has the `value` that snapshot `to` has.
-fn request_retag(tree: &mut Tree, to: SnapshotId, key: &Key, value: Option<&[u8]>) -> Result<()> {
+fn request_retag(tree: &mut Tree, to: Option<SnapshotId>, key: &Key, value: Option<&[u8]>) -> Result<()> {
     let Some((ino, value)) = key.inode().map(Ino).zip(value).filter(|_| tree.folders().is_used()) else {
         return Ok(());
     };
@@ -96,7 +103,7 @@ fn request_retag(tree: &mut Tree, to: SnapshotId, key: &Key, value: Option<&[u8]
     match key.after(Table::Inode).map(|_| decode::<Inode>(value)).transpose()? {
         Some(Inode { kind: Kind::Directory, .. }) => directories.push(ino),
         // A file keeps its present names in the directories that are spared.
-        Some(_) => [Some(to), None].into_iter().try_for_each(|moment| {
+        Some(_) => [to, None].into_iter().try_for_each(|moment| {
             links::directories(&SnapshotView::of(tree, moment)?, ino, |directory| {
                 directories.push(directory);
                 Ok(true)
@@ -139,7 +146,7 @@ impl Rollback {
 
     /// About the most bytes by which going back to `to` makes the metadata grow, and the patches that it needs.
     pub(super) fn plan(&self, to: SnapshotId) -> Result<(u64, Patches)> {
-        let (mut changed, mut bytes) = (ChangedInode::since(self.transactions.view().tree(), to)?, 0);
+        let (mut changed, mut bytes) = (ChangedInode::since(self.transactions.view().tree(), Some(to))?, 0);
         let (mut patches, mut checked) = (Patches::new(), RoaringTreemap::new());
         loop {
             let view = self.transactions.view();
@@ -179,7 +186,7 @@ impl Stepwise for Rollback {
         let begun = left.take();
         *left = self.transactions.run(Need::Promised, |txn| {
             let Some(to) = txn.tree().timeline().rollback() else { return Ok(None) };
-            let mut changed = begun.map_or_else(|| ChangedInode::since(txn.tree(), to), Ok)?;
+            let mut changed = begun.map_or_else(|| ChangedInode::since(txn.tree(), Some(to)), Ok)?;
             Ok((!changed.restore_some(txn)?).then_some(changed))
         })?;
         Ok(())

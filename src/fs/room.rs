@@ -1,8 +1,10 @@
 //! Finding room for a user's change on a pool that has none.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Instant;
 
+use nix::errno::Errno;
 use parking_lot::Mutex;
 
 use super::orphans::Orphans;
@@ -31,10 +33,18 @@ pub struct Room {
     pruner: Arc<Pruner>,
     /// Held by the one writer who is freeing space.
     freeing: Arc<Mutex<()>>,
+    /// While it is set, every change is refused. It is read inside the transaction, so none slips into a replica.
+    is_closed: Arc<AtomicBool>,
 }
 
 impl Room {
-    pub fn new(store: &Store, relocator: Arc<Relocator>, orphans: Arc<Orphans>, pruner: Arc<Pruner>) -> Room {
+    pub fn new(
+        store: &Store,
+        relocator: Arc<Relocator>,
+        orphans: Arc<Orphans>,
+        pruner: Arc<Pruner>,
+        is_closed: Arc<AtomicBool>,
+    ) -> Room {
         Room {
             clock: store.disks.clock,
             caller: Caller::Owner,
@@ -48,12 +58,18 @@ impl Room {
             orphans,
             pruner,
             freeing: Arc::default(),
+            is_closed,
         }
     }
 
     /// The room that `caller` may use.
     pub fn of(&self, caller: Caller) -> Room {
         Room { caller, ..self.clone() }
+    }
+
+    /// The room for changes that a replica makes too.
+    pub fn of_the_pool(&self) -> Room {
+        Room { is_closed: Arc::default(), ..self.clone() }
     }
 
     pub fn capacity(&self) -> Capacity {
@@ -73,9 +89,10 @@ impl Room {
     /// Runs a transaction that may be refused for want of room. On a full pool it first waits for all that can be freed.
     pub fn run<T>(&self, need: Need, body: impl Fn(&mut Txn) -> Result<T>) -> Result<T> {
         self.activity.note();
+        let body = |txn: &mut Txn| if self.is_closed.load(SeqCst) { Err(Errno::EROFS.into()) } else { body(txn) };
         let mut fruitless = 0;
         loop {
-            let demand = match self.transactions.attempt(self.caller, need, &body)? {
+            let demand = match self.transactions.attempt(self.caller, need, body)? {
                 Ok(value) => return Ok(value),
                 Err(_) if fruitless == 2 => return Err(self.refusal()),
                 Err(demand) => demand,

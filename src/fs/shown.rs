@@ -42,13 +42,14 @@ pub(super) struct Shown<'a> {
 }
 
 impl Shown<'_> {
-    /// Until a rollback has ended, the files of now are those of its snapshot, apart from those that it spares.
+    /// Until a rollback has ended, the files of now are those of its snapshot, apart from those that it spares. A
+    /// replica's are those of its last whole snapshot.
     pub fn of(tree: &Tree, ino: Ino) -> Result<Shown<'_>> {
-        let (snapshot, rollback) = (ino.snapshot(), tree.timeline().rollback());
+        let (snapshot, stand_in) = (ino.snapshot(), tree.timeline().stand_in());
         let files = match if snapshot.is_none() { Spared::under_way(tree)? } else { None } {
             Some(spared) if spared.has(ino)? => SnapshotView::of(tree, None)?.patched(),
-            Some(_) => SnapshotView::of(tree, rollback)?.patched(),
-            None => SnapshotView::of(tree, snapshot.or(rollback))?,
+            Some(_) => SnapshotView::of(tree, stand_in)?.patched(),
+            None => SnapshotView::of(tree, snapshot.or(stand_in))?,
         };
         Ok(Shown { files, ino: ino.in_snapshot(None) })
     }
@@ -78,6 +79,11 @@ impl Shown<'_> {
     }
 }
 
+/// Whether it is the root of a replica that has no whole snapshot yet.
+fn is_blank(tree: &Tree, ino: Ino) -> bool {
+    ino == Ino::ROOT && tree.timeline().is_blank()
+}
+
 fn made_up(tree: &Tree, ino: Ino) -> Result<Inode> {
     let (root, snapshots) = (inode(tree, Ino::ROOT)?, tree.timeline().all());
     let time = snapshots.last().map_or(root.born, |(_, newest)| Time { seconds: newest.created, nanos: 0 });
@@ -98,7 +104,9 @@ pub(super) fn inode(tree: &Tree, shown: Ino) -> Result<Inode> {
         return made_up(tree, shown);
     }
     let (mut inode, ino) = (Shown::of(tree, shown)?.inode()?, shown.in_snapshot(None));
-    if shown != ino && inode.kind == Kind::Directory {
+    if is_blank(tree, shown) {
+        return Ok(inode.emptied());
+    } else if shown != ino && inode.kind == Kind::Directory {
         inode.parent = if ino == Ino::ROOT { SNAPSHOTS } else { inode.parent.in_snapshot(shown.snapshot()) };
     }
     Ok(inode)
@@ -111,7 +119,7 @@ pub(super) fn find(tree: &Tree, parent: Ino, name: &[u8]) -> Result<Option<Ino>>
         _ => {
             let shown = Shown::of(tree, parent)?;
             match directory::find(&shown.files, shown.ino, name)? {
-                Some(_) if shown.is_excluded()? => Ok(None),
+                Some(_) if is_blank(tree, parent) || shown.is_excluded()? => Ok(None),
                 Some(entry) => Ok(Some(entry.ino.in_snapshot(parent.snapshot()))),
                 None if may_appear(parent, name) => Ok(tree.bytes(&Table::NextSnapshot.key())?.map(|_| HIDDEN)),
                 None => Ok(None),
@@ -145,6 +153,7 @@ pub(super) fn list(
             }
             Ok(())
         }
+        _ if is_blank(tree, directory) => Ok(()),
         _ => {
             let Shown { mut files, ino } = Shown::of(tree, directory)?;
             if files.is_past() {

@@ -5,15 +5,20 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
+use super::holds::{self, Holder, is_held};
+use super::provenance::{self, LeftOut, Occasion, Provenance, Traced};
 use super::room::Room;
 use super::{Fs, Linker, MAX_NAME_LEN, Orphans, Retagger, Rollback, Stepwise, folders, freed, tags};
 use crate::clock::Clock;
+use crate::disk::PoolId;
 use crate::error::{Error, Result, fail};
 use crate::meta::{Snapshot, SnapshotId, Table, Timeline, Tree};
 use crate::store::{Committer, Need, Transactions, Txn, Weight};
 use crate::text::{date, shown_bytes, unescaped};
 
 const MAX_SNAPSHOTS: usize = 65_536;
+/// The most seconds by which the name of a backup's snapshot runs ahead of the clock, to come after the last one.
+const MAX_BACKUP_LEAD: i64 = 3600;
 
 /// What a new snapshot is called.
 #[derive(Clone, Copy)]
@@ -23,12 +28,17 @@ pub enum Title<'a> {
     Dated(&'a str),
     /// The time, for a snapshot that the schedule takes and expires.
     Scheduled,
+    /// The time after `backup-`, and later than that of any other such name. A target may still have one that has gone here.
+    Backup,
+    /// The name that another pool has for it, with `.1`, `.2` and so on if that is taken.
+    Received(&'a [u8]),
 }
 
 pub struct Snapshots {
+    pool: PoolId,
     transactions: Arc<Transactions>,
     committer: Arc<Committer>,
-    room: Arc<Room>,
+    room: Room,
     linker: Arc<Linker>,
     orphans: Arc<Orphans>,
     rollback: Arc<Rollback>,
@@ -79,14 +89,33 @@ fn select(timeline: &Timeline, word: &[u8]) -> Result<Vec<SnapshotId>> {
     Err(failure)
 }
 
-/// The key of a hold may go on with the name of a holder other than the operator.
-fn is_held(tree: &Tree, id: SnapshotId) -> Result<bool> {
-    tree.has_any(&Table::Hold.at(id.0.into()))
+pub(super) fn is_name(name: &[u8]) -> bool {
+    super::directory::is_name(name) && !name.iter().any(u8::is_ascii_control)
+}
+
+/// A snapshot of the pool `pool`, with its provenance.
+pub(super) fn trace(tree: &Tree, pool: PoolId, id: SnapshotId) -> Result<Traced> {
+    let snapshot = tree.timeline().get(id).ok_or(Errno::ESTALE)?.clone();
+    Ok(Traced { id, provenance: Provenance::load(tree, pool, (id, &snapshot))?, snapshot })
+}
+
+fn refuse_replica(tree: &Tree) -> Result<()> {
+    if tree.timeline().replica().is_some() {
+        fail!("the pool is a backup, which only its source changes; `peelfs promote` makes it writable");
+    }
+    Ok(())
+}
+
+/// Takes a snapshot out of the list, and leaves its old values to the pruner.
+fn strike(tree: &mut Tree, id: SnapshotId) {
+    tree.delete(Table::Snapshot.at(id.0.into()));
+    tree.delete(provenance::key(id));
+    tree.put(Table::Deleted.at(id.0.into()), &());
 }
 
 fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
     let words = match title {
-        Title::Given(name) if !super::directory::is_name(name) || name.iter().any(u8::is_ascii_control) => fail!(
+        Title::Given(name) if !is_name(name) => fail!(
             "`{}` cannot name a snapshot; choose a file name of up to {MAX_NAME_LEN} bytes, without a slash or control characters",
             shown(&name[..name.len().min(MAX_NAME_LEN)])
         ),
@@ -96,6 +125,18 @@ fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
         Title::Given(name) => return Ok(name.into()),
         Title::Dated(words) => words,
         Title::Scheduled => "",
+        Title::Backup => "backup-",
+        Title::Received(name) => {
+            let taken = BTreeSet::from_iter(timeline.all().iter().map(|(_, snapshot)| &snapshot.name));
+            let suffixes =
+                (0..=MAX_SNAPSHOTS).map(|count| if count == 0 { String::new() } else { format!(".{count}") });
+            let with =
+                |suffix: String| [&name[..name.len().min(MAX_NAME_LEN - suffix.len())], suffix.as_bytes()].concat();
+            return suffixes
+                .map(with)
+                .find(|name| !taken.contains(name))
+                .ok_or(Error::Damaged("the table of snapshots"));
+        }
     };
     // Samba reads the time from the name, so one that is taken gives way to the next second.
     let dated = |later: i64| date(now.saturating_add(later)).replace('T', "_").replace(':', "-").replace('Z', "");
@@ -104,7 +145,9 @@ fn choose_name(timeline: &Timeline, title: Title, now: i64) -> Result<Vec<u8>> {
     let first = format!("{words}{}", dated(0)).into_bytes();
     let all = timeline.all().iter().map(|(_, snapshot)| &snapshot.name);
     let taken: BTreeSet<_> = all.filter(|name| name.len() == first.len() && **name >= first).collect();
-    names.find(|name| !taken.contains(name)).ok_or(Error::Damaged("the clock"))
+    let horizon = format!("{words}{}", dated(MAX_BACKUP_LEAD)).into_bytes();
+    let floor = taken.iter().rfind(|name| matches!(title, Title::Backup) && ***name <= horizon).copied();
+    names.find(|name| !taken.contains(name) && Some(name) > floor).ok_or(Error::Damaged("the clock"))
 }
 
 impl Fs {
@@ -112,7 +155,8 @@ impl Fs {
         Snapshots {
             transactions: self.transactions.clone(),
             committer: self.committer.clone(),
-            room: self.room.clone(),
+            pool: self.disks.pool,
+            room: self.room.of_the_pool(),
             linker: self.linker.clone(),
             orphans: self.orphans.clone(),
             rollback: self.rollback.clone(),
@@ -126,6 +170,25 @@ impl Snapshots {
     /// The oldest first.
     pub fn all(&self) -> Vec<(SnapshotId, Snapshot)> {
         self.transactions.view().tree().timeline().all().to_vec()
+    }
+
+    /// The oldest first, each with its provenance.
+    pub fn traced(&self) -> Result<Vec<Traced>> {
+        let all = self.all().into_iter().map(|(id, _)| self.trace(id));
+        all.filter(|traced| !matches!(traced, Err(Error::Posix(Errno::ESTALE)))).collect()
+    }
+
+    pub fn trace(&self, id: SnapshotId) -> Result<Traced> {
+        trace(self.transactions.view().tree(), self.pool, id)
+    }
+
+    /// Whether the pool takes no snapshots of its own, since it receives them.
+    pub fn is_replica(&self) -> bool {
+        self.refuse_replica().is_err()
+    }
+
+    pub(super) fn refuse_replica(&self) -> Result<()> {
+        refuse_replica(self.transactions.view().tree())
     }
 
     pub fn find(&self, name: &[u8]) -> Result<SnapshotId> {
@@ -174,18 +237,21 @@ impl Snapshots {
         self.transactions.view().tree().has_any_from(&Table::Lifetime.key(), &Table::Lifetime.at(snapshot.0.into()))
     }
 
-    fn prepare(&self) -> Result<()> {
+    pub(super) fn prepare(&self) -> Result<()> {
         self.rollback.finish()?;
         while !self.linker.is_done() {
             self.linker.step()?;
         }
         while self.retagger.is_due() {
-            self.room.run(Need::Metadata, tags::advance)?;
+            self.room.run(Need::Metadata, tags::advance_unless_receiving)?;
         }
         Ok(())
     }
 
-    fn add(&self, txn: &mut Txn, title: Title) -> Result<Vec<u8>> {
+    pub(super) fn add(&self, txn: &mut Txn, title: Title) -> Result<(SnapshotId, Snapshot)> {
+        if !matches!(title, Title::Received(_)) {
+            refuse_replica(txn.tree())?;
+        }
         let (all, created, tree) = (txn.bytes_of_files(), self.clock.wall().seconds, txn.tree());
         let bytes = all.written.saturating_sub(folders::excluded_bytes(tree));
         let stored = (u128::from(all.stored) * u128::from(bytes) / u128::from(all.written.max(1))) as u64;
@@ -200,17 +266,22 @@ impl Snapshots {
         }
         let next_inode = tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?;
         let is_scheduled = matches!(title, Title::Scheduled);
-        tree.put(
-            Table::Snapshot.at(id.0.into()),
-            &Snapshot { next_inode, name: name.clone(), created, bytes, is_scheduled, stored_bytes: Some(stored) },
-        );
+        let snapshot = Snapshot { next_inode, name, created, bytes, is_scheduled, stored_bytes: Some(stored) };
+        let occasion = match title {
+            Title::Scheduled => Occasion::Schedule,
+            Title::Backup => Occasion::Backup,
+            _ => Occasion::Request,
+        };
+        tree.put(Table::Snapshot.at(id.0.into()), &snapshot);
+        tree.put(provenance::key(id), &Provenance::new(tree, occasion));
         tree.put(Table::NextSnapshot.key(), &id.next());
-        Ok(name)
+        Ok((id, snapshot))
     }
 
     /// Returns its name.
     pub fn create(&self, title: Title) -> Result<Vec<u8>> {
         loop {
+            self.refuse_replica()?;
             self.prepare()?;
             if self.transactions.compresses() || folders::any_compresses(self.transactions.view().tree()) {
                 // What the bytes in memory take is known only once they are sealed.
@@ -218,8 +289,8 @@ impl Snapshots {
             }
             // A snapshot goes by the tags, and a folder's settings may have changed again meanwhile.
             let add = |txn: &mut Txn| (!tags::is_pending(txn.tree())?).then(|| self.add(txn, title)).transpose();
-            if let Some(name) = self.room.run(Need::Metadata, add)? {
-                return Ok(name);
+            if let Some((_, snapshot)) = self.room.run(Need::Metadata, add)? {
+                return Ok(snapshot.name);
             }
         }
     }
@@ -236,10 +307,41 @@ impl Snapshots {
         })
     }
 
-    /// Ends holds. It works on a full pool, since deleting the snapshots may be the way back.
+    /// Ends holds, also those for backups. It works on a full pool, since deleting the snapshots may be the way back.
     pub fn release(&self, snapshots: &BTreeSet<SnapshotId>) -> Result<()> {
+        self.transactions.run(Need::Nothing, |txn| holds::release(txn.tree(), |id, _| snapshots.contains(&id)))
+    }
+
+    /// Makes `snapshots` all that `holder` holds.
+    pub fn set_holds(&self, holder: Holder, snapshots: &BTreeSet<SnapshotId>) -> Result<()> {
+        if !snapshots.is_empty() {
+            self.committer.upgrade_to_format_3()?;
+        }
+        self.room.run(Need::Metadata, |txn| {
+            snapshots.iter().try_for_each(|id| txn.tree().timeline().get(*id).map(drop).ok_or(Errno::ESTALE))?;
+            holds::set(txn.tree(), holder, snapshots)
+        })
+    }
+
+    /// Remembers what a snapshot was sent without, for a later stream that starts from it.
+    pub fn note_sent(&self, id: SnapshotId, left_out: &LeftOut) -> Result<()> {
+        self.transactions.run(Need::Metadata, |txn| {
+            let before = trace(txn.tree(), self.pool, id)?.provenance;
+            txn.tree().put(provenance::key(id), &Provenance { sent_without: Some(left_out.clone()), ..before });
+            Ok(())
+        })
+    }
+
+    /// Deletes the snapshots that are chosen and not held.
+    pub fn delete_unheld(&self, is_chosen: impl Fn(&Traced) -> bool) -> Result<()> {
+        let chosen = Vec::from_iter(self.traced()?.into_iter().filter(is_chosen).map(|traced| traced.id));
+        self.rollback.finish()?;
         self.transactions.run(Need::Nothing, |txn| {
-            snapshots.iter().for_each(|id| txn.tree().delete(Table::Hold.at(id.0.into())));
+            for id in chosen {
+                if txn.tree().timeline().get(id).is_some() && !is_held(txn.tree(), id)? {
+                    strike(txn.tree(), id);
+                }
+            }
             Ok(())
         })
     }
@@ -263,10 +365,12 @@ impl Snapshots {
             for id in snapshots {
                 if is_held(tree, *id)? {
                     let name = tree.timeline().get(*id).map(|snapshot| shown(&snapshot.name)).unwrap_or_default();
+                    if holds::is_in_use(tree, *id) {
+                        fail!("this backup shows the snapshot `{name}`, or is receiving one that starts from it, so none was deleted; leave that one out");
+                    }
                     fail!("the snapshot `{name}` is held, so none was deleted; `peelfs snapshot release` ends a hold");
                 }
-                tree.delete(Table::Snapshot.at(id.0.into()));
-                tree.put(Table::Deleted.at(id.0.into()), &());
+                strike(tree, *id);
             }
             Ok(())
         })
@@ -296,6 +400,7 @@ impl Snapshots {
 
     /// Begins to go back to `to`, and returns the name of the snapshot of the present. Nothing may have a file open.
     pub fn begin_rollback(&self, to: SnapshotId) -> Result<Vec<u8>> {
+        self.refuse_replica()?;
         self.prepare()?;
         if self.transactions.view().tree().folders().is_used() {
             // Retagging does not reach a file without a name, so its tag would decide wrongly whether it is spared.
@@ -306,7 +411,7 @@ impl Snapshots {
             txn.expect_growth(growth);
             patches.iter().for_each(|(key, value)| txn.tree().put(Table::Patch.key().name(key), value));
             txn.tree().put(Table::Rollback.key(), &to);
-            self.add(txn, Title::Dated("before-rollback-"))
+            self.add(txn, Title::Dated("before-rollback-")).map(|(_, snapshot)| snapshot.name)
         };
         self.room.run(Need::Metadata, begin)
     }

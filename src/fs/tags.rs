@@ -73,7 +73,7 @@ pub(super) fn check_link(tree: &Tree, ino: Ino, to: Ino) -> Result<()> {
     Ok(())
 }
 
-fn next_snapshot(tree: &Tree) -> Result<SnapshotId> {
+pub(super) fn next_snapshot(tree: &Tree) -> Result<SnapshotId> {
     Ok(tree.get(&Table::NextSnapshot.key())?.unwrap_or(SnapshotId::BEGINNING.next()))
 }
 
@@ -173,6 +173,15 @@ pub(super) fn advance(txn: &mut Txn) -> Result<()> {
     Ok(())
 }
 
+/// While a replica changes the files of now, they may not form a tree. It retags them itself once they do.
+fn is_receiving(tree: &Tree) -> Result<bool> {
+    Ok(tree.timeline().replica().is_some() && tree.has_any(&Table::Receiving.key())?)
+}
+
+pub(super) fn advance_unless_receiving(txn: &mut Txn) -> Result<()> {
+    if is_receiving(txn.tree())? { Ok(()) } else { advance(txn) }
+}
+
 /// Works through the queue of directories. No snapshot is taken before it has ended.
 pub struct Retagger {
     transactions: Arc<Transactions>,
@@ -187,10 +196,12 @@ impl Retagger {
 impl Stepwise for Retagger {
     fn is_due(&self) -> bool {
         let view = self.transactions.view();
-        is_pending(view.tree()) == Ok(true) && view.tree().timeline().rollback().is_none()
+        is_pending(view.tree()) == Ok(true)
+            && view.tree().timeline().rollback().is_none()
+            && is_receiving(view.tree()) == Ok(false)
     }
 
     fn step(&self) -> Result<()> {
-        self.transactions.run(Need::Record, advance)
+        self.transactions.run(Need::Record, advance_unless_receiving)
     }
 }

@@ -9,9 +9,9 @@ use super::{Fs, Ino, Inode, Kind, acl};
 use crate::error::Result;
 use crate::store::Need;
 
-const MAX_VALUE_LEN: usize = 64 << 10;
+pub(super) const MAX_VALUE_LEN: usize = 64 << 10;
 /// The kernel cannot list more names than fit in this, and an inode that cannot be listed cannot be backed up.
-const MAX_LIST_LEN: usize = 64 << 10;
+pub(super) const MAX_LIST_LEN: usize = 64 << 10;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 #[derive(Clone, Copy, Default)]
@@ -22,7 +22,7 @@ pub struct SetXattr {
     pub drop_setgid: bool,
 }
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub(super) fn check_name(name: &[u8]) -> Result<()> {
     match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
         Some([]) => Err(Errno::EINVAL.into()),
         None if name != acl::ACCESS && name != acl::DEFAULT => Err(Errno::EOPNOTSUPP.into()),

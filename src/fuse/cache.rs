@@ -130,6 +130,14 @@ impl KernelCache {
         range
     }
 
+    /// Drops a name now, or the knowledge that there is no such name. Not for a request's own thread.
+    pub fn expire_name(&self, directory: Ino, name: &OsStr) -> Result<()> {
+        self.stale.lock().others += 1;
+        let expired = self.notify(|kernel| kernel.inval_entry(INodeNo(directory.0), name));
+        self.end_other();
+        expired
+    }
+
     /// Drops a name soon, or the knowledge that there is no such name.
     pub fn discard_name(self: &Arc<Self>, directory: INodeNo, name: &OsStr) {
         self.stale.lock().others += 1;

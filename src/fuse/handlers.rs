@@ -1,7 +1,7 @@
 //! One handler for each request.
 //!
-//! Every change comes through the kernel, so it may cache names, attributes and pages for as long as it likes. An
-//! inode lives until the kernel forgets it. Locks are left to the kernel.
+//! Every change comes through the kernel, so it may cache names, attributes and pages for as long as it likes. A
+//! replica tells it of each new snapshot. An inode lives until the kernel forgets it. Locks are left to the kernel.
 //!
 //! Opening a file costs a trip that the kernel could do without. But nothing else tells which files have `O_SYNC` or
 //! may be mapped, or lets `allow_root` refuse a user. And without it, Linux before 6.18.3 can deadlock by evicting an
@@ -40,7 +40,7 @@ use crate::error::{Error, Result};
 use crate::fs::{
     ACCESS_ACL, Allocate, Attributes, Fs, Ino, Inode, Kind, MAX_NAME_LEN, NewNode, Rename, Seek, SetXattr, may_appear,
 };
-use crate::timeouts::WRITE_BACK_TIMEOUT;
+use crate::timeouts::{REPLICA_TTL, WRITE_BACK_TIMEOUT};
 
 /// The most that one `copy_file_range` copies, since the answer has 32 bits.
 const MAX_COPY_LEN: u64 = 1 << 31;
@@ -138,7 +138,8 @@ impl Handlers {
         // The kernel knows `allow_root` as `allow_other`. Others are refused only when it has to ask, so it must ask
         // at every directory of a path.
         let guarded = self.options.allow_root && !self.options.allow_other && inode.kind == Kind::Directory;
-        (if guarded || file.is_volatile() { Duration::ZERO } else { ttl(inode) }, attributes)
+        let longest = if self.fs.is_replica() { REPLICA_TTL } else { Duration::MAX };
+        (if guarded || file.is_volatile() { Duration::ZERO } else { ttl(inode).min(longest) }, attributes)
     }
 
     fn answer_entry(&self, reply: ReplyEntry, result: Result<(Ino, Inode)>) {
@@ -388,7 +389,7 @@ impl Filesystem for Handlers {
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.busy_poll.begin(request.pid(), true);
-        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && ino(file).snapshot().is_some() {
+        if flags.0 & libc::O_ACCMODE != libc::O_RDONLY && (ino(file).snapshot().is_some() || self.fs.is_replica()) {
             return reply.error(Errno::EROFS);
         }
         // Without `FOPEN_KEEP_CACHE` the kernel would drop pages at a time that the daemon cannot know.

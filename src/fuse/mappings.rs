@@ -94,6 +94,11 @@ impl Mappings {
         if self.closing.load(SeqCst) { Err(Errno::ENOTCONN.into()) } else { Ok(()) }
     }
 
+    /// Whether any file is open in a way that lets a mapping change it.
+    pub(super) fn has_any(&self) -> bool {
+        self.state.lock().files.values().any(|file| file.handles > 0)
+    }
+
     pub(super) fn open(&self, file: Ino, flags: i32) -> Result<Handle> {
         let handle = Handle::new(self.serials.fetch_add(1, SeqCst), flags);
         let mut state = self.state.lock();

@@ -5,6 +5,7 @@ mod cache;
 mod commits;
 mod convert;
 mod eviction;
+mod front_end;
 mod handle;
 mod handlers;
 mod holes;
@@ -27,7 +28,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 pub use self::mappings::Mappings;
 pub use self::settings::KernelOptions;
-use crate::fs::Fs;
+use crate::fs::{FrontEnd, Fs};
 use crate::timeouts::{HANDOVER_CHECK_PERIOD, IDLE_CHECK_PERIOD};
 
 /// Opening the root directory with these flags, as root or as the user who mounted it, waits for the pages that the
@@ -39,12 +40,16 @@ pub struct Session {
     session: fuser::Session<handlers::Handlers>,
     reads: Arc<reads::Reads>,
     pub mappings: Arc<Mappings>,
+    /// The filesystem tells it of changes for as long as the session lives.
+    front_end: Arc<dyn FrontEnd>,
 }
 
 /// Mounts `fs`. `source` is what the table of mounts shows.
 pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptions) -> io::Result<Session> {
     let cache = cache::KernelCache::new();
     let mappings = Mappings::new(fs.clone(), cache.clone());
+    let front_end: Arc<dyn FrontEnd> = Arc::new(front_end::Kernel { cache: cache.clone(), mappings: mappings.clone() });
+    fs.set_front_end(Arc::downgrade(&front_end));
     let reads = reads::Reads::new(fs.clone());
     let busy_poll = Arc::new(busy_poll::BusyPoll::new(settings::THREADS));
     let handlers =
@@ -54,7 +59,7 @@ pub fn mount(fs: Arc<Fs>, source: &str, mountpoint: &Path, options: &KernelOptio
     if !options.no_busy_poll {
         busy_poll.watch(session.as_fd())?;
     }
-    Ok(Session { session, reads, mappings })
+    Ok(Session { session, reads, mappings, front_end })
 }
 
 /// The connection to the kernel.
@@ -76,7 +81,7 @@ impl Session {
     /// Serves requests until the filesystem is unmounted. It does not wait for a thread that hangs on a disk.
     pub fn run(self) -> io::Result<()> {
         let connection = self.connection()?;
-        let Session { session, reads, .. } = self;
+        let Session { session, reads, front_end: _front_end, .. } = self;
         let (sender, served) = crossbeam_channel::bounded(1);
         std::thread::Builder::new().name("fuse".into()).spawn(move || sender.send(session.run()))?;
         let no_news = crossbeam_channel::never();

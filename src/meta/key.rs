@@ -60,6 +60,11 @@ pub enum Table {
     FolderBytes = 53,
     Retag = 54,
     Patch = 55,
+    Provenance = 64,
+    Replica = 65,
+    Receiving = 66,
+    ReceivedFolder = 67,
+    BackupTarget = 68,
 }
 
 /// The most bytes that a key holds in itself. Only one with a long name has more.

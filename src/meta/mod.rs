@@ -34,5 +34,5 @@ pub use old::{Lifetime, Search, preserve};
 pub use record::{Recovered, recover, recover_from};
 pub use scrub::MetadataScrub;
 pub use snapshot_view::{Map, SnapshotView};
-pub use timeline::{Snapshot, SnapshotId, Timeline};
+pub use timeline::{Replica, Snapshot, SnapshotId, Timeline};
 pub use tree::{Tree, entry_len};

@@ -159,6 +159,7 @@ pub fn preserve(tree: &mut Tree) -> Result<Vec<(Key, Option<Vec<u8>>)>> {
 }
 
 /// A place in a search for old values by their lifetimes. It passes over the others a lifetime at a time.
+#[derive(Clone)]
 pub struct Search {
     first: Range<SnapshotId>,
     last: Range<SnapshotId>,

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::entries::decode;
 use super::key::{Key, Table};
+use crate::disk::PoolId;
 use crate::error::{Error, Result};
 
 /// Snapshots are numbered from 1 in the order in which they are taken. No number is used twice.
@@ -41,20 +42,37 @@ pub struct Snapshot {
     pub stored_bytes: Option<u64>,
 }
 
+/// The record of a pool that receives backups.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Replica {
+    /// The pool that sends them.
+    pub source: PoolId,
+    /// The snapshot that its users see in place of the files of now. Without one they see no files.
+    pub shown: Option<SnapshotId>,
+    /// The snapshot that the files of now started from, if any.
+    pub base: Option<SnapshotId>,
+    /// The first snapshot since it became a replica.
+    pub since: SnapshotId,
+}
+
 #[derive(Default)]
 pub struct Timeline {
     /// The oldest first.
     snapshots: Vec<(SnapshotId, Snapshot)>,
     rollback: Option<SnapshotId>,
+    replica: Option<Replica>,
 }
 
 impl Timeline {
-    pub(super) const TABLES: [Table; 2] = [Table::Snapshot, Table::Rollback];
+    pub(super) const TABLES: [Table; 3] = [Table::Snapshot, Table::Rollback, Table::Replica];
 
     /// Follows a change to one of [`Timeline::TABLES`].
     pub(super) fn follow(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         if key == [Table::Rollback as u8] {
             self.rollback = value.map(decode).transpose()?;
+            return Ok(());
+        } else if key[0] == Table::Replica as u8 {
+            self.replica = value.map(decode).transpose()?;
             return Ok(());
         }
         let id = SnapshotId::take(&mut &key[1..])?;
@@ -86,6 +104,20 @@ impl Timeline {
     /// The snapshot that the files are being put back to.
     pub fn rollback(&self) -> Option<SnapshotId> {
         self.rollback
+    }
+
+    pub fn replica(&self) -> Option<Replica> {
+        self.replica
+    }
+
+    /// The snapshot that reads of the files of now are answered from, while those are being changed to or from it.
+    pub fn stand_in(&self) -> Option<SnapshotId> {
+        self.rollback.or(self.replica.and_then(|replica| replica.shown))
+    }
+
+    /// Whether the pool is a replica that has no whole snapshot yet, and so shows no files.
+    pub fn is_blank(&self) -> bool {
+        self.replica.is_some_and(|replica| replica.shown.is_none())
     }
 
     /// The newest snapshot, if it has `inode`. If it does not, none does.

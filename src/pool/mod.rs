@@ -62,6 +62,7 @@ pub use status::{Action, ActionKind, DiskStatus, ScheduleStatus, Shape, State, S
 pub use watcher::Watcher;
 
 use self::risks::Risks;
+use crate::backup::Backups;
 use crate::disk::{Absence, Buf, Medium, PoolId, Standing};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Relocator};
@@ -83,6 +84,7 @@ pub struct Pool {
     pub reporter: Reporter,
     pub gauges: Gauges,
     pub settings: Arc<Settings>,
+    pub backups: Arc<Backups>,
     store: Store,
     relocator: Arc<Relocator>,
     upkeep: Arc<Upkeep>,
@@ -127,12 +129,15 @@ impl Pool {
         let upkeep = Arc::new(upkeep);
         let watcher = Arc::new(Watcher::new(&store, relocator.clone(), upkeep.clone(), media, &options));
         let settings = Arc::new(Settings::load(&store, fs.clone(), upkeep.clone(), watcher.clone(), &options)?);
+        let backups = Arc::new(Backups::new(&store, fs.clone(), &upkeep.duties, options.events.clone())?);
         let membership = Membership::new(&store, upkeep.repairer.clone(), watcher.clone(), &options);
         let attendant = Attendant::new(&store, upkeep.repairer.clone(), watcher.clone());
         let canceller = Canceller::new(&store, upkeep.repairer.clone());
         let risks = Arc::new(Risks::new(&store, options.events.clone(), options.reads_smart));
-        let (jobs, reporter) =
-            (JobRequests::new(disks, upkeep.clone()), Reporter::new(&store, upkeep.clone(), risks.clone(), read_only));
+        let (jobs, reporter) = (
+            JobRequests::new(disks, upkeep.clone()),
+            Reporter::new(&store, upkeep.clone(), backups.clone(), risks.clone(), read_only),
+        );
         if store.epoch.is_writable()
             && let Err(error) = fs.prepare_change(&[]).and_then(|()| fs.free_short_orphans())
         {
@@ -155,6 +160,7 @@ impl Pool {
             gauges: Gauges::new(&store, upkeep.jobs.clone(), risks.clone()),
             risks,
             settings,
+            backups,
             store,
             relocator,
             upkeep,

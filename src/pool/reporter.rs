@@ -13,6 +13,7 @@ use super::status::{
     SpaceStatus, State, Status, Tolerance, WidthStatus,
 };
 use super::{FailureDomain, Forecast, HistoryEntry, report, shared_devices};
+use crate::backup::Backups;
 use crate::bucket::is_bucket;
 use crate::disk::{Condition, Disk, Disks, Health, Hindrance, Link, Standing, Traffic};
 use crate::error::{Error, Result};
@@ -35,6 +36,7 @@ pub struct Reporter {
     committer: Arc<Committer>,
     transactions: Arc<Transactions>,
     upkeep: Arc<Upkeep>,
+    backups: Arc<Backups>,
     risks: Arc<Risks>,
     pub(super) inventory: Arc<Inventory>,
     forecast: Forecast,
@@ -88,7 +90,13 @@ fn traffic(disks: &Disks) -> Option<Traffic> {
 }
 
 impl Reporter {
-    pub(super) fn new(store: &Store, upkeep: Arc<Upkeep>, risks: Arc<Risks>, read_only: Option<ReadOnly>) -> Reporter {
+    pub(super) fn new(
+        store: &Store,
+        upkeep: Arc<Upkeep>,
+        backups: Arc<Backups>,
+        risks: Arc<Risks>,
+        read_only: Option<ReadOnly>,
+    ) -> Reporter {
         Reporter {
             disks: store.disks.clone(),
             epoch: store.epoch.clone(),
@@ -100,6 +108,7 @@ impl Reporter {
             committer: store.committer.clone(),
             transactions: store.transactions.clone(),
             upkeep,
+            backups,
             risks,
             writer: store.writer.clone(),
             inventory: Arc::new(Inventory::load(store)),
@@ -344,6 +353,7 @@ impl Reporter {
         self.risks.look_at_fill();
         let risks = self.risks.all();
         let foremost = lapses.iter().map(|lapse| &lapse.text).chain(risks.iter().map(|risk| &risk.text));
+        let (backups, replica) = self.backups.status()?;
         Ok(Status {
             id: self.disks.pool.to_string(),
             state,
@@ -371,6 +381,8 @@ impl Reporter {
             },
             snapshots: self.snapshots()?,
             schedule: Some(self.schedule()),
+            backups,
+            replica,
             compression: self.compression(),
             placement: self.placement(),
             encrypted: self.is_encrypted(),

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{RepairReport, Risk, RiskKind};
+use crate::backup::{BackupStatus, ReplicaStatus};
 use crate::code::Layout;
 use crate::disk::{Hindrance, Nameplate, Smart, Traffic};
 use crate::upkeep::{Lapse, Progress};
@@ -67,6 +68,12 @@ pub struct Status {
     /// A daemon of release 0.2 does not say.
     #[serde(default)]
     pub schedule: Option<ScheduleStatus>,
+    /// The targets that it is backed up to.
+    #[serde(default)]
+    pub backups: Vec<BackupStatus>,
+    /// Present while it receives backups, and so is read-only to its users.
+    #[serde(default)]
+    pub replica: Option<ReplicaStatus>,
     #[serde(default)]
     pub compression: Compression,
     /// Absent unless files are to be gathered, and on a large pool until they have been counted.

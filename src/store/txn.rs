@@ -274,6 +274,11 @@ impl Txn<'_> {
         (self.released.len(), sum_up(&self.released).iter().map(|one| u64::from(one.span.len)).sum())
     }
 
+    /// How many extents have been released.
+    pub fn released_count(&self) -> usize {
+        self.released.len()
+    }
+
     /// Notes that an old value that referred to `span` has gone.
     pub fn release_old(&mut self, span: Span) {
         self.released.push(Recount { span, files: 0, snapshots: -1 });

@@ -27,8 +27,10 @@ pub struct Lapse {
     pub text: String,
 }
 
+/// The name of a duty, and of the event that its lapse is.
+pub const BACKUP_OVERDUE: &str = "backup-overdue";
 /// The duties whose lapse is an event.
-const SCHEDULES: [&str; 2] = ["snapshot", "scrub"];
+const SCHEDULES: [&str; 3] = ["snapshot", "scrub", BACKUP_OVERDUE];
 
 pub struct Duties {
     events: EventSink,
@@ -57,7 +59,10 @@ impl Duties {
         let (mut announced, all) = (self.announced.lock(), self.all.lock().clone());
         for (name, duty) in all.iter().filter(|(name, _)| SCHEDULES.contains(name)) {
             match duty.lapse() {
-                Some(text) if announced.insert(name) => (self.events)(Event::schedule_missed(name, text)),
+                Some(text) if announced.insert(name) => (self.events)(match *name {
+                    BACKUP_OVERDUE => Event::of_backup(name, text),
+                    _ => Event::schedule_missed(name, text),
+                }),
                 Some(_) => {}
                 None => _ = announced.remove(name),
             }

@@ -63,6 +63,10 @@ impl Event {
         Event { name, disk: disk.map(|disk| (disk.id, disk.path())), job: None, message, alarming: true }
     }
 
+    pub fn of_backup(name: &'static str, message: String) -> Event {
+        Event { name, disk: None, job: Some("backup"), message, alarming: true }
+    }
+
     pub fn schedule_missed(job: &'static str, message: String) -> Event {
         Event { name: "schedule-missed", disk: None, job: Some(job), message, alarming: true }
     }

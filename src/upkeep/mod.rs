@@ -43,7 +43,7 @@ pub use assessor::Assessor;
 pub use compactor::Compactor;
 pub use confirmer::Confirmer;
 pub use drill::{Drill, Driller};
-pub use duties::{Duties, Duty, Lapse};
+pub use duties::{BACKUP_OVERDUE, Duties, Duty, Lapse};
 pub use evacuate::Evacuate;
 pub use event::{Event, EventSink};
 pub use gatherer::Gatherer;

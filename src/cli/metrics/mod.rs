@@ -2,6 +2,7 @@
 //!
 //! Every figure of the status has a metric, which the test below sees to.
 
+mod backups;
 mod disks;
 mod exposition;
 
@@ -34,6 +35,7 @@ pub fn render<'a>(pools: impl IntoIterator<Item = Scrape<'a>>) -> String {
             for add in [add_health, add_layouts, add_space, add_snapshots, add_upkeep, add_buckets, disks::add_status] {
                 add(&mut metrics, status);
             }
+            backups::add(&mut metrics, status);
             io.inspect(|io| disks::add_io(&mut metrics, io));
         }
     }

@@ -1,7 +1,8 @@
-//! Taking snapshots by the clock, and expiring those.
+//! Taking snapshots by the clock, and expiring those and the ones that backups have brought.
 
 mod coverage;
 mod keep;
+mod received;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,13 +17,14 @@ use super::duties::{Duty, Lateness};
 use super::scheduler::Task;
 use crate::clock::Clock;
 use crate::error::{Error, Result};
-use crate::fs::{Snapshots, Title};
+use crate::fs::{Occasion, Snapshots, Title};
 use crate::meta::{SnapshotId, Table};
 use crate::store::{Epoch, Need, Store, Transactions};
 use crate::text::shown_bytes;
 use crate::wakeup::Due;
 use coverage::Coverage;
 use keep::Counts;
+use received::Dated;
 
 /// The seconds between turns while a snapshot is refused, or lower counts wait.
 const RETRY_INTERVAL: u64 = 10;
@@ -102,7 +104,23 @@ impl Retention {
         if self.follow_snapshots(&mut records, rules) && !records.expired(counts.in_force.or(rules.keep)).is_empty() {
             records.counts = Counts::UNKNOWN;
         }
+        // A backup without counts has kept all that it got, so its first counts are lower ones.
+        if counts.in_force == Keep::NONE && !self.expired_arrivals(rules.keep, rules)?.is_empty() {
+            records.counts = Counts::UNKNOWN;
+        }
         Ok(records)
+    }
+
+    /// The snapshots that another pool's schedule or backups took, and that `keep` has no place for.
+    fn expired_arrivals(&self, keep: Keep, rules: &RetentionRules) -> Result<BTreeSet<SnapshotId>> {
+        let mut all = self.snapshots.traced()?;
+        all.retain(|one| {
+            one.provenance.occasion == Occasion::Schedule
+                || (one.provenance.occasion == Occasion::Backup && !one.is_own_backup())
+        });
+        let all =
+            all.iter().map(|one| Dated { id: one.id, created: one.snapshot.created, arrived: one.provenance.arrived });
+        Ok(received::expired(&Vec::from_iter(all), keep, &rules.zone, self.clock.wall().seconds))
     }
 
     /// Gives each scheduled snapshot a record, and drops those of deleted ones. Says whether one was without.
@@ -129,6 +147,9 @@ impl Retention {
 
     /// Marks the newest snapshot if the files are still as it has them. Says whether a new one is wanted.
     fn check_newest(&self, records: &mut RetentionRecords, rules: &RetentionRules, now: i64) -> Result<bool> {
+        if self.snapshots.is_replica() {
+            return Ok(false);
+        }
         let Some((&id, newest)) = records.coverage.iter_mut().next_back() else { return Ok(true) };
         if self.snapshots.has_changed_since(id)? {
             newest.is_closed |= records.watched == Some(id);
@@ -154,6 +175,7 @@ impl Retention {
     /// Says whether any snapshot has expired. One that is held goes at the first turn after its release.
     fn expire(&self, records: &mut RetentionRecords, rules: &RetentionRules) -> Result<bool> {
         let mut expired = records.expired(records.counts.in_force);
+        expired.extend(self.expired_arrivals(records.counts.in_force, rules)?);
         expired.retain(|id| self.snapshots.is_held(*id) == Ok(false));
         if expired.is_empty() {
             return Ok(false);
