@@ -261,6 +261,30 @@ pub const SSH_EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a replica lets the kernel keep a name or attributes. It tells of each change, but a lookup may be on its way.
 pub const REPLICA_TTL: Duration = Duration::from_secs(1);
 
+// Watching a pool: `iostat`, `top` and `web`.
+
+/// How often a daemon is asked for the totals of its I/O, as a rule and at most.
+pub const SAMPLE_PERIOD: Duration = Duration::from_secs(1);
+pub const MIN_SAMPLE_PERIOD: Duration = Duration::from_millis(100);
+/// A daemon that leaves that question unanswered for this long is shown as silent.
+pub const SAMPLE_SILENCE: Duration = Duration::from_secs(5);
+/// The least and the most time between two requests for the status, or the history. One that takes long is made less often.
+pub const STATUS_PAUSE: Duration = Duration::from_secs(1);
+pub const MAX_STATUS_PAUSE: Duration = Duration::from_secs(30);
+/// A status that is older does not pass for the present one.
+pub const STALE_STATUS: Duration = Duration::from_secs(90);
+/// The least and the most time between two counts of the folders' sizes.
+pub const USAGE_PAUSE: Duration = Duration::from_secs(10);
+pub const MAX_USAGE_PAUSE: Duration = Duration::from_secs(6 * 3600);
+/// The least time between two questions about the loss of disks.
+pub const EXPOSURE_PAUSE: Duration = Duration::from_millis(200);
+/// How long a visitor waits for a fresh answer of the daemon before the last one will do.
+pub const FETCH_WAIT: Duration = Duration::from_secs(2);
+/// How long a client of the page has to send its request and take the answer.
+pub const WEB_CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
+/// How often `top` looks for new figures.
+pub const REDRAW_PERIOD: Duration = Duration::from_millis(200);
+
 // Commands.
 
 /// How long the queue of a daemon's socket may stay full, and how long one that is short of descriptors has to answer.

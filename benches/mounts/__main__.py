@@ -21,6 +21,7 @@ import packing  # noqa: E402
 import peers  # noqa: E402
 import scale  # noqa: E402
 import snapshots  # noqa: E402
+import watching  # noqa: E402
 from machine import describe, run  # noqa: E402
 from systems import Peelfs  # noqa: E402
 
@@ -29,7 +30,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, aged, files, size, wide, scrub, snapshots, folders, packing, buckets, growth, import")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, aged, files, size, wide, scrub, snapshots, folders, packing, buckets, growth, watching, import")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
@@ -49,6 +50,7 @@ def main() -> None:
         "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", *aged.LIMITS], options.rounds),
         "growth": lambda directory: growth.measure(directory, options.files),
         "import": lambda directory: moving.compare(directory, options.rounds, options.mib, options.import_files),
+        "watching": lambda directory: watching.compare(directory, options.rounds, options.mib),
         "files": scale.files,
         "size": scale.size,
         "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),

@@ -34,7 +34,9 @@ Mount options:
   placement=striped  with one-disk, each file is later gathered onto one disk
   gather_after=1d    how long a file has to be unchanged for that
   wait=0s            how long to wait for disks that are not there yet
-  on_event=PROGRAM   run when a disk goes or returns, rot is found, data is lost or a job ends
+  on_event=PROGRAM   run when a disk goes, returns, stalls or may soon fail, rot is found,
+                     data is lost, the pool fills up or a job ends
+  smart=on           with off, smartctl is never run on the drives
   force              declare the missing disks gone for good, and write without them
   remount            change ro, nosuid, nodev or noexec of a pool that is mounted
 
@@ -114,6 +116,9 @@ pub enum CliCommand {
         #[command(flatten)]
         key: KeyFile,
     },
+    Top(super::top::TopArgs),
+    Iostat(super::iostat::IostatArgs),
+    Web(super::web::WebArgs),
     /// Read and check every block, and mend what is damaged
     #[command(after_help = "Exits as `status` does afterwards.\n\nExample:\n  peelfs scrub /srv/pool")]
     Scrub {

@@ -7,6 +7,7 @@ mod edge_list;
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 
+pub use self::draw::{Drawing, MAX_SVG_CELLS};
 use super::UsageError;
 use crate::code::{Construction, Error, Layout};
 

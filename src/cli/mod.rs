@@ -14,8 +14,10 @@ mod extract;
 mod glob;
 mod import;
 mod interrupt;
+mod iostat;
 mod jobs;
 mod key;
+mod live;
 mod log;
 mod losses;
 mod manuals;
@@ -32,7 +34,9 @@ mod settings;
 mod snapshot;
 mod status;
 mod terminal;
+mod top;
 mod usage;
+mod web;
 mod whereabouts;
 
 use std::ffi::OsString;
@@ -72,7 +76,8 @@ fn is_closed_pipe(error: &(dyn std::error::Error + 'static)) -> bool {
 }
 
 fn run(command: CliCommand) -> Result<Exit> {
-    if !matches!(command, CliCommand::Mount(_)) {
+    // A mount has a log of its own, and a message would land in the middle of the screen of `top`.
+    if !matches!(command, CliCommand::Mount(_) | CliCommand::Top(_)) {
         log::as_messages();
     }
     let done = |()| Exit::Done;
@@ -87,6 +92,9 @@ fn run(command: CliCommand) -> Result<Exit> {
         CliCommand::Mount(arguments) => mount::mount(arguments).map(done),
         CliCommand::Unmount { force, mountpoint } => mount::unmount(&mountpoint, force).map(done),
         CliCommand::Status { pool, json, prometheus, key } => status::run(&pool, json, prometheus, &key),
+        CliCommand::Top(arguments) => top::run(arguments).map(done),
+        CliCommand::Iostat(arguments) => iostat::run(arguments).map(done),
+        CliCommand::Web(arguments) => web::run(arguments).map(done),
         CliCommand::Scrub { target, detach, pause, resume } => jobs::scrub(&target, detach, pause, resume),
         CliCommand::Repair { target, detach } => jobs::repair(&target, detach),
         CliCommand::Drill { target, lose } => jobs::drill(&target, lose),

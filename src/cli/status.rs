@@ -189,7 +189,7 @@ pub fn headline(status: &Status) -> String {
     match (status.state, status.disks.iter().filter(|disk| disk.unnamed).count()) {
         (State::Healthy, _) => format!("healthy: {margin}{}", caveat(status)),
         (State::Degraded, 0) if !lapses.is_empty() => format!("degraded: {margin} (not happening: {lapses})"),
-        (State::Degraded, 0) => format!("degraded: {margin}"),
+        (State::Degraded, 0) => format!("degraded: {margin}{}", caveat(status)),
         (State::Degraded, unnamed) => format!("degraded: {margin}, with {} not named", count(unnamed, "disk")),
         (State::DataLoss, 0) => format!("data loss: {files} cannot be read in full"),
         (State::DataLoss, unnamed) => {

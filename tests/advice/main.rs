@@ -23,6 +23,7 @@ mod settings;
 mod snapshots;
 mod strangers;
 mod waits;
+mod watching;
 mod zombie;
 
 /// Makes a test of each scenario, and does not compile unless every variant of the type has one.

@@ -204,7 +204,7 @@ fn of_a_pool_that_fills_up() {
     write_synced(&rig.file("more"), &noise(3, total / 100 * 7));
     is_warned(&operator, "pool-nearly-full", "", "% full, with");
     assert!(fs::write(rig.file("rest"), noise(4, total / 4)).is_err());
-    is_warned(&operator, "pool-full", "", "the pool is full; delete what you can spare, or give it another disk");
+    is_warned(&operator, "pool-full", "", "delete what you can spare, or give it another disk");
     assert_eq!(heard(rig), ["pool-nearly-full", "pool-full"]);
     sh(&rig.mnt, "rm most more rest");
     operator.await_status("the warnings end", |status| status.warnings.is_empty().then_some(()));

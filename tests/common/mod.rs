@@ -7,6 +7,7 @@ mod drives;
 mod gate;
 mod load;
 mod tier;
+mod web;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -30,6 +31,7 @@ pub use self::{
     gate::{Call, Gate, Verdict},
     load::{Busy, Spinning},
     tier::{confine, is_second_tier, need_fuse, need_root},
+    web::{Web, http},
 };
 
 pub const PEELFS: &str = env!("CARGO_BIN_EXE_peelfs");

@@ -27,3 +27,4 @@ mod space;
 mod stalls;
 mod system;
 mod upkeep;
+mod watching;

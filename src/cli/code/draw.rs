@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 use std::io::{self, Write};
 
+use serde::Serialize;
+
 use crate::code::{Layer, Layout};
 
 /// More cells than this make a blot.
@@ -10,6 +12,9 @@ pub const MAX_SVG_CELLS: usize = 20_000;
 
 const MARGIN: f64 = 70.0;
 const TOP: f64 = 110.0;
+const PADDING: f64 = 12.0;
+/// A cell within a layer is an arc that sags by this share of its span.
+const SAG: f64 = 0.3;
 const LEGEND_PITCH: f64 = 76.0;
 const MAX_LEGEND: usize = 32;
 
@@ -83,21 +88,78 @@ fn place(layout: &Layout, layers: &[Layer], span: f64, drop: f64) -> HashMap<u32
     places
 }
 
-pub fn svg(layout: &Layout, out: &mut impl Write) -> io::Result<()> {
-    let layers = layout.layers();
-    let widest = layers.iter().map(|layer| layer.checks.len()).max().unwrap_or(1) as f64;
-    let span = (widest * 26.0).clamp(620.0, 3000.0);
-    let drop = (span / 7.0).max(110.0);
-    let radius = (span / widest * 0.3).clamp(1.0, 7.0);
-    let stroke = (30.0 / (layout.n() as f64).sqrt()).clamp(0.6, 2.4);
-    let places = place(layout, &layers, span, drop);
+/// Where the lines and circles of a layout's graph go.
+#[derive(Serialize)]
+pub struct Drawing {
+    /// The left, top, width and height of a box around it.
+    bounds: [f64; 4],
+    radius: f64,
+    stroke: f64,
+    /// Layer by layer.
+    checks: Vec<(f64, f64)>,
+    cells: Vec<CellLine>,
+    /// The width that the checks are spread over, the height of a layer, and the lowest point of any line.
+    #[serde(skip)]
+    extent: (f64, f64, f64),
+}
 
-    // A cell within a layer is an arc that sags by this share of its span.
-    const SAG: f64 = 0.3;
-    let ends = |&(u, v): &(u32, u32)| (places[&u], places[&v]);
-    let lowest =
-        |(a, b): ((f64, f64), (f64, f64))| if a.1 == b.1 { a.1 + SAG * (a.0 - b.0).abs() } else { a.1.max(b.1) };
-    let bottom = layout.edges().iter().map(ends).map(lowest).fold(TOP, f64::max) + 45.0;
+#[derive(Serialize)]
+struct CellLine {
+    /// In the language of SVG.
+    path: String,
+    middle: (f64, f64),
+}
+
+impl CellLine {
+    /// The `nth` of `twins` lines between two checks. `drop` is the height of a layer.
+    fn between((x1, y1): (f64, f64), (x2, y2): (f64, f64), (nth, twins): (usize, usize), drop: f64) -> CellLine {
+        // Parallel cells fan out, from -1/2 to 1/2.
+        let (fan, x, y) = ((nth as f64 + 0.5) / twins as f64 - 0.5, (x1 + x2) / 2.0, (y1 + y2) / 2.0);
+        let (curve, middle) = if y1 == y2 {
+            let rx = (x1 - x2).abs() / 2.0;
+            let ry = 2.0 * SAG * rx * (1.0 - (fan + 0.5 - 0.5 / twins as f64));
+            (format!("A{rx:.1} {ry:.1} 0 0 {}", u8::from(x1 > x2)), (x, y + ry))
+        } else {
+            (format!("Q{:.1} {y:.1}", x + fan * 3.0 * drop), (x + fan * 1.5 * drop, y))
+        };
+        CellLine { path: format!("M{x1:.1} {y1:.1} {curve} {x2:.1} {y2:.1}"), middle }
+    }
+}
+
+impl Drawing {
+    pub fn of(layout: &Layout, min_span: f64) -> Drawing {
+        let layers = layout.layers();
+        let widest = layers.iter().map(|layer| layer.checks.len()).max().unwrap_or(1) as f64;
+        let span = (widest * 26.0).clamp(min_span, 3000.0);
+        let drop = (span / 7.0).max(110.0);
+        let places = place(layout, &layers, span, drop);
+        let pairs = Vec::from_iter(layout.edges().iter().map(|&(u, v)| (u.min(v), u.max(v))));
+        let mut parallel: HashMap<(u32, u32), Vec<usize>> = HashMap::new();
+        pairs.iter().enumerate().for_each(|(cell, pair)| parallel.entry(*pair).or_default().push(cell));
+        let line = |(cell, pair): (usize, &(u32, u32))| {
+            let (twins, nth) = (parallel[pair].len(), parallel[pair].partition_point(|&twin| twin < cell));
+            CellLine::between(places[&pair.0], places[&pair.1], (nth, twins), drop)
+        };
+        let cells = Vec::from_iter(pairs.iter().enumerate().map(line));
+        let checks = Vec::from_iter(layers.iter().flat_map(|layer| &layer.checks).map(|check| places[check]));
+        let points = || checks.iter().copied().chain(cells.iter().map(|cell| cell.middle));
+        let lowest = points().map(|(_, y)| y).fold(TOP, f64::max);
+        let left = points().map(|(x, _)| x).fold(MARGIN, f64::min) - PADDING;
+        let right = points().map(|(x, _)| x).fold(MARGIN + span, f64::max) + PADDING;
+        Drawing {
+            bounds: [left, TOP - PADDING, right - left, lowest - TOP + 2.0 * PADDING],
+            radius: (span / widest * 0.3).clamp(1.0, 7.0),
+            stroke: (30.0 / (layout.n() as f64).sqrt()).clamp(0.6, 2.4),
+            checks,
+            cells,
+            extent: (span, drop, lowest),
+        }
+    }
+}
+
+pub fn svg(layout: &Layout, out: &mut impl Write) -> io::Result<()> {
+    let Drawing { radius, stroke, checks, cells, extent: (span, drop, lowest), .. } = Drawing::of(layout, 620.0);
+    let bottom = lowest + 45.0;
     let legend = if layout.width() <= MAX_LEGEND { layout.width() } else { 0 };
     let per_row = (span / LEGEND_PITCH) as usize;
     let (width, height) = (span + MARGIN + 30.0, (bottom + 22.0 * legend.div_ceil(per_row) as f64).ceil());
@@ -111,29 +173,10 @@ pub fn svg(layout: &Layout, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, r#"<text x="20" y="72">A circle is a check: the cells that meet there XOR to zero.</text>"#)?;
 
     writeln!(out, r#"<g fill="none" stroke-width="{stroke:.1}">"#)?;
-    let mut parallel: HashMap<(u32, u32), Vec<usize>> = HashMap::new();
-    for (cell, &(u, v)) in layout.edges().iter().enumerate() {
-        parallel.entry((u.min(v), u.max(v))).or_default().push(cell);
-    }
-    for (cell, (&(u, v), is_data)) in layout.edges().iter().zip(data_flags(layout)).enumerate() {
-        let pair = (u.min(v), u.max(v));
-        let ((x1, y1), (x2, y2)) = ends(&pair);
-        // Parallel cells fan out, from -1/2 to 1/2.
-        let twins = &parallel[&pair];
-        let fan = (twins.partition_point(|&twin| twin < cell) as f64 + 0.5) / twins.len() as f64 - 0.5;
-        let curve = if y1 == y2 {
-            let rx = (x1 - x2).abs() / 2.0;
-            format!(
-                "A{rx:.1} {:.1} 0 0 {}",
-                2.0 * SAG * rx * (1.0 - (fan + 0.5 - 0.5 / twins.len() as f64)),
-                u8::from(x1 > x2)
-            )
-        } else {
-            format!("Q{:.1} {:.1}", (x1 + x2) / 2.0 + fan * 3.0 * drop, (y1 + y2) / 2.0)
-        };
+    for (cell, (CellLine { path, .. }, is_data)) in cells.iter().zip(data_flags(layout)).enumerate() {
         let slot = layout.slots()[cell];
         let dashes = if is_data { "" } else { r#" stroke-dasharray="7 3""# };
-        write!(out, r#"<path d="M{x1:.1} {y1:.1} {curve} {x2:.1} {y2:.1}" "#)?;
+        write!(out, r#"<path d="{path}" "#)?;
         writeln!(
             out,
             r#"stroke="{}"{dashes}><title>cell {cell}, slot {slot}</title></path>"#,
@@ -142,10 +185,11 @@ pub fn svg(layout: &Layout, out: &mut impl Write) -> io::Result<()> {
     }
     writeln!(out, "</g>")?;
 
-    for (i, layer) in layers.iter().enumerate() {
+    let mut checks = checks.into_iter();
+    for (i, layer) in layout.layers().iter().enumerate() {
         let name = if i == 0 { "∞".into() } else { (i - 1).to_string() };
         writeln!(out, r#"<text x="20" y="{:.1}">V{name}</text>"#, TOP + drop * i as f64 + 5.0)?;
-        for (x, y) in layer.checks.iter().map(|check| places[check]) {
+        for (x, y) in checks.by_ref().take(layer.checks.len()) {
             writeln!(out, r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius:.1}" fill="white" stroke="black"/>"#)?;
         }
     }
