@@ -31,6 +31,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.mountpoint }} is degraded. `peelfs status` says what to do."
+      # A backup that has failed or is overdue, a schedule of snapshots, a scrub, an alert program, and the like.
       - alert: PeelfsNotHappening
         expr: peelfs_lapse == 1
         for: 15m

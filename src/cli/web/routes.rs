@@ -14,7 +14,7 @@ use crate::cli::live::Feeds;
 
 const TEXT: &str = "text/plain;charset=utf-8";
 const SCRIPT: &str = "text/javascript;charset=utf-8";
-const FILES: [(&str, &str, &str); 10] = [
+const FILES: [(&str, &str, &str); 11] = [
     ("/", "text/html;charset=utf-8", include_str!("page/index.html")),
     ("/style.css", "text/css;charset=utf-8", include_str!("page/style.css")),
     ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
@@ -23,6 +23,7 @@ const FILES: [(&str, &str, &str); 10] = [
     ("/health.js", SCRIPT, include_str!("page/health.js")),
     ("/plots.js", SCRIPT, include_str!("page/plots.js")),
     ("/space.js", SCRIPT, include_str!("page/space.js")),
+    ("/backups.js", SCRIPT, include_str!("page/backups.js")),
     ("/history.js", SCRIPT, include_str!("page/history.js")),
     ("/layout.js", SCRIPT, include_str!("page/layout.js")),
 ];

@@ -31,7 +31,7 @@ async fn converse(stream: TcpStream, site: Arc<Site>) {
         let client = Arc::downgrade(&waiting);
         async move {
             let _waiting = waiting;
-            let work = move || (client.strong_count() > 0).then(|| site.answer(&head)).unwrap_or_default();
+            let work = move || if client.strong_count() > 0 { site.answer(&head) } else { Default::default() };
             tokio::task::spawn_blocking(work).await.map(|response| response.map(Full::new))
         }
     };

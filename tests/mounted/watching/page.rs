@@ -85,6 +85,12 @@ fn the_page_follows_a_failure_and_a_rebuild() {
         "['#rate .users', '#latency .line'].every((shape) => document.querySelector(shape).getAttribute('d') !== '')",
     );
 
+    browser.shows("backups", "This pool has none");
+    let target = Rig::mounted(2);
+    rig.peelfs(["backup".as_ref(), "mnt".as_ref(), target.mnt.as_os_str()]).ok();
+    browser.shows("backups", &format!("To {}\nsucceeded", target.mnt.display()));
+    browser.shows("backups", "and sent 24.");
+
     (0..2).for_each(|_| choose_next_disk(browser));
     browser.shows("outcome", "Nothing would be lost. Without 2 disks, 6 cells");
     browser.until("['ol.steps li', '.graph .mark'].every((step) => document.querySelectorAll(step).length === 6)");
@@ -112,6 +118,13 @@ fn the_page_follows_a_failure_and_a_rebuild() {
     );
     reads_well(browser);
 
+    target.peelfs(["promote", "mnt"]).ok();
+    write_synced(&target.file("its own"), b"in the way");
+    rig.peelfs(["backup".as_ref(), "mnt".as_ref(), target.mnt.as_os_str()]).exits(1);
+    browser.shows("backups", "failed");
+    browser.shows("backups", "The target has files of its own");
+    browser.shows("verdict", "not happening: backup");
+
     assert_eq!(browser.value("document.querySelectorAll('main img, bdi b').length"), 0);
     assert!(
         browser
@@ -124,10 +137,10 @@ fn the_page_follows_a_failure_and_a_rebuild() {
 
     rig.kill(Signal::SIGKILL);
     browser.shows("verdict", "The daemon has gone");
-    assert_eq!(browser.value("/online|Healthy/.test(document.title + document.body.innerText)"), false);
+    assert_eq!(browser.value("/online|may fail/.test(document.title + document.body.innerText)"), false);
     rig.disks[2] = rig.path("d6");
     rig.mount("");
-    browser.shows("verdict", "Healthy");
+    browser.shows("verdict", "2 more disks may fail");
     drop(web);
     browser.shows("verdict", "The server has gone");
 }

@@ -84,7 +84,8 @@ fn every_query_of_the_dashboard_and_the_rules_finds_its_metrics() {
     let web = Web::of(&rig, &[]);
     let prometheus = Prometheus::start(&rig, &web);
     write_synced(&rig.file("a"), &noise(1, 4 * MIB));
-    rig.peelfs(["snapshot", "create", "mnt", "one"]).ok();
+    let target = Rig::mounted(2);
+    rig.peelfs(["backup".as_ref(), "mnt".as_ref(), target.mnt.as_os_str()]).ok();
     rig.peelfs(["scrub", "mnt"]);
     prometheus.query("peelfs_disk_stalls_total");
     let _gate = Gate::new(&rig, &rig.disks[0], |_| Verdict::Hold);

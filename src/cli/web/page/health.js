@@ -8,7 +8,7 @@ import { bar, count, date, diskColour, el, millis, note, pair, roughly, sentence
 /** @typedef {{status: Status, damaged: number, headline: string, facts: [string, string][], conditions: string[]}} Report */
 
 /** The lines of `peelfs status` that have a place of their own on the page. */
-const SHOWN_ELSEWHERE = ["space", "backup"];
+const SHOWN_ELSEWHERE = ["space", "backup", "replica"];
 
 /** @param {Report | null} report @returns {[string, string]} A class for its colour, and its state in a word or two. */
 export function verdict(report) {
@@ -62,8 +62,6 @@ export function showHealth(report) {
     titled("Damaged files", "ul", files));
   const lines = facts.filter(([label]) => !SHOWN_ELSEWHERE.includes(label));
   show("facts", lines.map(([label, text]) => [el("dt", "", label), el("dd", "", text)]));
-  const backups = facts.filter(([label]) => label === "backup").map(([, text]) => el("li", "", sentence(text)));
-  show("backup-list", backups.length ? el("ul", "list", backups) : note("None has been made."));
 }
 
 /** @param {Record<string, any>} disk One of the status. @returns {Content} */

@@ -1,5 +1,6 @@
 // Asking the server, and handing its answers to the parts of the page.
 
+import { showBackups } from "./backups.js";
 import { byId, date, el, printable, sentence, show, swatch, unfolded } from "./dom.js";
 import { showDisks, showHealth, showVerdict, verdict } from "./health.js";
 import { showHistory } from "./history.js";
@@ -65,6 +66,7 @@ async function updatePools() {
   if (!pool.report) return showSilence("The daemon has gone, or does not answer", pool.error ?? "");
   setReport(pool.report);
   showHealth(pool.report);
+  showBackups(pool.report.status);
   showDisks(pool.report, state.intervals.at(-1));
   document.title = printable(`${verdict(pool.report)[1]} · ${pool.mountpoint} · peelfs`);
 }
