@@ -9,6 +9,7 @@ use std::sync::{Arc, LazyLock};
 use serde::Deserialize;
 use tempfile::TempDir;
 
+use crate::backup::wire::{FrameReader, FrameWriter, Message};
 use crate::bucket::aws_file::{self, AwsFile};
 use crate::clock::Clock;
 use crate::code::Layout;
@@ -17,9 +18,11 @@ use crate::daemon::MountOptions;
 use crate::daemon::control::{Heard, MountRequest, hear};
 use crate::disk::{Area, Buf, Directory, Disk, DiskId, Disks, Found, Keys, Label, Link, Medium, Name, Timing};
 use crate::disk::{PoolId, Serial};
+use crate::fs::{Ino, Kind};
 use crate::meta::record::Record;
 use crate::meta::run::{Run, merge};
 use crate::meta::{self, Changes, Entries, Table};
+use crate::pool::{self, Access, Pool, PoolOptions};
 use crate::store::stripe::{self, Stripe, encode::encode, frames::Frames, geometry::Geometry, shard};
 
 const POOL: PoolId = PoolId([7; 16]);
@@ -256,6 +259,70 @@ pub fn control(input: &[u8]) -> bool {
     true
 }
 
+/// Visits all that a pool shows below `directory`, and checks that its counts of links agree with its names.
+fn check_tree(pool: &Pool, directory: Ino, names: &mut BTreeMap<Ino, u32>) {
+    let (mut after, mut subdirectories) = (0, 0);
+    while let listed = pool.fs.next_names(directory, &mut after).unwrap()
+        && !listed.is_empty()
+    {
+        for (_, ino, kind) in listed {
+            let (inode, count) = (pool.fs.inode(ino).unwrap(), names.entry(ino).or_default());
+            *count += 1;
+            assert!(inode.kind == kind && pool.fs.xattr_names(ino).unwrap().len() == inode.xattrs as usize);
+            match kind {
+                Kind::Directory => {
+                    assert!(*count == 1 && inode.parent == directory, "a directory has several names");
+                    subdirectories += 1;
+                    check_tree(pool, ino, names);
+                }
+                Kind::File => assert!(inode.stored <= inode.size && pool.fs.read(ino, 0, 1 << 16).is_ok()),
+                Kind::Symlink => assert_eq!(pool.fs.read_link(ino).unwrap().len() as u64, inode.size),
+                _ => {}
+            }
+        }
+    }
+    assert_eq!(pool.fs.inode(directory).unwrap().links, 2 + subdirectories);
+}
+
+/// Messages of a backup, one after another. Each gets a frame, with as much data as its records ask for. An empty pool
+/// receives them, and is then promoted.
+pub fn stream(input: &[u8]) -> bool {
+    let mut raw = FrameReader::new(input);
+    while let Ok(Some(_)) = raw.receive() {}
+    let (mut rest, mut stream) = (input, Vec::new());
+    let mut writer = FrameWriter::new(&mut stream);
+    while let Ok((message, after)) = postcard::take_from_bytes::<Message>(rest) {
+        let records = if let Message::Records(records) = &message { &records[..] } else { &[] };
+        let len = records.iter().fold(0, |sum: u64, record| sum.saturating_add(record.data_len())).min(1 << 16);
+        writer.send_encoded(&rest[..rest.len() - after.len()], &[&vec![7; len as usize]]).unwrap();
+        rest = after;
+    }
+    if stream.is_empty() {
+        return false;
+    }
+    let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+    let media: [Arc<dyn Medium>; 1] = [Arc::new(Directory::new(directory.path().into()))];
+    let timing = Timing { clock: Clock::without_threads(), ..Timing::default() };
+    let options = PoolOptions { timing, seed: 1, ..PoolOptions::new(Access::Write) };
+    pool::create(&media, &Layout::unprotected(), &options).unwrap();
+    let pool = Pool::open(&media, options).unwrap();
+    let is_accepted = pool.backups.receiver.serve(&stream[..], std::io::sink(), Arc::new(|| ())).is_ok();
+    for is_promoted in [false, true] {
+        let mut names = BTreeMap::new();
+        if is_promoted {
+            pool.backups.receiver.promote().unwrap();
+        }
+        check_tree(&pool, Ino::ROOT, &mut names);
+        for (inode, count) in names.iter().map(|(ino, count)| (pool.fs.inode(*ino).unwrap(), count)) {
+            assert!(inode.kind == Kind::Directory || inode.links == *count, "a file miscounts its names");
+        }
+        let inodes = pool.store().transactions.view().tree().numbered::<()>(&Table::Inode.key()).unwrap();
+        assert!(!is_promoted || inodes.len() == names.len() + 1, "an inode cannot be reached");
+    }
+    pool.store().close();
+    is_accepted
+}
+
 #[cfg(test)]
 mod tests {
     use std::path::Path;
@@ -265,13 +332,14 @@ mod tests {
     #[test]
     fn each_target_accepts_its_seeds_and_passes_what_fuzzing_has_found() {
         type Target = fn(&[u8]) -> bool;
-        let targets: [(&str, Target); 6] = [
+        let targets: [(&str, Target); 7] = [
             ("label", label),
             ("journal", journal),
             ("run", run),
             ("shard", shard),
             ("aws_file", aws_file),
             ("control", control),
+            ("stream", stream),
         ];
         for (name, target) in targets {
             let mut seeds = 0;

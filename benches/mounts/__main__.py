@@ -11,6 +11,7 @@ from pathlib import Path
 sys.dont_write_bytecode = True
 
 import aged  # noqa: E402
+import backups  # noqa: E402
 import buckets  # noqa: E402
 import builds  # noqa: E402
 import folders  # noqa: E402
@@ -30,17 +31,18 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, aged, files, size, wide, scrub, snapshots, folders, packing, buckets, growth, watching, import")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, aged, files, size, wide, scrub, snapshots, folders, packing, buckets, growth, watching, import, backups")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
     parser.add_argument("--systems", type=lambda names: names.split(","), help=f"of {', '.join(peers.SYSTEMS)}; for `aged` also {', '.join(aged.LIMITS)}")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--mib", type=int, default=1024, help="the size of the large file")
-    parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots` and `folders` have, and `files` beside a baseline; how many extents `growth` has")
+    parser.add_argument("--files", type=int, default=1_000_000, help="how many files `snapshots`, `folders` and `backups` have, and `files` beside a baseline; how many extents `growth` has")
     parser.add_argument("--bucket-mib", type=int, default=256, help="the size of the large file on buckets")
     parser.add_argument("--bucket-files", type=int, default=200, help="how many small files go to buckets")
     parser.add_argument("--import-files", type=int, default=20_000, help="how many small files `import` has")
+    parser.add_argument("--tools", nargs="+", choices=backups.TOOLS, default=list(backups.TOOLS), help="what `backups` runs")
     hard_drives.add_options(parser)
     options = parser.parse_args()
     systems = options.systems or list(peers.SYSTEMS)
@@ -51,6 +53,7 @@ def main() -> None:
         "growth": lambda directory: growth.measure(directory, options.files),
         "import": lambda directory: moving.compare(directory, options.rounds, options.mib, options.import_files),
         "watching": lambda directory: watching.compare(directory, options.rounds, options.mib),
+        "backups": lambda directory: backups.compare(directory, options.tools, options.rounds, options.mib, options.files),
         "files": scale.files,
         "size": scale.size,
         "wide": lambda directory: scale.wide(directory, options.rounds, options.mib),

@@ -130,7 +130,9 @@ fn check_preamble(preamble: &[u8; PREAMBLE_LEN]) -> Result<()> {
     match preamble.strip_prefix(&MAGIC).and_then(|rest| rest.try_into().ok()).map(u32::from_le_bytes) {
         Some(VERSION) => Ok(()),
         Some(version) => {
-            fail!("the stream is of version {version}, and this release reads {VERSION}; upgrade peelfs at this end")
+            fail!(
+                "the stream is of version {version}, and this release reads {VERSION}; use a newer release at this end"
+            )
         }
         None => fail!(
             "what arrives is no stream of peelfs; give it the output of `peelfs send`, and over ssh, see that the login prints nothing"

@@ -104,7 +104,8 @@ pub(super) fn answer(fs: &Fs, request: &SnapshotRequest) -> Result<Value> {
             unique_stored_bytes: Some(unique.stored),
             total_stored_bytes: Some(snapshots.stored_bytes_in(&snapshot)),
             total_bytes: snapshot.bytes,
-            scheduled: provenance.occasion == Occasion::Schedule,
+            scheduled: provenance.occasion == Occasion::Schedule
+                || (provenance.occasion == Occasion::Backup && provenance.arrived.is_some()),
             received: provenance.arrived,
             held: snapshots.is_held(id)?,
         })

@@ -2,6 +2,7 @@
 
 mod actions;
 mod attendance;
+mod backups;
 mod census;
 mod changes;
 mod codes;

@@ -4,6 +4,7 @@
 mod common;
 
 mod aged;
+mod backups;
 mod compression;
 mod disk_commands;
 mod drives;

@@ -14,12 +14,14 @@ use nix::sys::signal::Signal;
 
 use crate::common::*;
 
-const UNITS: [&str; 5] = [
+const UNITS: [&str; 7] = [
     "peelfs@.service",
     "peelfs-scrub@.service",
     "peelfs-scrub@.timer",
     "peelfs-drives@.target",
     "peelfs-stop@.service",
+    "peelfs-backup@.service",
+    "peelfs-backup@.timer",
 ];
 const STOP_POOL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/systemd/stop-pool");
 
@@ -28,12 +30,17 @@ fn unit(name: &str) -> String {
 }
 
 /// The command that systemd would run for a unit, given a settings file.
-fn exec_start(rig: &Rig, name: &str, settings: &[(&str, String)]) -> Command {
+pub fn exec_start(rig: &Rig, name: &str, settings: &[(&str, String)]) -> Command {
     let unit = unit(name);
     let defaults = unit.lines().filter_map(|line| line.strip_prefix("Environment=")).flat_map(|line| line.split(' '));
     let mut variables: BTreeMap<_, _> = defaults.map(|pair| pair.split_once('=').unwrap()).collect();
     variables.extend(settings.iter().map(|(name, value)| (*name, &**value)));
     let words = unit.lines().find_map(|line| line.strip_prefix("ExecStart=/usr/bin/peelfs ")).unwrap().split(' ');
+    // A variable without braces is split into words.
+    let words = words.flat_map(|word| match word.strip_prefix('$').and_then(|name| variables.get(name)) {
+        Some(value) => value.split_whitespace().collect(),
+        None => vec![word],
+    });
     let mut command = rig.command();
     command.args(words.map(|word| {
         variables.iter().fold(word.to_string(), |word, (name, value)| word.replace(&format!("${{{name}}}"), value))

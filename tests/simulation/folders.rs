@@ -25,7 +25,7 @@ pub fn audit(pool: &Pool) -> Result<()> {
     counts.retain(|folder, bytes| *folder > 0 && *bytes > 0);
     let stored = BTreeMap::from_iter(tree.numbered::<u64>(&Table::FolderBytes.key())?);
     ensure!(counts == stored, "the folders hold {counts:?}, and are counted as {stored:?}");
-    if !tree.folders().is_used() || tree.timeline().rollback().is_some() {
+    if !tree.folders().is_used() || tree.timeline().rollback().is_some() || tree.has_any(&Table::Receiving.key())? {
         return Ok(());
     }
     ensure!(!tree.has_any(&Table::Patch.key())?, "a rollback has left patches behind");

@@ -10,6 +10,7 @@
 //! ```
 
 mod audit;
+mod backups;
 mod bad_disks;
 mod clock;
 mod compaction;
@@ -29,6 +30,7 @@ mod guard;
 mod jobs;
 mod keys;
 mod less_safe;
+mod loopback;
 mod machine;
 mod mishap;
 mod mixed;

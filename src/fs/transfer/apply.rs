@@ -59,7 +59,7 @@ fn punch_some(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>) -> 
     extent::punch(txn, ino, inode, range.start..end).map(|()| end)
 }
 
-fn drop_xattrs(tree: &mut Tree, ino: Ino, inode: &mut Inode) -> Result<()> {
+pub(super) fn drop_xattrs(tree: &mut Tree, ino: Ino, inode: &mut Inode) -> Result<()> {
     let names = xattr_table::names(tree, ino, inode)?;
     names.iter().try_for_each(|name| xattr_table::put(tree, ino, inode, name, None).map(drop))
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use roaring::RoaringTreemap;
 
-use super::apply::{Applier, check_inode, invalid};
+use super::apply::{Applier, check_inode, drop_xattrs, invalid};
 use super::delta::Touched;
 use super::record::FolderSettings;
 use super::replica::{Stage, received_folders, stage};
@@ -17,8 +17,10 @@ use crate::fs::provenance::{self, MAX_LEFT_OUT, Provenance};
 use crate::fs::room::Room;
 use crate::fs::snapshots;
 use crate::fs::tags::SNAPSHOTS;
-use crate::fs::{FOLDER_SETTINGS, Fs, Ino, LeftOut, Occasion, SettingChanges, Title, Traced, directory, folders};
-use crate::meta::{Replica, Snapshot, SnapshotId, SnapshotView, Table, Tree};
+use crate::fs::{
+    FOLDER_SETTINGS, Fs, Ino, Inode, LeftOut, Occasion, SettingChanges, Title, Traced, directory, folders,
+};
+use crate::meta::{Map, Replica, Snapshot, SnapshotId, SnapshotView, Table, Tree};
 use crate::store::{Need, Txn};
 use crate::text::shown_bytes;
 
@@ -168,7 +170,9 @@ impl Fs {
             Some(Stage::Applying { fingerprint: begun, cursor, .. }) if begun == fingerprint => arrival.cursor = cursor,
             _ => self.start_from(arrival.applier.base, Some(arrival.stage(cursor)))?,
         }
-        arrival.prepare()?;
+        if arrival.cursor == cursor {
+            arrival.prepare()?;
+        }
         Ok(arrival)
     }
 }
@@ -187,20 +191,30 @@ impl Arrival<'_> {
         Stage::Applying { fingerprint: self.fingerprint, uid: self.header.uid, cursor }
     }
 
-    /// Keeps the stream's inode numbers from being given out, and lets snapshots into the empty folders that it is to fill.
+    /// Comes before the first record, and may be repeated. It keeps the stream's inode numbers from being given out, and lets
+    /// snapshots into the empty folders that the stream is to fill.
     fn prepare(&self) -> Result<()> {
+        let (mut reopened, view) = (Vec::new(), self.fs.transactions.view());
+        for ino in self.header.base.iter().flat_map(|base| base.left_out.difference(&self.header.left_out)) {
+            let inode: Option<Inode> =
+                SnapshotView::of(view.tree(), self.applier.base)?.get(&Table::Inode.at(ino.0))?;
+            reopened.extend(inode.filter(|inode| inode.tag.folder.0 == ino.0 && inode.tag.is_excluded()).map(|_| *ino));
+        }
+        drop(view);
         self.room.run(Need::Metadata, |txn| {
-            let tree = txn.tree();
+            let (tree, changes) = (txn.tree(), SettingChanges::from([(SNAPSHOTS.into(), None)]));
             let next: u64 = tree.get(&Table::NextInode.key())?.ok_or(Error::Damaged("the count of inodes"))?;
             tree.put(Table::NextInode.key(), &next.max(self.header.next_inode));
-            let reopened = self.header.base.iter().flat_map(|base| base.left_out.difference(&self.header.left_out));
-            let excluded = provenance::folders_with(tree, &[SNAPSHOTS]);
-            for ino in reopened.filter(|ino| self.cursor == Cursor::default() && excluded.contains(ino)) {
-                folders::record(tree, *ino, &SettingChanges::from([(SNAPSHOTS.into(), None)]))?;
-            }
-            Ok(())
+            reopened.iter().try_for_each(|ino| folders::record(tree, *ino, &changes))
         })?;
-        if self.cursor == Cursor::default() { self.fs.retag_whole_tree() } else { Ok(()) }
+        self.fs.retag_whole_tree()?;
+        // The base shows such a folder without its extended attributes, and the stream goes by that.
+        reopened.into_iter().try_for_each(|ino| {
+            self.room.run(Need::Metadata, |txn| {
+                let mut inode = Inode::load(txn.tree(), ino)?;
+                drop_xattrs(txn.tree(), ino, &mut inode).map(|()| inode.save(txn.tree(), ino))
+            })
+        })
     }
 
     /// Applies the next records of the stream. `data` is the bytes of those that have any, one after another.

@@ -25,8 +25,13 @@ pub fn expired<Id: Ord + Copy>(all: &[Dated<Id>], keep: Keep, zone: &TimeZone, n
     let is_old = |one: &&Dated<Id>| one.arrived.is_some_and(|arrived| keep.separates(arrived, now, zone));
     let mut expired: BTreeSet<_> = all.iter().rev().skip(1).filter(is_old).map(|one| one.id).collect();
     for (period, count) in keep.rules() {
-        let mut seen = BTreeSet::new();
-        let is_first = |one: &&Dated<Id>| seen.insert(period.number(one.created.min(arrival(one)), zone));
+        // A date counts only between the latest before it and its own arrival, so no sender can make up periods at will.
+        let mut latest = None;
+        let is_first = |one: &&Dated<Id>| {
+            let (number, before) = (Some(period.number(one.created.min(arrival(one)), zone)), latest);
+            latest = latest.max(number);
+            number > before
+        };
         let firsts = Vec::from_iter(all.iter().filter(is_first));
         let successions = all.iter().zip(all.iter().skip(1).map(arrival).chain([now]));
         let outlasted = successions.filter(|(one, end)| period.number(arrival(one), zone) != period.number(*end, zone));
@@ -68,6 +73,15 @@ mod tests {
         let flood = |day: i64| (0..200).map(move |made_up| (made_up * DAY / 2, day * DAY + made_up));
         assert!(left(keep, honest.into_iter().chain((40..=46).flat_map(flood))).contains(&good));
         assert!(!left(keep, honest.into_iter().chain((40..=47).flat_map(flood))).contains(&good));
+    }
+
+    #[test]
+    fn a_flood_on_the_day_of_the_first_backup_does_not_push_that_out() {
+        let flood = (0..200).map(|made_up| (made_up * DAY + 1, 100 * DAY + 9)).chain([(101 * DAY, 101 * DAY)]);
+        assert!(
+            left(Keep { daily: 7, ..Keep::NONE }, [(100 * DAY, 100 * DAY)].into_iter().chain(flood))
+                .contains(&(100 * DAY))
+        );
     }
 
     #[test]
