@@ -14,7 +14,7 @@ use nix::sys::signal::Signal;
 
 use crate::common::*;
 
-const UNITS: [&str; 7] = [
+const UNITS: [&str; 8] = [
     "peelfs@.service",
     "peelfs-scrub@.service",
     "peelfs-scrub@.timer",
@@ -22,6 +22,7 @@ const UNITS: [&str; 7] = [
     "peelfs-stop@.service",
     "peelfs-backup@.service",
     "peelfs-backup@.timer",
+    "peelfs-web.service",
 ];
 const STOP_POOL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/systemd/stop-pool");
 

@@ -29,7 +29,8 @@ function cost({ rebuilt_bytes, read_bytes, max_helpers, reed_solomon_computed: {
   return [
     el("p", "", `${size(rebuilt_bytes)} rebuilt from `, el("b", "", size(read_bytes)), ` read: ${each(read_bytes)}, with at most ${count(max_helpers, "helper")} a cell.`),
     el("p", "", swatch("other"), "Reed–Solomon would have read ", el("b", "", size(theirs)), `: ${each(theirs)}.`),
-    note("That is computed, not measured: for the same width and tolerance, with no helper in memory, and spread evenly over these disks."),
+    note("That is computed, not measured: for the same width and tolerance, spread evenly over these disks. ",
+      "It takes no helper to be in memory, where reading a file often finds some, with either code."),
   ];
 }
 

@@ -15,7 +15,7 @@ export function showSpace(usage) {
   const folderRow = ({ name, files, bytes, quota_bytes }) =>
     el("li", "",
       pair([name === "." ? el("i", "", "outside any folder") : el("bdi", "", `${name}/`), " ", el("small", "", count(files - 1, "item"))],
-        [size(bytes), quota_bytes !== null && el("small", "", ` of a quota of ${size(quota_bytes)}`)]),
+        [size(bytes), quota_bytes !== null && el("small", "", ` / quota ${size(quota_bytes)}`)]),
       bar([bytes / largest, quota_bytes !== null && bytes >= 0.9 * quota_bytes ? "warning" : "users"]));
   show("folders",
     foldable("folders", folders, folderRow),
