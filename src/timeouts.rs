@@ -269,7 +269,7 @@ pub const MIN_SAMPLE_PERIOD: Duration = Duration::from_millis(100);
 /// A daemon that leaves that question unanswered for this long is shown as silent.
 pub const SAMPLE_SILENCE: Duration = Duration::from_secs(5);
 /// The least and the most time between two requests for the status, or the history. One that takes long is made less often.
-pub const STATUS_PAUSE: Duration = Duration::from_secs(1);
+pub const STATUS_PAUSE: Duration = Duration::from_secs(2);
 pub const MAX_STATUS_PAUSE: Duration = Duration::from_secs(30);
 /// A status that is older does not pass for the present one.
 pub const STALE_STATUS: Duration = Duration::from_secs(90);
@@ -283,7 +283,7 @@ pub const FETCH_WAIT: Duration = Duration::from_secs(2);
 /// How long a client of the page has to send its request and take the answer.
 pub const WEB_CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 /// How often `top` looks for new figures.
-pub const REDRAW_PERIOD: Duration = Duration::from_millis(200);
+pub const REDRAW_PERIOD: Duration = Duration::from_millis(500);
 
 // Commands.
 

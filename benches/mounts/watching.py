@@ -76,7 +76,14 @@ def steps(pool: Peelfs, mib: int, cleanup: ExitStack) -> Iterator[tuple[str, Cal
     pages = mib * MIB // loads.PAGE
     yield "sequential read, MiB/s", lambda step: os.preadv(large, [buffer], step % mib * MIB)
     yield "random reads of 4 KiB a second", lambda _: os.preadv(large, [buffer[: loads.PAGE]], random.randrange(pages) * loads.PAGE)
-    yield "sequential write, MiB/s", lambda step: os.pwrite(log, memoryview(loads.NOISE)[:MIB], step % mib * MIB)
+
+    def write(step: int) -> None:
+        os.pwrite(log, memoryview(loads.NOISE)[:MIB], step % mib * MIB)
+        # Otherwise one turn would fill the memory, and another wait for the commit.
+        if step % 32 == 31:
+            os.fsync(log)
+
+    yield "sequential write, MiB/s", write
 
 
 def turn(step: Callable[[int], object], numbers: Iterator[int]) -> float:
