@@ -20,6 +20,7 @@ import hard_drives  # noqa: E402
 import moving  # noqa: E402
 import packing  # noqa: E402
 import peers  # noqa: E402
+import placement  # noqa: E402
 import scale  # noqa: E402
 import snapshots  # noqa: E402
 import watching  # noqa: E402
@@ -31,7 +32,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, aged, files, size, wide, scrub, snapshots, folders, packing, buckets, growth, watching, import, backups")
+    parser.add_argument("suites", nargs="*", default=["peers"], help="peers (the default), drives, placement, aged, files, size, wide, scrub, snapshots, folders, packing, buckets, growth, watching, import, backups")
     parser.add_argument("--dir", type=Path, default=Path("/var/tmp"), help="where the disks go; `size` needs 31 GiB, `snapshots` 52")
     parser.add_argument("--program", type=Path, help="the peelfs to run, instead of building it")
     parser.add_argument("--baseline", type=Path, help="another build of peelfs, to take turns with this one in place of the peers")
@@ -49,6 +50,7 @@ def main() -> None:
     suites: dict[str, Callable[[Path], None]] = {
         "peers": lambda directory: peers.compare(directory, systems, options.rounds, options.mib),
         "drives": lambda directory: hard_drives.compare(directory, options),
+        "placement": lambda directory: placement.compare(directory, options),
         "aged": lambda directory: aged.compare(directory, options.systems or ["peelfs", "btrfs", *aged.LIMITS], options.rounds),
         "growth": lambda directory: growth.measure(directory, options.files),
         "import": lambda directory: moving.compare(directory, options.rounds, options.mib, options.import_files),
@@ -75,7 +77,7 @@ def main() -> None:
     print(describe(options.dir) + "\n", flush=True)
     with tempfile.TemporaryDirectory(prefix="peelfs-bench-", dir=options.dir) as directory:
         for suite in options.suites:
-            if options.baseline and suite != "drives":
+            if options.baseline and suite not in ("drives", "placement"):
                 builds.compare(suite, Path(directory), options)
             else:
                 suites[suite](Path(directory))

@@ -15,7 +15,7 @@ use crate::disk::{DiskId, Disks, IoClass, Position};
 use crate::error::{Error, Result};
 use crate::fs::{Census, Composer, Composing, GatherRule, GatheredShare, Relocator, has_gathered_folders};
 use crate::store::{
-    Activity, Catalog, Committer, Configuration, Epoch, LayoutId, Reclaimer, Space, Store, Transactions,
+    Activity, Catalog, Committer, Configuration, Epoch, LayoutId, Need, Reclaimer, Space, Store, Transactions,
 };
 use crate::timeouts::MAX_WAIT_FOR_PARTNERS;
 
@@ -47,6 +47,8 @@ pub struct Gathering {
     /// The pool's dead bytes when this one began, and the bytes that it has moved.
     dead: u64,
     moved: u64,
+    /// Whether a checkpoint may give it room, since it has added metadata after the last.
+    may_checkpoint: bool,
     /// The bytes that all its rounds have moved.
     pub rewritten: u64,
     /// How soon the next file that was too new will be due.
@@ -176,7 +178,8 @@ impl Gatherer {
             self.requests.fetch_add(1, Relaxed);
         }
         let (stage, basis) = (Stage::Counting(self.census().into()), self.basis());
-        Gathering { is_asked, stage, basis, before: None, dead: 0, moved: 0, rewritten: 0, next_due: None, wait: None }
+        let (before, dead, moved, rewritten, next_due, wait) = Default::default();
+        Gathering { is_asked, stage, basis, before, dead, moved, may_checkpoint: is_asked, rewritten, next_due, wait }
     }
 
     /// Does one batch.
@@ -234,6 +237,16 @@ impl Gatherer {
     fn move_some(&self, gathering: &mut Gathering, mut composer: Box<Composer>, job: Option<&Job>) -> Result<Stage> {
         job.inspect(|job| job.expect(composer.left()));
         let outcome = composer.advance(&self.relocator);
+        if std::env::var_os("DBG").is_some() {
+            eprintln!(
+                "DBG {outcome:?} left {} pad {} rooms {:?}",
+                composer.left(),
+                composer.padding(),
+                Vec::from_iter(
+                    self.space.candidates().iter().map(|c| (c.size >> 20, c.room / self.space.shard_len() as i128))
+                )
+            );
+        }
         // Some stripes of a batch may have been written although another has failed.
         if outcome != Ok(Composing::Done) {
             self.committer.commit()?;
@@ -242,11 +255,11 @@ impl Gatherer {
         match outcome {
             Ok(Composing::Moved(bytes)) => {
                 (gathering.moved, gathering.rewritten) = (gathering.moved + bytes, gathering.rewritten + bytes);
+                gathering.may_checkpoint |= bytes > 0;
                 job.inspect(|job| job.advance(bytes)).inspect(|job| job.amend(|report| report.rewritten += bytes));
                 return Ok(Stage::Moving(composer));
             }
-            // Files that are half moved keep their old stripes, and a filesystem may be slow to give back those that have gone.
-            Ok(Composing::NoRoom) if self.make_room()? => return Ok(Stage::Moving(composer)),
+            Ok(Composing::NoRoom) if self.make_room(gathering)? => return Ok(Stage::Moving(composer)),
             Ok(Composing::NoRoom) => gathering.wait = Some(Wait::Room(WORK)),
             Ok(Composing::Done) => {}
             Err(Error::Weaker) => gathering.wait = Some(Wait::Disks(WORK)),
@@ -256,10 +269,22 @@ impl Gatherer {
         Ok(if gathering.moved > 0 { Stage::Tidying(most) } else { Stage::Over })
     }
 
-    /// Frees some room, and says whether it could.
-    fn make_room(&self) -> Result<bool> {
-        let before = self.space.fit();
+    /// Frees some room, and says whether there may be more now.
+    fn make_room(&self, gathering: &mut Gathering) -> Result<bool> {
+        let (before, shard) = (self.space.fit(), self.space.shard_len());
+        // A filesystem may be slow to give back the stripes that have gone.
         self.space.await_freed();
-        Ok(self.space.fit() >= before + self.space.shard_len() || self.compact()?)
+        if self.space.fit() >= before + shard {
+            return Ok(true);
+        }
+        // The metadata is on every disk, so the smallest may be full of it while the others have room.
+        if !self.transactions.admits(Need::Room(1)) && std::mem::take(&mut gathering.may_checkpoint) {
+            self.committer.checkpoint()?;
+            self.space.await_freed();
+            let cramped = self.space.disk_to_relieve(self.space.reserve() - self.space.floor());
+            return cramped.map(|disk| self.relocator.relieve(disk)).transpose().map(|_| true);
+        }
+        // Files that are half moved keep their old stripes.
+        self.compact()
     }
 }

@@ -17,6 +17,7 @@ mod last_copy;
 mod manual;
 mod mounts;
 mod operations;
+mod placement;
 mod pool;
 mod posix;
 mod programs;

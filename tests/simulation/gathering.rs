@@ -2,20 +2,25 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use peelfs::code::Layout;
 use peelfs::disk::DiskId;
 use peelfs::error::Error;
 use peelfs::fs::{Ino, Kind};
+use peelfs::pool::Schedule;
 use peelfs::store::Codec;
 
 use crate::audit::audit;
+use crate::clock::MadeUpTime;
 use crate::operation::{Noise, Operation};
 use crate::picture;
 use crate::rig::{Rig, Setup};
 use crate::seeds;
 
 const MIB: usize = 1 << 20;
+const HOUR: Duration = Duration::from_secs(3600);
 
 impl Rig {
     fn set(&self, name: &str, value: &str) -> peelfs::error::Result<()> {
@@ -115,6 +120,15 @@ impl Library {
         }
         Ok(())
     }
+
+    /// Lets upkeep do all that is due.
+    fn rest(&self) -> Result<()> {
+        for _ in 0..3 {
+            self.rig.pool.store().disks.clock.sleep(Duration::from_secs(2));
+            (0..2000).for_each(|_| _ = self.rig.pool.upkeep().take_turn());
+        }
+        Ok(())
+    }
 }
 
 #[test]
@@ -203,7 +217,12 @@ fn a_full_pool_gets_the_room_of_deleted_films_back_and_the_others_stay_gathered(
         }
         let (share, missing) = (library.share(), (promised - end as f64) / room as f64);
         println!("{sizes:?}: {share:.3} of {before:.3} stay gathered, and {missing:.3} of the size is missing");
-        ensure!(missing < 0.03 && share > before - 0.15 && library.rig.pool.fs.capacity().free < room as u64 / 100);
+        ensure!(
+            before > 0.9
+                && missing < 0.03
+                && share > before - 0.1
+                && library.rig.pool.fs.capacity().free < room as u64 / 100
+        );
         library.verify()
     });
 }
@@ -220,6 +239,37 @@ fn columns_that_cannot_be_regrouped_still_give_their_room_to_a_user() -> Result<
     let free = library.rig.pool.fs.capacity().free as usize;
     library.write(Ino::ROOT, vec![8; free - 3 * MIB])?;
     library.verify()
+}
+
+#[test]
+fn files_stay_gathered_or_are_gathered_again_as_disks_and_layouts_change() {
+    seeds::each(5, |seed| {
+        let mut library = Library::new(if seed % 5 >= 3 { &[48; 7] } else { &[48; 6] }, 2, seed, |setup| setup)?;
+        if seed % 5 >= 3 {
+            library.rig.pool.membership.reshape(&Layout::for_disks(6, Some(2), None)?, true)?;
+        }
+        library.add(70, 5, MIB)?;
+        library.gather()?;
+        let (rig, before) = (&library.rig, library.homes());
+        rig.pool.schedule(Schedule { rebuild_after: None, ..Schedule::default() })?;
+        let kept = match seed % 5 {
+            0 => rig.ask_to_add(6).map(|()| true),
+            1 => {
+                rig.machine.with(0, |bay, rng| bay.unplug(rng));
+                rig.look();
+                rig.ask_to_replace(0, 6).map(|()| true)
+            }
+            2 => rig.ask_to_reshape(6, 1).map(|()| false),
+            3 => rig.ask_to_remove(0).map(|()| false),
+            _ => rig.ask_to_reshape(7, 2).map(|()| false),
+        }?;
+        rig.run_repair(false)?;
+        ensure!(!kept || library.homes().len() == before.len(), "files have been scattered");
+        library.rest()?;
+        println!("{seed}: {:.3} are gathered", library.share());
+        ensure!(library.share() > 0.9 && rig.is_healthy() && library.stored()? < 1.6 * library.bytes());
+        library.verify()
+    });
 }
 
 #[test]
@@ -262,5 +312,52 @@ fn only_folders_that_ask_are_gathered_and_text_stays_compressed() -> Result<()> 
     let homes = library.homes();
     ensure!(films[..10].iter().chain([&log]).all(|file| !homes.contains_key(file)));
     ensure!(homes.len() == 51 && homes[&subtitles] == homes[&films[10]], "{homes:?}");
+    library.verify()
+}
+
+#[test]
+fn upkeep_waits_a_day_and_for_the_drives_to_spin_and_then_leaves_them_alone() -> Result<()> {
+    let mut library = Library::new(&[48; 6], 2, 5, |setup| setup)?;
+    library.rig.close()?;
+    // Drives that take time to answer count as hard drives, which may sleep.
+    let clock = MadeUpTime::own().clock();
+    library.rig.machine.lock().delay = Some(Box::new(move |_| clock.now()));
+    library.rig.open()?;
+    let pass = |hours: u32| {
+        clock.sleep(hours * HOUR);
+        MadeUpTime::own().set_date(clock.wall().seconds + i64::from(hours) * 3600);
+    };
+    library.rig.pool.schedule(Schedule { scrub: None, ..Schedule::default() })?;
+    library.rig.set("placement", "one-disk")?;
+    let films = library.add(60, 5, MIB / 2)?;
+    let wake = |library: &mut Library| -> Result<()> {
+        library.make(Ino::ROOT, Kind::Directory)?;
+        library.rig.checkpoint()?;
+        library.rest()
+    };
+    pass(23);
+    wake(&mut library)?;
+    ensure!(library.share() == 0.0);
+
+    let bytes = library.films[&films[0]].1.clone();
+    library.rig.pool.fs.write(films[0], 0, &bytes[..10_000], false)?;
+    library.rig.checkpoint()?;
+    let calls = |library: &Library| library.rig.machine.lock().calls.on_shards;
+    pass(2);
+    let before = calls(&library);
+    library.rest()?;
+    ensure!(library.share() == 0.0 && calls(&library) == before, "the drives were started");
+    wake(&mut library)?;
+    ensure!(library.share() > 0.9 && library.home(films[0]).is_none());
+
+    films.iter().skip(1).step_by(10).try_for_each(|film| library.delete(*film))?;
+    for _ in 0..3 {
+        pass(100);
+        wake(&mut library)?;
+    }
+    let before = calls(&library);
+    pass(100);
+    wake(&mut library)?;
+    ensure!(calls(&library) == before, "an idle pool goes on rewriting");
     library.verify()
 }

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
 use crate::filling::Filling;
@@ -297,7 +297,9 @@ fn storms_of_gathering(fixed: Range<u64>) -> Marks {
         Trial::run(Setup { sizes, buckets: 0, sharing: seed % 2 == 1, ..setup }, seed, |trial| {
             trial.stock(FILES)?;
             trial.heal()?;
+            trial.prepare(Job::Gather)?;
             trial.undergo(Job::Gather, &[])?;
+            ensure!(trial.rig.status()?.placement.is_some_and(|it| it.gathered_bytes > 0), "nothing was gathered");
             if is_small {
                 trial.fill(Filling::Data).context("filling")?;
             }

@@ -62,9 +62,10 @@ struct Sighting {
 }
 
 impl Sighting {
-    /// Clones stay together, and any other file belongs where most of it has been gathered.
+    /// Clones stay together. Any other file belongs where it has been gathered, unless a move of shards has scattered it.
     fn home(&self) -> Home {
-        let most = self.by_home.iter().filter_map(|(home, bytes)| Some((*bytes, (*home)?))).max();
+        let gathered = || self.by_home.iter().filter_map(|(home, bytes)| Some((*bytes, (*home)?)));
+        let most = gathered().max().filter(|(most, _)| 4 * most >= 3 * gathered().map(|(bytes, _)| bytes).sum::<u64>());
         self.ties.first().copied().unwrap_or(most.map_or(Home::Open, |(_, disk)| Home::Disk(disk)))
     }
 }
@@ -102,6 +103,8 @@ pub struct Census {
     /// How soon the next file that is too new will have waited enough, and for how long the oldest that is listed has.
     pub next_due: Option<Duration>,
     pub longest_wait: Duration,
+    /// The bytes of the files that are too new.
+    pub(super) upcoming: u64,
 }
 
 /// The place among `widths` of the one that `stripe` has. Bytes of a layout that the pool has left count as of the widest.
@@ -134,6 +137,7 @@ impl Census {
             work: 0,
             next_due: None,
             longest_wait: Duration::ZERO,
+            upcoming: 0,
         }
     }
 
@@ -258,6 +262,7 @@ impl Census {
         let wait = self.rule.wait_of(inode, self.clock.wall());
         if !wait.is_zero() {
             self.next_due = Some(self.next_due.map_or(wait, |next| next.min(wait)));
+            self.upcoming += sighting.size;
         }
         // A file with clones on two disks cannot be with both.
         let is_torn = sighting.ties.len() > 1 || (sighting.has_clones && self.claims.count() >= MAX_CLAIMS);

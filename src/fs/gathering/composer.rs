@@ -25,7 +25,7 @@ const PADDING_PER_FILE: u64 = 64;
 /// Where files are not to wait for others, it may take one part in this many of all that is to be gathered.
 const PADDING_IN_ALL: u64 = 50;
 /// So that directories stay whole, one part in this many of all that is to be gathered may wait for more files.
-const PATIENCE: u64 = 32;
+const PATIENCE: u64 = 48;
 /// A full disk is passed over, in a narrower stripe, only if the others have room for this many shards.
 const SHARDS_TO_GO_NARROWER: i128 = 8;
 /// About the bytes of metadata of an extent.
@@ -119,7 +119,7 @@ impl Composer {
         (space, committer): (Arc<Space>, Arc<Committer>),
         is_hurried: bool,
     ) -> Composer {
-        let Census { rule, widths, mut backlog, share, .. } = census;
+        let Census { rule, widths, mut backlog, share, upcoming, .. } = census;
         let longest_column = |width: &Width| {
             let layout = width.geometry.layout.with_parity_last();
             let in_slot =
@@ -127,7 +127,9 @@ impl Composer {
             (0..layout.width() as u32).map(in_slot).max().unwrap_or(1) as f64 / layout.k() as f64
         };
         let shares = Vec::from_iter(widths.all().iter().map(longest_column));
-        backlog.choose_homes(&rooms(&space), &shares, (share.wanted / PATIENCE) as f64);
+        // Files come due in the order in which they were written, and the first need not be split up for want of the rest.
+        let patience = share.wanted / PATIENCE + if is_hurried { 0 } else { upcoming };
+        backlog.choose_homes(&rooms(&space), &shares, patience as f64);
         let mut queues = Vec::from_iter(widths.all().iter().map(|_| BTreeMap::<_, Queue>::new()));
         for file in backlog.files {
             let (Home::Disk(home), all) = (file.home, file.bytes.iter().sum::<u64>()) else { continue };
