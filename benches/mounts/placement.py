@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import random
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,12 +14,12 @@ from pathlib import Path
 
 from hard_drives import MB, rate
 from machine import MIB, figure, print_table, run
-from modelled import SLOWER, Drives, Pool
+from modelled import Drives, Pool
 from systems import Peelfs
 
 FILMS = 60
-#: The seconds without a request after which a drive stops.
-STANDBY = 6
+#: The seconds without a request after which a drive stops, and those that it takes to start.
+SLEEP = {"STANDBY": "11", "SPIN_UP": "1"}
 
 
 def write_films(pool: Pool, films: dict[Path, int]) -> None:
@@ -63,14 +64,18 @@ def figures(pool: Pool) -> Iterator[tuple[str, float]]:
     def written() -> float:
         return sum(drive.written for drive in drives.counts())
 
-    def await_rest() -> None:
-        before = None
-        while before != (before := written()):
-            time.sleep(4)
+    def await_rest(quiet: float) -> None:
+        """Until no drive has had a request for so many seconds."""
+        before, since = drives.counts(), time.monotonic()
+        while time.monotonic() - since < quiet:
+            time.sleep(0.2)
+            if before != (before := drives.counts()):
+                since = time.monotonic()
 
     def play(how: str) -> Iterator[tuple[str, float]]:
         pool.remount_cold()
-        time.sleep((STANDBY + 4) * SLOWER)
+        run("sync", "-f", *pool.disks)
+        await_rest(int(SLEEP["STANDBY"]) + 1)
         before = drives.counts()
         first.read_bytes()
         yield f"drives that a {how} film starts", sum(after.starts > then.starts for then, after in zip(before, drives.counts()))
@@ -100,7 +105,7 @@ def figures(pool: Pool) -> Iterator[tuple[str, float]]:
         for film in deleted:
             film.unlink()
         pool.sync()
-        await_rest()
+        await_rest(4)
         yield "rewritten when a tenth is deleted, per byte of that", (written() - before) / cost / freed
         before = written()
         time.sleep(20)
@@ -112,7 +117,7 @@ def figures(pool: Pool) -> Iterator[tuple[str, float]]:
 
 
 def compare(directory: Path, options: argparse.Namespace) -> None:
-    os.environ["STANDBY"] = str(STANDBY)
+    os.environ.update(SLEEP)
     results: dict[str, list[float]] = defaultdict(list)
     for _ in range(options.rounds):
         with ExitStack() as cleanup:
@@ -122,5 +127,7 @@ def compare(directory: Path, options: argparse.Namespace) -> None:
                 pool.mount()
             for name, result in figures(pool):
                 results[name].append(result)
-    del os.environ["STANDBY"]
+                print(f"{name:55}{result:8.2f}", file=sys.stderr, flush=True)
+    for name in SLEEP:
+        del os.environ[name]
     print_table(["", "peelfs"], ([name, figure(of)] for name, of in results.items()))

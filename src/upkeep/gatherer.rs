@@ -237,16 +237,6 @@ impl Gatherer {
     fn move_some(&self, gathering: &mut Gathering, mut composer: Box<Composer>, job: Option<&Job>) -> Result<Stage> {
         job.inspect(|job| job.expect(composer.left()));
         let outcome = composer.advance(&self.relocator);
-        if std::env::var_os("DBG").is_some() {
-            eprintln!(
-                "DBG {outcome:?} left {} pad {} rooms {:?}",
-                composer.left(),
-                composer.padding(),
-                Vec::from_iter(
-                    self.space.candidates().iter().map(|c| (c.size >> 20, c.room / self.space.shard_len() as i128))
-                )
-            );
-        }
         // Some stripes of a batch may have been written although another has failed.
         if outcome != Ok(Composing::Done) {
             self.committer.commit()?;

@@ -19,7 +19,7 @@ use crate::fs::{Ino, Inode, Relocator};
 use crate::store::{Catalog, Committer, Need, Space, Transactions, Width, Widths};
 
 /// The stripes that share their syncs and a commit.
-const BATCH: usize = 16;
+const BATCH: usize = 32;
 /// Padding may always take one part in this many of the files that it finishes.
 const PADDING_PER_FILE: u64 = 64;
 /// Where files are not to wait for others, it may take one part in this many of all that is to be gathered.

@@ -97,6 +97,28 @@ impl Composition {
     }
 }
 
+/// An order of `stripes` in which all drives are asked for about as much at any time. The columns of one stripe often
+/// come from the same drive, which the others would wait for.
+fn balanced_order(stripes: &[Composition]) -> VecDeque<usize> {
+    let reads = |new: &Composition| {
+        let mut reads = BTreeMap::<DiskId, u64>::new();
+        for (disk, part) in new.pieces.iter().flat_map(|(piece, _)| piece.stripe.disks_of(&piece.live.place.range())) {
+            *reads.entry(disk).or_default() += part.len() as u64;
+        }
+        reads
+    };
+    let (mut left, mut so_far) =
+        (Vec::from_iter(stripes.iter().map(reads).enumerate()), BTreeMap::<DiskId, u64>::new());
+    let next = || {
+        // By how much it would raise the sum of the squares of what the drives have been asked for.
+        let growth = |(disk, len): (&DiskId, &u64)| len * (2 * so_far.get(disk).unwrap_or(&0) + len);
+        let (at, reads) = left.remove((0..left.len()).min_by_key(|at| left[*at].1.iter().map(growth).sum::<u64>())?);
+        reads.into_iter().for_each(|(disk, len)| *so_far.entry(disk).or_default() += len);
+        Some(at)
+    };
+    std::iter::from_fn(next).collect()
+}
+
 impl Relocator {
     /// Writes the stripes that `compose` gives, which it works out while no other bytes move. Returns the bytes that have moved.
     /// The stripes that they have left go with the commit after.
@@ -157,7 +179,7 @@ impl Relocator {
                 Moved { bytes, len: new.len, owners, from, width: new.width.clone(), credit, homes: Some(&new.homes) };
             self.writer.write_successor(moved, stripes.len() > 1)
         };
-        let (queue, done) = (Mutex::new(VecDeque::from_iter(0..stripes.len())), Mutex::new(Vec::new()));
+        let (queue, done) = (Mutex::new(balanced_order(stripes)), Mutex::new(Vec::new()));
         let (take, class) = (|| queue.lock().pop_front(), IoClass::current());
         let work = || {
             let _class = class.enter();

@@ -12,8 +12,9 @@ use crate::timeouts::RELOCATION_RETRY;
 const WORTH_PADDING: u64 = 64;
 /// With room for fewer segments than this, one more stripe may fill a disk.
 const NEARLY_FULL_SEGMENTS: u64 = 8;
-/// Gathered files are not spread over the disks to free the room of fewer segments than this.
-const WORTH_SCATTERING: u64 = 2;
+/// Gathered files are spread over the disks only to free one part in this many of what the pool holds, kept within these
+/// counts of segments.
+const WORTH_SCATTERING: (u64, [u64; 2]) = (200, [2, 32]);
 
 impl Relocator {
     /// Writes one stripe out of those that `choose` accepts, the emptiest first. Says whether it did. Gathered files stay
@@ -39,7 +40,9 @@ impl Relocator {
         let mut stuck = self.victims(unmovable, &choose)?;
         stuck.retain(|usage| usage.is_gathered);
         let dead: u64 = stuck.iter().map(|usage| u64::from(usage.reclaimable())).sum();
-        if dead >= WORTH_SCATTERING * self.space.segment_len() as u64 && self.merge(unmovable, stuck.clone())? {
+        let [least, most] = WORTH_SCATTERING.1.map(|count| count * self.space.segment_len() as u64);
+        let worth = (self.catalog.sums().used_bytes() / WORTH_SCATTERING.0).clamp(least, most);
+        if dead >= worth && self.merge(unmovable, stuck.clone())? {
             return Ok(true);
         }
         stuck.iter().for_each(|usage| self.catalog.victims().note_costly(usage));

@@ -16,6 +16,8 @@ use crate::store::{Credit, Pinned, SegmentId, Usage, Width};
 /// The most stripes, and pieces of them, that are looked at to fill the columns of one.
 const MAX_STRIPES: usize = 256;
 const MAX_PIECES: usize = 1 << 16;
+/// At least this many are, to tell which disks have the most.
+const MIN_STRIPES: usize = 32;
 /// Rooms that differ by this many shards count as equal.
 const SLACK_SHARDS: i128 = 4;
 
@@ -29,33 +31,41 @@ fn len_of(pieces: &[Piece]) -> u64 {
     pieces.iter().map(Piece::len).sum()
 }
 
-/// The bytes that some sources have on each disk, in the order in which the disks were met.
+/// The bytes that some sources have on each disk.
 #[derive(Clone, Default)]
-struct Supply(Vec<(DiskId, u64)>);
+struct Supply(BTreeMap<DiskId, u64>);
 
 impl Supply {
     fn add(&mut self, source: &Source) {
-        let mut columns = Vec::from_iter(source.columns.iter().map(|(home, pieces)| (*home, len_of(pieces))));
-        columns.sort_by_key(|(_, len)| std::cmp::Reverse(*len));
-        for (home, len) in columns {
-            match self.0.iter_mut().find(|(other, _)| *other == home) {
-                Some((_, sum)) => *sum += len,
-                None => self.0.push((home, len)),
-            }
-        }
+        source.columns.iter().for_each(|(home, pieces)| *self.0.entry(*home).or_default() += len_of(pieces));
     }
 
-    /// A home for each column of `width` that can fill it. The earliest come first, so that the first sources are emptied.
-    fn filling(&self, width: &Width) -> Option<Vec<DiskId>> {
-        let mut left = self.0.clone();
+    /// The disks, those with the most first.
+    fn ranked(&self) -> Vec<(DiskId, u64)> {
+        let mut ranked = Vec::from_iter(self.0.clone());
+        ranked.sort_by_key(|(_, len)| std::cmp::Reverse(*len));
+        ranked
+    }
+
+    /// A home for each column of `width` that can fill it with cells of `cell` bytes. Those of the `first` source are preferred, so
+    /// that it is emptied. The rest are those with the most, which would otherwise be left with nothing to lie beside.
+    fn filling(&self, first: &Source, width: &Width, cell: Cell) -> Option<Vec<DiskId>> {
+        let mut left = self.ranked();
+        left.sort_by_key(|(home, _)| std::cmp::Reverse(first.columns.get(home).map(|own| len_of(own))));
         let choose = |len: usize| Some(left.remove(left.iter().position(|(_, supply)| *supply >= len as u64)?).0);
-        width.geometry.columns.iter().map(|column| column.bytes(width.cell).len()).map(choose).collect()
+        width.geometry.columns.iter().map(|column| column.bytes(cell).len()).map(choose).collect()
+    }
+
+    /// The longest cell with which every column of `width` can be filled.
+    fn longest_cell(&self, width: &Width) -> Cell {
+        let (ranked, columns) = (self.ranked(), width.geometry.columns.iter().enumerate());
+        let cells = columns.map(|(at, column)| ranked.get(at).map_or(0, |(_, len)| *len as usize / column.cells.len()));
+        Cell(cells.fold(width.cell.0, usize::min))
     }
 
     /// The homes by column and the shortest cell, if one stripe of `width` holds it all.
     fn fitting(&self, width: &Width) -> Option<(Vec<DiskId>, u64)> {
-        let (mut homes, columns) = (self.0.clone(), &width.geometry.columns);
-        homes.sort_by_key(|(_, len)| std::cmp::Reverse(*len));
+        let (homes, columns) = (self.ranked(), &width.geometry.columns);
         let cell = homes.iter().zip(columns).map(|((_, len), column)| cell_holding(*len, column.cells.len())).max()?;
         let fits = homes.len() <= columns.len() && cell <= width.cell.0 as u64;
         fits.then(|| (homes.into_iter().map(|(home, _)| home).collect(), cell))
@@ -106,14 +116,16 @@ impl Relocator {
                 sources[0].columns.keys().filter(|home| chosen.contains(home)).count()
                     >= sources[0].columns.len().min(chosen.len())
             };
-            if count >= MAX_PIECES || supply.filling(width).is_some_and(empties_first) {
+            let is_enough = supply.filling(&sources[0], width, width.cell).is_some_and(empties_first);
+            if count >= MAX_PIECES || (is_enough && sources.len() >= MIN_STRIPES) {
                 break;
             }
         }
         Ok(sources)
     }
 
-    /// A stripe without padding out of `sources`. It is a full one, unless one journal could not record the move.
+    /// A stripe without padding out of `sources`. It is a full one, unless they have too little, or one journal could not
+    /// record the move.
     fn fill_columns(&self, sources: &[Source], width: &Width) -> Option<Composition> {
         let (mut supply, columns) = (Supply::default(), &width.geometry.columns);
         sources.iter().for_each(|source| supply.add(source));
@@ -125,7 +137,9 @@ impl Relocator {
             };
             (home, Vec::from_iter(pieces_on(sources, home).take_while(is_affordable).cloned()))
         };
-        let offered = Vec::from_iter(supply.filling(width)?.into_iter().map(affordable));
+        let offered = Vec::from_iter(
+            supply.filling(sources.first()?, width, supply.longest_cell(width))?.into_iter().map(affordable),
+        );
         let cells = offered.iter().zip(columns).map(|((_, pieces), column)| len_of(pieces) / column.cells.len() as u64);
         let cell = cells.fold(width.cell.0 as u64, u64::min) / SECTOR as u64 * SECTOR as u64;
         let cut = offered
@@ -202,7 +216,8 @@ impl Relocator {
         let homes = candidates.iter().filter(|one| one.room >= least).map(|one| one.disk.id).collect();
         let sources = self.read_sources(queue.iter().copied(), (&width, &homes), credit)?;
         let is_first = sources.first().is_some_and(|source| source.stripe.segment == first.segment);
-        let Some(new) = self.fill_columns(&sources, &width).filter(|_| is_first) else { return Ok(None) };
+        let is_long = |new: &Composition| is_first && new.moved() >= width.segment_len() as u64 / 8;
+        let Some(new) = self.fill_columns(&sources, &width).filter(is_long) else { return Ok(None) };
         self.admit(new.growth())?;
         let moved = match self.write_gathered(&[new], credit) {
             Err(Error::NoSpace | Error::Lost | Error::Damaged(_)) => return Ok(None),
