@@ -30,8 +30,11 @@ enum Stage {
     /// The census is over, and has found work.
     Ready(Box<Census>),
     Moving(Box<Composer>),
-    /// Compacting, until the pool has no more than this many dead bytes.
-    Tidying(u64),
+    /// Compacting, until the pool has no more than `dead` bytes. It writes only so many `stripes`, since users may add more.
+    Tidying {
+        dead: u64,
+        stripes: u64,
+    },
     Over,
 }
 
@@ -209,10 +212,12 @@ impl Gatherer {
                 Stage::Moving(composer.into())
             }
             Stage::Moving(composer) => self.move_some(gathering, composer, job)?,
-            Stage::Tidying(most) if self.transactions.capacity().scattered > most && self.compact()? => {
-                Stage::Tidying(most)
+            Stage::Tidying { dead, stripes: stripes @ 1.. }
+                if self.transactions.capacity().scattered > dead && self.compact()? =>
+            {
+                Stage::Tidying { dead, stripes: stripes - 1 }
             }
-            Stage::Tidying(_) => Stage::Counting(self.census().into()),
+            Stage::Tidying { .. } => Stage::Counting(self.census().into()),
             Stage::Over => Stage::Over,
         };
         if gathering.is_over() {
@@ -255,8 +260,9 @@ impl Gatherer {
             Err(Error::Weaker) => gathering.wait = Some(Wait::Disks(WORK)),
             Err(error) => return Err(error),
         }
-        let most = gathering.dead + composer.padding() + gathering.moved / LEFT_DEAD;
-        Ok(if gathering.moved > 0 { Stage::Tidying(most) } else { Stage::Over })
+        let dead = gathering.dead + composer.padding() + gathering.moved / LEFT_DEAD;
+        let stripes = 2 * gathering.moved.div_ceil(self.space.segment_len() as u64);
+        Ok(if gathering.moved > 0 { Stage::Tidying { dead, stripes } } else { Stage::Over })
     }
 
     /// Frees some room, and says whether there may be more now.
