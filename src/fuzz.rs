@@ -327,7 +327,20 @@ pub fn stream(input: &[u8]) -> bool {
 mod tests {
     use std::path::Path;
 
+    use proptest::prelude::*;
+
     use super::*;
+    use crate::damage::{damaged, seeded};
+
+    proptest! {
+        #![proptest_config(seeded(400))]
+        #[test]
+        fn a_damaged_stream_with_sound_checksums_leaves_a_sound_pool(
+            input in damaged([&include_bytes!("../tests/fuzz/stream/seed-increment-and-comparison")[..]])
+        ) {
+            stream(&input);
+        }
+    }
 
     #[test]
     fn each_target_accepts_its_seeds_and_passes_what_fuzzing_has_found() {

@@ -87,11 +87,9 @@ struct Site {
 impl Site {
     fn new(rng: &mut Rng) -> Result<Site> {
         let (width, t) = [(3, 1), (5, 2)][rng.usize(..2)];
-        Ok(Site {
-            rig: Rig::new(Setup::tiny(width, t).packed(rng.u64(..)), rng.u64(..))?,
-            open: Vec::new(),
-            was_used: false,
-        })
+        let buckets = if rng.u8(..5) == 0 { u32::MAX } else { 0 };
+        let setup = Setup { buckets, ..Setup::tiny(width, t).packed(rng.u64(..)) };
+        Ok(Site { rig: Rig::new(setup, rng.u64(..))?, open: Vec::new(), was_used: false })
     }
 
     fn pool(&self) -> &Pool {
