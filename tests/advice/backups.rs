@@ -68,7 +68,7 @@ fn with_the_manuals_line_a_sender_cannot_delete_or_change_a_snapshot() {
         peelfs set copy keep_daily=2; over; good=$(newest copy)
         for command in "peelfs snapshot release copy $good" "peelfs snapshot delete $PWD/copy $good" "peelfs promote $PWD/copy" \
             "peelfs set $PWD/copy keep_daily=1" "touch $PWD/ran"; do
-            $SSH bound 127.0.0.1 "$command" < /dev/null | grep -a "the stream is cut after 0 bytes"
+            $SSH bound 127.0.0.1 "$command" < /dev/null | grep -ac "the stream is cut after 0 bytes"
         done
         for _ in 1 2 3 4; do head -c 100K /dev/urandom > mnt/file; over; done
         peelfs snapshot release mnt $(newest mnt); peelfs snapshot delete mnt $(newest mnt); rm mnt/file

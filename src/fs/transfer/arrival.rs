@@ -116,19 +116,21 @@ impl Fs {
                 shown_bytes(&own.snapshot.name)
             );
         }
-        for ino in base.left_out.difference(left_out) {
-            let (view, mut is_empty) = (self.transactions.view(), true);
-            directory::list(&SnapshotView::of(view.tree(), Some(own.id))?, *ino, 0, |_| {
-                is_empty = false;
-                Ok(false)
-            })?;
-            drop(view);
-            if !is_empty {
-                fail!(
-                    "the target has files of its own in {}, which backups used to leave out; set backup=off on that folder of the source again, or name an empty pool",
-                    shown_bytes(&self.path_in(own.id, *ino).unwrap_or("a folder".into()))
-                );
-            }
+        base.left_out.difference(left_out).try_for_each(|ino| self.check_empty(own.id, *ino))
+    }
+
+    /// Refuses to fill or remove a directory that the sender takes to be empty in `base`, if it is not so here.
+    fn check_empty(&self, base: SnapshotId, folder: Ino) -> Result<()> {
+        let mut is_empty = true;
+        directory::list(&SnapshotView::of(self.transactions.view().tree(), Some(base))?, folder, 0, |_| {
+            is_empty = false;
+            Ok(false)
+        })?;
+        if !is_empty {
+            fail!(
+                "the target has files of its own in {}, which backups used to leave out; set backup=off on that folder of the source again, and on none around it, or name an empty pool",
+                shown_bytes(&self.path_in(base, folder).unwrap_or("a folder".into()))
+            );
         }
         Ok(())
     }
@@ -223,6 +225,11 @@ impl Arrival<'_> {
         for record in records {
             if std::mem::replace(&mut self.heard, record.cursor()) >= record.cursor() {
                 return Err(invalid("its records are out of order"));
+            }
+            if let (Record::Remove { ino }, Some(base), Some(own)) = (record, &self.header.base, self.applier.base)
+                && base.left_out.contains(ino)
+            {
+                self.fs.check_empty(own, *ino)?;
             }
             let own = usize::try_from(record.data_len()).ok().and_then(|len| data.split_off(..len));
             due.push((record, own.ok_or_else(|| invalid("a record has more data than its frame"))?));
