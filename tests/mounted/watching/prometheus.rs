@@ -99,7 +99,8 @@ fn every_query_of_the_dashboard_and_the_rules_finds_its_metrics() {
             .replace("$pool", rig.mnt.to_str().unwrap())
             .replace("$__rate_interval", "1m")
     };
-    assert!(queries.map(|target| prometheus.query(&filled(target["expr"].as_str().unwrap()))).count() >= 20);
+    let results = Vec::from_iter(queries.map(|target| prometheus.query(&filled(target["expr"].as_str().unwrap()))));
+    assert!(results.len() >= 20);
     for variable in &dashboard["templating"]["list"].as_array().unwrap()[1..] {
         let arguments =
             variable["query"].as_str().unwrap().strip_prefix("label_values(").unwrap().trim_end_matches(')');
