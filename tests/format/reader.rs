@@ -56,7 +56,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// The fields of each table's values. `d` is a digest of 16 bytes.
-const TABLES: [(u8, &str); 51] = [
+const TABLES: [(u8, &str); 52] = [
     (1, "u(u)uu(ubuu(u))"),
     (2, "uu(uu)(u)(u)"),
     // It goes on, as `packing` says.
@@ -109,6 +109,7 @@ const TABLES: [(u8, &str); 51] = [
     (53, "u"),
     (54, "u"),
     (55, "(b)"),
+    (64, "du(u)(u)(u)((u))"),
 ];
 
 fn key(table: u8, number: usize) -> Vec<u8> {
