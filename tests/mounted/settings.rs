@@ -94,7 +94,8 @@ fn one_bad_assignment_changes_nothing() {
     for (path, bad, choices) in [
         ("mnt", "compres=lz4", "keep_daily"),
         ("mnt", "on_event=/bin/true", "no setting"),
-        ("mnt/a", "backup=off", "quota"),
+        ("mnt/a", "backups=off", "quota"),
+        ("mnt/a", "backup=no", "on or off"),
         ("mnt", "keep_daily=-1", "0 to 65535"),
         ("mnt", "timezone=../UTC", "Europe/Berlin"),
         ("mnt", "snapshots=off", "whole pool"),

@@ -349,10 +349,6 @@ impl Run {
     }
 
     fn step(&mut self, kind: u8, reached: &mut Reached) -> Result<()> {
-        // The two share a clock, so one that has waited out its own lease has let the other's run out too.
-        for site in [&self.source, &self.target] {
-            (0..2).for_each(|_| site.pool().watcher.look(true));
-        }
         let (count, budget) = (self.rng.usize(..25), self.rng.usize(..25_000));
         self.churn(count)?;
         match kind {
@@ -368,6 +364,10 @@ impl Run {
             11 => self.fill_target(reached)?,
             12 => self.target.pool().backups.receiver.abandon().map(drop)?,
             _ => self.swap(reached)?,
+        }
+        // The two share a clock, so one that has waited out its own lease has let the other's run out too.
+        for site in [&self.source, &self.target] {
+            (0..2).for_each(|_| site.pool().watcher.look(true));
         }
         self.check_target()
     }

@@ -8,7 +8,7 @@ use super::apply::{Applier, check_inode, drop_xattrs, invalid};
 use super::delta::Touched;
 use super::record::FolderSettings;
 use super::replica::{Stage, received_folders, stage};
-use super::{Base, Cursor, Record, StreamHeader};
+use super::{Base, Cursor, Record, Scope, StreamHeader};
 use crate::disk::PoolId;
 use crate::error::{Error, Result, fail};
 use crate::fs::holds::{self, Holder};
@@ -126,13 +126,14 @@ impl Fs {
             is_empty = false;
             Ok(false)
         })?;
-        if !is_empty {
-            fail!(
-                "the target has files of its own in {}, which backups used to leave out; set backup=off on that folder of the source again, and on none around it, or name an empty pool",
-                shown_bytes(&self.path_in(base, folder).unwrap_or("a folder".into()))
-            );
-        }
-        Ok(())
+        if is_empty { Ok(()) } else { Err(self.own_files(base, folder)) }
+    }
+
+    fn own_files(&self, base: SnapshotId, ino: Ino) -> Error {
+        Error::Failed(format!(
+            "the target has files of its own at {}, which backups used to leave out; set backup=off on that folder of the source again, and on none around it, or name an empty pool",
+            shown_bytes(&self.path_in(base, ino).unwrap_or("a folder".into()))
+        ))
     }
 
     /// Readies the pool for the records that follow `header`, and makes it a replica if it is none.
@@ -226,11 +227,7 @@ impl Arrival<'_> {
             if std::mem::replace(&mut self.heard, record.cursor()) >= record.cursor() {
                 return Err(invalid("its records are out of order"));
             }
-            if let (Record::Remove { ino }, Some(base), Some(own)) = (record, &self.header.base, self.applier.base)
-                && base.left_out.contains(ino)
-            {
-                self.fs.check_empty(own, *ino)?;
-            }
+            self.check_spares_own_files(record)?;
             let own = usize::try_from(record.data_len()).ok().and_then(|len| data.split_off(..len));
             due.push((record, own.ok_or_else(|| invalid("a record has more data than its frame"))?));
         }
@@ -245,6 +242,23 @@ impl Arrival<'_> {
             let batch = &due[..due.iter().take(most).take_while(|(record, _)| company(record) == kind).count()];
             let need = if kind == Company::Adds { Need::Room(self.room_for(batch)) } else { Need::Metadata };
             self.cursor = self.room.run(need, |txn| self.apply_some(txn, batch))?;
+        }
+    }
+
+    /// Refuses a record that would remove or replace what this pool has in the folders that the sender's base lacks.
+    fn check_spares_own_files(&self, record: &Record) -> Result<()> {
+        let (Some(Base { left_out, .. }), Some(base)) = (&self.header.base, self.applier.base) else { return Ok(()) };
+        match *record {
+            Record::Remove { ino } if left_out.contains(&ino) => self.fs.check_empty(base, ino),
+            Record::Inode { ino, is_new: true, .. } if !left_out.is_empty() => {
+                let view = self.fs.transactions.view();
+                let inode: Option<Inode> = SnapshotView::of(view.tree(), Some(base))?.get(&Table::Inode.at(ino.0))?;
+                let is_named = inode.is_some_and(|inode| inode.links > 0);
+                let is_own = is_named && Scope::of(base, left_out.clone()).inode(view.tree(), ino)?.is_none();
+                drop(view);
+                if is_own { Err(self.fs.own_files(base, ino)) } else { Ok(()) }
+            }
+            _ => Ok(()),
         }
     }
 
