@@ -16,7 +16,7 @@ use crate::text::{count, printable, shown, size, unescaped};
 
 const MAX_ON_TERMINAL: usize = 20;
 
-/// Show which files the disks that are left can give whole, and list the others
+/// Show which files are whole on the disks that are left, and list the others
 #[derive(clap::Args)]
 #[command(
     after_help = "Exits 4 if some files cannot be read in full.\n\nExample:\n  peelfs losses '/mnt/disk*' --list lost.txt"
@@ -30,6 +30,9 @@ pub struct LossesArgs {
     /// End each name of the list with a zero byte instead, as `rsync --from0` expects
     #[arg(long, requires = "list")]
     null: bool,
+    /// Read the files that seem whole, to find rot too; that takes as long as copying them
+    #[arg(long)]
+    verify: bool,
 }
 
 #[derive(Default, Serialize)]
@@ -42,6 +45,7 @@ struct Files<'a> {
 struct Losses<'a> {
     whole: Files<'a>,
     lost: Files<'a>,
+    verified: bool,
 }
 
 /// The directories that `path` lies in, the outermost first, each ending in a slash.
@@ -82,11 +86,11 @@ fn write_list(file: &Path, paths: &[&str], null: bool) -> Result<()> {
     std::fs::write(file, list).with_context(|| format!("{} cannot be written", shown(file)))
 }
 
-pub fn run(LossesArgs { target, list, null }: LossesArgs) -> Result<Exit> {
+pub fn run(LossesArgs { target, list, null, verify }: LossesArgs) -> Result<Exit> {
     let mut fates: Vec<FileFate> =
-        PoolHandle::reach(&target.pool, Access::Inspect, target.key.source())?.call(Request::Fates)?;
+        PoolHandle::reach(&target.pool, Access::Inspect, target.key.source())?.call(Request::Fates { verify })?;
     fates.sort_by(|a, b| a.path.cmp(&b.path));
-    let mut losses = Losses::default();
+    let mut losses = Losses { verified: verify, ..Losses::default() };
     for file in &fates {
         let files = if file.is_whole { &mut losses.whole } else { &mut losses.lost };
         files.bytes = files.bytes.saturating_add(file.bytes);
@@ -104,7 +108,8 @@ pub fn run(LossesArgs { target, list, null }: LossesArgs) -> Result<Exit> {
         None => ", which --list FILE names".into(),
     };
     print(format_args!("lost     {}{listed}", amount(losses.lost.paths.len(), losses.lost.bytes)))?;
-    print(format_args!("whole    {}", amount(losses.whole.paths.len(), losses.whole.bytes)))?;
+    let proof = if verify { "read and checked" } else { "unless they have rot, which --verify finds" };
+    print(format_args!("whole    {}, {proof}", amount(losses.whole.paths.len(), losses.whole.bytes)))?;
     let (entries, most) = (summary(&fates), if std::io::stdout().is_terminal() { MAX_ON_TERMINAL } else { usize::MAX });
     for (path, (files, bytes)) in entries.iter().take(if exit == Exit::Done { 0 } else { most }) {
         let amount = if path.ends_with('/') { amount(*files, *bytes) } else { format!("({})", size(*bytes)) };

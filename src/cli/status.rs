@@ -217,7 +217,7 @@ fn space(Status { capacity, snapshots, .. }: &Status) -> String {
 /// How much is gathered, if any file is to be.
 pub fn gathered(status: &Status) -> Option<String> {
     let placement = status.placement.as_ref()?;
-    let share = (u128::from(placement.gathered_bytes) * 100).checked_div(placement.wanted_bytes.into()).unwrap_or(100);
+    let share = (u128::from(placement.gathered_bytes) * 100).checked_div(placement.wanted_bytes.into())?;
     Some(format!("{share}% of {} is in files that lie on one disk each", size(placement.wanted_bytes)))
 }
 

@@ -77,7 +77,9 @@ pub enum Request {
     /// Answered with the disks of the inode with this number.
     Where(u64),
     /// Answered with every file, and whether it is whole.
-    Fates,
+    Fates {
+        verify: bool,
+    },
     /// Answered with whether the pool was a replica.
     Promote,
     /// Answered with whether a snapshot had arrived in part.
@@ -117,7 +119,7 @@ impl Request {
             Request::Snapshot(_) | Request::ReadBack(_) | Request::KeyRing | Request::SetKeyRing { .. } => "none",
             Request::Promote | Request::AbandonArrival | Request::ForgetTarget(_) => "none",
             Request::Set { .. } | Request::Get { .. } | Request::Usage { .. } => "none",
-            Request::Where(_) | Request::Fates => "none",
+            Request::Where(_) | Request::Fates { .. } => "none",
             Request::Io | Request::Exposure(_) => "none",
             _ => "repair",
         }
@@ -212,7 +214,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
     if matches!(
         request,
         Request::Status
-            | Request::Fates
+            | Request::Fates { .. }
             | Request::Scrub(_)
             | Request::Repair { .. }
             | Request::Drill(_)
@@ -303,7 +305,7 @@ fn answer(pool: &Arc<Pool>, mountpoint: Option<&Path>, request: &Request) -> Res
         Request::Get { directory } => Ok(json!(settings::get(pool, mountpoint, Ino(*directory))?)),
         Request::Usage { directory, by } => Ok(json!(usage::report(&pool.fs, Ino(*directory), *by)?)),
         Request::Where(ino) => Ok(json!(whereabouts::disks_of(pool, Ino(*ino))?)),
-        Request::Fates => Ok(json!(whereabouts::fates(pool)?)),
+        Request::Fates { verify } => Ok(json!(whereabouts::fates(pool, *verify)?)),
         Request::Promote => Ok(json!(pool.backups.receiver.promote()?)),
         Request::AbandonArrival => Ok(json!(pool.backups.receiver.abandon()?)),
         Request::ForgetTarget(target) => pool.backups.forget(target).map(|()| Value::Null),

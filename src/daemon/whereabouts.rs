@@ -34,14 +34,14 @@ pub(super) fn disks_of(pool: &Pool, ino: Ino) -> Result<FileDisks> {
     Ok(FileDisks { gathered: !found.is_scattered && !disks.is_empty(), disks })
 }
 
-/// Every file of now.
-pub(super) fn fates(pool: &Pool) -> Result<Vec<FileFate>> {
+/// Every file of now. Rot that nobody has met yet is found only if the files that seem whole are read, to `verify` them.
+pub(super) fn fates(pool: &Pool, verify: bool) -> Result<Vec<FileFate>> {
     let (damaged, mut fates) = (BTreeSet::from_iter(pool.reporter.unreadable_files()?), Vec::new());
     pool.fs.visit_files(Ino::ROOT, |path, ino| {
         fates.push(FileFate {
             path: lossless(path),
             bytes: pool.fs.inode(ino)?.size,
-            is_whole: !damaged.contains(path),
+            is_whole: !damaged.contains(path) && (!verify || pool.fs.is_readable(ino)?),
         });
         Ok(())
     })?;

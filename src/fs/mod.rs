@@ -57,7 +57,7 @@ pub use diff::{Change, Difference};
 pub use digest::{Digester, FileDigest};
 pub use directory::{DirEntry, MAX_NAME_LEN};
 pub use folders::{FOLDER_SETTINGS, SettingChanges};
-pub use gathering::{Census, Composer, Composing, GatherRule, GatheredShare, has_gathered_folders};
+pub use gathering::{Census, Composer, Composing, GatherRule, GatheredShare, Haste, has_gathered_folders};
 pub use gathering::{PLACEMENT, PLACEMENT_CHOICES, parse_placement};
 pub use holds::Holder;
 pub use inode::{Ino, Inode, Kind};

@@ -1,12 +1,17 @@
-//! Which disks the data of files lies on.
+//! Which disks the data of files lies on, and whether they still give it.
 
 use std::collections::BTreeSet;
 
+use nix::errno::Errno;
+
 use super::shown::Shown;
 use super::stretches::stretches;
-use super::{Fs, Ino, Kind, names};
+use super::{Fs, Ino, Kind, Seek, names};
 use crate::disk::DiskId;
-use crate::error::Result;
+use crate::error::{Error, Result};
+
+/// The bytes that are read at a time.
+const READ: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Whereabouts {
@@ -47,6 +52,21 @@ impl Fs {
             _ => {}
         }
         Ok(found)
+    }
+
+    /// Reads all the data of a file, and says whether every byte could be had.
+    pub fn is_readable(&self, file: Ino) -> Result<bool> {
+        let mut offset = 0;
+        loop {
+            offset = match self.seek(file, offset, Seek::Data) {
+                Err(Error::Posix(Errno::ENXIO)) => return Ok(true),
+                data => data?,
+            };
+            match self.read(file, offset, READ) {
+                Err(Error::Lost | Error::Damaged(_)) => return Ok(false),
+                read => offset += read?.len().max(1) as u64,
+            }
+        }
     }
 
     /// Visits each name of a regular file below `top`, with its path from there. One that is deleted meanwhile is passed over.

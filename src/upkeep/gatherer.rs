@@ -13,7 +13,7 @@ use super::{Policy, Wait};
 use crate::clock::Time;
 use crate::disk::{DiskId, Disks, IoClass, Position};
 use crate::error::{Error, Result};
-use crate::fs::{Census, Composer, Composing, GatherRule, GatheredShare, Relocator, has_gathered_folders};
+use crate::fs::{Census, Composer, Composing, GatherRule, GatheredShare, Haste, Relocator, has_gathered_folders};
 use crate::store::{
     Activity, Catalog, Committer, Configuration, Epoch, LayoutId, Need, Reclaimer, Space, Store, Transactions,
 };
@@ -204,10 +204,13 @@ impl Gatherer {
                 false => self.end_census(gathering, census),
             },
             Stage::Ready(census) => {
-                let is_hurried = gathering.is_asked || census.longest_wait >= MAX_WAIT_FOR_PARTNERS;
+                let haste = match census.longest_wait {
+                    _ if gathering.is_asked => Haste::Asked,
+                    waited if waited >= MAX_WAIT_FOR_PARTNERS => Haste::Overdue,
+                    _ => Haste::None,
+                };
                 let reading = (self.disks.clock, self.catalog.clone(), self.transactions.clone());
-                let composer =
-                    Composer::new(*census, reading, (self.space.clone(), self.committer.clone()), is_hurried);
+                let composer = Composer::new(*census, reading, (self.space.clone(), self.committer.clone()), haste);
                 (gathering.dead, gathering.moved, gathering.wait) = (self.transactions.capacity().scattered, 0, None);
                 Stage::Moving(composer.into())
             }

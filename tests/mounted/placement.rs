@@ -85,7 +85,7 @@ fn a_gathered_file_is_read_from_one_disk_and_outlives_all_the_others() {
     }
     assert!(lost.iter().all(|(film, _)| fs::read(rig.file(film)).is_err() && !rig.path("saved").join(film).exists()));
 
-    let report = rig.peelfs(["losses", "mnt", "--list", "lost"]).exits(4).out;
+    let report = rig.peelfs(["losses", "mnt", "--verify", "--list", "lost"]).exits(4).out;
     assert!(report.contains(&format!("whole    {} files", whole.len())), "{report}");
     assert_eq!(report.matches("/tv/season").count(), whole.len() / 5, "{report}");
     rig.unmount();
@@ -96,6 +96,14 @@ fn a_gathered_file_is_read_from_one_disk_and_outlives_all_the_others() {
         let list = fs::read(rig.path(list)).unwrap();
         assert_eq!(BTreeSet::from_iter(list.split(|byte| *byte == end).map(Vec::from)), names);
     }
+
+    // Rot on the last disk cannot be mended, and only reading finds it.
+    garble_all(&rig.disks[5].join("shards"));
+    let count_whole = |flags: &[&str]| {
+        let report = rig.on_disks(&[&["losses", "--key-file", "key", "--json"], flags].concat()).exits(4).json();
+        report["whole"]["paths"].as_array().unwrap().len()
+    };
+    assert_eq!([count_whole(&[]), count_whole(&["--verify"])], [whole.len(), 0]);
 }
 
 #[test]

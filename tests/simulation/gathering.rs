@@ -40,10 +40,11 @@ struct Library {
 }
 
 impl Library {
-    /// On disks of these many MiB, with one more of the last size as a spare.
+    /// On disks of these many MiB, with two more of the last size as spares.
     fn new(sizes: &[usize], t: usize, seed: u64, packed: impl Fn(Setup) -> Setup) -> Result<Library> {
-        let (disks, sizes) = (sizes.len(), sizes.iter().chain(sizes.last()).map(|size| size * MIB).collect());
-        let setup = Setup { sizes, segment: 8 * MIB, journal: MIB as u64, ..Setup::tiny(disks, t) };
+        let (disks, sizes) =
+            (sizes.len(), sizes.iter().chain(sizes.last()).chain(sizes.last()).map(|size| size * MIB).collect());
+        let setup = Setup { sizes, spares: 2, segment: 8 * MIB, journal: MIB as u64, ..Setup::tiny(disks, t) };
         Ok(Library { rig: Rig::new(packed(setup), seed)?, films: BTreeMap::new() })
     }
 
@@ -268,6 +269,26 @@ fn files_stay_gathered_or_are_gathered_again_as_disks_and_layouts_change() {
         library.rest()?;
         println!("{seed}: {:.3} are gathered", library.share());
         ensure!(library.share() > 0.9 && rig.is_healthy() && library.stored()? < 1.6 * library.bytes());
+        library.verify()
+    });
+}
+
+#[test]
+fn new_disks_become_homes_once_stripes_have_more_columns_than_there_were_homes() {
+    seeds::each(2, |seed| {
+        let mut library = Library::new(&[48; 6], 2, seed, |setup| setup)?;
+        library.add(80, 4, 3 * MIB / 4)?;
+        library.gather()?;
+        for bay in [6, 7] {
+            library.rig.ask_to_add(bay)?;
+            library.rig.run_repair(false)?;
+        }
+        library.gather()?;
+        let widened = library.share();
+        library.rig.ask_to_reshape(8, 1)?;
+        library.rig.run_repair(false)?;
+        println!("{widened:.3} are gathered as 6+2, and {:.3} as 7+1", library.share());
+        ensure!(widened > 0.9 && library.share() > 0.9);
         library.verify()
     });
 }

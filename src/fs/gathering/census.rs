@@ -276,7 +276,7 @@ impl Census {
         let is_due = !sighting.by_home.keys().all(|disk| is_home(*disk)) && self.may_move(inode, sighting);
         let claim = if home == Home::Open && is_due { Home::With(self.backlog.files.len()) } else { home };
         let Census { catalog, widths, claims, backlog, share: total, .. } = self;
-        let mut bytes = vec![0; backlog.freed.len()];
+        let [mut bytes, mut at_home] = [(); 2].map(|()| vec![0; backlog.freed.len()]);
         self.work += Census::visit(&self.transactions, ino, |_, stretch| {
             let Stretch { share, stripe: Some(stripe), .. } = stretch else { return Ok(()) };
             let len: u32 = claims.gaps(share.span).iter().map(|gap| gap.len).sum();
@@ -284,7 +284,9 @@ impl Census {
                 claims.fill(share.span, claim);
             }
             total.padding += stripe.padding_of(len);
-            if is_due && !is_home(stretch.home) {
+            if is_due && is_home(stretch.home) {
+                at_home[class_of(catalog, widths, stripe)] += u64::from(len);
+            } else if is_due {
                 let class = class_of(catalog, widths, stripe);
                 bytes[class] += u64::from(len);
                 for (place, shard) in stripe.shards() {
@@ -297,7 +299,8 @@ impl Census {
         if is_due {
             let age = self.clock.wall().seconds.saturating_sub(inode.ctime.seconds).unsigned_abs();
             self.longest_wait = self.longest_wait.max(Duration::from_secs(age));
-            self.backlog.files.push(Waiting { ino, size: sighting.size, bytes: bytes.into(), home });
+            let at_home = (matches!(home, Home::Disk(_)) && !sighting.has_clones).then(|| at_home.into());
+            self.backlog.files.push(Waiting { ino, size: sighting.size, bytes: bytes.into(), at_home, home });
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use nix::errno::Errno;
 
 use super::GatherRule;
 use super::census::{Census, class_of};
-use super::homes::Home;
+use super::homes::{Home, PADDING_PER_FILE};
 use super::ranges::Ranges;
 use crate::clock::Clock;
 use crate::disk::{DiskId, SECTOR};
@@ -20,8 +20,6 @@ use crate::store::{Catalog, Committer, Need, Space, Transactions, Width, Widths}
 
 /// The stripes that share their syncs and a commit.
 const BATCH: usize = 32;
-/// Padding may always take one part in this many of the files that it finishes.
-const PADDING_PER_FILE: u64 = 64;
 /// Where files are not to wait for others, it may take one part in this many of all that is to be gathered.
 const PADDING_IN_ALL: u64 = 50;
 /// So that directories stay whole, one part in this many of all that is to be gathered may wait for more files.
@@ -56,6 +54,17 @@ struct Offer {
     origins: Vec<(usize, u64)>,
     len: u64,
     is_all: bool,
+}
+
+/// How long files may wait for others to lie beside.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Haste {
+    /// Until there are some.
+    None,
+    /// They have waited long, and get padding instead where that is cheap.
+    Overdue,
+    /// The operator has asked. A directory is also dealt out, if keeping it whole would take too much padding.
+    Asked,
 }
 
 /// What became of a batch.
@@ -111,13 +120,12 @@ fn longest_cell(ready: &[(DiskId, u64)], width: &Width) -> u64 {
 }
 
 impl Composer {
-    /// Chooses homes for what `census` has found. If it `is_hurried`, files that have few others to lie beside get padding
-    /// instead.
+    /// Chooses homes for what `census` has found.
     pub fn new(
         census: Census,
         (clock, catalog, transactions): (Clock, Arc<Catalog>, Arc<Transactions>),
         (space, committer): (Arc<Space>, Arc<Committer>),
-        is_hurried: bool,
+        haste: Haste,
     ) -> Composer {
         let Census { rule, widths, mut backlog, share, upcoming, .. } = census;
         let longest_column = |width: &Width| {
@@ -127,9 +135,15 @@ impl Composer {
             (0..layout.width() as u32).map(in_slot).max().unwrap_or(1) as f64 / layout.k() as f64
         };
         let shares = Vec::from_iter(widths.all().iter().map(longest_column));
-        // Files come due in the order in which they were written, and the first need not be split up for want of the rest.
-        let patience = share.wanted / PATIENCE + if is_hurried { 0 } else { upcoming };
-        backlog.choose_homes(&rooms(&space), &shares, patience as f64);
+        let allowance =
+            if haste == Haste::None { 0 } else { (share.wanted / PADDING_IN_ALL).saturating_sub(share.padding) };
+        let patience = match haste {
+            // Files come due in the order in which they were written, and the first need not be split up for want of the rest.
+            Haste::None => (share.wanted / PATIENCE + upcoming) as f64,
+            Haste::Overdue => (share.wanted / PATIENCE) as f64,
+            Haste::Asked => allowance as f64 * shares[0],
+        };
+        backlog.choose_homes(&rooms(&space), &shares, patience);
         let mut queues = Vec::from_iter(widths.all().iter().map(|_| BTreeMap::<_, Queue>::new()));
         for file in backlog.files {
             let (Home::Disk(home), all) = (file.home, file.bytes.iter().sum::<u64>()) else { continue };
@@ -140,7 +154,6 @@ impl Composer {
                 queue.left += left;
             }
         }
-        let allowance = if is_hurried { (share.wanted / PADDING_IN_ALL).saturating_sub(share.padding) } else { 0 };
         Composer {
             clock,
             catalog,

@@ -10,8 +10,12 @@ use std::ops::Range;
 use crate::disk::DiskId;
 use crate::fs::Ino;
 
+/// Padding may always take one part in this many of the files that it finishes.
+pub const PADDING_PER_FILE: u64 = 64;
 /// A disk takes on what it gets back, and one part in this many of its room.
 const ROOM_SHARE: f64 = 4.0;
+/// A directory that a few disks can take fills each this near to its limit.
+const NEARLY_FULL: f64 = 0.95;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Home {
@@ -26,6 +30,8 @@ pub struct Waiting {
     pub size: u64,
     /// Those of its bytes that have to move, by class.
     pub bytes: Box<[u64]>,
+    /// If it has a home that it may give up, the bytes that are there already, and would then have to move too.
+    pub at_home: Option<Box<[u64]>>,
     pub home: Home,
 }
 
@@ -107,12 +113,9 @@ impl Backlog {
         weights
     }
 
-    /// Gives every file one of the disks in `rooms`. `shares` has the part of a stripe that its longest column is, by class.
-    ///
-    /// A directory goes to one disk if that fits. It also does if that leaves it, together with all others, no more than
-    /// `patience` bytes that have to wait for more files to lie beside. Any other is dealt out in runs of files.
-    pub fn choose_homes(&mut self, rooms: &BTreeMap<DiskId, i128>, shares: &[f64], mut patience: f64) {
-        let (weights, mut totals) = (self.weights(), vec![0.0; shares.len()]);
+    /// A load of nothing for each disk, and the bytes of all `weights` by class.
+    fn loads(&self, weights: &[Vec<f64>], rooms: &BTreeMap<DiskId, i128>, shares: &[f64]) -> (Vec<Load>, Vec<f64>) {
+        let mut totals = vec![0.0; shares.len()];
         weights.iter().for_each(|weight| add(&mut totals, weight));
         let load = |(disk, room): (&DiskId, &i128)| {
             let own =
@@ -123,6 +126,48 @@ impl Backlog {
         let mut loads = Vec::from_iter(rooms.iter().map(load));
         // Between equal disks, the one with the fewest files is taken.
         loads.sort_by_key(|load| self.settled.get(&load.disk));
+        (loads, totals)
+    }
+
+    /// Has files give up their homes where more waits for one disk than others can be put beside, as it does once stripes have
+    /// more columns than there were homes. Those that have the least at home go first.
+    fn leave_crowded_homes(&mut self, rooms: &BTreeMap<DiskId, i128>, shares: &[f64], mut patience: f64) {
+        let weights = self.weights();
+        let (mut loads, mut order) = (self.loads(&weights, rooms, shares).0, Vec::from_iter(0..self.files.len()));
+        order.sort_by_key(|at| {
+            self.files[*at].at_home.as_ref().map(|bytes| std::cmp::Reverse(bytes.iter().sum::<u64>()))
+        });
+        for at in order {
+            let file = &mut self.files[at];
+            let Some(load) = loads.iter_mut().find(|load| file.home == Home::Disk(load.disk)) else { continue };
+            // A file counts as gathered only when all of it is, and the padding for a small rest is always worth it.
+            let left: f64 = weights[at].iter().sum();
+            let stripes: f64 = weights[at].iter().zip(shares).map(|(bytes, share)| bytes / share).sum();
+            let is_nearly_done = stripes <= (file.size / PADDING_PER_FILE) as f64;
+            let stuck = load
+                .excess(&weights[at])
+                .map(|excess| if excess > 0.0 && !is_nearly_done { left.max(file.size as f64) } else { 0.0 });
+            match (stuck.filter(|stuck| *stuck <= patience), &file.at_home) {
+                (None, Some(at_home)) => {
+                    file.bytes.iter_mut().zip(at_home).for_each(|(bytes, more)| *bytes += more);
+                    file.home = Home::Open;
+                }
+                (stuck, _) => {
+                    patience -= stuck.unwrap_or(0.0);
+                    add(&mut load.bytes, &weights[at]);
+                }
+            }
+        }
+    }
+
+    /// Gives every file one of the disks in `rooms`. `shares` has the part of a stripe that its longest column is, by class.
+    ///
+    /// A directory goes to one disk if that fits. It also does if that leaves it, together with all others, no more than
+    /// `patience` bytes that have to wait for more files to lie beside. Any other is dealt out in runs of files.
+    pub fn choose_homes(&mut self, rooms: &BTreeMap<DiskId, i128>, shares: &[f64], mut patience: f64) {
+        self.leave_crowded_homes(rooms, shares, patience);
+        let weights = self.weights();
+        let (mut loads, totals) = self.loads(&weights, rooms, shares);
         for (file, weight) in self.files.iter_mut().zip(&weights) {
             match loads.iter_mut().find(|load| file.home == Home::Disk(load.disk)) {
                 Some(load) => add(&mut load.bytes, weight),
@@ -149,19 +194,22 @@ impl Backlog {
                     add(&mut loads[at].bytes, &weight);
                     files.iter().for_each(|file| self.files[*file].home = Home::Disk(loads[at].disk));
                 }
-                None => loose.push(files),
+                None => loose.push((files, chosen.is_some_and(|at| !is_split && loads[at].fullness(&weight) <= 2.0))),
             }
         }
 
-        // A run ends where the disk is as full as all would be if the bytes were spread evenly.
+        // A run ends where the disk is as full as all would be if the bytes were spread evenly, unless the directory is
+        // small enough for a few disks.
         let level = |class: usize| totals[class] / loads.iter().map(|load| load.limit(class)).sum::<f64>();
         let levels = Vec::from_iter((0..shares.len()).map(level));
-        for files in loose {
+        loose.sort_by_key(|(_, is_small)| !is_small);
+        for (files, is_small) in loose {
             let mut current = None::<usize>;
             for file in files {
                 let weight = &weights[file];
+                let level = |class: usize| if is_small { NEARLY_FULL } else { levels[class] };
                 let has_room =
-                    |load: &Load| load.with(weight).all(|(class, bytes)| bytes <= levels[class] * load.limit(class));
+                    |load: &Load| load.with(weight).all(|(class, bytes)| bytes <= level(class) * load.limit(class));
                 current = current.filter(|at| has_room(&loads[*at])).or_else(|| emptiest(&loads, weight));
                 if let Some(load) = current.map(|at| &mut loads[at]) {
                     add(&mut load.bytes, weight);
@@ -187,7 +235,13 @@ mod tests {
         for sizes in directories {
             let files = backlog.files.len()..backlog.files.len() + sizes.len();
             backlog.directories.push(Directory { files, home: None, is_split: false });
-            let waiting = |size: &u64| Waiting { ino: Ino(2), size: *size, bytes: [*size].into(), home: Home::Open };
+            let waiting = |size: &u64| Waiting {
+                ino: Ino(2),
+                size: *size,
+                bytes: [*size].into(),
+                at_home: None,
+                home: Home::Open,
+            };
             backlog.files.extend(sizes.iter().map(waiting));
         }
         backlog.choose_homes(&(0..6).map(|disk| (DiskId(disk), 1 << 40)).collect(), &[0.25], patience);
@@ -221,5 +275,8 @@ mod tests {
         let (disks, loads) = homes(&[vec![100; 60]], 0.0);
         assert_eq!((disks[0].len(), Vec::from_iter(loads.into_values())), (6, vec![1000; 6]));
         assert_eq!(homes(&[vec![100; 60]], 4500.0).0[0].len(), 1);
+        // The last just misses fitting beside any other.
+        let crowded = [vec![vec![15; 10]; 6], vec![vec![10; 11]]].concat();
+        assert_eq!(Vec::from_iter(homes(&crowded, 0.0).0.iter().map(Vec::len)), [1, 1, 1, 1, 1, 1, 2]);
     }
 }

@@ -12,7 +12,7 @@ mod ranges;
 use std::time::Duration;
 
 pub use census::{Census, GatheredShare};
-pub use composer::{Composer, Composing};
+pub use composer::{Composer, Composing, Haste};
 
 use super::{Inode, Time};
 use crate::meta::Tree;
