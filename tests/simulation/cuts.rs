@@ -62,8 +62,8 @@ fn what_was_synced_to_buckets_survives_a_cut_at_any_moment() {
     seeds::each(workloads::ALL.len() as u64, |seed| {
         let (workload, buckets) =
             (workloads::ALL[seed as usize % workloads::ALL.len()], if seed % 3 == 2 { 0b01101 } else { u32::MAX });
-        // A quota that is full faults a bucket, which the storms cover.
-        if workload.name == "full disks" {
+        // A quota that is full faults a bucket, which the storms cover. No file is gathered into a bucket.
+        if ["full disks", "gathering"].contains(&workload.name) {
             return Ok(());
         }
         let mut rig = workload.prepare_on(Setup { buckets, ..Setup::tiny(3, 1) }, seed)?;

@@ -130,8 +130,8 @@ fn a_forgery_without_nonsense_is_the_same_pool() -> Result<()> {
         let mut specimen = Specimen::new()?;
         let tables: BTreeSet<u8> = specimen.entries.keys().map(|key| key[0]).collect();
         assert!(
-            tables.into_iter().eq((1..=10).chain(12..=13).chain(16..=30).chain([32, 33, 37, 38, 39])),
-            "a table is empty"
+            tables.iter().copied().eq((1..=10).chain(12..=13).chain(16..=30).chain([32, 33, 37, 38, 39, 44, 64])),
+            "a table is empty, or new: {tables:?}"
         );
         specimen.entries.retain(|key, _| !key.ends_with(b"user.0"));
         specimen.forge_entries(in_run);
