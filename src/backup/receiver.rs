@@ -159,7 +159,9 @@ impl Receiver {
             self.fs.sync()?;
         }
         let base = common.map(|own| Base { uid: own.provenance.uid, left_out: own.provenance.lacks.clone() });
-        let unfinished = self.fs.replica_state()?.and_then(|state| state.unfinished);
-        Ok(Message::Common { pool: self.id, base, unfinished })
+        let (shown, unfinished) =
+            self.fs.replica_state()?.map_or((None, None), |state| (state.shown, state.unfinished));
+        let ahead = shown.filter(|shown| common.is_none_or(|own| own.provenance.uid != shown.provenance.uid));
+        Ok(Message::Common { pool: self.id, base, unfinished, ahead: ahead.map(|shown| shown.snapshot.name) })
     }
 }

@@ -19,7 +19,7 @@ use crate::clock::Clock;
 use crate::disk::PoolId;
 use crate::error::{Error, Result, fail};
 use crate::fs::{Base, Cursor, Delta, Fs, Holder, LeftOut, MAX_LEFT_OUT, Occasion, Record, Scope, SnapshotUid};
-use crate::fs::{Snapshots, StreamHeader, Title, Traced};
+use crate::fs::{MAX_NAME_LEN, Snapshots, StreamHeader, Title, Traced};
 use crate::meta::SnapshotId;
 use crate::store::{Epoch, Store};
 use crate::text::{lossless, shown_bytes};
@@ -62,6 +62,8 @@ struct Peer {
     pool: PoolId,
     common: Option<Step>,
     unfinished: Option<SnapshotUid>,
+    /// The name of the snapshot that it shows, unless that is the common one.
+    ahead: Option<Vec<u8>>,
 }
 
 pub struct Sender {
@@ -82,7 +84,7 @@ impl Sender {
 
     /// A snapshot as it is sent now. A folder is left out of old snapshots too, and of those that were taken while it was.
     fn step(&self, traced: Traced) -> Result<Step> {
-        let left_out = &(&self.fs.folders_without_backup() | &traced.provenance.unwanted) | &traced.provenance.lacks;
+        let left_out = &(&self.fs.folders_without_backup()? | &traced.provenance.unwanted) | &traced.provenance.lacks;
         if left_out.len() > MAX_LEFT_OUT {
             fail!("more than {MAX_LEFT_OUT} folders have backup=off or snapshots=off, which is past the limit");
         }
@@ -208,7 +210,8 @@ impl Sender {
         let mut all = self.fs.snapshots().traced()?;
         all.retain(|traced| traced.id <= last);
         let snapshots = all.iter().rev().map(|traced| traced.provenance.uid).collect();
-        let Some(Message::Common { pool, base, unfinished }) = link.ask(&Message::Offer { snapshots, is_to_verify })?
+        let Some(Message::Common { pool, base, unfinished, ahead }) =
+            link.ask(&Message::Offer { snapshots, is_to_verify })?
         else {
             return Err(unexpected());
         };
@@ -216,7 +219,7 @@ impl Sender {
             let traced = all.into_iter().rfind(|traced| traced.provenance.uid == uid).ok_or_else(unexpected)?;
             Ok(Step { left_out: &left_out | &traced.provenance.lacks, traced })
         });
-        Ok(Peer { pool, common: common.transpose()?, unfinished })
+        Ok(Peer { pool, common: common.transpose()?, unfinished, ahead })
     }
 
     fn verify(&self, order: &BackupOrder, link: &mut TargetLink, watch: &Watch) -> Result<BackupReport> {
@@ -270,6 +273,12 @@ impl Sender {
             warnings.push("another pool was the target before, and a snapshot stays held for it; if that pool is gone for good, release the snapshot".into());
         }
         let steps = self.plan(named, &peer)?;
+        if let Some(name) = peer.ahead.as_ref().filter(|_| !steps.is_empty()) {
+            warnings.push(format!(
+                "the target showed the snapshot `{}`, which the source lacks; if its files are still wanted, hold it in the target, and copy them from there",
+                shown_bytes(&name[..name.len().min(MAX_NAME_LEN)])
+            ));
+        }
         let sent = self.send_all(link, &mut peer, &steps, watch, &mut warnings);
         // Whatever has failed, the target has the last common snapshot or the next one.
         let common = peer.common.as_ref().map(|step| step.traced.id);

@@ -36,11 +36,13 @@ pub enum Message {
     },
     /// Asks for the digests of a snapshot. The answer is [`Message::Digests`], as often as it takes.
     Verify(Base),
-    /// The target's id, the first of the offered snapshots that it has, and the one that has arrived in part.
+    /// The target's id, the first of the offered snapshots that it has, the one that has arrived in part, and the name of the
+    /// one that it shows, if a stream would not start from that.
     Common {
         pool: PoolId,
         base: Option<Base>,
         unfinished: Option<SnapshotUid>,
+        ahead: Option<Vec<u8>>,
     },
     /// How far an earlier stream has come.
     Ready(Cursor),

@@ -20,7 +20,7 @@ use super::{Exit, UsageError};
 use crate::backup::wire::{FrameReader, Message};
 use crate::backup::{BackupOrder, BackupReport};
 use crate::daemon::{BackupRequest, Client, Mount, Request, SendOrder, send_stream, watch_over, widen};
-use crate::pool::Access;
+use crate::pool::{Access, Status};
 use crate::text::{count, parse_duration, parse_size, printable, shown, shown_bytes, size};
 
 /// The bytes that are passed on at a time.
@@ -269,8 +269,15 @@ pub fn receive(ReceiveArgs { mountpoint, serve: is_serving, abort }: ReceiveArgs
 }
 
 pub fn promote(mountpoint: &Path) -> Result<()> {
-    if !PoolHandle::mounted(mountpoint)?.call(Request::Promote)? {
+    let pool = PoolHandle::mounted(mountpoint)?;
+    let before: Status = pool.call(Request::Status)?;
+    if !pool.call(Request::Promote)? {
         tell(format_args!("{} is no backup, so nothing has changed", shown(mountpoint)));
+    } else if let Some(replica) = before.replica.filter(|replica| replica.unfinished) {
+        let files = replica.snapshot.map_or("no files".into(), |name| format!("the files of `{}`", printable(&name)));
+        warn(format_args!(
+            "the pool has {files}, since the next snapshot had arrived only in part; if this is a restore, repeat it before you change anything"
+        ));
     }
     Ok(())
 }

@@ -173,9 +173,15 @@ impl Fs {
         found.map(|(ino, value)| Ok((value, links::path_of_directory(view.tree(), ino)?))).transpose()
     }
 
-    /// The folders that have `backup=off`.
-    pub fn folders_without_backup(&self) -> LeftOut {
-        provenance::folders_with(self.transactions.view().tree(), &[BACKUP])
+    /// The folders that have `backup=off`. A replica may have that setting from its time in use, which counts only for as long as
+    /// its source has it too.
+    pub fn folders_without_backup(&self) -> Result<LeftOut> {
+        let mut folders = provenance::folders_with(self.transactions.view().tree(), &[BACKUP]);
+        if self.is_replica() {
+            let received = self.folder_settings()?;
+            folders.retain(|ino| received.get(ino).is_some_and(|settings| settings.contains_key(BACKUP)));
+        }
+        Ok(folders)
     }
 
     /// The settings that a directory has of its own.

@@ -35,7 +35,8 @@ pub enum Occasion {
 pub struct Provenance {
     pub uid: SnapshotUid,
     pub occasion: Occasion,
-    /// When it arrived, in seconds from 1970 by this machine's clock, if another pool took it.
+    /// When it arrived, in seconds from 1970 by this machine's clock, if another pool took it. A backup's snapshot also
+    /// counts as arrived once this pool has become a replica with it.
     pub arrived: Option<i64>,
     /// The directories whose contents it came without.
     pub lacks: LeftOut,

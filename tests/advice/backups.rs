@@ -140,6 +140,55 @@ fn of_folders_that_are_left_out() {
 }
 
 #[test]
+fn a_restore_that_was_cut_short_is_warned_of_at_each_step() {
+    with_pools(
+        r#"peelfs backup mnt copy; first=$(newest copy); write more 14; peelfs backup mnt copy; last=$(newest copy)
+        other small 8m; fails peelfs backup copy small
+        says "if this is a restore, repeat it before you change anything" peelfs promote small; also "files of \`$first"
+        refused "the target is full" peelfs backup copy small; peelfs promote small
+        says "if its files are still wanted, hold it in the target" peelfs backup small copy; also "snapshot \`$last"
+        peelfs snapshot hold copy $last; same expected copy/.peelfs/snapshots/$last
+        fails says "which the source lacks" peelfs backup small copy"#,
+    );
+}
+
+#[test]
+fn a_restore_after_a_swap_of_roles_brings_all_that_the_target_has() {
+    with_pools(
+        r#"mkdir mnt/films; peelfs set mnt/films backup=off; peelfs backup mnt copy
+        peelfs promote copy; echo work > copy/note; peelfs backup copy mnt; good=$(newest copy); peelfs promote mnt
+        echo spoilt > mnt/note; peelfs backup mnt copy
+        peelfs set mnt/films backup=on; echo film > mnt/films/a; peelfs backup mnt copy
+        other new; peelfs backup copy new; same mnt new
+        for pool in copy new; do grep work $pool/.peelfs/snapshots/$good/note; done"#,
+    );
+}
+
+#[test]
+fn a_folder_that_is_left_out_inside_another_does_not_hinder_handing_back() {
+    with_pools(
+        r#"for outer in backup snapshots; do for inner in backup snapshots; do
+            mkdir -p mnt/$outer/$inner; echo film > mnt/$outer/$inner/a; peelfs set mnt/$outer/$inner $inner=off
+        done; peelfs set mnt/$outer $outer=off; done
+        cp -r mnt/. expected; peelfs backup mnt copy; peelfs promote copy; echo work | tee copy/note > expected/note
+        peelfs backup copy mnt; peelfs backup copy mnt; peelfs promote mnt; same expected mnt; peelfs backup mnt copy
+        peelfs get mnt/backup/snapshots | grep '^snapshots  *off'"#,
+    );
+}
+
+#[test]
+fn of_a_folder_that_only_the_targets_snapshots_leave_out() {
+    with_pools(
+        r#"mkdir mnt/cache; peelfs set mnt/cache snapshots=off; echo own > mnt/cache/a
+        peelfs backup mnt copy; peelfs promote copy; peelfs set copy/cache snapshots=on backup=off
+        python3 -c 'import os; os.setxattr("copy/cache", "user.a", b"b")'
+        refused "give it that setting in the source too, and release and delete" peelfs backup copy mnt; also "at /cache"
+        peelfs set copy/cache snapshots=off; peelfs snapshot release copy $(newest copy); peelfs snapshot delete copy $(newest copy)
+        peelfs backup copy mnt; peelfs promote mnt; grep own mnt/cache/a"#,
+    );
+}
+
+#[test]
 fn of_streams() {
     with_pools(
         r#"peelfs snapshot create mnt one; write file 3; peelfs snapshot create mnt two

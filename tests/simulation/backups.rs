@@ -341,7 +341,9 @@ impl Run {
             {
                 let view = self.target.pool().store().transactions.view();
                 let is_kept = view.tree().has_any(&peelfs::meta::Table::Listing.at(folder.0))?;
-                ensure!(is_kept && now.provenance.lacks.contains(folder), "a folder of the target's own was emptied");
+                let is_left_out =
+                    own.without(&now.provenance.lacks).0.get(folder).is_none_or(|it| it.entries.is_empty());
+                ensure!(is_kept && is_left_out, "a folder of the target's own was emptied");
             }
             reached.swapped += 1;
         }
@@ -473,6 +475,19 @@ fn forge(record: &mut Record, rng: &mut Rng) {
         (Record::Hole { offset, .. } | Record::Data { offset, .. }, _) => *offset = number,
         (Record::Remove { ino } | Record::Check { ino, .. }, _) => *ino = other,
     }
+}
+
+#[test]
+fn a_stream_does_not_go_on_from_one_that_claimed_fewer_inodes() -> Result<()> {
+    let (run, [first, _]) = two_streams(0)?;
+    let mut forged = frames(&first);
+    let Message::Begin(header) = &mut forged[0].0 else { bail!("a stream begins with its header") };
+    let next_inode = std::mem::replace(&mut header.next_inode, Ino::ROOT.0 + 1);
+    ensure!(receive(run.target.pool(), &stream(&forged[..2])).0.is_err());
+    receive(run.target.pool(), &first).0?;
+    let snapshots = run.target.pool().fs.snapshots();
+    ensure!(snapshots.trace(snapshots.find(b"one")?)?.snapshot.next_inode >= next_inode);
+    ensure_promotes_cleanly(&run.target)
 }
 
 #[test]

@@ -18,7 +18,7 @@ use crate::fs::room::Room;
 use crate::fs::snapshots;
 use crate::fs::tags::SNAPSHOTS;
 use crate::fs::{
-    FOLDER_SETTINGS, Fs, Ino, Inode, LeftOut, Occasion, SettingChanges, Title, Traced, directory, folders,
+    FOLDER_SETTINGS, Fs, Ino, Inode, Kind, LeftOut, Occasion, SettingChanges, Title, Traced, directory, folders,
 };
 use crate::meta::{Map, Replica, Snapshot, SnapshotId, SnapshotView, Table, Tree};
 use crate::store::{Need, Txn};
@@ -63,6 +63,20 @@ fn usable(folders: &FolderSettings) -> FolderSettings {
     }
     folders.retain(|ino, settings| !settings.is_empty() && (Ino::ROOT..Ino::END).contains(ino));
     folders
+}
+
+/// Whether one of `folders` is above a directory.
+fn lies_in(files: &impl Map, mut directory: Ino, folders: &LeftOut) -> Result<bool> {
+    let mut seen = BTreeSet::new();
+    while seen.insert(directory)
+        && let Some(Inode { kind: Kind::Directory, parent, .. }) = files.get(&Table::Inode.at(directory.0))?
+    {
+        if folders.contains(&parent) {
+            return Ok(true);
+        }
+        directory = parent;
+    }
+    Ok(false)
 }
 
 /// How a record shares a transaction with its neighbours.
@@ -116,7 +130,20 @@ impl Fs {
                 shown_bytes(&own.snapshot.name)
             );
         }
-        base.left_out.difference(left_out).try_for_each(|ino| self.check_empty(own.id, *ino))
+        self.taken_in(own.id, base, left_out)?.into_iter().try_for_each(|ino| self.check_empty(own.id, ino))
+    }
+
+    /// The folders that `base` is without, and that a stream which leaves out `left_out` may fill. One inside a folder that stays
+    /// left out is not among them: a sender that never got it merely does not know of it.
+    fn taken_in(&self, own: SnapshotId, base: &Base, left_out: &LeftOut) -> Result<Vec<Ino>> {
+        let (staying, mut taken_in) = (&base.left_out & left_out, Vec::new());
+        for &folder in base.left_out.difference(left_out) {
+            let view = self.transactions.view();
+            if !lies_in(&SnapshotView::of(view.tree(), Some(own))?, folder, &staying)? {
+                taken_in.push(folder);
+            }
+        }
+        Ok(taken_in)
     }
 
     /// Refuses to fill or remove a directory that the sender takes to be empty in `base`, if it is not so here.
@@ -134,6 +161,18 @@ impl Fs {
             "the target has files of its own at {}, which backups used to leave out; set backup=off on that folder of the source again, and on none around it, or name an empty pool",
             shown_bytes(&self.path_in(base, ino).unwrap_or("a folder".into()))
         ))
+    }
+
+    /// Refuses extended attributes for a folder that this pool's snapshots leave out, since they could not show them.
+    fn check_takes_xattrs(&self, base: SnapshotId, folder: Ino) -> Result<()> {
+        let inode: Option<Inode> = self.transactions.view().tree().get(&Table::Inode.at(folder.0))?;
+        if inode.is_some_and(|inode| inode.tag.is_excluded()) {
+            fail!(
+                "the target has a folder of its own with snapshots=off at {}, which cannot take the source's extended attributes; give it that setting in the source too, and release and delete the source's snapshots that were taken without it, or name an empty pool",
+                shown_bytes(&self.path_in(base, folder).unwrap_or("a folder".into()))
+            );
+        }
+        Ok(())
     }
 
     /// Readies the pool for the records that follow `header`, and makes it a replica if it is none.
@@ -197,8 +236,11 @@ impl Arrival<'_> {
     /// Comes before the first record, and may be repeated. It keeps the stream's inode numbers from being given out, and lets
     /// snapshots into the empty folders that the stream is to fill.
     fn prepare(&self) -> Result<()> {
+        let bases = self.applier.base.zip(self.header.base.as_ref());
+        let taken_in =
+            bases.map_or(Ok(Vec::new()), |(own, base)| self.fs.taken_in(own, base, &self.header.left_out))?;
         let (mut reopened, view) = (Vec::new(), self.fs.transactions.view());
-        for ino in self.header.base.iter().flat_map(|base| base.left_out.difference(&self.header.left_out)) {
+        for ino in &taken_in {
             let inode: Option<Inode> =
                 SnapshotView::of(view.tree(), self.applier.base)?.get(&Table::Inode.at(ino.0))?;
             reopened.extend(inode.filter(|inode| inode.tag.folder.0 == ino.0 && inode.tag.is_excluded()).map(|_| *ino));
@@ -228,6 +270,11 @@ impl Arrival<'_> {
                 return Err(invalid("its records are out of order"));
             }
             self.check_spares_own_files(record)?;
+            if let (Record::Xattr { ino, .. }, Some(own)) = (record, self.applier.base)
+                && self.header.left_out.contains(ino)
+            {
+                self.fs.check_takes_xattrs(own, *ino)?;
+            }
             let own = usize::try_from(record.data_len()).ok().and_then(|len| data.split_off(..len));
             due.push((record, own.ok_or_else(|| invalid("a record has more data than its frame"))?));
         }
@@ -302,7 +349,7 @@ impl Arrival<'_> {
         tree.put(Table::Replica.key(), &Replica { source, shown: Some(id), base: before.shown, ..before });
         tree.delete(Table::Receiving.key());
         holds::set(tree, Holder::Source(source), &BTreeSet::from([id]))?;
-        save_folders(tree, usable(folders))?;
+        save_folders(tree, usable(folders), left_out)?;
         Ok((id, snapshot.name))
     }
 
@@ -328,9 +375,14 @@ impl Arrival<'_> {
     }
 }
 
-fn save_folders(tree: &mut Tree, folders: FolderSettings) -> Result<()> {
+/// The pool's own folders inside those that are `left_out` keep their settings, since the sender may not know of them.
+fn save_folders(tree: &mut Tree, folders: FolderSettings, left_out: &LeftOut) -> Result<()> {
     let before = received_folders(tree)?;
-    before.keys().filter(|ino| !folders.contains_key(ino)).for_each(|ino| tree.delete(Table::ReceivedFolder.at(ino.0)));
+    for ino in before.keys().filter(|ino| !folders.contains_key(ino)) {
+        if !lies_in(tree, *ino, left_out)? {
+            tree.delete(Table::ReceivedFolder.at(ino.0));
+        }
+    }
     for (ino, settings) in folders.iter().filter(|(ino, settings)| before.get(ino) != Some(settings)) {
         tree.put(Table::ReceivedFolder.at(ino.0), settings);
     }

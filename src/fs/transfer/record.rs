@@ -37,7 +37,7 @@ pub struct StreamHeader {
 impl StreamHeader {
     /// Two streams with the same fingerprint mean the same by a [`Cursor`], so one can go on where the other stopped.
     pub(super) fn fingerprint(&self) -> [u8; 16] {
-        short_hash(&(self.source, &self.base, self.uid, &self.left_out))
+        short_hash(&(self.source, &self.base, self.uid, &self.left_out, self.next_inode))
     }
 }
 

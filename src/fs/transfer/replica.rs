@@ -195,6 +195,11 @@ impl Fs {
                     shown = Some(snapshots.add(txn, Title::Dated("before-backup-"))?.0);
                     txn.tree().put(provenance::key(since), &provenance);
                 }
+                if let Some(base) = base.filter(|base| base.is_own_backup()) {
+                    // From now on it is part of a backup, which only the counts thin out.
+                    let provenance = Provenance { arrived: Some(self.clock.wall().seconds), ..base.provenance.clone() };
+                    txn.tree().put(provenance::key(base.id), &provenance);
+                }
                 let replica = Replica { source, shown, base: shown, since };
                 txn.tree().put(Table::Replica.key(), &replica);
                 let own = txn.tree().folders().all().map(|(id, folder)| (id, folder.settings.clone()));
