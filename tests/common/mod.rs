@@ -313,7 +313,9 @@ impl Rig {
 
     #[track_caller]
     pub fn try_mount(&self, options: &str) -> Ran {
-        let ran = run(self.command().args(["mount", "-o", options]).args(&self.disks).arg(&self.mnt));
+        // The machine's own drives are no part of a test, and asking them would count among the daemon's reads.
+        let smart = if self.path("bin/smartctl").exists() { "smart=on" } else { "smart=off" };
+        let ran = run(self.command().args(["mount", "-o", smart, "-o", options]).args(&self.disks).arg(&self.mnt));
         if ran.code == 0 {
             self.adopt();
         }
