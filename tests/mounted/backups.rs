@@ -188,11 +188,16 @@ fn snapshots_come_along_and_a_folder_can_be_left_out_and_taken_in_again() {
     assert_eq!(target.peelfs(["snapshot", "list", "mnt", "--json"]).json()[0]["scheduled"], true);
 
     source.peelfs(["set", "mnt/films", "backup=on"]).ok();
-    back_up(&source, &target);
+    let with_films = back_up(&source, &target)["snapshot"].as_str().unwrap().to_owned();
     assert_exact(&source, &target);
     source.peelfs(["set", "mnt/films", "backup=off"]).ok();
     back_up(&source, &target);
     assert_eq!(sh(&target.mnt, "find films -mindepth 1; cat .peelfs/snapshots/*/films/old/a"), "film\n");
+
+    // What a sender has left out since does not keep an older snapshot from being restored in full.
+    let restored = Rig::mounted(3);
+    target.peelfs(["backup", "mnt", point(&restored), "--snapshot", &with_films]).ok();
+    assert_eq!(sh(&restored.mnt, "cat films/old/a"), "film\n");
 }
 
 #[test]
