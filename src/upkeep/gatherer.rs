@@ -185,6 +185,12 @@ impl Gatherer {
         Gathering { is_asked, stage, basis, before, dead, moved, may_checkpoint: is_asked, rewritten, next_due, wait }
     }
 
+    /// Has new files wait again, after the operator has taken back a request.
+    pub(super) fn cancel(&self) {
+        self.asked.lock().take();
+        self.requests.fetch_add(1, Relaxed);
+    }
+
     /// Does one batch.
     pub(super) fn advance(&self, gathering: &mut Gathering, job: Option<&Job>) -> Result<()> {
         let _class = IoClass::Compaction.enter();

@@ -169,6 +169,11 @@ impl Rebalancer {
         !self.config.get().undo.added.is_empty()
     }
 
+    /// Keeps upkeep from going on with the gathering that a rebalance has begun. What is gathered stays so.
+    pub fn cancel(&self) {
+        self.gatherer.cancel();
+    }
+
     fn balance(&self) -> Balance {
         Balance::of(&self.space, &self.catalog)
     }

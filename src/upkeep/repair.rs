@@ -141,6 +141,7 @@ impl Repairer {
         let mut run = self.jobs.interrupt(|| self.run.lock());
         let is_add = self.rebalancer.is_for_new_disks();
         let outcome = reverse()?;
+        self.rebalancer.cancel();
         let is_change = |asked: &mut Asked| CHANGES.contains(&asked.name);
         let mut ended: Vec<_> = self.inbox.lock().extract_if(.., is_change).collect();
         if let Some(run) = &mut *run {

@@ -294,6 +294,29 @@ fn new_disks_become_homes_once_stripes_have_more_columns_than_there_were_homes()
 }
 
 #[test]
+fn a_rebalance_goes_on_gathering_after_a_mount_unless_it_is_cancelled() {
+    seeds::each(2, |seed| {
+        let (mut library, is_cancelled) = (Library::new(&[48; 6], 2, seed, |setup| setup)?, seed % 2 == 0);
+        library.add(60, 5, 3 * MIB / 2)?;
+        library.rig.ask_to_gather()?;
+        ensure!(library.rig.begin_repair()?);
+        let so_far = library.share();
+        ensure!(so_far < 0.8);
+        if is_cancelled {
+            library.rig.ask_to_cancel()?;
+        } else {
+            library.rig.abandon();
+            library.rig.open()?;
+        }
+        library.rig.pool.schedule(Schedule::default())?;
+        library.rest()?;
+        let share = library.share();
+        ensure!(if is_cancelled { share == so_far } else { share > 0.9 } && library.rig.is_healthy(), "{share}");
+        library.verify()
+    });
+}
+
+#[test]
 fn snapshots_and_clones_stay_shared() -> Result<()> {
     let mut library = Library::new(&[48; 6], 2, 3, |setup| setup)?;
     let films = library.add(60, 5, MIB / 2)?;
