@@ -57,13 +57,20 @@ fn what_was_synced_survives_a_cut_on_the_other_layouts() {
 }
 
 #[test]
+fn what_was_synced_survives_a_cut_while_files_are_gathered() {
+    let mut cuts = Cuts::default();
+    seeds::each(2, |seed| run(workloads::GATHERING, LAYOUTS[seed as usize % LAYOUTS.len()], seed, &mut cuts));
+    assert!(cuts.at_work >= 200 || seeds::replayed().is_some(), "only {cuts:?}");
+}
+
+#[test]
 fn what_was_synced_to_buckets_survives_a_cut_at_any_moment() {
     let mut cuts = Cuts::default();
     seeds::each(workloads::ALL.len() as u64, |seed| {
         let (workload, buckets) =
             (workloads::ALL[seed as usize % workloads::ALL.len()], if seed % 3 == 2 { 0b01101 } else { u32::MAX });
-        // A quota that is full faults a bucket, which the storms cover. No file is gathered into a bucket.
-        if ["full disks", "gathering"].contains(&workload.name) {
+        // A quota that is full faults a bucket, which the storms cover.
+        if workload.name == "full disks" {
             return Ok(());
         }
         let mut rig = workload.prepare_on(Setup { buckets, ..Setup::tiny(3, 1) }, seed)?;

@@ -294,7 +294,8 @@ fn storms_of_gathering(fixed: Range<u64>) -> Marks {
         let setup = setup(seed, if is_small { Filesystem::SMALL } else { Filesystem::ROOMY });
         let sizes =
             (0..setup.disks).filter(|_| is_small).map(|_| rng.usize(2 << 20..=Filesystem::SMALL.bytes)).collect();
-        Trial::run(Setup { sizes, buckets: 0, sharing: seed % 2 == 1, ..setup }, seed, |trial| {
+        // Files that compress stay striped, as these would.
+        Trial::run(Setup { sizes, buckets: 0, codec: None, sharing: seed % 2 == 1, ..setup }, seed, |trial| {
             trial.stock(FILES)?;
             trial.heal()?;
             trial.prepare(Job::Gather)?;

@@ -36,16 +36,23 @@ fn find(files: &impl Map, ino: Ino) -> Result<Inode> {
     files.get(&Table::Inode.at(ino.0))?.ok_or_else(|| invalid(format_args!("inode {} does not exist", ino.0)))
 }
 
+/// The refusal of a stream that would change what a former source has kept in `place`.
+pub(super) fn own_files_at(place: &str) -> Error {
+    Error::Failed(format!(
+        "the target has files of its own at {place}, which backups used to leave out; set backup=off on that folder of the source again, and on none around it, or name an empty pool"
+    ))
+}
+
 /// No old values are saved for what snapshots leave out, so a change to that could not be taken back.
-fn check_included(ino: Ino, inode: &Inode) -> Result<()> {
-    ensure(!inode.tag.is_excluded(), ino, "lies in a folder of the target that has snapshots=off")
+fn check_included(inode: &Inode) -> Result<()> {
+    if inode.tag.is_excluded() { Err(own_files_at("a folder with snapshots=off")) } else { Ok(()) }
 }
 
 /// An inode of this kind, whose contents may be changed.
 fn open(tree: &Tree, ino: Ino, kind: Kind) -> Result<Inode> {
     let inode = find(tree, ino)?;
     ensure(inode.kind == kind, ino, "is of the wrong kind")?;
-    check_included(ino, &inode).map(|()| inode)
+    check_included(&inode).map(|()| inode)
 }
 
 fn range_in(ino: Ino, inode: &Inode, offset: u64, len: u64) -> Result<Range<u64>> {
@@ -96,7 +103,7 @@ fn link(tree: &mut Tree, parent: Ino, name: &[u8], ino: Ino) -> Result<()> {
         inode.parent = parent;
         &mut outer.links
     } else {
-        check_included(ino, &inode)?;
+        check_included(&inode)?;
         &mut inode.links
     };
     *count = count.checked_add(1).ok_or_else(|| invalid("an inode has too many links"))?;
@@ -123,7 +130,7 @@ fn check_fields(ino: Ino, fields: &InodeFields) -> Result<()> {
 
 fn set_xattr(tree: &mut Tree, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
     let mut inode = find(tree, ino)?;
-    check_included(ino, &inode)?;
+    check_included(&inode)?;
     let is_name = name.len() <= MAX_NAME_LEN && !name.contains(&0) && xattr::check_name(name).is_ok();
     ensure(is_name, ino, "has an extended attribute with a name that none can have")?;
     if let Some(value) = value {
@@ -199,7 +206,7 @@ impl Applier {
             return ensure(self.may_have_unknown_names, ino, "is to go, and still has a name").map(|()| true);
         }
         if inode.xattrs > 0 || inode.kind != Kind::Directory {
-            check_included(ino, &inode)?;
+            check_included(&inode)?;
         }
         if inode.stored > 0 && punch_some(txn, ino, &mut inode, 0..u64::MAX)? < u64::MAX {
             inode.save(txn.tree(), ino);
@@ -226,7 +233,7 @@ impl Applier {
         ensure(inode.kind == fields.kind, ino, "is of the wrong kind")?;
         // Snapshots do have the inode of a folder that they leave out.
         if inode.kind != Kind::Directory || inode.tag.folder.0 != ino.0 {
-            check_included(ino, &inode)?;
+            check_included(&inode)?;
         }
         if is_new {
             drop_xattrs(txn.tree(), ino, &mut inode)?;
@@ -254,7 +261,7 @@ fn share_some(
     let files = SnapshotView::of(txn.tree(), snapshot)?;
     let source = find(&files, from)?;
     ensure(source.kind == Kind::File, from, "is of the wrong kind")?;
-    check_included(from, &source)?;
+    check_included(&source)?;
     let end = extent::step_end(&files, from, &range_in(from, &source, start, len)?, Load::new(true))?;
     let (extents, len) = (extent::map(&files, from, &(start..end))?, end - start);
     extent::punch(txn, ino, inode, range.start..range.start + len)?;

@@ -157,10 +157,7 @@ impl Fs {
     }
 
     fn own_files(&self, base: SnapshotId, ino: Ino) -> Error {
-        Error::Failed(format!(
-            "the target has files of its own at {}, which backups used to leave out; set backup=off on that folder of the source again, and on none around it, or name an empty pool",
-            shown_bytes(&self.path_in(base, ino).unwrap_or("a folder".into()))
-        ))
+        super::apply::own_files_at(&shown_bytes(&self.path_in(base, ino).unwrap_or("a folder".into())))
     }
 
     /// Refuses extended attributes for a folder that this pool's snapshots leave out, since they could not show them.
