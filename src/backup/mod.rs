@@ -5,6 +5,7 @@
 
 mod ledger;
 mod link;
+mod order;
 mod receiver;
 mod sender;
 mod throttle;
@@ -15,33 +16,17 @@ pub mod wire;
 use std::sync::Arc;
 
 pub use ledger::{BackupState, BackupStatus, ReplicaStatus};
+pub use order::{BackupOrder, BackupReport};
 pub use receiver::Receiver;
-pub use sender::{BackupReport, Sender};
+pub use sender::Sender;
 pub use throttle::Throttled;
 pub use watch::Watch;
 
-use serde::{Deserialize, Serialize};
-
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fs::Fs;
 use crate::store::Store;
 use crate::upkeep::{Duties, EventSink};
 use ledger::Ledger;
-
-/// What the operator asks of one backup.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct BackupOrder {
-    /// The name by which the target is known in the status.
-    pub target: String,
-    /// The only snapshot to send, in place of a new one and those before it.
-    pub snapshot: Option<Vec<u8>>,
-    /// Whether to compare the last common snapshot, and send none.
-    pub verify: bool,
-    /// The most bytes to send in a second.
-    pub limit: Option<u64>,
-    /// The seconds after which the next backup is overdue, or 0 for never. It is remembered.
-    pub overdue: Option<u64>,
-}
 
 /// The two ends of backups, as a pool has them.
 pub struct Backups {
@@ -70,17 +55,4 @@ impl Backups {
     pub fn forget(&self, target: &str) -> Result<()> {
         self.ledger.forget(target)
     }
-}
-
-/// An error of the `end` that met it, in words that make sense at the other one too.
-fn explain(end: &str, error: Error) -> Error {
-    Error::Failed(match error {
-        Error::NoSpace => {
-            format!("the {end} is full; delete some of its snapshots or add a disk to it, and run this again")
-        }
-        Error::ReadOnly => format!("the {end} cannot be written; mount it without `ro`, or do as its status says"),
-        Error::Posix(nix::errno::Errno::ESTALE) => format!("a snapshot of the {end} was deleted while it was in use"),
-        Error::Failed(text) => text,
-        error => format!("in the {end}, {error}"),
-    })
 }

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::ledger::Ledger;
-use super::wire::{FrameError, FrameReader, FrameWriter, Message};
-use super::{explain, verifier};
+use super::order::explain;
+use super::verifier;
+use super::wire::{FrameError, FrameReader, FrameWriter, Message, answer};
 use crate::disk::PoolId;
 use crate::error::{Error, Result, fail};
 use crate::fs::{Arrival, Base, Fs, SnapshotUid};
@@ -43,10 +44,6 @@ impl Drop for Turn<'_> {
 
 fn cut(at: u64) -> Error {
     Error::Failed(format!("the stream is cut after {at} bytes; send it again, and what has arrived is passed over"))
-}
-
-pub(super) fn answer(writer: &mut FrameWriter<impl Write>, message: &Message) -> Result<()> {
-    writer.send(message).map_err(|error| Error::Failed(format!("the link to the source has dropped: {error}")))
 }
 
 impl Receiver {

@@ -8,13 +8,13 @@ use std::io::{Read, Write};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::ledger::Ledger;
 use super::link::{TargetLink, unexpected};
-use super::verifier::{self, Mismatch};
+use super::order::{BackupOrder, BackupReport, explain};
+use super::verifier;
 use super::wire::Message;
-use super::{BackupOrder, Throttled, Watch, explain};
+use super::{Throttled, Watch};
 use crate::clock::Clock;
 use crate::disk::PoolId;
 use crate::error::{Error, Result, fail};
@@ -23,22 +23,6 @@ use crate::fs::{MAX_NAME_LEN, Snapshots, StreamHeader, Title, Traced};
 use crate::meta::SnapshotId;
 use crate::store::{Epoch, Store};
 use crate::text::{lossless, shown_bytes};
-
-/// What a backup or a comparison has done, as programs get it. Fields are only ever added.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct BackupReport {
-    /// The newest snapshot that both pools have, by its name in the source.
-    pub snapshot: String,
-    pub sent_bytes: u64,
-    pub sent_snapshots: Vec<String>,
-    /// The paths of the folders whose contents are not in the backup.
-    pub left_out: Vec<String>,
-    pub verified_files: u64,
-    pub differing_files: u64,
-    /// The first 1,000 of those.
-    pub differences: Vec<Mismatch>,
-    pub warnings: Vec<String>,
-}
 
 /// A snapshot of the source, with the directories that the target has or gets it without.
 #[derive(Clone)]

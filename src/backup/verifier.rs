@@ -8,8 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Watch;
 use super::link::{TargetLink, unexpected};
-use super::receiver::answer;
-use super::wire::{FrameWriter, Message};
+use super::wire::{FrameWriter, Message, answer};
 use crate::error::Result;
 use crate::fs::{Base, Fs, Ino, InodeDigest, Scope};
 use crate::meta::SnapshotId;

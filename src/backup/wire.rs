@@ -215,6 +215,11 @@ impl<R: Read> FrameReader<R> {
     }
 }
 
+/// Sends a message from the target to the source.
+pub(super) fn answer(writer: &mut FrameWriter<impl Write>, message: &Message) -> Result<()> {
+    writer.send(message).map_err(|error| Error::Failed(format!("the link to the source has dropped: {error}")))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

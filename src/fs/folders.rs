@@ -8,15 +8,13 @@ use nix::errno::Errno;
 
 use super::extent::COMPRESS;
 use super::gathering::{PLACEMENT, PLACEMENT_CHOICES, parse_placement};
+use super::provenance::BACKUP;
 use super::tags::{self, SNAPSHOTS};
 use super::{Fs, Ino, Inode, Kind, LeftOut, Stepwise, links, provenance};
 use crate::error::{Result, fail};
 use crate::meta::{FolderId, Quota, Table, Tree};
 use crate::store::{Codec, Need};
 use crate::text::{parse_size, shown_bytes};
-
-/// The folder setting that keeps files out of backups. It is stored only when it is off.
-pub(super) const BACKUP: &str = "backup";
 
 pub struct FolderSetting {
     pub name: &'static str,

@@ -5,11 +5,13 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::Ino;
-use super::folders::BACKUP;
 use super::tags::SNAPSHOTS;
 use crate::disk::PoolId;
 use crate::error::Result;
 use crate::meta::{Key, Snapshot, SnapshotId, Table, Tree};
+
+/// The folder setting that keeps files out of backups. It is stored only when it is off.
+pub(super) const BACKUP: &str = "backup";
 
 /// The most directories that a backup can leave out.
 pub const MAX_LEFT_OUT: usize = 4096;

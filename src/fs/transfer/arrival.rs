@@ -57,7 +57,7 @@ fn usable(folders: &FolderSettings) -> FolderSettings {
         settings.retain(|name, value| {
             let known = FOLDER_SETTINGS.iter().find(|setting| setting.name == name);
             let is_stored = |it: &folders::FolderSetting| (it.accepts)(value) && it.default != Some(value.as_str());
-            let is_in_place = *ino != Ino::ROOT || ![SNAPSHOTS, folders::BACKUP].contains(&name.as_str());
+            let is_in_place = *ino != Ino::ROOT || ![SNAPSHOTS, provenance::BACKUP].contains(&name.as_str());
             value.len() <= MAX_SETTING_LEN && known.is_some_and(is_stored) && is_in_place
         });
     }

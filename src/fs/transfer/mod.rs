@@ -22,5 +22,5 @@ pub use delta::Delta;
 pub use digests::InodeDigest;
 pub use outbox::MAX_DATA_LEN;
 pub use record::{Base, Cursor, InodeFields, Record, StreamHeader};
-pub use replica::{FrontEnd, ReplicaState};
+pub use replica::ReplicaState;
 pub use scope::Scope;

@@ -15,7 +15,7 @@ use crate::disk::PoolId;
 use crate::error::{Result, fail};
 use crate::fs::provenance::{self, Occasion, Provenance};
 use crate::fs::rollback::ChangedInode;
-use crate::fs::{Fs, Ino, Inode, Kind, SettingChanges, SnapshotUid, Title, Traced, folders, snapshots, tags};
+use crate::fs::{FrontEnd, Fs, Ino, Inode, Kind, SettingChanges, SnapshotUid, Title, Traced, folders, snapshots, tags};
 use crate::meta::{Key, Map, Replica, Search, SnapshotId, SnapshotView, Table, Tree, decode, encode};
 use crate::store::Need;
 use crate::text::shown_bytes;
@@ -23,21 +23,6 @@ use crate::timeouts::{LAST_CLOSE_CHECK_PERIOD, LAST_CLOSE_TIMEOUT};
 
 /// The most old values that are read under one view.
 const AT_A_TIME: usize = 1024;
-
-/// Whoever serves the files to programs, and may remember them.
-pub trait FrontEnd: Send + Sync {
-    /// Whether a program may have changes that the filesystem has yet to get.
-    fn has_writers(&self) -> bool;
-
-    /// Drops what it remembers of an inode's attributes and contents.
-    fn expire_inode(&self, ino: Ino);
-
-    /// Drops what it remembers of a name, or of its absence.
-    fn expire_name(&self, directory: Ino, name: &[u8]);
-
-    /// Waits until all of that has been dropped.
-    fn await_expiry(&self);
-}
 
 /// What is being done to the files of now.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

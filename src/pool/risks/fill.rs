@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Finding, RiskKind};
+use super::finding::{Finding, RiskKind};
 use crate::store::{Activity, Capacity, Epoch, Store, Transactions};
 use crate::text::size;
 

@@ -3,6 +3,7 @@
 //! A risk has cost no redundancy yet, so it does not make the pool degraded. Nothing here reads or writes a disk.
 
 mod fill;
+mod finding;
 mod slowness;
 mod smart;
 mod stalls;
@@ -15,39 +16,16 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use self::fill::FillWatch;
+pub use self::finding::RiskKind;
+use self::finding::{Finding, RiskKey};
 use self::slowness::SlownessWatch;
 use self::smart::SmartWatch;
 pub use self::stalls::StallRecord;
 use self::stalls::StallWatch;
-use crate::disk::{Disk, DiskId, Disks, Smart};
+use crate::disk::{DiskId, Disks, Smart};
 use crate::store::Store;
 use crate::timeouts::RISK_EVENT_PAUSE;
 use crate::upkeep::{Event, EventSink};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum RiskKind {
-    DiskStalled,
-    DiskSlow,
-    DiskFailing,
-    PoolNearlyFull,
-    PoolFull,
-}
-
-impl RiskKind {
-    pub const OF_DISKS: [RiskKind; 3] = [RiskKind::DiskStalled, RiskKind::DiskSlow, RiskKind::DiskFailing];
-    pub const OF_POOLS: [RiskKind; 2] = [RiskKind::PoolNearlyFull, RiskKind::PoolFull];
-
-    /// It names the event too. Programs match on it, so it never changes.
-    pub fn name(self) -> &'static str {
-        match self {
-            RiskKind::DiskStalled => "disk-stalled",
-            RiskKind::DiskSlow => "disk-slow",
-            RiskKind::DiskFailing => "disk-failing",
-            RiskKind::PoolNearlyFull => "pool-nearly-full",
-            RiskKind::PoolFull => "pool-full",
-        }
-    }
-}
 
 /// A risk as programs get it. A later daemon may know more names, so the name is text.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,27 +35,6 @@ pub struct Risk {
     pub disk: Option<String>,
     pub text: String,
 }
-
-/// A risk as one of the watches sees it.
-struct Finding {
-    kind: RiskKind,
-    disk: Option<Arc<Disk>>,
-    text: String,
-    /// A rise of this is news, even while the risk lasts.
-    severity: u64,
-}
-
-impl Finding {
-    fn new(kind: RiskKind, disk: Option<&Arc<Disk>>, text: String) -> Finding {
-        Finding { kind, disk: disk.cloned(), text, severity: 0 }
-    }
-
-    fn key(&self) -> RiskKey {
-        (self.kind, self.disk.as_ref().map(|disk| disk.id))
-    }
-}
-
-type RiskKey = (RiskKind, Option<DiskId>);
 
 /// Decides which findings are events. One that comes and goes is told of once in `RISK_EVENT_PAUSE`.
 #[derive(Default)]

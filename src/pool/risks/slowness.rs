@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Finding, RiskKind};
+use super::finding::{Finding, RiskKind};
 use crate::disk::{Disk, DiskId, Disks, Link, Transfers, TransfersByKind};
 use crate::text::shown;
 use crate::timeouts::{SEEK, SLOWNESS_PERIOD};

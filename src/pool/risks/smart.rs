@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::{Finding, RiskKind};
+use super::finding::{Finding, RiskKind};
 use crate::clock::Clock;
 use crate::disk::{Disk, DiskId, Disks, Drive, Smart, SmartAnswer, Workers};
 use crate::text::shown;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Finding, RiskKind};
+use super::finding::{Finding, RiskKind};
 use crate::disk::{Disk, DiskId, Disks, Link, OldestCalls};
 use crate::text::shown;
 use crate::timeouts::{STALL_TIME, STARTING_STALL_TIME};
